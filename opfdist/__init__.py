@@ -1,0 +1,1 @@
+"""Distributed optimal power flow on Pyomo."""

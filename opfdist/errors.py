@@ -1,0 +1,32 @@
+"""The errors and warnings that users see."""
+
+import importlib
+from collections.abc import Iterable
+from difflib import get_close_matches
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """Bad input or usage. The message names the file, the place and the cause."""
+
+
+class InputWarning(UserWarning):
+    """Input that was accepted, but not taken entirely at its word."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Return " Did you mean ...?" for the known names nearest to a misspelt one, or nothing."""
+    spelling = {candidate.lower(): candidate for candidate in known}
+    near = [spelling[match] for match in get_close_matches(name.lower(), spelling, n=3, cutoff=0.6)]
+    return f" Did you mean {' or '.join(near)}?" if near else ""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs the package {module}, which could not be imported ({error}). "
+            f'Install it with `pip install {module}`, or `pip install ".[{extra}]"` in a checkout of opfdist.'
+        ) from None

@@ -1,0 +1,1 @@
+"""The grid as tables: its validation, readers and writer, and the named cases."""

@@ -1,0 +1,152 @@
+"""The grid as pandas tables, in the units that users write: MW, Mvar, degrees and per-unit impedances."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import inf, nan
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+# Where a row came from: the user's name for it, and its table and index in a pandapower net ("" and -1 otherwise).
+_ORIGIN = {"name": "", "table": "", "index": -1}
+
+# Each table's columns and their defaults. A default's type is the column's type. No limit is ±inf, never NaN or 0.
+COLUMNS: dict[str, dict[str, Any]] = {
+    "bus": {
+        "in_service": True,
+        "is_reference": False,  # its angle is held at va_degree
+        "is_internal": False,  # made by a reader (a star point, an open line end); left out of the result tables
+        "vm_min_pu": 0.0,
+        "vm_max_pu": inf,
+        "gs_mw": 0.0,  # shunt: consumed at 1 pu
+        "bs_mvar": 0.0,  # shunt: injected at 1 pu
+        "vm_pu": 1.0,
+        "va_degree": 0.0,
+        "base_kv": 0.0,
+        "area": 1,
+        "zone": 1,
+        "name": "",
+    },
+    # Fixed injections, positive when consumed. A MATPOWER case has one for each bus with demand, under its number.
+    "load": {
+        "bus": 0,
+        "in_service": True,
+        "p_mw": 0.0,
+        "q_mvar": 0.0,
+        "is_demand": True,  # False for fixed generation and storage, which a load multiplier leaves alone
+        **_ORIGIN,
+    },
+    # Everything that the OPF dispatches, positive when injected. Costs are in this sign too.
+    "gen": {
+        "bus": 0,
+        "in_service": True,
+        "p_min_mw": -inf,
+        "p_max_mw": inf,
+        "q_min_mvar": -inf,
+        "q_max_mvar": inf,
+        "cost_p": None,
+        "cost_q": None,
+        "q_per_p": nan,  # where set, Q = q_per_p·P: a dispatchable load's constant power factor
+        # The capability curve: Q lies between the lines through (pc1, qc1) and (pc2, qc2). None where pc1 = pc2.
+        "pc1_mw": 0.0,
+        "pc2_mw": 0.0,
+        "qc1_min_mvar": 0.0,
+        "qc1_max_mvar": 0.0,
+        "qc2_min_mvar": 0.0,
+        "qc2_max_mvar": 0.0,
+        "ramp_mw_per_h": inf,
+        "p_mw": 0.0,
+        "q_mvar": 0.0,
+        "vm_pu": 1.0,
+        "sign": 1,  # -1 where the user's table counts consumption as positive; result tables use the user's sign
+        **_ORIGIN,
+    },
+    # An ideal transformer tap·e^{j·shift} at the from bus, then a π section.
+    "branch": {
+        "from_bus": 0,
+        "to_bus": 0,
+        "in_service": True,
+        "r_pu": 0.0,
+        "x_pu": 0.0,
+        "r_asym_pu": 0.0,  # the series impedance seen from the to end, less that seen from the from end
+        "x_asym_pu": 0.0,
+        "g_from_pu": 0.0,  # each end's own shunt; the from end's lies behind the transformer
+        "b_from_pu": 0.0,
+        "g_to_pu": 0.0,
+        "b_to_pu": 0.0,
+        "tap": 1.0,
+        "shift_degree": 0.0,
+        "rate_from_mva": inf,
+        "rate_to_mva": inf,
+        "limits_current": False,  # the rates bound |S| / vm, not |S|
+        "angle_min_degree": -inf,  # on va[from] - va[to]
+        "angle_max_degree": inf,
+        **_ORIGIN,
+    },
+    # P leaves the from bus, and P - loss_mw - loss_share·P reaches the to bus. Q is injected at each end.
+    "dcline": {
+        "from_bus": 0,
+        "to_bus": 0,
+        "in_service": True,
+        "p_min_mw": 0.0,
+        "p_max_mw": inf,
+        "loss_mw": 0.0,
+        "loss_share": 0.0,
+        "q_from_min_mvar": -inf,
+        "q_from_max_mvar": inf,
+        "q_to_min_mvar": -inf,
+        "q_to_max_mvar": inf,
+        "cost_p": None,
+        **_ORIGIN,
+    },
+    # The energy behind a row of `gen`. It matters only over several periods.
+    "storage": {
+        "gen": 0,
+        "e_min_mwh": 0.0,
+        "e_max_mwh": inf,
+        "e_initial_mwh": nan,
+        "e_final_mwh": nan,
+        "charge_efficiency": 1.0,
+        "discharge_efficiency": 1.0,
+        "self_discharge_per_h": 0.0,
+    },
+}
+
+
+def make_table(table: str, ids: ArrayLike = (), /, **columns: Any) -> pd.DataFrame:
+    """Return one of the grid's tables with these row ids, with defaults in the columns that are not given."""
+    defaults = COLUMNS[table]
+    if unknown := columns.keys() - defaults.keys():
+        raise TypeError(f"the {table} table has no column {sorted(unknown)}")
+    index = pd.Index(np.asarray(ids, dtype=np.int64), name=table)
+    data = {}
+    for column, default in defaults.items():
+        data[column] = np.empty(len(index), object if default is None or default == "" else type(default))
+        data[column][:] = columns.get(column, default)
+    return pd.DataFrame({column: pd.Series(values, index, values.dtype) for column, values in data.items()})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grid:
+    """A power grid. `bus` is indexed by the user's bus numbers, and the other tables by row, from 1.
+
+    An element takes part when it and its buses are in service. docs/formats.md lists the columns.
+    """
+
+    name: str
+    base_mva: float
+    bus: pd.DataFrame
+    load: pd.DataFrame
+    gen: pd.DataFrame
+    branch: pd.DataFrame
+    dcline: pd.DataFrame = field(default_factory=lambda: make_table("dcline"))
+    storage: pd.DataFrame = field(default_factory=lambda: make_table("storage"))
+    # The user's buses that closed switches have fused into a row of `bus`, each with that row's number.
+    fused: Mapping[int, int] = field(default_factory=dict)
+    # What the reader decided or left out, to be shown with every result.
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"<Grid {self.name}: {len(self.bus)} buses, {len(self.branch)} branches, {len(self.gen)} generators>"

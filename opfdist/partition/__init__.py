@@ -1,0 +1,1 @@
+"""Assigning buses to regions, and cutting tie lines into auxiliary nodes."""

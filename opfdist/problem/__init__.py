@@ -1,0 +1,1 @@
+"""The separable problem, its fast sparse functions, and the local solvers."""

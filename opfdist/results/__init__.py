@@ -1,0 +1,1 @@
+"""Tables, the whole-grid check, plots and the report."""
