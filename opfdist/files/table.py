@@ -1,0 +1,296 @@
+"""The one reader for the tables that users write. It takes CSV files as spreadsheets save them."""
+
+import csv
+import io
+import os
+import re
+import sys
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from difflib import get_close_matches
+from functools import cached_property
+from math import isinf
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from opfdist.errors import InputError, InputWarning, suggest
+from opfdist.files.numbers import find_decimal_mark, parse_number
+from opfdist.files.output import unescape
+from opfdist.files.text import read_text
+from opfdist.files.times import TimeError, parse_times, step_hours
+
+MAX_CELLS = 20_000_000
+MAX_ROWS = 2_000_000
+
+# A column is asked for by its name, or by several, of which the first is the one to use afterwards.
+Column = str | tuple[str, ...]
+# "" stands for a first column without a header, as pandas writes its index.
+TIME = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", "snapshot", "")
+
+_DELIMITERS = ",;\t| "
+_LINES_ABOVE_HEADER = 50
+_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+
+
+class Table:
+    """A table's cells as text, with conversions whose errors name the file, the row and the cause.
+
+    `columns` lists all columns, and `others` those that were not asked for, in the user's spelling.
+    """
+
+    def __init__(
+        self, source: str, columns: list[str], others: list[str], cells: np.ndarray, rows: list[int], delimiter: str
+    ) -> None:
+        self.source = source
+        self.columns = columns
+        self.others = others
+        self._positions = {column: position for position, column in enumerate(columns)}
+        self._cells = cells
+        self._rows = rows
+        self._delimiter = delimiter
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self._positions
+
+    def error(self, row: int | None, cause: str) -> InputError:
+        """Return an error about the data row at this position, from 0, or about the whole table.
+
+        The message gives the row as an editor or a spreadsheet numbers it.
+        """
+        place = self.source if row is None else f"{self.source}, row {self._rows[row]}"
+        return InputError(f"{place}: {cause}" + ("" if cause.endswith((".", "?")) else "."))
+
+    def texts(self, column: str, default: str | None = None) -> list[str]:
+        """Return a column's texts. An empty cell or an absent column takes the default, and without one is a fault."""
+        if column not in self and default is not None:
+            return [default] * len(self)
+        texts = self._block([column])[:, 0].tolist()
+        if default is None and "" in texts:
+            raise self.error(texts.index(""), f"{column} is empty")
+        return [unescape(text) or default or "" for text in texts]
+
+    def numbers(self, column: str, default: float | None = None, *, finite: bool = True) -> np.ndarray:
+        """Return a column's numbers. The default works as in `texts`."""
+        if column not in self and default is not None:
+            return np.full(len(self), float(default))
+        return self.matrix([column], default, finite=finite)[:, 0]
+
+    def matrix(self, columns: Sequence[str], default: float | None = None, *, finite: bool = True) -> np.ndarray:
+        """Return the numbers of many columns at once, as rows × columns."""
+        codes, distinct = pd.factorize(self._block(columns).ravel())
+        values = np.empty(len(distinct))
+        for code, text in enumerate(distinct):
+            try:
+                values[code] = self._number(text, default, finite)
+            except ValueError as cause:
+                row, position = divmod(int(np.argmax(codes == code)), len(columns))
+                raise self._cell_error(row, columns[position], text, str(cause)) from None
+        return values[codes].reshape(len(self), len(columns))
+
+    def integers(self, column: str, default: int | None = None) -> np.ndarray:
+        """Return a column's whole numbers, which may be written as 7 or 7.0."""
+        values = self.numbers(column, default)
+        if (wrong := np.flatnonzero((values != np.floor(values)) | (np.abs(values) >= 2**53))).size:
+            row = int(wrong[0])
+            raise self._cell_error(row, column, self.texts(column, "")[row], "is not a whole number of up to 15 digits")
+        return values.astype(np.int64)
+
+    def times(self, column: str = "time") -> pd.DatetimeIndex:
+        """Return a column's dates and times. Times of day take their date from a column `date`, if there is one."""
+        texts = self._time_texts(column)
+        try:
+            return parse_times(texts)
+        except TimeError as cause:
+            raise self._cell_error(cause.position, column, texts[cause.position], str(cause)) from None
+
+    def step_hours(self, column: str = "time") -> float:
+        """Return the even step of a column's times in hours, or raise an error that names the gap or the repeat."""
+        try:
+            return step_hours(self.times(column))
+        except TimeError as cause:
+            text = self._time_texts(column)[cause.position]
+            raise self._cell_error(cause.position, column, text, str(cause)) from None
+
+    def _time_texts(self, column: str) -> list[str]:
+        texts = self.texts(column)
+        if column != "date" and "date" in self and re.match(r"\d\d?:", texts[0]):
+            return [f"{date} {time}" for date, time in zip(self.texts("date"), texts, strict=True)]
+        return texts
+
+    def _block(self, columns: Sequence[str]) -> np.ndarray:
+        for column in columns:
+            if column not in self:
+                raise self.error(None, f"there is no column {column}.{suggest(column, self.columns[:100])}")
+        return self._cells[:, [self._positions[column] for column in columns]]
+
+    def _number(self, text: str, default: float | None, finite: bool) -> float:
+        if text.lower() in _MISSING:
+            if default is None:
+                raise ValueError("is not a number" if text else "is empty")
+            return default
+        value = parse_number(text, lambda: self._decimal_mark)
+        if finite and isinf(value):
+            raise ValueError("is not a finite number")
+        return value
+
+    @cached_property
+    def _decimal_mark(self) -> str | None:
+        return find_decimal_mark(pd.unique(self._cells.ravel()), self._delimiter)
+
+    def _cell_error(self, row: int, column: str, text: str, cause: str) -> InputError:
+        return self.error(row, f"{column} {text[:60]!r} {cause}" if text else f"{column} {cause}")
+
+
+def read_table(
+    source: str | Path | pd.DataFrame,
+    required: Sequence[Column] = (),
+    optional: Sequence[Column] = (),
+    *,
+    others: bool = False,
+    name: str = "The table",
+) -> Table:
+    """Read a CSV file or a DataFrame, which messages call `name`. The header is the row with the named columns.
+
+    Headers match in any letter case and punctuation: "P max (MW)" is p_max_mw. Further columns are data if `others`
+    is set; otherwise they get a warning, or an error if they look like a misspelt optional column.
+    """
+    needed, wanted = _spellings(required), _spellings([*required, *optional])
+    if "time" in wanted:
+        wanted.setdefault("date", ("date",))
+    if isinstance(source, pd.DataFrame):
+        delimiter, records = ",", _frame_records(source)
+    elif isinstance(source, str | os.PathLike):
+        name, text = str(source), read_text(source)
+        delimiter, header_line = _find_header(text, needed, wanted, name)
+        records = (record for record in _file_records(text, delimiter, name) if record[0] >= header_line)
+    else:
+        raise InputError(f"{name} must be a CSV file or a DataFrame, not a {type(source).__name__}.")
+    header_line, header = next(records)
+    place = f"{name}, row {header_line}" if header_line else name
+    rows, cells = _body(records, len(header), name, delimiter)
+    known = _match(header, wanted)
+    if missing := [column for column in needed if column not in known.values()]:
+        found = ", ".join(cell[:40] for cell in header[:12] if cell)
+        raise InputError(f"{place}: the header has no column {' or '.join(missing)}. Its columns are: {found}.")
+    if not rows:
+        raise InputError(f"{name}: there are no rows below the header.")
+    kept = [position for position, cell in enumerate(header) if cell or position in known or cells[:, position].any()]
+    columns = [known.get(position) or unescape(header[position]) or f"column {position + 1}" for position in kept]
+    unknown = [column for position, column in zip(kept, columns, strict=True) if position not in known]
+    _check_columns(place, columns, unknown, wanted, others)
+    return Table(name, columns, unknown, cells[:, kept], rows, delimiter)
+
+
+def _key(header: str) -> str:
+    return re.sub(r"[\W_]+", "", header.casefold()) or header
+
+
+def _spellings(columns: Sequence[Column]) -> dict[str, tuple[str, ...]]:
+    groups = [(column,) if isinstance(column, str) else column for column in columns]
+    return {names[0]: tuple(map(_key, names)) for names in groups}
+
+
+def _match(header: list[str], wanted: dict[str, tuple[str, ...]]) -> dict[int, str]:
+    """Return the wanted columns by their position in this row."""
+    keys = [_key(cell) if cell or position == 0 else None for position, cell in enumerate(header)]
+    known: dict[int, str] = {}
+    for column, spellings in wanted.items():
+        positions = (keys.index(spelling) for spelling in spellings if spelling in keys)
+        if (position := next((position for position in positions if position not in known), None)) is not None:
+            known[position] = column
+    return known
+
+
+def _find_header(
+    text: str, needed: dict[str, tuple[str, ...]], wanted: dict[str, tuple[str, ...]], name: str
+) -> tuple[str, int]:
+    """Return the delimiter and line under which a row has the most of the wanted columns."""
+    best, best_score = None, (-1, False)
+    top = "\n".join(line[: 2**18] for line in text[: 2**22].split("\n")[: _LINES_ABOVE_HEADER + 1])
+    for delimiter in _DELIMITERS:
+        try:
+            for line, row in _file_records(top, delimiter, name):
+                known = _match(row, wanted)
+                named = sum(bool(row[position]) for position in known)
+                # Any title splits at blanks, so they must give a header of nothing but wanted columns.
+                if delimiter == " " and not 1 < named == sum(map(bool, row)):
+                    continue
+                is_row = sum(map(bool, row)) > 1  # a title fills one cell
+                score = (2 * named + (len(needed) <= len(known)) * is_row, is_row)
+                if score > best_score:
+                    best, best_score = (delimiter, line), score
+        except InputError:
+            continue  # the quotes do not pair up under this delimiter, or the excerpt ends inside them
+    if best is None:
+        raise InputError(f"{name}: the file has no header row. It needs the columns {', '.join(needed or wanted)}.")
+    return best
+
+
+def _file_records(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line number and the trimmed cells of each row that is neither empty nor a comment."""
+    reader, line = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for row in reader:
+            if reader.line_num > MAX_ROWS:
+                raise InputError(f"{name}: the table has more than the limit of {MAX_ROWS:,} rows.")
+            if reader.line_num > line and any(
+                cell.count("\n") > 20 or delimiter in cell and "\n" in cell for cell in row
+            ):
+                raise InputError(f"{name}, row {line}: a quotation mark opens here and takes in the following rows.")
+            cells = list(map(sys.intern, map(str.strip, row)))  # measurements repeat, so this saves most of the memory
+            if any(cells) and not cells[0].startswith("# "):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{name}, row {line}: this is not CSV ({error}). Is a quotation mark left open?") from None
+
+
+def _frame_records(frame: pd.DataFrame) -> Iterator[tuple[int, list[str]]]:
+    """Yield a DataFrame as a file would hold it. An index counts as a column if it has a name or holds times."""
+    if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.rename_axis("time") if not any(frame.index.names) else frame
+        frame = frame.reset_index(drop=frame.index.name in frame.columns, allow_duplicates=True)
+    yield 0, [str(column).strip() for column in frame.columns]
+    values = frame.to_numpy(dtype=object)
+    for number, (row, missing) in enumerate(zip(values, pd.isna(values), strict=True), start=1):
+        yield number, [str(value).strip() for value in np.where(missing, "", row)]
+
+
+def _body(
+    records: Iterator[tuple[int, list[str]]], width: int, name: str, delimiter: str
+) -> tuple[list[int], np.ndarray]:
+    lines: list[int] = []
+    cells: list[str] = []
+    for line, row in records:
+        if any(row[width:]):
+            hint = " Numbers with decimal commas need quotes, or `;` between the cells." if delimiter == "," else ""
+            raise InputError(f"{name}, row {line}: this row has {len(row)} cells, but the header has {width}.{hint}")
+        if len(cells) + width > MAX_CELLS:
+            raise InputError(f"{name}: the table has more than the limit of {MAX_CELLS:,} cells.")
+        lines.append(line)
+        cells += row[:width] + [""] * (width - len(row))
+    return lines, np.array(cells, dtype=object).reshape(len(lines), width)
+
+
+def _check_columns(
+    place: str, columns: list[str], unknown: list[str], wanted: dict[str, tuple[str, ...]], others: bool
+) -> None:
+    present = {_key(column): column for column in wanted if column in columns}
+    for column, count in Counter(present.get(_key(column), column) for column in columns).items():
+        if count > 1:
+            raise InputError(f"{place}: the header has the column {column} {count} times.")
+    if others or not unknown:
+        return
+    absent = {_key(column): column for column in wanted if column not in columns and column != "date"}
+    for column in unknown:
+        if near := get_close_matches(_key(column)[:60], absent, n=1, cutoff=0.75):
+            raise InputError(f"{place}: the column {column[:60]} is not known. Did you mean {absent[near[0]]}?")
+    ignored = ", ".join(column[:40] for column in unknown[:12])
+    message = f"{place}: these columns are not used: {ignored}. The known ones are {', '.join(wanted)}."
+    warnings.warn(message, InputWarning, stacklevel=3)

@@ -1,0 +1,165 @@
+"""Dates and times in their common spellings. One order of day, month and year must fit a whole column."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta, timezone
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+NOMINAL_DAY = datetime(2000, 1, 1)  # stands in for the date where a column gives only the time of day
+
+_CLOCK = re.compile(
+    r"(?:^|(?<=[\st_,]))(?P<hour>\d{1,2})"
+    r"(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d{1,9})?))?|(?=\s?[ap]\.?m))"
+    r"\s?(?:(?P<half>[ap])\.?m\.?)?\s?(?P<utc>z|utc|gmt)?\s?"
+    r"(?:(?P<sign>[-+])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?)?$"
+)
+_COMPACT = re.compile(r"((?:19|2\d)\d\d)(\d\d)(\d\d)(?:[t ]?(\d\d):?(\d\d):?(\d\d)?(z|[-+][\d:]+)?)?")
+_DATE = re.compile(r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?(\w+)[-/., ]+(\w+)[-/., ]+(\d+)\.?[\st_,]*")
+_ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:size]: month for month, name in enumerate(_MONTH_NAMES.split(), start=1) for size in (3, 4, 9)}
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+_UNKNOWN = "is not a date and time; write it as 2026-01-31 14:30"
+
+
+class TimeError(ValueError):
+    """What is wrong with the time at a position in the column."""
+
+    def __init__(self, position: int, cause: str) -> None:
+        super().__init__(cause)
+        self.position = position
+
+
+class _Stamp(NamedTuple):
+    days: dict[str, datetime]  # by each order of year, month and day that fits; empty without a date
+    clock: timedelta
+    offset: timedelta | None
+
+
+def parse_times(texts: Sequence[str]) -> pd.DatetimeIndex:
+    """Return the times. With UTC offsets they are aware: in that offset, or in UTC where it changes."""
+    codes, distinct = pd.factorize(np.asarray(texts, dtype=object))
+    positions = np.unique(codes, return_index=True)[1]
+    stamps: list[_Stamp] = []
+    orders = ["ymd", "dmy", "mdy"]
+    for position, text in zip(positions, distinct, strict=True):
+        try:
+            stamps.append(_stamp(text))
+        except ValueError as error:
+            raise TimeError(position, str(error)) from None
+        first, stamp = stamps[0], stamps[-1]
+        if (stamp.offset is None) != (first.offset is None) or bool(stamp.days) != bool(first.days):
+            part = "a date" if bool(stamp.days) != bool(first.days) else "a UTC offset"
+            raise TimeError(position, f"and the first time, {texts[0]!r}, must both have {part} or both have none")
+        if stamp.days and not (orders := [order for order in orders if order in stamp.days]):
+            raise TimeError(position, "has day, month and year in another order than the rows above")
+    if stamps[0].days:
+        return _chosen([_index(stamps, order)[codes] for order in orders])
+    times = _index(stamps, "")[codes]
+    past_midnight = np.cumsum([False, *(times[:-1] - times[1:] >= pd.Timedelta(hours=12))])
+    return times + pd.to_timedelta(past_midnight, unit="D")
+
+
+def step_hours(times: pd.DatetimeIndex) -> float:
+    """Return the even step between the times, or raise a TimeError at the first gap, repeat or step back."""
+    if len(times) < 2:
+        raise TimeError(0, "is the only time, so the length of a step is unknown")
+    steps = pd.Series((times[1:] - times[:-1]).total_seconds())
+    usual = steps[steps > 0].mode().min()
+    if not (wrong := np.flatnonzero(steps != usual)).size:
+        return float(usual) / 3600
+    position = int(wrong[0]) + 1
+    step, before = steps[position - 1], times[position - 1]
+    if step == 0:
+        cause = "repeats the time of the row above"
+    elif step < 0:
+        cause = "is earlier than the row above; times must rise"
+    else:
+        kind = "leaves a gap: it comes" if step > usual else "comes"
+        cause = f"{kind} {_duration(step)} after the row above, but the usual step is {_duration(usual)}"
+    if times.tz is None and abs(step - usual) == 3600 and before.hour < 4:
+        cause += ". If the clocks changed here, give each time its UTC offset, as in 03:00+02:00, or use UTC"
+    raise TimeError(position, cause)
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds / 3600:g} h" if seconds % 3600 == 0 else f"{seconds / 60:g} min"
+
+
+def _chosen(readings: list[pd.DatetimeIndex]) -> pd.DatetimeIndex:
+    """Return the only reading, or the only one that runs without a jump of months."""
+
+    def is_continuous(times: pd.DatetimeIndex) -> bool:
+        return bool((abs(times[1:] - times[:-1]) < pd.Timedelta(days=27)).all())
+
+    candidates = [times for times in readings if is_continuous(times)] or readings
+    for other in candidates[1:]:
+        if (differs := np.flatnonzero(other != candidates[0])).size:
+            one, another = (f"{times[differs[0]]:%Y-%m-%d}" for times in (candidates[0], other))
+            raise TimeError(int(differs[0]), f"could be {one} or {another}; write dates like these, year first")
+    return candidates[0]
+
+
+def _index(stamps: list[_Stamp], order: str) -> pd.DatetimeIndex:
+    moments = [stamp.days.get(order, NOMINAL_DAY) + stamp.clock - (stamp.offset or timedelta()) for stamp in stamps]
+    offsets = {stamp.offset for stamp in stamps if stamp.offset is not None}
+    if not offsets:
+        return pd.DatetimeIndex(moments)
+    return pd.DatetimeIndex(moments, tz=UTC).tz_convert(timezone(offsets.pop()) if len(offsets) == 1 else UTC)
+
+
+def _stamp(text: str) -> _Stamp:
+    if len(text) > 80:
+        raise ValueError(_UNKNOWN)
+    text = " ".join(text.lower().split())
+    if re.fullmatch(r"[2-7]\d{4}(?:[.,]\d+)?", text):  # a spreadsheet's count of days, from 1954 on
+        seconds = round(float(text.replace(",", ".")) * 86400)
+        return _Stamp({"ymd": _SPREADSHEET_EPOCH}, timedelta(seconds=seconds), None)
+    if re.fullmatch(r"1\d{9}(?:\d{3})?", text) and not _COMPACT.fullmatch(text):  # Unix time, in s or ms
+        return _Stamp({"ymd": datetime(1970, 1, 1)}, timedelta(seconds=int(text[:10])), timedelta())
+    if compact := _COMPACT.fullmatch(text):
+        year, month, day, hour, minute, second, zone = compact.groups("")
+        text = f"{year}-{month}-{day} {hour or 0}:{minute or '00'}:{second or '00'}{zone}"
+    if not (clock := _CLOCK.search(text)):
+        return _Stamp(_days(text), timedelta(), None)
+    date = text[: clock.start()]
+    return _Stamp(_days(date) if date else {}, _time_of_day(clock), _offset(clock))
+
+
+def _time_of_day(clock: re.Match[str]) -> timedelta:
+    hour, minute, second = (float((clock[part] or "0").replace(",", ".")) for part in ("hour", "minute", "second"))
+    if minute >= 60 or second >= 60 or hour > (12 if clock["half"] else 23 if minute or second else 24):
+        raise ValueError("is not a time of day")
+    if clock["half"]:
+        hour = hour % 12 + (12 if clock["half"] == "p" else 0)
+    return timedelta(hours=hour, minutes=minute, seconds=second)
+
+
+def _offset(clock: re.Match[str]) -> timedelta | None:
+    if not clock["sign"]:
+        return timedelta() if clock["utc"] else None
+    return timedelta(hours=int(clock["hours"]), minutes=int(clock["minutes"] or 0)) * int(f"{clock['sign']}1")
+
+
+def _days(date: str) -> dict[str, datetime]:
+    if not (match := _DATE.fullmatch(_ORDINAL.sub("", date))):
+        raise ValueError(_UNKNOWN)
+    parts = match.groups()
+    if len(parts[0]) == 4 and parts[0].isdecimal():
+        orders = ["ymd"]
+    else:
+        orders = ["dmy"] if "." in date and parts[0].isdecimal() else ["dmy", "mdy"]  # nobody writes month.day.year
+    days = {}
+    for order in orders:
+        year, month, day = (parts[order.index(part)] for part in "ymd")
+        try:
+            century = 0 if len(year) != 2 else 2000 if int(year) < 70 else 1900
+            days[order] = datetime(int(year) + century, _MONTHS.get(month) or int(month), int(day))
+        except (ValueError, OverflowError):
+            continue
+    if not days or not all(1800 <= day.year < 2200 for day in days.values()):
+        raise ValueError("is not a date in the calendar from 1800 to 2199")
+    return days

@@ -1,0 +1,55 @@
+"""Collect the faults of a case, so that one message reports them all."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from opfdist.errors import InputError
+
+_SHOWN_OF_A_KIND = 10
+
+
+class Faults:
+    """The faults found so far, each with its table, row and cause."""
+
+    def __init__(self, source: str) -> None:
+        self._source = source
+        self._lines: list[str] = []
+        self._count = 0
+
+    def add(self, fault: str) -> None:
+        """Record one fault."""
+        self._lines.append(fault)
+        self._count += 1
+
+    def rows(
+        self, table: str, wrong: np.ndarray, cause: str, *columns: Any, label: Callable[[int], str] | None = None
+    ) -> None:
+        """Record a fault in each row where `wrong` holds, with that row's `columns` in the braces of `cause`.
+
+        Rows count from 1 unless `label` names them.
+        """
+        rows = np.flatnonzero(wrong)
+        for row in rows[:_SHOWN_OF_A_KIND]:
+            place = f"{table} row {row + 1}" if label is None else label(int(row))
+            self._lines.append(f"{place}: {cause.format(*(_shown(column[row]) for column in columns))}")
+        if len(rows) > _SHOWN_OF_A_KIND:
+            self._lines.append(f"and {len(rows) - _SHOWN_OF_A_KIND} more of this kind in {table}")
+        self._count += len(rows)
+
+    def raise_any(self) -> None:
+        """Raise an InputError that lists the faults, if there are any."""
+        if self._count == 1:
+            raise InputError(f"{self._source}: {self._lines[0]}.")
+        if self._count:
+            raise InputError("\n  ".join([f"{self._source} has {self._count} faults:", *self._lines]))
+
+
+def listed(items: Sequence[Any] | np.ndarray, most: int = 8) -> str:
+    """Return the first items, and how many follow, for a message."""
+    return ", ".join(map(_shown, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def _shown(value: Any) -> str:
+    return f"{value:.12g}".replace("nan", "NaN") if isinstance(value, float) else str(value)[:80]

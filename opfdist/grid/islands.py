@@ -1,0 +1,75 @@
+"""Find the parts of a grid that AC branches hold together, and give each a reference bus."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from opfdist.errors import InputError
+from opfdist.grid.faults import listed
+from opfdist.grid.grid import Grid
+
+
+def takes_part(grid: Grid, table: str) -> np.ndarray:
+    """Return which rows of a table are in service, and their buses too."""
+    frame = getattr(grid, table)
+    live = frame["in_service"].to_numpy(bool)
+    live_buses = grid.bus.index[grid.bus["in_service"].to_numpy(bool)]
+    for column in ("bus", "from_bus", "to_bus"):
+        if column in frame:
+            live = live & frame[column].isin(live_buses).to_numpy()
+    return live
+
+
+def find_islands(grid: Grid) -> np.ndarray:
+    """Return for each bus the position of its island's first bus. A bus out of service is an island of its own.
+
+    This is union-find on whole arrays: importing SciPy's graph routines takes longer than loading a large case.
+    """
+    ends = np.array([_positions(grid, "branch", column) for column in ("from_bus", "to_bus")])
+    root = np.arange(len(grid.bus))
+    while (ends := root[ends][:, root[ends[0]] != root[ends[1]]]).size:
+        np.minimum.at(root, ends.max(axis=0), ends.min(axis=0))
+        while not np.array_equal(root, higher := root[root]):
+            root = higher
+    return root
+
+
+def settle_islands(grid: Grid) -> Grid:
+    """Switch off the islands with nothing on them, and choose a reference where one is missing. Notes say which."""
+    island, numbers = find_islands(grid), grid.bus.index.to_numpy()
+    in_service = grid.bus["in_service"].to_numpy(bool)
+    is_reference = grid.bus["is_reference"].to_numpy(bool) & in_service
+    users = (("gen", "bus"), ("load", "bus"), ("dcline", "from_bus"), ("dcline", "to_bus"))
+    is_used = np.isin(island, island[np.concatenate([_positions(grid, *user) for user in users])])
+    if not is_used.any():
+        raise InputError(f"{grid.name}: no generator and no load is in service.")
+    references = np.bincount(island[is_reference], minlength=len(island))[island]
+
+    notes = []
+    if (idle := in_service & ~is_used).any():
+        notes.append(f"These buses reach no generator or load, and are left out: {listed(numbers[idle])}.")
+    if (chosen := _strongest_buses(grid, island, is_used & (references == 0))).any():
+        notes.append(f"These buses are made the reference of an island that had none: {listed(numbers[chosen])}.")
+    if (shared := is_reference & is_used & (references > 1)).any():
+        notes.append(f"These reference buses share an island, and each keeps its angle: {listed(numbers[shared])}.")
+    notes = [note for note in notes if note not in grid.notes]
+    if not (notes or idle.any() or chosen.any()):
+        return grid
+    bus = grid.bus.assign(in_service=is_used, is_reference=is_reference & is_used | chosen)
+    return replace(grid, bus=bus, notes=(*grid.notes, *notes))
+
+
+def _positions(grid: Grid, table: str, column: str) -> np.ndarray:
+    return grid.bus.index.get_indexer(getattr(grid, table)[column].to_numpy()[takes_part(grid, table)])
+
+
+def _strongest_buses(grid: Grid, island: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """Mark in each island of the candidates the bus with the largest generator, or else the first."""
+    chosen = np.zeros(len(island), dtype=bool)
+    if candidates.any():
+        capacity = np.zeros(len(island))
+        largest = grid.gen["p_max_mw"].to_numpy(float)[takes_part(grid, "gen")]
+        np.maximum.at(capacity, _positions(grid, "gen", "bus"), largest)
+        chosen[pd.Series(capacity)[candidates].groupby(island[candidates]).idxmax()] = True
+    return chosen

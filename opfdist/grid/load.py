@@ -1,0 +1,72 @@
+"""Turn whatever names a case into a validated Grid."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from opfdist.errors import InputError
+from opfdist.grid.grid import Grid
+from opfdist.grid.islands import settle_islands
+from opfdist.grid.matpower.convert import to_grid
+from opfdist.grid.matpower.reader import read_case
+from opfdist.grid.names import PANDAPOWER_PREFIXES, find_case
+from opfdist.grid.validate import validate
+
+
+def load(case: Any) -> Grid:
+    """Return the grid of a case: a file, a standard case's name, a pandapower net, a PYPOWER dict or a Grid.
+
+    The grid is validated, and each of its islands has a reference bus. Raises InputError, listing every fault.
+    """
+    return settle_islands(_read(case))
+
+
+def _read(case: Any) -> Grid:
+    if isinstance(case, Grid):
+        return _validated(case)
+    if isinstance(case, str | os.PathLike):
+        return _read_named(os.fspath(case))
+    if isinstance(case, Mapping) and "sn_mva" not in case:  # a pandapower net is a mapping too
+        return to_grid(case, "case", "The case dict")
+    if isinstance(case, Mapping):
+        from opfdist.grid.pandapower import reader
+
+        if reader.is_net(case):
+            return _validated(reader.read_net(case, str(case.get("name") or "net")))
+    raise InputError(
+        f"A case is a file, a name, a pandapower net, a PYPOWER dict or a Grid, not a {type(case).__name__}."
+    )
+
+
+def _read_named(name: str) -> Grid:
+    if name.startswith(PANDAPOWER_PREFIXES):
+        from opfdist.grid.pandapower import reader
+
+        return _validated(reader.read_named(name))
+    path = Path(os.path.expanduser(name))
+    if os.path.isfile(path):
+        return _read_file(path)
+    if os.path.isfile(f"{path}.m"):  # as in MATLAB, the user's own file hides a standard case of the same name
+        return _read_file(Path(f"{path}.m"))
+    if path.name == name and not path.suffix:
+        return read_case(find_case(name))
+    if os.path.exists(path):
+        raise InputError(f"{name}: this is {'a folder' if path.is_dir() else 'a pipe or a device'}, not a case file.")
+    hint = " A standard case is named without .m." if path.name == name and path.suffix == ".m" else ""
+    raise InputError(f"{name}: there is no such file.{hint}")
+
+
+def _read_file(path: Path) -> Grid:
+    if path.suffix.lower() in (".m", ".mat"):
+        return read_case(path)
+    if path.suffix.lower() in (".json", ".xlsx"):
+        from opfdist.grid.pandapower import reader
+
+        return _validated(reader.read_file(path), str(path))
+    raise InputError(f"{path}: a case file ends in .m or .mat (MATPOWER), or in .json or .xlsx (pandapower).")
+
+
+def _validated(grid: Grid, source: str | None = None) -> Grid:
+    validate(grid, source)
+    return grid

@@ -1,0 +1,186 @@
+"""Find everything in a Grid that no model can be built from."""
+
+from itertools import pairwise
+from math import inf, isfinite
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfdist.grid.costs import PiecewiseLinear, Polynomial
+from opfdist.grid.faults import Faults
+from opfdist.grid.grid import COLUMNS, Grid
+from opfdist.grid.islands import takes_part
+
+# Costs are often rounded, so a slope may fall by this share of the steepest one and still count as convex.
+CONVEXITY_TOLERANCE = 1e-4
+
+_RANGES = {
+    "bus": [("vm_min_pu", "vm_max_pu")],
+    "gen": [("p_min_mw", "p_max_mw"), ("q_min_mvar", "q_max_mvar")],
+    "branch": [("angle_min_degree", "angle_max_degree")],
+    "dcline": [("p_min_mw", "p_max_mw"), ("q_from_min_mvar", "q_from_max_mvar"), ("q_to_min_mvar", "q_to_max_mvar")],
+    "storage": [("e_min_mwh", "e_max_mwh")],
+}
+_POSITIVE = {"vm_max_pu", "tap", "rate_from_mva", "rate_to_mva", "charge_efficiency", "discharge_efficiency"}
+_NOT_NEGATIVE = {"ramp_mw_per_h", "self_discharge_per_h"}
+_AT_MOST_ONE = {"charge_efficiency", "discharge_efficiency", "self_discharge_per_h"}
+_MAY_BE_NAN = {"q_per_p", "e_initial_mwh", "e_final_mwh"}
+_LINKS = {"bus": "bus", "from_bus": "bus", "to_bus": "bus", "gen": "gen"}
+
+
+def validate(grid: Grid, source: str | None = None) -> None:
+    """Raise an InputError that lists every fault, under `source` or the grid's name."""
+    faults = Faults(source or grid.name)
+    find_faults(grid, faults)
+    faults.raise_any()
+
+
+def find_faults(grid: Grid, faults: Faults) -> None:
+    """Record the grid's faults. The values of an element that takes no part may be anything."""
+    if not (isinstance(grid.base_mva, Real) and 0 < grid.base_mva < inf):
+        faults.add(f"the base power is {grid.base_mva} MVA, but must be above 0 and finite")
+    if layout := [fault for table in COLUMNS for fault in _layout_faults(table, getattr(grid, table))]:
+        for fault in layout:
+            faults.add(fault)
+        return
+    if not grid.bus["in_service"].any():
+        faults.add("no bus is in service")
+    checks = {table: _TableCheck(grid, table, faults) for table in COLUMNS}
+    for check in checks.values():
+        check.ids_and_links()
+        check.numbers()
+        check.costs()
+    _check_branches(checks["branch"])
+    _check_generators(checks["gen"])
+    _check_storage(checks["storage"])
+    share = checks["dcline"]["loss_share"]
+    checks["dcline"].refuse(share >= 1, "loss_share is {}, but must be below 1", share)
+
+
+def _layout_faults(table: str, frame: Any) -> list[str]:
+    if not isinstance(frame, pd.DataFrame):
+        return [f"the {table} table is not a DataFrame"]
+    if not frame.columns.is_unique:
+        return [f"the {table} table has a column twice"]
+    faults = [] if frame.empty or frame.index.dtype.kind in "iu" else [f"the {table} table's index must be integers"]
+    types = frame.dtypes.to_dict()
+    for column, default in COLUMNS[table].items():
+        kinds, content = {
+            bool: ("b", "True or False"),
+            int: ("iu", "an integer"),
+            float: ("iuf", "a number"),
+        }.get(type(default), ("", ""))
+        if column not in types:
+            faults.append(f"the {table} table has no column {column}")
+        elif kinds and len(frame) and not (isinstance(types[column], np.dtype) and types[column].kind in kinds):
+            faults.append(f"{table} column {column} must hold {content} in every row, but its type is {types[column]}")
+    return faults
+
+
+class _TableCheck:
+    """The checks that all tables share, driven by their columns' names and defaults."""
+
+    def __init__(self, grid: Grid, table: str, faults: Faults) -> None:
+        self._grid, self._table, self._faults = grid, table, faults
+        self._frame: pd.DataFrame = getattr(grid, table)
+        self._live = takes_part(grid, table) if "in_service" in COLUMNS[table] else np.ones(len(self._frame), bool)
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self._frame[column].to_numpy(float if isinstance(COLUMNS[self._table][column], float) else None)
+
+    def refuse(self, wrong: np.ndarray, cause: str, *columns: Any) -> None:
+        self._faults.rows(self._table, wrong & self._live, cause, *columns, label=self._label)
+
+    def _label(self, row: int) -> str:
+        table, number = self._table, self._frame.index[row]
+        if "table" in COLUMNS[table] and self["table"][row]:
+            return f"{self['table'][row]} {self['index'][row]} (row {number} of the grid's {table} table)"
+        if table == "bus":
+            return f"bus row {row + 1} (bus {number})"
+        return f"load {number} at bus {self['bus'][row]}" if table == "load" else f"{table} row {number}"
+
+    def ids_and_links(self) -> None:
+        ids = self._frame.index
+        self._faults.rows(self._table, ids.duplicated(), "an earlier row has the same number", label=self._label)
+        for column, target in _LINKS.items():
+            if column in COLUMNS[self._table]:
+                unknown = ~self._frame[column].isin(getattr(self._grid, target).index).to_numpy()
+                cause = f"{column.replace('_', ' ')} {{}} is not in the {target} table"
+                self._faults.rows(self._table, unknown, cause, self[column], label=self._label)
+
+    def numbers(self) -> None:
+        for column, default in COLUMNS[self._table].items():
+            if not isinstance(default, float):
+                continue
+            values, opening = self[column], f"{column} is {{}}, but must be"
+            no_limit = -inf if "_min_" in column else inf if "_max_" in column else default
+            allowed = np.isfinite(values) | (values == no_limit) | (np.isnan(values) & (column in _MAY_BE_NAN))
+            self.refuse(~allowed, f"{opening} a finite number" + f" or {no_limit}" * (abs(no_limit) == inf), values)
+            if column in _POSITIVE:
+                self.refuse(allowed & (values <= 0), f"{opening} above 0", values)
+            if column in _NOT_NEGATIVE:
+                self.refuse(allowed & (values < 0), f"{opening} 0 or more", values)
+            if column in _AT_MOST_ONE:
+                self.refuse(allowed & (values > 1), f"{opening} at most 1", values)
+        for low, high in _RANGES.get(self._table, ()):
+            self.refuse(self[low] > self[high], f"{low} ({{}}) is above {high} ({{}})", self[low], self[high])
+
+    def costs(self) -> None:
+        for column in ("cost_p", "cost_q"):
+            if column in COLUMNS[self._table]:
+                causes = np.array([_cost_fault(cost) for cost in self[column]], dtype=object)
+                self.refuse(causes != "", f"{column} {{}}", causes)
+
+
+def _check_branches(branch: _TableCheck) -> None:
+    r, x = branch["r_pu"], branch["x_pu"]
+    is_short = (r == 0) & (x == 0) | (r == -branch["r_asym_pu"]) & (x == -branch["x_asym_pu"])
+    branch.refuse(is_short, "r and x are both 0; give it a small reactance, or merge its buses")
+
+
+def _check_generators(gen: _TableCheck) -> None:
+    pc1, pc2 = gen["pc1_mw"], gen["pc2_mw"]
+    gen.refuse(pc1 > pc2, "the capability curve has pc1_mw ({}) above pc2_mw ({})", pc1, pc2)
+    is_empty = (gen["qc1_min_mvar"] > gen["qc1_max_mvar"]) & (gen["qc2_min_mvar"] > gen["qc2_max_mvar"])
+    gen.refuse((pc1 < pc2) & is_empty, "the capability curve has its lower Q limit above the upper one")
+    is_infinite = np.isinf([gen[f"qc{point}_{side}_mvar"] for point in (1, 2) for side in ("min", "max")]).any(axis=0)
+    gen.refuse((pc1 < pc2) & is_infinite, "the capability curve needs finite Q limits")
+    gen.refuse(np.abs(gen["sign"]) != 1, "sign is {}, but must be 1 or -1", gen["sign"])
+
+
+def _check_storage(storage: _TableCheck) -> None:
+    low, high = storage["e_min_mwh"], storage["e_max_mwh"]
+    for column in ("e_initial_mwh", "e_final_mwh"):
+        energy = storage[column]
+        storage.refuse((energy < low) | (energy > high), f"{column} is {{}}, outside {{}} to {{}}", energy, low, high)
+    storage.refuse(pd.Index(storage["gen"]).duplicated(), "gen {} has storage in an earlier row", storage["gen"])
+
+
+def _cost_fault(cost: Any) -> str:
+    try:
+        if cost is None:
+            return ""
+        if isinstance(cost, Polynomial):
+            return "" if all(map(isfinite, cost.coefficients)) else "has a coefficient that is not a finite number"
+        if isinstance(cost, PiecewiseLinear):
+            return _piecewise_fault(cost)
+    except (TypeError, ValueError):
+        return "holds something other than numbers"
+    return f"is a {type(cost).__name__}, but must be a Polynomial, a PiecewiseLinear or None"
+
+
+def _piecewise_fault(cost: PiecewiseLinear) -> str:
+    if len(cost.points) < 2:
+        return "is piecewise linear, and needs at least two points"
+    if not all(isfinite(power) and isfinite(value) for power, value in cost.points):
+        return "has a point that is not finite"
+    if any(left >= right for (left, _), (right, _) in pairwise(cost.points)):
+        return "has points that are not in rising order of power"
+    slopes = [slope for slope, _ in cost.segments()]
+    allowed_fall = CONVEXITY_TOLERANCE * max(map(abs, slopes))
+    for (before, after), (power, _) in zip(pairwise(slopes), cost.points[1:], strict=False):
+        if after < before - allowed_fall:
+            return f"is not convex: at {power:g} its slope falls from {before:g} to {after:g}"
+    return ""
