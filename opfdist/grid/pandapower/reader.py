@@ -1,0 +1,107 @@
+"""Grids from pandapower nets: in memory, in .json and .xlsx files, and by name."""
+
+import inspect
+import random
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from opfdist.errors import InputError, import_extra, suggest
+from opfdist.files.text import read_bytes, read_text
+from opfdist.grid.grid import Grid
+from opfdist.grid.pandapower import excel_file, json_file
+from opfdist.grid.pandapower.assembly import assemble
+from opfdist.grid.pandapower.conversion import NetOptions
+
+
+def is_net(obj: object) -> bool:
+    """Return whether this is a pandapower net, without importing pandapower."""
+    return any(kind.__name__ == "pandapowerNet" for kind in type(obj).__mro__)
+
+
+def read_net(net: Any, name: str = "") -> Grid:
+    """Return the grid of a net, which stays untouched. `name` defaults to the net's own."""
+    return assemble(net, name or net_name(net), NetOptions()).grid
+
+
+def net_name(net: Any) -> str:
+    """Return what messages call a net in memory."""
+    name = net.get("name")
+    return name if isinstance(name, str) and name else "pandapower net"
+
+
+def read_file(path: str | Path) -> Grid:
+    """Return the grid in a file that pandapower's to_json or to_excel wrote. Nothing in the file is run."""
+    path = Path(path)
+    match path.suffix.lower():
+        case ".json":
+            net = json_file.parse_net(read_text(path), str(path))
+        case ".xlsx":
+            net = excel_file.parse_net(read_bytes(path), str(path))
+        case _:
+            raise InputError(f"{path}: a pandapower net is read from .json or .xlsx. Save it with to_json.")
+    return assemble(net, path.stem, NetOptions(), source=str(path)).grid
+
+
+def read_named(name: str) -> Grid:
+    """Return the grid of `pandapower:NAME` or `simbench:CODE`."""
+    return read_net(named_net(name), name)
+
+
+def named_net(name: str) -> Any:
+    """Return a fresh net for `pandapower:NAME` or `simbench:CODE`, in any letter case."""
+    library, _, key = (part.strip() for part in name.partition(":"))
+    # The libraries warn of their own use of pandas, which is nothing that a user can act on.
+    with warnings.catch_warnings(action="ignore"):
+        match library.lower():
+            case "pandapower":
+                builders = _builders()
+                return _build(builders[_spelling(key, list(builders), "pandapower")])
+            case "simbench":
+                simbench = import_extra("simbench", "simbench", name)
+                return simbench.get_simbench_net(_spelling(key, simbench.collect_all_simbench_codes(), "simbench"))
+    raise InputError(f"{name}: the name must start with pandapower: or simbench:.")
+
+
+def list_names() -> list[str]:
+    """Return every name that `read_named` takes. SimBench's are among them if it is installed."""
+    names = [f"pandapower:{name}" for name in _builders()]
+    try:
+        import simbench
+    except ImportError:
+        return names
+    return names + [f"simbench:{code}" for code in simbench.collect_all_simbench_codes()]
+
+
+def _builders() -> dict[str, Callable[[], Any]]:
+    """Return the functions of pandapower.networks that build a net without arguments."""
+    from pandapower import networks
+
+    return {
+        name: function
+        for name, function in inspect.getmembers(networks, inspect.isfunction)
+        if function.__module__.startswith("pandapower.networks.")
+        and not name.startswith("_")
+        and all(
+            parameter.default is not parameter.empty or parameter.kind is parameter.VAR_KEYWORD
+            for parameter in inspect.signature(function).parameters.values()
+        )
+    }
+
+
+def _build(builder: Callable[[], Any]) -> Any:
+    """Some builders draw cable types from `random`. A fixed seed makes a name mean one net."""
+    state = random.getstate()
+    random.seed(0)
+    try:
+        return builder()
+    finally:
+        random.setstate(state)
+
+
+def _spelling(key: str, known: list[str], library: str) -> str:
+    for candidate in known:
+        if key.lower() in (candidate.lower(), candidate.lower().removeprefix("create_")):
+            return candidate
+    raise InputError(f"{library}:{key}: {library} has no such net.{suggest(key, known)} `opfdist cases` lists them.")

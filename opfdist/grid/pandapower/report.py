@@ -1,0 +1,32 @@
+"""What reading a net has to tell the user: the faults that stop it, and notes on what it decided."""
+
+from typing import Any
+
+import pandas as pd
+
+from opfdist.grid.faults import Faults, listed
+
+
+class Report(Faults):
+    """Faults and notes whose rows are named by the net's table and index."""
+
+    def __init__(self, source: str) -> None:
+        super().__init__(source)
+        self.source = source
+        self.notes: list[str] = []
+
+    def fault(self, table: str, rows: Any, cause: str) -> None:
+        """Record a fault of these rows, given as ids or as a mask, if there are any."""
+        if place := _place(table, rows):
+            self.add(f"{place}: {cause}")
+
+    def note(self, table: str, rows: Any, remark: str) -> None:
+        """Record a note on these rows, given as ids or as a mask, if there are any."""
+        if place := _place(table, rows):
+            self.notes.append(f"{place}: {remark}.")
+
+
+def _place(table: str, rows: Any) -> str:
+    if isinstance(rows, pd.Series) and rows.dtype == bool:
+        rows = rows.index[rows]
+    return f"{table} {listed(rows)}" if len(rows) else ""
