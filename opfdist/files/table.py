@@ -166,11 +166,12 @@ def read_table(
     if isinstance(source, pd.DataFrame):
         delimiter, records = ",", _frame_records(source)
     elif isinstance(source, str | os.PathLike):
-        name, text = str(source), read_text(source)
+        name = str(source)
+        text = read_text(name)
         delimiter, header_line = _find_header(text, needed, wanted, name)
         records = (record for record in _file_records(text, delimiter, name) if record[0] >= header_line)
     else:
-        raise InputError(f"{name} must be a CSV file or a DataFrame, not a {type(source).__name__}.")
+        raise InputError(f"{name} must be a CSV file or a DataFrame, not {type(source).__name__}.")
     header_line, header = next(records)
     place = f"{name}, row {header_line}" if header_line else name
     rows, cells = _body(records, len(header), name, delimiter)

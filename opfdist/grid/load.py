@@ -35,7 +35,7 @@ def _read(case: Any) -> Grid:
         if reader.is_net(case):
             return _validated(reader.read_net(case, str(case.get("name") or "net")))
     raise InputError(
-        f"A case is a file, a name, a pandapower net, a PYPOWER dict or a Grid, not a {type(case).__name__}."
+        f"A case is a file, a name, a pandapower net, a PYPOWER dict or a Grid, not {type(case).__name__}."
     )
 
 

@@ -13,6 +13,7 @@ from opfdist.grid.faults import Faults, listed
 from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.matpower.columns import BRANCH, BUS, BUS_TYPES, COST, DCLINE, GEN
 from opfdist.grid.matpower.costs import read_costs
+from opfdist.grid.matpower.limits import MAX_NAME_LENGTH
 from opfdist.grid.validate import find_faults
 
 # Each matrix's columns, and the last one that it must have.
@@ -131,7 +132,7 @@ class _Converter:
         elif not isinstance(names, list | tuple):
             names = [names] if isinstance(names, str) else []
         if len(names) == count:
-            return [f"{name:.15g}" if isinstance(name, float) else str(name) for name in names]
+            return [f"{name:.15g}" if isinstance(name, float) else str(name)[:MAX_NAME_LENGTH] for name in names]
         if names:
             self._notes.append(f"{field} is left out, because it has {len(names)} names for {count} rows.")
         return ""
@@ -282,10 +283,14 @@ class _Converter:
 
     def _note_unread_fields(self) -> None:
         read = {*_DESCRIPTIVE, *_LAYOUTS, *(f"{table}_name" for table in _LAYOUTS)}
-        unread = [field for field, value in self._case.items() if field not in read and getattr(value, "size", 1)]
+        unread = [field for field, value in self._case.items() if field not in read and not _is_empty(value)]
         for what, fields in _LEFT_OUT.items():
             if found := [field for field in fields if field in unread]:
                 self._notes.append(f"The case has {what} ({listed(found)}), which the model leaves out.")
                 unread = [field for field in unread if field not in found]
         if unread:
             self._notes.append(f"These fields of the case are not known and are left out: {listed(unread)}.")
+
+
+def _is_empty(value: Any) -> bool:
+    return value is None or isinstance(value, np.ndarray) and value.size == 0

@@ -7,8 +7,8 @@ import numpy as np
 from opfdist.grid.costs import Cost, PiecewiseLinear, Polynomial
 from opfdist.grid.faults import Faults
 from opfdist.grid.matpower.columns import COST_MODELS
+from opfdist.grid.matpower.limits import MAX_COST_ENTRIES
 
-MAX_COST_ENTRIES = 5_000_000  # each becomes a Python object
 _HEAD = 4  # MODEL, STARTUP, SHUTDOWN and NCOST come before the values
 
 
@@ -46,7 +46,7 @@ def cost_matrix(costs: Sequence[Cost | None]) -> np.ndarray:
         if isinstance(cost, PiecewiseLinear):
             rows.append([COST_MODELS["PW_LINEAR"], 0, 0, len(cost.points), *np.ravel(cost.points)])
         else:
-            coefficients = cost.coefficients if cost else ()
+            coefficients = cost.coefficients if isinstance(cost, Polynomial) else ()
             padded = [0.0] * (2 - len(coefficients)) + list(reversed(coefficients))
             rows.append([COST_MODELS["POLYNOMIAL"], 0, 0, len(padded), *padded])
     matrix = np.zeros((len(rows), max(map(len, rows), default=0)))

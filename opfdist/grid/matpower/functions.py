@@ -27,7 +27,8 @@ _OPERATORS: dict[str, Callable[..., np.ndarray]] = {
     "max": np.fmax,
 }
 _ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
-    **{name: getattr(np, name) for name in "abs sqrt exp log log10 sin cos tan floor ceil sign isinf isnan".split(" ")},
+    **{name: getattr(np, name) for name in ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan")},
+    **{name: getattr(np, name) for name in ("floor", "ceil", "sign", "isinf", "isnan")},
     "asin": np.arcsin,
     "acos": np.arccos,
     "atan": np.arctan,
@@ -109,7 +110,7 @@ def call(name: str, arguments: Sequence[Value], budget: Budget) -> Value:
         case [left, right] if name in ("min", "max"):
             return binary(name, left, right, budget)
         case [argument] if name in (*_ELEMENTWISE, *_REDUCTIONS, "find"):
-            budget.spend(numeric(argument).size)
+            budget.spend(max(numeric(argument).size, *numeric(argument).shape))  # an empty matrix has sums too
             return _of_matrix(name, numeric(argument).astype(float, copy=False))
     raise Refusal(f"`{name}` is not evaluated with these arguments")
 

@@ -1,11 +1,13 @@
 """The limits that keep a case file from taking unbounded time or memory.
 
-The 82,000-bus case_SyntheticUSA has 22 MiB, 2.2 million entries in its largest matrix, and fewer than 200 tokens.
+The 82,000-bus case_SyntheticUSA has 22 MiB, with 2.2 million entries in its largest matrix.
 """
 
 MAX_DEPTH = 32  # brackets, blocks and structs inside each other
 MAX_ENTRIES = 20_000_000  # in one array
 MAX_WORK = 80_000_000  # array entries read, computed or copied in all
+MAX_COST_ENTRIES = 5_000_000  # in one cost matrix, where each becomes a Python object
+MAX_NAME_LENGTH = 256  # of a bus or an element; longer names are cut
 MAX_TOKENS = 500_000  # outside rows of plain numbers and lists of names
 
 

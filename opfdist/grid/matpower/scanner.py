@@ -11,17 +11,17 @@ from opfdist.grid.matpower.limits import MAX_TOKENS, Budget, Refusal
 _GAP = re.compile(r"(?:[ \t\f\xa0]++|\.\.\.[^\n]*+\n?(?:[ \t]*+[%#][^\n]*+\n)*+|[%#][^\n]*+)*+")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]++(?:\.(?![*/^']|\.\.)[0-9]*+)?+|\.[0-9]++)(?:[eEdD][-+]?[0-9]++)?+)"
-    r"|(?P<name>[A-Za-z][A-Za-z0-9_]*+)"
+    r"|(?P<name>[A-Za-z][A-Za-z0-9_]{0,255}+)"
     r"|(?P<newline>\n(?:[ \t]*+(?:[%#][^\n]*+)?+\n)*+)"
     r"|(?P<symbol>\.[*/^']|[=~!<>]=|&&|\|\||[-+*/^<>=&|~!:;,.'()\[\]{}])"
 )
 _STRINGS = {"'": re.compile(r"'((?:[^'\n]++|'')*+)'"), '"': re.compile(r'"((?:[^"\n]++|"")*+)"')}
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 _COMMENT = re.compile(r"%[^\n]*+")
-_NUMBER_ROWS = re.compile(r"(?:[-+0-9.eE \t,;InfNa]*+(?:(?:%[^\n]*+)?+\n|(?=\])))++")
+_NUMBER_ROWS = re.compile(r"(?:[-+0-9.eE \t,InfNa]*+(?:;\n?+|(?:%[^\n]*+)?+\n|(?=\])))++")
+_CONTINUED_AFTER_ROW = re.compile(r";[ \t]*+\.\.\.[ \t]*+\n")
 _EMPTY_ENTRY = re.compile(r"(?:^|[,;\n])[ \t]*+,")
-_NAME_ROW = re.compile(r"[ \t]*+'((?:[^'\n]++|'')*+)'[ \t]*+(?:;[ \t]*+\n?|\n)")
-_NAME_ROWS = re.compile(f"(?:{_NAME_ROW.pattern.replace('((?:', '(?:(?:')})++")
+_NAME_ROWS = re.compile(r"(?:[ \t]*+'(?:[^'\n]++|'')*+'[ \t]*+(?:;[ \t]*+\n?|\n))++")
 _TIGHT_COMMA = re.compile(r"[0-9],[0-9]")
 _BLANK_SEPARATOR = re.compile(r"[0-9][ \t]++[-+]?[0-9]")
 _BULK_CHARACTERS = 2**16
@@ -132,13 +132,15 @@ def _has_decimal_comma(row: str) -> bool:
 
 
 def _names(text: str) -> np.ndarray:
-    return np.array([name.replace("''", "'") for name in _NAME_ROW.findall(text)], dtype=object).reshape(-1, 1)
+    return np.array([name.replace("''", "'") for name in _STRINGS["'"].findall(text)], dtype=object).reshape(-1, 1)
 
 
 def _numbers(text: str) -> np.ndarray | None:
     """Return rows of numbers, or None for anything that the parser must look at: arithmetic, `...`, a fault."""
     if "%" in text:
         text = _COMMENT.sub("", text)
+    if "..." in text:
+        text = _CONTINUED_AFTER_ROW.sub(";", text)
     if "," in text:
         if _EMPTY_ENTRY.search(text) or _has_decimal_comma(text):
             return None

@@ -274,6 +274,6 @@ class Parser:
             entries.append(self._expression())
             if not (self._take(",") or self._token.spaced or self._token.kind in ends):
                 raise self._unexpected()
-        if not is_cell and self._depth == 1:
+        if not is_cell and all(isinstance(entry, float) for entry in entries):
             self._scanner.check_commas(start)
         return entries
