@@ -128,6 +128,12 @@ def test_dispatchable_loads_and_ramps(tmp_path):
     assert gen.ramp_mw_per_h.tolist() == [20, 120, inf]
 
 
+def test_a_consumer_with_two_reactive_limits_keeps_q_free():
+    grid = load("pglib_opf_case89_pegase__api")
+    assert grid.gen.q_per_p.isna().all()
+    assert grid.notes[0].endswith("power factor is free: 5.")
+
+
 def test_a_dc_line_is_limited_where_the_power_enters(tmp_path):
     line = edited(tmp_path, "mpc.dcline = [1 5 1 0 0 0 0 1 1 -41 45 -1 1 -2 2 1 0.2]; mpc.dclinecost = [2 0 0 2 3 0];")
     assert line.dcline.loc[1, ["p_min_mw", "p_max_mw", "cost_p"]].tolist() == [-50, 45, Polynomial((0, 3))]
@@ -143,7 +149,7 @@ def test_what_is_not_modelled_is_named(tmp_path):
 def test_all_faults_are_reported_at_once(tmp_path):
     statements = """
         mpc.bus(2, BUS_TYPE) = 7; mpc.bus(3, VMIN) = 2; mpc.bus(4, PD) = NaN; mpc.bus(7, :) = mpc.bus(6, :);
-        mpc.gen(1, PMIN) = 500; mpc.gen(2, GEN_BUS) = 99; mpc.gen(3, [PMIN PMAX]) = [-5 0];
+        mpc.gen(1, PMIN) = 500; mpc.gen(2, GEN_BUS) = 99; mpc.gen(3, QMIN) = Inf;
         mpc.branch(1, [BR_R BR_X]) = 0; mpc.branch(2, RATE_A) = -1; mpc.branch(3, BR_STATUS) = 2;
         mpc.gencost(2, NCOST) = 9; mpc.gencost(1, 1:10) = [1 0 0 3 0 0 10 100 20 110];
     """
@@ -156,7 +162,7 @@ def test_all_faults_are_reported_at_once(tmp_path):
         "bus row 7 (bus 6): an earlier row has the same number",
         "gen row 1: p_min_mw (500) is above p_max_mw (220)",
         "gen row 2: bus 99 is not in the bus table",
-        "gen row 3: PMIN < 0 = PMAX",
+        "gen row 3: q_min_mvar is inf",
         "branch row 1: r and x are both 0",
         "branch row 2: rate_from_mva is -1",
         "branch row 3: BR_STATUS is 2",

@@ -197,13 +197,11 @@ class _Converter:
         """Return Q/P of the dispatchable loads: their one reactive limit that is not 0, over PMIN."""
         is_load = (gen["PMIN"] < 0) & (gen["PMAX"] == 0)
         has_min, has_max = gen["QMIN"] != 0, gen["QMAX"] != 0
-        self._faults.rows(
-            "gen",
-            is_load & has_min & has_max & in_service,
-            "PMIN < 0 = PMAX makes this a dispatchable load, so QMIN ({}) or QMAX ({}) must be 0",
-            gen["QMIN"],
-            gen["QMAX"],
-        )
+        if (free := self._rows("gen")[is_load & has_min & has_max & in_service]).size:
+            self._notes.append(
+                "These gen rows have PMIN < 0 = PMAX, like dispatchable loads, but neither QMIN nor QMAX is 0, "
+                f"so their power factor is free: {listed(free)}."
+            )
         return np.where(is_load & (has_min != has_max), (gen["QMIN"] + gen["QMAX"]) / gen["PMIN"], nan)
 
     def _gen_costs(self, in_service: np.ndarray) -> tuple[Any, Any]:
