@@ -1,0 +1,157 @@
+"""One agent's barrier problem, and the parts of a primal-dual Newton step on it.
+
+    minimise  scale·f(x) + priceᵀx + ½ Σ curvature·(x − centre)² − τ Σ log(gap)   subject to  c(x) = s
+
+Each inequality has a bounded slack in s, and each equation a constant. A gap is the distance of an entry of
+w = (x, slacks) from one of its bounds, and z holds the gaps' multipliers.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.problem.functions import Functions
+from opfdist.problem.kkt import Kkt
+from opfdist.problem.local import Iterate
+
+_LARGEST_GRADIENT = 100.0  # rows are scaled down to this
+_DAMPING = 1e-5  # a slope, times τ, that keeps a variable with a single bound from running away
+_MULTIPLIER_SPREAD = 1e10  # z·gap stays within this factor of τ
+
+
+@dataclass(frozen=True)
+class Step:
+    w: Array
+    y: Array
+    z: Array
+    gap: Array
+
+
+@dataclass(frozen=True)
+class Point:
+    w: Array
+    gap: Array
+    objective: float
+    residual: Array  # c(x) − s, scaled
+
+
+class Barrier:
+    def __init__(self, functions: Functions, scale: float, coupled: Array) -> None:
+        nlp = functions.nlp
+        self.functions, self.scale, self.n = functions, scale, nlp.size
+        self._inequalities = np.flatnonzero(nlp.row_lower < nlp.row_upper)
+        self._constants = np.where(nlp.row_lower < nlp.row_upper, 0.0, nlp.row_lower)
+        jacobian = functions.first(nlp.start)[1]
+        largest = np.full(nlp.row_count, _LARGEST_GRADIENT)
+        np.fmax.at(largest, functions.jacobian_pattern[0], np.abs(jacobian))
+        self.row_scale = np.maximum(_LARGEST_GRADIENT / largest, 1e-8)
+        self._entry_scale = self.row_scale[functions.jacobian_pattern[0]]
+        self._transposed = functions.jacobian_matrix(jacobian).T
+
+        self.lower = np.append(nlp.lower, (self.row_scale * nlp.row_lower)[self._inequalities])
+        self.upper = np.append(nlp.upper, (self.row_scale * nlp.row_upper)[self._inequalities])
+        has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
+        self._bounded = np.append(np.flatnonzero(has_lower), np.flatnonzero(has_upper))
+        self._sign = np.repeat([1.0, -1.0], [has_lower.sum(), has_upper.sum()])
+        self._bound = np.append(self.lower[has_lower], self.upper[has_upper])
+        self._one_sided = (has_lower != has_upper)[self._bounded] * _DAMPING
+
+        self.kkt = Kkt(functions, coupled)
+        self.price = np.zeros(self.n)
+        self.curvature: Array | float = 0.0
+        self.centre: Array | float = 0.0
+
+    @property
+    def x(self) -> Array:
+        return self.point.w[: self.n]
+
+    def start(self, iterate: Iterate, barrier: float, push: float, warm: bool) -> None:
+        """Move to an iterate of the scaled cost, at least `push` inside the bounds."""
+        span = push * (self.upper - self.lower)
+        low = self.lower + np.minimum(push * np.maximum(1, np.abs(np.nan_to_num(self.lower))), span)
+        high = self.upper - np.minimum(push * np.maximum(1, np.abs(np.nan_to_num(self.upper))), span)
+        low, high = np.where(np.isfinite(self.lower), low, -np.inf), np.where(np.isfinite(self.upper), high, np.inf)
+        x = np.clip(iterate.x, low[: self.n], high[: self.n])
+        slacks = (self.row_scale * self.functions.values(x)[1])[self._inequalities]
+        self.point = self.evaluate(np.append(x, np.clip(slacks, low[self.n :], high[self.n :])))
+        self.y = iterate.y / self.row_scale
+        self.z = barrier / self.point.gap
+        if warm:
+            on_slacks = self.y[self._inequalities]
+            lower, upper = np.append(iterate.z_lower, -on_slacks), np.append(iterate.z_upper, on_slacks)
+            given = np.where(self._sign > 0, lower[self._bounded], upper[self._bounded])
+            self.z = np.maximum(given, np.minimum(self.z, np.sqrt(barrier)))
+
+    def iterate(self) -> Iterate:
+        """Return the current point, for the scaled cost."""
+        lower, upper = (self._on_w(self.z * (self._sign == sign))[: self.n] for sign in (1, -1))
+        return Iterate(self.x.copy(), self.y * self.row_scale, lower, upper)
+
+    def _on_w(self, per_gap: Array) -> Array:
+        return np.bincount(self._bounded, per_gap, len(self.lower)).astype(float, copy=False)
+
+    def evaluate(self, w: Array) -> Point:
+        objective, values = self.functions.values(w[: self.n])
+        residual = self.row_scale * (values - self._constants)
+        residual[self._inequalities] -= w[self.n :]
+        return Point(w, np.maximum(self._sign * (w[self._bounded] - self._bound), 1e-18), objective, residual)
+
+    def logarithms(self, point: Point) -> float:
+        """Return the barrier term of the cost, for τ = 1."""
+        return float(self._one_sided @ point.gap - np.log(point.gap).sum())
+
+    def linearise(self) -> None:
+        """Evaluate the derivatives at the current point."""
+        gradient, jacobian, self._hessian = self.functions.second(self.x, self.y * self.row_scale, self.scale)
+        self.gradient = self.scale * gradient
+        self._transposed.data = jacobian * self._entry_scale
+        self._lagrangian = np.append(self.gradient + self._transposed @ self.y, -self.y[self._inequalities])
+
+    def _slope(self) -> Array:
+        """The gradient of the Lagrangian over w, without the bounds' terms."""
+        slope = self._lagrangian.copy()
+        slope[: self.n] += self.price + self.curvature * (self.x - self.centre)
+        return slope
+
+    def dual_error(self) -> float:
+        return float(np.abs(self._slope() - self._on_w(self._sign * self.z)).max(initial=0))
+
+    def factorise(self, shift: float, pivot: bool, extra: Array | float = 0.0) -> int:
+        """Factorise with `shift` on the Hessian's diagonal, and the slacks eliminated. Return n₊, or -1 if singular."""
+        stiffness = self._on_w(self.z / self.point.gap) + shift
+        self._slack_stiffness = stiffness[self.n :]
+        diagonal = np.zeros(self.n + len(self.y))
+        diagonal[: self.n] = stiffness[: self.n] + self.curvature + extra
+        diagonal[self.n + self._inequalities] = -1 / self._slack_stiffness
+        return self.kkt.factorise(self._hessian, self._transposed.data, diagonal, pivot)
+
+    def right_side(self, barrier: float, correction: Array | float = 0.0, residual: Array | None = None) -> Array:
+        """Return the right side of the Newton system that aims at z·gap = barrier + correction."""
+        self._pull = (barrier + correction) / self.point.gap
+        descent = self._on_w(self._sign * (self._pull - barrier * self._one_sided)) - self._slope()
+        self._slack_descent = descent[self.n :]
+        rhs = np.append(descent[: self.n], -(self.point.residual if residual is None else residual))
+        rhs[self.n + self._inequalities] += self._slack_descent / self._slack_stiffness
+        return rhs
+
+    def step(self, solution: Array) -> Step:
+        """Recover the whole step from the solution for the last right side."""
+        y = solution[self.n :]
+        w = np.append(solution[: self.n], (self._slack_descent + y[self._inequalities]) / self._slack_stiffness)
+        gap = self._sign * w[self._bounded]
+        return Step(w, y, self._pull - self.z * (1 + gap / self.point.gap), gap)
+
+    def longest(self, step: Step) -> tuple[float, float]:
+        """Return the step lengths at which the first gap, and the first multiplier, reach zero."""
+        shrinks = (step.gap / self.point.gap).min(initial=0), (step.z / self.z).min(initial=0)
+        return -1 / min(shrinks[0], -1e-3), -1 / min(shrinks[1], -1e-3)
+
+    def logarithm_slope(self, step: Step) -> float:
+        return float((self._one_sided - 1 / self.point.gap) @ step.gap)
+
+    def move(self, point: Point, step: Step, y_length: float, z_length: float, barrier: float) -> None:
+        self.point = point
+        self.y = self.y + y_length * step.y
+        central = barrier / point.gap
+        self.z = np.clip(self.z + z_length * step.z, central / _MULTIPLIER_SPREAD, central * _MULTIPLIER_SPREAD)

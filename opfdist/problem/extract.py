@@ -1,0 +1,234 @@
+"""Reads a Pyomo model into an Nlp, by splitting each constraint into terms and grouping the terms by shape."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pyomo.core import Constraint, Objective, Var, value
+from pyomo.core.expr import numeric_expr as nodes
+
+from opfdist.arrays import Array
+from opfdist.errors import InputError
+from opfdist.problem.functions import Functions
+from opfdist.problem.kernels import Signature
+from opfdist.problem.nlp import NOWHERE, OBJECTIVE, Nlp, Terms, gather
+from opfdist.problem.rows import Rows, Term
+from opfdist.problem.shapes import ShapeReader, is_constant
+
+_UNSUPPORTED = ("SOSConstraint", "Disjunction", "LogicalConstraint", "Complementarity", "DerivativeVar")
+
+
+@dataclass(frozen=True)
+class Span:
+    """The entries of one Pyomo component, and the first of their consecutive positions."""
+
+    keys: list[Any]
+    start: int
+
+    @property
+    def positions(self) -> slice:
+        return slice(self.start, self.start + len(self.keys))
+
+
+@dataclass(frozen=True)
+class Extraction:
+    """An Nlp, and where the model's components went. Fixed variables and constant rows are not in the Nlp."""
+
+    nlp: Nlp
+    variables: dict[str, Span]  # by component name, into `columns`
+    constraints: dict[str, Span]  # by component name, into `rows`
+    columns: Array  # each variable's position in x, or -1 - j for nlp.fixed[j]
+    rows: Array  # each constraint's row in the Nlp, or NOWHERE
+    sense: int  # -1 where the model maximises: the Nlp always minimises
+    contradictions: tuple[str, ...]  # bounds and constraints that no point can meet
+
+
+def extract(model: Any, extra_rows: Sequence[Any] = ()) -> tuple[Extraction, Array]:
+    """Read the model as it stands. Also return, for each linear expression in `extra_rows`, (column, coefficient).
+
+    An expression that is not a multiple of one free variable gets a new variable, tied to it by an equation.
+    """
+    reader = _Reader(model)
+    links = np.array([reader.link(expression) for expression in extra_rows], float).reshape(-1, 2)
+    extraction = reader.finish()
+    links[:, 0] = extraction.columns[links[:, 0].astype(int)]
+    return extraction, links
+
+
+class _Reader:
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._positions: dict[int, int] = {}  # by id() of a Pyomo variable or parameter
+        self._entries: list[tuple[float, float, float]] = []  # lower, upper, start
+        self._linked: list[int] = []
+        self._row_bounds: list[tuple[float, float]] = []
+        self._variables: dict[str, Span] = {}
+        self._constraints: dict[str, Span] = {}
+        self._single: dict[Signature, list[tuple[list[int], list[float], int]]] = {}
+        self._column_terms: dict[frozenset[int], list[Term]] = {}
+
+        for kind in model.collect_ctypes(active=True):
+            if kind.__name__ in _UNSUPPORTED:
+                raise InputError(f"The model has a {kind.__name__}; only smooth, continuous models can be solved.")
+        for component in model.component_objects(Var):
+            self._variables[component.name] = Span(list(component.keys()), len(self._entries))
+            for variable in component.values():
+                self._position(variable)
+        for component in model.component_objects(Constraint, active=True):
+            self._read_constraint(component)
+        objectives = list(model.component_data_objects(Objective, active=True))
+        if len(objectives) > 1:
+            raise InputError(f"The model has several active objectives: {', '.join(o.name for o in objectives)}.")
+        self._sense = int(objectives[0].sense) if objectives else 1
+        for objective in objectives:
+            self._read_expression(objective, objective.expr, OBJECTIVE, self._sense)
+
+    def _position(self, leaf: Any) -> int:
+        position = self._positions.get(id(leaf))
+        if position is None:
+            position = self._positions[id(leaf)] = len(self._entries)
+            self._entries.append(_bounds_and_start(leaf))
+        return position
+
+    def _read_constraint(self, component: Any) -> None:
+        start = len(self._row_bounds)
+        if isinstance(component, Rows) and component.terms is not None:
+            keys = list(component.index_set())
+            self._row_bounds += zip(component.row_lower.tolist(), component.row_upper.tolist(), strict=True)
+            for term in component.terms:
+                if (term.rows >= 0).any():
+                    reader = ShapeReader()
+                    reader.read(term.expression)
+                    alike = self._column_terms.setdefault(
+                        frozenset(map(id, reader.variables)) or frozenset([id(term)]), []
+                    )
+                    alike.append(Term(term.expression, np.where(term.rows >= 0, term.rows + start, NOWHERE)))
+        else:
+            keys = [key for key, constraint in component.items() if constraint.active]
+            for key in keys:
+                lower, body, upper = component[key].to_bounded_expression(evaluate_bounds=True)
+                self._read_expression(component[key], body, len(self._row_bounds), 1.0)
+                self._row_bounds.append((-np.inf if lower is None else lower, np.inf if upper is None else upper))
+        self._constraints[component.name] = Span(keys, start)
+
+    def _read_expression(self, owner: Any, expression: Any, row: int, factor: float) -> None:
+        try:
+            for coefficient, term in _split(expression, factor):
+                reader = ShapeReader()
+                reader.constants.append(coefficient)
+                shape = ("product", ("constant", 0), reader.read(term))
+                signature = Signature((shape,), len(reader.variables), len(reader.constants))
+                variables = [self._position(variable) for variable in reader.variables]
+                self._single.setdefault(signature, []).append((variables, reader.constants, row))
+        except InputError as error:
+            raise InputError(f"{getattr(owner, 'name', owner)}: {error}.") from None
+
+    def link(self, expression: Any) -> tuple[int, float]:
+        """Return a free variable's position, and the coefficient that makes it equal the expression."""
+        terms = list(_split(expression, 1.0))
+        if len(terms) == 1 and terms[0][0] and not is_constant(terms[0][1]) and terms[0][1].is_variable_type():
+            position = self._position(terms[0][1])
+            if self._entries[position][0] < self._entries[position][1]:
+                self._linked.append(position)
+                return position, terms[0][0]
+        variable = Var(initialize=value(expression, exception=False) or 0.0)
+        variable.construct()
+        self._read_expression("A coupling constraint", expression - variable, len(self._row_bounds), 1.0)
+        position = self._positions.pop(id(variable))
+        self._row_bounds.append((0.0, 0.0))
+        return position, 1.0
+
+    def _terms(self) -> Iterator[Terms]:
+        for signature, members in self._single.items():
+            variables, constants, rows = zip(*members, strict=True)
+            yield Terms(signature, np.array(variables, int).T, np.array(constants, float).T, np.array([rows]))
+        for alike in self._column_terms.values():
+            reader = ShapeReader()
+            shapes = tuple(reader.read(term.expression) for term in alike)
+            count = len(alike[0].rows)
+            positions = [
+                np.array([self._position(leaf) for leaf in column.variables])[column.entries]
+                for column in reader.variables
+            ]
+            yield Terms(
+                Signature(shapes, len(reader.variables), len(reader.constants)),
+                np.array(positions, int).reshape(-1, count),
+                np.array([np.broadcast_to(column, count) for column in reader.constants], float).reshape(-1, count),
+                np.array([term.rows for term in alike]),
+            )
+
+    def finish(self) -> Extraction:
+        terms = gather(self._terms())
+        lower, upper, start = np.array(self._entries, float).reshape(-1, 3).T
+        row_lower, row_upper = np.array(self._row_bounds, float).reshape(-1, 2).T
+        contradictions = _named(self._variables, lower > upper) + _named(self._constraints, row_lower > row_upper)
+        start = np.clip(start, lower, upper)
+
+        # A variable that nothing uses stays at its start, and a row with no free variable is only checked.
+        used = np.zeros(len(lower), bool)
+        for group in terms:
+            used[group.variables] = True
+        used[self._linked] = True
+        free = used & (lower < upper)
+        columns = np.where(free, np.cumsum(free) - 1, -np.cumsum(~free))
+        terms = tuple(replace(group, variables=columns[group.variables]) for group in terms)
+        nlp = Nlp(terms, start[~free], lower[free], upper[free], start[free], row_lower, row_upper)
+        varies = np.zeros(len(row_lower) + 2, bool)
+        for group in terms:
+            varies[group.rows[:, (group.variables >= 0).any(axis=0)]] = True
+        keep = varies[:NOWHERE] & ((row_lower > -np.inf) | (row_upper < np.inf))
+        if not keep.all():
+            values = Functions(nlp).values(nlp.start)[1]
+            contradictions += _named(
+                self._constraints, ~keep & (np.maximum(row_lower - values, values - row_upper) > 1e-9)
+            )
+        rows = np.append(np.where(keep, np.cumsum(keep) - 1, NOWHERE), [NOWHERE, OBJECTIVE])
+        terms = tuple(replace(group, rows=rows[group.rows]) for group in terms)
+        nlp = replace(nlp, terms=terms, row_lower=row_lower[keep], row_upper=row_upper[keep])
+        return Extraction(nlp, self._variables, self._constraints, columns, rows[:NOWHERE], self._sense, contradictions)
+
+
+def _bounds_and_start(leaf: Any) -> tuple[float, float, float]:
+    if not leaf.is_variable_type() or leaf.fixed:
+        number = value(leaf, exception=False)
+        if number is None:
+            raise InputError(f"{leaf.name} is fixed but has no value.")
+        return number, number, number
+    if not leaf.is_continuous():
+        raise InputError(f"{leaf.name} is discrete; only continuous variables can be solved for.")
+    lower, upper = leaf.bounds
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper, leaf.value or 0.0
+
+
+def _split(node: Any, factor: float) -> Iterator[tuple[float, Any]]:
+    """Yield the (coefficient, term) pairs whose sum is factor·node."""
+    if is_constant(node) or node.is_variable_type():
+        yield factor, node
+    elif node.is_named_expression_type():
+        yield from _split(node.expr, factor)
+    elif isinstance(node, nodes.SumExpression):
+        for term in node.args:
+            yield from _split(term, factor)
+    elif isinstance(node, nodes.NegationExpression):
+        yield from _split(node.args[0], -factor)
+    elif isinstance(node, nodes.ProductExpression) and is_constant(node.args[0]):
+        yield from _split(node.args[1], factor * value(node.args[0]))
+    elif isinstance(node, nodes.ProductExpression) and is_constant(node.args[1]):
+        yield from _split(node.args[0], factor * value(node.args[1]))
+    elif isinstance(node, nodes.DivisionExpression) and is_constant(node.args[1]):
+        yield from _split(node.args[0], factor / value(node.args[1]))
+    else:
+        yield factor, node
+
+
+def entry_name(component: str, key: Any) -> str:
+    return component if key is None else f"{component}[{', '.join(map(str, key)) if isinstance(key, tuple) else key}]"
+
+
+def _named(spans: dict[str, Span], chosen: Array) -> tuple[str, ...]:
+    if not chosen.any():
+        return ()
+    return tuple(
+        entry_name(name, span.keys[k]) for name, span in spans.items() for k in np.flatnonzero(chosen[span.positions])
+    )

@@ -1,0 +1,37 @@
+"""The separable problem: minimise Σ fᵢ(xᵢ) subject to Σ Aᵢxᵢ = b and each agent's own constraints."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from opfdist.arrays import Array
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """One agent's statement: a Pyomo model, and its linear expression Aᵢxᵢ in each coupling row that it enters."""
+
+    model: Any
+    coupling: Mapping[int, Any]
+    # The diagonal of Σᵢ in ALADIN's proximal term, by the local name of a Var. Others get 1.
+    proximal_weights: Mapping[str, float] = field(default_factory=dict)
+
+
+class Part(Protocol):
+    """The recipe for one agent. It is sent to the process where the agent lives, and built there."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def size(self) -> int:
+        """Any measure of the work, to balance workers."""
+
+    def build(self) -> Subproblem: ...
+
+
+@dataclass(frozen=True)
+class SeparableProblem:
+    parts: Sequence[Part]
+    rhs: Array  # b
+    row_weights: Array  # how much a unit of mismatch in each row matters, relative to the other rows
