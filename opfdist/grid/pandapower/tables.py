@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -60,25 +61,31 @@ def _parameter(net: Mapping[str, Any], name: str, report: Report) -> float:
 
 
 def _check_table(table: str, given: Any, report: Report) -> pd.DataFrame:
-    if not isinstance(given, pd.DataFrame):
-        if given is not None:
-            report.add(f"{table} is a {type(given).__name__}, not a table")
-        given = pd.DataFrame()
+    if given is not None and not isinstance(given, pd.DataFrame):
+        report.add(f"{table} is a {type(given).__name__}, not a table")
+    if not isinstance(given, pd.DataFrame) or not len(given):
+        return _empty_table(table).copy()
     repeated = given.columns.duplicated()
     report.fault(f"{table} column", given.columns[repeated].intersection(list(SCHEMA[table])), "appears twice")
     given = _with_index(table, given.loc[:, ~repeated], report)
     columns: dict[str, np.ndarray] = {}
     for name, column in SCHEMA[table].items():
-        if name in given and len(given):
+        if name in given:
             columns[name] = _check_column(table, given[name], column, columns.get("in_service", True), report)
             continue
-        if column.default is None and len(given):
+        if column.default is None:
             report.add(f"{table} has no column {name}")
         columns[name] = np.full(len(given), _fallback(column), _dtype(column))
     for tap in ("tap", "tap2"):
         if f"{tap}_pos" in columns and f"{tap}_changer_type" not in given:  # as pandapower 2 saved it
             columns[f"{tap}_changer_type"][:] = np.where(columns[f"{tap}_phase_shifter"], "Ideal", "Ratio")
     return pd.DataFrame(columns, given.index)
+
+
+@cache
+def _empty_table(table: str) -> pd.DataFrame:
+    columns = {name: np.empty(0, _dtype(column)) for name, column in SCHEMA[table].items()}
+    return pd.DataFrame(columns, pd.Index([], dtype=np.int64))
 
 
 def _with_index(table: str, given: pd.DataFrame, report: Report) -> pd.DataFrame:
@@ -158,9 +165,9 @@ def _check_references(tables: Tables, report: Report) -> None:
         lost = (ids >= 0) & ~ids.isin(tables[target].index)
         report.fault(table, lost, f"{ids.name} names {target} {listed(ids[lost].unique())}, which does not exist")
 
-    for table in SCHEMA:
-        for column in bus_columns(table):
-            check(table, tables[table][column], "bus")
+    for table, rows in tables.frames.items():
+        for column in bus_columns(table) if len(rows) else ():
+            check(table, rows[column], "bus")
     for table in ("switch", "poly_cost", "pwl_cost"):
         for kind, rows in tables[table].groupby("et"):
             if kind:
@@ -170,6 +177,8 @@ def _check_references(tables: Tables, report: Report) -> None:
 def _check_ranges(tables: Tables, report: Report) -> None:
     for table, columns in SCHEMA.items():
         rows = tables[table]
+        if rows.empty:
+            continue
         for lower in (column for column in columns if column.startswith("min_") and column != "min_e_mwh"):
             upper = "max_" + lower.removeprefix("min_")
             used = rows.in_service & (rows.controllable if table in ("load", "storage") else True)

@@ -1,0 +1,122 @@
+"""A grid, or one region of it, as the models read it: only what is in service, in per unit and radians.
+
+Buses are referred to by position. This module needs NumPy alone, so that workers start quickly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Self
+
+import numpy as np
+
+from opfdist.arrays import Array
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of equal length."""
+
+    id: Array
+
+    def __len__(self) -> int:
+        return len(self.id)
+
+    def take(self, rows: Array) -> Self:
+        return replace(self, **{column.name: getattr(self, column.name)[rows] for column in fields(self)})
+
+    @classmethod
+    def join(cls, tables: Sequence[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(table, column.name) for table in tables]) for column in fields(cls)))
+
+
+@dataclass(frozen=True)
+class Buses(Table):
+    vm_min: Array
+    vm_max: Array
+    shunt: Array  # complex admittance
+    va_reference: Array  # NaN where the angle is free
+    vm_start: Array
+    va_start: Array
+
+
+@dataclass(frozen=True)
+class Loads(Table):
+    bus: Array
+    power: Array  # complex, consumed
+
+
+@dataclass(frozen=True)
+class Gens(Table):
+    bus: Array
+    p_min: Array
+    p_max: Array
+    q_min: Array
+    q_max: Array
+    cost_p: Array  # Cost or None, against MW
+    cost_q: Array
+    q_per_p: Array
+    capability: Array  # a row a generator: p1, p2, q1_min, q1_max, q2_min, q2_max
+
+
+@dataclass(frozen=True)
+class Branches(Table):
+    from_bus: Array
+    to_bus: Array
+    z_from: Array  # the complex series impedance, as seen from each end
+    z_to: Array
+    shunt_from: Array
+    shunt_to: Array
+    tap: Array
+    shift: Array
+    rate_from: Array
+    rate_to: Array
+    limits_current: Array
+    angle_min: Array
+    angle_max: Array
+
+
+@dataclass(frozen=True)
+class DcLines(Table):
+    from_bus: Array  # -1 for an end in another region
+    to_bus: Array
+    p_min: Array
+    p_max: Array
+    loss: Array
+    loss_share: Array
+    q_from_min: Array
+    q_from_max: Array
+    q_to_min: Array
+    q_to_max: Array
+    cost_p: Array
+
+
+@dataclass(frozen=True)
+class Ties(Table):
+    """A region's halves of the branches that were cut. The k-th ends at the k-th of the region's last len(ties) buses.
+
+    Those buses are the auxiliary nodes. The halves are the region's last branches, in the same order.
+    """
+
+    is_from: Array  # whether this is the half at the from bus
+
+
+@dataclass(frozen=True)
+class Network:
+    base_mva: float
+    buses: Buses
+    loads: Loads
+    gens: Gens
+    branches: Branches
+    dclines: DcLines
+    ties: Ties = field(default_factory=lambda: Ties(np.empty(0, int), np.empty(0, bool)))
+
+    @property
+    def own_buses(self) -> int:
+        """The number of buses that are not auxiliary nodes."""
+        return len(self.buses) - len(self.ties)
+
+    def demand(self) -> Array:
+        """Return the complex power consumed at each bus."""
+        total = np.zeros(len(self.buses), complex)
+        np.add.at(total, self.loads.bus, self.loads.power)
+        return total

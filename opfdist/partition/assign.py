@@ -1,0 +1,96 @@
+"""Assigns a grid's buses to regions: by METIS, by a bus column, or from the user's table."""
+
+import math
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.errors import InputError, suggest
+from opfdist.files.table import read_table
+from opfdist.grid.faults import listed
+from opfdist.grid.grid import Grid
+from opfdist.grid.network import Network
+from opfdist.partition.cut import Partition
+from opfdist.partition.metis import metis_regions
+
+_COLUMNS = ("area", "zone")
+
+
+def assign_regions(grid: Grid, network: Network, regions: int | None = None, partition: Any = None) -> Partition:
+    """`partition` is "area", "zone", a file, a DataFrame, or a mapping from bus to region."""
+    if isinstance(partition, str) and partition in _COLUMNS:
+        return from_labels(grid.bus[partition].loc[network.buses.id].tolist())
+    if partition is not None:
+        return _from_table(grid, network, partition)
+    size = len(network.buses)
+    if regions is not None and regions > size:
+        raise InputError(f"{grid.name} has {size} buses in service, too few for {regions} regions.")
+    count = regions or automatic_count(size)
+    return Partition(metis_regions(network, count) if count > 1 else np.zeros(size, int), list(range(1, count + 1)))
+
+
+def automatic_count(buses: int) -> int:
+    """An even number, to share among workers. Few regions keep the coordinator's system small."""
+    if buses < 100:
+        return min(buses, 2)
+    return max(4, 2 * round(math.sqrt(buses) / 25))
+
+
+def from_labels(labels: list[Any]) -> Partition:
+    """Return the partition in which each bus has this label. Numbers are sorted, and names keep their order."""
+    distinct = list(dict.fromkeys(labels))
+    if not any(isinstance(label, str) for label in distinct):
+        distinct.sort()
+    position = {label: number for number, label in enumerate(distinct)}
+    return Partition(np.array([position[label] for label in labels], int), distinct)
+
+
+def partition_table(grid: Grid, network: Network, partition: Partition) -> pd.DataFrame:
+    """Return the columns bus and region, for the user's own buses that take part."""
+    region = dict(zip(network.buses.id.tolist(), np.array(partition.labels, object)[partition.assignment], strict=True))
+    own = {bus: bus for bus in grid.bus.index[~grid.bus["is_internal"]]} | dict(grid.fused)
+    return pd.DataFrame([(bus, region[row]) for bus, row in own.items() if row in region], columns=["bus", "region"])
+
+
+def _from_table(grid: Grid, network: Network, source: Any) -> Partition:
+    if isinstance(source, Mapping | pd.Series):
+        source = pd.DataFrame(list(source.items()), columns=["bus", "region"])
+    if isinstance(source, str) and not os.path.exists(source) and "." not in source:
+        raise InputError(f"The partition {source!r} is not area, zone or a file.{suggest(source, _COLUMNS)}")
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        raise InputError(f"A partition is area, zone, a file, a DataFrame or a dict, not {type(source).__name__}.")
+    table = read_table(source, ["bus", "region"])
+    texts = table.texts("region")
+    numbered = all(re.fullmatch(r"-?\d{1,15}([.,]0*)?", text) for text in texts)
+    labels: list[Any] = [int(re.split("[.,]", text)[0]) for text in texts] if numbered else texts
+    known, seen = set(grid.bus.index.tolist()), set()
+    region: dict[int, Any] = {}
+    for row, (bus, label) in enumerate(zip(table.integers("bus").tolist(), labels, strict=True)):
+        if bus in seen:
+            raise table.error(row, f"bus {bus} is listed a second time")
+        seen.add(bus)
+        node = grid.fused.get(bus, bus)
+        if node not in known:
+            raise table.error(row, f"{grid.name} has no bus {bus}")
+        if region.setdefault(node, label) != label:
+            raise table.error(row, f"a closed switch joins bus {bus} to a bus of region {region[node]}")
+    ids = network.buses.id
+    missing = ~np.isin(ids, list(region))
+    if (own := missing & ~grid.bus["is_internal"].loc[ids].to_numpy(bool)).any():
+        raise table.error(None, f"no region is given for bus {listed(ids[own])}")
+    return from_labels([region[bus] for bus in ids[_hosts(network, missing)].tolist()])
+
+
+def _hosts(network: Network, missing: Array) -> Array:
+    """Return each bus's own position, or for a missing one, that of a neighbour whose region it joins."""
+    host = np.where(missing, -1, np.arange(len(missing)))
+    near, far = network.branches.from_bus, network.branches.to_bus
+    near, far = np.append(near, far), np.append(far, near)
+    while (reached := (host[near] < 0) & (host[far] >= 0)).any():
+        host[near[reached]] = host[far[reached]]
+    return np.where(host < 0, host.max(), host)

@@ -1,0 +1,81 @@
+"""Balanced, connected regions with few tie lines, by METIS."""
+
+import numpy as np
+import pymetis
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from opfdist.arrays import Array
+from opfdist.grid.network import Network
+
+# A gap in the consensus of a tie's voltage shows on the uncut grid as power, times the tie's admittance. So a branch
+# shorter than this impedance, in per unit, costs METIS more to cut.
+_SHORT = 1e-3
+
+
+def metis_regions(network: Network, count: int) -> Array:
+    """Return each bus's region, from 0. Regions are connected, unless there are more islands than regions."""
+    branches, size = network.branches, len(network.buses)
+    apart = branches.from_bus != branches.to_bus
+    weights = np.clip(np.round(_SHORT / np.maximum(np.abs(branches.z_from), 1e-9)), 1, 10).astype(np.int64)
+    graph = sparse.csr_array((weights[apart], (branches.from_bus[apart], branches.to_bus[apart])), shape=(size, size))
+    graph = sparse.csr_array(graph + graph.T)
+    islands, island_of = csgraph.connected_components(graph, directed=False)
+    sizes = np.bincount(island_of)
+    if islands >= count:
+        return _pack(sizes, count)[island_of]
+
+    shares = np.ones(islands, int)
+    for _ in range(count - islands):
+        shares[np.argmax(sizes / (shares + 1))] += 1
+    regions = np.empty(size, int)
+    for island, first in enumerate(np.cumsum(shares) - shares):
+        members = np.flatnonzero(island_of == island)
+        regions[members] = first + _split(graph[members][:, members], int(shares[island]))
+    # Number the regions in the order of their first buses.
+    return np.argsort(np.argsort(np.unique(regions, return_index=True)[1]))[regions]
+
+
+def _pack(sizes: Array, count: int) -> Array:
+    loads, bins = np.zeros(count, int), np.empty(len(sizes), int)
+    for island in np.argsort(-sizes, kind="stable"):
+        bins[island] = np.argmin(loads)
+        loads[bins[island]] += sizes[island]
+    return bins
+
+
+def _split(graph: sparse.csr_array, count: int) -> Array:
+    """Split a connected graph into exactly `count` connected parts."""
+    size = graph.shape[0]
+    parts = np.zeros(size, int)
+    if 1 < count <= size // 3:  # METIS leaves parts empty, and prints about it, when they would be tiny
+        adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
+        options = pymetis.Options(contig=1, seed=1, ufactor=100 if size < 1000 else 30, ncuts=4 if size < 1000 else 1)
+        parts = np.array(pymetis.part_graph(count, adjacency, eweights=graph.data, recursive=False, options=options)[1])
+    edges = graph.tocoo()
+    same = parts[edges.row] == parts[edges.col]
+    inner = sparse.csr_array((edges.data[same], (edges.row[same], edges.col[same])), shape=graph.shape)
+    found, parts = csgraph.connected_components(inner, directed=False)
+    for _ in range(found - count):  # the smallest piece joins its smallest neighbour
+        sizes = np.bincount(parts)
+        smallest = np.argmin(sizes)
+        neighbours = parts[edges.col[(parts[edges.row] == smallest) & (parts[edges.col] != smallest)]]
+        parts[parts == smallest] = neighbours[np.argmin(sizes[neighbours])]
+        parts[parts > smallest] -= 1
+    for new in range(found, count):  # the largest piece gives up a share
+        members = np.flatnonzero(parts == np.argmax(np.bincount(parts)))
+        parts[members[_subtree(graph[members][:, members], size / count)]] = new
+    return parts
+
+
+def _subtree(graph: sparse.csr_array, wanted: float) -> Array:
+    """Return the members of the spanning tree's branch nearest in size to `wanted`. The rest stays connected."""
+    order, parent = csgraph.breadth_first_order(graph, 0, directed=False)
+    sizes = np.ones(len(order))
+    for node in order[:0:-1]:
+        sizes[parent[node]] += sizes[node]
+    inside = np.zeros(len(order), bool)
+    inside[1 + np.argmin(np.abs(sizes[1:] - wanted))] = True
+    for node in order[1:]:
+        inside[node] |= inside[parent[node]]
+    return np.flatnonzero(inside)
