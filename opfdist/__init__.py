@@ -1,1 +1,78 @@
-"""Distributed optimal power flow on Pyomo."""
+"""Distributed optimal power flow on Pyomo. Only the names in `__all__` are public.
+
+They are imported on first use, so that the command line and the workers start quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from opfdist.api.compare import compare
+    from opfdist.api.coordination import coordination_value
+    from opfdist.api.feasible_region import feasible_region
+    from opfdist.api.households import households
+    from opfdist.api.opf import build_model, solve
+    from opfdist.api.separable import solve_separable
+    from opfdist.api.split import split
+    from opfdist.dropin.run import rundcopp, runopp
+    from opfdist.errors import InputError, InputWarning
+    from opfdist.grid.grid import Grid
+    from opfdist.grid.load import load
+    from opfdist.grid.study.spec import Study
+    from opfdist.results.comparison import Comparison
+    from opfdist.results.result import Result
+    from opfdist.results.storage import load_result
+
+__all__ = [
+    "Comparison",
+    "Grid",
+    "InputError",
+    "InputWarning",
+    "Result",
+    "Study",
+    "build_model",
+    "compare",
+    "coordination_value",
+    "feasible_region",
+    "households",
+    "load",
+    "load_result",
+    "rundcopp",
+    "runopp",
+    "solve",
+    "solve_separable",
+    "split",
+]
+
+_HOMES = {
+    "Comparison": "results.comparison",
+    "Grid": "grid.grid",
+    "InputError": "errors",
+    "InputWarning": "errors",
+    "Result": "results.result",
+    "Study": "grid.study.spec",
+    "build_model": "api.opf",
+    "compare": "api.compare",
+    "coordination_value": "api.coordination",
+    "feasible_region": "api.feasible_region",
+    "households": "api.households",
+    "load": "grid.load",
+    "load_result": "results.storage",
+    "rundcopp": "dropin.run",
+    "runopp": "dropin.run",
+    "solve": "api.opf",
+    "solve_separable": "api.separable",
+    "split": "api.split",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("opfdist")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'opfdist' has no attribute {name!r}")
+    return getattr(import_module(f"opfdist.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

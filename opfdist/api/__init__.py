@@ -1,0 +1,1 @@
+"""The Python API: it joins grids, models, methods, runtimes and results."""

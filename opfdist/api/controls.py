@@ -1,0 +1,20 @@
+"""The options that watch, start and store a run."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from opfdist.options import option, require_callable
+
+
+@dataclass(frozen=True)
+class Controls:
+    callback: Callable[[Any], object] | None = None  # sees each round's row of the history, and returns True to stop
+    warm_start: Any = option(str, "DIR", "Start from a saved result.")
+    checkpoint: str | os.PathLike[str] | None = option(str, "FILE", "Save the run's state here from time to time.")
+    resume: str | os.PathLike[str] | None = option(str, "FILE", "Go on from a checkpoint.")
+    out: str | os.PathLike[str] | None = option(str, "DIR", "Write the result, its tables and its report here.")
+
+    def __post_init__(self) -> None:
+        require_callable("callback", self.callback)

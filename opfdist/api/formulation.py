@@ -1,0 +1,68 @@
+"""What each kind of problem supplies, so that one procedure can solve them all."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.errors import InputError
+from opfdist.methods.base import Method, WarmStart
+from opfdist.methods.registry import find_method
+from opfdist.problem.separable import SeparableProblem
+from opfdist.results.result import Result
+from opfdist.runtime.agents import Agents
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The agents' current point, in the user's terms."""
+
+    violation: float
+    tables: dict[str, pd.DataFrame]
+    extras: dict[str, Any] = field(default_factory=dict)  # further keys of the JSON object
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Why a problem has no solution."""
+
+    message: str
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+
+class Formulation:
+    """A separable problem, and the way from its solution back to the user's question."""
+
+    problem: SeparableProblem
+    case: str
+    model: str
+    regions: int
+    notes: tuple[str, ...] = ()
+
+    def method(self, name: str) -> Method:
+        return find_method(name)
+
+    def violation(self, agents: Agents) -> float:
+        """Measure the agents' current point, independently of their models."""
+        raise NotImplementedError
+
+    def findings(self, agents: Agents, prices: Array) -> Findings:
+        raise NotImplementedError
+
+    def obstacle(self) -> Diagnosis | None:
+        """Return a proof of infeasibility that needs no solve, if there is one."""
+        return None
+
+    def diagnose(self) -> Diagnosis | None:
+        """After a run that ended infeasible or failed, return what is short. None if nothing seems to be."""
+        return None
+
+    def warm_start(self, result: Result) -> WarmStart:
+        state = result.state
+        if state is None or (len(state.solutions), len(state.prices)) != (
+            len(self.problem.parts),
+            len(self.problem.rhs),
+        ):
+            raise InputError("warm_start needs the result of a problem with the same agents and coupling rows.")
+        return state

@@ -1,0 +1,58 @@
+"""Solves a case's OPF, or hands over its model."""
+
+import os
+from typing import Any
+
+from opfdist.api.controls import Controls
+from opfdist.api.execute import Clock, Request, execute
+from opfdist.api.formulation import Formulation
+from opfdist.api.layout import Layout
+from opfdist.api.periods import Periods
+from opfdist.api.single import SinglePeriod
+from opfdist.grid.load import load
+from opfdist.grid.per_unit import to_network
+from opfdist.methods.registry import METHODS
+from opfdist.methods.settings import Settings
+from opfdist.models.region import build_opf
+from opfdist.options import distribute, record, require_choice
+from opfdist.problem.rows import expand_all
+from opfdist.results.result import Result
+from opfdist.runtime.placement import Placement
+
+
+def solve(case: Any, method: str = "aladin", **options: Any) -> Result:
+    """Solve a case's optimal power flow. The keywords are the flags of `opfdist solve`, `customize` and `callback`.
+
+    A run that does not converge returns a Result that says so. Bad input raises InputError.
+    """
+    require_choice("method", method, METHODS)
+    layout, periods, settings, placement, controls = groups = distribute(
+        options, Layout, Periods, Settings, Placement, Controls
+    )
+    request = Request(method, settings, placement, controls, record(*groups))
+    if _is_split(case):
+        from opfdist.api.split import solve_split
+
+        return solve_split(case, layout, periods, request)
+    if periods.given:
+        from opfdist.api.multistage import solve_multistage
+
+        return solve_multistage(case, layout, periods, request)
+
+    def formulate(clock: Clock) -> Formulation:
+        grid = load(case)
+        clock.lap("read")
+        return SinglePeriod(grid, layout, method)
+
+    return execute(formulate, request)
+
+
+def _is_split(case: Any) -> bool:
+    return isinstance(case, str | os.PathLike) and os.path.isfile(os.path.join(case, "manifest.json"))
+
+
+def build_model(case: Any, model: str = "ac") -> Any:
+    """Return the Pyomo model of the whole grid's OPF, for any Pyomo solver. It is in per unit and radians."""
+    pyomo_model = build_opf(to_network(load(case)), Layout(model).model)
+    expand_all(pyomo_model)
+    return pyomo_model

@@ -1,0 +1,22 @@
+"""The regions that a run reports, and those that it solves."""
+
+import numpy as np
+
+from opfdist.api.layout import Layout
+from opfdist.errors import InputError
+from opfdist.grid.faults import listed
+from opfdist.grid.grid import Grid
+from opfdist.grid.network import Network
+from opfdist.partition.assign import assign_regions
+from opfdist.partition.cut import Partition
+
+
+def choose_partition(grid: Grid, network: Network, layout: Layout, method: str) -> tuple[Partition, Partition]:
+    """Return the partition for the tables and the one to cut by. `central` solves the uncut grid."""
+    if layout.model == "dc" and (flat := network.branches.z_from.imag == 0).any():
+        raise InputError(f"{grid.name}: the DC model needs a reactance in branch {listed(network.branches.id[flat])}.")
+    whole = Partition(np.zeros(len(network.buses), int), [1])
+    if method == "central" and layout.regions is None and layout.partition is None:
+        return whole, whole
+    partition = assign_regions(grid, network, layout.regions, layout.partition)
+    return partition, whole if method == "central" else partition

@@ -1,0 +1,105 @@
+"""The reference: all agents' problems and the coupling rows as one NLP, solved by Ipopt."""
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.methods.base import Method, Run, Setup, Side
+from opfdist.problem.functions import Functions
+from opfdist.problem.ipopt import Augmentation, Outcome, Progress, solve_nlp
+from opfdist.problem.local import Coupling, Iterate, LocalProblem
+from opfdist.problem.nlp import Nlp, extend, linear_terms, stack
+from opfdist.runtime.host import Agent
+
+
+class Holder(Side):
+    """Keeps an agent's share of a point that was found elsewhere."""
+
+    def __init__(self, local: LocalProblem, setup: Setup) -> None:
+        super().__init__(local, setup)
+        self.point = local.iterate(setup.start)
+
+    def iterate(self) -> Iterate:
+        return self.point
+
+
+class Whole:
+    """The agents' problems joined into one. Its last rows are the coupling rows."""
+
+    def __init__(self, run: Run) -> None:
+        self._agents = agents = run.agents
+        agents.begin(Holder, run.setups())
+        nlps, couplings, starts = zip(*agents.manage(_hand_over, [None] * len(agents)), strict=True)
+        self._columns = np.cumsum([nlp.size for nlp in nlps])
+        self._rows = np.cumsum([nlp.row_count for nlp in nlps])
+        self._couplings: tuple[Coupling, ...] = couplings
+        links = linear_terms(
+            np.concatenate([self._rows[-1] + a.rows for a in couplings]),
+            np.concatenate([end - a.size + a.columns for a, end in zip(couplings, self._columns, strict=True)]),
+            np.concatenate([a.coefficients for a in couplings]),
+        )
+        self.nlp = extend(stack(nlps), links, rhs=agents.problem.rhs)
+        x, y, z_lower, z_upper = (np.concatenate([vars(start)[name] for start in starts]) for name in vars(starts[0]))
+        self.start = Iterate(x, np.append(y, run.start_prices() / agents.objective_scale()), z_lower, z_upper)
+
+    def hand_back(self, point: Iterate) -> tuple[Array, Array]:
+        """Give each agent its share. Return the coupling rows' mismatch and prices."""
+        x, z_lower, z_upper = (np.split(part, self._columns[:-1]) for part in (point.x, point.z_lower, point.z_upper))
+        *y, prices = np.split(point.y, self._rows)
+        self._agents.manage(_keep, [Iterate(*share) for share in zip(x, y, z_lower, z_upper, strict=True)])
+        shares = [coupling.times(own) for coupling, own in zip(self._couplings, x, strict=True)]
+        return self._agents.total(shares) - self._agents.problem.rhs, prices
+
+
+def _hand_over(agent: Agent, _: None) -> tuple[Nlp, Coupling, Iterate]:
+    return agent.local.nlp, agent.local.coupling, agent.side.point
+
+
+def _keep(agent: Agent, point: Iterate) -> None:
+    agent.side.point = point
+
+
+def run_central(run: Run) -> None:
+    whole, monitor = Whole(run), run.monitor
+    functions, scale = Functions(whole.nlp), run.agents.objective_scale()
+    zeros = 0 * run.agents.problem.rhs
+    last: list[Progress] = []
+
+    def watch(progress: Progress) -> bool:
+        """An iteration is recorded when the next one comes, so that the last can be recorded as final."""
+        previous = last.pop() if last else None
+        last.append(progress)
+        if previous is None or previous.iteration == 0:
+            return True
+        error = max(previous.dual_error, previous.primal_error)
+        return not monitor.record(previous.objective / scale, zeros, error, zeros, "ipopt", final=False)
+
+    options = {
+        "tol": monitor.tol / 100,
+        "constr_viol_tol": monitor.tol,
+        "acceptable_tol": monitor.tol,
+        "acceptable_constr_viol_tol": monitor.tol,
+        "max_iter": monitor.max_iter + 1,
+    }
+    if run.warm:
+        options["mu_init"] = 1e-6
+    start, extra = whole.start.scaled(scale), Augmentation(scale)
+    outcome = solve_nlp(functions, start, run.settings, options, extra=extra, warm=bool(run.warm), watch=watch)
+    mismatch, prices = whole.hand_back(outcome.iterate.scaled(1 / scale))
+    monitor.prices = prices
+    if monitor.verdict is None:
+        error = last[0].dual_error if last else 0.0
+        if outcome.solved:  # Ipopt has judged the error relative to the size of the multipliers
+            error = min(error, error * 100 / max(100, np.abs(outcome.iterate.y).max(initial=0)))
+        monitor.record(functions.values(outcome.iterate.x)[0], mismatch, error, prices, "ipopt", final=outcome.solved)
+    if monitor.verdict is None:
+        _give_up(run, outcome)
+
+
+def _give_up(run: Run, outcome: Outcome) -> None:
+    if outcome.solved:
+        run.monitor.end("failed", f"{outcome.message}, but the solution does not pass the check at this tolerance.")
+    else:
+        run.monitor.end(outcome.verdict, f"{outcome.message}.")
+
+
+METHOD = Method(run_central, max_iter=3000)

@@ -1,0 +1,123 @@
+"""The history of a run, and all the tests that end one."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.runtime.agents import Traffic
+
+Status = Literal["optimal", "infeasible", "iteration_limit", "time_limit", "failed", "interrupted"]
+
+
+@dataclass(frozen=True)
+class Round:
+    """One row of the history. `seconds` and the counts of floats and round trips are running totals."""
+
+    iteration: int
+    objective: float
+    consensus: float
+    consensus_l2: float
+    stationarity: float
+    seconds: float
+    floats_sent: int
+    floats_to_agents: int
+    floats_from_agents: int
+    round_trips: int
+    phase: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    status: Status
+    message: str
+
+
+class Monitor:
+    """Methods report each round here, and stop when told to.
+
+    `violation()` measures the agents' current solution independently. No run is optimal until that is within ten
+    times the tolerance. `watch` sees each round and returns True to stop; `interrupted` says whether Ctrl-C came.
+    """
+
+    def __init__(
+        self,
+        tol: float,
+        max_iter: int,
+        time_limit: float | None,
+        traffic: Traffic,
+        violation: Callable[[], float],
+        watch: Callable[[Round], object],
+        interrupted: Callable[[], bool],
+        sense: int = 1,
+    ) -> None:
+        self._sense = sense  # -1 where the user maximises; methods always report the minimised cost
+        self.tol, self.max_iter, self._time_limit = tol, max_iter, time_limit
+        self._traffic, self._violation, self._watch, self._interrupted = traffic, violation, watch, interrupted
+        self.history: list[Round] = []
+        self.verdict: Verdict | None = None
+        self.prices: Array | None = None  # λ in the cost's own units, as of the last round
+        self._started = time.perf_counter()
+        self._checking = 0.0
+        self._check_below = math.inf
+        self._checked_at = 0
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started - self._checking
+
+    def record(
+        self, objective: float, mismatch: Array, stationarity: float, prices: Array, phase: str, final: bool = True
+    ) -> bool:
+        """Record a round and return whether the run is over. A round that is not `final` cannot end it as optimal."""
+        traffic = self._traffic
+        row = Round(
+            len(self.history) + 1,
+            self._sense * objective,
+            float(np.abs(mismatch).max(initial=0)),
+            float(np.linalg.norm(mismatch)),
+            stationarity,
+            self.seconds,
+            traffic.to_agents + traffic.from_agents,
+            traffic.to_agents,
+            traffic.from_agents,
+            traffic.round_trips,
+            phase,
+        )
+        self.history.append(row)
+        self.prices = prices
+        asked_to_stop = self._watch(row) is True
+        if not math.isfinite(objective + row.consensus):
+            self.end("failed", "The iterates are no longer finite.")
+        elif final and max(row.consensus, stationarity) <= self.tol and self._verified(row):
+            self.end("optimal", f"Converged in {row.iteration} rounds.")
+        elif self._interrupted() or asked_to_stop:
+            self.end("interrupted", "Stopped by the callback." if asked_to_stop else "Interrupted.")
+        elif self._time_limit is not None and row.seconds >= self._time_limit:
+            self.end("time_limit", f"Not converged within the time limit of {self._time_limit:g} s.")
+        elif row.iteration >= self.max_iter:
+            self.end(
+                "iteration_limit",
+                f"Not converged in {row.iteration} rounds: consensus {row.consensus:.1e} and stationarity "
+                f"{stationarity:.1e}, against a tolerance of {self.tol:g}.",
+            )
+        return self.verdict is not None
+
+    def end(self, status: Status, message: str) -> None:
+        self.verdict = Verdict(status, message)
+
+    def _verified(self, row: Round) -> bool:
+        """The check fetches whole solutions, so after a failure it waits until it has a chance of passing."""
+        if row.consensus > self._check_below and row.iteration < min(1.05 * self._checked_at, self.max_iter):
+            return False
+        before = time.perf_counter()
+        violation = self._violation()
+        self._checking += time.perf_counter() - before
+        if violation <= 10 * self.tol:
+            return True
+        self._check_below, self._checked_at = row.consensus * 10 * self.tol / violation, row.iteration
+        return False

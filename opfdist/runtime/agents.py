@@ -1,0 +1,145 @@
+"""The coordinator's only way to its agents. It counts every number that passes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.problem.local import LocalProblem
+from opfdist.problem.separable import Part, SeparableProblem
+from opfdist.runtime.host import Agent, Call, Host
+
+Side = TypeVar("Side")
+Message = TypeVar("Message")
+Reply = TypeVar("Reply")
+
+
+class Transport(Protocol):
+    """Builds agents somewhere, and carries calls to them."""
+
+    def build(self, parts: Sequence[Part]) -> None: ...
+
+    def deliver(self, call: Call) -> Mapping[int, Any]: ...
+
+    def close(self) -> None: ...
+
+
+class InProcess:
+    def build(self, parts: Sequence[Part]) -> None:
+        self._host = Host(dict(enumerate(parts)))
+
+    def deliver(self, call: Call) -> Mapping[int, Any]:
+        return self._host.deliver(call)
+
+    def close(self) -> None:
+        self._host = Host({})
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What the coordinator learns of an agent before the first round."""
+
+    rows: Array  # the coupling rows that it enters; its messages follow this order
+    variables: int
+    cost_slope: float  # the summed size of the non-zero entries of its gradient at the start
+    cost_entries: int
+    sense: int
+    contradictions: tuple[str, ...]
+
+
+@dataclass
+class Traffic:
+    to_agents: int = 0
+    from_agents: int = 0
+    round_trips: int = 0
+
+
+class Agents:
+    def __init__(self, problem: SeparableProblem, transport: Transport) -> None:
+        self.problem = problem
+        self.traffic = Traffic()
+        self._transport = transport
+        transport.build(problem.parts)
+        self._learn(self.manage(_outline, [None] * len(self)))
+
+    def _learn(self, outlines: list[Outline]) -> None:
+        self.outlines = outlines
+        self.rows = [outline.rows for outline in outlines]
+        self._all_rows = np.concatenate(self.rows)
+
+    def __len__(self) -> int:
+        return len(self.problem.parts)
+
+    def begin(self, side: Callable[[LocalProblem, Message], Any], messages: Sequence[Message]) -> None:
+        """Give each agent a new side, made from its own problem and its message."""
+        self.manage(partial(_begin, side), messages)
+
+    def ask(self, handler: Callable[[Side, Message], Reply], message: Message) -> list[Reply]:
+        """Send one message to every agent's side."""
+        return self.ask_each(handler, [message] * len(self))
+
+    def ask_each(self, handler: Callable[[Side, Message], Reply], messages: Sequence[Message]) -> list[Reply]:
+        """Send each agent's side its own message."""
+        replies = self._deliver(Call(handler, dict(enumerate(messages)), to_side=True))
+        self.traffic.to_agents += sum(map(count_numbers, messages))
+        self.traffic.from_agents += sum(map(count_numbers, replies))
+        self.traffic.round_trips += 1
+        return replies
+
+    def manage(self, handler: Callable[[Agent, Message], Reply], messages: Sequence[Message]) -> list[Reply]:
+        """Call on the agents outside the rounds, to set them up or fetch results. This is not counted as traffic."""
+        return self._deliver(Call(handler, dict(enumerate(messages)), to_side=False))
+
+    def update(self, change: Callable[[Any, Message], None], messages: Sequence[Message]) -> None:
+        """Let `change(pyomo_model, message)` set each agent's parameters and bounds. No model is built again."""
+        self._learn(self.manage(partial(_update, change), messages))
+
+    def _deliver(self, call: Call) -> list[Any]:
+        replies = self._transport.deliver(call)
+        return [replies[number] for number in range(len(self))]
+
+    def spread(self, values: Array) -> list[Array]:
+        """Return each agent's entries of a vector over the coupling rows."""
+        return [values[rows] for rows in self.rows]
+
+    def total(self, shares: Sequence[Array]) -> Array:
+        """Return the sum of the agents' entries in each coupling row."""
+        sums = np.bincount(self._all_rows, np.concatenate(shares), len(self.problem.rhs))
+        return sums.astype(float, copy=False)
+
+    def objective_scale(self) -> float:
+        """Return the factor that makes the mean marginal cost 1. The median fails where most units are nearly free."""
+        slope = sum(outline.cost_slope for outline in self.outlines)
+        return sum(outline.cost_entries for outline in self.outlines) / slope if slope else 1.0
+
+
+def count_numbers(message: Any) -> int:
+    if isinstance(message, float | int | np.number):
+        return 1
+    if isinstance(message, np.ndarray):
+        return message.size
+    if hasattr(message, "__dataclass_fields__"):
+        return sum(map(count_numbers, vars(message).values()))
+    return sum(map(count_numbers, message)) if isinstance(message, tuple | list) else 0
+
+
+def _outline(agent: Agent, _: None) -> Outline:
+    local = agent.local
+    slopes = np.abs(local.functions.first(local.nlp.start)[0])
+    slopes = slopes[np.isfinite(slopes) & (slopes > 0)]
+    slope = float(slopes.sum())
+    extraction = local.extraction
+    return Outline(local.coupling.rows, local.nlp.size, slope, len(slopes), extraction.sense, extraction.contradictions)
+
+
+def _begin(side: Callable[[LocalProblem, Any], Any], agent: Agent, message: Any) -> None:
+    agent.side = side(agent.local, message)
+
+
+def _update(change: Callable[[Any, Any], None], agent: Agent, message: Any) -> Outline:
+    change(agent.local.subproblem.model, message)
+    agent.local = LocalProblem(agent.local.name, agent.local.subproblem)
+    return _outline(agent, None)
