@@ -1,0 +1,1 @@
+"""What ADMM and the decomposition baselines share."""
