@@ -1,12 +1,14 @@
 """One agent's barrier problem, and the parts of a primal-dual Newton step on it.
 
-    minimise  scale·f(x) + priceᵀx + ½ Σ curvature·(x − centre)² − τ Σ log(gap)   subject to  c(x) = s
+    minimise  scale·f(x) + priceᵀx + ½ Σ curvature·(x − centre)² − τ Σ log(gap)   subject to  c(x) = s + softness·y
 
 Each inequality has a bounded slack in s, and each equation a constant. A gap is the distance of an entry of
-w = (x, slacks) from one of its bounds, and z holds the gaps' multipliers.
+w = (x, slacks) from one of its bounds, and z holds the gaps' multipliers. A softness above 0 turns the constraints
+into the penalty ‖c(x) − s‖² / (2·softness).
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +63,7 @@ class Barrier:
         self.price = np.zeros(self.n)
         self.curvature: Array | float = 0.0
         self.centre: Array | float = 0.0
+        self.softness = 0.0
 
     @property
     def x(self) -> Array:
@@ -82,6 +85,13 @@ class Barrier:
             lower, upper = np.append(iterate.z_lower, -on_slacks), np.append(iterate.z_upper, on_slacks)
             given = np.where(self._sign > 0, lower[self._bounded], upper[self._bounded])
             self.z = np.maximum(given, np.minimum(self.z, np.sqrt(barrier)))
+
+    def save(self) -> dict[str, Any]:
+        """Return the state, to be restored. No array is ever changed in place, so none is copied."""
+        return dict(vars(self))
+
+    def restore(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
 
     def iterate(self) -> Iterate:
         """Return the current point, for the scaled cost."""
@@ -105,7 +115,7 @@ class Barrier:
         """Evaluate the derivatives at the current point."""
         gradient, jacobian, self._hessian = self.functions.second(self.x, self.y * self.row_scale, self.scale)
         self.gradient = self.scale * gradient
-        self._transposed.data = jacobian * self._entry_scale
+        self._jacobian = self._transposed.data = jacobian * self._entry_scale
         self._lagrangian = np.append(self.gradient + self._transposed @ self.y, -self.y[self._inequalities])
 
     def _slope(self) -> Array:
@@ -114,6 +124,9 @@ class Barrier:
         slope[: self.n] += self.price + self.curvature * (self.x - self.centre)
         return slope
 
+    def mismatch(self) -> Array:
+        return self.point.residual - self.softness * self.y if self.softness else self.point.residual
+
     def dual_error(self) -> float:
         return float(np.abs(self._slope() - self._on_w(self._sign * self.z)).max(initial=0))
 
@@ -121,17 +134,17 @@ class Barrier:
         """Factorise with `shift` on the Hessian's diagonal, and the slacks eliminated. Return n₊, or -1 if singular."""
         stiffness = self._on_w(self.z / self.point.gap) + shift
         self._slack_stiffness = stiffness[self.n :]
-        diagonal = np.zeros(self.n + len(self.y))
+        diagonal = np.full(self.n + len(self.y), -self.softness)
         diagonal[: self.n] = stiffness[: self.n] + self.curvature + extra
-        diagonal[self.n + self._inequalities] = -1 / self._slack_stiffness
-        return self.kkt.factorise(self._hessian, self._transposed.data, diagonal, pivot)
+        diagonal[self.n + self._inequalities] -= 1 / self._slack_stiffness
+        return self.kkt.factorise(self._hessian, self._jacobian, diagonal, pivot)
 
-    def right_side(self, barrier: float, correction: Array | float = 0.0, residual: Array | None = None) -> Array:
+    def right_side(self, barrier: float, correction: Array | float = 0.0) -> Array:
         """Return the right side of the Newton system that aims at z·gap = barrier + correction."""
         self._pull = (barrier + correction) / self.point.gap
         descent = self._on_w(self._sign * (self._pull - barrier * self._one_sided)) - self._slope()
         self._slack_descent = descent[self.n :]
-        rhs = np.append(descent[: self.n], -(self.point.residual if residual is None else residual))
+        rhs = np.append(descent[: self.n], -self.mismatch())
         rhs[self.n + self._inequalities] += self._slack_descent / self._slack_stiffness
         return rhs
 

@@ -1,0 +1,13 @@
+"""A primal-dual interior-point method, with one distributed Newton step a round: ALADIN without its local step."""
+
+from opfdist.methods.base import Method, Run
+from opfdist.methods.newton.coordinator import Coordinator
+from opfdist.methods.newton.loop import run_rounds
+from opfdist.methods.newton.side import NewtonSide
+
+
+def run_interior_point(run: Run) -> None:
+    run_rounds(run, Coordinator(run, NewtonSide), local_step=lambda: "interior-point")
+
+
+METHOD = Method(run_interior_point)

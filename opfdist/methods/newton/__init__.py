@@ -1,0 +1,1 @@
+"""The distributed Newton step on the barrier problem, which interior-point and aladin share."""

@@ -1,0 +1,104 @@
+"""Solves one agent's own problem from a nearby point: by Newton steps through its own factorisation, or by Ipopt."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from opfdist.methods.base import Setup
+from opfdist.methods.newton.inertia import Shifts
+from opfdist.problem.barrier import Barrier
+from opfdist.problem.ipopt import Augmentation, Outcome, solve_nlp
+from opfdist.problem.local import Iterate, LocalProblem
+
+_NEWTON_STEPS = 15  # then Ipopt takes over
+_SHORT_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class LocalOutcome:
+    solved: bool
+    infeasible: bool = False
+    message: str = "solved"
+
+
+def local_error(barrier: Barrier, tau: float) -> float:
+    """Return the KKT error of the agent's barrier problem, at a point where it has been linearised."""
+    off_centre = np.abs(barrier.point.gap * barrier.z - tau).max(initial=0)
+    return float(np.max([barrier.dual_error(), np.abs(barrier.point.residual).max(initial=0), off_centre]))
+
+
+def newton_steps(barrier: Barrier, tau: float, tol: float, limit: int, shifts: Shifts) -> float:
+    """Take up to `limit` steps on the agent's barrier problem. Return its KKT error, or infinity after a bad step."""
+    error = local_error(barrier, tau)
+    for _ in range(limit):
+        if not error > tol:
+            break
+        if not any(barrier.factorise(shift, pivot=False) == barrier.n for shift in shifts):
+            return np.inf
+        rhs = barrier.right_side(tau)
+        solution = barrier.kkt.solve(rhs)
+        residual = rhs - barrier.kkt.times(solution)
+        if np.abs(residual).max() > 0.1 * tol:
+            solution += barrier.kkt.solve(residual)
+        step = barrier.step(solution)
+        primal, dual = (min(1.0, 0.995 * length) for length in barrier.longest(step))
+        if primal < _SHORT_STEP:
+            return np.inf
+        barrier.move(barrier.evaluate(barrier.point.w + primal * step.w), step, primal, dual, tau)
+        barrier.linearise()
+        error = local_error(barrier, tau)
+    return error if np.isfinite(error) else np.inf
+
+
+def ipopt_steps(barrier: Barrier, setup: Setup, tau: float, tol: float, warm: bool, limit: int = 500) -> Outcome:
+    """Let Ipopt solve the agent's barrier problem, and move there if it does."""
+    options = {
+        "mu_init": max(tau, 1e-4 if warm else 0.1) if limit > 50 else tau,
+        "mu_target": tau,
+        "tol": tol,
+        "constr_viol_tol": tol,
+        "compl_inf_tol": min(tol, tau / 2),
+        "max_iter": limit,
+    }
+    extra = Augmentation(barrier.scale, barrier.price, barrier.curvature, barrier.centre)
+    outcome = solve_nlp(barrier.functions, barrier.iterate(), setup.settings, options, extra=extra, warm=warm)
+    if outcome.solved:
+        barrier.start(outcome.iterate, tau, push=1e-3 * tau, warm=True)
+        barrier.linearise()
+    return outcome
+
+
+class LocalSolver:
+    """Solves a sequence of problems that differ in their linear and proximal terms, each from the last solution."""
+
+    def __init__(self, local: LocalProblem, setup: Setup) -> None:
+        self._setup, self._shifts = setup, Shifts()
+        self._barrier = Barrier(local.functions, setup.scale, np.empty(0, int))
+        self._is_warm = setup.start is not None
+        tau, push = (1e-6, 1e-6) if self._is_warm else (0.1, 0.01)
+        self._barrier.start(local.iterate(setup.start).scaled(setup.scale), tau, push, self._is_warm)
+        self._barrier.linearise()
+
+    def solve(self, extra: Augmentation, tau: float, tol: float) -> LocalOutcome:
+        """Minimise `extra`'s objective, at the set-up's scale, with barrier τ. After a failure the point is unchanged."""
+        barrier = self._barrier
+        barrier.price, barrier.curvature, barrier.centre = extra.linear + np.zeros(barrier.n), extra.curvature, extra.centre
+        before = barrier.save()
+        if self._is_warm and self._setup.settings.nlp_solver == "casadi":
+            if newton_steps(barrier, tau, tol, _NEWTON_STEPS, self._shifts) <= tol:
+                return LocalOutcome(True)
+            barrier.restore(before)
+        outcome = ipopt_steps(barrier, self._setup, tau, tol, self._is_warm)
+        if not outcome.solved and self._is_warm:
+            outcome = ipopt_steps(barrier, self._setup, tau, tol, warm=False)
+        self._is_warm |= outcome.solved
+        return LocalOutcome(outcome.solved, outcome.infeasible, outcome.message)
+
+    @property
+    def objective(self) -> float:
+        """f(x), in the cost's own units."""
+        return self._barrier.point.objective
+
+    def iterate(self) -> Iterate:
+        """Return the last solution, with multipliers for the scaled cost."""
+        return self._barrier.iterate()

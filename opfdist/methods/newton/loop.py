@@ -1,0 +1,68 @@
+"""The rounds of the barrier methods, and their way back from a point where Newton steps get nowhere."""
+
+from collections.abc import Callable
+
+from opfdist.methods.base import Run
+from opfdist.methods.newton.coordinator import Coordinator, K
+
+_PATIENCE = int(K("PAT", 20))  # rounds without progress before the restoration phase
+_RESTORATIONS = 3
+
+
+class Progress:
+    """Notices when neither the violation nor the other errors have fallen by a tenth for many rounds."""
+
+    def __init__(self) -> None:
+        self._best, self._idle = float("inf"), 0
+
+    def has_stalled(self, error: float) -> bool:
+        self._best, self._idle = (error, 0) if error < 0.9 * self._best else (self._best, self._idle + 1)
+        return self._idle >= _PATIENCE
+
+
+def run_rounds(run: Run, newton: Coordinator, local_step: Callable[[], str]) -> None:
+    """`local_step` follows each coupled step, and returns the name of the round's phase."""
+    if not newton.standing.is_finite:
+        return run.monitor.end("failed", "A cost or a constraint is not finite at the start. Give a better start.")
+    for _ in range(_RESTORATIONS):
+        _optimise(run, newton, local_step)
+        if run.monitor.verdict is None:
+            _restore(run, newton)
+        if run.monitor.verdict is not None:
+            return None
+    return run.monitor.end("failed", "The rounds stalled repeatedly, though the constraints can be met.")
+
+
+def _record(run: Run, newton: Coordinator, phase: str) -> bool:
+    now, final = newton.standing, not newton.softness
+    return run.monitor.record(now.cost, now.mismatch, newton.stationarity(), now.prices / newton.scale, phase, final)
+
+
+def _optimise(run: Run, newton: Coordinator, local_step: Callable[[], str]) -> None:
+    progress = Progress()
+    while newton.step():
+        if _record(run, newton, local_step()):
+            return
+        now = newton.standing
+        if progress.has_stalled(now.violation_sum + now.gap_sum) or now.mean_multiplier > K("YMAX", 1e8):
+            return
+
+
+def _restore(run: Run, newton: Coordinator) -> None:
+    """Minimise the sum of squared violations. If that stays above zero, the problem is locally infeasible."""
+    tol, zeros = run.monitor.tol, 0 * newton.standing.prices
+    newton.start(zeros, 0.1, 0.01, warm=False)
+    newton.soften(max(newton.standing.violation, tol))
+    while newton.standing.violation > 10 * tol and newton.step():
+        if _record(run, newton, "restoration"):
+            return
+        now = newton.standing
+        force = now.violation / newton.softness
+        # Σ gap·z bounds how far the penalty can still fall.
+        if now.dual_error < 1e-3 * force and now.gap_sum < 0.01 * now.violation_squares / newton.softness:
+            message = f"The constraints cannot be met near this point: the least violation is {now.violation:.2g}."
+            return run.monitor.end("infeasible", message)
+        if force < 0.1:
+            newton.soften(now.violation)
+    newton.soften(0.0)
+    newton.start(zeros, 0.1, 1e-3, warm=False)

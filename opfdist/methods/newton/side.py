@@ -1,0 +1,126 @@
+"""An agent's side of the Newton step: one handler for each message."""
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.methods.base import Setup, Side
+from opfdist.methods.newton.messages import (
+    Advance,
+    Aim,
+    Condensed,
+    Direct,
+    Direction,
+    Factorise,
+    Predicted,
+    Soften,
+    Start,
+    Survey,
+)
+from opfdist.problem.barrier import Barrier
+from opfdist.problem.local import Iterate, LocalProblem
+
+
+class NewtonSide(Side):
+    def __init__(self, local: LocalProblem, setup: Setup) -> None:
+        super().__init__(local, setup)
+        self._coupling = local.coupling
+        self.barrier = Barrier(local.functions, setup.scale, local.coupling.columns)
+        self._first: Iterate | None = local.iterate(setup.start).scaled(setup.scale)
+
+    def iterate(self) -> Iterate:
+        return self.barrier.iterate().scaled(1 / self.setup.scale)
+
+    def start(self, message: Start) -> Survey:
+        barrier = self.barrier
+        point, self._first = self._first or barrier.iterate(), None
+        if not message.warm:
+            point = Iterate.primal(point.x, len(point.y))
+        barrier.start(point, message.tau, message.push, message.warm)
+        barrier.price = self._coupling.transposed_times(message.prices)
+        barrier.linearise()
+        return self.survey()
+
+    def soften(self, message: Soften) -> Survey:
+        barrier = self.barrier
+        barrier.softness, barrier.scale = message.softness, 0.0 if message.softness else self.setup.scale
+        barrier.y = barrier.point.residual / (message.softness or np.inf)
+        barrier.price = self._coupling.transposed_times(message.prices)
+        barrier.linearise()
+        return self.survey()
+
+    def survey(self, _: None = None) -> Survey:
+        barrier, point = self.barrier, self.barrier.point
+        violation, products = np.abs(point.residual), point.gap * barrier.z
+        return Survey(
+            share=self._coupling.times(barrier.x),
+            cost=point.objective,
+            logarithms=barrier.logarithms(point),
+            violation_sum=float(violation.sum()),
+            violation_squares=float(violation @ violation),
+            violation_max=float(violation.max(initial=0)),
+            dual_error=barrier.dual_error(),
+            multiplier_sum=float(np.abs(barrier.y).sum() + barrier.z.sum()),
+            multiplier_count=len(barrier.y) + len(barrier.z),
+            gap_sum=float(products.sum()),
+            gap_max=float(products.max(initial=0)),
+            gap_count=len(products),
+        )
+
+    def factorise(self, message: Factorise) -> Condensed:
+        barrier, coefficients = self.barrier, self._coupling.coefficients
+        positive = barrier.factorise(message.shift, message.pivot)
+        if positive < 0:
+            return Condensed(None, np.empty(0), np.empty(0))
+        self._rhs = barrier.right_side(0.0)
+        self._origin = barrier.save()
+        matrix = barrier.kkt.inverse_block()
+        matrix *= coefficients
+        matrix *= coefficients[:, None]
+        return Condensed(positive - barrier.n, matrix, self._response(self._rhs))
+
+    def predict(self, price_step: Array) -> Predicted:
+        barrier = self.barrier
+        step = barrier.step(barrier.kkt.solve(self._less_prices(self._rhs, price_step)))
+        self._second_order = step.gap * step.z
+        sums = step.gap @ barrier.z, barrier.point.gap @ step.z, self._second_order.sum()
+        return Predicted(*barrier.longest(step), *map(float, sums))
+
+    def aim(self, message: Aim) -> Array:
+        self.barrier.restore(self._origin)
+        correction = -message.correction * self._second_order if message.correction else 0.0
+        self._rhs = self._left = self.barrier.right_side(message.tau, correction)
+        self._solution, self._price_step = np.zeros(len(self._rhs)), np.zeros(len(self._coupling.rows))
+        return self._response(self._rhs)
+
+    def direct(self, message: Direct) -> Direction:
+        """Solve for what is left of the right side. Called again, this is a step of iterative refinement."""
+        barrier = self.barrier
+        self._solution = self._solution + barrier.kkt.solve(self._less_prices(self._left, message.price_step))
+        self._price_step = self._price_step + message.price_step
+        self._left = self._less_prices(self._rhs, self._price_step) - barrier.kkt.times(self._solution)
+        residual = float(np.abs(self._left).max(initial=0))
+        if residual > message.accuracy:
+            response = self._response(self._left)
+        else:
+            response, self._left = np.zeros(len(self._price_step)), np.zeros(len(self._left))
+        self._step = barrier.step(self._solution)
+        return Direction(self._coupling.times(self._solution), residual, response, *barrier.longest(self._step))
+
+    def advance(self, message: Advance) -> Survey:
+        barrier, step, length = self.barrier, self._step, message.primal_length
+        barrier.restore(self._origin)
+        barrier.move(barrier.evaluate(barrier.point.w + length * step.w), step, length, message.dual_length, message.tau)
+        barrier.price = barrier.price + self._coupling.transposed_times(length * self._price_step)
+        barrier.linearise()
+        return self.survey()
+
+    def retreat(self, _: None) -> None:
+        self.barrier.restore(self._origin)
+
+    def _response(self, rhs: Array) -> Array:
+        return self._coupling.times(self.barrier.kkt.solve(rhs)) if len(self._coupling.rows) else np.empty(0)
+
+    def _less_prices(self, rhs: Array, price_step: Array) -> Array:
+        rhs = rhs.copy()
+        np.subtract.at(rhs, self._coupling.columns, self._coupling.coefficients * price_step)
+        return rhs
