@@ -10,7 +10,7 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.problem.local import LocalProblem
 from opfdist.problem.separable import Part, SeparableProblem
-from opfdist.runtime.host import Agent, Call, Host
+from opfdist.runtime.host import Agent, Call, Effect, Host
 
 Side = TypeVar("Side")
 Message = TypeVar("Message")
@@ -20,6 +20,8 @@ Reply = TypeVar("Reply")
 class Transport(Protocol):
     """Builds agents somewhere, and carries calls to them."""
 
+    incidents: list[str]  # the faults that it has mended, for the Result's notes
+
     def build(self, parts: Sequence[Part]) -> None: ...
 
     def deliver(self, call: Call) -> Mapping[int, Any]: ...
@@ -28,6 +30,9 @@ class Transport(Protocol):
 
 
 class InProcess:
+    def __init__(self) -> None:
+        self.incidents: list[str] = []
+
     def build(self, parts: Sequence[Part]) -> None:
         self._host = Host(dict(enumerate(parts)))
 
@@ -63,19 +68,28 @@ class Agents:
         self.traffic = Traffic()
         self._transport = transport
         transport.build(problem.parts)
-        self._learn(self.manage(_outline, [None] * len(self)))
+        self._learn_outlines()
 
-    def _learn(self, outlines: list[Outline]) -> None:
-        self.outlines = outlines
-        self.rows = [outline.rows for outline in outlines]
+    def _learn_outlines(self) -> None:
+        self.outlines = self._deliver(Call(_outline, dict.fromkeys(range(len(self))), False, Effect.NONE))
+        self.rows = [outline.rows for outline in self.outlines]
         self._all_rows = np.concatenate(self.rows)
 
     def __len__(self) -> int:
         return len(self.problem.parts)
 
+    @property
+    def incidents(self) -> list[str]:
+        return self._transport.incidents
+
+    @property
+    def remote(self) -> bool:
+        """Whether the agents live in other processes, and so can be lost."""
+        return not isinstance(self._transport, InProcess)
+
     def begin(self, side: Callable[[LocalProblem, Message], Any], messages: Sequence[Message]) -> None:
         """Give each agent a new side, made from its own problem and its message."""
-        self.manage(partial(_begin, side), messages)
+        self._deliver(Call(partial(_begin, side), dict(enumerate(messages)), False, Effect.NEW_SIDE))
 
     def ask(self, handler: Callable[[Side, Message], Reply], message: Message) -> list[Reply]:
         """Send one message to every agent's side."""
@@ -93,9 +107,16 @@ class Agents:
         """Call on the agents outside the rounds, to set them up or fetch results. This is not counted as traffic."""
         return self._deliver(Call(handler, dict(enumerate(messages)), to_side=False))
 
-    def update(self, change: Callable[[Any, Message], None], messages: Sequence[Message]) -> None:
-        """Let `change(pyomo_model, message)` set each agent's parameters and bounds. No model is built again."""
-        self._learn(self.manage(partial(_update, change), messages))
+    def update(
+        self, change: Callable[[Any, Message], None], messages: Sequence[Message], complete: bool = False
+    ) -> None:
+        """Let `change(pyomo_model, message)` set each agent's parameters and bounds. No model is built again.
+
+        A `complete` change sets everything that earlier ones set, so a rebuilt worker need not replay those.
+        """
+        effect = Effect.WHOLE_MODEL if complete else Effect.MODEL
+        self._deliver(Call(partial(_update, change), dict(enumerate(messages)), False, effect))
+        self._learn_outlines()
 
     def _deliver(self, call: Call) -> list[Any]:
         replies = self._transport.deliver(call)
@@ -139,7 +160,5 @@ def _begin(side: Callable[[LocalProblem, Any], Any], agent: Agent, message: Any)
     agent.side = side(agent.local, message)
 
 
-def _update(change: Callable[[Any, Any], None], agent: Agent, message: Any) -> Outline:
-    change(agent.local.subproblem.model, message)
-    agent.local = LocalProblem(agent.local.name, agent.local.subproblem)
-    return _outline(agent, None)
+def _update(change: Callable[[Any, Any], None], agent: Agent, message: Any) -> None:
+    agent.change(change, message)

@@ -1,7 +1,11 @@
 """The agents that live in one process."""
 
-from collections.abc import Callable, Mapping
+import gc
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
 from typing import Any
 
 from opfdist.errors import InputError
@@ -15,10 +19,35 @@ class Agent:
     def __init__(self, part: Part) -> None:
         self.part = part
         self.side: Any = None
+        with self._named():
+            self.subproblem = part.build()
+
+    @cached_property
+    def local(self) -> LocalProblem:
+        """The model in numbers. It is made on demand, so that replaying many changes makes it once."""
+        with self._named():
+            return LocalProblem(self.part.name, self.subproblem)
+
+    def change(self, change: Callable[[Any, Any], None], message: Any) -> None:
+        change(self.subproblem.model, message)
+        vars(self).pop("local", None)
+
+    @contextmanager
+    def _named(self) -> Iterator[None]:
         try:
-            self.local = LocalProblem(part.name, part.build())
+            yield
         except InputError as error:
-            raise InputError(f"{part.name}: {error}") from None
+            raise InputError(f"{self.part.name}: {error}") from None
+
+
+class Effect(Enum):
+    """What a call changes, which tells how long it must be kept for a replay."""
+
+    NONE = auto()  # reads only the model
+    SIDE = auto()  # reads or changes the side
+    NEW_SIDE = auto()  # replaces the side
+    MODEL = auto()
+    WHOLE_MODEL = auto()  # overwrites all earlier changes to the model
 
 
 @dataclass(frozen=True)
@@ -28,15 +57,29 @@ class Call:
     handler: Callable[[Any, Any], Any]
     messages: Mapping[int, Any]  # by the agent's number
     to_side: bool
+    effect: Effect = Effect.SIDE
 
 
 class Host:
     def __init__(self, parts: Mapping[int, Part]) -> None:
-        self._agents = {number: Agent(part) for number, part in parts.items()}
+        with _collector_paused():
+            self._agents = {number: Agent(part) for number, part in parts.items()}
 
     def deliver(self, call: Call) -> dict[int, Any]:
-        replies = {}
-        for number, message in call.messages.items():
-            agent = self._agents[number]
-            replies[number] = call.handler(agent.side if call.to_side else agent, message)
-        return replies
+        handler, agents = call.handler, self._agents
+        if call.to_side:
+            return {number: handler(agents[number].side, message) for number, message in call.messages.items()}
+        with _collector_paused():
+            return {number: handler(agents[number], message) for number, message in call.messages.items()}
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Setting agents up makes millions of lasting objects, which the cyclic collector would walk again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -18,3 +18,7 @@ class Placement:
         require_positive("workers", self.workers, whole=True)
         if self.workers is not None and self.cluster is not None:
             raise InputError("Give workers or cluster, not both.")
+        if not isinstance(self.pin, Mapping | None):
+            raise InputError(f"pin must be a dict of worker names by region, not {type(self.pin).__name__}.")
+        if self.pin and self.cluster is None:
+            raise InputError("pin names Dask workers, so it needs cluster.")

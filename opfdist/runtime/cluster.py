@@ -1,0 +1,210 @@
+"""Workers on a Dask cluster: one actor on each Dask worker holds that worker's agents."""
+
+import os
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import opfdist
+from opfdist.errors import InputError, import_extra, suggest
+from opfdist.problem.separable import Part
+from opfdist.runtime.balance import share_out
+from opfdist.runtime.errors import LinkLost, WorkerError
+from opfdist.runtime.remote import Link
+
+PATIENCE = 10.0  # seconds, unless Dask's own connection timeout is set
+_DASK_TIMEOUT = "30s"
+_POLL = 0.1
+
+
+def _actor_class() -> type:
+    """A local class travels by value, so the scheduler needs no opfdist."""
+
+    class OpfdistHost:
+        def __init__(self, version: str) -> None:
+            import opfdist
+            from opfdist.runtime.server import SharedServer
+
+            if opfdist.__version__ != version:
+                raise ImportError(f"it has version {opfdist.__version__}, not {version}")
+            self._server = SharedServer()
+
+        def answer(self, data: bytes) -> bytes:
+            return self._server.answer(bytes(data))
+
+    return OpfdistHost
+
+
+class ActorLink:
+    def __init__(self, client: Any, name: str, address: str, pinned: bool) -> None:
+        self.name, self.address, self.pinned = name, address, pinned
+        self._client, self._class = client, _actor_class()
+        self._future = client.submit(self._class, opfdist.__version__, actor=True, workers=[address], pure=False)
+        self._actor: Any = None
+        self._unsent: bytes | None = None
+        self._reply: Any = None
+
+    def send(self, data: bytes) -> None:
+        """The first request waits for `receive` if the actor is not up yet, so that all actors start side by side."""
+        self._unsent = data
+        if self._future.status == "finished":
+            with suppress(RuntimeError):  # lost just now; `receive` reports it
+                self._reply, self._unsent = self._handle().answer(data), None
+
+    def start(self) -> None:
+        """Wait until the actor is up, or its worker is gone."""
+        while self._future.status == "pending" and self.address in addresses(self._client).values():
+            time.sleep(_POLL / 4)
+        if self._future.status == "error" and isinstance(error := self._future.exception(), ImportError):
+            raise InputError(f"The Dask worker {self.name} needs opfdist {opfdist.__version__}, but: {error}.")
+
+    def receive(self) -> bytes:
+        """Dask may never resolve a call to a dead actor, so the scheduler's word on it is watched as well."""
+        while self._unsent is None and self._future.status == "finished":
+            try:
+                return bytes(self._reply.result(timeout=_POLL))
+            except TimeoutError:
+                if self._reply.done() and not self._timed_out_by_chance():
+                    break
+            except OSError:
+                break
+        raise LinkLost(f"was lost with the Dask worker {self.name}")
+
+    def _timed_out_by_chance(self) -> bool:
+        """Tell a reply that came just after the poll ended from a connection that timed out."""
+        try:
+            self._reply.result()
+        except OSError:
+            return False
+        return True
+
+    def _handle(self) -> Any:
+        if self._actor is None:
+            from distributed import Actor
+
+            with self._client.as_current():  # a fetched handle would bind to the default client, which may be another
+                self._actor = Actor(self._class, self.address, self._future.key)
+        return self._actor
+
+    def close(self) -> None:
+        self._actor = None
+        if self._client.status == "running":
+            with suppress(OSError):
+                self._client.cancel([self._future])
+
+
+class ClusterPool:
+    def __init__(self, cluster: Any, pin: Mapping[Any, Any], central: bool) -> None:
+        distributed = import_extra("distributed", "cluster", "--cluster")
+        self._pin = {str(part): str(worker) for part, worker in pin.items()}
+        self._central, self._patience = central, _patience()
+        self._borrowed = isinstance(cluster, distributed.Client)
+        self._client = cluster if self._borrowed else _connect(distributed, cluster, self._patience)
+        self._links: list[ActorLink] = []
+        if self._client.asynchronous or self._client.status != "running":
+            raise InputError("cluster must be a Dask Client that is open, and not asynchronous.")
+
+    def place(self, parts: Sequence[Part]) -> list[tuple[Link, list[int]]]:
+        self._release()
+        uncut = self._central and len(parts) == 1  # then the regions that are pinned do not exist
+        pins = {} if uncut else _match_pins(self._pin, parts)
+        workers = self._wait_for(set(pins.values()))
+        if not workers:
+            raise InputError(
+                f"The Dask scheduler at {self._client.scheduler.address} has no workers. "
+                f"Start some with `dask worker {self._client.scheduler.address}`."
+            )
+        for name in sorted(set(pins.values()) - workers.keys()):
+            raise InputError(f"pin: no Dask worker is named {name!r}. The workers are {', '.join(workers)}.")
+        names = list(workers)
+        pinned = {number: names.index(name) for number, name in pins.items()}
+        shares = dict(zip(names, share_out([part.size for part in parts], len(names), pinned), strict=True))
+        self._links = [
+            ActorLink(self._client, name, workers[name], name in pins.values()) for name in names if shares[name]
+        ]
+        for link in self._links:
+            link.start()
+        return [(link, shares[link.name]) for link in self._links]
+
+    def replace(self, link: Link) -> Link:
+        """Pinned parts wait for a worker of the same name. Others move to the worker with the fewest actors."""
+        assert isinstance(link, ActorLink)
+        self._links.remove(link)
+        link.close()
+        workers = self._wait_for({link.name} if link.pinned else set())
+        if not workers or (link.pinned and link.name not in workers):
+            wanted = "did not come back" if link.pinned else "was the last, and no other joined"
+            raise WorkerError(f"The Dask worker {link.name} is lost. It {wanted} within {self._patience:g} s.")
+        busy = Counter(other.name for other in self._links)
+        name = link.name if link.pinned else min(workers, key=lambda name: (workers[name] == link.address, busy[name]))
+        self._links.append(ActorLink(self._client, name, workers[name], link.pinned))
+        self._links[-1].start()
+        return self._links[-1]
+
+    def close(self) -> None:
+        self._release()
+        if not self._borrowed:
+            self._client.close()
+
+    def _release(self) -> None:
+        while self._links:
+            self._links.pop().close()
+
+    def _wait_for(self, names: set[str]) -> dict[str, str]:
+        """Return the workers once there is one, and all of `names` are there, or else when patience runs out."""
+        deadline = time.monotonic() + self._patience
+        while True:
+            workers = addresses(self._client)
+            if (workers and names <= workers.keys()) or time.monotonic() > deadline:
+                return workers
+            time.sleep(_POLL)
+
+
+def addresses(client: Any) -> dict[str, str]:
+    """Return the address of each Dask worker by its name, in order of name."""
+
+    def listing(dask_scheduler: Any) -> dict[str, str]:  # local, so that it travels by value
+        return {str(worker.name): worker.address for worker in dask_scheduler.running}
+
+    with suppress(OSError):
+        if client.status == "running":
+            return dict(sorted(client.run_on_scheduler(listing).items()))
+    raise WorkerError("The connection to the Dask scheduler is lost.")
+
+
+def _patience() -> float:
+    import dask
+
+    timeout = dask.config.get("distributed.comm.timeouts.connect")
+    return PATIENCE if timeout == _DASK_TIMEOUT else float(dask.utils.parse_timedelta(timeout))
+
+
+def _connect(distributed: Any, cluster: Any, patience: float) -> Any:
+    """Connect to an address, a scheduler file or a cluster object. TLS comes from Dask's own configuration."""
+    where = os.fspath(cluster) if isinstance(cluster, os.PathLike) else cluster
+    if not (where.strip() if isinstance(where, str) else hasattr(where, "scheduler_address")):
+        raise InputError(f"cluster must be a scheduler's address or file, or a Dask Client, not {cluster!r}.")
+    is_file = isinstance(where, str) and where.endswith(".json")
+    if is_file and not os.path.isfile(where):
+        raise InputError(f"{where}: there is no such scheduler file.")
+    try:
+        target = {"scheduler_file" if is_file else "address": where}
+        return distributed.Client(**target, timeout=patience, set_as_default=False, name="opfdist")
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"The Dask scheduler at {where} cannot be reached: {str(error.__cause__ or error).rstrip('.')}. "
+            "Check the address, and for tls:// the certificates in Dask's configuration."
+        ) from None
+
+
+def _match_pins(pin: Mapping[str, str], parts: Sequence[Part]) -> dict[int, str]:
+    """Return the worker's name for each pinned part. A key is a part's name, or a region's label."""
+    numbers = {part.name.removeprefix("region "): number for number, part in enumerate(parts)}
+    known = numbers | {part.name: number for number, part in enumerate(parts)}
+    for key in pin:
+        if key not in known:
+            shown = ", ".join(list(numbers)[:10]) + (", ..." if len(numbers) > 10 else "")
+            raise InputError(f"pin: there is no region {key!r}.{suggest(key, numbers)} The regions are {shown}.")
+    return {known[key]: worker for key, worker in pin.items()}
