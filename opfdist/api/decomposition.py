@@ -1,0 +1,39 @@
+"""Chooses how a multi-stage OPF is cut: into blocks of time, into regions, or both."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from opfdist.api.layout import Layout
+from opfdist.api.periods import Periods
+from opfdist.api.regions import choose_partition
+from opfdist.errors import InputError
+from opfdist.grid.periods.case import TimedCase
+from opfdist.partition.cut import Cut, Partition, cut
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    partition: Partition  # for the tables
+    cut: Cut
+    blocks: list[range]
+
+
+def decompose(case: TimedCase, layout: Layout, periods: Periods, method: str) -> Decomposition:
+    count, has_regions = len(case.schedule), layout.regions is not None or layout.partition is not None
+    if (periods.time_blocks or 1) > count:
+        raise InputError(f"{count} periods are too few for {periods.time_blocks} blocks of time.")
+    if periods.decompose == "time" and has_regions and layout.regions != 1:
+        raise InputError("Decomposing by time leaves the grid whole. With regions or a partition, use both or regions.")
+    kind = periods.decompose or ("both" if has_regions or count == 1 else "time")
+    if kind == "time":
+        layout = replace(layout, regions=1)
+    partition, solved_as = choose_partition(case.grid, case.network, layout, method)
+    regions = cut(case.network, solved_as, case.model)
+    blocks = 1 if method == "central" or kind == "regions" else periods.time_blocks or _block_count(case, regions)
+    edges = np.linspace(0, count, blocks + 1).round().astype(int).tolist()
+    return Decomposition(partition, regions, list(map(range, edges, edges[1:])))
+
+
+def _block_count(case: TimedCase, regions: Cut) -> int:
+    return max(2, len(case.schedule) // 4) if len(case.schedule) > 1 else 1

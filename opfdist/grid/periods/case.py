@@ -1,0 +1,74 @@
+"""A grid with its periods: all the input of a multi-stage OPF, read and checked."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from opfdist.grid.faults import listed
+from opfdist.grid.grid import Grid
+from opfdist.grid.load import load
+from opfdist.grid.network import Network
+from opfdist.grid.per_unit import to_network
+from opfdist.grid.periods.names import labels
+from opfdist.grid.periods.per_unit import to_schedule
+from opfdist.grid.periods.profile import Profile, read_profile
+from opfdist.grid.periods.ramps import read_ramps
+from opfdist.grid.periods.schedule import Schedule
+from opfdist.grid.periods.simbench import asks_for_simbench, simbench_net, simbench_profile
+from opfdist.grid.periods.storage import add_storage
+
+
+@dataclass(frozen=True)
+class TimedCase:
+    grid: Grid
+    network: Network
+    schedule: Schedule
+    times: pd.DatetimeIndex  # at which the schedule's periods start
+    model: str
+    offset: int = 0  # the first period's number in the user's profile
+
+    def between(self, start: int, stop: int) -> Self:
+        schedule = self.schedule.between(start, stop)
+        return replace(self, schedule=schedule, times=self.times[start:stop], offset=self.offset + start)
+
+    def clock(self, period: int) -> str:
+        time = self.times[period]
+        return time.isoformat(" ", "seconds" if time.second else "minutes")
+
+    def period_name(self, period: int) -> str:
+        return f"period {self.offset + period} ({self.clock(period)})"
+
+    def gen_name(self, gen: int) -> str:
+        row = self.grid.gen.loc[[gen]]
+        name = row["name"].iloc[0]
+        return labels(row)[0].replace("_", " ") + (f" ({name})" if name else "")
+
+
+def read_timed_case(
+    case: Any, model: str, profile: Any, ramp: Any, ramp_penalty: float, storage: Any, is_customised: bool
+) -> TimedCase:
+    net = simbench_net(case) if asks_for_simbench(profile) else None
+    grid = load(case) if net is None or isinstance(case, Grid) else load(net)
+    if net is not None and isinstance(case, str):
+        grid = replace(grid, name=case)
+    if storage is not None:
+        grid = add_storage(grid, storage)
+    periods = read_profile(profile, grid) if net is None else simbench_profile(profile, net, grid)
+    network = to_network(grid)
+    schedule = to_schedule(grid, network, periods, read_ramps(ramp, grid), ramp_penalty, model, is_customised)
+    grid = replace(grid, notes=(*grid.notes, *_notes(grid, periods, schedule, ramp)))
+    return TimedCase(grid, network, schedule, periods.times, model)
+
+
+def _notes(grid: Grid, profile: Profile, schedule: Schedule, ramp: Any) -> list[str]:
+    notes = []
+    if ramp is None and (count := np.count_nonzero(np.isfinite(schedule.ramps.up))):
+        notes.append(f"The case's own ramp limits hold for {count} of its generators; the ramp `none` lifts them.")
+    if (priced := np.isfinite(profile.price[0])).any():
+        notes.append(f"The profile's prices replace the cost of P of {listed(labels(grid.gen[priced]))}.")
+    fixed = grid.load[(grid.load["table"] == "storage") & grid.load["in_service"]]
+    if len(fixed):
+        notes.append(f"Storage that is not controllable is a fixed power, with no charge: {listed(labels(fixed))}.")
+    return notes

@@ -1,0 +1,54 @@
+"""The names by which profiles and ramp tables point at one load or generator."""
+
+import re
+from collections import defaultdict
+from typing import NamedTuple
+
+import pandas as pd
+
+from opfdist.errors import suggest
+from opfdist.grid.grid import Grid
+
+
+class Element(NamedTuple):
+    table: str  # "load" or "gen", of the Grid
+    position: int
+
+
+def normalised(name: str) -> str:
+    """Return a name without its letter case and punctuation, so that "Gen 3", "gen3" and "gen_3" agree."""
+    return "_".join(re.findall(r"\d+|[^\W\d_]+", name.casefold()))
+
+
+def labels(rows: pd.DataFrame) -> list[str]:
+    """Return `gen_3` or `load_7` by the Grid's own numbers, or for pandapower the table and index, as in `sgen_0`."""
+    origins = zip(rows.index, rows["table"], rows["index"], strict=True)
+    return [f"{table}_{index}" if table else f"{rows.index.name}_{number}" for number, table, index in origins]
+
+
+class Names:
+    """Finds an element by its label, or else by the name that the user gave it."""
+
+    def __init__(self, grid: Grid, tables: tuple[str, ...] = ("load", "gen")) -> None:
+        self._case = grid.name
+        self._labelled: dict[str, list[Element]] = defaultdict(list)
+        self._named: dict[str, list[Element]] = defaultdict(list)
+        for table in tables:
+            rows = getattr(grid, table)
+            for position, (label, name) in enumerate(zip(labels(rows), rows["name"], strict=True)):
+                self._labelled[normalised(label)].append(Element(table, position))
+                if key := normalised(name):
+                    self._named[key].append(Element(table, position))
+
+    def __contains__(self, name: str) -> bool:
+        return normalised(name) in self._labelled or normalised(name) in self._named
+
+    def find(self, name: str) -> Element:
+        """Raises ValueError with the cause."""
+        key = normalised(name)
+        found = self._labelled.get(key) or self._named.get(key)
+        if not found:
+            raise ValueError(f"names nothing in {self._case}.{suggest(key, [*self._labelled, *self._named])}")
+        if len(found) > 1:
+            raise ValueError(f"fits {len(found)} elements of {self._case}; use a name that only one of them has")
+        return found[0]

@@ -1,0 +1,109 @@
+"""The data of a multi-stage OPF as the models read it, in per unit and hours. It needs NumPy alone."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.grid.network import Network, Table
+
+
+@dataclass(frozen=True)
+class Ramps(Table):
+    """A row for each generator of the network."""
+
+    up: Array  # the largest rise of P from one period to the next, or inf
+    down: Array
+    penalty: Array  # the price of a squared change in P or Q
+    p_initial: Array  # the dispatch before the first period; NaN leaves that period free
+    q_initial: Array
+    links_p: Array  # whether a change in P is priced or can meet a limit, so that the models must hold it
+    links_q: Array
+
+
+@dataclass(frozen=True)
+class Storage(Table):
+    """A row for each storage unit, under the id of the generator that stands for its converter."""
+
+    charge_max: Array  # on the grid's side
+    discharge_max: Array
+    charge_efficiency: Array
+    discharge_efficiency: Array
+    retention: Array  # the share of the energy that is left after one period
+    e_min: Array
+    e_max: Array
+    e_initial: Array
+    e_final_min: Array  # the limits after the last period
+    e_final_max: Array
+
+    @property
+    def is_lossy(self) -> Array:
+        return (self.charge_efficiency < 1) | (self.discharge_efficiency < 1)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The arrays have a row for each period, and a column for each of the network's loads or generators."""
+
+    hours: float  # the length of a period
+    load: Array  # complex, consumed
+    p_min: Array
+    p_max: Array
+    price: Array  # of a MWh, in place of the cost curve; NaN in the columns of the generators that keep theirs
+    ramps: Ramps
+    storage: Storage
+
+    def __len__(self) -> int:
+        return len(self.load)
+
+    @property
+    def is_priced(self) -> Array:
+        return np.isfinite(self.price[0])
+
+    def network_at(self, network: Network, period: int) -> Network:
+        """Return the network with one period's loads and limits."""
+        gens = replace(network.gens, p_min=self.p_min[period], p_max=self.p_max[period])
+        return replace(network, loads=replace(network.loads, power=self.load[period]), gens=gens)
+
+    def between(self, start: int, stop: int) -> Self:
+        """Return the periods from start up to stop. The initial values stay; the final ones only at the true end."""
+        rows, storage = slice(start, stop), self.storage
+        if stop < len(self):
+            storage = replace(storage, e_final_min=storage.e_min, e_final_max=storage.e_max)
+        return replace(
+            self,
+            load=self.load[rows],
+            p_min=self.p_min[rows],
+            p_max=self.p_max[rows],
+            price=self.price[rows],
+            storage=storage,
+        )
+
+    def within(self, network: Network, region: Network) -> Self:
+        """Return the share of one region of the network."""
+        loads, gens = np.isin(network.loads.id, region.loads.id), np.isin(network.gens.id, region.gens.id)
+        return replace(
+            self,
+            load=self.load[:, loads],
+            p_min=self.p_min[:, gens],
+            p_max=self.p_max[:, gens],
+            price=self.price[:, gens],
+            ramps=self.ramps.take(gens),
+            storage=self.storage.take(np.isin(self.storage.id, region.gens.id)),
+        )
+
+    def starting_from(self, pg: Array, qg: Array, energy: Array) -> Self:
+        """Return the same periods after another dispatch and charge."""
+        ramps = replace(self.ramps, p_initial=pg, q_initial=qg)
+        return replace(self, ramps=ramps, storage=replace(self.storage, e_initial=energy))
+
+    def carried(self) -> dict[str, Array]:
+        """Return the generators whose `pg`, `qg` and `energy` one period hands to the next."""
+        ramps = self.ramps
+        return {"pg": ramps.id[ramps.links_p], "qg": ramps.id[ramps.links_q], "energy": self.storage.id}
+
+    def converters(self) -> Array:
+        """Return each storage unit's position among the generators."""
+        order = np.argsort(self.ramps.id)
+        return order[np.searchsorted(self.ramps.id, self.storage.id, sorter=order)]

@@ -1,0 +1,102 @@
+"""A multi-stage run's tables: those of one period, stacked with a `time` column, and `period` and `storage`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.grid.periods.case import TimedCase
+from opfdist.partition.cut import Partition
+from opfdist.results.tables import opf_tables
+from opfdist.results.trajectory import Stage, period_costs, period_violations, steps
+
+# Charging and discharging at once is reported from this share of the unit's rating.
+_AT_ONCE = 1e-3
+
+
+def period_tables(case: TimedCase, stages: Sequence[Stage], partition: Partition) -> dict[str, pd.DataFrame]:
+    networks = [case.schedule.network_at(case.network, period) for period in range(len(stages))]
+    each = [opf_tables(case.grid, n, s.state, case.model, partition) for n, s in zip(networks, stages)]
+    tables = {name: pd.concat([t[name] for t in each], ignore_index=True) for name in each[0]}
+    tables["gen"] = tables["gen"].assign(**_gen_columns(case, stages, tables["gen"]))
+    tables["storage"] = _storage(case, stages)
+    for table in tables.values():
+        table["time"] = case.times.repeat(len(table) // len(stages))
+    return tables | {"period": _periods(case, stages)}
+
+
+def _gen_columns(case: TimedCase, stages: Sequence[Stage], table: pd.DataFrame) -> dict[str, Array]:
+    """Each period's own limits on P, and its ramp against the ramp limits, in the user's sign."""
+    schedule, base, gen = case.schedule, case.network.base_mva, case.grid.gen
+    at, sign = gen.index.get_indexer(case.network.gens.id), gen["sign"].to_numpy()
+
+    def spread(values: Array, default: Array | float) -> Array:
+        full = np.array(np.broadcast_to(default, (len(stages), len(gen))), float)
+        full[:, at] = values
+        return full * sign
+
+    limits = [spread(vars(schedule)[name] * base, gen[f"{name}_mw"].to_numpy()) for name in ("p_min", "p_max")]
+    rate = base / schedule.hours
+    ramps = [spread(-schedule.ramps.down * rate, -np.inf), spread(schedule.ramps.up * rate, np.inf)]
+    columns = {
+        "p_min_mw": np.minimum(*limits),
+        "p_max_mw": np.maximum(*limits),
+        "ramp_mw_per_h": spread(steps(schedule, stages)[0] * rate, np.nan),
+        "ramp_up_mw_per_h": np.maximum(*ramps),
+        "ramp_down_mw_per_h": -np.minimum(*ramps),
+    }
+    return {name: values.ravel() + 0.0 for name, values in columns.items()}
+
+
+def _storage(case: TimedCase, stages: Sequence[Stage]) -> pd.DataFrame:
+    """As in pandapower, `p_mw` and `q_mvar` are positive when a unit consumes."""
+    units, base, converters = case.schedule.storage, case.network.base_mva, case.schedule.converters()
+    gen = case.grid.gen.loc[units.id]
+    energy = np.array([stage.energy for stage in stages])
+    capacity = np.where(np.isfinite(units.e_max) & (units.e_max > 0), units.e_max, np.nan)
+    columns = {
+        "storage": case.grid.storage.index[pd.Index(case.grid.storage["gen"]).get_indexer(units.id)],
+        "gen": units.id,
+        "bus": gen["bus"],
+        "p_mw": [0.0 - stage.state.pg[converters] * base for stage in stages],
+        "q_mvar": [0.0 - stage.state.qg[converters] * base for stage in stages],
+        "charge_mw": [stage.charge * base for stage in stages],
+        "discharge_mw": [stage.discharge * base for stage in stages],
+        "e_start_mwh": np.vstack([units.e_initial, energy[:-1]]) * base,
+        "e_mwh": energy * base,
+        "soc_percent": 100 * energy / capacity,
+        "e_min_mwh": units.e_min * base,
+        "e_max_mwh": units.e_max * base,
+        "name": gen["name"],
+    }
+    return pd.DataFrame({name: np.broadcast_to(values, energy.shape).ravel() for name, values in columns.items()})
+
+
+def _periods(case: TimedCase, stages: Sequence[Stage]) -> pd.DataFrame:
+    schedule, base = case.schedule, case.network.base_mva
+    cost, ramp_cost = period_costs(case.network, schedule, stages, case.model)
+    found = period_violations(case.network, schedule, stages, case.model)
+    columns = {
+        "period": case.offset + np.arange(len(stages)),
+        "time": case.times,
+        "load_mw": schedule.load.real.sum(axis=1) * base,
+        "generation_mw": [stage.state.pg.sum() * base for stage in stages],
+        "cost": cost,
+        "ramp_cost": ramp_cost,
+    }
+    return pd.DataFrame(columns | {f"{kind}_violation": values for kind, values in found.items()})
+
+
+def charging_at_once(case: TimedCase, stages: Sequence[Stage]) -> list[str]:
+    """Return a sentence for each unit that charges and discharges in the same period."""
+    units, base = case.schedule.storage, case.network.base_mva
+    both = np.array([np.minimum(stage.charge, stage.discharge) for stage in stages])
+    rating = np.minimum(units.charge_max, units.discharge_max)
+    found = both > np.maximum(_AT_ONCE * np.where(np.isfinite(rating), rating, 1.0), 1e-6)
+    return [
+        f"The storage of {case.gen_name(units.id[k])} charges and discharges at once, by up to "
+        f"{both[:, k].max() * base:.3g} MW, in {found[:, k].sum()} of the periods, first in "
+        f"{case.period_name(int(found[:, k].argmax()))}. Wasting energy costs nothing or pays there."
+        for k in np.flatnonzero(found.any(axis=0))
+    ]
