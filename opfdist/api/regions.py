@@ -16,7 +16,7 @@ def choose_partition(grid: Grid, network: Network, layout: Layout, method: str) 
     if layout.model == "dc" and (flat := network.branches.z_from.imag == 0).any():
         raise InputError(f"{grid.name}: the DC model needs a reactance in branch {listed(network.branches.id[flat])}.")
     whole = Partition(np.zeros(len(network.buses), int), [1])
-    if method == "central" and layout.regions is None and layout.partition is None:
+    if method == "central" and layout.regions is None and layout.partition is None and not grid.is_study:
         return whole, whole
     partition = assign_regions(grid, network, layout.regions, layout.partition)
     return partition, whole if method == "central" else partition

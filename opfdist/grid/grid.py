@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+# In a study: whose a row is, and its number in that operator's own case (-1 for what the study adds).
+_OWNER = {"operator": "", "own_id": -1}
 # Where a row came from: the user's name for it, and its table and index in a pandapower net ("" and -1 otherwise).
-_ORIGIN = {"name": "", "table": "", "index": -1}
+_ORIGIN = {"name": "", "table": "", "index": -1, **_OWNER}
 
 # Each table's columns and their defaults. A default's type is the column's type. No limit is ±inf, never NaN or 0.
 COLUMNS: dict[str, dict[str, Any]] = {
@@ -28,6 +30,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "area": 1,
         "zone": 1,
         "name": "",
+        **_OWNER,
     },
     # Fixed injections, positive when consumed. A MATPOWER case has one for each bus with demand, under its number.
     "load": {
@@ -147,6 +150,15 @@ class Grid:
     fused: Mapping[int, int] = field(default_factory=dict)
     # What the reader decided or left out, to be shown with every result.
     notes: tuple[str, ...] = ()
+
+    @property
+    def is_study(self) -> bool:
+        return bool(len(self.bus) and self.bus["operator"].iat[0])
+
+    @property
+    def operators(self) -> list[str]:
+        """A study's operators, with that of the transmission grid first. Other grids have none."""
+        return [name for name in pd.unique(self.bus["operator"].to_numpy()) if name]
 
     def __repr__(self) -> str:
         return f"<Grid {self.name}: {len(self.bus)} buses, {len(self.branch)} branches, {len(self.gen)} generators>"

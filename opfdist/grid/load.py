@@ -11,22 +11,28 @@ from opfdist.grid.islands import settle_islands
 from opfdist.grid.matpower.convert import to_grid
 from opfdist.grid.matpower.reader import read_case
 from opfdist.grid.names import PANDAPOWER_PREFIXES, find_case
+from opfdist.grid.split.folder import is_split, read_whole
+from opfdist.grid.study.spec import Study
+from opfdist.grid.study.toml_file import read_study
 from opfdist.grid.validate import validate
 
 
 def load(case: Any) -> Grid:
-    """Return the grid of a case: a file, a standard case's name, a pandapower net, a PYPOWER dict or a Grid.
+    """Return the grid of a case: a file, a standard case's name, a pandapower net, a PYPOWER dict, a Study or a Grid.
 
     The grid is validated, and each of its islands has a reference bus. Raises InputError, listing every fault.
     """
     return settle_islands(_read(case))
 
 
-def _read(case: Any) -> Grid:
+def _read(case: Any, within: tuple[object, ...] = ()) -> Grid:
+    """`within` holds the studies that are being read, one of which names this case."""
+    if isinstance(case, Study):
+        return _read_study(case, case, within)
     if isinstance(case, Grid):
         return _validated(case)
     if isinstance(case, str | os.PathLike):
-        return _read_named(os.fspath(case))
+        return _read_named(os.fspath(case), within)
     if isinstance(case, Mapping) and "sn_mva" not in case:  # a pandapower net is a mapping too
         return to_grid(case, "case", "The case dict")
     if isinstance(case, Mapping):
@@ -35,18 +41,22 @@ def _read(case: Any) -> Grid:
         if reader.is_net(case):
             return _validated(reader.read_net(case, str(case.get("name") or "net")))
     raise InputError(
-        f"A case is a file, a name, a pandapower net, a PYPOWER dict or a Grid, not {type(case).__name__}."
+        f"A case is a file, a name, a pandapower net, a PYPOWER dict, a Study or a Grid, not {type(case).__name__}."
     )
 
 
-def _read_named(name: str) -> Grid:
+def _read_named(name: str, within: tuple[object, ...]) -> Grid:
     if name.startswith(PANDAPOWER_PREFIXES):
         from opfdist.grid.pandapower import reader
 
         return _validated(reader.read_named(name))
     path = Path(os.path.expanduser(name))
+    if os.path.isfile(path) and path.suffix.lower() == ".toml":
+        return _read_study(read_study(path), os.path.realpath(path), within, str(path))
     if os.path.isfile(path):
         return _read_file(path)
+    if is_split(path):
+        return _validated(read_whole(path), str(path))
     if os.path.isfile(f"{path}.m"):  # as in MATLAB, the user's own file hides a standard case of the same name
         return _read_file(Path(f"{path}.m"))
     if path.name == name and not path.suffix:
@@ -64,7 +74,17 @@ def _read_file(path: Path) -> Grid:
         from opfdist.grid.pandapower import reader
 
         return _validated(reader.read_file(path), str(path))
-    raise InputError(f"{path}: a case file ends in .m or .mat (MATPOWER), or in .json or .xlsx (pandapower).")
+    raise InputError(
+        f"{path}: a case file ends in .m or .mat (MATPOWER), .json or .xlsx (pandapower), or .toml (study)."
+    )
+
+
+def _read_study(study: Study, identity: object, within: tuple[object, ...], source: str | None = None) -> Grid:
+    from opfdist.grid.study.attach import assemble
+
+    if identity in within:
+        raise InputError(f"{source or study.name} is a study that contains itself.")
+    return _validated(assemble(study, lambda case: _read(case, (*within, identity)), source), source)
 
 
 def _validated(grid: Grid, source: str | None = None) -> Grid:

@@ -43,6 +43,7 @@ def summarise(grid: Grid) -> dict[str, Any]:
         "islands": len(np.unique(find_islands(grid)[bus_live])),
         "areas": int(bus["area"][is_users].nunique()),
         "zones": int(bus["zone"][is_users].nunique()),
+        **({"operators": len(grid.operators)} if grid.is_study else {}),
         "notes": list(grid.notes),
     }
 

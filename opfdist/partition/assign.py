@@ -1,9 +1,10 @@
-"""Assigns a grid's buses to regions: by METIS, by a bus column, or from the user's table."""
+"""Assigns a grid's buses to regions: by METIS, by operator, by a bus column, or from the user's table."""
 
 import math
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,12 @@ _COLUMNS = ("area", "zone")
 
 
 def assign_regions(grid: Grid, network: Network, regions: int | None = None, partition: Any = None) -> Partition:
-    """`partition` is "area", "zone", a file, a DataFrame, or a mapping from bus to region."""
+    """`partition` is "area", "zone", a file, a DataFrame, or a mapping from bus to region.
+
+    Without one, a study's regions follow its operators.
+    """
+    if isinstance(partition, str) and partition == "operator" and grid.is_study:
+        partition = None
     if isinstance(partition, str) and partition in _COLUMNS:
         return from_labels(grid.bus[partition].loc[network.buses.id].tolist())
     if partition is not None:
@@ -30,6 +36,8 @@ def assign_regions(grid: Grid, network: Network, regions: int | None = None, par
     size = len(network.buses)
     if regions is not None and regions > size:
         raise InputError(f"{grid.name} has {size} buses in service, too few for {regions} regions.")
+    if grid.is_study:
+        return _by_operator(grid, network, regions)
     count = regions or automatic_count(size)
     return Partition(metis_regions(network, count) if count > 1 else np.zeros(size, int), list(range(1, count + 1)))
 
@@ -39,6 +47,30 @@ def automatic_count(buses: int) -> int:
     if buses < 100:
         return min(buses, 2)
     return max(4, 2 * round(math.sqrt(buses) / 25))
+
+
+def _by_operator(grid: Grid, network: Network, count: int | None) -> Partition:
+    """Each operator is a region. For fewer regions whole feeders are grouped, and for more the largest are cut."""
+    operators = from_labels(grid.bus["operator"].loc[network.buses.id].tolist())
+    owner, branches = operators.assignment, network.branches
+    if count is None or count == len(operators.labels):
+        return operators
+    if count == 1:
+        return Partition(np.zeros(len(owner), int), [1])
+    if count > len(operators.labels):
+        inner = branches.take(owner[branches.from_bus] == owner[branches.to_bus])
+        return Partition(metis_regions(replace(network, branches=inner), count), list(range(1, count + 1)))
+    group = np.append(0, 1 + _runs(np.bincount(owner)[1:], count - 1))
+    return Partition(group[owner], list(range(1, count + 1)))
+
+
+def _runs(sizes: Array, count: int) -> Array:
+    """Share out the sizes, in order, among `count` runs of similar total, none of them empty."""
+    wanted = (count * (np.cumsum(sizes) - sizes / 2) / sizes.sum()).astype(int)
+    runs = np.zeros(len(sizes), int)
+    for item in range(1, len(sizes)):
+        runs[item] = min(max(wanted[item], count - len(sizes) + item, runs[item - 1]), runs[item - 1] + 1)
+    return runs
 
 
 def from_labels(labels: list[Any]) -> Partition:
@@ -83,14 +115,26 @@ def _from_table(grid: Grid, network: Network, source: Any) -> Partition:
     missing = ~np.isin(ids, list(region))
     if (own := missing & ~grid.bus["is_internal"].loc[ids].to_numpy(bool)).any():
         raise table.error(None, f"no region is given for bus {listed(ids[own])}")
-    return from_labels([region[bus] for bus in ids[_hosts(network, missing)].tolist()])
+    host = _hosts(network.branches.from_bus, network.branches.to_bus, missing)
+    return from_labels([region[bus] for bus in ids[np.where(host < 0, host.max(), host)].tolist()])
 
 
-def _hosts(network: Network, missing: Array) -> Array:
-    """Return each bus's own position, or for a missing one, that of a neighbour whose region it joins."""
+def regions_of_all_buses(grid: Grid, network: Network, partition: Partition) -> Array:
+    """Return a region for each row of `grid.bus`. A bus out of service joins a neighbour, or else its own kind."""
+    region = np.full(len(grid.bus), -1)
+    region[grid.bus.index.get_indexer(network.buses.id)] = partition.assignment
+    near, far = (grid.bus.index.get_indexer(grid.branch[end]) for end in ("from_bus", "to_bus"))
+    host = _hosts(near, far, region < 0)
+    known = pd.Series(np.where(host < 0, np.nan, region[host]), grid.bus.index)
+    for column in ("operator",) if grid.is_study else _COLUMNS:
+        known = known.fillna(known.groupby(grid.bus[column]).transform("first"))
+    return known.fillna(0).to_numpy(int)
+
+
+def _hosts(near: Array, far: Array, missing: Array) -> Array:
+    """Return each bus's own position, or for a missing one, that of a neighbour whose region it joins, or -1."""
     host = np.where(missing, -1, np.arange(len(missing)))
-    near, far = network.branches.from_bus, network.branches.to_bus
     near, far = np.append(near, far), np.append(far, near)
     while (reached := (host[near] < 0) & (host[far] >= 0)).any():
         host[near[reached]] = host[far[reached]]
-    return np.where(host < 0, host.max(), host)
+    return host

@@ -1,8 +1,9 @@
-"""One period's result tables, in pandapower's units and signs, with a row for each of the user's elements.
+"""The result tables, in pandapower's units and signs, with a row for each of the user's elements.
 
 A bus that takes no part has no voltage and no price. Other elements that take no part carry no power.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,35 +13,56 @@ from opfdist.arrays import Array
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.partition.cut import Partition
-from opfdist.results.check import branch_flows, branch_limits, dcline_flows
+from opfdist.results.operators import interface_table, operator_table
+from opfdist.results.stack import Stack, column_of, stack
 from opfdist.results.state import State
+
+Columns = dict[str, Any]
 
 _ORIGIN = ("table", "index", "name")
 
 
 def opf_tables(grid: Grid, network: Network, state: State, model: str, partition: Partition) -> dict[str, pd.DataFrame]:
-    """Return the tables bus, gen, branch, ties, dcline and internal_bus."""
-    region = np.array(partition.labels, object)[partition.assignment]
-    flows = branch_flows(network, state, model)
-    buses, is_internal = _buses(grid, network, state, region)
-    return {
-        "bus": buses[~is_internal].reset_index(drop=True),
-        "gen": _gens(grid, network, state),
-        "branch": _branches(grid, network, state, flows),
-        "ties": _ties(network, state, flows, region),
-        "dcline": _rows(
-            grid.dcline, network.dclines.id, ("from_bus", "to_bus"), _powers(network, dcline_flows(network, state))
-        ),
-        "internal_bus": buses[is_internal].reset_index(drop=True),
+    """Return the tables bus, gen, branch, ties, dcline and internal_bus; for a study also operators and interfaces."""
+    return opf_tables_by_period(grid, [network], [state], model, partition)
+
+
+def opf_tables_by_period(
+    grid: Grid, networks: Sequence[Network], states: Sequence[State], model: str, partition: Partition
+) -> dict[str, pd.DataFrame]:
+    """Return the same tables with the periods' rows one after the other, equally many for each."""
+    return stacked_tables(grid, stack(networks, states, model), partition)
+
+
+def stacked_tables(grid: Grid, points: Stack, partition: Partition, own: int | None = None) -> dict[str, pd.DataFrame]:
+    """Where `own` is given, the buses after that many stand for those of other regions."""
+    network, region = points.network, np.array(partition.labels, object)[partition.assignment]
+    buses, is_internal = _buses(grid, points, region)
+    branches = _powers(points.flows * network.base_mva) | {"loading_percent": points.loading}
+    columns = {
+        "bus": {name: values[..., ~is_internal] for name, values in buses.items()},
+        "gen": _gens(grid, points),
+        "branch": _rows(grid, grid.branch, network.branches.id, branches),
+        "ties": _ties(points, region),
+        "dcline": _rows(grid, grid.dcline, network.dclines.id, _powers(points.dcline_flows * network.base_mva)),
+        "internal_bus": {name: values[..., is_internal] for name, values in buses.items()},
     }
+    tables = {name: points.table(table) for name, table in columns.items()}
+    for name, labels in (("bus", "region"), ("internal_bus", "region"), ("ties", "from_region"), ("ties", "to_region")):
+        tables[name][labels] = tables[name][labels].convert_dtypes(convert_string=False)
+    if grid.is_study:
+        tables["operators"] = operator_table(grid, points, own or len(network.buses))
+        tables["interfaces"] = interface_table(grid, points)
+    return tables
 
 
-def _buses(grid: Grid, network: Network, state: State, region: Array) -> tuple[pd.DataFrame, Array]:
+def _buses(grid: Grid, points: Stack, region: Array) -> tuple[Columns, Array]:
     numbers = np.append(grid.bus.index, np.fromiter(grid.fused, int))
     rows = np.append(grid.bus.index, np.fromiter(grid.fused.values(), int))
     if grid.fused:
         order = np.argsort(numbers)
         numbers, rows = numbers[order], rows[order]
+    network, state = points.network, points.state
     given, at = grid.bus.loc[rows], pd.Index(network.buses.id).get_indexer(rows)
     solved = {
         "vm_pu": state.vm,
@@ -48,64 +70,69 @@ def _buses(grid: Grid, network: Network, state: State, region: Array) -> tuple[p
         "lam_p": state.lam_p / network.base_mva,
         "lam_q": state.lam_q / network.base_mva,
     }
-    table = pd.DataFrame(
-        {
-            "bus": numbers,
-            "region": pd.Series(np.append(region, np.array([None]))[at]).convert_dtypes(convert_string=False),
-        }
-        | {name: np.append(values, np.nan)[at] for name, values in solved.items()}
+    columns = (
+        {"bus": numbers, "region": np.append(region, np.array([None]))[at]}
+        | {name: np.where(at >= 0, values[:, at], np.nan) for name, values in solved.items()}
         | {name: given[name].to_numpy() for name in ("vm_min_pu", "vm_max_pu", "base_kv")}
         | {"name": np.where(numbers == rows, given["name"].to_numpy(), "")}
     )
-    return table, given["is_internal"].to_numpy(bool) & (numbers == rows)
+    if grid.is_study:  # a fused bus was renumbered by as much as its row
+        columns |= {"operator": given["operator"].to_numpy(), "own_bus": given["own_id"].to_numpy() + numbers - rows}
+    return columns, given["is_internal"].to_numpy(bool) & (numbers == rows)
 
 
-def _gens(grid: Grid, network: Network, state: State) -> pd.DataFrame:
-    powers = {"p_mw": state.pg * network.base_mva, "q_mvar": state.qg * network.base_mva}
-    table, sign = _rows(grid.gen, network.gens.id, ("bus",), powers), grid.gen["sign"].to_numpy()
-    table[list(powers)] = table[list(powers)].mul(sign, axis=0) + 0.0
-    for low, high in (("p_min_mw", "p_max_mw"), ("q_min_mvar", "q_max_mvar")):
-        table[low], table[high] = np.sort(grid.gen[[low, high]].to_numpy() * sign[:, None], axis=1).T
-    return table
+def _gens(grid: Grid, points: Stack) -> Columns:
+    gen, base, live = grid.gen, points.network.base_mva, points.network.gens.id
+    sign, at = gen["sign"].to_numpy(), gen.index.get_indexer(live)
+    powers = {"p_mw": points.state.pg * base * sign[at] + 0.0, "q_mvar": points.state.qg * base * sign[at] + 0.0}
+    limits = {}
+    for power, unit in (("p", "mw"), ("q", "mvar")):
+        ends = [f"{power}_min", f"{power}_max"]
+        given = np.array([gen[f"{end}_{unit}"].to_numpy(float) for end in ends])[:, None].repeat(
+            len(points.networks), 1
+        )
+        used = np.array([[getattr(network.gens, end) for network in points.networks] for end in ends])
+        # A profile may have changed a limit. The others are shown as given, without the rounding of per unit.
+        given[..., at] = np.where(used == given[..., at] / base, given[..., at], used * base)
+        limits[f"{ends[0]}_{unit}"], limits[f"{ends[1]}_{unit}"] = np.sort(given * sign + 0.0, axis=0)
+    return _rows(grid, gen, live, powers, limits)
 
 
-def _branches(grid: Grid, network: Network, state: State, flows: tuple[Array, Array]) -> pd.DataFrame:
-    limits = branch_limits(network, state)
-    loading = 100 * np.maximum(np.abs(flows[0]) / limits[0], np.abs(flows[1]) / limits[1])
-    columns = _powers(network, flows) | {"loading_percent": np.where(np.isfinite(np.minimum(*limits)), loading, np.nan)}
-    return _rows(grid.branch, network.branches.id, ("from_bus", "to_bus"), columns)
-
-
-def _ties(network: Network, state: State, flows: tuple[Array, Array], region: Array) -> pd.DataFrame:
+def _ties(points: Stack, region: Array) -> Columns:
     """The exchange is the power that the from region sends, at the middle. The price is the mean of the ends'."""
+    network, state = points.network, points.state
     branches = network.branches
     is_tie = region[branches.from_bus] != region[branches.to_bus]
     near, far = branches.from_bus[is_tie], branches.to_bus[is_tie]
-    exchange = (flows[0] - flows[1])[is_tie] / 2 * network.base_mva
-    return pd.DataFrame(
-        {
-            "branch": branches.id[is_tie],
-            "from_bus": network.buses.id[near],
-            "to_bus": network.buses.id[far],
-            "from_region": region[near].tolist(),
-            "to_region": region[far].tolist(),
-            "p_mw": exchange.real,
-            "q_mvar": exchange.imag,
-            "lam_p": (state.lam_p[near] + state.lam_p[far]) / 2 / network.base_mva,
-            "lam_q": (state.lam_q[near] + state.lam_q[far]) / 2 / network.base_mva,
-        }
-    )
+    exchange = (points.flows[0] - points.flows[1])[:, is_tie] / 2 * network.base_mva
+    return {
+        "branch": branches.id[is_tie],
+        "from_bus": network.buses.id[near],
+        "to_bus": network.buses.id[far],
+        "from_region": region[near],
+        "to_region": region[far],
+        "p_mw": exchange.real,
+        "q_mvar": exchange.imag,
+        "lam_p": (state.lam_p[:, near] + state.lam_p[:, far]) / 2 / network.base_mva,
+        "lam_q": (state.lam_q[:, near] + state.lam_q[:, far]) / 2 / network.base_mva,
+    }
 
 
-def _powers(network: Network, flows: tuple[Array, Array]) -> dict[str, Array]:
-    near, far = (flow * network.base_mva for flow in flows)
+def _powers(flows: Array) -> Columns:
+    near, far = flows
     return {"p_from_mw": near.real, "q_from_mvar": near.imag, "p_to_mw": far.real, "q_to_mvar": far.imag}
 
 
-def _rows(given: pd.DataFrame, live: Array, buses: tuple[str, ...], solved: dict[str, Array]) -> pd.DataFrame:
-    at = pd.Index(live).get_indexer(given.index)
-    columns: dict[Any, Array] = {given.index.name: given.index.to_numpy()}
-    columns |= {name: given[name].to_numpy() for name in buses}
-    columns |= {name: np.append(values, 0.0)[at] for name, values in solved.items()}
+def _rows(grid: Grid, given: pd.DataFrame, live: Array, solved: Columns, more: Columns | None = None) -> Columns:
+    kind, at = str(given.index.name), pd.Index(live).get_indexer(given.index)
+    buses = {name: given[name].to_numpy() for name in ("bus", "from_bus", "to_bus") if name in given}
+    columns = {kind: given.index.to_numpy()} | buses
+    columns |= {name: np.pad(values, ((0, 0), (0, 1)))[:, at] for name, values in solved.items()}
     origin = _ORIGIN if (given["table"] != "").any() else ("name",)
-    return pd.DataFrame(columns | {name: given[name].to_numpy() for name in origin} | {"in_service": at >= 0})
+    columns |= {name: given[name].to_numpy() for name in origin} | {"in_service": at >= 0} | (more or {})
+    if grid.is_study:  # whose a row is, and how that operator's own case numbers it and its buses
+        number = given["own_id"].to_numpy(np.int64)
+        columns["operator"] = column_of(grid.bus, list(buses.values())[-1], "operator")
+        columns[f"own_{kind}"] = pd.arrays.IntegerArray(number, number < 0)
+        columns |= {f"own_{name}": column_of(grid.bus, numbers, "own_id") for name, numbers in buses.items()}
+    return columns

@@ -1,0 +1,173 @@
+"""Divides a Grid into the regions' own pieces, and joins them again.
+
+Each element that leaves a region ends there at a node of its own. Of a tie, the from side has the tap, the shift and
+the angle limits; each side has half the series impedance, and its own end's shunt and rating.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.grid.grid import COLUMNS, Grid
+from opfdist.grid.islands import takes_part
+
+SERIES = ["r_pu", "x_pu", "r_asym_pu", "x_asym_pu"]
+
+# The columns of a piece's buses. The start is where the solver begins.
+BUS_COLUMNS = COLUMNS["bus"] | {"vm_start_pu": 1.0, "va_start_rad": 0.0}
+
+# The columns of a piece's boundary, which has a row for each node.
+NODE_COLUMNS = {
+    "element": "",  # "branch" or "dcline"
+    "id": 0,
+    "is_from": False,
+    "link": 0,  # the element's place among the manifest's links, or -1 if it takes no part
+    "far_bus": 0,
+    "far_region": "",
+    "far_operator": "",
+    "far_own_id": 0,
+    "dc_tap": 1.0,  # in the DC model the other side's tap scales this half's reactance too
+    "vm_start_pu": 1.0,  # at the far end of the whole series impedance
+    "va_start_rad": 0.0,
+}
+
+# What only one side knows of an element, with what the other side's piece holds instead.
+_ONLY_AT: dict[tuple[str, bool], dict[str, Any]] = {
+    ("branch", True): {
+        **{"g_from_pu": 0.0, "b_from_pu": 0.0, "rate_from_mva": inf, "tap": 1.0, "shift_degree": 0.0},
+        **{"angle_min_degree": -inf, "angle_max_degree": inf},
+    },
+    ("branch", False): {"g_to_pu": 0.0, "b_to_pu": 0.0, "rate_to_mva": inf},
+    ("dcline", True): {
+        "p_min_mw": -inf,
+        "p_max_mw": inf,
+        "cost_p": None,
+        "q_from_min_mvar": 0.0,
+        "q_from_max_mvar": 0.0,
+    },
+    ("dcline", False): {"q_to_min_mvar": 0.0, "q_to_max_mvar": 0.0},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """All that a region's file holds. `tables` are a Grid's, but elements that leave end at one of the `nodes`."""
+
+    label: int | str
+    base_mva: float
+    tables: dict[str, pd.DataFrame]
+    fused: dict[int, int]
+    nodes: pd.DataFrame
+    keep_results: bool = False
+
+
+def find_links(grid: Grid, region: Array) -> pd.DataFrame:
+    """Return the branches, then the DC lines, between regions. `region` has an entry for each row of `grid.bus`."""
+    found = []
+    for element in ("branch", "dcline"):
+        table = getattr(grid, element)
+        near, far = (grid.bus.index.get_indexer(table[end]) for end in ("from_bus", "to_bus"))
+        columns = {"element": element, "id": table.index, "live": takes_part(grid, element), "near": near, "far": far}
+        found.append(pd.DataFrame(columns)[region[near] != region[far]])
+    links = pd.concat([found[0], found[1]] if len(found[1]) else found[:1], ignore_index=True)
+    return links.assign(link=np.where(links["live"], links["live"].cumsum() - 1, -1))
+
+
+def divide(grid: Grid, region: Array, labels: Sequence[int | str], vm: Array, va: Array) -> Iterator[Piece]:
+    """Yield each region's piece. `region`, and the start `vm` and `va`, have an entry for each row of `grid.bus`."""
+    bus = grid.bus[list(COLUMNS["bus"])].assign(vm_start_pu=vm, va_start_rad=va)
+    ends, owner_of_end = _ends(grid, bus, region, labels)
+    at = {
+        (name, end): region[bus.index.get_indexer(getattr(grid, name)[end])]
+        for name in ("load", "gen", "branch", "dcline")
+        for end in ("bus", "from_bus", "to_bus")
+        if end in COLUMNS[name]
+    }
+    for number, label in enumerate(labels):
+        tables = {"bus": bus[region == number]}
+        tables |= {name: getattr(grid, name)[at[name, "bus"] == number] for name in ("load", "gen")}
+        tables["storage"] = grid.storage[grid.storage["gen"].isin(tables["gen"].index)]
+        fused = {other: row for other, row in grid.fused.items() if row in tables["bus"].index}
+        nodes = ends[owner_of_end == number]
+        nodes = nodes.set_axis(max(tables["bus"].index.max(), *fused, 0) + 1 + np.arange(len(nodes)))
+        for name in ("branch", "dcline"):
+            touching = getattr(grid, name)[(at[name, "from_bus"] == number) | (at[name, "to_bus"] == number)]
+            tables[name] = _own_halves(touching, name, nodes[nodes["element"] == name])
+        yield Piece(label, grid.base_mva, tables, fused, nodes)
+
+
+def _ends(grid: Grid, bus: pd.DataFrame, region: Array, labels: Sequence[int | str]) -> tuple[pd.DataFrame, Array]:
+    """Return a node for each end of each link, in the links' order, and the region that it belongs to."""
+    links = find_links(grid, region)
+    links = links.loc[links.index.repeat(2)]
+    is_from = np.arange(len(links)) % 2 == 0
+    own, other = np.where(is_from, links["near"], links["far"]), np.where(is_from, links["far"], links["near"])
+    behind_tap = (links["element"] == "branch").to_numpy() & ~is_from
+    tap, shift = np.ones(len(links)), np.zeros(len(links))
+    tap[behind_tap], shift[behind_tap] = grid.branch.loc[links["id"][behind_tap], ["tap", "shift_degree"]].to_numpy().T
+    far = bus.iloc[other]
+    with np.errstate(all="ignore"):  # a branch out of service may hold any value
+        columns = {name: links[name].to_numpy() for name in ("element", "id", "link")} | {
+            "is_from": is_from,
+            "far_bus": far.index.to_numpy(),
+            "far_region": np.array(list(map(str, labels)), object)[region[other]],
+            "far_operator": far["operator"].to_numpy(),
+            "far_own_id": far["own_id"].to_numpy(),
+            "dc_tap": tap,
+            "vm_start_pu": far["vm_start_pu"].to_numpy() / tap,
+            "va_start_rad": far["va_start_rad"].to_numpy() - np.radians(shift),
+        }
+    return pd.DataFrame(columns), region[own]
+
+
+def _own_halves(table: pd.DataFrame, element: str, nodes: pd.DataFrame) -> pd.DataFrame:
+    if nodes.empty:
+        return table
+    columns = {name: table[name].to_numpy(copy=True) for name in COLUMNS[element]}
+    rows, is_from = table.index.get_indexer(nodes["id"]), nodes["is_from"].to_numpy()
+    for side, far_end in ((True, "to_bus"), (False, "from_bus")):
+        columns[far_end][rows[is_from == side]] = nodes.index[is_from == side]
+        for name, blank in _ONLY_AT[element, not side].items():
+            columns[name] = columns[name].astype(object if blank is None else float)
+            columns[name][rows[is_from == side]] = blank
+    for name in SERIES if element == "branch" else ():
+        columns[name] = columns[name] * np.where(np.isin(np.arange(len(table)), rows), 0.5, 1.0)
+    return pd.DataFrame(columns, table.index)
+
+
+def with_whole_ties(piece: Piece) -> pd.DataFrame:
+    """Return the piece's branches with the ties' whole series impedance, so that a node stands for the far end."""
+    branch = piece.tables["branch"]
+    factor = np.where(branch.index.isin(piece.nodes["id"][piece.nodes["element"] == "branch"]), 2.0, 1.0)
+    return branch.assign(**{name: branch[name] * factor for name in SERIES})
+
+
+def join(name: str, pieces: Sequence[Piece]) -> Grid:
+    """Return the grid that was divided, with each table in the order of its numbers."""
+    tables = {}
+    for table, columns in COLUMNS.items():
+        own = [with_whole_ties(piece) if table == "branch" else piece.tables[table] for piece in pieces]
+        tables[table] = pd.concat([part for part in own if len(part)] or own[:1])[list(columns)]
+        if table in ("branch", "dcline"):
+            is_far = [part.index.isin(_arriving(piece, table)) for part, piece in zip(own, pieces, strict=True)]
+            tables[table] = _mended(tables[table], table, np.concatenate(is_far))
+    fused = {bus: row for piece in pieces for bus, row in piece.fused.items()}
+    return Grid(name, pieces[0].base_mva, **{key: table.sort_index() for key, table in tables.items()}, fused=fused)
+
+
+def _arriving(piece: Piece, element: str) -> pd.Series:
+    return piece.nodes["id"][(piece.nodes["element"] == element) & ~piece.nodes["is_from"]]
+
+
+def _mended(rows: pd.DataFrame, element: str, is_far: Array) -> pd.DataFrame:
+    """Complete each from side's row with what its to side knows."""
+    whole, far = rows[~is_far].copy(), rows[is_far]
+    far = far[far.index.isin(whole.index)]
+    for name in ("to_bus", *_ONLY_AT[element, False]):
+        whole.loc[far.index, name] = far[name]
+    return whole

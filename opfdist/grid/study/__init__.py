@@ -1,0 +1,1 @@
+"""TSO-DSO studies: feeders attached to a transmission grid."""

@@ -1,0 +1,85 @@
+"""Makes a case ready to hang below a transmission grid: scaled, on the same base, and without its own source."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.errors import InputError
+from opfdist.grid.faults import listed
+from opfdist.grid.grid import Grid
+from opfdist.grid.islands import settle_islands, takes_part
+from opfdist.grid.study.resources import is_generation, with_resources
+from opfdist.grid.study.spec import Feeder
+
+_USUAL_BAND = (0.9, 1.1)
+_IMPEDANCES = ["r_pu", "x_pu", "r_asym_pu", "x_asym_pu"]
+_ADMITTANCES = ["g_from_pu", "b_from_pu", "g_to_pu", "b_to_pu"]
+
+
+def prepare(case: Grid, feeder: Feeder, base_mva: float) -> tuple[Grid, Array]:
+    """Return the feeder's grid, and its substation buses: those that were its reference."""
+    marked = case.bus["is_reference"] & case.bus["in_service"]
+    grid = with_own_ids(settle_islands(case))
+    is_reference = grid.bus["is_reference"] & grid.bus["in_service"]
+    heads = grid.bus.index[is_reference & marked if (is_reference & marked).any() else is_reference].to_numpy()
+    grid = with_resources(_scaled(grid, feeder), feeder)
+    grid = _without_sources(grid, heads)
+    grid = replace(grid, bus=_freed(grid.bus, heads, feeder))
+    return _rebased(grid, base_mva), heads
+
+
+def with_own_ids(grid: Grid) -> Grid:
+    tables = {name: getattr(grid, name) for name in ("bus", "load", "gen", "branch", "dcline")}
+    return replace(
+        grid, **{name: table.assign(own_id=table.index.to_numpy(np.int64)) for name, table in tables.items()}
+    )
+
+
+def _scaled(grid: Grid, feeder: Feeder) -> Grid:
+    load = grid.load
+    factor = np.select([load["is_demand"], is_generation(load)], [feeder.load_scale, feeder.generation_scale], 1.0)
+    return replace(grid, load=load.assign(p_mw=load["p_mw"] * factor, q_mvar=load["q_mvar"] * factor))
+
+
+def _without_sources(grid: Grid, heads: Array) -> Grid:
+    """A substation's source is its external grid, or else its first generator, which MATPOWER makes the slack."""
+    gen = grid.gen
+    may_be_source = gen["table"].isin(("", "gen", "ext_grid")) & (gen["p_max_mw"] > 0) | (gen["table"] == "ext_grid")
+    there = gen[takes_part(grid, "gen") & gen["bus"].isin(heads) & may_be_source]
+    is_external = there["table"] == "ext_grid"
+    is_source = is_external | ~there["bus"].duplicated() & ~there["bus"].isin(there["bus"][is_external])
+    notes = grid.notes
+    if len(others := there.index[~is_source]):
+        notes += (f"These gen rows share a bus with the substation's source, and stay: {listed(others)}.",)
+    sources = there.index[is_source]
+    return replace(grid, gen=gen.drop(sources), storage=grid.storage[~grid.storage["gen"].isin(sources)], notes=notes)
+
+
+def _freed(bus: pd.DataFrame, heads: Array, feeder: Feeder) -> pd.DataFrame:
+    """A substation's pinned voltage gets the widest limits that the feeder's other buses have."""
+    low, high = bus["vm_min_pu"].to_numpy(float, copy=True), bus["vm_max_pu"].to_numpy(float, copy=True)
+    is_head, is_pinned = bus.index.isin(heads), low == high
+    is_users = ~bus["is_internal"].to_numpy()
+    limited = is_users & bus["in_service"].to_numpy() & ~is_pinned & (low > 0) & np.isfinite(high)
+    band = (low[limited].min(), high[limited].max()) if limited.any() else _USUAL_BAND
+    low[is_head & is_pinned], high[is_head & is_pinned] = band
+    chosen = is_users & (is_head | ~is_pinned)
+    if feeder.vm_min_pu is not None:
+        low[chosen] = feeder.vm_min_pu
+    if feeder.vm_max_pu is not None:
+        high[chosen] = feeder.vm_max_pu
+    if (wrong := np.flatnonzero(chosen & (low > high))).size:
+        at = wrong[0]
+        raise InputError(f"at bus {bus.index[at]}, vm_min_pu ({low[at]:g}) is above vm_max_pu ({high[at]:g}).")
+    return bus.assign(vm_min_pu=low, vm_max_pu=high, is_reference=bus["is_reference"] & ~is_head)
+
+
+def _rebased(grid: Grid, base_mva: float) -> Grid:
+    """A per-unit impedance grows with the base power, and an admittance falls. All else is in MW and Mvar."""
+    ratio, branch = base_mva / grid.base_mva, grid.branch
+    changed = {name: branch[name] * ratio for name in _IMPEDANCES} | {
+        name: branch[name] / ratio for name in _ADMITTANCES
+    }
+    return replace(grid, base_mva=base_mva, branch=branch.assign(**changed))

@@ -1,0 +1,101 @@
+"""A feeder's added PV plants, batteries and flexible loads, as rows of `gen` and `storage`."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfdist.errors import InputError
+from opfdist.grid.costs import Polynomial
+from opfdist.grid.faults import listed
+from opfdist.grid.grid import COLUMNS, Grid, make_table
+from opfdist.grid.study.spec import Battery, Feeder, FlexibleLoad, Pv, Resource
+
+
+def live_bus(grid: Grid, number: int, place: str) -> int:
+    """Return the row of `grid.bus` that one of the user's bus numbers means."""
+    row, bus = grid.fused.get(number, number), grid.bus
+    if row not in bus.index or (bus.at[row, "is_internal"] and row == number):
+        own = np.sort(np.append(bus.index[~bus["is_internal"]], np.fromiter(grid.fused, int)))
+        known = f"{own[0]} to {own[-1]}" if own[-1] - own[0] == len(own) - 1 else listed(own)
+        raise InputError(f"{place}: {grid.name} has no bus {number}. Its buses are {known}.")
+    if not bus.at[row, "in_service"]:
+        raise InputError(f"{place}: bus {number} of {grid.name} is out of service.")
+    return row
+
+
+def with_resources(grid: Grid, feeder: Feeder) -> Grid:
+    """Return the feeder's grid with its resources added, and with its fixed generation curtailable if asked."""
+    gens: list[dict[str, Any]] = []
+    stores: list[dict[str, Any]] = []
+    first, load = _next_id(grid.gen), grid.load
+    if feeder.curtailment_cost is not None:
+        freed = is_generation(load) & (load["p_mw"] < 0)
+        gens += [_curtailable(row, feeder.curtailment_cost) for row in load[freed].to_dict("records")]
+        load = load[~freed]
+    for kind, group in feeder.resources.items():
+        for number, resource in enumerate(group, 1):
+            bus = live_bus(grid, resource.bus, f"{kind} {number}")
+            if isinstance(resource, Battery):
+                stores.append({"gen": first + len(gens), **_energy(resource)})
+            gens.append({"bus": bus, "name": resource.name, "table": kind, "index": number, **_dispatch(resource)})
+    gen, storage = _extended(grid.gen, "gen", gens), _extended(grid.storage, "storage", stores)
+    return replace(grid, load=load, gen=gen, storage=storage)
+
+
+def is_generation(load: pd.DataFrame) -> pd.Series:
+    """Return which fixed injections are generators, and neither demand nor storage."""
+    return ~load["is_demand"] & (load["table"] != "storage")
+
+
+def _dispatch(resource: Resource) -> dict[str, Any]:
+    """Limits and cost against the injection p, whichever sign the results show."""
+    size, square = float(resource.p_mw), float(resource.cost_quadratic)
+    if isinstance(resource, FlexibleLoad):  # cost·s + cost_quadratic·s², where s = p_mw + p is what is shed
+        ratio = math.tan(math.acos(resource.power_factor))
+        cost = (resource.cost * size + square * size**2, resource.cost + 2 * square * size, square)
+        return _limits(-size, 0.0, -ratio * size, 0.0, cost) | {"q_per_p": ratio or math.nan, "sign": -1}
+    assert isinstance(resource, Pv | Battery)
+    reactive = (-resource.q_mvar, resource.q_mvar)
+    if isinstance(resource, Battery):
+        return _limits(-size, size, *reactive, (0.0, resource.cost, square)) | {"sign": -1}
+    lost = resource.curtailment_cost  # cost·p + cost_quadratic·p² + curtailment_cost·(p_mw − p)
+    return _limits(0.0, size, *reactive, (lost * size, resource.cost - lost, square))
+
+
+def _curtailable(load: dict[str, Any], cost: float) -> dict[str, Any]:
+    """A fixed generator that may give less, at its own power factor."""
+    p, q = -load["p_mw"], -load["q_mvar"]
+    kept = {name: load[name] for name in ("bus", "in_service", "name", "table", "index")}
+    return kept | _limits(0.0, p, min(q, 0.0), max(q, 0.0), (cost * p, -cost)) | {"q_per_p": q / p or math.nan}
+
+
+def _limits(p_min: float, p_max: float, q_min: float, q_max: float, cost: tuple[float, ...]) -> dict[str, Any]:
+    curve = Polynomial(tuple(map(float, cost)))
+    return {"p_min_mw": p_min, "p_max_mw": p_max, "q_min_mvar": q_min + 0.0, "q_max_mvar": q_max, "cost_p": curve}
+
+
+def _energy(battery: Battery) -> dict[str, float]:
+    """By default a battery starts half full, and ends as it started."""
+    initial = battery.e_mwh / 2 if battery.e_initial_mwh is None else battery.e_initial_mwh
+    return {
+        "e_max_mwh": battery.e_mwh,
+        "e_initial_mwh": initial,
+        "e_final_mwh": initial if battery.e_final_mwh is None else battery.e_final_mwh,
+        "charge_efficiency": battery.efficiency,
+        "discharge_efficiency": battery.efficiency,
+    }
+
+
+def _next_id(table: pd.DataFrame) -> int:
+    return int(table.index.to_numpy().max(initial=0)) + 1
+
+
+def _extended(table: pd.DataFrame, name: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
+    if not rows:
+        return table
+    columns = {column: [row.get(column, default) for row in rows] for column, default in COLUMNS[name].items()}
+    added = make_table(name, _next_id(table) + np.arange(len(rows)), **columns)
+    return pd.concat([table, added]) if len(table) else added

@@ -1,0 +1,194 @@
+"""What a study says: a transmission case, its feeders and their added resources. docs/tso-dso.md explains the keys."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from opfdist.errors import InputError
+from opfdist.grid.study import keys
+from opfdist.grid.study.keys import Rule, is_whole, key, make_entry
+
+_MOST_COPIES = 10_000
+
+
+def _is_place(at: Any) -> bool:
+    if isinstance(at, Mapping):  # TOML's keys are always text
+        heads = [str(head) for head in at]
+        return bool(at) and all(re.fullmatch(r"-?\d{1,15}", head) for head in heads) and all(map(is_whole, at.values()))
+    if isinstance(at, list | tuple | range) or np.ndim(at) == 1:
+        return len(at) > 0 and all(map(is_whole, at))
+    return is_whole(at)
+
+
+_PLACE = Rule("a transmission bus, a list of them, or a table from substation bus to transmission bus", _is_place)
+_COPIES = Rule(f"a whole number from 1 to {_MOST_COPIES}", lambda value: is_whole(value) and 0 < value <= _MOST_COPIES)
+_CASE = Rule(
+    "a case's name or file, a pandapower net, a PYPOWER dict or a Grid",
+    lambda case: bool(case) if isinstance(case, str) else isinstance(case, os.PathLike | Mapping) or _is_grid(case),
+)
+_TABLE = Rule("a table of keys and values", lambda value: isinstance(value, Mapping))
+
+
+def _is_grid(case: Any) -> bool:
+    return isinstance(case, Study) or hasattr(case, "base_mva")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transformer:
+    """None means that the value is chosen to suit the feeder."""
+
+    sn_mva: float | None = key(keys.POSITIVE, None)
+    vk_percent: float | None = key(keys.POSITIVE, None)
+    vkr_percent: float | None = key(keys.NOT_NEGATIVE, None)
+    tap: float | None = key(keys.POSITIVE, None)
+    shift_degree: float = key(keys.NUMBER, 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Resource:
+    bus: int = key(keys.BUS)
+    p_mw: float = key(keys.POSITIVE)
+    name: str = key(keys.TEXT, "")
+    cost_quadratic: float = key(keys.NOT_NEGATIVE, 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pv(Resource):
+    cost: float = key(keys.NUMBER, 0.0)
+    curtailment_cost: float = key(keys.NOT_NEGATIVE, 0.0)
+    q_mvar: float = key(keys.NOT_NEGATIVE, 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Battery(Resource):
+    e_mwh: float = key(keys.POSITIVE)
+    cost: float = key(keys.NUMBER, 0.0)
+    q_mvar: float = key(keys.NOT_NEGATIVE, 0.0)
+    e_initial_mwh: float | None = key(keys.NOT_NEGATIVE, None)
+    e_final_mwh: float | None = key(keys.NOT_NEGATIVE, None)
+    efficiency: float = key(keys.SHARE, 0.95)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FlexibleLoad(Resource):
+    cost: float = key(keys.NUMBER)
+    power_factor: float = key(keys.SHARE, 1.0)
+
+
+RESOURCES: dict[str, type[Resource]] = {"pv": Pv, "battery": Battery, "flexible_load": FlexibleLoad}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Feeder:
+    """A feeder of a study, or several copies of one. Its `add_` methods return it, so that they can be chained."""
+
+    name: str = key(keys.NAME)
+    case: Any = key(_CASE)
+    at: Any = key(_PLACE)
+    copies: int | None = key(_COPIES, None)
+    load_scale: float = key(keys.NOT_NEGATIVE, 1.0)
+    generation_scale: float = key(keys.NOT_NEGATIVE, 1.0)
+    curtailment_cost: float | None = key(keys.NOT_NEGATIVE, None)
+    replace_load: bool = key(keys.SWITCH, False)
+    vm_min_pu: float | None = key(keys.POSITIVE, None)
+    vm_max_pu: float | None = key(keys.POSITIVE, None)
+    transformer: Mapping[str, float] | None = key(_TABLE, None)
+    resources: dict[str, list[Resource]] = field(default_factory=lambda: {kind: [] for kind in RESOURCES})
+
+    def add_pv(self, bus: int, p_mw: float, **more: Any) -> Self:
+        """Add a plant that gives 0 to `p_mw`. Keys: cost, cost_quadratic, curtailment_cost, q_mvar, name."""
+        return self.add("pv", {"bus": bus, "p_mw": p_mw, **more})
+
+    def add_battery(self, bus: int, p_mw: float, e_mwh: float, **more: Any) -> Self:
+        """Add a battery. Keys: cost, cost_quadratic, q_mvar, e_initial_mwh, e_final_mwh, efficiency, name."""
+        return self.add("battery", {"bus": bus, "p_mw": p_mw, "e_mwh": e_mwh, **more})
+
+    def add_flexible_load(self, bus: int, p_mw: float, cost: float, **more: Any) -> Self:
+        """Add a load that may be shed at `cost` a MWh. Keys: cost_quadratic, power_factor, name."""
+        return self.add("flexible_load", {"bus": bus, "p_mw": p_mw, "cost": cost, **more})
+
+    def add(self, kind: str, given: Any) -> Self:
+        place = f"{self.place}, {kind} {len(self.resources[kind]) + 1}"
+        resource = make_entry(RESOURCES[kind], given, place)
+        if resource.name and any(resource.name == other.name for group in self.resources.values() for other in group):
+            raise InputError(f"{place}: the name {resource.name!r} is used twice in this feeder.")
+        if isinstance(resource, Battery):
+            for name in ("e_initial_mwh", "e_final_mwh"):
+                if (getattr(resource, name) or 0) > resource.e_mwh:
+                    raise InputError(f"{place}: {name} is above e_mwh, {resource.e_mwh:g}.")
+        self.resources[kind].append(resource)
+        return self
+
+    @property
+    def place(self) -> str:
+        """What messages call it."""
+        return f"feeder {self.name!r}"
+
+    @property
+    def joint(self) -> Transformer:
+        return make_entry(Transformer, self.transformer or {}, f"{self.place}, transformer")
+
+    def placements(self) -> dict[str, int | dict[int, int]]:
+        """Return each copy's operator, with its transmission bus. Copies go to the buses of a list in turn."""
+        places: list[int | dict[int, int]]
+        if isinstance(self.at, Mapping):
+            places = [{int(head): int(bus) for head, bus in self.at.items()}]
+        else:
+            places = [int(self.at)] if is_whole(self.at) else [int(bus) for bus in self.at]
+        count = self.copies or len(places)
+        if count < len(places):
+            raise InputError(f"{self.place}: at lists {len(places)} buses, but copies is only {count}.")
+        if count == 1:
+            return {self.name: places[0]}
+        return {f"{self.name}-{number + 1}": places[number % len(places)] for number in range(count)}
+
+    def __repr__(self) -> str:
+        return f"<Feeder {self.name}: {sum(map(len, self.resources.values()))} added resources>"
+
+
+class Study:
+    """A transmission case with feeders attached. It serves wherever a case does, as in `opfdist.solve(study)`.
+
+    `operator` is the transmission operator's name in the results. The cases are read when the study is loaded.
+    """
+
+    def __init__(self, transmission: Any, name: str = "study", operator: str = "transmission") -> None:
+        keys.require(_CASE, "transmission", transmission, "the study")
+        keys.require(keys.NAME, "name", name, "the study")
+        keys.require(keys.NAME, "operator", operator, "the study")
+        self.transmission, self.name, self.operator = transmission, name, operator
+        self.feeders: list[Feeder] = []
+        self._owners = {operator.casefold(): "the transmission operator"}
+
+    def add_feeder(self, name: str, case: Any, at: Any, **more: Any) -> Feeder:
+        """Attach a case below the transmission bus `at`, and return the feeder, to which resources can be added.
+
+        Keys: copies, load_scale, generation_scale, curtailment_cost, replace_load, vm_min_pu, vm_max_pu, and
+        transformer, a dict of sn_mva, vk_percent, vkr_percent, tap and shift_degree.
+        """
+        return self.add({"name": name, "case": case, "at": at, **more})
+
+    def add(self, given: Mapping[str, Any]) -> Feeder:
+        """Add a feeder from its keys, as a TOML file has them: `pv`, `battery` and `flexible_load` are lists."""
+        number = len(self.feeders) + 1
+        place = f"feeder {given['name']!r}" if keys.NAME.accepts(given.get("name")) else f"feeder {number}"
+        feeder = make_entry(Feeder, {name: given[name] for name in given if name not in RESOURCES}, place, RESOURCES)
+        _ = feeder.joint  # checks its keys now
+        for kind in RESOURCES:
+            entries = given.get(kind) or []
+            for entry in entries if isinstance(entries, list | tuple) else [entries]:
+                feeder.add(kind, entry)
+        names = [feeder.name, *feeder.placements()]
+        for name in names:
+            if (owner := self._owners.get(name.casefold())) is not None:
+                raise InputError(f"feeder {number}: the name {name!r} is a duplicate: {owner} has it already.")
+        self._owners |= dict.fromkeys(map(str.casefold, names), f"feeder {number}")
+        self.feeders.append(feeder)
+        return feeder
+
+    def __repr__(self) -> str:
+        return f"<Study {self.name}: {sum(len(feeder.placements()) for feeder in self.feeders)} feeders>"

@@ -1,0 +1,116 @@
+"""A study's results by operator and by interface.
+
+An interface is a branch between two operators. It is metered at its from bus, on the transmission side, so the
+transformer and its losses are the feeder's.
+"""
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.grid.grid import Grid
+from opfdist.results.stack import Stack, column_of
+
+_CURTAILABLE = ("pv", "sgen")
+_STORAGE = ("battery", "storage")
+
+# The columns that are not sums over an operator's buses.
+EXTREMES = {"vm_min_pu": "min", "vm_max_pu": "max", "max_loading_percent": "max"}
+
+
+class _Shares:
+    """Gathers values at buses by operator and period. Only the first `own` buses count."""
+
+    def __init__(self, operator: Array, own: int) -> None:
+        codes, self.names = pd.factorize(operator[:own])
+        self._owner = np.append(codes, np.full(len(operator) - own, len(self.names)))
+
+    def __call__(self, bus: Array | slice, values: Array, how: np.ufunc = np.add, empty: float = 0.0) -> Array:
+        found = np.full((len(self.names) + 1, len(values)), empty)
+        how.at(found, self._owner[bus], values.T)
+        return found[:-1].T
+
+
+def operator_table(grid: Grid, points: Stack, own: int) -> pd.DataFrame:
+    """Return each operator's totals over the first `own` buses. Generation + import = load + losses.
+
+    Load counts fixed and flexible demand. Generation counts all else, so a battery that charges lowers it. `payment`
+    is the imports' worth at the interfaces' prices of P and Q. Like `cost`, it is for an hour.
+    """
+    network, state, base = points.network, points.state, points.network.base_mva
+    buses, branches, every = network.buses, network.branches, slice(None)
+    operator = column_of(grid.bus, buses.id, "operator")
+    by = _Shares(operator, own)
+    sent = np.where(operator[branches.from_bus] != operator[branches.to_bus], points.flows[0], 0)
+    paid = np.where(
+        sent, state.lam_p[:, branches.from_bus] * sent.real + state.lam_q[:, branches.from_bus] * sent.imag, 0
+    )
+    losses = (
+        by(branches.to_bus, points.flows.sum(axis=0).real)
+        + by(network.dclines.to_bus, points.dcline_flows.sum(axis=0).real)
+        + by(every, buses.shunt.real * state.vm**2)
+    )
+    vm = np.where(column_of(grid.bus, buses.id, "is_internal"), np.nan, state.vm)
+    return points.table(
+        {"operator": by.names, "cost": _costs(points, by)}
+        | {name: base * power for name, power in _injections(grid, points, by).items()}
+        | {
+            "import_mw": base * (by(branches.to_bus, sent.real) - by(branches.from_bus, sent.real)),
+            "losses_mw": base * losses,
+            "vm_min_pu": by(every, vm, np.fmin, np.nan),
+            "vm_max_pu": by(every, vm, np.fmax, np.nan),
+            "max_loading_percent": by(branches.to_bus, points.loading, np.fmax, np.nan),
+            "payment": by(branches.to_bus, paid) - by(branches.from_bus, paid),
+        }
+    )
+
+
+def _injections(grid: Grid, points: Stack, by: _Shares) -> dict[str, Array]:
+    loads, gens, pg = points.network.loads, points.network.gens, points.state.pg
+    drawn = np.array([network.loads.power.real for network in points.networks])
+    low, high = (np.array([getattr(network.gens, end) for network in points.networks]) for end in ("p_min", "p_max"))
+    kind, is_demand = column_of(grid.gen, gens.id, "table"), column_of(grid.load, loads.id, "is_demand")
+    is_load = (low < 0) & (high <= 0) & ~np.isin(kind, _STORAGE)
+    is_curtailable = np.isin(kind, _CURTAILABLE) & np.isfinite(high)
+    return {
+        "load_mw": by(loads.bus, drawn * is_demand) - by(gens.bus, pg * is_load),
+        "shed_mw": by(gens.bus, np.where(is_load & np.isfinite(low), pg - low, 0).clip(min=0)),
+        "generation_mw": by(gens.bus, pg * ~is_load) - by(loads.bus, drawn * ~is_demand),
+        "curtailment_mw": by(gens.bus, np.where(is_curtailable, high - pg, 0).clip(min=0)),
+    }
+
+
+def _costs(points: Stack, by: _Shares) -> Array:
+    network, state = points.network, points.state
+    priced = [
+        (network.gens.bus, [each.gens.cost_p for each in points.networks], state.pg),
+        (network.dclines.from_bus, [each.dclines.cost_p for each in points.networks], state.p_dcline),
+    ]
+    if points.model == "ac":
+        priced.append((network.gens.bus, [each.gens.cost_q for each in points.networks], state.qg))
+    cost = np.vectorize(lambda curve, power: 0.0 if curve is None else curve(power), otypes=[float])
+    return np.sum([by(bus, cost(np.array(curves), power * network.base_mva)) for bus, curves, power in priced], axis=0)
+
+
+def interface_table(grid: Grid, points: Stack) -> pd.DataFrame:
+    """Return each interface's exchange, voltage and prices at its transmission bus. A feeder's import is positive."""
+    network, state, base = points.network, points.state, points.network.base_mva
+    buses, branches = network.buses, network.branches
+    operator = column_of(grid.bus, buses.id, "operator")
+    rows = np.flatnonzero(operator[branches.from_bus] != operator[branches.to_bus])
+    upper, lower = branches.from_bus[rows], branches.to_bus[rows]
+    return points.table(
+        {
+            "operator": operator[lower],
+            "bus": buses.id[upper],
+            "feeder_bus": column_of(grid.bus, buses.id[lower], "own_id"),
+            "p_mw": points.flows[0][:, rows].real * base,
+            "q_mvar": points.flows[0][:, rows].imag * base,
+            "lam_p": state.lam_p[:, upper] / base,
+            "lam_q": state.lam_q[:, upper] / base,
+            "vm_pu": state.vm[:, upper],
+            "feeder_vm_pu": state.vm[:, lower],
+            "loading_percent": points.loading[:, rows],
+            "branch": branches.id[rows],
+        }
+    )
