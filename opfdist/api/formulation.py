@@ -7,7 +7,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.methods.base import Method, WarmStart
+from opfdist.methods.base import Method, WarmStart, fetch_solutions
 from opfdist.methods.registry import find_method
 from opfdist.problem.separable import SeparableProblem
 from opfdist.results.result import Result
@@ -49,6 +49,10 @@ class Formulation:
 
     def findings(self, agents: Agents, prices: Array) -> Findings:
         raise NotImplementedError
+
+    def final_state(self, agents: Agents, prices: Array) -> WarmStart | None:
+        """Return what a later run can start from. None where solutions must stay with their owners."""
+        return WarmStart(fetch_solutions(agents), prices)
 
     def obstacle(self) -> Diagnosis | None:
         """Return a proof of infeasibility that needs no solve, if there is one."""

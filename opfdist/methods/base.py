@@ -66,8 +66,8 @@ class Side:
 
 
 def fetch_solutions(agents: Agents) -> list[Solution]:
-    return agents.manage(_solution, [None] * len(agents))
+    return agents.manage(own_solution, [None] * len(agents))
 
 
-def _solution(agent: Agent, _: None) -> Solution:
+def own_solution(agent: Agent, _: None = None) -> Solution:
     return agent.local.solution(agent.side.iterate()) if agent.side else agent.local.solution(agent.local.iterate())

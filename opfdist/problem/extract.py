@@ -68,8 +68,8 @@ class _Reader:
         self._single: dict[Signature, list[tuple[list[int], list[float], int]]] = {}
         self._column_terms: dict[frozenset[int], list[Term]] = {}
 
-        for kind in model.collect_ctypes(active=True):
-            if kind.__name__ in _UNSUPPORTED:
+        for component in model.component_objects(active=True):  # collect_ctypes would build the deferred rows
+            if (kind := component.ctype).__name__ in _UNSUPPORTED:
                 raise InputError(f"The model has a {kind.__name__}; only smooth, continuous models can be solved.")
         for component in model.component_objects(Var):
             self._variables[component.name] = Span(list(component.keys()), len(self._entries))
