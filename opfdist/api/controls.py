@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from opfdist.errors import InputError
 from opfdist.options import option, require_callable
 
 
@@ -18,3 +19,9 @@ class Controls:
 
     def __post_init__(self) -> None:
         require_callable("callback", self.callback)
+        for name in ("checkpoint", "resume", "out"):
+            path = getattr(self, name)
+            if path is not None and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
+                raise InputError(f"{name} must be a path, not {path!r}.")
+        if self.resume is not None and self.warm_start is not None:
+            raise InputError("Give resume or warm_start, not both.")

@@ -1,24 +1,36 @@
 """Runs one method on one formulation, and makes the Result."""
 
 import math
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from opfdist.api.checkpoint import Checkpoint, CheckpointFile, Identity, read_checkpoint, require_checkpoint_place
 from opfdist.api.controls import Controls
-from opfdist.api.formulation import Diagnosis, Formulation
+from opfdist.api.formulation import Diagnosis, Findings, Formulation
+from opfdist.api.keeper import Keeper
+from opfdist.arrays import Array
+from opfdist.errors import InputError
 from opfdist.grid.faults import listed
 from opfdist.methods.base import Run, WarmStart, fetch_solutions
 from opfdist.methods.monitor import Monitor, Round
 from opfdist.methods.settings import Settings
+from opfdist.problem.separable import SeparableProblem
 from opfdist.results.result import Result
-from opfdist.runtime.agents import Agents, Traffic
-from opfdist.runtime.launch import open_runtime
+from opfdist.results.storage import read_result, require_writable
+from opfdist.runtime.agents import Agents
+from opfdist.runtime.errors import SidesLost, WorkerError
+from opfdist.runtime.interrupts import deferred_interrupts, interrupted
+from opfdist.runtime.launch import BuildAgents, open_runtime
 from opfdist.runtime.placement import Placement
+
+_RESTARTS = 10  # of a method from a kept state, each after a worker died late in a long run
 
 
 @dataclass(frozen=True)
@@ -49,69 +61,183 @@ class Clock:
 
 def execute(formulate: Callable[[Clock], Formulation], request: Request) -> Result:
     """Formulate, build the agents, solve, and write to `out`. `formulate` laps "read" once it has read its input."""
-    clock = Clock()
-    with open_runtime(request.placement) as build_agents:
+    clock, controls = Clock(), request.controls
+    if controls.checkpoint is not None:
+        require_checkpoint_place(controls.checkpoint)
+    resumed = None if controls.resume is None else read_checkpoint(controls.resume)
+    if resumed is not None:
+        resumed.require_method(request.method)
+    start = as_result(controls.warm_start)
+    with _guarded(request) as build_agents:
         formulation = formulate(clock)
+        formulation.method(request.method)  # imported now, so that forked workers inherit it
         agents = build_agents(formulation.problem)
+        keeper = _keeper(formulation, agents, request, resumed)
+        warm = None if start is None else formulation.warm_start(start)
         clock.lap("build")
-        start = request.controls.warm_start
-        result = run_method(
-            formulation, agents, request, clock, None if start is None else formulation.warm_start(start)
-        )
-    if request.controls.out is not None:
-        result.save(request.controls.out)
+        result = run_method(formulation, agents, request, clock, warm, keeper)
+        if controls.out is not None:
+            result.save(controls.out)
     return result
 
 
+@contextmanager
+def open_loop(request: Request) -> Iterator[BuildAgents]:
+    """Yield a builder of agents for a series of `run_method` calls, with the guards of `execute`.
+
+    The loop should stop once `interrupted()` is true, and save its result inside the block.
+    """
+    if request.controls.checkpoint is not None or request.controls.resume is not None:
+        raise InputError("checkpoint and resume apply to a single solve, not to a series of them.")
+    with _guarded(request) as build_agents:
+        yield build_agents
+
+
+@contextmanager
+def _guarded(request: Request) -> Iterator[BuildAgents]:
+    """Until agents are built there is nothing to lose, so Ctrl-C acts at once. From then on it is deferred."""
+    if request.controls.out is not None:
+        require_writable(request.controls.out)
+    with ExitStack() as signals, open_runtime(request.placement, request.method == "central") as build_agents:
+        built = False
+
+        def build_and_defer(problem: SeparableProblem) -> Agents:
+            nonlocal built
+            agents = build_agents(problem)
+            if not built:
+                signals.enter_context(deferred_interrupts())
+            built = True
+            return agents
+
+        yield build_and_defer
+
+
+def as_result(start: Any) -> Result | None:
+    """Return the `warm_start` option as a Result. It may name the folder of a saved one."""
+    if isinstance(start, str | os.PathLike):
+        return read_result(start)
+    if not isinstance(start, Result | None):
+        raise InputError(f"warm_start must be one Result or its saved folder, not a {type(start).__name__}.")
+    return start
+
+
+def _keeper(formulation: Formulation, agents: Agents, request: Request, resumed: Checkpoint | None) -> Keeper:
+    path = request.controls.checkpoint
+    if path is None and resumed is None:
+        return Keeper()
+    if _state(formulation, agents, 0 * agents.problem.rhs) is None:
+        raise InputError("The regions keep their solutions to themselves here, so there can be no checkpoint.")
+    title = f"{formulation.case} ({formulation.model}, {formulation.regions} regions)"
+    identity = Identity.of(title, request.method, agents)
+    if resumed is not None:
+        resumed.require_problem(identity)
+    return Keeper(None if path is None else CheckpointFile(path, identity), resumed)
+
+
+def _state(formulation: Formulation, agents: Agents, prices: Array) -> WarmStart | None:
+    if hasattr(formulation, "final_state"):
+        return formulation.final_state(agents, prices)
+    return WarmStart(fetch_solutions(agents), prices)
+
+
 def run_method(
-    formulation: Formulation, agents: Agents, request: Request, clock: Clock, warm: WarmStart | None = None
+    formulation: Formulation,
+    agents: Agents,
+    request: Request,
+    clock: Clock,
+    warm: WarmStart | None = None,
+    keeper: Keeper | None = None,
 ) -> Result:
     """Run the method once on agents that are already built."""
-    method, settings = formulation.method(request.method), request.settings
-    agents.traffic = Traffic()
-    monitor = Monitor(
-        settings.tol or method.tol,
-        settings.max_iter or method.max_iter,
-        settings.time_limit,
-        agents.traffic,
-        lambda: formulation.violation(agents),
-        request.controls.callback or (lambda _: None),
-        lambda: False,
-        min(outline.sense for outline in agents.outlines),
-    )
-    diagnosis = formulation.obstacle() or _contradiction(agents)
-    if diagnosis is None:
-        with np.errstate(all="ignore"):  # trial points may overflow; the methods look for that
-            method.run(Run(agents, settings, monitor, warm))
-    clock.stages["solve"] += monitor.seconds
-    if diagnosis is None and monitor.verdict is not None and monitor.verdict.status in ("infeasible", "failed"):
-        diagnosis = formulation.diagnose()
-    if diagnosis is not None:
-        monitor.end("infeasible", diagnosis.message)
-    assert monitor.verdict is not None
+    return _Solve(formulation, agents, request, keeper or Keeper(), clock).run(warm)
 
-    prices = np.zeros(len(agents.problem.rhs)) if monitor.prices is None else monitor.prices
-    findings, last = formulation.findings(agents, prices), monitor.history[-1] if monitor.history else None
-    history = pd.DataFrame([vars(row) for row in monitor.history], columns=[column.name for column in fields(Round)])
-    return Result(
-        status=monitor.verdict.status,
-        message=monitor.verdict.message,
-        case=formulation.case,
-        method=request.method,
-        model=formulation.model,
-        regions=formulation.regions,
-        iterations=len(history),
-        objective=last.objective if last else math.nan,
-        consensus=last.consensus if last else math.nan,
-        violation=findings.violation,
-        floats_sent=agents.traffic.to_agents + agents.traffic.from_agents,
-        notes=formulation.notes,
-        extras=findings.extras,
-        options=request.recorded | {"tol": monitor.tol, "max_iter": monitor.max_iter},
-        tables=findings.tables | (diagnosis.tables if diagnosis else {}) | {"history": history},
-        state=WarmStart(fetch_solutions(agents), prices),
-        seconds=clock.seconds(),
-    )
+
+class _Solve:
+    def __init__(
+        self, formulation: Formulation, agents: Agents, request: Request, keeper: Keeper, clock: Clock
+    ) -> None:
+        self._formulation, self._agents, self._request = formulation, agents, request
+        self._keeper, self._clock = keeper, clock
+        self._method, settings = formulation.method(request.method), request.settings
+        self._seconds = 0.0
+        agents.traffic = keeper.traffic()
+        self._monitor = Monitor(
+            settings.tol or self._method.tol,
+            settings.max_iter or self._method.max_iter,
+            settings.time_limit,
+            agents.traffic,
+            lambda: formulation.violation(agents),
+            self._watch,
+            interrupted,
+            min(outline.sense for outline in agents.outlines),
+        )
+
+    def run(self, warm: WarmStart | None) -> Result:
+        for restarts_left in range(_RESTARTS, -1, -1):
+            try:
+                return self._result(*self._attempt(self._keeper.state or warm))
+            except WorkerError as error:
+                self._seconds = self._monitor.seconds
+                if not (isinstance(error, SidesLost) and restarts_left):
+                    self._monitor.end("failed", str(error))
+                    break
+                self._agents.incidents.append(f"{error} The method began again from its last kept point.")
+                self._monitor.verdict = None
+        return self._result(Findings(math.nan, {}), self._keeper.state)
+
+    def _attempt(self, warm: WarmStart | None) -> tuple[Findings, WarmStart | None]:
+        formulation, agents, monitor = self._formulation, self._agents, self._monitor
+        diagnosis = formulation.obstacle() or _contradiction(agents)
+        if diagnosis is None:
+            with np.errstate(all="ignore"):  # trial points may overflow; the methods look for that
+                self._method.run(Run(agents, self._request.settings, monitor, warm))
+        self._seconds = monitor.seconds
+        state = _state(formulation, agents, self._prices())
+        if self._keeper.writes and monitor.history:
+            self._keeper.keep(state)
+        findings = formulation.findings(agents, self._prices())
+        if diagnosis is None and monitor.verdict is not None and monitor.verdict.status in ("infeasible", "failed"):
+            diagnosis = None if interrupted() else formulation.diagnose()
+        if diagnosis is not None:
+            monitor.end("infeasible", diagnosis.message)
+            findings = Findings(findings.violation, findings.tables | diagnosis.tables, findings.extras)
+        return findings, state
+
+    def _prices(self) -> Array:
+        return np.zeros(len(self._agents.problem.rhs)) if self._monitor.prices is None else self._monitor.prices
+
+    def _watch(self, row: Round) -> object:
+        row, callback = self._keeper.add(row), self._request.controls.callback
+        # Ipopt hands over its point only when it ends.
+        if self._request.method != "central" and (self._keeper.writes or self._agents.remote):
+            self._keeper.keep_if_due(lambda: _state(self._formulation, self._agents, self._prices()))
+        return callback and callback(row)
+
+    def _result(self, findings: Findings, state: WarmStart | None) -> Result:
+        formulation, agents, monitor, rows = self._formulation, self._agents, self._monitor, self._keeper.history
+        assert monitor.verdict is not None
+        self._clock.stages["solve"] += self._seconds
+        history = pd.DataFrame([vars(row) for row in rows], columns=[column.name for column in fields(Round)])
+        resumed = f"Resumed after round {self._keeper.resumed_at.iteration}. " if self._keeper.resumed_at else ""
+        return Result(
+            status=monitor.verdict.status,
+            message=resumed + monitor.verdict.message,
+            case=formulation.case,
+            method=self._request.method,
+            model=formulation.model,
+            regions=formulation.regions,
+            iterations=len(rows),
+            objective=rows[-1].objective if rows else math.nan,
+            consensus=rows[-1].consensus if rows else math.nan,
+            violation=findings.violation,
+            floats_sent=agents.traffic.to_agents + agents.traffic.from_agents,
+            notes=(*formulation.notes, *agents.incidents),
+            extras=findings.extras,
+            options=self._request.recorded | {"tol": monitor.tol, "max_iter": monitor.max_iter},
+            tables=findings.tables | {"history": history},
+            state=state,
+            seconds=self._clock.seconds(),
+        )
 
 
 def _contradiction(agents: Agents) -> Diagnosis | None:

@@ -1,0 +1,139 @@
+"""A checkpoint file: a primal-dual point, the history up to it, and the marks of the problem that they belong to.
+
+It is a NumPy .npz archive: the arrays of a saved result's state, and a `header` with the bytes of a JSON object.
+"""
+
+import io
+import json
+import os
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib.npyio import NpzFile
+
+from opfdist.arrays import Array
+from opfdist.errors import InputError
+from opfdist.files.atomic import write_bytes
+from opfdist.methods.base import WarmStart
+from opfdist.methods.monitor import Round
+from opfdist.results.state_arrays import state_from_arrays, state_to_arrays
+from opfdist.runtime.agents import Agents
+from opfdist.runtime.fingerprint import fingerprint
+
+FORMAT = "opfdist checkpoint"
+VERSION = 1
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What must be the same for a run to go on. `title` only helps the message."""
+
+    title: str
+    method: str
+    marks: Array
+
+    @classmethod
+    def of(cls, title: str, method: str, agents: Agents) -> "Identity":
+        return cls(title, method, fingerprint(agents))
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    path: str
+    identity: Identity
+    state: WarmStart
+    history: Sequence[Round]
+
+    def require_method(self, method: str) -> None:
+        if method != self.identity.method:
+            raise InputError(
+                f"{self.path}: this is a checkpoint of the method {self.identity.method}, not {method}. "
+                "Resume with that method, or use warm_start."
+            )
+
+    def require_problem(self, identity: Identity) -> None:
+        """Marks are compared with a tolerance, because another machine may round a sine differently."""
+        saved = self.identity
+        if saved.marks.shape == identity.marks.shape and np.allclose(saved.marks, identity.marks, 1e-10, 1e-9):
+            return
+        which = f"{saved.title}, not {identity.title}" if saved.title != identity.title else None
+        raise InputError(
+            f"{self.path}: this is a checkpoint of another problem: "
+            f"{which or f'{saved.title}, but with other data, regions or constraints'}. "
+            "To start from a similar problem's solution, use warm_start."
+        )
+
+
+@dataclass(frozen=True)
+class CheckpointFile:
+    path: str | os.PathLike[str]
+    identity: Identity
+
+    def write(self, state: WarmStart, history: Sequence[Round]) -> None:
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "title": self.identity.title,
+            "method": self.identity.method,
+            "marks": self.identity.marks.tolist(),
+            "history": [vars(row) for row in history],
+        }
+        content = io.BytesIO()
+        arrays: dict[str, Any] = state_to_arrays(state)
+        np.savez(content, header=np.frombuffer(json.dumps(header, default=float).encode(), np.uint8), **arrays)
+        write_bytes(Path(self.path), content.getvalue())
+
+
+def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
+    name = os.fspath(path)
+    if os.path.isdir(path):
+        raise InputError(f"{name}: this is a folder, not a checkpoint. To start from a saved result, use warm_start.")
+    try:
+        with NpzFile(os.fspath(path)) as archive:
+            header = _read_header(archive)
+            if header["version"] > VERSION:
+                raise InputError(
+                    f"{name}: this checkpoint has format version {header['version']}, and this opfdist reads up to "
+                    f"{VERSION}. Upgrade opfdist."
+                )
+            identity = Identity(header["title"], header["method"], np.array(header["marks"], float))
+            history = [Round(**{key.name: row[key.name] for key in fields(Round)}) for row in header["history"]]
+            return Checkpoint(name, identity, state_from_arrays(archive), history)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"{name}: the checkpoint cannot be read ({error.strerror}).") from None
+    except _DAMAGE:
+        raise InputError(f"{name}: this is not a checkpoint of opfdist, or it is damaged.") from None
+
+
+def _read_header(archive: NpzFile) -> Any:
+    header = json.loads(archive["header"].tobytes())
+    if header["format"] != FORMAT:
+        raise ValueError
+    return header
+
+
+def require_checkpoint_place(path: str | os.PathLike[str]) -> None:
+    """Refuse a path that cannot be written, or that holds a file of another kind, which would be lost."""
+    target = Path(path)
+    if os.path.isdir(target) or os.fspath(path).endswith(("/", os.sep)):
+        raise InputError(f"{os.fspath(path)}: checkpoint needs the name of a file, not of a folder.")
+    try:
+        folder = next(parent for parent in target.resolve().parents if parent.exists())
+        with tempfile.TemporaryFile(dir=folder):
+            pass
+        if target.is_file() and target.stat().st_size:
+            with NpzFile(os.fspath(target)) as archive:
+                _read_header(archive)
+    except OSError as error:
+        raise InputError(f"{target}: the checkpoint cannot be written ({error.strerror}).") from None
+    except _DAMAGE:
+        raise InputError(f"{target}: this file exists and is not a checkpoint, so it will not be replaced.") from None
