@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import math
 import os
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -8,18 +7,21 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from opfdist.errors import suggest
+from opfdist.results.plain import to_plain
+from opfdist.results.plottable import Plottable
+from opfdist.results.summary import describe
 
 if TYPE_CHECKING:
     from opfdist.methods.base import WarmStart
 
-_KEYS = (
+FIGURES = (
     *("status", "message", "case", "method", "model", "regions", "iterations"),
     *("objective", "consensus", "violation", "seconds", "floats_sent"),
 )
 
 
 @dataclass(eq=False, repr=False)
-class Result:
+class Result(Plottable):
     """The verdict and figures of a solve. Each of its `tables` is also an attribute, such as `bus` or `history`."""
 
     status: str
@@ -42,19 +44,32 @@ class Result:
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         tables: dict[str, pd.DataFrame] = vars(self).get("tables", {})
-        if name not in tables:
-            raise AttributeError(f"This result has no {name!r}.{suggest(name, [*tables, *vars(self)])}")
-        return tables[name]
+        if name in tables:
+            return tables[name]
+        if name in vars(self).get("extras", {}):
+            raise AttributeError(f"This result has no table {name!r}. The figure is extras[{name!r}].")
+        raise AttributeError(f"This result has no {name!r}.{suggest(name, [*tables, *vars(self)])}")
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.tables]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the object that `--json` prints. A figure that is not finite is None."""
-        values = {key: getattr(self, key) for key in _KEYS} | {"notes": list(self.notes)} | self.extras
-        return {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in values.items()}
+        return dict(to_plain({key: getattr(self, key) for key in FIGURES} | {"notes": self.notes} | self.extras))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write what `--out` writes. `opfdist.load_result` reads it again."""
         from opfdist.results.storage import save_result
 
         save_result(self, folder)
 
     def __repr__(self) -> str:
         return f"<Result {self.case}: {self.status}, {self.method}, {self.iterations} rounds, {self.objective:.8g}>"
+
+    def __str__(self) -> str:
+        return describe(self)
+
+    def _repr_html_(self) -> str:
+        from opfdist.results.report.verdict import notebook_html
+
+        return notebook_html(self)

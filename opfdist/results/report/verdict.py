@@ -1,0 +1,72 @@
+"""The head of a report, which is also how a result shows in a notebook."""
+
+from importlib.resources import files
+
+from opfdist.results.comparison import HEADINGS, Comparison, remarks, summary_rows
+from opfdist.results.report.markup import table, tag
+from opfdist.results.result import Result
+from opfdist.results.summary import cost, figure_rows, setting, small
+
+
+def notebook_html(subject: Result | Comparison) -> str:
+    names = f"Tables: {', '.join(subject.tables)}" if isinstance(subject, Result) else ""
+    return f"<style>{stylesheet()}</style><div class=opfdist>{verdict(subject)}{tag('p', names, 'quiet')}</div>"
+
+
+def stylesheet() -> str:
+    return files("opfdist.results.report").joinpath("style.css").read_text("utf-8")
+
+
+def verdict(subject: Result | Comparison) -> str:
+    return _of_result(subject) if isinstance(subject, Result) else _of_comparison(subject)
+
+
+def _of_result(result: Result) -> str:
+    cards = {
+        "Cost": cost(result.objective),
+        "Violation (pu)" if result.model in ("ac", "dc") else "Violation": small(result.violation),
+        "Consensus": small(result.consensus),
+        "Rounds": f"{result.iterations:,}",
+        "Seconds": f"{result.seconds.get('total', 0):.2f}",
+        "Floats sent": f"{result.floats_sent:,}",
+    }
+    return (
+        _heading(result.case, result.status.replace("_", " "), result.status == "optimal")
+        + tag("p", f"{result.method}, {setting(result)}. {result.message}", "lead")
+        + _cards(cards)
+        + (table((), figure_rows(result.extras), right=[1]) if result.extras else "")
+        + _notes([f"Note: {note}" for note in result.notes])
+    )
+
+
+def _of_comparison(comparison: Comparison) -> str:
+    featured, solved = comparison.featured, [result for result in comparison.values() if result.status == "optimal"]
+    is_good = len(solved) == len(comparison)
+    cards = {}
+    if comparison.reference is not None:
+        worst = comparison.summary.query("status == 'optimal'")[["cost_error", "violation"]].max()
+        cards = {
+            f"Cost ({comparison.reference.method})": cost(comparison.reference.objective),
+            "Largest cost error": small(worst["cost_error"]),
+            "Largest violation": small(worst["violation"]),
+        }
+    return (
+        _heading(featured.case, "optimal" if is_good else f"{len(solved)} of {len(comparison)} optimal", is_good)
+        + tag("p", f"{', '.join(comparison)}; {setting(featured)}.", "lead")
+        + _cards(cards)
+        + table(HEADINGS, summary_rows(comparison), right=range(2, len(HEADINGS)))
+        + _notes(remarks(comparison))
+    )
+
+
+def _heading(case: str, status: str, is_good: bool) -> str:
+    return f"<header>{tag('h1', case)}{tag('span', status, 'good' if is_good else 'bad')}</header>"
+
+
+def _cards(figures: dict[str, str]) -> str:
+    cards = "".join(f"<div>{tag('dt', label)}{tag('dd', text)}</div>" for label, text in figures.items())
+    return f"<dl>{cards}</dl>"
+
+
+def _notes(notes: list[str]) -> str:
+    return "".join(tag("p", note, "note") for note in notes)

@@ -1,0 +1,187 @@
+"""Saves results and comparisons as folders of plain files, and loads them again. docs/results.md gives the format."""
+
+import math
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from opfdist.errors import InputError
+from opfdist.files.output import write_table
+from opfdist.results.columns import describe_columns, read_columns
+from opfdist.results.comparison import Comparison
+from opfdist.results.folder import (
+    COMPARISON,
+    RESULT,
+    Folder,
+    as_path,
+    read_manifest,
+    replacing,
+    require_writable,
+    write_manifest,
+)
+from opfdist.results.plain import to_plain
+from opfdist.results.result import FIGURES, Result
+
+if TYPE_CHECKING:
+    from opfdist.methods.base import WarmStart
+
+__all__ = ["load_result", "read_result", "require_writable", "save_comparison", "save_result"]
+
+_STATE = "state.npz"
+
+
+def save_result(result: Result, folder: Folder) -> None:
+    """Write result.json, each table, the warm-start state, convergence.png and report.html."""
+    with replacing(folder) as draft:
+        content = _write_data(result, draft, as_path(folder))
+        interruption = _write_figures(result, draft)
+        write_manifest(draft / RESULT, content)
+    if interruption is not None:
+        raise interruption
+
+
+def save_comparison(comparison: Comparison, folder: Folder) -> None:
+    """Write a folder of data for each method, summary.csv, convergence.png and report.html."""
+    with replacing(folder) as draft:
+        for method, result in comparison.items():
+            (draft / method).mkdir()
+            write_manifest(draft / method / RESULT, _write_data(result, draft / method, as_path(folder) / method))
+        write_table(comparison.summary, draft / "summary.csv")
+        interruption = _write_figures(comparison, draft)
+        write_manifest(draft / COMPARISON, {"methods": list(comparison)})
+    if interruption is not None:
+        raise interruption
+
+
+def load_result(folder: Folder) -> Result | Comparison:
+    """Load what `save` or `--out` wrote: a Result, or the Comparison of `compare`."""
+    path = _saved_folder(folder)
+    if not (path / COMPARISON).exists():
+        return read_result(path)
+    methods = read_manifest(path / COMPARISON).get("methods")
+    with _undamaged(path / COMPARISON):
+        return Comparison({method: read_result(path / _own_name(method)) for method in methods or None})
+
+
+def read_result(folder: Folder) -> Result:
+    """Load the result of one method."""
+    path = _saved_folder(folder)
+    if (path / COMPARISON).exists():
+        raise InputError(f"{folder}: this is a comparison. Name the folder of one method, such as {path / 'central'}.")
+    content = read_manifest(path / RESULT)
+    with _undamaged(path / RESULT):
+        layout = content["layout"]
+        for *keys, last, text in layout["not_finite"]:
+            _entry(content, keys)[last] = float(text)
+        return Result(
+            **{key: content[key] for key in FIGURES},
+            notes=tuple(content["notes"]),
+            extras={key: content[key] for key in layout["extras"]},
+            options=content["options"],
+            tables={name: read_columns(path / _own_name(t["file"]), t) for name, t in layout["tables"].items()},
+            state=_read_state(path / _STATE) if _STATE in content["files"] else None,
+        )
+
+
+def _write_data(result: Result, draft: Path, target: Path) -> dict[str, Any]:
+    """Write the tables and the state, and return the content of result.json."""
+    tables: dict[str, dict[str, Any]] = {}
+    for name, table in result.tables.items():
+        stem = re.sub(r"[^\w-]", "_", name)
+        taken = {entry["file"].lower() for entry in tables.values()}
+        while f"{stem}.csv".lower() in taken or _is_input(target / f"{stem}.csv", result):
+            stem += "_result"
+        write_table(table, draft / f"{stem}.csv")
+        tables[name] = {"file": f"{stem}.csv"} | describe_columns(table)
+    if result.state is not None:
+        from opfdist.results.state_arrays import state_to_arrays
+
+        np.savez_compressed(draft / _STATE, **state_to_arrays(result.state))  # type: ignore[arg-type]
+    figures = {key: getattr(result, key) for key in FIGURES} | result.extras
+    layout = {"extras": list(result.extras), "not_finite": list(_not_finite(figures)), "tables": tables}
+    return result.to_dict() | {"options": to_plain(result.options), "layout": layout}
+
+
+def _is_input(path: Path, result: Result) -> bool:
+    """Say whether the run read this file, as with `--storage storage.csv --out .`."""
+    given = (value for value in (result.case, *result.options.values()) if isinstance(value, str))
+    return path.exists() and any(os.path.isfile(value) and path.samefile(value) for value in given)
+
+
+def _write_figures(subject: Result | Comparison, draft: Path) -> KeyboardInterrupt | None:
+    """Ctrl-C while drawing must not lose the tables, so it is handed back, to be raised once they are in place."""
+    try:
+        from opfdist.results.report.page import write_figures
+
+        write_figures(subject, draft)
+    except KeyboardInterrupt as interruption:
+        return interruption
+    return None
+
+
+def _not_finite(value: Any, *keys: str | int) -> Iterator[list[str | int]]:
+    """Yield the keys that lead to each nan or inf, and then its name. JSON holds null in its place."""
+    if isinstance(value, float) and not math.isfinite(value):
+        yield [*keys, str(value)]
+    elif isinstance(value, dict):
+        for key, entry in value.items():
+            yield from _not_finite(entry, *keys, str(key))
+    elif isinstance(value, list | tuple):
+        for position, entry in enumerate(value):
+            yield from _not_finite(entry, *keys, position)
+
+
+def _entry(content: Any, keys: list[str | int]) -> Any:
+    return _entry(content[keys[0]], keys[1:]) if keys else content
+
+
+def _read_state(path: Path) -> "WarmStart":
+    from opfdist.results.state_arrays import state_from_arrays
+
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
+    with _undamaged(path), path.open("rb") as file:
+        return state_from_arrays(np.load(file, allow_pickle=False))
+
+
+def _saved_folder(folder: Folder) -> Path:
+    path = as_path(folder)
+    if path.name in (RESULT, COMPARISON):
+        path = path.parent
+    if not any(os.path.isfile(path / manifest) for manifest in (RESULT, COMPARISON)):
+        cause = f"it holds no {RESULT}" if os.path.isdir(path) else "there is no such folder"
+        raise InputError(f"{folder}: this is not a saved result; {cause}.")
+    return path
+
+
+def _own_name(name: str) -> str:
+    if Path(name).name != name or name == "..":
+        raise ValueError(f"{name!r} lies outside the folder")
+    return name
+
+
+@contextmanager
+def _undamaged(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        EOFError,
+        OSError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise InputError(f"{path}: the file is damaged ({cause}).") from None

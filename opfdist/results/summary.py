@@ -1,0 +1,98 @@
+"""A result in a few lines of text. The report words its figures in the same way."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from opfdist.results.result import Result
+
+MISSING = "-"
+_LISTED = 6  # entries of a list that are shown
+_SHOWN_TABLES = ("operators", "metrics")
+_UNITS = {"mw": "MW", "mvar": "Mvar", "mva": "MVA", "mwh": "MWh", "kw": "kW", "kwh": "kWh", "pu": "pu", "percent": "%"}
+
+
+def describe(result: "Result") -> str:
+    """Return the verdict, the main figures, the further figures and the notes."""
+    seconds = result.seconds
+    stages = ", ".join(f"{stage} {spent:.2f}" for stage, spent in seconds.items() if stage != "total")
+    rows = [
+        ("method", f"{result.method}, {setting(result)}"),
+        ("cost", cost(result.objective)),
+        ("violation", small(result.violation)),
+        ("consensus", small(result.consensus)),
+        ("rounds", f"{result.iterations:,}"),
+        ("floats sent", f"{result.floats_sent:,}"),
+        ("seconds", f"{seconds.get('total', 0):.2f}" + (f" ({stages})" if stages else "")),
+        *figure_rows(result.extras),
+    ]
+    heading = f"{result.case}: {result.status}. {result.message}"
+    tables = [_first_rows(result.tables[name]) for name in _SHOWN_TABLES if name in result.tables]
+    return "\n".join([heading, align(rows, "  "), *tables, *(f"Note: {note}" for note in result.notes)])
+
+
+def _first_rows(table: Any, limit: int = 12) -> str:
+    rows = [[readable(value, 5) for value in row] for row in table.head(limit).itertuples(index=False)]
+    numeric = [at for at, dtype in enumerate(table.dtypes) if dtype.kind in "iuf"]
+    more = f"\n  and {len(table) - limit:,} more" if len(table) > limit else ""
+    return "\n" + align([list(map(str, table.columns)), *rows], "  ", numeric) + more
+
+
+def setting(result: "Result") -> str:
+    """Return the model and the number of regions, in words."""
+    if result.model in ("ac", "dc"):
+        return f"{result.model.upper()} model, {counted(result.regions, 'region')}"
+    return f"{result.model}, {counted(result.regions, 'agent')}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def cost(value: float) -> str:
+    return f"{value:.9g}" if math.isfinite(value) else MISSING
+
+
+def small(value: float) -> str:
+    return MISSING if not math.isfinite(value) else f"{value:.1e}" if value else "0"
+
+
+def figure_rows(figures: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:
+    """Return a label and a text for each figure. A key's last word becomes the unit, where it is one."""
+    rows = []
+    for key, value in figures.items():
+        words = f"{prefix}{key}".replace("_", " ")
+        if isinstance(value, Mapping) and len(value) <= 2 * _LISTED:
+            rows += figure_rows(value, f"{words}: ")
+            continue
+        label, _, last = words.rpartition(" ")
+        has_unit = label and last in _UNITS and isinstance(value, Real)
+        rows.append((label, f"{readable(value)} {_UNITS[last]}") if has_unit else (words, readable(value)))
+    return rows
+
+
+def readable(value: Any, digits: int = 7) -> str:
+    """Return any figure as a short text."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, Real) and not isinstance(value, Integral):
+        return MISSING if math.isnan(value) else f"{float(value) + 0.0:.{digits}g}"
+    if isinstance(value, list | tuple | Mapping):
+        if len(value) > _LISTED or any(isinstance(entry, Mapping) for entry in value):
+            return f"{len(value):,} entries"
+        if isinstance(value, Mapping):
+            return ", ".join(f"{key} {readable(entry)}" for key, entry in value.items()) or MISSING
+        return ", ".join(map(readable, value)) or MISSING
+    return MISSING if value is None else str(value)
+
+
+def align(rows: Sequence[Sequence[str]], indent: str = "", right: Collection[int] = ()) -> str:
+    """Return rows as lines with their cells in columns. The columns numbered in `right` are set flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (
+        "  ".join(cell.rjust(widths[at]) if at in right else cell.ljust(widths[at]) for at, cell in enumerate(row))
+        for row in rows
+    )
+    return "\n".join(indent + line.rstrip() for line in lines)
