@@ -1,0 +1,167 @@
+"""Solves one case by several methods."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from opfdist.api.controls import Controls
+from opfdist.api.layout import Layout
+from opfdist.api.opf import solve
+from opfdist.api.periods import Periods
+from opfdist.errors import InputError
+from opfdist.grid.load import load
+from opfdist.methods.registry import METHODS
+from opfdist.methods.settings import Settings
+from opfdist.options import distribute, require_callable, require_choice
+from opfdist.results.comparison import Comparison
+from opfdist.results.folder import require_writable
+from opfdist.results.result import Result
+from opfdist.runtime.errors import WorkerError
+from opfdist.runtime.placement import Placement
+
+
+def compare(case: Any, methods: str | Iterable[str] = ("admm", "aladin"), **options: Any) -> Comparison:
+    """Solve a case centrally, and then by each method. The keywords are those of `solve`.
+
+    A table of homes' net load is solved as `households` solves its first step, and takes that function's keywords.
+    A method that does not suit the problem ends as `failed`, and the others still run. Ctrl-C stops them all.
+    """
+    return run_comparison(case, methods, options, announce=lambda method: None)
+
+
+def run_comparison(
+    case: Any, methods: str | Iterable[str], options: dict[str, Any], announce: Callable[[str], object]
+) -> Comparison:
+    """`announce` is told each method's name as it starts."""
+    names, out = _method_names(methods), options.get("out")
+    for name in ("checkpoint", "resume"):
+        if options.get(name) is not None:
+            raise InputError(f"compare has no option {name!r}, because a checkpoint holds the run of one method.")
+    if out is not None:
+        require_writable(out)
+    require_callable("callback", options.get("callback"))
+    runs = _Runs(_prepare(case, options), options.get("callback"))
+    try:
+        for method in names:
+            announce(method)
+            runs.add(method)
+    finally:  # even after an unforeseen error, the finished runs are saved
+        comparison = runs.comparison()
+        if out is not None and comparison is not None:
+            comparison.save(out)
+    if comparison is None:
+        raise KeyboardInterrupt if runs.interrupted else runs.refusals[0]
+    return comparison
+
+
+def _method_names(methods: str | Iterable[str]) -> list[str]:
+    if isinstance(methods, str):
+        methods = methods.replace(",", " ").split()
+    names = list(methods) if isinstance(methods, Iterable) else [methods]
+    if not names:
+        raise InputError("methods is empty. Name at least one, as in admm,aladin.")
+    for name in names:
+        require_choice("method", name, METHODS)
+    return list(dict.fromkeys(["central", *names]))
+
+
+def _prepare(case: Any, options: dict[str, Any]) -> Callable[..., Result]:
+    """Read the case, and return a function of the method and the callback that solves it."""
+    options = {name: value for name, value in options.items() if name not in ("out", "callback")}
+    if _is_net_load(case):
+        from opfdist.api.households import households
+
+        return lambda method, callback: households(case, method, callback=callback, **{"steps": 1} | options)
+    distribute(options, Layout, Periods, Settings, Placement, Controls)
+    started = time.perf_counter()
+    is_folder = isinstance(case, str | os.PathLike) and os.path.isfile(os.path.join(case, "manifest.json"))
+    grid = case if is_folder else load(case)  # each agent reads its own file of a split
+    reading = time.perf_counter() - started
+
+    def solve_by(method: str, callback: Any) -> Result:
+        result = solve(grid, method, callback=callback, **options)
+        for stage in ("read", "total"):
+            result.seconds[stage] += reading
+        return result
+
+    return solve_by
+
+
+def _is_net_load(case: Any) -> bool:
+    is_table_file = isinstance(case, str | os.PathLike) and os.fspath(case).lower().endswith((".csv", ".tsv", ".txt"))
+    return is_table_file or isinstance(case, pd.DataFrame)
+
+
+@dataclass(frozen=True)
+class _Unsolved:
+    status: str
+    message: str
+
+
+class _Runs:
+    """The outcome of each method so far."""
+
+    def __init__(self, solve_by: Callable[..., Result], callback: Callable[[Any], object] | None) -> None:
+        self._solve_by, self._callback = solve_by, callback
+        self._outcomes: dict[str, Result | _Unsolved] = {}
+        self._stopped_by_callback = False
+        self.refusals: list[Exception] = []
+        self.interrupted = False
+
+    def add(self, method: str) -> None:
+        self._outcomes[method] = (
+            _Unsolved("interrupted", "Not started, after an interruption.") if self.interrupted else self._run(method)
+        )
+
+    def comparison(self) -> Comparison | None:
+        """Return None if no method ran. If all refused, the input is at fault."""
+        example = next((outcome for outcome in self._outcomes.values() if isinstance(outcome, Result)), None)
+        if example is None:
+            return None
+        return Comparison(
+            {
+                method: outcome if isinstance(outcome, Result) else _without_solution(method, outcome, example)
+                for method, outcome in self._outcomes.items()
+            }
+        )
+
+    def _run(self, method: str) -> Result | _Unsolved:
+        self._stopped_by_callback = False
+        try:
+            result = self._solve_by(method, self._watch)
+        except (InputError, WorkerError) as refusal:
+            self.refusals.append(refusal)
+            return _Unsolved("failed", str(refusal))
+        except KeyboardInterrupt:
+            self.interrupted = True
+            return _Unsolved("interrupted", "Interrupted.")
+        self.interrupted = result.status == "interrupted" and not self._stopped_by_callback
+        return result
+
+    def _watch(self, row: Any) -> bool:
+        """The user's callback ends one method's run, where Ctrl-C ends them all."""
+        self._stopped_by_callback = self._callback is not None and self._callback(row) is True
+        return self._stopped_by_callback
+
+
+def _without_solution(method: str, outcome: _Unsolved, example: Result) -> Result:
+    return Result(
+        status=outcome.status,
+        message=outcome.message,
+        case=example.case,
+        method=method,
+        model=example.model,
+        regions=0,
+        iterations=0,
+        objective=math.nan,
+        consensus=math.nan,
+        violation=math.nan,
+        seconds=dict.fromkeys(example.seconds, 0.0),
+        floats_sent=0,
+        tables={"history": example.history.iloc[:0]},
+    )

@@ -1,0 +1,116 @@
+"""Turns the option dataclasses into flags, and declares the arguments that commands share."""
+
+import inspect
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import Field, fields
+from functools import wraps
+from typing import Annotated, Any
+
+import typer
+
+from opfdist.errors import InputError
+from opfdist.methods.registry import METHODS
+from opfdist.options import Flag
+
+Command = Callable[..., None]
+
+CaseArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="CASE",
+        help="A file (.m, .mat, .json, .xlsx, a study .toml), or a name such as case118; see `opfdist cases`.",
+    ),
+]
+MethodOption = Annotated[str, typer.Option("--method", metavar="M", help=f"One of {', '.join(METHODS)}.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
+
+# The section of the help for each dataclass. Any other's flags stand with the command's own.
+_SECTIONS = {
+    "Layout": "Model and regions",
+    "Periods": "Several periods",
+    "Settings": "Stopping and tuning",
+    "Placement": "Where the agents run",
+    "Controls": "Saving and restarting",
+}
+
+
+def with_options(
+    *groups: type, only: Collection[str] | None = None, without: Collection[str] = ()
+) -> Callable[[Command], Command]:
+    """Give a command the flags of these dataclasses. Its `**options` receives those that the user gave, as keywords."""
+    declared = {
+        option.name: (option, _SECTIONS.get(group.__name__))
+        for group in groups
+        for option in fields(group)
+        if "flag" in option.metadata and option.name not in without and (only is None or option.name in only)
+    }
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def run(**arguments: Any) -> None:
+            for name, (option, _) in declared.items():
+                if (given := arguments.pop(name)) not in (None, False, []):
+                    arguments[name] = _convert(option, given)
+            try:
+                command(**arguments)
+            except InputError as error:
+                name, must, rest = str(error).partition(" must be ")
+                if name not in declared:
+                    raise
+                raise InputError(_spelling(declared[name][0]) + must + rest) from None
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
+        parameters = own + [_parameter(*entry) for entry in declared.values()]
+        vars(run)["__signature__"] = inspect.Signature(parameters)
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return run
+
+    return decorate
+
+
+def _spelling(option: Field[Any]) -> str:
+    return "--" + (option.metadata["flag"].name or option.name.replace("_", "-"))
+
+
+def _parameter(option: Field[Any], section: str | None) -> inspect.Parameter:
+    """Values arrive as text, and a flag that is absent as None, so that the dataclass alone holds the default."""
+    flag: Flag = option.metadata["flag"]
+    kind: Any = {bool: bool, dict: list[str] | None}.get(flag.kind, str | None)
+    described = typer.Option(
+        _spelling(option),
+        metavar=flag.metavar or None,
+        help=flag.help + (" Repeat it for more." if flag.kind is dict else ""),
+        show_default=False,
+        rich_help_panel=section,
+    )
+    if flag.kind is not bool and option.default is not None:
+        described.help += f"  [default: {option.default}]"
+    default = False if flag.kind is bool else None
+    return inspect.Parameter(
+        option.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, described]
+    )
+
+
+def _convert(option: Field[Any], given: Any) -> Any:
+    flag: Flag = option.metadata["flag"]
+    if flag.kind is dict:
+        return dict(_pair(option, text) for text in given)
+    if given == "":
+        raise InputError(f"{_spelling(option)} is empty. It needs {flag.metavar}.")
+    try:
+        return flag.kind(given)
+    except ValueError:
+        wanted = "a whole number" if flag.kind is int else "a number"
+        raise InputError(f"{_spelling(option)} must be {wanted}, not {given!r}.") from None
+
+
+def _pair(option: Field[Any], text: str) -> tuple[str, Any]:
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not name or not value:
+        raise InputError(f"{_spelling(option)} needs {option.metadata['flag'].metavar}, not {text!r}.")
+    if "[str, str]" not in str(option.type):
+        for number in (int, float):
+            with suppress(ValueError):
+                return name, number(value)
+    return name, value

@@ -1,0 +1,155 @@
+"""What commands print: the answer on standard output, and progress and messages on standard error."""
+
+import json
+import os
+import shutil
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from opfdist.errors import InputWarning
+
+if TYPE_CHECKING:
+    from opfdist.results.result import Result
+
+SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_CLEAR_LINE = "\r\x1b[K"
+# Names come from users' files, and must not be able to send commands to the terminal.
+_CONTROL_CODES = dict.fromkeys({*range(32), *range(127, 160)} - {ord("\n"), ord("\t")}, "\ufffd")
+
+
+class Progress:
+    """One line on a terminal that follows the rounds. It serves as the `callback` option."""
+
+    def __init__(self) -> None:
+        self._label, self._shown_at = "", 0.0
+
+    def start(self, label: str) -> None:
+        self._label = label
+        self._draw("preparing")
+
+    def __call__(self, row: Any) -> None:
+        if time.monotonic() - self._shown_at > 0.1:
+            self._shown_at = time.monotonic()
+            self._draw(
+                f"round {row.iteration}  cost {row.objective:.7g}  consensus {row.consensus:.1e}  "
+                f"stationarity {row.stationarity:.1e}  {row.seconds:.1f} s"
+            )
+
+    def _draw(self, text: str) -> None:
+        if _on_terminal():
+            line = f"{self._label}  {text}".strip()[: shutil.get_terminal_size().columns - 1]
+            _write(sys.stderr, _CLEAR_LINE + line)
+
+
+@contextmanager
+def working(label: str = "") -> Iterator[Progress]:
+    """Wrap a command's work: whatever a library prints goes to standard error, and a warning takes one line."""
+    progress = Progress()
+    progress.start(label)
+    try:
+        with _diverted_stdout(), warnings.catch_warnings():
+            warnings.simplefilter("always", InputWarning)
+            warnings.showwarning = _warning_printer()
+            yield progress
+    finally:
+        if _on_terminal():
+            _write(sys.stderr, _CLEAR_LINE)
+
+
+def finish(result: "Result", as_json: bool, out: object = None) -> None:
+    """Print a result, and end the command with its exit status."""
+    from opfdist.results.summary import describe
+
+    if as_json:
+        print_json(result.to_dict())
+        if result.status != "optimal":
+            tell(f"{result.status}: {result.message}")
+    else:
+        print_text(describe(result))
+    conclude([result.status], out)
+
+
+def conclude(statuses: Iterable[str], out: object = None) -> None:
+    """Say where the output went, and end the command with the exit status of the worst of these runs."""
+    if out is not None:
+        tell(f"Written to {out}")
+    found = set(statuses)
+    raise typer.Exit(INTERRUPTED if "interrupted" in found else SOLVED if found <= {"optimal"} else NOT_SOLVED)
+
+
+def print_json(value: Any) -> None:
+    """Print strict JSON: a figure that is not finite is null."""
+    from opfdist.results.plain import to_plain
+
+    _write(sys.stdout, json.dumps(to_plain(value), indent=2, allow_nan=False) + "\n")
+
+
+def print_text(text: str) -> None:
+    _write(sys.stdout, text.translate(_CONTROL_CODES) + "\n")
+
+
+def tell(message: str) -> None:
+    """Print a message on standard error."""
+    _write(sys.stderr, (_CLEAR_LINE if _on_terminal() else "") + message.translate(_CONTROL_CODES) + "\n")
+
+
+def _on_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+
+
+def _write(stream: Any, text: str) -> None:
+    """Write what the stream's encoding can hold. If its reader has gone, as `head` does, drop the rest in silence."""
+    if stream is None:
+        return
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    try:
+        stream.write(text.encode(encoding, "replace").decode(encoding))
+        stream.flush()
+    except OSError as error:
+        with open(os.devnull, "w") as nowhere:  # or Python would fail again when it flushes at exit
+            os.dup2(nowhere.fileno(), stream.fileno())
+        if stream is sys.stdout and not isinstance(error, BrokenPipeError):
+            tell(f"Error: standard output cannot be written ({error.strerror}).")
+            raise typer.Exit(BAD_INPUT) from None
+
+
+def _warning_printer() -> Callable[..., None]:
+    shown: set[str] = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if (line := " ".join(str(message).split())) not in shown:
+            shown.add(line)
+            tell(f"Warning: {line}")
+
+    return show
+
+
+@contextmanager
+def _diverted_stdout() -> Iterator[None]:
+    """Send standard output to standard error, also that of compiled libraries and child processes."""
+    if sys.stdout is None or sys.stderr is None:
+        yield
+        return
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _flush_buffers()
+        os.dup2(original, 1)
+        os.close(original)
+
+
+def _flush_buffers() -> None:
+    import ctypes
+
+    with suppress(OSError):
+        sys.stdout.flush()
+        ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush(None)

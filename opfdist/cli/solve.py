@@ -1,0 +1,96 @@
+"""The commands that solve a case, and draw a saved result."""
+
+from typing import Annotated, Any
+
+import typer
+
+import opfdist
+from opfdist.api.controls import Controls
+from opfdist.api.layout import Layout
+from opfdist.api.periods import Periods
+from opfdist.cli.flags import CaseArgument, JsonOption, MethodOption, with_options
+from opfdist.cli.output import conclude, finish, print_json, print_text, tell, working
+from opfdist.methods.settings import Settings
+from opfdist.runtime.placement import Placement
+
+
+@with_options(Layout, Periods, Settings, Placement, Controls)
+def solve(case: CaseArgument, method: MethodOption = "aladin", as_json: JsonOption = False, **options: Any) -> None:
+    """Solve a case's optimal power flow.
+
+    CASE may also be a folder that `opfdist split` wrote. The exit status is 0 if solved, 1 if not, 2 for bad input
+    and 130 if interrupted.
+
+    Examples:
+        opfdist solve case118 --regions 4
+        opfdist solve case30 --method admm --model dc --out out
+    """
+    with working(method) as progress:
+        result = opfdist.solve(case, method, callback=progress, **options)
+    finish(result, as_json, options.get("out"))
+
+
+@with_options(Layout, Periods, Settings, Placement, Controls, without=("checkpoint", "resume"))
+def compare(
+    case: CaseArgument,
+    methods: Annotated[
+        str, typer.Option("--methods", metavar="M,M", help="The methods of `solve` to run beside central.")
+    ] = "admm,aladin",
+    batteries: Annotated[
+        str | None, typer.Option("--batteries", metavar="CSV", help="The homes' batteries, if CASE is their net load.")
+    ] = None,
+    as_json: JsonOption = False,
+    **options: Any,
+) -> None:
+    """Solve a case centrally and by several methods, and compare them.
+
+    CASE may also be a folder that `opfdist split` wrote, or the NET.csv of `opfdist households`, whose first step is
+    then solved. The exit status is 0 only if every method solves it.
+
+    Examples:
+        opfdist compare case118 --regions 4 --out out
+        opfdist compare case30 --methods aladin,interior-point --json
+    """
+    with working() as progress:
+        from opfdist.api.compare import run_comparison
+
+        given = options | {"callback": progress} | ({} if batteries is None else {"batteries": batteries})
+        comparison = run_comparison(case, methods, given, announce=progress.start)
+    if as_json:
+        print_json(comparison.to_list())
+        for method, result in comparison.items():
+            if result.status != "optimal":
+                tell(f"{method}: {result.status}: {result.message}")
+    else:
+        print_text(str(comparison))
+    conclude((result.status for result in comparison.values()), options.get("out"))
+
+
+def plot(
+    folder: Annotated[str, typer.Argument(metavar="DIR", help="A folder that --out wrote.")],
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The plot to draw.")] = "convergence",
+    out: Annotated[
+        str | None,
+        typer.Option("--out", metavar="FILE", help="A .png, .svg or .pdf file. Without it, the plots are listed."),
+    ] = None,
+    against: Annotated[
+        str, typer.Option("--against", metavar="rounds|seconds|floats", help="The x axis of a convergence plot.")
+    ] = "rounds",
+) -> None:
+    """Draw one plot of a saved result or comparison, for a paper.
+
+    Examples:
+        opfdist plot out map --out map.pdf
+        opfdist plot out convergence --against floats --out traffic.svg
+    """
+    with working():
+        from opfdist.results.summary import align
+
+        saved = opfdist.load_result(folder)
+        captions = saved.plots()
+        if out is not None:
+            saved.plot(name, against=against, save=out)
+    if out is None:
+        print_text(align(list(captions.items())))
+        tell("Give a name and --out FILE to draw one.")
+    conclude([], out)
