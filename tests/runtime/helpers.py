@@ -1,0 +1,32 @@
+import os
+import subprocess
+import sys
+import textwrap
+
+from pandas.testing import assert_frame_equal
+
+
+def assert_same_run(result, reference):
+    """The same rounds, messages and answer, not merely a close cost."""
+    assert (result.status, result.iterations) == (reference.status, reference.iterations)
+    assert result.floats_sent == reference.floats_sent
+    assert_frame_equal(result.history.drop(columns="seconds"), reference.history.drop(columns="seconds"), rtol=1e-7)
+    assert_frame_equal(result.bus, reference.bus, rtol=1e-7)
+
+
+def at_round(number, action):
+    """Return a callback that acts once."""
+
+    def callback(row):
+        if row.iteration == number:
+            action()
+
+    return callback
+
+
+def start_script(folder, code, **popen):
+    """Start a user's script, with no `__main__` guard, from another folder."""
+    script = folder / "script.py"
+    script.write_text(textwrap.dedent(code))
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, script], cwd=os.sep, **pipes, **popen)

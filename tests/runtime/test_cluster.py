@@ -1,0 +1,102 @@
+import os
+import shutil
+import socket
+import subprocess
+
+import pytest
+
+import opfdist
+from opfdist.runtime import cluster as cluster_module
+from tests.runtime.cluster import running_cluster
+from tests.runtime.helpers import assert_same_run, at_round
+
+distributed = pytest.importorskip("distributed")
+dask = pytest.importorskip("dask")
+
+
+def test_a_cluster_from_start_to_its_last_worker(solve, reference, tmp_path, monkeypatch):
+    """One test, because a cluster takes seconds to start and each step leaves it with fewer workers."""
+    with running_cluster(tmp_path, ["a", "b"]) as cluster:
+        assert_same_run(solve(cluster=cluster.address), reference)
+        assert_same_run(solve("aladin", cluster=cluster.scheduler_file), solve("aladin"))
+        check_pins(solve, cluster, tmp_path, monkeypatch)
+        check_a_users_client(solve, reference, cluster)
+
+        result = solve(cluster=cluster.address, callback=at_round(4, lambda: cluster.kill("a")))
+        assert_same_run(result, reference)
+        assert "lost with the Dask worker a" in result.notes[-1]
+
+        restart = at_round(4, lambda: (cluster.kill("b"), cluster.start_workers(["b"])))
+        assert_same_run(solve(cluster=cluster.address, pin={1: "b"}, callback=restart), reference)
+
+        monkeypatch.setattr(cluster_module, "PATIENCE", 1.0)
+        result = solve(cluster=cluster.address, pin={1: "b"}, callback=at_round(4, lambda: cluster.kill("b")))
+        assert (result.status, result.iterations) == ("failed", 4)
+        assert "b is lost. It did not come back" in result.message
+        with pytest.raises(opfdist.InputError, match="has no workers"):
+            solve(cluster=cluster.address)
+
+
+def check_pins(solve, cluster, folder, monkeypatch):
+    def note_process(model):
+        (folder / f"region{model.region}").write_text(str(os.getpid()))
+
+    solve(cluster=cluster.address, pin={1: "b", "region 2": "b", "3": "a"}, customize=note_process, max_iter=1)
+    built_by = [int((folder / f"region{region}").read_text()) for region in (1, 2, 3)]
+    assert built_by == [cluster.workers[name].pid for name in "bba"]
+    assert solve("central", cluster=cluster.address, pin={3: "a"}).status == "optimal"
+    with pytest.raises(opfdist.InputError, match="no region '7'.*1, 2, 3"):
+        solve(cluster=cluster.address, pin={7: "a"})
+    with monkeypatch.context() as patch, pytest.raises(opfdist.InputError, match="named 'c'. The workers are a, b"):
+        patch.setattr(cluster_module, "PATIENCE", 1.0)
+        solve(cluster=cluster.address, pin={1: "c"})
+    with monkeypatch.context() as patch, pytest.raises(opfdist.InputError, match="needs opfdist 99"):
+        patch.setitem(vars(opfdist), "__version__", "99")
+        solve(cluster=cluster.address)
+
+
+def check_a_users_client(solve, reference, cluster):
+    def refuse(model):
+        raise opfdist.InputError("bad limit")
+
+    with distributed.Client(cluster.address) as client:
+        assert_same_run(solve(cluster=client), reference)
+        with pytest.raises(opfdist.InputError, match="region .: bad limit"):
+            solve(cluster=client, customize=refuse)
+        assert client.submit(abs, -1).result() == 1
+        for _ in range(600):  # actors are released in the background
+            if not any(actors := client.run(lambda dask_worker: len(dask_worker.state.actors)).values()):
+                break
+        assert not any(actors)
+    with pytest.raises(opfdist.InputError, match="Client that is open"):
+        solve(cluster=client)
+
+
+def test_an_unreachable_scheduler(solve, monkeypatch):
+    monkeypatch.setattr(cluster_module, "PATIENCE", 0.3)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))  # and never listens
+        with pytest.raises(opfdist.InputError, match="scheduler at .* cannot be reached"):
+            solve(cluster=f"tcp://127.0.0.1:{reserved.getsockname()[1]}")
+
+
+@pytest.mark.skipif(shutil.which("openssl") is None, reason="needs openssl to make a certificate")
+def test_tls_and_the_loss_of_the_scheduler(solve, reference, tmp_path):
+    key, cert = str(tmp_path / "key.pem"), str(tmp_path / "cert.pem")
+    request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "1", "-subj", "/CN=opfdist-test"]
+    subprocess.run([*request, "-keyout", key, "-out", cert], check=True, capture_output=True)
+    tls = {"ca-file": cert}
+    for role in ("scheduler", "worker", "client"):
+        tls |= {f"{role}.key": key, f"{role}.cert": cert}
+    prefix = "DASK_DISTRIBUTED__COMM__TLS__"
+    environment = {prefix + name.upper().replace(".", "__").replace("-", "_"): path for name, path in tls.items()}
+    with running_cluster(tmp_path, ["a"], environment=environment, protocol="tls") as cluster:
+        assert cluster.address.startswith("tls://127.0.0.1:")
+        with pytest.raises(opfdist.InputError, match="cannot be reached.*certificates"):
+            solve(cluster=cluster.address)
+        with dask.config.set({f"distributed.comm.tls.{name}": path for name, path in tls.items()}):
+            assert_same_run(solve(cluster=cluster.address), reference)
+            with dask.config.set({"distributed.comm.timeouts.connect": "2s"}):
+                result = solve(cluster=cluster.address, callback=at_round(3, cluster.scheduler.kill))
+    assert (result.status, result.iterations) == ("failed", 3)
+    assert "scheduler is lost" in result.message
