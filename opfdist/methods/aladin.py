@@ -43,10 +43,9 @@ class AladinSide(NewtonSide):
         self.barrier.restore(self._before)
 
 
-def run_aladin(run: Run) -> None:
-    newton, agents = Coordinator(run, AladinSide), run.agents
-
-    def local_step() -> str:
+def local_step(run: Run, newton: Coordinator) -> str:
+    agents = run.agents
+    if True:
         now = newton.standing
         if newton.length < K("AMIN", 0.3):
             return "interior-point"
@@ -61,7 +60,10 @@ def run_aladin(run: Run) -> None:
         newton.standing = trial
         return "aladin"
 
-    run_rounds(run, newton, local_step)
+
+def run_aladin(run: Run) -> None:
+    newton = Coordinator(run, AladinSide)
+    run_rounds(run, newton, lambda: local_step(run, newton))
 
 
 METHOD = Method(run_aladin)

@@ -1,1 +1,5 @@
 """The equations, stated once, in Pyomo."""
+
+from opfdist.problem.pyomo_import import import_pyomo
+
+import_pyomo()

@@ -59,7 +59,8 @@ class Barrier:
         self._bound = np.append(self.lower[has_lower], self.upper[has_upper])
         self._one_sided = (has_lower != has_upper)[self._bounded] * _DAMPING
 
-        self.kkt = Kkt(functions, coupled)
+        rows, columns = functions.jacobian_pattern
+        self.kkt = Kkt([functions.hessian_pattern, (rows + self.n, columns)], self.n + nlp.row_count, self.n, coupled)
         self.price = np.zeros(self.n)
         self.curvature: Array | float = 0.0
         self.centre: Array | float = 0.0
@@ -130,14 +131,14 @@ class Barrier:
     def dual_error(self) -> float:
         return float(np.abs(self._slope() - self._on_w(self._sign * self.z)).max(initial=0))
 
-    def factorise(self, shift: float, pivot: bool, extra: Array | float = 0.0) -> int:
+    def factorise(self, shift: float) -> int:
         """Factorise with `shift` on the Hessian's diagonal, and the slacks eliminated. Return n₊, or -1 if singular."""
         stiffness = self._on_w(self.z / self.point.gap) + shift
         self._slack_stiffness = stiffness[self.n :]
         diagonal = np.full(self.n + len(self.y), -self.softness)
-        diagonal[: self.n] = stiffness[: self.n] + self.curvature + extra
+        diagonal[: self.n] = stiffness[: self.n] + self.curvature
         diagonal[self.n + self._inequalities] -= 1 / self._slack_stiffness
-        return self.kkt.factorise(self._hessian, self._jacobian, diagonal, pivot)
+        return self.kkt.factorise([self._hessian, self._jacobian], diagonal)
 
     def right_side(self, barrier: float, correction: Array | float = 0.0) -> Array:
         """Return the right side of the Newton system that aims at z·gap = barrier + correction."""

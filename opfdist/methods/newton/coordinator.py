@@ -3,13 +3,15 @@
 import os
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Run
+from opfdist.methods.newton.hub import HubSchur, find_hub
 from opfdist.methods.newton.inertia import Shifts
-from opfdist.methods.newton.messages import Advance, Aim, Direct, Factorise, Soften, Start
+from opfdist.methods.newton.messages import Advance, Aim, Direct, Soften, Start
 from opfdist.methods.newton.schur import Schur
 from opfdist.methods.newton.side import NewtonSide
 from opfdist.methods.newton.standing import Standing
@@ -36,13 +38,17 @@ class Coordinator:
         self.scale = self.agents.objective_scale()
         self._longest = min(run.settings.step_size or 1.0, 1.0)
         self._slack = 1 / run.settings.mu if run.settings.mu else 0.0
-        self._schur, self._shifts = Schur(self.agents.rows, len(self.agents.problem.rhs)), Shifts()
-        self.softness = 0.0
+        self._shifts, self.softness = Shifts(), 0.0
         self.agents.begin(side, run.setups())
+        self.schur = self.make_schur()
         if run.warm:
             self.start(run.start_prices(), K("WT", 1e-4), K("WP", 1e-4), warm=True)
         else:
             self.start(run.start_prices(), K("T0", 1.0), K("P0", 0.1), warm=False)
+
+    def make_schur(self) -> Any:
+        shape = self.agents.rows, len(self.agents.problem.rhs)
+        return Schur(*shape) if (hub := find_hub(*shape)) is None else HubSchur(self.agents, hub)
 
     def start(self, prices: Array, tau: float, push: float, warm: bool) -> None:
         self.tau, self.length = tau, 1.0
@@ -72,24 +78,24 @@ class Coordinator:
 
     def step(self) -> bool:
         """Take one predictor-corrector step. Return False if no acceptable point was found."""
-        responses = self._factorise()
+        responses = self.factorise()
         if responses is None:
             return False
-        correction = self._predict(responses)
+        correction = self.predict(responses)
         move = self._direct(correction)
         if LOG:
             s = self.standing
             print(f"f={s.cost:.6e} v={s.violation:.1e} vs={s.violation_sum:.1e} d={s.dual_error:.1e} g={s.gap_mean:.1e} gm={s.gap_max:.1e} y={s.mean_multiplier:.1e} tau={self.tau:.1e} sh={self._shift:.0e} ap={move.primal_length:.3f} ad={move.dual_length:.3f} res={move.residual:.0e} ref={self._refs} c={correction:.2f} soft={self.softness:.0e}")
         return self._search(move)
 
-    def _factorise(self) -> list[Array] | None:
+    def factorise(self) -> list[Array] | None:
         """The inertia is that of a minimum when Σ n₊(Kᵢ) + n₋(W) is the number of variables."""
         for shift in self._shifts:
             self._shift = shift
-            replies = self.agents.ask(NewtonSide.factorise, Factorise(shift, pivot=False))
+            replies = self.agents.ask(NewtonSide.factorise, shift)
             if any(reply.excess is None for reply in replies):
                 continue
-            negative = self._schur.factorise([r.matrix for r in replies], self.softness + self._slack + _ROW_SHIFT)
+            negative = self.schur.factorise([r.matrix for r in replies], self.softness + self._slack + _ROW_SHIFT)
             if negative is not None and negative + sum(reply.excess or 0 for reply in replies) >= 0:
                 return [reply.response for reply in replies]
         return None
@@ -97,12 +103,12 @@ class Coordinator:
     def _mismatch(self) -> Array:
         return self.standing.mismatch - self.softness * self.standing.prices
 
-    def _predict(self, responses: list[Array]) -> float:
+    def predict(self, responses: list[Array]) -> float:
         """Choose τ by Mehrotra's rule, from how far a step towards τ = 0 gets. Return the share of its correction."""
         now = self.standing
         if not now.gap_count:
             return 0.0
-        price_step = self._schur.solve(self._mismatch() + self.agents.total(responses))
+        price_step = self.schur.solve(self._mismatch() + self.agents.total(responses))
         replies = self.agents.ask_each(NewtonSide.predict, self.agents.spread(price_step))
         primal, dual = min(1.0, *(r.primal_length for r in replies)), min(1.0, *(r.dual_length for r in replies))
         change = sum(primal * r.by_primal + dual * r.by_dual + primal * dual * r.by_both for r in replies)
@@ -117,7 +123,7 @@ class Coordinator:
         responses = agents.ask(NewtonSide.aim, Aim(self.tau, correction))
         left, price_step, residual = self._mismatch(), np.zeros(len(now.prices)), np.inf
         for self._refs in range(1 + _REFINEMENTS):
-            change = self._schur.solve(left + agents.total(responses))
+            change = self.schur.solve(left + agents.total(responses))
             price_step = price_step + change
             replies = agents.ask_each(NewtonSide.direct, [Direct(own, accuracy) for own in agents.spread(change)])
             moved = agents.total([reply.movement for reply in replies])

@@ -33,7 +33,7 @@ def newton_steps(barrier: Barrier, tau: float, tol: float, limit: int, shifts: S
     for _ in range(limit):
         if not error > tol:
             break
-        if not any(barrier.factorise(shift, pivot=False) == barrier.n for shift in shifts):
+        if not any(barrier.factorise(shift) == barrier.n for shift in shifts):
             return np.inf
         rhs = barrier.right_side(tau)
         solution = barrier.kkt.solve(rhs)

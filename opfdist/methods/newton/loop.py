@@ -27,7 +27,7 @@ def run_rounds(run: Run, newton: Coordinator, local_step: Callable[[], str]) -> 
     for _ in range(_RESTORATIONS):
         _optimise(run, newton, local_step)
         if run.monitor.verdict is None:
-            _restore(run, newton)
+            restore(run, newton)
         if run.monitor.verdict is not None:
             return None
     return run.monitor.end("failed", "The rounds stalled repeatedly, though the constraints can be met.")
@@ -48,7 +48,7 @@ def _optimise(run: Run, newton: Coordinator, local_step: Callable[[], str]) -> N
             return
 
 
-def _restore(run: Run, newton: Coordinator) -> None:
+def restore(run: Run, newton: Coordinator) -> None:
     """Minimise the sum of squared violations. If that stays above zero, the problem is locally infeasible."""
     tol, zeros = run.monitor.tol, 0 * newton.standing.prices
     newton.start(zeros, 0.1, 0.01, warm=False)

@@ -28,13 +28,9 @@ class Soften:
 
 
 @dataclass(frozen=True)
-class Factorise:
-    shift: float
-    pivot: bool
-
-
-@dataclass(frozen=True)
 class Condensed:
+    """The reply to a shift δ for the Hessian."""
+
     excess: int | None  # K's positive eigenvalues less the agent's variables; None if K is singular
     matrix: Array  # W = A·K⁻¹·Aᵀ
     response: Array  # for the step that aims at τ = 0

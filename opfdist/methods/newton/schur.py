@@ -1,30 +1,101 @@
-"""The coordinator's matrix W = Σ Wᵢ over the coupling rows: its factorisation, inertia and solves."""
+"""The coordinator's matrix W = Σ Wᵢ over the coupling rows: its factorisation, inertia and solves.
 
+W is made of one dense block for each agent. Neighbouring blocks are merged into fronts, and a row is eliminated once it
+is in one front only. So the work follows the agents' graph: a chain of time blocks costs in proportion to its length.
+"""
+
+import heapq
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
 from opfdist.arrays import Array
 
+_ONE_FRONT = 250  # up to this many rows, one dense factorisation is quickest
+
+
+@dataclass
+class _Front:
+    inner: Array  # the rows that are eliminated here
+    outer: Array  # the rows of the block that this leaves
+    blocks: list[tuple[int, Array]]  # the number of each block to add, and its rows' positions in the front
+
 
 class Schur:
     def __init__(self, rows: Sequence[Array], size: int) -> None:
-        self._places, self._size = [np.ix_(own, own) for own in rows], size
+        self._fronts, self._size = _plan(rows, size), size
 
     def factorise(self, matrices: Sequence[Array], diagonal: float) -> int | None:
-        """Return the number of negative eigenvalues, or None if the matrix is singular."""
-        if not self._size:
-            return 0
-        whole = np.diag(np.full(self._size, diagonal))
-        for place, matrix in zip(self._places, matrices, strict=True):
-            whole[place] += matrix
-        self._factor, self._pivots, info = lapack.dsytrf(whole.T, lower=1, lwork=64 * self._size, overwrite_a=1)
-        pivots = self._factor.diagonal()
-        if info or not np.isfinite(pivots).all():
-            return None
-        single = self._pivots > 0  # each 2×2 pivot has one negative eigenvalue
-        return int(np.count_nonzero(pivots[single] < 0) + np.count_nonzero(~single) // 2)
+        """Return the number of negative eigenvalues of W + diagonal·I, or None if it is singular."""
+        blocks, negative = list(matrices), 0
+        self._factors = []
+        for front in self._fronts:
+            count, size = len(front.inner), len(front.inner) + len(front.outer)
+            whole = np.zeros(size * size)
+            whole[: count * (size + 1) : size + 1] = diagonal
+            for number, places in front.blocks:
+                whole[(places[:, None] * size + places).ravel()] += blocks[number].ravel()
+            matrix = whole.reshape(size, size)
+            factor, pivots, info = lapack.dsytrf(matrix[:count, :count].T, lower=1, lwork=64 * count)
+            if info or not np.isfinite(factor.diagonal()).all():
+                return None
+            # Each 2×2 pivot has one negative eigenvalue.
+            negative += np.count_nonzero(factor.diagonal()[pivots > 0] < 0) + np.count_nonzero(pivots < 0) // 2
+            reach = matrix[:count, count:]
+            if len(front.outer):  # dsytrs would take the columns one at a time
+                reach, info = lapack.dgesv(matrix[:count, :count].T, reach)[2:]
+                if info:
+                    return None
+            self._factors.append((factor, pivots, reach))
+            blocks.append(matrix[count:, count:] - matrix[count:, :count] @ reach)
+        return int(negative)
 
     def solve(self, rhs: Array) -> Array:
-        return lapack.dsytrs(self._factor, self._pivots, rhs, lower=1)[0] if self._size else rhs
+        solution = rhs.copy()
+        steps = list(zip(self._fronts, self._factors, strict=True))
+        for front, (_, _, reach) in steps:
+            solution[front.outer] -= solution[front.inner] @ reach
+        for front, (factor, pivots, reach) in reversed(steps):
+            own = lapack.dsytrs(factor, pivots, solution[front.inner], lower=1)[0]
+            solution[front.inner] = own - reach @ solution[front.outer]
+        return solution
+
+
+def _plan(rows: Sequence[Array], size: int) -> list[_Front]:
+    """Merge blocks greedily, always making the smallest front. Each front's block gets the next number."""
+    blocks = {number: frozenset(own.tolist()) for number, own in enumerate(rows) if len(own)}
+    orders, fronts = list(rows), []
+    holders: list[set[int]] = [set() for _ in range(size)]
+    for number, own in blocks.items():
+        for row in own:
+            holders[row].add(number)
+
+    def candidates(among: frozenset[int] | range) -> list[tuple[int, tuple[int, ...]]]:
+        groups = {tuple(sorted(holders[row])) for row in among if holders[row]}
+        return [(len(frozenset().union(*(blocks[number] for number in group))), group) for group in groups]
+
+    queue = sorted(candidates(range(size))) if size > _ONE_FRONT else [(size, tuple(blocks))]
+    while blocks:
+        group = heapq.heappop(queue)[1]
+        if not all(number in blocks for number in group):
+            continue
+        span = frozenset().union(*(blocks[number] for number in group))
+        merged = {number for row in span for number in holders[row]}
+        merged = {number for number in merged if blocks[number] <= span}
+        inner = np.array(sorted(row for row in span if holders[row] <= merged), int)
+        outer = np.array(sorted(span.difference(inner.tolist())), int)
+        place = np.empty(size, int)
+        place[np.append(inner, outer)] = np.arange(len(span))
+        fronts.append(_Front(inner, outer, [(number, place[orders[number]]) for number in sorted(merged)]))
+        for number in merged:
+            del blocks[number]
+        for row in outer.tolist():
+            holders[row] = holders[row] - merged | {len(orders)}
+        if len(outer):
+            blocks[len(orders)] = frozenset(outer.tolist())
+            for candidate in candidates(blocks[len(orders)]):
+                heapq.heappush(queue, candidate)
+        orders.append(outer)
+    return fronts

@@ -10,13 +10,13 @@ from opfdist.methods.newton.messages import (
     Condensed,
     Direct,
     Direction,
-    Factorise,
     Predicted,
     Soften,
     Start,
     Survey,
 )
 from opfdist.problem.barrier import Barrier
+from opfdist.problem.kkt import Kkt
 from opfdist.problem.local import Iterate, LocalProblem
 
 
@@ -26,6 +26,7 @@ class NewtonSide(Side):
         self._coupling = local.coupling
         self.barrier = Barrier(local.functions, setup.scale, local.coupling.columns)
         self._first: Iterate | None = local.iterate(setup.start).scaled(setup.scale)
+        self._star: Kkt | None = None
 
     def iterate(self) -> Iterate:
         return self.barrier.iterate().scaled(1 / self.setup.scale)
@@ -66,17 +67,19 @@ class NewtonSide(Side):
             gap_count=len(products),
         )
 
-    def factorise(self, message: Factorise) -> Condensed:
+    def factorise(self, shift: float) -> Condensed:
         barrier, coefficients = self.barrier, self._coupling.coefficients
-        positive = barrier.factorise(message.shift, message.pivot)
-        if positive < 0:
+        self._positive = barrier.factorise(shift)
+        if self._positive < 0:
             return Condensed(None, np.empty(0), np.empty(0))
         self._rhs = barrier.right_side(0.0)
         self._origin = barrier.save()
+        if self._star:
+            return Condensed(self._positive - barrier.n, np.empty(0), self._response(self._rhs))
         matrix = barrier.kkt.inverse_block()
         matrix *= coefficients
         matrix *= coefficients[:, None]
-        return Condensed(positive - barrier.n, matrix, self._response(self._rhs))
+        return Condensed(self._positive - barrier.n, matrix, self._response(self._rhs))
 
     def predict(self, price_step: Array) -> Predicted:
         barrier = self.barrier
@@ -116,6 +119,23 @@ class NewtonSide(Side):
 
     def retreat(self, _: None) -> None:
         self.barrier.restore(self._origin)
+
+    def become_hub(self, pattern: tuple[Array, Array]) -> None:
+        """Take on the coupling system; see `hub`. The pattern is that of the other agents' blocks."""
+        kkt, count = self.barrier.kkt, len(self._coupling.rows)
+        border = (kkt.size + np.arange(count), self._coupling.columns), (kkt.size + pattern[0], kkt.size + pattern[1])
+        self._star = Kkt([*kkt.pieces, *border], kkt.size + count, self.barrier.n, np.empty(0, int))
+
+    def factorise_star(self, message: tuple[Array, float]) -> int | None:
+        assert self._star
+        (others, diagonal), kkt, coefficients = message, self.barrier.kkt, self._coupling.coefficients
+        diagonals = np.append(kkt.diagonal, np.full(len(coefficients), -diagonal))
+        positive = self._star.factorise([*kkt.values, coefficients, -others], diagonals)
+        return None if positive < 0 else positive - self._positive
+
+    def solve_star(self, rhs: Array) -> Array:
+        assert self._star
+        return self._star.solve(np.append(np.zeros(self.barrier.kkt.size), -rhs))[self.barrier.kkt.size :]
 
     def _response(self, rhs: Array) -> Array:
         return self._coupling.times(self.barrier.kkt.solve(rhs)) if len(self._coupling.rows) else np.empty(0)
