@@ -20,12 +20,12 @@ class Decomposition:
 
 
 def decompose(case: TimedCase, layout: Layout, periods: Periods, method: str) -> Decomposition:
-    count, has_regions = len(case.schedule), layout.regions is not None or layout.partition is not None
+    count, has_regions = len(case.schedule), (layout.regions or 1) > 1 or layout.partition is not None
     if (periods.time_blocks or 1) > count:
-        raise InputError(f"{count} periods are too few for {periods.time_blocks} blocks of time.")
-    if periods.decompose == "time" and has_regions and layout.regions != 1:
+        raise InputError(f"{count} periods at a time are too few for {periods.time_blocks} blocks.")
+    if periods.decompose == "time" and has_regions:
         raise InputError("Decomposing by time leaves the grid whole. With regions or a partition, use both or regions.")
-    kind = periods.decompose or ("both" if has_regions or count == 1 else "time")
+    kind = periods.decompose or ("both" if has_regions or case.grid.is_study or count == 1 else "time")
     if kind == "time":
         layout = replace(layout, regions=1)
     partition, solved_as = choose_partition(case.grid, case.network, layout, method)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.diagnosis import capacity_shortage, slack_weights
+from opfdist.api.diagnosis import capacity_shortage, relax_opf, slack_weights
 from opfdist.api.formulation import Diagnosis
 from opfdist.api.relaxed import COLUMNS, relaxed_diagnosis, relaxed_limits
 from opfdist.grid.faults import listed
@@ -15,7 +15,7 @@ from opfdist.grid.periods.case import TimedCase
 from opfdist.grid.periods.reach import Swing, energy_range, output_range, steep_swings
 from opfdist.models.periods import CARRIED_BY, build_periods
 from opfdist.models.region import Customize
-from opfdist.problem.elastic import Elastic, Relaxation, relax
+from opfdist.problem.elastic import Elastic, Relaxation
 
 _GAP = 1e-6  # per unit; a smaller gap is left to the solver and its tolerance
 _DEFINITIONS = (*CARRIED_BY.values(), "qg_step", "storage_split", "storage_share", "p_charge", "p_discharge")
@@ -92,12 +92,16 @@ def _swing_in_words(case: TimedCase, swing: Swing) -> str:
 
 def diagnose_periods(case: TimedCase, customize: Customize | None) -> Diagnosis | None:
     """Name the limits that have to give, and when. None if the periods are feasible, or the elastic solve fails."""
-    model = build_periods(case.network, case.schedule, case.model)
-    if customize is not None:
-        customize(model)
+
+    def build() -> Any:
+        model = build_periods(case.network, case.schedule, case.model)
+        if customize is not None:
+            customize(model)
+        return model
+
     weights, default = slack_weights(case.network)
     own = {"pg_step": weights["pg"] / 3, "energy": weights["pg"] / 3} | dict.fromkeys(_DEFINITIONS, np.inf)
-    elastic = relax(model, weights | own, default)
+    elastic = relax_opf(build, weights | own, default)
     if elastic is None or not elastic.relaxations:
         return None
     by_period: dict[int, list[Relaxation]] = {}

@@ -10,9 +10,11 @@ from opfdist.grid.periods.case import TimedCase
 from opfdist.methods.base import fetch_solutions
 from opfdist.models.region import Customize
 from opfdist.models.time_block import separable_periods
-from opfdist.results.period_tables import period_tables
+from opfdist.results.period_tables import charging_at_once, period_tables
 from opfdist.results.trajectory import Stage, gather_stages, worst_over_periods
 from opfdist.runtime.agents import Agents
+
+_SETTLED = 1e-3  # a point that is further from feasible says nothing of how storage would be run
 
 
 class MultiStage(Formulation):
@@ -43,7 +45,10 @@ class MultiStage(Formulation):
             "time_blocks": len(self.decomposition.blocks),
             "coupling_rows": len(self.problem.rhs),
         }
-        return Findings(float(tables["period"].filter(like="_violation").to_numpy().max()), tables, extras)
+        violation = float(tables["period"].filter(like="_violation").to_numpy().max())
+        if violation <= _SETTLED:
+            self.notes = (*timed.grid.notes, *charging_at_once(timed, stages))
+        return Findings(violation, tables, extras)
 
     def obstacle(self) -> Diagnosis | None:
         # A customised model may hold sources that the grid's tables do not show.

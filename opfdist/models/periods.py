@@ -6,11 +6,10 @@
 of another agent's last period.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import Block, ConcreteModel, Expression, Objective, quicksum
+from pyomo.core import Block, ConcreteModel, Expression, Objective, Param, quicksum
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
@@ -35,8 +34,6 @@ def build_periods(network: Network, schedule: Schedule, model: str, first: int =
     pyomo_model.period = Block(pyomo_model.periods)
     for name, gens in schedule.carried().items():
         add_variables(previous, name, gens.tolist())
-    curves = np.where(schedule.is_priced, np.array(None), network.gens.cost_p)
-    network = replace(network, gens=replace(network.gens, cost_p=curves))
     for block in pyomo_model.period.values():
         add_opf(block, network, model)
         _add_prices(block, network.gens.id[schedule.is_priced], network.base_mva)
@@ -53,7 +50,8 @@ def build_periods(network: Network, schedule: Schedule, model: str, first: int =
 def _add_prices(block: Any, gens: Array, base_mva: float) -> None:
     if len(gens):
         add_parameters(block, "price", gens.tolist(), np.zeros(len(gens)))
-        block.cost.expr += quicksum(base_mva * price * block.pg[gen] for gen, price in block.price.items())
+        block.fee = Param(mutable=True, initialize=0.0)
+        block.cost.expr += block.fee + quicksum(base_mva * price * block.pg[gen] for gen, price in block.price.items())
 
 
 def _add_ramps(block: Any, previous: Any, ramps: Ramps) -> None:
@@ -77,18 +75,13 @@ def _add_ramps(block: Any, previous: Any, ramps: Ramps) -> None:
     block.ramp_cost = Expression(expr=quicksum(costs))
 
 
-def set_schedule(pyomo_model: Any, network: Network, schedule: Schedule, was: Schedule | None = None) -> None:
+def set_schedule(pyomo_model: Any, network: Network, schedule: Schedule) -> None:
     """Set the loads, limits, prices and initial values. No component is added or built again.
 
-    Of a model that holds the schedule `was`, only the loads and limits that differ are touched, so that what a user
-    has changed elsewhere stays.
+    Only what the profile changes is touched, so that what a user has set elsewhere stays.
     """
     for period, block in enumerate(pyomo_model.period.values()):
-        old = network if was is None else was.network_at(network, period)
-        _set_period(block, schedule.network_at(network, period), old)
-        if schedule.is_priced.any():
-            prices = schedule.price[period, schedule.is_priced].tolist()
-            block.price.store_values(dict(zip(block.price, prices, strict=True)))
+        _set_period(block, network, schedule, period)
     first, last = (pyomo_model.period[t] for t in (pyomo_model.periods.first(), pyomo_model.periods.last()))
     for name, gens in schedule.carried().items():
         for gen in gens.tolist():
@@ -100,14 +93,18 @@ def set_schedule(pyomo_model: Any, network: Network, schedule: Schedule, was: Sc
         _bound(last.energy[gen], lower, upper)
 
 
-def _set_period(block: Any, new: Network, old: Network) -> None:
-    demand, before = new.demand(), old.demand()
-    changed = np.flatnonzero(demand != before)
-    buses = new.buses.id[changed].tolist()
+def _set_period(block: Any, network: Network, schedule: Schedule, period: int) -> None:
+    now, changed = schedule.network_at(network, period), np.unique(network.loads.bus[schedule.load_varies])
+    buses, demand = network.buses.id[changed].tolist(), now.demand()[changed]
     for name, values in (("pd", demand.real), ("qd", demand.imag)):
         if block.component(name) is not None:
-            block.component(name).store_values(dict(zip(buses, values[changed].tolist(), strict=True)), check=False)
-    gens = new.gens.take((new.gens.p_min != old.gens.p_min) | (new.gens.p_max != old.gens.p_max))
+            block.component(name).store_values(dict(zip(buses, values.tolist(), strict=True)), check=False)
+    if schedule.is_priced.any():
+        block.price.store_values(
+            dict(zip(block.price, schedule.price[period, schedule.is_priced].tolist(), strict=True))
+        )
+        block.fee = float(schedule.fee[period].sum())
+    gens = now.gens.take(schedule.limits_vary)
     for gen, lower, upper in zip(gens.id.tolist(), gens.p_min, gens.p_max, strict=True):
         _bound(block.pg[gen], lower, upper)
         if np.isfinite(upper - lower):

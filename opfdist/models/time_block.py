@@ -1,7 +1,7 @@
 """One region over one block of periods as an agent, and the coupling rows that join the agents in space and time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -59,15 +59,14 @@ class BlockPart:
     def _carried(self, block: Any) -> list[Any]:
         return [block.component(name)[gen] for name, gens in self.schedule.carried().items() for gen in gens.tolist()]
 
-    def rescheduled(self, network: Network, schedule: Schedule) -> "BlockPart":
-        """Return the same agent under another schedule of the whole network."""
-        own = schedule.between(self.periods.start, self.periods.stop).within(network, self.region.network)
-        return replace(self, schedule=own)
+    def share(self, network: Network, schedule: Schedule) -> tuple[Network, Schedule]:
+        """Return the message for `reschedule` that gives this agent its part of another schedule."""
+        own = self.region.network
+        return own, schedule.between(self.periods.start, self.periods.stop).within(network, own)
 
 
-def reschedule(pyomo_model: Any, change: tuple[Network, Schedule, Schedule]) -> None:
-    """Take an agent's model from its old schedule to a new one. This runs where the agent lives."""
-    set_schedule(pyomo_model, *change)
+def reschedule(pyomo_model: Any, share: tuple[Network, Schedule]) -> None:
+    set_schedule(pyomo_model, *share)
 
 
 def separable_periods(

@@ -8,43 +8,38 @@ import pandas as pd
 from opfdist.arrays import Array
 from opfdist.grid.periods.case import TimedCase
 from opfdist.partition.cut import Partition
-from opfdist.results.tables import opf_tables
+from opfdist.results.tables import opf_tables_by_period
 from opfdist.results.trajectory import Stage, period_costs, period_violations, steps
 
-# Charging and discharging at once is reported from this share of the unit's rating.
-_AT_ONCE = 1e-3
+AT_ONCE = "charges and discharges at once"
+_OVERLAP = 1e-3  # of a unit's rating; less than this is the solver's tolerance
 
 
 def period_tables(case: TimedCase, stages: Sequence[Stage], partition: Partition) -> dict[str, pd.DataFrame]:
     networks = [case.schedule.network_at(case.network, period) for period in range(len(stages))]
-    each = [opf_tables(case.grid, n, s.state, case.model, partition) for n, s in zip(networks, stages)]
-    tables = {name: pd.concat([t[name] for t in each], ignore_index=True) for name in each[0]}
-    tables["gen"] = tables["gen"].assign(**_gen_columns(case, stages, tables["gen"]))
+    tables = opf_tables_by_period(case.grid, networks, [stage.state for stage in stages], case.model, partition)
+    tables["gen"] = tables["gen"].assign(**_gen_columns(case, stages))
     tables["storage"] = _storage(case, stages)
     for table in tables.values():
         table["time"] = case.times.repeat(len(table) // len(stages))
     return tables | {"period": _periods(case, stages)}
 
 
-def _gen_columns(case: TimedCase, stages: Sequence[Stage], table: pd.DataFrame) -> dict[str, Array]:
-    """Each period's own limits on P, and its ramp against the ramp limits, in the user's sign."""
-    schedule, base, gen = case.schedule, case.network.base_mva, case.grid.gen
-    at, sign = gen.index.get_indexer(case.network.gens.id), gen["sign"].to_numpy()
+def _gen_columns(case: TimedCase, stages: Sequence[Stage]) -> dict[str, Array]:
+    """Each generator's ramp into the period and its limits, in the user's sign."""
+    schedule, gen = case.schedule, case.grid.gen
+    at, rate = gen.index.get_indexer(case.network.gens.id), case.network.base_mva / schedule.hours
 
-    def spread(values: Array, default: Array | float) -> Array:
-        full = np.array(np.broadcast_to(default, (len(stages), len(gen))), float)
-        full[:, at] = values
-        return full * sign
+    def spread(values: Array, default: float) -> Array:
+        full = np.full((len(stages), len(gen)), default)
+        full[:, at] = values * rate
+        return full * gen["sign"].to_numpy()
 
-    limits = [spread(vars(schedule)[name] * base, gen[f"{name}_mw"].to_numpy()) for name in ("p_min", "p_max")]
-    rate = base / schedule.hours
-    ramps = [spread(-schedule.ramps.down * rate, -np.inf), spread(schedule.ramps.up * rate, np.inf)]
+    limits = spread(-schedule.ramps.down, -np.inf), spread(schedule.ramps.up, np.inf)
     columns = {
-        "p_min_mw": np.minimum(*limits),
-        "p_max_mw": np.maximum(*limits),
-        "ramp_mw_per_h": spread(steps(schedule, stages)[0] * rate, np.nan),
-        "ramp_up_mw_per_h": np.maximum(*ramps),
-        "ramp_down_mw_per_h": -np.minimum(*ramps),
+        "ramp_mw_per_h": spread(steps(schedule, stages)[0], np.nan),
+        "ramp_up_mw_per_h": np.maximum(*limits),
+        "ramp_down_mw_per_h": -np.minimum(*limits),
     }
     return {name: values.ravel() + 0.0 for name, values in columns.items()}
 
@@ -93,9 +88,9 @@ def charging_at_once(case: TimedCase, stages: Sequence[Stage]) -> list[str]:
     units, base = case.schedule.storage, case.network.base_mva
     both = np.array([np.minimum(stage.charge, stage.discharge) for stage in stages])
     rating = np.minimum(units.charge_max, units.discharge_max)
-    found = both > np.maximum(_AT_ONCE * np.where(np.isfinite(rating), rating, 1.0), 1e-6)
+    found = both > np.maximum(_OVERLAP * np.where(np.isfinite(rating), rating, 1.0), 1e-6)
     return [
-        f"The storage of {case.gen_name(units.id[k])} charges and discharges at once, by up to "
+        f"The storage of {case.gen_name(units.id[k])} {AT_ONCE}, by up to "
         f"{both[:, k].max() * base:.3g} MW, in {found[:, k].sum()} of the periods, first in "
         f"{case.period_name(int(found[:, k].argmax()))}. Wasting energy costs nothing or pays there."
         for k in np.flatnonzero(found.any(axis=0))

@@ -7,7 +7,6 @@ from itertools import groupby
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.grid.costs import Polynomial
 from opfdist.grid.network import Network
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.models.time_block import BlockPart
@@ -103,13 +102,18 @@ def _storage_violations(schedule: Schedule, stages: Sequence[Stage]) -> Array:
 
 def period_costs(network: Network, schedule: Schedule, stages: Sequence[Stage], model: str) -> tuple[Array, Array]:
     """Return each period's cost of generation and its ramp penalty, from the cost curves themselves."""
-    base, gens = network.base_mva, network.gens
-    pg, qg, sent = (base * np.array([vars(s.state)[name] for s in stages]) for name in ("pg", "qg", "p_dcline"))
-    priced = [(np.where(schedule.is_priced, np.array(None), gens.cost_p), pg), (network.dclines.cost_p, sent)]
-    hourly = (schedule.price * pg)[:, schedule.is_priced].sum(axis=1)
-    for curves, powers in priced + ([(gens.cost_q, qg)] if model == "ac" else []):
-        for curve, power in zip(curves, powers.T, strict=True):
-            if curve is not None:
-                hourly = hourly + (curve(power) if isinstance(curve, Polynomial) else list(map(curve, power)))
+    hourly = np.array([_cost(schedule.network_at(network, t), stage.state, model) for t, stage in enumerate(stages)])
     changes = steps(schedule, stages)[: 2 if model == "ac" else 1]
     return schedule.hours * hourly, sum(np.nan_to_num(change) ** 2 for change in changes) @ schedule.ramps.penalty
+
+
+def _cost(network: Network, state: State, model: str) -> float:
+    priced = [(network.gens.cost_p, state.pg), (network.dclines.cost_p, state.p_dcline)]
+    if model == "ac":
+        priced.append((network.gens.cost_q, state.qg))
+    return sum(
+        curve(power * network.base_mva)
+        for curves, powers in priced
+        for curve, power in zip(curves, powers.tolist(), strict=True)
+        if curve is not None
+    )

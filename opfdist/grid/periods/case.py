@@ -43,7 +43,7 @@ class TimedCase:
     def gen_name(self, gen: int) -> str:
         row = self.grid.gen.loc[[gen]]
         name = row["name"].iloc[0]
-        return labels(row)[0].replace("_", " ") + (f" ({name})" if name else "")
+        return labels(self.grid, row)[0].replace("_", " ") + (f" ({name})" if name else "")
 
 
 def read_timed_case(
@@ -56,19 +56,22 @@ def read_timed_case(
     if storage is not None:
         grid = add_storage(grid, storage)
     periods = read_profile(profile, grid) if net is None else simbench_profile(profile, net, grid)
+    notes = _notes(grid, periods, ramp)
+    gen = grid.gen.assign(cost_p=np.where(periods.has_own_price, np.array(None), grid.gen["cost_p"].to_numpy()))
+    grid = replace(grid, gen=gen, notes=(*grid.notes, *notes))
     network = to_network(grid)
     schedule = to_schedule(grid, network, periods, read_ramps(ramp, grid), ramp_penalty, model, is_customised)
-    grid = replace(grid, notes=(*grid.notes, *_notes(grid, periods, schedule, ramp)))
     return TimedCase(grid, network, schedule, periods.times, model)
 
 
-def _notes(grid: Grid, profile: Profile, schedule: Schedule, ramp: Any) -> list[str]:
+def _notes(grid: Grid, profile: Profile, ramp: Any) -> list[str]:
     notes = []
-    if ramp is None and (count := np.count_nonzero(np.isfinite(schedule.ramps.up))):
+    if ramp is None and (count := np.count_nonzero(np.isfinite(grid.gen["ramp_mw_per_h"]) & grid.gen["in_service"])):
         notes.append(f"The case's own ramp limits hold for {count} of its generators; the ramp `none` lifts them.")
-    if (priced := np.isfinite(profile.price[0])).any():
-        notes.append(f"The profile's prices replace the cost of P of {listed(labels(grid.gen[priced]))}.")
+    if profile.has_own_price.any():
+        priced = labels(grid, grid.gen[profile.has_own_price])
+        notes.append(f"The profile's prices replace the cost of P of {listed(priced)}.")
     fixed = grid.load[(grid.load["table"] == "storage") & grid.load["in_service"]]
     if len(fixed):
-        notes.append(f"Storage that is not controllable is a fixed power, with no charge: {listed(labels(fixed))}.")
+        notes.append(f"Storage that is not controllable is a fixed power: {listed(labels(grid, fixed))}.")
     return notes

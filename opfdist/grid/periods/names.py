@@ -20,10 +20,18 @@ def normalised(name: str) -> str:
     return "_".join(re.findall(r"\d+|[^\W\d_]+", name.casefold()))
 
 
-def labels(rows: pd.DataFrame) -> list[str]:
-    """Return `gen_3` or `load_7` by the Grid's own numbers, or for pandapower the table and index, as in `sgen_0`."""
-    origins = zip(rows.index, rows["table"], rows["index"], strict=True)
-    return [f"{table}_{index}" if table else f"{rows.index.name}_{number}" for number, table, index in origins]
+def labels(grid: Grid, rows: pd.DataFrame) -> list[str]:
+    """Return `gen_3` or `load_7` by the case's own numbers, or for pandapower the table and index, as in `sgen_0`.
+
+    In a study, the label of a feeder's element starts with the feeder's name.
+    """
+    upper = grid.bus["operator"].iat[0]
+    origins = zip(rows.index, rows["table"], rows["index"], rows["operator"], rows["own_id"], strict=True)
+    return [
+        ("" if operator in ("", upper) else f"{operator}_")
+        + (f"{table}_{index}" if table else f"{rows.index.name}_{number if own_id < 0 else own_id}")
+        for number, table, index, operator, own_id in origins
+    ]
 
 
 class Names:
@@ -35,7 +43,7 @@ class Names:
         self._named: dict[str, list[Element]] = defaultdict(list)
         for table in tables:
             rows = getattr(grid, table)
-            for position, (label, name) in enumerate(zip(labels(rows), rows["name"], strict=True)):
+            for position, (label, name) in enumerate(zip(labels(grid, rows), rows["name"], strict=True)):
                 self._labelled[normalised(label)].append(Element(table, position))
                 if key := normalised(name):
                     self._named[key].append(Element(table, position))
@@ -50,5 +58,5 @@ class Names:
         if not found:
             raise ValueError(f"names nothing in {self._case}.{suggest(key, [*self._labelled, *self._named])}")
         if len(found) > 1:
-            raise ValueError(f"fits {len(found)} elements of {self._case}; use a name that only one of them has")
+            raise ValueError(f"fits {len(found)} elements of {self._case}; use a name that only one of them has.")
         return found[0]

@@ -19,6 +19,7 @@ def to_schedule(
     p_min, p_max = profile.p_min[:, at] / base, profile.p_max[:, at] / base
     up, down = limits.up_mw_per_h[at] * hours / base, limits.down_mw_per_h[at] * hours / base
     p_initial, q_initial = limits.initial_mw[at] / base, limits.initial_mvar[at] / base
+    price, fee = profile.price[:, at], profile.fee[:, at]
     storage = _storage(grid, network, hours)
     weight = np.where(np.isin(gens.id, storage.id), 0.0, penalty * base**2)
     p_range, q_range = _range(p_min, p_max, p_initial), _range(gens.q_min[None], gens.q_max[None], q_initial)
@@ -26,14 +27,19 @@ def to_schedule(
         p_range = q_range = np.full(len(gens), np.inf)
     links_p = (np.minimum(up, down) < p_range) | (weight > 0) & (p_range > 0)
     links_q = (weight > 0) & (q_range > 0) & (model == "ac")
+    load = profile.load[:, grid.load.index.get_indexer(network.loads.id)] / base
     return Schedule(
         hours,
-        profile.load[:, grid.load.index.get_indexer(network.loads.id)] / base,
+        load,
         p_min,
         p_max,
-        profile.price[:, at],
-        Ramps(gens.id, up, down, weight, p_initial, q_initial, links_p, links_q),
-        storage,
+        price,
+        fee,
+        load_varies=(load != network.loads.power).any(axis=0),
+        limits_vary=((p_min != gens.p_min) | (p_max != gens.p_max)).any(axis=0),
+        is_priced=price.any(axis=0) | fee.any(axis=0),
+        ramps=Ramps(gens.id, up, down, weight, p_initial, q_initial, links_p, links_q),
+        storage=storage,
     )
 
 

@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.errors import InputError
+from opfdist.errors import InputError, suggest
 from opfdist.files.table import TIME, Table, read_table
+from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.names import Element, Names, labels, normalised
 
 MAX_VALUES = 50_000_000  # periods × elements; beyond this the arrays alone take gigabytes
 
 _LOAD = ("load", "load_multiplier", "load_factor", "load_scale")
+_GROUPS = ("pv", "sgen")  # a column of one of these names is for every unit from that table
 _UNITS = re.compile(r"(.+?)(?:_([pq]))?_(mw|mvar)")
 
 
@@ -28,52 +30,87 @@ class Profile:
     load: Array  # complex, consumed
     p_min: Array
     p_max: Array
-    price: Array  # NaN in the columns of the generators that keep their cost curve
+    price: Array  # of a MWh
+    fee: Array  # for an hour
+    has_own_price: Array  # for each generator, whether the price replaces its cost curve; else the two add to it
 
     @classmethod
     def flat(cls, grid: Grid, times: pd.DatetimeIndex, hours: float) -> Self:
         """Return the profile in which every period is the case as it stands."""
-        gen, load = grid.gen, grid.load
+        gen, load, zeros = grid.gen, grid.load, np.zeros(len(grid.gen))
         if len(times) * (len(gen) + len(load)) > MAX_VALUES:
             raise InputError(f"{len(times):,} periods are too many for {grid.name}. Solve a shorter stretch at a time.")
-        columns = (load["p_mw"] + 1j * load["q_mvar"], gen["p_min_mw"], gen["p_max_mw"], np.full(len(gen), np.nan))
-        return cls(times, hours, *(np.tile(np.asarray(column), (len(times), 1)) for column in columns))
+        columns = (load["p_mw"] + 1j * load["q_mvar"], gen["p_min_mw"], gen["p_max_mw"], zeros, zeros)
+        load, p_min, p_max, price, fee = (np.tile(np.asarray(column), (len(times), 1)) for column in columns)
+        return cls(times, hours, load, p_min, p_max, price, fee, np.zeros(len(gen), bool))
 
-    def limit(self, position: int, available_mw: Array) -> None:
+    def limit(self, grid: Grid, position: int, available_mw: Array) -> None:
         """Cap a generator's power in both directions. A Pmin above the cap follows it, and so does a fixed unit."""
-        low, high = self.p_min[0, position], self.p_max[0, position]
+        gen = grid.gen.iloc[position]
+        low, high = gen["p_min_mw"], gen["p_max_mw"]
         if low == high:
             self.p_min[:, position] = self.p_max[:, position] = available_mw if high >= 0 else -available_mw
-        else:
-            self.p_min[:, position] = np.clip(low, -available_mw, available_mw)
-            self.p_max[:, position] = np.clip(high, -available_mw, available_mw)
+            return
+        self.p_min[:, position] = np.clip(low, -available_mw, available_mw)
+        self.p_max[:, position] = np.clip(high, -available_mw, available_mw)
+        if grid.is_study and isinstance(gen["cost_p"], Polynomial) and not self.has_own_price[position]:
+            self._spare_what_is_absent(gen, position)
+
+    def _spare_what_is_absent(self, gen: pd.Series, position: int) -> None:
+        """A study prices curtailment and shedding against a unit's full size. What is not there is not lost."""
+        curve = gen["cost_p"]
+        if gen["table"] in _GROUPS:
+            self.fee[:, position] = curve(0.0) * (self.p_max[:, position] / gen["p_max_mw"] - 1)
+        elif gen["table"] == "flexible_load":  # its quadratic curve moves along with its size
+            shift = gen["p_min_mw"] - self.p_min[:, position]
+            self.fee[:, position] = curve(shift) - curve(0.0)
+            self.price[:, position] = 2 * (*curve.coefficients, 0.0, 0.0)[2] * shift
+
+    def reprice(self, positions: Array | list[int], prices: Array) -> None:
+        self.price[:, positions], self.fee[:, positions], self.has_own_price[positions] = prices[:, None], 0.0, True
 
 
 def read_profile(source: Any, grid: Grid) -> Profile:
     """Read a CSV file or a DataFrame. docs/multistage.md lists the columns."""
-    table = read_table(source, [TIME], [_LOAD, "price"], others=True, name="The profile")
+    table = read_table(source, [TIME], [_LOAD, "price", *_GROUPS], others=True, name="The profile")
     columns = _classify(table, grid)
-    if not (columns or "load" in table or "price" in table):
+    if not set(table.columns) - {"time", "date"}:
         raise table.error(None, "there is no column beside the times. Add `load`, a multiplier on every demand")
     profile = Profile.flat(grid, _times(table, source), table.step_hours())
-    nominal = profile.load[0].copy()
     if "load" in table:
         profile.load[:, grid.load["is_demand"].to_numpy(bool)] *= _not_negative(table, "load")[:, None]
     if "price" in table:
-        profile.price[:, _at_reference(table, grid)] = table.numbers("price")[:, None]
-    for (element, kind), column in columns.items():
-        if kind == "price":
-            profile.price[:, element.position] = table.numbers(column)
-        elif element.table == "gen":
-            profile.limit(element.position, _available(table, column, kind, grid.gen.iloc[element.position]))
-        elif kind == "share":
-            profile.load[:, element.position] *= table.numbers(column)
-        elif kind == "mw":
-            _set_load(profile, grid, element, nominal, table.numbers(column))
-    for (element, kind), column in columns.items():
-        if kind == "mvar":
-            profile.load.imag[:, element.position] = _sign(grid, element) * table.numbers(column)
+        profile.reprice(_at_reference(table, grid), table.numbers("price"))
+    for group in _GROUPS:
+        if group in table:
+            members = [one for one in _members(table, grid, group) if (one, "mw") not in columns]
+            columns = {(one, "share"): group for one in members} | columns
+    for (element, kind), column in sorted(columns.items(), key=lambda item: item[0][1] == "mvar"):
+        _apply(profile, grid, element, kind, table, column)
     return profile
+
+
+def _apply(profile: Profile, grid: Grid, element: Element, kind: str, table: Table, column: str) -> None:
+    position = element.position
+    if kind == "price":
+        profile.reprice([position], table.numbers(column))
+    elif element.table == "gen":
+        profile.limit(grid, position, _available(table, column, kind, grid.gen.iloc[position]))
+    elif kind == "share":
+        profile.load[:, position] *= table.numbers(column)
+    else:
+        _set_load(profile, grid.load.iloc[position], position, kind, table.numbers(column))
+
+
+def _members(table: Table, grid: Grid, group: str) -> list[Element]:
+    found = [
+        Element(name, position)
+        for name in ("load", "gen")
+        for position in np.flatnonzero(getattr(grid, name)["table"] == group).tolist()
+    ]
+    if not found:
+        raise table.error(None, f"the column {group!r} is for every {group} unit, but {grid.name} has none")
+    return found
 
 
 def _times(table: Table, source: Any) -> pd.DatetimeIndex:
@@ -96,9 +133,11 @@ def _classify(table: Table, grid: Grid) -> dict[tuple[Element, str], str]:
         try:
             element = names.find(name)
         except ValueError as cause:
-            examples = " or ".join(labels(grid.load[:1]) + labels(grid.gen[:1]))
+            examples = " or ".join(labels(grid, grid.load[:1]) + labels(grid, grid.gen[:1]))
             known = f"The known columns are time, load, price, and those of one element, such as {examples}"
-            raise table.error(None, f"the column {column[:60]!r} {str(cause).rstrip('.')}\n{known}") from None
+            hint = suggest(column[:60], ("load", "price", *_GROUPS))
+            said = f"is not known.{hint}" if hint and not any(map(str.isdigit, column)) else cause
+            raise table.error(None, f"the column {column[:60]!r} {said} {known}") from None
         if (element.table, kind) in (("load", "price"), ("gen", "mvar")):
             which = "a price is for a generator" if kind == "price" else "Mvar are for a fixed load"
             raise table.error(None, f"the column {column!r} does not fit its element: {which}")
@@ -150,15 +189,12 @@ def _available(table: Table, column: str, kind: str, gen: pd.Series) -> Array:
     return rating * _not_negative(table, column, 1.0)
 
 
-def _sign(grid: Grid, element: Element) -> int:
-    """Absolute values are in the sign of the user's own table, and a static generator's is generation."""
-    return -1 if grid.load["table"].iloc[element.position].endswith("sgen") else 1
-
-
-def _set_load(profile: Profile, grid: Grid, element: Element, nominal: Array, p_mw: Array) -> None:
-    """Q keeps the case's power factor, where the case has a P to take it from."""
-    position, consumed = element.position, _sign(grid, element) * p_mw
-    if nominal[position].real:
-        profile.load[:, position] = consumed * nominal[position] / nominal[position].real
-    else:
-        profile.load.real[:, position] = consumed
+def _set_load(profile: Profile, load: pd.Series, position: int, unit: str, values: Array) -> None:
+    """A static generator's values are generation. With P alone, Q keeps the case's power factor, if it has one."""
+    consumed = -values if load["table"].endswith("sgen") else values
+    if unit == "mvar":
+        profile.load.imag[:, position] = consumed
+        return
+    profile.load.real[:, position] = consumed
+    if load["p_mw"]:
+        profile.load.imag[:, position] = consumed * load["q_mvar"] / load["p_mw"]

@@ -1,11 +1,13 @@
 """The data of a multi-stage OPF as the models read it, in per unit and hours. It needs NumPy alone."""
 
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Self
 
 import numpy as np
 
 from opfdist.arrays import Array
+from opfdist.grid.costs import Polynomial
 from opfdist.grid.network import Network, Table
 
 
@@ -50,20 +52,26 @@ class Schedule:
     load: Array  # complex, consumed
     p_min: Array
     p_max: Array
-    price: Array  # of a MWh, in place of the cost curve; NaN in the columns of the generators that keep theirs
+    price: Array  # of a MWh, on top of the generator's cost curve
+    fee: Array  # for an hour, on top of it too
+    # Which columns differ from the network's own data in any period of the whole run.
+    load_varies: Array
+    limits_vary: Array
+    is_priced: Array
     ramps: Ramps
     storage: Storage
 
     def __len__(self) -> int:
         return len(self.load)
 
-    @property
-    def is_priced(self) -> Array:
-        return np.isfinite(self.price[0])
-
     def network_at(self, network: Network, period: int) -> Network:
-        """Return the network with one period's loads and limits."""
-        gens = replace(network.gens, p_min=self.p_min[period], p_max=self.p_max[period])
+        """Return the network with one period's loads, limits and costs."""
+        curves = network.gens.cost_p.copy()
+        for k in np.flatnonzero(self.is_priced):  # these have a polynomial, or no curve
+            extra = float(self.fee[period, k]), float(self.price[period, k])
+            pairs = zip_longest(extra, curves[k].coefficients if curves[k] else (), fillvalue=0.0)
+            curves[k] = Polynomial(tuple(map(sum, pairs)))
+        gens = replace(network.gens, p_min=self.p_min[period], p_max=self.p_max[period], cost_p=curves)
         return replace(network, loads=replace(network.loads, power=self.load[period]), gens=gens)
 
     def between(self, start: int, stop: int) -> Self:
@@ -77,6 +85,7 @@ class Schedule:
             p_min=self.p_min[rows],
             p_max=self.p_max[rows],
             price=self.price[rows],
+            fee=self.fee[rows],
             storage=storage,
         )
 
@@ -89,9 +98,26 @@ class Schedule:
             p_min=self.p_min[:, gens],
             p_max=self.p_max[:, gens],
             price=self.price[:, gens],
+            fee=self.fee[:, gens],
+            load_varies=self.load_varies[loads],
+            limits_vary=self.limits_vary[gens],
+            is_priced=self.is_priced[gens],
             ramps=self.ramps.take(gens),
             storage=self.storage.take(np.isin(self.storage.id, region.gens.id)),
         )
+
+    def window(self, start: int, stop: int) -> Self:
+        """Return periods of a receding horizon. Short of the true end, storage must not be left empty for free.
+
+        It ends no lower than the straight line from its initial to its final charge, and no higher than leaves the
+        final charge within reach.
+        """
+        part, units, left = self.between(start, stop), self.storage, len(self) - stop
+        if not left:
+            return part
+        lower = units.e_initial + (units.e_final_min - units.e_initial) * stop / len(self)
+        upper = units.e_final_max + left * self.hours * units.discharge_max / units.discharge_efficiency
+        return replace(part, storage=replace(units, e_final_min=lower, e_final_max=np.clip(upper, lower, units.e_max)))
 
     def starting_from(self, pg: Array, qg: Array, energy: Array) -> Self:
         """Return the same periods after another dispatch and charge."""

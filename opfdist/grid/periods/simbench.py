@@ -59,7 +59,7 @@ def simbench_profile(request: str, net: Any, grid: Grid) -> Profile:
                 profile.load.imag[:, position] *= _shape(shapes, name + "_qload", table)
         if table != "storage":
             for position, (name, p_mw) in _profiled(grid.gen, net, table).items():
-                profile.limit(position, np.maximum(p_mw * _shape(shapes, name + p_suffix, table), 0.0))
+                profile.limit(grid, position, np.maximum(p_mw * _shape(shapes, name + p_suffix, table), 0.0))
     return profile
 
 

@@ -45,6 +45,8 @@ def add_storage(grid: Grid, source: Any) -> Grid:
         q_max_mvar=reactive,
         name=[name or f"storage {unit}" for name, unit in zip(table.texts("name", ""), unit_ids, strict=True)],
     )
+    if grid.is_study:  # there they count with the study's own batteries, and take their sign
+        gen = gen.assign(table="battery", index=np.arange(len(gen)) + 1, sign=-1)
     capacity = _within(table, "capacity_mwh", None, 0, np.inf)
     least = _within(table, "min_mwh", 0.0, 0, capacity)
     storage = make_table(
