@@ -1,82 +1,93 @@
-"""ADMM on the separable problem."""
+"""ADMM, with penalties that adapt row by row and safeguarded Anderson acceleration.
 
-from dataclasses import dataclass
+1. Each agent: yᵢ = argmin fᵢ(y) + λᵀAᵢy + ½‖Aᵢy − tᵢ‖²_ρ over its own constraints.
+2. Stop when the mismatch ΣAᵢyᵢ − b and the agents' disagreement on the prices are both small.
+3. Row by row, with n agents in it: tᵢ ← Aᵢyᵢ − mismatch/n and λ ← λ + ρ·mismatch/n.
+
+Step 1 depends on the aims tᵢ − λ/ρ alone, so ADMM is a fixed-point iteration on them (Douglas-Rachford splitting).
+"""
+
+from collections import deque
 
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Method, Run, Setup, Side
-from opfdist.methods.first_order.anderson import Anderson
-from opfdist.problem.ipopt import Augmentation, solve_nlp
-from opfdist.problem.local import Iterate, LocalProblem
+from opfdist.methods.base import Method, Run
+from opfdist.methods.first_order.anderson import extrapolate
+from opfdist.methods.first_order.coordinator import Coordinator, Response, length
 
-
-@dataclass(frozen=True)
-class Offer:
-    values: Array
-    cost: float
-    failure: tuple[str, str] | None
-
-
-class AdmmSide(Side):
-    def __init__(self, local: LocalProblem, setup: Setup) -> None:
-        super().__init__(local, setup)
-        self.point, self.warm = local.iterate(setup.start).scaled(setup.scale), False
-
-    def iterate(self) -> Iterate:
-        return self.point.scaled(1 / self.setup.scale)
-
-    def open(self, penalties: Array) -> Array:
-        self.penalties = penalties
-        return self.local.coupling.times(self.point.x)
-
-    def solve(self, aims: Array) -> Offer:
-        local, coupling = self.local, self.local.coupling
-        curvature = coupling.gram(self.penalties)
-        centre = coupling.transposed_times(self.penalties * aims) / np.where(curvature > 0, curvature, 1)
-        extra = Augmentation(self.setup.scale, 0.0, curvature, centre)
-        for warm in (True, False)[not self.warm :]:
-            options = {"tol": self.setup.tol / 1e3, "max_iter": 300, "mu_init": 1e-7 if warm else 0.1}
-            outcome = solve_nlp(local.functions, self.point, self.setup.settings, options, extra=extra, warm=warm)
-            if outcome.solved:
-                break
-        self.point, self.warm = outcome.iterate, True
-        failure = None if outcome.solved else (outcome.verdict, f"In {local.name}, {outcome.message}.")
-        return Offer(coupling.times(self.point.x), local.functions.values(self.point.x)[0], failure)
+_RHO = 0.5
+_MEMORY = 50
+_RELAXATION = 1.5
+_BALANCE_EVERY = 10  # rounds at first; later a tenth of those so far, so that the penalties settle
+_LARGEST_CHANGE = 3.0
+_LARGEST_DRIFT = 1e8  # from the first penalties
 
 
 def run_admm(run: Run) -> None:
-    agents, monitor, problem = run.agents, run.monitor, run.agents.problem
-    rows, ends = np.concatenate(agents.rows), np.cumsum([len(own) for own in agents.rows])[:-1]
-    members = np.maximum(np.bincount(rows, minlength=len(problem.rhs)), 1)
-    penalties = (run.settings.rho or 0.5) * problem.row_weights**2
-    root, anderson = np.sqrt(penalties[rows]), Anderson(0 if run.settings.plain else 30)
-    agents.begin(AdmmSide, run.setups())
-    values = agents.ask_each(AdmmSide.open, agents.spread(penalties))
-    excess = (agents.total(values) - problem.rhs) / members
-    aims = np.concatenate(values) - (excess + run.start_prices() / penalties)[rows]
-    best, fallback = np.inf, aims
-    while True:
-        offers = agents.ask_each(AdmmSide.solve, np.split(aims, ends))
-        for offer in offers:
-            if offer.failure:
-                return monitor.end("infeasible" if offer.failure[0] == "infeasible" else "failed", offer.failure[1])
-        values = np.concatenate([offer.values for offer in offers])
-        mismatch = agents.total([offer.values for offer in offers]) - problem.rhs
-        own_prices = penalties[rows] * (values - aims)
-        prices = np.bincount(rows, own_prices, len(members)) / members
-        stationarity = float(np.abs((own_prices - prices[rows]) / problem.row_weights[rows]).max(initial=0))
-        cost = sum(offer.cost for offer in offers)
-        if monitor.record(cost, mismatch, stationarity, prices / agents.objective_scale(), "admm"):
-            return None
-        following = values - (mismatch / members + prices / penalties)[rows]
-        residual = root * (following - aims)
-        if np.linalg.norm(residual) > 2 * best:
-            anderson.forget()
-            aims, best = fallback, np.inf
-        else:
-            best, fallback = min(best, float(np.linalg.norm(residual))), following
-            aims = anderson.advance(root * aims, residual) / root
+    plain = run.settings.plain
+    coordinator = Coordinator(run, "admm", smooth=not plain)
+    penalties = coordinator.penalties(run.settings.rho or _RHO)
+    aims = coordinator.first_aims(penalties)
+    balance, acceleration = Balance(coordinator, penalties), Acceleration(0 if plain else _MEMORY)
+    while coordinator.running:
+        response = coordinator.play(aims, penalties)
+        if acceleration.accepts(response, penalties) and response is not None and not plain:
+            penalties = balance.adapt(response, penalties)
+        aims = acceleration.next_aims(aims, penalties)
+
+
+class Acceleration:
+    """Extrapolates from the last responses. They hold under any penalties, so the memory outlives a change of ρ.
+
+    The safeguard: an extrapolated round counts only if it shortens ADMM's step, as a plain round is sure to on a convex
+    problem. Otherwise the memory is dropped, and a plain step is taken from the last round that counted.
+    """
+
+    def __init__(self, memory: int) -> None:
+        self._responses: deque[Response] = deque(maxlen=memory + 1)
+        self._relaxation = _RELAXATION if memory else 1.0
+        self._has_failed = False
+
+    def accepts(self, response: Response | None, penalties: Array) -> bool:
+        known, self._has_failed = self._responses, response is None
+        if response is not None:
+            is_plain = len(known) <= 1
+            if is_plain or length(response.step(penalties), penalties) <= length(known[-1].step(penalties), penalties):
+                known.append(response)
+                return True
+        while len(known) > 1:
+            known.popleft()
+        return False
+
+    def next_aims(self, aims: Array, penalties: Array) -> Array:
+        known, root = self._responses, np.sqrt(penalties)
+        if self._has_failed:  # go half way back to where the agents last succeeded
+            return (aims + known[-1].aims(penalties)) / 2 if known else aims
+        points = root * np.array([response.aims(penalties) for response in known])
+        steps = root * np.array([response.step(penalties) for response in known])
+        return extrapolate(points, steps, self._relaxation) / root
+
+
+class Balance:
+    """Raises a row's penalty where its mismatch dominates ADMM's step, and lowers it where the disagreement does."""
+
+    def __init__(self, coordinator: Coordinator, penalties: Array) -> None:
+        self._mean, self._first = coordinator.mean, penalties
+        self._squares = np.zeros((2, len(penalties)))
+        self._rounds, self._due = 0, _BALANCE_EVERY
+
+    def adapt(self, response: Response, penalties: Array) -> Array:
+        self._squares += [penalties * response.gaps**2, self._mean(response.disagreements**2) / penalties]
+        self._rounds += 1
+        if self._rounds < self._due or not self._squares.any():
+            return penalties
+        self._due = self._rounds + max(_BALANCE_EVERY, self._rounds // 10)
+        # A row that has nearly converged follows the others, and all are drawn back towards their first penalties.
+        primal, dual = self._squares + 0.01 * self._squares.mean(axis=1, keepdims=True)
+        change = np.clip((primal / dual * self._first / penalties) ** 0.25, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+        self._squares[:] = 0
+        return np.clip(penalties * change, self._first / _LARGEST_DRIFT, self._first * _LARGEST_DRIFT)
 
 
 METHOD = Method(run_admm, tol=1e-4, max_iter=3000)

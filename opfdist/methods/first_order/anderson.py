@@ -1,30 +1,20 @@
 """Anderson acceleration of a fixed-point iteration u ← u + g(u)."""
 
-from collections import deque
-
 import numpy as np
 
 from opfdist.arrays import Array
 
+_REGULARISATION = 1e-7  # on each point's weight, times its squared distance; it bounds the step where g is flat
 
-class Anderson:
-    """Type II: combine the last points so that the combined residual g is least, and step from there."""
 
-    def __init__(self, memory: int, regularisation: float = 1e-8) -> None:
-        self._points: deque[Array] = deque(maxlen=memory + 1)
-        self._residuals: deque[Array] = deque(maxlen=memory + 1)
-        self._regularisation = regularisation
+def extrapolate(points: Array, residuals: Array, relaxation: float) -> Array:
+    """Return the next u from the past ones and their g, one a row, the current one last.
 
-    def forget(self) -> None:
-        self._points.clear()
-        self._residuals.clear()
-
-    def advance(self, point: Array, residual: Array) -> Array:
-        self._points.append(point)
-        self._residuals.append(residual)
-        moves, changes = np.diff(self._points, axis=0), np.diff(self._residuals, axis=0)
-        if not changes.any():
-            return point + residual
-        sizes = (moves**2).sum(axis=1) + (changes**2).sum(axis=1) + 1e-300
-        gram = changes @ changes.T + np.diag(self._regularisation * sizes)
-        return point + residual - np.linalg.solve(gram, changes @ residual) @ (moves + changes)
+    This is type II: find the affine combination of the points whose combined g is least, and step from there. Where g
+    is affine, as it is for quadratic costs once the active constraints have settled, it behaves like GMRES.
+    """
+    moves, changes = points[-1] - points[:-1], residuals[-1] - residuals[:-1]
+    gram = changes @ changes.T
+    distances = (moves**2).sum(axis=1) + np.diag(gram)
+    weights = np.linalg.solve(gram + np.diag(_REGULARISATION * distances + 1e-200), changes @ residuals[-1])
+    return points[-1] + relaxation * residuals[-1] - weights @ (moves + relaxation * changes)
