@@ -18,7 +18,7 @@ from opfdist.api.keeper import Keeper
 from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.grid.faults import listed
-from opfdist.methods.base import Run, WarmStart, fetch_solutions
+from opfdist.methods.base import Run, WarmStart
 from opfdist.methods.monitor import Monitor, Round
 from opfdist.methods.settings import Settings
 from opfdist.problem.separable import SeparableProblem
@@ -63,8 +63,8 @@ def execute(formulate: Callable[[Clock], Formulation], request: Request) -> Resu
     """Formulate, build the agents, solve, and write to `out`. `formulate` laps "read" once it has read its input."""
     clock, controls = Clock(), request.controls
     if controls.checkpoint is not None:
-        require_checkpoint_place(controls.checkpoint)
-    resumed = None if controls.resume is None else read_checkpoint(controls.resume)
+        require_checkpoint_place(os.path.expanduser(controls.checkpoint))
+    resumed = None if controls.resume is None else read_checkpoint(os.path.expanduser(controls.resume))
     if resumed is not None:
         resumed.require_method(request.method)
     start = as_result(controls.warm_start)
@@ -125,19 +125,13 @@ def _keeper(formulation: Formulation, agents: Agents, request: Request, resumed:
     path = request.controls.checkpoint
     if path is None and resumed is None:
         return Keeper()
-    if _state(formulation, agents, 0 * agents.problem.rhs) is None:
+    if formulation.final_state(agents, 0 * agents.problem.rhs) is None:
         raise InputError("The regions keep their solutions to themselves here, so there can be no checkpoint.")
     title = f"{formulation.case} ({formulation.model}, {formulation.regions} regions)"
     identity = Identity.of(title, request.method, agents)
     if resumed is not None:
         resumed.require_problem(identity)
-    return Keeper(None if path is None else CheckpointFile(path, identity), resumed)
-
-
-def _state(formulation: Formulation, agents: Agents, prices: Array) -> WarmStart | None:
-    if hasattr(formulation, "final_state"):
-        return formulation.final_state(agents, prices)
-    return WarmStart(fetch_solutions(agents), prices)
+    return Keeper(None if path is None else CheckpointFile(os.path.expanduser(path), identity), resumed)
 
 
 def run_method(
@@ -192,7 +186,7 @@ class _Solve:
             with np.errstate(all="ignore"):  # trial points may overflow; the methods look for that
                 self._method.run(Run(agents, self._request.settings, monitor, warm))
         self._seconds = monitor.seconds
-        state = _state(formulation, agents, self._prices())
+        state = formulation.final_state(agents, self._prices())
         if self._keeper.writes and monitor.history:
             self._keeper.keep(state)
         findings = formulation.findings(agents, self._prices())
@@ -210,7 +204,7 @@ class _Solve:
         row, callback = self._keeper.add(row), self._request.controls.callback
         # Ipopt hands over its point only when it ends.
         if self._request.method != "central" and (self._keeper.writes or self._agents.remote):
-            self._keeper.keep_if_due(lambda: _state(self._formulation, self._agents, self._prices()))
+            self._keeper.keep_if_due(lambda: self._formulation.final_state(self._agents, self._prices()))
         return callback and callback(row)
 
     def _result(self, findings: Findings, state: WarmStart | None) -> Result:

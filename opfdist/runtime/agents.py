@@ -97,8 +97,15 @@ class Agents:
 
     def ask_each(self, handler: Callable[[Side, Message], Reply], messages: Sequence[Message]) -> list[Reply]:
         """Send each agent's side its own message."""
-        replies = self._deliver(Call(handler, dict(enumerate(messages)), to_side=True))
-        self.traffic.to_agents += sum(map(count_numbers, messages))
+        return self._trip(handler, dict(enumerate(messages)))
+
+    def ask_one(self, number: int, handler: Callable[[Side, Message], Reply], message: Message) -> Reply:
+        """Send a message to one agent's side."""
+        return self._trip(handler, {number: message})[0]
+
+    def _trip(self, handler: Callable[[Side, Message], Reply], messages: Mapping[int, Message]) -> list[Reply]:
+        replies = self._deliver(Call(handler, messages, to_side=True))
+        self.traffic.to_agents += sum(map(count_numbers, messages.values()))
         self.traffic.from_agents += sum(map(count_numbers, replies))
         self.traffic.round_trips += 1
         return replies
@@ -120,7 +127,7 @@ class Agents:
 
     def _deliver(self, call: Call) -> list[Any]:
         replies = self._transport.deliver(call)
-        return [replies[number] for number in range(len(self))]
+        return [replies[number] for number in call.messages]
 
     def spread(self, values: Array) -> list[Array]:
         """Return each agent's entries of a vector over the coupling rows."""

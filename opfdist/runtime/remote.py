@@ -69,7 +69,7 @@ class Remote:
         while True:
             requests = [self._pack_parts(parts, worker.numbers) for worker in self._workers]
             try:
-                _values(self._exchange(requests))
+                _values(self._exchange(self._workers, requests))
                 break
             except MissingModule as missing:
                 self._send_along(str(missing))
@@ -77,11 +77,12 @@ class Remote:
             worker.journal = Journal(request, len(self._workers))
 
     def deliver(self, call: Call) -> Mapping[int, Any]:
-        requests = [self._pack_call(call, worker.numbers) for worker in self._workers]
+        asked = [worker for worker in self._workers if not call.messages.keys().isdisjoint(worker.numbers)]
+        requests = [self._pack_call(call, worker.numbers) for worker in asked]
         started, incidents = time.perf_counter(), len(self.incidents)
-        replies = self._exchange(requests)
+        replies = self._exchange(asked, requests)
         seconds = time.perf_counter() - started if len(self.incidents) == incidents else 0.0
-        for worker, request in zip(self._workers, requests, strict=True):
+        for worker, request in zip(asked, requests, strict=True):
             assert worker.journal is not None
             worker.journal.add(request, call.effect, seconds)
             if call.effect is Effect.NEW_SIDE:
@@ -113,7 +114,8 @@ class Remote:
             ) from None
 
     def _pack_call(self, call: Call, numbers: list[int]) -> bytes:
-        request = (call.handler, {number: call.messages[number] for number in numbers}, call.to_side)
+        messages = {number: call.messages[number] for number in numbers if number in call.messages}
+        request = (call.handler, messages, call.to_side)
         if call.to_side and getattr(call.handler, "__module__", "").startswith("opfdist."):
             return pack_data(request)
         return pack_code(request, self._by_value)
@@ -126,10 +128,10 @@ class Remote:
             raise _unknown_module(module)
         self._by_value.add(module)
 
-    def _exchange(self, requests: Sequence[bytes]) -> list[Any]:
-        for worker, request in zip(self._workers, requests, strict=True):
+    def _exchange(self, workers: Sequence[_Worker], requests: Sequence[bytes]) -> list[Any]:
+        for worker, request in zip(workers, requests, strict=True):
             worker.link.send(request)
-        return [self._reply(worker, request) for worker, request in zip(self._workers, requests, strict=True)]
+        return [self._reply(worker, request) for worker, request in zip(workers, requests, strict=True)]
 
     def _reply(self, worker: _Worker, request: bytes) -> Any:
         try:

@@ -99,8 +99,10 @@ def test_a_rebuilt_worker_gets_every_update(workers, monkeypatch):
             agents.update(add, [step, 10 * step])
             agents.begin(lambda local, _: [local.functions.values(np.zeros(1))[0]], [None, None])
             agents.ask(list.append, step)
-        workers()[0].kill()
-        assert agents.ask(lambda side, _: side, None) == [[10, 4], [100, 4]]
+        assert agents.ask_one(1, list.pop, -1) == 4
+        for worker in workers():
+            worker.kill()
+        assert agents.ask(lambda side, _: side, None) == [[10, 4], [100]]
 
         monkeypatch.setattr(journal, "MAX_SECONDS", 0.0)
         agents.ask(list.append, 5)
