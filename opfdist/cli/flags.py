@@ -36,11 +36,11 @@ _SECTIONS = {
 
 
 def with_options(
-    *groups: type, only: Collection[str] | None = None, without: Collection[str] = ()
+    *groups: type, only: Collection[str] | None = None, without: Collection[str] = (), section: str | None = None
 ) -> Callable[[Command], Command]:
     """Give a command the flags of these dataclasses. Its `**options` receives those that the user gave, as keywords."""
     declared = {
-        option.name: (option, _SECTIONS.get(group.__name__))
+        option.name: (option, section or _SECTIONS.get(group.__name__))
         for group in groups
         for option in fields(group)
         if "flag" in option.metadata and option.name not in without and (only is None or option.name in only)

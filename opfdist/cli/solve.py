@@ -6,6 +6,7 @@ import typer
 
 import opfdist
 from opfdist.api.controls import Controls
+from opfdist.api.fleet_options import FleetOptions
 from opfdist.api.layout import Layout
 from opfdist.api.periods import Periods
 from opfdist.cli.flags import CaseArgument, JsonOption, MethodOption, with_options
@@ -30,15 +31,13 @@ def solve(case: CaseArgument, method: MethodOption = "aladin", as_json: JsonOpti
     finish(result, as_json, options.get("out"))
 
 
+@with_options(FleetOptions, only=("batteries", "forecast", "homes", "start"), section="For households")
 @with_options(Layout, Periods, Settings, Placement, Controls, without=("checkpoint", "resume"))
 def compare(
     case: CaseArgument,
     methods: Annotated[
         str, typer.Option("--methods", metavar="M,M", help="The methods of `solve` to run beside central.")
     ] = "admm,aladin",
-    batteries: Annotated[
-        str | None, typer.Option("--batteries", metavar="CSV", help="The homes' batteries, if CASE is their net load.")
-    ] = None,
     as_json: JsonOption = False,
     **options: Any,
 ) -> None:
@@ -54,8 +53,7 @@ def compare(
     with working() as progress:
         from opfdist.api.compare import run_comparison
 
-        given = options | {"callback": progress} | ({} if batteries is None else {"batteries": batteries})
-        comparison = run_comparison(case, methods, given, announce=progress.start)
+        comparison = run_comparison(case, methods, options | {"callback": progress}, announce=progress.start)
     if as_json:
         print_json(comparison.to_list())
         for method, result in comparison.items():

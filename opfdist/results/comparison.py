@@ -86,9 +86,9 @@ class Comparison(Plottable, Mapping[str, Result]):
         return notebook_html(self)
 
 
-def relative_error(objective: Any, reference: float) -> Any:
+def relative_error(objective: Any, reference: Any) -> Any:
     """Return |f − f*| / |f*|, or |f| where f* is 0."""
-    return abs(objective - reference) / (abs(reference) or 1.0)
+    return abs(objective - reference) / (abs(reference) + (reference == 0))
 
 
 def summary_rows(comparison: Comparison) -> list[tuple[str, ...]]:

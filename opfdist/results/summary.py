@@ -11,7 +11,17 @@ if TYPE_CHECKING:
 MISSING = "-"
 _LISTED = 6  # entries of a list that are shown
 _SHOWN_TABLES = ("operators", "metrics")
-_UNITS = {"mw": "MW", "mvar": "Mvar", "mva": "MVA", "mwh": "MWh", "kw": "kW", "kwh": "kWh", "pu": "pu", "percent": "%"}
+_UNITS = {
+    "mw": "MW",
+    "mvar": "Mvar",
+    "mva": "MVA",
+    "mwh": "MWh",
+    "kw": "kW",
+    "kw2": "kW²",
+    "kwh": "kWh",
+    "pu": "pu",
+    "percent": "%",
+}
 
 
 def describe(result: "Result") -> str:
@@ -34,6 +44,7 @@ def describe(result: "Result") -> str:
 
 
 def _first_rows(table: Any, limit: int = 12) -> str:
+    table = table.loc[:, (table.notna() & (table != 0)).any()]
     rows = [[readable(value, 5) for value in row] for row in table.head(limit).itertuples(index=False)]
     numeric = [at for at, dtype in enumerate(table.dtypes) if dtype.kind in "iuf"]
     more = f"\n  and {len(table) - limit:,} more" if len(table) > limit else ""
@@ -78,7 +89,9 @@ def readable(value: Any, digits: int = 7) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, Real) and not isinstance(value, Integral):
-        return MISSING if math.isnan(value) else f"{float(value) + 0.0:.{digits}g}"
+        number = float(value) + 0.0
+        is_long = 10**digits <= abs(number) < 1e12
+        return MISSING if math.isnan(number) else f"{number:.0f}" if is_long else f"{number:.{digits}g}"
     if isinstance(value, list | tuple | Mapping):
         if len(value) > _LISTED or any(isinstance(entry, Mapping) for entry in value):
             return f"{len(value):,} entries"

@@ -1,16 +1,18 @@
 """Residuals and cost error of one or more runs, against rounds, time or traffic."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
 from opfdist.arrays import Array
 from opfdist.methods.registry import METHODS
 from opfdist.results.comparison import Comparison, relative_error
-from opfdist.results.plots.style import COLOURS, MUTED, legend_above
+from opfdist.results.plots.style import COLOURS, INK, MUTED, legend_above
 from opfdist.results.result import Result
 
 AGAINST = {"rounds": "Rounds", "seconds": "Time in the rounds (s)", "floats": "Floats sent"}
@@ -20,6 +22,13 @@ _WIDE_RANGE = 25  # runs that differ in length by more than this factor get a lo
 Subject = Result | Comparison
 
 
+@dataclass(frozen=True)
+class _Curve:
+    run: Result
+    values: Array  # one for each round
+    style: Mapping[str, Any] = field(default_factory=dict)
+
+
 def convergence(subject: Subject, axes: Sequence[Axes], against: str = "rounds") -> None:
     """Consensus violation and cost error, round by round."""
     residual(subject, axes[0], against)
@@ -27,31 +36,50 @@ def convergence(subject: Subject, axes: Sequence[Axes], against: str = "rounds")
 
 
 def residual(subject: Subject, ax: Axes, against: str = "rounds") -> None:
-    """The consensus violation, or the stationarity where a single agent has nobody to agree with."""
-    (consensus if has_consensus(subject) else stationarity)(subject, ax, against)
+    """Of several runs, the consensus violation. Of one, the stationarity too, which a central run has alone."""
+    if isinstance(subject, Comparison):
+        (consensus if has_consensus(subject) else stationarity)(subject, ax, against)
+        return
+    styles = {"consensus": {}, "stationarity": {"color": INK, "linestyle": ":", "marker": ""}}
+    curves = [
+        _Curve(run, run.history[name].to_numpy(float), {"label": name} | style)
+        for run in runs(subject)
+        for name, style in styles.items()
+    ]
+    _draw(ax, curves, against)
+    ax.set_ylabel("Residual")
 
 
 def consensus(subject: Subject, ax: Axes, against: str = "rounds") -> None:
     """The largest disagreement between the agents about a shared quantity."""
-    _draw(ax, subject, against, [run.history["consensus"].to_numpy(float) for run in runs(subject)])
+    _draw(ax, [_Curve(run, run.history["consensus"].to_numpy(float)) for run in runs(subject)], against)
     ax.set_ylabel("Consensus violation")
 
 
 def stationarity(subject: Subject, ax: Axes, against: str = "rounds") -> None:
     """The residual of the optimality conditions."""
-    _draw(ax, subject, against, [run.history["stationarity"].to_numpy(float) for run in runs(subject)])
+    _draw(ax, [_Curve(run, run.history["stationarity"].to_numpy(float)) for run in runs(subject)], against)
     ax.set_ylabel("Stationarity")
 
 
 def cost_error(subject: Subject, ax: Axes, against: str = "rounds") -> None:
     """The relative distance of each round's cost from the central optimum, or else from the run's last cost."""
     reference = subject.reference if isinstance(subject, Comparison) else None
-    errors = []
+    curves = []
     for run in runs(subject):
-        costs = run.history["objective"].to_numpy(float)
-        errors.append(relative_error(costs, reference.objective if reference else costs[-1]))
-    _draw(ax, subject, against, errors)
+        optimum = _final_costs(reference if reference and runs(reference) else run).reindex(_steps(run))
+        curves.append(_Curve(run, relative_error(run.history["objective"].to_numpy(float), optimum.to_numpy(float))))
+    _draw(ax, curves, against)
     ax.set_ylabel(f"Relative cost error, from {reference.method if reference else 'the last round'}")
+
+
+def _steps(run: Result) -> Array:
+    """Return the step of the receding horizon that each round belongs to."""
+    return run.history["step"].to_numpy() if "step" in run.history else np.zeros(len(run.history), int)
+
+
+def _final_costs(run: Result) -> pd.Series:
+    return run.history["objective"].groupby(_steps(run)).last()
 
 
 def runs(subject: Subject) -> list[Result]:
@@ -64,14 +92,16 @@ def has_consensus(subject: Subject) -> bool:
     return any((run.history["consensus"] > 0).any() for run in runs(subject))
 
 
-def _draw(ax: Axes, subject: Subject, against: str, series: list[Array]) -> None:
-    """Draw a line for each run. A logarithmic axis cannot show a zero, so those rounds are left out."""
+def _draw(ax: Axes, curves: list[_Curve], against: str) -> None:
+    """A logarithmic axis cannot show a zero, so those rounds are left out."""
     lines, ends = [], []
-    for run, values in zip(runs(subject), series, strict=True):
-        x = _progress(run, against)
+    for curve in curves:
+        x, values = _progress(curve.run, against), curve.values
         shown = np.isfinite(values) & (values > 0) & (x > 0)
         if shown.any():
-            lines += ax.plot(x[shown], values[shown], **_line_style(run, int(shown.sum())))
+            breaks = np.flatnonzero(np.diff(_steps(curve.run)[shown])) + 1
+            points = (np.insert(axis[shown].astype(float), breaks, np.nan) for axis in (x, values))
+            lines += ax.plot(*points, **_line_style(curve.run, int(shown.sum())) | curve.style)
             ends.append(x[shown].max())
     ax.set_xlabel(AGAINST[against])
     if not lines:
@@ -81,23 +111,28 @@ def _draw(ax: Axes, subject: Subject, against: str, series: list[Array]) -> None
     ax.set_yscale("log")
     if np.ptp(np.log10(ax.get_ylim())) > 2:
         ax.yaxis.set_minor_locator(NullLocator())
+        ax.yaxis.set_major_formatter(_power_of_ten)
     if max(ends) > _WIDE_RANGE * min(ends):
         ax.set_xscale("log")
+        ax.xaxis.set_major_formatter(EngFormatter(sep="") if against == "floats" else "{x:g}")
+        ax.xaxis.set_minor_locator(NullLocator())
     else:
         ax.set_xlim(left=0)
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=against != "seconds", steps=[1, 2, 5, 10]))
         if against == "floats":
             ax.xaxis.set_major_formatter(EngFormatter(sep=""))
-    legend_above(ax, lines, columns=3 if max(len(str(line.get_label())) for line in lines) < 16 else 2)
+    legend_above(ax, lines)
+
+
+def _power_of_ten(value: float, _: int) -> str:
+    """matplotlib's own labels go through its mathematics parser, which takes longer than the rest of the plot."""
+    return f"1e{round(np.log10(value))}".replace("-", "−").replace("1e0", "1")
 
 
 def _progress(run: Result, against: str) -> Array:
-    """Return the running total. Where the history holds several solves, each one's counts start again."""
     if against == "rounds":
         return np.arange(1, len(run.history) + 1)
-    counts = run.history["seconds" if against == "seconds" else "floats_sent"].to_numpy(float)
-    steps = np.diff(counts, prepend=0)
-    return np.cumsum(np.where(steps < 0, counts, steps))
+    return run.history["seconds" if against == "seconds" else "floats_sent"].to_numpy(float)
 
 
 def _line_style(run: Result, points: int) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """Places a graph's nodes in the plane, so that distances on the page follow distances along the edges.
 
-Positions are complex numbers. A small graph is laid out by stress majorisation. A large one is first stripped of its
-radial parts; its meshed core is laid out by the same method on a sample of the distances, and the radial parts are
-then fanned out from it. The time is linear in the number of nodes.
+Positions are complex numbers, which minimise the stress Σ (|xᵢ − xⱼ| − dᵢⱼ)² / dᵢⱼ²: each sweep moves every node to
+the weighted mean of where the others want it. Of a large graph only the meshed core is laid out so, on a sample of the
+distances, and the radial parts are fanned out from it. The time is then linear in the number of nodes.
 """
 
 import numpy as np
@@ -14,69 +14,94 @@ from opfdist.arrays import Array
 _SMALL = 400  # nodes up to which all distances are used
 _PIVOTS = 60
 _SWEEPS = 50
+_SPACERS = 2
+_CLEARANCE = 0.55  # between nodes, in edge lengths
 
 
 def layout(size: int, near: Array, far: Array) -> Array:
     """Return a position for each node of the graph with these edges. The same graph always gets the same picture."""
     graph = _connected(size, near, far)
-    if size <= _SMALL:
-        return _levelled(_stress_layout(graph))
     stripped, parent = _strip_trees(graph)
+    if len(parent) <= _SMALL:
+        return _levelled(_small_layout(graph, parent < 0)[:size])
     core = np.flatnonzero(parent < 0)
-    position = np.zeros(size, complex)
-    position[core] = _stress_layout(graph[core][:, core])
+    position, mesh = np.zeros(len(parent), complex), graph[core][:, core]
+    position[core] = _small_layout(mesh, np.ones(len(core), bool)) if len(core) <= _SMALL else _large_layout(mesh)
     _fan_out(graph, position, stripped, parent)
-    return _levelled(position)
+    return _levelled(position[:size])
 
 
 def _connected(size: int, near: Array, far: Array) -> sparse.csr_array:
-    """Return the adjacency matrix, with an edge that ties each further island to the largest."""
-
-    def adjacency(near: Array, far: Array) -> sparse.csr_array:
-        ends = np.array([np.append(near, far), np.append(far, near)], np.int32)
-        ends = ends[:, ends[0] != ends[1]]
-        return sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (size, size)).sign()
-
-    graph = adjacency(near, far)
+    """Return the adjacency matrix, in which a chain of further nodes holds each island at a distance from the largest."""
+    graph = _adjacency(size, near, far)
     island = csgraph.connected_components(graph, directed=False)[1]
     main = np.flatnonzero(island == np.bincount(island).argmax())
     others = np.setdiff1d(np.unique(island, return_index=True)[1], main)
     outskirts = main[np.argsort(-_hops(graph, main[0])[main], kind="stable")]
-    return adjacency(np.append(near, others), np.append(far, np.resize(outskirts, len(others))))
+    spacers = size + np.arange(_SPACERS * len(others)).reshape(_SPACERS, len(others))
+    chains = np.vstack([others, spacers, np.resize(outskirts, len(others))])
+    return _adjacency(size + spacers.size, np.append(near, chains[:-1]), np.append(far, chains[1:]))
 
 
-def _hops(graph: sparse.csr_array, source: int | None) -> Array:
+def _adjacency(size: int, near: Array, far: Array) -> sparse.csr_array:
+    ends = np.array([np.append(near, far), np.append(far, near)], np.int32)
+    ends = ends[:, ends[0] != ends[1]]
+    return sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (size, size)).sign()
+
+
+def _hops(graph: sparse.csr_array, source: int) -> Array:
     return csgraph.dijkstra(graph, indices=source, unweighted=True)
 
 
-def _stress_layout(graph: sparse.csr_array) -> Array:
-    """Minimise Σ (|xᵢ − xⱼ| − dᵢⱼ)² / dᵢⱼ² over the edges, the two-edge paths and the pairs of a node and a pivot."""
-    size = graph.shape[0]
-    if size < 3:
-        return np.arange(size, dtype=complex)
-    pivots, distance = (np.arange(size), _hops(graph, None)) if size <= _SMALL else _spread_pivots(graph)
-    position = _classical_scaling(distance)
-    position *= distance.mean() / np.abs(position - position[pivots, None]).mean()
-    position = (position + 0.1 * np.exp(2j * np.pi * np.random.default_rng(0).random(size))).astype(np.complex64)
+def _small_layout(graph: sparse.csr_array, in_core: Array) -> Array:
+    """Use all distances. Where most nodes lie on feeders, the meshed core gets longer edges, to stay legible."""
+    edges = graph.tocoo()
+    stretch = np.clip(0.8 * len(in_core) / in_core.sum(), 1, 4)
+    edges.data = np.where(in_core[edges.row] & in_core[edges.col], stretch, 1.0)
+    distance = csgraph.dijkstra(edges.tocsr())
+    if len(distance) < 3:
+        return np.arange(len(distance), dtype=complex)
+    position, weight = _classical_scaling(np.arange(len(distance)), distance), _stiffness(distance)
+    for _ in range(2 * _SWEEPS):
+        position = (weight * _wanted(position, position[:, None], distance)).sum(axis=0) / weight.sum(axis=0)
+    return _pushed_apart(position)
+
+
+def _large_layout(graph: sparse.csr_array) -> Array:
+    """Use the distances along one or two edges, and those to a few pivots."""
+    pivots, distance = _spread_pivots(graph)
+    position, distance = _classical_scaling(pivots, distance).astype(np.complex64), distance.astype(np.float32)
     # A pivot stands for the nodes nearest to it, but for a node close by, only for those on that side.
     represented = np.minimum(np.bincount(distance.argmin(axis=0))[:, None], np.maximum(distance**2 / 4, 1))
-    weight = (represented * (distance > 0) / np.maximum(distance, 1) ** 2).astype(np.float32)
-    close = (graph @ graph + graph).sign().tocoo()
+    weight = (represented * _stiffness(distance)).astype(np.float32)
+    close = (graph @ graph + graph).tocoo()
     node, other = close.row[close.row != close.col], close.col[close.row != close.col]
     length = 2 - np.asarray(graph[node, other]).ravel()
-    gather = sparse.csr_array((1 / length**2, (node, np.arange(len(node)))), (size, len(node)))
-    total, distance = weight.sum(axis=0) + gather.sum(axis=1), distance.astype(np.float32)
-    for _ in range(_SWEEPS if size > _SMALL else 2 * _SWEEPS):
+    gather = sparse.csr_array((_stiffness(length), (node, np.arange(len(node)))), (len(position), len(node)))
+    total = weight.sum(axis=0) + gather.sum(axis=1)
+    for _ in range(_SWEEPS):
         pull = (weight * _wanted(position, position[pivots, None], distance)).sum(axis=0)
-        pull = pull + gather @ _wanted(position[node], position[other], length)
-        position = (pull / total).astype(np.complex64)
-    return position.astype(complex)
+        position = ((pull + gather @ _wanted(position[node], position[other], length)) / total).astype(np.complex64)
+    return position
+
+
+def _stiffness(distance: Array) -> Array:
+    return (distance > 0) / np.maximum(distance, 1) ** 2
 
 
 def _wanted(position: Array, anchor: Array, distance: Array) -> Array:
     """Return the nearest point that lies at the right distance from the anchor."""
     offset = position - anchor
     return anchor + offset * (distance / np.maximum(np.abs(offset), 1e-6))
+
+
+def _pushed_apart(position: Array) -> Array:
+    """Move nodes apart until none hides another."""
+    for _ in range(_SWEEPS // 2):
+        offset = position[:, None] - position
+        gap = np.maximum(np.abs(offset), 1e-9)
+        position = position + 0.4 * (offset / gap * np.maximum(_CLEARANCE - gap, 0)).sum(axis=1)
+    return position
 
 
 def _spread_pivots(graph: sparse.csr_array) -> tuple[Array, Array]:
@@ -89,12 +114,15 @@ def _spread_pivots(graph: sparse.csr_array) -> tuple[Array, Array]:
     return np.array(pivots), np.array(rows)
 
 
-def _classical_scaling(distance: Array) -> Array:
+def _classical_scaling(pivots: Array, distance: Array) -> Array:
+    """Return a start: the two main axes of the squared distances, shaken so that no two nodes coincide."""
     centred = distance**2 - (distance**2).mean(axis=0)
     centred -= centred.mean(axis=1, keepdims=True)
     strength, directions = np.linalg.eigh(centred @ centred.T)
     y, x = directions[:, -2:].T @ centred / np.maximum(strength[-2:, None], 1e-9) ** 0.25
-    return x + 1j * y
+    position = x + 1j * y
+    position *= distance.mean() / np.abs(position - position[pivots, None]).mean()
+    return position + 0.1 * np.exp(2j * np.pi * np.random.default_rng(0).random(len(position)))
 
 
 def _strip_trees(graph: sparse.csr_array) -> tuple[list[int], Array]:
@@ -124,7 +152,7 @@ def _fan_out(graph: sparse.csr_array, position: Array, stripped: list[int], pare
     angle = np.minimum(0.5 * leaves, 2 * np.pi)
     next_angle = np.angle(outward) - angle / 2
     # Trees must fit between the core's nodes, unless they are most of the picture.
-    reach = max(0.6, 3 / np.sqrt(np.count_nonzero(leaves * in_core) or 1))
+    reach = max(0.4, 3 / np.sqrt(np.count_nonzero(leaves * in_core) or 1))
     root, depth = np.arange(len(parent)), np.zeros(len(parent))
     for node in reversed(stripped):
         above = parent[node]

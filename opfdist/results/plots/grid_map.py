@@ -1,5 +1,7 @@
 """The map of a grid."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -15,69 +17,71 @@ from opfdist.results.result import Result
 
 _UNLOADED = "#b9c1ca"
 _LOADING = LinearSegmentedColormap.from_list("loading", [(0, _UNLOADED), (0.5, _UNLOADED), (0.8, CAUTION), (1, ALERT)])
-_NUMBERED = 130  # buses up to which each shows its number
+_DASHES = (0, (2.5, 1.5))
+_HEAVY = 90  # percent
+_LEGIBLE = 4.5  # points; buses show their numbers where type of this size fits
 
 
 def grid_map(result: Result, ax: Axes) -> None:
-    """The grid by region, laid out from its graph. A branch's width shows its active power, and its colour its loading."""
+    """The grid by region, laid out from its graph. A branch's width shows its power, and its colour its loading."""
     view = take_snapshot(result, "internal_bus", "dcline")
-    numbers = pd.Index(view.bus["bus"])
+    nodes = _nodes(view)
+    numbers = pd.Index(view.bus["bus"].iloc[nodes])
     near, far = (numbers.get_indexer(view.branch[end]) for end in ("from_bus", "to_bus"))
     known = (near >= 0) & (far >= 0)
     near, far = near[known], far[known]
     position = layout(len(numbers), near, far)
-    is_tie = view.region[near] != view.region[far]
-    scale = float(np.clip(11 / np.sqrt(len(numbers)), 0.16, 1.2))
-    _draw_branches(ax, view.branch[known], position[np.column_stack([near, far])], is_tie, scale)
-    # The tables list a bus that a closed switch fused into another, but all its branches end at that other.
-    shown = np.isin(np.arange(len(numbers)), [near, far]) | ~view.bus.duplicated(["vm_pu", "va_degree"], keep=False)
-    _draw_buses(ax, view, position, np.asarray(shown), scale)
-    ties = [Line2D([], [], color=INK, linestyle=(0, (2.5, 1.5)), label=f"Tie lines ({is_tie.sum():,})")]
-    legend_above(ax, view.region_handles() + (ties if is_tie.any() else []), columns=7)
+    ends, is_tie = position[np.column_stack([near, far])], view.region[nodes[near]] != view.region[nodes[far]]
+    dot = _dot_size(position, ends)
+    _draw_branches(ax, view.branch[known], ends, is_tie, dot)
+    _draw_buses(ax, position, [str(number) for number in numbers], view.colours()[nodes], dot)
+    ties = [Line2D([], [], color=INK, linestyle=_DASHES, label=f"Tie lines ({is_tie.sum():,})")]
+    legend_above(ax, view.region_handles() + (ties if is_tie.any() else []))
     ax.set(xticks=[], yticks=[], frame_on=False)
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.03)
     view.mark_time(ax)
 
 
-def _draw_branches(ax: Axes, branch: pd.DataFrame, ends: Array, is_tie: Array, scale: float) -> None:
+def _nodes(view: Snapshot) -> Array:
+    """Return the rows of the buses to draw. One that a closed switch fused into another has no branch of its own."""
+    has_branch = view.bus["bus"].isin(view.branch[["from_bus", "to_bus"]].to_numpy().ravel()).to_numpy()
+    voltage = view.bus["vm_pu"].to_numpy() + 1j * view.bus["va_degree"].to_numpy()
+    return np.flatnonzero(has_branch | ~np.isin(voltage, voltage[has_branch]))
+
+
+def _dot_size(position: Array, ends: Array) -> float:
+    """Return a bus's diameter in points: as large as leaves the branches between them visible."""
+    points_per_unit = 1 / max(np.ptp(position.real) / 580, np.ptp(position.imag) / 390, 1e-9)
+    spacing = np.quantile(np.abs(ends[:, 0] - ends[:, 1]), 0.3) * points_per_unit if len(ends) else np.inf
+    return float(np.clip(min(0.6 * spacing, 130 / np.sqrt(len(position))), 1.4, 14))
+
+
+def _draw_branches(ax: Axes, branch: pd.DataFrame, ends: Array, is_tie: Array, dot: float) -> None:
     segments = np.stack([ends.real, ends.imag], axis=-1)
     power, loading = np.nan_to_num(branch["p_from_mw"].abs().to_numpy()), branch["loading_percent"].to_numpy(float)
-    width = (0.7 + 2.8 * np.sqrt(power / (power.max(initial=0) or 1))) * np.sqrt(scale)
-    width = np.where(loading >= 90, np.maximum(width, 2), width)  # or those that matter vanish in a large grid
-    order = np.argsort(np.nan_to_num(loading), kind="stable")
-    lines = LineCollection(list(segments[order]), linewidths=width[order], cmap=_LOADING, norm=Normalize(0, 100))
-    lines.set(array=np.nan_to_num(loading[order]), capstyle="round", rasterized=len(branch) > MANY, zorder=1)
-    ax.add_collection(lines)
-    dashes = LineCollection(
-        list(segments[is_tie]), colors=INK, linewidths=1.3 * scale**0.3, zorder=3 if scale < 0.4 else 1.5
-    )
-    dashes.set(linestyle=(0, (2.5, 1.5)), rasterized=is_tie.sum() > MANY)
-    ax.add_collection(dashes)
-    if scale < 0.4 and (heavy := loading >= 90).any():  # over the buses, which would hide them
-        colours = _LOADING(loading[heavy] / 100)
-        ax.add_collection(
-            LineCollection(list(segments[heavy]), colors=colours, linewidths=2, capstyle="round", zorder=4)
-        )
+    width = min(0.2 + dot / 20, 0.8) + 2.6 * np.sqrt(power / (power.max(initial=0) or 1))
+    is_heavy = loading >= _HEAVY
+    on_top = 3 if dot < 3 else 1.5  # tiny dots would hide the branches that matter
+
+    def draw(chosen: Array, **style: Any) -> LineCollection:
+        lines = LineCollection(list(segments[chosen]), rasterized=chosen.sum() > MANY, **style)
+        ax.add_collection(lines)
+        return lines
+
+    shades = {"cmap": _LOADING, "norm": Normalize(0, 100), "capstyle": "round"}
+    lines = draw(~is_heavy, array=np.nan_to_num(loading[~is_heavy]), linewidths=width[~is_heavy], zorder=1, **shades)
+    draw(is_heavy, array=loading[is_heavy], linewidths=np.maximum(width[is_heavy], 2), zorder=on_top, **shades)
+    draw(is_tie, colors=INK, linewidths=min(0.6 + dot / 10, 1.3), linestyles=[_DASHES], zorder=on_top + 0.1)
     if np.isfinite(loading).any():
         bar = ax.figure.colorbar(lines, ax=ax, label="Loading (%)", shrink=0.45, aspect=22, pad=0.01)
         bar.outline.set(visible=False)
 
 
-def _draw_buses(ax: Axes, view: Snapshot, position: Array, shown: Array, scale: float) -> None:
-    points, is_numbered = position[shown], len(position) <= _NUMBERED
-    ax.scatter(
-        points.real,
-        points.imag,
-        s=(125 if is_numbered else 60) * scale**1.7,
-        c=view.colours()[shown],
-        edgecolors="white",
-        linewidths=0.6 * scale if scale > 0.3 else 0,
-        rasterized=len(points) > MANY,
-        zorder=2,
-    )
-    if is_numbered:
-        for point, number in zip(points, view.bus["bus"][shown], strict=True):
-            if len(str(number)) <= 3:
-                style = {"color": "white", "ha": "center", "va": "center_baseline", "fontsize": 5.2 * scale}
-                ax.text(point.real, point.imag, str(number), style).set_in_layout(False)
+def _draw_buses(ax: Axes, points: Array, numbers: list[str], colours: Array, dot: float) -> None:
+    ax.scatter(points.real, points.imag, dot**2, colours, linewidths=0, rasterized=len(points) > MANY, zorder=2)
+    font_size = min(1.35 * dot / max(2.3, *map(len, numbers)), 8)
+    if font_size >= _LEGIBLE:
+        style = {"color": "white", "ha": "center", "va": "center_baseline", "fontsize": font_size}
+        for point, number in zip(points, numbers, strict=True):
+            ax.text(point.real, point.imag, number, style).set_in_layout(False)

@@ -34,9 +34,11 @@ def voltages(result: Result, ax: Axes) -> None:
     for column in ("vm_min_pu", "vm_max_pu"):
         limit = view.bus[column].to_numpy(float)[order]
         limit = np.where((limit > 0.5) & (limit < 1.5), limit, np.nan)  # wider ones stand for no limit
-        edges = np.arange(len(limit) + 1) - 0.5
-        ax.plot(edges, np.append(limit, limit[-1]), drawstyle="steps-post", color=ALERT, linewidth=0.9, zorder=1.8)
-    legend_above(ax, [*view.region_handles(), Line2D([], [], color=ALERT, linewidth=0.9, label="Limits")], columns=7)
+        edges = np.flatnonzero(np.diff(limit, prepend=np.inf, append=np.inf) != 0)
+        levels = limit[edges[:-1]]
+        known = np.isfinite(levels)
+        ax.hlines(levels[known], edges[:-1][known] - 0.5, edges[1:][known] - 0.5, ALERT, linewidth=1, zorder=2.5)
+    legend_above(ax, [*view.region_handles(), Line2D([], [], color=ALERT, linewidth=0.9, label="Limits")])
 
 
 def prices(result: Result, ax: Axes) -> None:
@@ -46,7 +48,7 @@ def prices(result: Result, ax: Axes) -> None:
     low, high = ax.get_ylim()
     if high - low < 0.01 * abs(high):  # one price everywhere: do not magnify its rounding errors
         ax.set_ylim(low - 0.02 * abs(high), high + 0.02 * abs(high))
-    legend_above(ax, view.region_handles(), columns=7)
+    legend_above(ax, view.region_handles())
 
 
 def loading(result: Result, ax: Axes) -> None:
@@ -64,8 +66,12 @@ def loading(result: Result, ax: Axes) -> None:
 
 
 def _draw_by_bus(ax: Axes, view: Snapshot, column: str, label: str) -> Array:
-    """Draw a dot for each bus, region after region, and return the buses' order."""
-    order = np.argsort(view.region, kind="stable")
+    """Draw a dot for each bus, region after region, and return the buses' order.
+
+    In a large grid, buses with the same voltage limits stand together, so that the limits show as lines.
+    """
+    limits = [view.bus["vm_min_pu"], view.bus["vm_max_pu"]] if len(view.bus) > MANY else []
+    order = np.lexsort([*limits, view.region])
     numbers, values = view.bus["bus"].to_numpy()[order], view.bus[column].to_numpy(float)[order]
     area = np.clip(200 / np.sqrt(len(order)), 2.5, 30)
     ax.scatter(

@@ -48,7 +48,7 @@ def write_figures(subject: Result | Comparison, folder: Path) -> None:
 
 
 def _convergence(subject: Result | Comparison, plot: Plot, folder: Path) -> str:
-    residual = "Consensus violation" if has_consensus(subject) else "Stationarity"
+    residual = "Consensus violation" if isinstance(subject, Comparison) and has_consensus(subject) else "Residuals"
     axes = {"rounds": "rounds", "seconds": "the time spent in them", "floats": "the floats sent, both ways"}
     if not any(run.floats_sent for run in runs(subject)):
         del axes["floats"]
@@ -63,9 +63,10 @@ def _figure(plot: Plot, name: str, against: str = "rounds", caption: str = "", f
     """Return a plot as an embedded image. The one against rounds also goes into `folder` as a PNG file."""
     try:
         figure = new_figure(plot, name, against)
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        figure.set_layout_engine(None)  # or each saving would draw the figure twice
         image = base64.b64encode(render(figure, "svg")).decode()
         if folder is not None and against == "rounds":
-            figure.set_layout_engine("none")  # it is laid out already
             write_bytes(folder / f"{name}.png", render(figure, "png"))
     except (ValueError, ArithmeticError, LookupError) as error:  # the point of a diverged run must not lose its tables
         warnings.warn(f"The plot {name} could not be drawn ({error}).", RuntimeWarning, stacklevel=1)
