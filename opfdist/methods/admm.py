@@ -20,7 +20,7 @@ _RHO = 0.5
 _MEMORY = 50
 _RELAXATION = 1.5
 _BALANCE_EVERY = 10  # rounds at first; later a tenth of those so far, so that the penalties settle
-_LARGEST_CHANGE = 3.0
+_LARGEST_CHANGE = 2.0
 _LARGEST_DRIFT = 1e8  # from the first penalties
 
 
@@ -86,6 +86,9 @@ class Balance:
         # A row that has nearly converged follows the others, and all are drawn back towards their first penalties.
         primal, dual = self._squares + 0.01 * self._squares.mean(axis=1, keepdims=True)
         change = np.clip((primal / dual * self._first / penalties) ** 0.25, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+        drift = penalties / self._first
+        if 4 * (self._squares[0] / drift).sum() > (self._squares[1] * drift).sum():
+            change = np.maximum(change, 1)  # the mismatch is what holds the run back, so no penalty may fall
         self._squares[:] = 0
         return np.clip(penalties * change, self._first / _LARGEST_DRIFT, self._first * _LARGEST_DRIFT)
 
