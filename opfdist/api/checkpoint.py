@@ -96,7 +96,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
     if os.path.isdir(path):
         raise InputError(f"{name}: this is a folder, not a checkpoint. To start from a saved result, use warm_start.")
     try:
-        with NpzFile(os.fspath(path)) as archive:
+        with open(path, "rb") as file, NpzFile(file) as archive:
             header = _read_header(archive)
             if header["version"] > VERSION:
                 raise InputError(
@@ -131,7 +131,7 @@ def require_checkpoint_place(path: str | os.PathLike[str]) -> None:
         with tempfile.TemporaryFile(dir=folder):
             pass
         if target.is_file() and target.stat().st_size:
-            with NpzFile(os.fspath(target)) as archive:
+            with target.open("rb") as file, NpzFile(file) as archive:
                 _read_header(archive)
     except OSError as error:
         raise InputError(f"{target}: the checkpoint cannot be written ({error.strerror}).") from None

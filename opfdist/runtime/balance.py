@@ -25,9 +25,9 @@ def share_out(sizes: Sequence[int], count: int, pinned: Mapping[int, int] | None
 
 def workers_that_pay(sizes: Sequence[int], forked: bool) -> int:
     """Return 1 for this process alone. No round is faster than its largest part, which caps the useful number."""
-    share = max(*sizes, FORKED_SHARE if forked else SPAWNED_SHARE)
-    count = math.ceil(sum(sizes) / share - 0.25) if share == max(sizes) else sum(sizes) // share
-    return max(1, min(count, usable_cores()))
+    worth_starting = sum(sizes) // (FORKED_SHARE if forked else SPAWNED_SHARE)
+    kept_busy = math.ceil(sum(sizes) / max(*sizes, 1) - 0.25)  # the last worker gets at least a quarter of a share
+    return max(1, min(worth_starting, kept_busy, usable_cores()))
 
 
 def usable_cores() -> int:

@@ -43,15 +43,13 @@ class ActorLink:
         self._client, self._class = client, _actor_class()
         self._future = client.submit(self._class, opfdist.__version__, actor=True, workers=[address], pure=False)
         self._actor: Any = None
-        self._unsent: bytes | None = None
         self._reply: Any = None
 
     def send(self, data: bytes) -> None:
-        """The first request waits for `receive` if the actor is not up yet, so that all actors start side by side."""
-        self._unsent = data
+        self._reply = None
         if self._future.status == "finished":
             with suppress(RuntimeError):  # lost just now; `receive` reports it
-                self._reply, self._unsent = self._handle().answer(data), None
+                self._reply = self._handle().answer(data)
 
     def start(self) -> None:
         """Wait until the actor is up, or its worker is gone."""
@@ -62,23 +60,14 @@ class ActorLink:
 
     def receive(self) -> bytes:
         """Dask may never resolve a call to a dead actor, so the scheduler's word on it is watched as well."""
-        while self._unsent is None and self._future.status == "finished":
+        while self._reply is not None and self._future.status == "finished":
+            was_done = self._reply.done()  # then even a TimeoutError is the call's own, not the end of this poll
             try:
-                return bytes(self._reply.result(timeout=_POLL))
-            except TimeoutError:
-                if self._reply.done() and not self._timed_out_by_chance():
-                    break
+                return bytes(self._reply.result(timeout=None if was_done else _POLL))
             except OSError:
-                break
+                if was_done:
+                    break
         raise LinkLost(f"was lost with the Dask worker {self.name}")
-
-    def _timed_out_by_chance(self) -> bool:
-        """Tell a reply that came just after the poll ended from a connection that timed out."""
-        try:
-            self._reply.result()
-        except OSError:
-            return False
-        return True
 
     def _handle(self) -> Any:
         if self._actor is None:
@@ -116,8 +105,8 @@ class ClusterPool:
                 f"The Dask scheduler at {self._client.scheduler.address} has no workers. "
                 f"Start some with `dask worker {self._client.scheduler.address}`."
             )
-        for name in sorted(set(pins.values()) - workers.keys()):
-            raise InputError(f"pin: no Dask worker is named {name!r}. The workers are {', '.join(workers)}.")
+        if absent := sorted(set(pins.values()) - workers.keys()):
+            raise InputError(f"pin: no Dask worker is named {absent[0]!r}. The workers are {', '.join(workers)}.")
         names = list(workers)
         pinned = {number: names.index(name) for number, name in pins.items()}
         shares = dict(zip(names, share_out([part.size for part in parts], len(names), pinned), strict=True))

@@ -1,8 +1,18 @@
 """The ways in which a runtime fails."""
 
+from opfdist.errors import InputError
+
 
 class WorkerError(RuntimeError):
     """A worker is lost for good. The message says which agents it held."""
+
+
+class CannotSend(InputError):
+    """The parts hold something that cannot reach a worker."""
+
+
+class CannotStart(WorkerError):
+    """The system refuses another process."""
 
 
 class LinkLost(Exception):

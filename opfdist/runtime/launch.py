@@ -3,17 +3,27 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import OpenBLASController, register, threadpool_limits
 
 from opfdist.problem.separable import SeparableProblem
 from opfdist.runtime.agents import Agents, InProcess
 from opfdist.runtime.balance import workers_that_pay
+from opfdist.runtime.errors import CannotSend, CannotStart
 from opfdist.runtime.placement import Placement
 from opfdist.runtime.processes import ProcessPool, may_fork
-from opfdist.runtime.remote import CannotSend, Remote
+from opfdist.runtime.remote import Remote
 
 BuildAgents = Callable[[SeparableProblem], Agents]
 _EARLY_WORKERS = 16  # at most this many start before the number of parts is known
+
+
+class _CasadiBlas(OpenBLASController):
+    """The casadi wheel holds its own OpenBLAS, under a name that threadpoolctl does not know."""
+
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
+register(_CasadiBlas)
 
 
 @contextmanager
@@ -46,10 +56,10 @@ class _LocalRuntime:
         sizes = [part.size for part in problem.parts]
         count = min(self._workers or workers_that_pay(sizes, may_fork()), len(sizes))
         if count > 1:
-            self._pool.resize(count)
             try:
+                self._pool.resize(count)
                 return Agents(problem, self._remote)
-            except CannotSend:
+            except (CannotSend, CannotStart):
                 if self._workers is not None:
                     raise
         self._remote.close()

@@ -17,7 +17,7 @@ from typing import IO
 
 from opfdist.problem.separable import Part
 from opfdist.runtime.balance import share_out
-from opfdist.runtime.errors import LinkLost, WorkerError
+from opfdist.runtime.errors import CannotStart, LinkLost
 from opfdist.runtime.remote import Link
 from opfdist.runtime.wire import read_frame, write_frame
 from opfdist.runtime.worker import GREETING, serve
@@ -124,7 +124,7 @@ class ProcessPool:
             try:
                 self._links.append((_fork(self._links) if may_fork() else None) or _spawn())
             except OSError as error:
-                raise WorkerError(f"A worker process cannot be started ({error}). Try fewer workers.") from None
+                raise CannotStart(f"A worker process cannot be started ({error}). Try fewer workers.") from None
         return self._links[-1]
 
 
@@ -137,7 +137,7 @@ def may_fork() -> bool:
 
 def _fork(others: Sequence[ProcessLink]) -> ProcessLink | None:
     """Return None if a library had threads of its own: the child may then hold a lock that nobody will release."""
-    (requests_out, requests_in), (replies_out, replies_in) = os.pipe(), os.pipe()
+    (requests_out, requests_in), (replies_out, replies_in) = _pipe(), _pipe()
     inherited = [requests_in, replies_out, *(stream.fileno() for link in others for stream in link.streams)]
     parent = os.getpid()
     with warnings.catch_warnings():
@@ -156,6 +156,17 @@ def _fork(others: Sequence[ProcessLink]) -> ProcessLink | None:
             return link
     link.close()
     return None
+
+
+def _pipe() -> list[int]:
+    """Avoid the descriptors 0 to 2, which are free if a standard stream is closed: the worker resets them."""
+    import fcntl
+
+    ends = os.pipe()
+    moved = [fcntl.fcntl(end, fcntl.F_DUPFD_CLOEXEC, 3) for end in ends]
+    for end in ends:
+        os.close(end)
+    return moved
 
 
 def _spawn() -> ProcessLink:

@@ -9,9 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from opfdist.errors import InputError
 from opfdist.problem.separable import Part
-from opfdist.runtime.errors import LinkLost, MissingModule, SidesLost, WorkerError
+from opfdist.runtime.errors import CannotSend, LinkLost, MissingModule, SidesLost, WorkerError
 from opfdist.runtime.host import Call, Effect
 from opfdist.runtime.journal import Journal
 from opfdist.runtime.wire import pack_code, pack_data
@@ -36,10 +35,6 @@ class Pool(Protocol):
     def replace(self, link: Link) -> Link: ...
 
     def close(self) -> None: ...
-
-
-class CannotSend(InputError):
-    """The parts hold something that cannot reach a worker."""
 
 
 @dataclass

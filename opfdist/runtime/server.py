@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from opfdist.errors import InputError
-from opfdist.runtime.errors import LinkLost, MissingModule
+from opfdist.runtime.errors import CannotSend, LinkLost, MissingModule
 from opfdist.runtime.host import Call, Host
 from opfdist.runtime.wire import pack_code, pack_data
 
@@ -61,6 +61,8 @@ def _unpack(data: bytes) -> Any:
         return pickle.loads(data)
     except ModuleNotFoundError as error:
         raise MissingModule(error.name) from None
+    except Exception as error:
+        raise CannotSend(f"A worker cannot unpickle the problem ({error!r}). Run with workers=1.") from None
 
 
 def _pack_error(error: BaseException) -> bytes:

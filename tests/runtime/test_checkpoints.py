@@ -28,7 +28,7 @@ def test_a_resumed_run_reaches_the_same_answer(tmp_path, method, rounds):
     options = {"case": "case14", "method": method, "regions": 2}
     whole = opfdist.solve(**options)
     rounds = min(rounds, whole.iterations - 3)
-    first = opfdist.solve(**options, max_iter=rounds, checkpoint=tmp_path / "run", workers=2)
+    first = opfdist.solve(**options, max_iter=rounds, checkpoint=tmp_path / "run")
     result = opfdist.solve(**options, resume=tmp_path / "run", checkpoint=tmp_path / "run")
     assert (first.status, result.status) == ("iteration_limit", "optimal")
     assert result.objective == pytest.approx(whole.objective, rel=1e-3 if method == "admm" else 1e-5)
@@ -149,6 +149,6 @@ def test_unusable_paths_are_refused_before_the_solve(solve, tmp_path):
 
 def test_a_warm_start_from_a_result_or_its_folder(solve, reference, tmp_path):
     reference.save(tmp_path)
-    from_result, from_folder = solve(warm_start=reference), solve(warm_start=tmp_path, workers=2)
+    from_result, from_folder = solve(warm_start=reference), solve(warm_start=tmp_path)
     assert from_folder.iterations == from_result.iterations < reference.iterations
     assert from_folder.objective == pytest.approx(reference.objective, rel=1e-5)

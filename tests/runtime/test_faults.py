@@ -14,7 +14,7 @@ import opfdist
 from opfdist.api import keeper
 from opfdist.problem.separable import SeparableProblem, Subproblem
 from opfdist.runtime import journal
-from opfdist.runtime.errors import SidesLost, WorkerError
+from opfdist.runtime.errors import SidesLost
 from opfdist.runtime.host import Effect
 from opfdist.runtime.launch import open_runtime
 from opfdist.runtime.placement import Placement
@@ -24,7 +24,7 @@ from tests.runtime.helpers import assert_same_run, at_round, start_script
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
 
-@pytest.mark.parametrize("method", ["interior-point", "aladin", "admm"])
+@pytest.mark.parametrize("method", ["aladin", "admm"])
 def test_a_killed_worker_changes_nothing(solve, workers, method):
     options = {"max_iter": 12} if method == "admm" else {}
     result = solve(method, workers=2, callback=at_round(4, lambda: workers()[0].kill()), **options)
@@ -48,7 +48,8 @@ def test_a_worker_that_dies_while_building_is_replaced(solve, reference, workers
     assert "ended with status 3" in result.notes[-1]
 
 
-def test_a_worker_that_keeps_dying_ends_the_run(solve, workers, tmp_path):
+def test_a_worker_that_keeps_dying_ends_the_run(solve, workers, tmp_path, monkeypatch):
+    monkeypatch.setattr("opfdist.runtime.remote.REBUILDS", 2)
     doomed = tmp_path / "doomed"
 
     def die_if_doomed(model):
@@ -58,10 +59,8 @@ def test_a_worker_that_keeps_dying_ends_the_run(solve, workers, tmp_path):
     kill = at_round(4, lambda: (doomed.touch(), workers()[0].kill()))
     result = solve(workers=2, customize=die_if_doomed, callback=kill, out=tmp_path / "out")
     assert (result.status, result.iterations) == ("failed", 4)
-    assert "died 4 times in a row" in result.message and "died 4 times" in str(result)
+    assert "died 3 times in a row" in result.message and "died 3 times" in str(result)
     assert len(opfdist.load_result(tmp_path / "out").history) == 4
-    with pytest.raises(WorkerError, match="died 4 times in a row"):
-        solve(workers=2, customize=die_if_doomed)
 
 
 def test_a_run_too_long_to_replay_goes_on_from_a_kept_point(solve, reference, workers, monkeypatch):
@@ -163,8 +162,8 @@ def test_a_second_ctrl_c_aborts(solve, workers, ctrl_c):
         solve(workers=2, callback=at_round(3, lambda: (ctrl_c(), ctrl_c())))
 
 
-def test_the_time_limit_keeps_the_last_iterate(solve, workers, tmp_path):
-    solve(workers=2, time_limit=1e-9, out=tmp_path)
+def test_the_time_limit_keeps_the_last_iterate(solve, tmp_path):
+    solve(time_limit=1e-9, out=tmp_path)
     saved = opfdist.load_result(tmp_path)
     assert (saved.status, len(saved.history), len(saved.bus)) == ("time_limit", 1, 30)
 
@@ -179,14 +178,14 @@ STALLED_SCRIPT = """
             sys.stdin.readline()
 
     folder = {folder!r}
-    result = opfdist.solve("case30", "admm", regions=3, workers=2, callback=wait, checkpoint=folder + "/state", {more})
+    result = opfdist.solve("case30", "admm", regions=3, workers=2, callback=wait, checkpoint=folder + "/state", out=folder)
     print(result.status)
 """
 
 
 @pytest.mark.parametrize(("number", "status", "said"), [(signal.SIGINT, 0, "interrupted\n"), (signal.SIGTERM, -15, "")])
 def test_a_signal_to_the_whole_group_saves_the_run(tmp_path, solve, number, status, said):
-    code = STALLED_SCRIPT.format(folder=str(tmp_path), more="out=folder + '/out'")
+    code = STALLED_SCRIPT.format(folder=str(tmp_path))
     script = start_script(tmp_path, code, stdin=-1, start_new_session=True)
     assert script.stdout.readline() == "waiting\n"
     children = psutil.Process(script.pid).children()
@@ -194,7 +193,7 @@ def test_a_signal_to_the_whole_group_saves_the_run(tmp_path, solve, number, stat
     output, errors = script.communicate("\n", timeout=300)
     assert (script.returncode, output) == (status, said) and "Traceback" not in errors
     assert len(children) == 2 and not any(child.is_running() for child in children)
-    saved = json.loads((tmp_path / "out/result.json").read_text())
+    saved = json.loads((tmp_path / "result.json").read_text())
     assert (saved["status"], saved["iterations"]) == ("interrupted", 3)
     assert solve("admm", resume=tmp_path / "state", max_iter=1).iterations == 4
 

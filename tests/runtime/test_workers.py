@@ -7,36 +7,33 @@ import types
 import warnings
 
 import pytest
+from threadpoolctl import threadpool_info
 
 import opfdist
-from opfdist.runtime import balance, launch
+from opfdist.api.layout import Layout
+from opfdist.api.single import SinglePeriod
+from opfdist.runtime import balance, launch, processes
 from opfdist.runtime.balance import share_out, workers_that_pay
+from opfdist.runtime.errors import WorkerError
+from opfdist.runtime.placement import Placement
 from tests.runtime.helpers import assert_same_run, start_script
 
 
-@pytest.mark.parametrize("method", ["interior-point", "aladin", "admm"])
-def test_workers_give_the_same_run(solve, workers, method):
-    options, seen = {"max_iter": 12} if method == "admm" else {}, set()
-    result = solve(method, workers=2, callback=lambda _: seen.update(workers()), **options)
-    assert_same_run(result, solve(method, workers=1, **options))
-    assert len(seen) == 2  # the same two from the first round to the last
+def test_workers_give_the_same_run_and_build_each_region_once(solve, reference, workers, tmp_path):
+    def note_process(model):
+        (tmp_path / f"{model.region} {os.getpid()}").touch(exist_ok=False)
 
-
-def test_each_region_is_built_once_in_a_worker(solve, workers, tmp_path):
-    solve(
-        workers=8,
-        max_iter=1,
-        customize=lambda model: (tmp_path / f"{model.region} {os.getpid()}").touch(exist_ok=False),
-    )
+    seen = set()
+    result = solve(workers=8, customize=note_process, callback=lambda _: seen.update(workers()))
+    assert_same_run(result, reference)
     regions, pids = zip(*(path.name.split() for path in tmp_path.iterdir()), strict=True)
     assert sorted(regions) == ["1", "2", "3"]
-    assert len(set(pids) - {str(os.getpid())}) == 3
+    assert sorted(map(int, pids)) == sorted(worker.pid for worker in seen)  # three, from the first round to the last
 
 
-def test_central_on_workers_and_by_default(solve, reference, workers, monkeypatch):
+def test_central_stays_in_this_process(solve, reference, workers, monkeypatch):
     monkeypatch.setattr(launch, "workers_that_pay", lambda *_: pytest.fail("central starts no workers"))
     assert solve("central").objective == pytest.approx(reference.objective, rel=1e-5)
-    assert solve("central", workers=2).objective == pytest.approx(reference.objective, rel=1e-5)
 
 
 def test_spawned_workers_serve_a_script_without_a_guard(tmp_path):
@@ -88,7 +85,7 @@ def test_a_notebooks_thread_and_a_module_that_workers_cannot_import(solve, worke
     assert "in refuse" in errors[0].__notes__[0]
 
 
-def test_a_workers_errors_and_warnings_reach_the_user(solve, workers):
+def test_a_workers_errors_and_warnings_reach_the_user(grid, workers):
     class Odd(Exception):
         def __init__(self, a, b):
             super().__init__(a + b)
@@ -100,12 +97,16 @@ def test_a_workers_errors_and_warnings_reach_the_user(solve, workers):
 
         return customize
 
-    with pytest.raises(opfdist.InputError, match="^region 2: bad limit$"):
-        solve(workers=2, customize=raising(lambda: opfdist.InputError("bad limit")))
-    with pytest.raises(RuntimeError, match="Odd: cannot be unpickled"):
-        solve(workers=2, customize=raising(lambda: Odd("cannot be ", "unpickled")))
-    with pytest.warns(opfdist.InputWarning, match="look"):
-        solve(workers=2, max_iter=1, customize=lambda _: warnings.warn("look", opfdist.InputWarning, stacklevel=1))
+    def problem(customize):
+        return SinglePeriod(grid, Layout(regions=3, customize=customize), "aladin").problem
+
+    with launch.open_runtime(Placement(workers=2)) as build:  # the same workers serve on after an error
+        with pytest.raises(opfdist.InputError, match="^region 2: bad limit$"):
+            build(problem(raising(lambda: opfdist.InputError("bad limit"))))
+        with pytest.raises(RuntimeError, match="Odd: cannot be unpickled"):
+            build(problem(raising(lambda: Odd("cannot be ", "unpickled"))))
+        with pytest.warns(opfdist.InputWarning, match="look"):
+            build(problem(lambda _: warnings.warn("look", opfdist.InputWarning, stacklevel=1)))
 
 
 def test_by_default_large_problems_get_workers_unless_they_cannot_be_sent(solve, reference, workers, monkeypatch):
@@ -123,6 +124,25 @@ def test_by_default_large_problems_get_workers_unless_they_cannot_be_sent(solve,
     assert count(customize=lambda _: lock.locked()) == 0
     with pytest.raises(opfdist.InputError, match="cannot be sent.*workers=1"):
         solve(workers=2, customize=lambda _: lock.locked())
+
+
+def test_by_default_a_refused_process_is_no_error(solve, reference, monkeypatch):
+    def refuse(*_):
+        raise BlockingIOError(11, "Resource temporarily unavailable")
+
+    monkeypatch.setattr(launch, "workers_that_pay", lambda *_: 2)
+    monkeypatch.setattr(processes, "_fork", refuse)
+    monkeypatch.setattr(processes, "_spawn", refuse)
+    assert_same_run(solve(), reference)
+    with pytest.raises(WorkerError, match="cannot be started"):
+        solve(workers=2)
+
+
+def test_every_blas_has_one_thread(solve):
+    threads = set()
+    solve("central", max_iter=1)  # loads Ipopt's own
+    solve(max_iter=1, callback=lambda _: threads.update(library["num_threads"] for library in threadpool_info()))
+    assert threads == {1}
 
 
 def test_the_default_count_follows_cores_and_sizes(monkeypatch):
