@@ -178,7 +178,8 @@ STALLED_SCRIPT = """
             sys.stdin.readline()
 
     folder = {folder!r}
-    result = opfdist.solve("case30", "admm", regions=3, workers=2, callback=wait, checkpoint=folder + "/state", out=folder)
+    files = dict(checkpoint=folder + "/state", out=folder)
+    result = opfdist.solve("case30", "admm", regions=3, workers=2, callback=wait, **files)
     print(result.status)
 """
 
