@@ -1,0 +1,101 @@
+"""One step of a fleet's closed loop, as a sharing problem: the homes' plans must add up to the operator's wish."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from opfdist.api.fleet_options import FleetOptions
+from opfdist.api.fleet_scenario import Scenario
+from opfdist.api.formulation import Findings, Formulation
+from opfdist.arrays import Array
+from opfdist.errors import InputError
+from opfdist.methods.base import Method, Run, WarmStart
+from opfdist.methods.sharing import admm, aladin, central
+from opfdist.methods.sharing.members import Members, Situation, report_plans
+from opfdist.models.household import HomeBatch
+from opfdist.problem.batch.statement import SharingProblem
+from opfdist.results.fleet import Moves, worst_violation
+from opfdist.results.result import Result
+from opfdist.runtime.agents import Agents
+
+_METHODS = {"aladin": aladin.METHOD, "admm": admm.METHOD, "central": central.METHOD}
+_BATCH = 500  # members: enough to hide Python's overhead, and few enough for the processor's cache
+
+
+class FleetStep(Formulation):
+    """Minimise Σᵢ fᵢ(uᵢ) + σ₀/(T·N²)·‖s‖² subject to Σᵢ(zᵢ − wᵢ) − s = W − Σᵢwᵢ.
+
+    The load enters only as that total. This class also stands in for the homes' meters: it holds each battery's
+    charge, and tells it to that home's agent. The operator is the method, which gets `problem` and the messages.
+    """
+
+    problem: SharingProblem
+
+    def __init__(self, scenario: Scenario, options: FleetOptions) -> None:
+        self.scenario, self.case, self.model = scenario, scenario.name, "households"
+        self.step, self.stored_kwh = 0, scenario.batteries.initial_kwh
+        self.plan: Moves | None = None  # that of the last solve
+        count, horizon = len(scenario.homes), scenario.horizon
+        given = vars(scenario.batteries) | {"step_hours": scenario.step_hours, "weight": options.home_weight}
+        figures = np.array([np.broadcast_to(values, count) for values in given.values()])
+        owners = np.flatnonzero(scenario.batteries.capacity_kwh > 0)
+        parts, self._homes, self._members, self._examples = [], _batches(figures, owners, options.batches), [], []
+        for number, homes in enumerate(self._homes, start=1):
+            unlike, first, members, counts = np.unique(figures[:, homes], True, True, True, axis=1)
+            size = len(counts) * horizon * min(scenario.steps, 10) // 24
+            parts.append(HomeBatch(f"batch {number}", size, horizon, dict(zip(given, unlike, strict=True)), counts))
+            self._members.append(members.ravel())
+            self._examples.append(homes[first])
+        penalty = 2 * options.operator_weight / (horizon * count**2)
+        self.problem = SharingProblem(
+            parts, self._target(), np.ones(horizon), penalty, len(owners), options.home_weight
+        )
+        self.regions = len(parts)
+
+    def _target(self) -> Array:
+        total, reference = self.scenario.outlook(self.step)
+        return reference - total
+
+    def advance(self, stored_kwh: Array) -> None:
+        """Go on to the next step, with the charge that the applied move has left."""
+        self.step, self.stored_kwh = self.step + 1, stored_kwh
+        self.problem = replace(self.problem, rhs=self._target())
+
+    def method(self, name: str) -> Method:
+        def run(run: Run) -> None:
+            situations = [Situation(self.step, {"initial_kwh": self.stored_kwh[homes]}) for homes in self._examples]
+            run.agents.problem = self.problem
+            run.agents.begin(Members, situations)
+            _METHODS[name].run(run)
+
+        return replace(_METHODS[name], run=run)
+
+    def violation(self, agents: Agents) -> float:
+        self.plan = self._fetch(agents)
+        return worst_violation(self.scenario.batteries, self.stored_kwh, self.plan, self.scenario.step_hours)
+
+    def findings(self, agents: Agents, prices: Array) -> Findings:
+        return Findings(self.violation(agents), {})
+
+    def final_state(self, agents: Agents, prices: Array) -> WarmStart:
+        return WarmStart([], prices)
+
+    def warm_start(self, result: Result) -> WarmStart:
+        if result.model != self.model or result.state is None or len(result.state.prices) != self.scenario.horizon:
+            raise InputError("warm_start needs the result of a fleet of homes with the same horizon.")
+        return result.state
+
+    def _fetch(self, agents: Agents) -> Moves:
+        plans = agents.manage(report_plans, [None] * len(agents))
+        moves = np.zeros((3, self.scenario.horizon, len(self.scenario.homes)))
+        for plan, homes, members in zip(plans, self._homes, self._members, strict=True):
+            moves[:, :, homes] = [plan[name][:, members] for name in ("charge", "discharge", "stored")]
+        return Moves(*moves)
+
+
+def _batches(figures: Array, owners: Array, count: int | None) -> list[Array]:
+    """Return each agent's homes."""
+    if count is not None and count > len(owners):
+        raise InputError(f"batches must be at most the number of homes with a battery, {len(owners)}, not {count}.")
+    return np.array_split(owners, count or math.ceil(np.unique(figures[:, owners], axis=1).shape[1] / _BATCH))

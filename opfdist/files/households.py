@@ -1,0 +1,21 @@
+"""Reads the homes' net load: a time column and a column for each home, or Ausgrid's layout."""
+
+from typing import Any
+
+from opfdist.files.ausgrid import AUSGRID_COLUMNS, read_ausgrid
+from opfdist.files.net_load import NetLoad
+from opfdist.files.table import TIME, read_table
+
+
+def read_net_load(source: Any, name: str = "The net load") -> NetLoad:
+    """Read a CSV file, or a DataFrame that messages call `name`."""
+    table = read_table(source, [TIME], AUSGRID_COLUMNS, others=True, name=name)
+    if "customer" in table and "category" in table:
+        return read_ausgrid(table)
+    homes = [column for column in table.columns if column not in ("time", "date")]
+    if not homes:
+        raise table.error(None, "there is no column for a home. Beside the times, give each home's net load in kW")
+    for position, column in enumerate(table.columns, start=1):
+        if column == f"column {position}":  # such as the row numbers that pandas writes
+            raise table.error(None, f"{column} has no header. Name its home, or remove it")
+    return NetLoad(table.source, table.times(), table.step_hours(), homes, table.matrix(homes))
