@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from opfdist.files.ausgrid import AUSGRID_COLUMNS, read_ausgrid
 from opfdist.files.net_load import NetLoad
 from opfdist.files.table import TIME, read_table
@@ -18,4 +20,9 @@ def read_net_load(source: Any, name: str = "The net load") -> NetLoad:
     for position, column in enumerate(table.columns, start=1):
         if column == f"column {position}":  # such as the row numbers that pandas writes
             raise table.error(None, f"{column} has no header. Name its home, or remove it")
-    return NetLoad(table.source, table.times(), table.step_hours(), homes, table.matrix(homes))
+    kw = table.matrix(homes, np.nan)
+    if len(missing := np.argwhere(np.isnan(kw))):
+        row, column = missing[0]
+        others = f", as are {len(missing) - 1:,} more" if len(missing) > 1 else ""
+        raise table.error(row, f"the value of {homes[column][:60]} is missing{others}. Fill the gaps, or cut them out")
+    return NetLoad(table.source, table.times(), table.step_hours(), homes, kw)
