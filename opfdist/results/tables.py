@@ -42,7 +42,7 @@ def stacked_tables(grid: Grid, points: Stack, partition: Partition, own: int | N
     columns = {
         "bus": {name: values[..., ~is_internal] for name, values in buses.items()},
         "gen": _gens(grid, points),
-        "branch": _rows(grid, grid.branch, network.branches.id, branches),
+        "branch": _rows(grid, grid.branch, network.branches.id, branches) | _angles(grid, points),
         "ties": _ties(points, region),
         "dcline": _rows(grid, grid.dcline, network.dclines.id, _powers(points.dcline_flows * network.base_mva)),
         "internal_bus": {name: values[..., is_internal] for name, values in buses.items()},
@@ -96,6 +96,16 @@ def _gens(grid: Grid, points: Stack) -> Columns:
         given[..., at] = np.where(used == given[..., at] / base, given[..., at], used * base)
         limits[f"{ends[0]}_{unit}"], limits[f"{ends[1]}_{unit}"] = np.sort(given * sign + 0.0, axis=0)
     return _rows(grid, gen, live, powers, limits)
+
+
+def _angles(grid: Grid, points: Stack) -> Columns:
+    branches, va = points.network.branches, points.state.va
+    across = np.full((len(va), len(grid.branch)), np.nan)
+    across[:, grid.branch.index.get_indexer(branches.id)] = np.degrees(
+        va[:, branches.from_bus] - va[:, branches.to_bus]
+    )
+    limits = {name: grid.branch[name].to_numpy() for name in ("angle_min_degree", "angle_max_degree")}
+    return {"angle_degree": across, **limits}
 
 
 def _ties(points: Stack, region: Array) -> Columns:

@@ -39,8 +39,13 @@ NODE_COLUMNS = {
 # What only one side knows of an element, with what the other side's piece holds instead.
 _ONLY_AT: dict[tuple[str, bool], dict[str, Any]] = {
     ("branch", True): {
-        **{"g_from_pu": 0.0, "b_from_pu": 0.0, "rate_from_mva": inf, "tap": 1.0, "shift_degree": 0.0},
-        **{"angle_min_degree": -inf, "angle_max_degree": inf},
+        "g_from_pu": 0.0,
+        "b_from_pu": 0.0,
+        "rate_from_mva": inf,
+        "tap": 1.0,
+        "shift_degree": 0.0,
+        "angle_min_degree": -inf,
+        "angle_max_degree": inf,
     },
     ("branch", False): {"g_to_pu": 0.0, "b_to_pu": 0.0, "rate_to_mva": inf},
     ("dcline", True): {

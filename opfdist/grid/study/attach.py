@@ -16,6 +16,7 @@ from opfdist.errors import InputError
 from opfdist.grid.faults import listed
 from opfdist.grid.grid import COLUMNS, Grid, make_table
 from opfdist.grid.islands import settle_islands
+from opfdist.grid.study.alone import expected_voltage
 from opfdist.grid.study.feeder import prepare, with_own_ids
 from opfdist.grid.study.resources import live_bus
 from opfdist.grid.study.spec import Feeder, Study
@@ -75,8 +76,7 @@ def _attachments(feeder: Feeder, case: Grid, upper: Grid) -> Iterator[_Attachmen
         links = []
         for substation, number in zip(substations, _upper_buses(at, grid, heads), strict=True):
             bus = live_bus(upper, number, "at")
-            low, high = upper.bus.at[bus, "vm_min_pu"], upper.bus.at[bus, "vm_max_pu"]
-            expected = (low + high) / 2 if low > 0.5 and high < 1.5 else 1.0
+            expected = float(expected_voltage(upper.bus.at[bus, "vm_min_pu"], upper.bus.at[bus, "vm_max_pu"]))
             columns = substation.branch(upper.bus.at[bus, "base_kv"], expected)
             links.append(columns | {"from_bus": bus, "to_bus": substation.head})
         yield _Attachment(operator, grid, tables, links, feeder.replace_load)

@@ -54,6 +54,8 @@ def _without_sources(grid: Grid, heads: Array) -> Grid:
     if len(others := there.index[~is_source]):
         notes += (f"These gen rows share a bus with the substation's source, and stay: {listed(others)}.",)
     sources = there.index[is_source]
+    if (gen["own_id"].drop(sources) < 0).all() and grid.dcline.empty:  # nothing is left that such a note concerns
+        notes = tuple(note for note in notes if "has no costs" not in note)
     return replace(grid, gen=gen.drop(sources), storage=grid.storage[~grid.storage["gen"].isin(sources)], notes=notes)
 
 

@@ -179,7 +179,7 @@ class Study:
         feeder = make_entry(Feeder, {name: given[name] for name in given if name not in RESOURCES}, place, RESOURCES)
         _ = feeder.joint  # checks its keys now
         for kind in RESOURCES:
-            entries = given.get(kind) or []
+            entries = given.get(kind, [])
             for entry in entries if isinstance(entries, list | tuple) else [entries]:
                 feeder.add(kind, entry)
         names = [feeder.name, *feeder.placements()]

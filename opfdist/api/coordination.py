@@ -1,0 +1,194 @@
+"""What coordination is worth: a study's optimum, against operators who each optimise alone.
+
+Alone, each feeder's operator plans at a fixed price and voltage. The transmission operator then serves the exchange.
+The voltage that it chooses changes the feeders' losses, so the two are repeated until the exchange has settled.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfdist.api.alone import best_effort, require_study, solve_model
+from opfdist.api.controls import Controls
+from opfdist.api.layout import Layout
+from opfdist.api.opf import solve
+from opfdist.arrays import Array
+from opfdist.errors import InputError, suggest
+from opfdist.grid.grid import Grid
+from opfdist.grid.load import load
+from opfdist.grid.network import Network
+from opfdist.grid.per_unit import to_network
+from opfdist.grid.study import keys
+from opfdist.grid.study.alone import (
+    View,
+    expected_voltage,
+    feeder_view,
+    interfaces_into,
+    transmission_view,
+    without_limits,
+)
+from opfdist.methods.settings import Settings
+from opfdist.models.region import build_opf
+from opfdist.options import distribute, require_positive
+from opfdist.partition.assign import assign_regions
+from opfdist.results.check import violations, worst_violation
+from opfdist.results.result import Result
+from opfdist.results.stack import column_of
+from opfdist.results.state import State
+from opfdist.results.tables import opf_tables
+from opfdist.runtime.placement import Placement
+
+_SETTLED, _PASSES = 1e-7, 30
+_BROKEN = 1e-5
+
+
+class _NoPoint(Exception):
+    """The operators alone reach no operating point."""
+
+
+def coordination_value(
+    case: Any,
+    method: str = "aladin",
+    *,
+    price: float | Mapping[str, float] | None = None,
+    voltage: float | None = None,
+    **options: Any,
+) -> Result:
+    """Solve a study, and compare it with the uncoordinated dispatch. The options are those of a one-period `solve`.
+
+    Each feeder plans alone with its imports at `price` a MWh (one for all, or by feeder), and its transmission bus at
+    `voltage` in per unit. The defaults are the coordinated solution's mean price, weighted by load, and the middle of
+    the bus's limits. The Result is the coordinated one, with the table `coordination` and, in `extras`, `saving`,
+    `uncoordinated_cost` and `uncoordinated_violation`. Uncoordinated limits may be broken; a note then says where.
+    """
+    layout, settings, _, controls = distribute(options, Layout, Settings, Placement, Controls)
+    if layout.customize is not None:
+        raise InputError("coordination_value takes no customize, because the operators alone have other models.")
+    require_positive("voltage", voltage)
+    grid = load(case)
+    require_study(grid)
+    _check_price(price, grid.operators[1:])
+    result = solve(grid, method, **options | {"out": None})
+    if result.status == "optimal":
+        result = _compared(result, grid, settings, price, voltage)
+    if controls.out is not None:
+        result.save(controls.out)
+    return result
+
+
+def _check_price(price: Any, feeders: list[str]) -> None:
+    if isinstance(price, Mapping):
+        for name in price.keys() - set(feeders):
+            raise InputError(f"price names {name!r}, which is not a feeder.{suggest(str(name), feeders)}")
+        for name in feeders:
+            keys.require(keys.NUMBER, "price", price.get(name), f"feeder {name!r}")
+    elif price is not None and not keys.NUMBER.accepts(price):
+        raise InputError(f"price must be a number, or a dict by feeder, not {keys.shown(price)}.")
+
+
+def _compared(result: Result, grid: Grid, settings: Settings, price: Any, voltage: float | None) -> Result:
+    network = to_network(grid)
+    operator = column_of(grid.bus, network.buses.id, "operator")
+    upper = operator == grid.operators[0]
+    links = network.branches.take(interfaces_into(network, ~upper))
+    price = _mean_price(result, network, upper) if price is None else price
+    prices = np.array([price[name] if isinstance(price, Mapping) else price for name in operator[links.to_bus]], float)
+    expected = expected_voltage(network.buses.vm_min, network.buses.vm_max)[links.from_bus]
+    assumed = expected if voltage is None else np.full(len(links), float(voltage))
+    try:
+        state = _uncoordinated(network, upper, assumed, prices, result.model, settings)
+    except _NoPoint as cause:
+        extras = dict.fromkeys(("uncoordinated_cost", "uncoordinated_violation", "saving"), np.nan)
+        return replace(result, extras=result.extras | extras, notes=(*result.notes, f"Without coordination, {cause}."))
+
+    alone = opf_tables(grid, network, state, result.model, assign_regions(grid, network))
+    alone["interfaces"] = alone["interfaces"].assign(planned_price=prices, planned_vm_pu=assumed)
+    cost = float(alone["operators"]["cost"].sum())
+    extras = {
+        "uncoordinated_cost": cost,
+        "uncoordinated_violation": worst_violation(network, state, result.model),
+        "saving": cost - result.objective,
+    }
+    both = {"uncoordinated": alone["operators"], "coordinated": result.operators}
+    tables = {"coordination": pd.concat(both, names=["dispatch"]).reset_index(0).reset_index(drop=True)}
+    tables |= {f"uncoordinated_{name}": alone[name] for name in ("bus", "gen", "branch", "interfaces")}
+    notes = (*result.notes, *_broken_limits(grid, network, state, result.model))
+    return replace(result, extras=result.extras | extras, tables=result.tables | tables, notes=notes)
+
+
+def _mean_price(result: Result, network: Network, upper: Array) -> float:
+    prices = result.bus.set_index("bus")["lam_p"].reindex(network.buses.id[upper]).to_numpy()
+    weights = np.where(np.isfinite(prices), network.demand().real[upper].clip(min=1e-12), 0)
+    return float(np.average(np.nan_to_num(prices), weights=weights))
+
+
+def _uncoordinated(network: Network, upper: Array, vm: Array, prices: Array, model: str, settings: Settings) -> State:
+    count, above = len(vm), network.branches.from_bus[interfaces_into(network, ~upper)]
+    feeders = feeder_view(network, ~upper, vm, network.buses.va_start[above], prices)
+    plan = below = _found(best_effort(feeders.network, model, settings), "the feeders find no dispatch of their own")
+    for _ in range(_PASSES):
+        exchange = (below.pg + 1j * below.qg)[-count:]
+        transmission = transmission_view(network, upper, exchange)
+        served = _found(best_effort(transmission.network, model, settings), "the exchange cannot be served")
+        at = (np.cumsum(upper) - 1)[above]
+        feeders = feeder_view(network, ~upper, served.vm[at], served.va[at], prices)
+        flow = _power_flow(feeders.network, plan)
+        below = _found(solve_model(build_opf(flow, model), flow, settings), "the feeders' power flow has no solution")
+        if np.abs((below.pg + 1j * below.qg)[-count:] - exchange).max() < _SETTLED:
+            return _whole([(transmission, served), (feeders, below)])
+    raise _NoPoint(f"the exchange does not settle in {_PASSES} passes")
+
+
+def _found(state: State | None, otherwise: str) -> State:
+    if state is None:
+        raise _NoPoint(otherwise)
+    return state
+
+
+def _power_flow(network: Network, plan: State) -> Network:
+    """Hold all but the generators at reference buses as planned, and let the voltages and flows be what they will."""
+    gens, free = network.gens, np.isfinite(network.buses.va_reference)[network.gens.bus]
+    held = {
+        f"{power}_{end}": np.where(free, getattr(gens, f"{power}_{end}"), planned)
+        for power, planned in (("p", plan.pg), ("q", plan.qg))
+        for end in ("min", "max")
+    }
+    gens = replace(gens, **held, q_per_p=np.full(len(gens), np.nan), capability=0 * gens.capability)
+    planned = {"p": plan.p_dcline, "q_from": plan.q_dcline_from, "q_to": plan.q_dcline_to}
+    lines = replace(network.dclines, **{f"{name}_{end}": planned[name] for name in planned for end in ("min", "max")})
+    return without_limits(replace(network, gens=gens, dclines=lines))
+
+
+def _whole(sides: list[tuple[View, State]]) -> State:
+    """Put each side's values in their places, and leave out those of the sources that stood for the other side."""
+    values = {}
+    for name in vars(sides[0][1]):
+        rows = "dclines" if "dcline" in name else "gens" if name in ("pg", "qg") else "buses"
+        values[name] = np.zeros(len(getattr(sides[0][0], rows)))
+        for view, state in sides:
+            own = getattr(view, rows)
+            values[name][own] = getattr(state, name)[: own.sum()]
+    return State(**values)
+
+
+def _broken_limits(grid: Grid, network: Network, state: State, model: str) -> list[str]:
+    """Name the worst voltage and the worst flow beyond their limits, in their operator's own numbers."""
+    found, notes = violations(network, state, model), []
+    for kind, table, ids in (("vm", grid.bus, network.buses.id), ("flow", grid.branch, network.branches.id)):
+        if kind in found and (count := np.count_nonzero(found[kind] > _BROKEN)):
+            at = int(found[kind].argmax())
+            operator, number = table.loc[ids[at], ["operator", "own_id"]]
+            if kind == "vm":
+                worst = f"{state.vm[at]:.4f} pu at bus {number}"
+            else:
+                element = f"branch {number}" if number >= 0 else "the interface"
+                worst = f"{found[kind][at] * network.base_mva:.4g} MVA too much on {element}"
+            what = "voltage" if kind == "vm" else "flow"
+            notes.append(
+                f"Without coordination, {count} {what} limit{'s are' if count > 1 else ' is'} broken. "
+                f"The worst is {worst} of {operator}."
+            )
+    return notes

@@ -1,0 +1,173 @@
+"""The powers that a feeder can exchange at its interface, within all its limits.
+
+The outline starts from the points that lie farthest in twelve directions. Then its longest side is split, again and
+again, at the boundary point that lies across from the side's middle. So it follows hollows too, which losses cause.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyomo.core import Constraint
+
+from opfdist.api.alone import require_study, solve_model
+from opfdist.api.execute import Clock
+from opfdist.errors import InputError, suggest
+from opfdist.grid.faults import listed
+from opfdist.grid.grid import Grid
+from opfdist.grid.load import load
+from opfdist.grid.network import Network
+from opfdist.grid.per_unit import to_network
+from opfdist.grid.study.alone import expected_voltage, feeder_view, interfaces_into
+from opfdist.methods.settings import Settings
+from opfdist.models.region import build_opf
+from opfdist.options import require_positive
+from opfdist.results.check import worst_violation
+from opfdist.results.result import Result
+from opfdist.results.stack import column_of, stack
+from opfdist.results.state import State
+
+_DIRECTIONS = 12
+_SAME = 1e-4  # points nearer than this share of the interfaces' rating count as one
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    power: complex  # imported, in per unit
+    state: State
+
+
+class _Explorer:
+    """Finds boundary points of a feeder whose last `count` generators stand for its interfaces."""
+
+    def __init__(self, network: Network, count: int) -> None:
+        self._network, self._count, self.solves = network, count, 0
+        self._model = model = build_opf(network, "ac")
+        sources = network.gens.id[-count:].tolist()
+        self._powers = sum(model.pg[gen] for gen in sources), sum(model.qg[gen] for gen in sources)
+
+    def _along(self, direction: complex) -> Any:
+        return direction.real * self._powers[0] + direction.imag * self._powers[1]
+
+    def farthest(self, direction: complex, through: complex | None = None) -> _Point | None:
+        """Go as far as possible in a direction: anywhere, or on the line through a point."""
+        model, across = self._model, 1j * direction
+        model.objective.expr = -self._along(direction)
+        model.del_component("line")
+        if through is not None:
+            model.line = Constraint(expr=self._along(across) == (through * across.conjugate()).real)
+        self.solves += 1
+        state = solve_model(model, self._network, Settings())
+        return state and _Point(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state)
+
+
+def feasible_region(case: Any, feeder: str | None = None, *, voltage: float | None = None, points: int = 40) -> Result:
+    """Return the outline of the P and Q that a study's feeder can import, as the table `pq_region` of a Result.
+
+    They are metered at the transmission bus, which is held at `voltage` in per unit: by default the middle of its
+    limits. A feeder with several interfaces has their sum. Each of the up to `points` points is a solved AC OPF.
+    """
+    require_positive("voltage", voltage)
+    require_positive("points", points, whole=True)
+    if points < _DIRECTIONS:
+        raise InputError(f"points must be {_DIRECTIONS} or more, not {points}.")
+    clock, grid = Clock(), load(case)
+    feeder = _chosen(grid, feeder)
+    clock.lap("read")
+    whole = to_network(grid)
+    inside = column_of(grid.bus, whole.buses.id, "operator") == feeder
+    links = whole.branches.take(interfaces_into(whole, inside))
+    above = whole.buses.take(links.from_bus)
+    vm = expected_voltage(above.vm_min, above.vm_max) if voltage is None else np.full(len(links), float(voltage))
+    network = feeder_view(whole, inside, vm, above.va_start, np.zeros(len(links))).network
+    explorer = _Explorer(network, len(links))
+    clock.lap("build")
+    outline = _outline(explorer, points, _SAME * min(links.rate_from.sum(), 1.0))
+    clock.lap("solve")
+    table = _table(network, outline, len(links))
+    found = f"{len(outline)} points outline" if len(outline) > 1 else "Nothing is flexible, so one point is"
+    return Result(
+        status="optimal" if outline else "infeasible",
+        message=f"{found} what {feeder} can import at {vm[0]:g} pu."
+        if outline
+        else f"No dispatch was found that keeps {feeder} within its limits at {vm[0]:g} pu.",
+        case=grid.name,
+        method="central",
+        model="ac",
+        regions=1,
+        iterations=explorer.solves,
+        objective=math.nan,
+        consensus=0.0,
+        violation=max((worst_violation(network, point.state, "ac") for point in outline), default=math.nan),
+        seconds=clock.seconds(),
+        floats_sent=0,
+        notes=grid.notes,
+        extras={"feeder": feeder, "voltage_pu": float(vm[0]), **_extent(table)},
+        options={"feeder": feeder, "voltage": voltage, "points": points},
+        tables={"pq_region": table},
+    )
+
+
+def _chosen(grid: Grid, feeder: str | None) -> str:
+    require_study(grid)
+    feeders = grid.operators[1:]
+    if feeder is None and len(feeders) > 1:
+        raise InputError(f"{grid.name} has {len(feeders)} feeders, so name one: {listed(feeders)}.")
+    if feeder is not None and feeder not in feeders:
+        raise InputError(
+            f"{grid.name} has no feeder {feeder!r}.{suggest(str(feeder), feeders)} Its feeders are {listed(feeders)}."
+        )
+    return feeder or feeders[0]
+
+
+def _outline(explorer: _Explorer, count: int, same: float) -> list[_Point]:
+    """Return boundary points, anticlockwise."""
+    outline: list[_Point] = []
+    for direction in np.exp(2j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS).tolist():
+        point = explorer.farthest(direction)
+        if point and all(abs(point.power - other.power) > same for other in outline):
+            outline.append(point)
+        if not outline and explorer.solves == 3:
+            break
+    failed: set[_Point] = set()  # the points whose next side could not be split
+    while 1 < len(outline) < count and len(failed) < count:
+        sides = [after.power - point.power for point, after in zip(outline, [*outline[1:], outline[0]], strict=True)]
+        lengths = [0.0 if point in failed else abs(side) for point, side in zip(outline, sides, strict=True)]
+        at = int(np.argmax(lengths))
+        if lengths[at] <= 2 * same:
+            break
+        middle = outline[at].power + sides[at] / 2
+        point = explorer.farthest(-1j * sides[at] / lengths[at], through=middle)
+        if point and abs(point.power - middle) <= lengths[at]:
+            outline.insert(at + 1, point)
+        else:
+            failed.add(outline[at])
+    return outline
+
+
+def _table(network: Network, outline: list[_Point], sources: int) -> pd.DataFrame:
+    """The voltages and the loading show which limit each point meets."""
+    rows = [
+        (
+            point.power.real * network.base_mva,
+            point.power.imag * network.base_mva,
+            point.state.vm[:-sources].min(),
+            point.state.vm[:-sources].max(),
+            np.fmax.reduce(stack([network], [point.state], "ac").loading[0]),
+        )
+        for point in outline
+    ]
+    return pd.DataFrame(rows, columns=["p_mw", "q_mvar", "vm_min_pu", "vm_max_pu", "max_loading_percent"], dtype=float)
+
+
+def _extent(table: pd.DataFrame) -> dict[str, float]:
+    p, q = table["p_mw"], table["q_mvar"]
+    return {
+        "p_min_mw": float(p.min()),
+        "p_max_mw": float(p.max()),
+        "q_min_mvar": float(q.min()),
+        "q_max_mvar": float(q.max()),
+        "area": abs(float(np.dot(p, np.roll(q, -1)) - np.dot(q, np.roll(p, -1)))) / 2,
+    }

@@ -1,0 +1,115 @@
+"""The commands that examine a TSO-DSO study."""
+
+from typing import Annotated, Any
+
+import typer
+
+import opfdist
+from opfdist.api.controls import Controls
+from opfdist.api.layout import Layout
+from opfdist.cli.flags import JsonOption, MethodOption, with_options
+from opfdist.cli.output import conclude, finish, print_json, print_text, tell, working
+from opfdist.methods.settings import Settings
+from opfdist.runtime.placement import Placement
+
+StudyArgument = Annotated[str, typer.Argument(metavar="STUDY", help="A study's .toml file.")]
+VoltageOption = Annotated[
+    float | None,
+    typer.Option("--voltage", metavar="PU", help="The transmission bus's voltage. By default, mid-way in its limits."),
+]
+
+_COMPARED = ("operator", "dispatch", "cost", "import_mw", "curtailment_mw", "losses_mw", "vm_min_pu", "vm_max_pu")
+_SHOWN = 12
+
+
+@with_options(Layout, Settings, Placement, Controls, without=("checkpoint", "resume"))
+def coordination(
+    case: StudyArgument,
+    method: MethodOption = "aladin",
+    price: Annotated[
+        float | None,
+        typer.Option("--price", metavar="X", help="What a feeder pays a MWh. By default, the coordinated mean price."),
+    ] = None,
+    voltage: VoltageOption = None,
+    as_json: JsonOption = False,
+    **options: Any,
+) -> None:
+    """Show what coordination is worth in a study.
+
+    The coordinated optimum is compared with the dispatch in which each feeder plans alone, at a fixed price and
+    voltage, and the transmission grid then serves the exchange.
+
+    Example:
+        opfdist coordination grids/three_feeders.toml --out out
+    """
+    with working(method) as progress:
+        result = opfdist.coordination_value(case, method, price=price, voltage=voltage, callback=progress, **options)
+    if as_json or "coordination" not in result.tables:
+        finish(result, as_json, options.get("out"))
+    from opfdist.results.summary import cost, small
+
+    figures = [
+        ("dispatch", "cost", "violation"),
+        ("uncoordinated", cost(result.extras["uncoordinated_cost"]), small(result.extras["uncoordinated_violation"])),
+        ("coordinated", cost(result.objective), small(result.violation)),
+        ("saving", f"{result.extras['saving']:.6g}", ""),
+    ]
+    table = result.coordination
+    order = table.groupby("dispatch").cumcount().sort_values(kind="stable")
+    rows = table.loc[order.index[order < _SHOWN], list(_COMPARED)]
+    rest = [f"  and {len(table) // 2 - _SHOWN} more operators"] if len(rows) < len(table) else []
+    _print(result, [_aligned(figures, 1), "", _aligned(_cells(rows), 2), *rest])
+    conclude([result.status], options.get("out"))
+
+
+def pq_region(
+    case: StudyArgument,
+    feeder: Annotated[
+        str | None, typer.Option("--feeder", metavar="NAME", help="The feeder, if the study has several.")
+    ] = None,
+    voltage: VoltageOption = None,
+    points: Annotated[int, typer.Option("--points", metavar="N", help="The most points on the outline.")] = 40,
+    out: Annotated[
+        str | None, typer.Option("--out", metavar="DIR", help="Write pq_region.csv and pq_region.png here.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Find the P and Q that a feeder can exchange at its interface.
+
+    Example:
+        opfdist pq-region grids/three_feeders.toml --feeder south --out out
+    """
+    with working():
+        from opfdist.results.folder import require_writable
+        from opfdist.results.summary import figure_rows
+
+        if out is not None:
+            require_writable(out)
+        result = opfdist.feasible_region(case, feeder, voltage=voltage, points=points)
+        if out is not None:
+            result.save(out)
+        if out is not None and result.status == "optimal":
+            result.plot("pq_region", save=f"{out}/pq_region.png")
+    if as_json:
+        print_json(result.to_dict() | {"points": result.pq_region[["p_mw", "q_mvar"]].to_numpy().tolist()})
+        if result.status != "optimal":
+            tell(f"{result.status}: {result.message}")
+    else:
+        _print(result, [_aligned(figure_rows(result.extras), 2)] if result.status == "optimal" else [])
+    conclude([result.status], out)
+
+
+def _cells(table: Any) -> list[Any]:
+    body = [[f"{round(v, 4) + 0.0:.4f}" if isinstance(v, float) else v for v in row] for row in table.to_numpy()]
+    return [list(table.columns), *body]
+
+
+def _aligned(rows: list[Any], texts: int) -> str:
+    from opfdist.results.summary import align
+
+    return align(rows, "  ", range(texts, len(rows[0])))
+
+
+def _print(result: Any, lines: list[str]) -> None:
+    heading = f"{result.case}: {result.status}. {result.message}"
+    print_text("\n".join([heading, *lines, *(f"Note: {note}" for note in result.notes)]))
