@@ -1,5 +1,7 @@
 """Says what an infeasible OPF is short of: capacity in an island, or the limits that have to give."""
 
+import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,12 @@ from opfdist.grid.capacity import Balances, balances
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.models.region import build_opf
-from opfdist.problem.elastic import relax
+from opfdist.problem.elastic import SECONDS, Elastic, relax
 
 _GAP = 1e-6  # per unit; a smaller gap is left to the solver and its tolerance
 _ISLANDS_SHOWN = 3
+_BALANCES = ("p_balance", "q_balance")
+_PLAUSIBLE_VM = 0.3  # per unit beyond a voltage limit
 
 
 def capacity_shortage(network: Network, model: str) -> Diagnosis | None:
@@ -62,13 +66,31 @@ def _gap_in_words(row: dict[str, Any]) -> str:
 
 def diagnose_opf(grid: Grid, network: Network, layout: Layout) -> Diagnosis | None:
     """Name the limits that the uncut grid's OPF has to break. None if it is feasible, or the elastic solve fails."""
-    model = build_opf(network, layout.model)
-    if layout.customize is not None:
-        layout.customize(model)
-    elastic = relax(model, *slack_weights(network))
+
+    def build() -> Any:
+        model = build_opf(network, layout.model)
+        if layout.customize is not None:
+            layout.customize(model)
+        return model
+
+    elastic = relax_opf(build, *slack_weights(network))
     if elastic is None or not elastic.relaxations:
         return None
     return relaxed_diagnosis(relaxed_limits(grid, network, layout.model, elastic), layout.model)
+
+
+def relax_opf(build: Callable[[], Any], weights: dict[str, float], default: float) -> Elastic | None:
+    """Relax the model that `build` makes. Load goes unserved only if no plausible voltages can carry it."""
+
+    def excesses(elastic: Elastic, *names: str) -> list[float]:
+        return [abs(r.needed - r.limit) for r in elastic.relaxations if r.component.rpartition(".")[2] in names]
+
+    deadline = time.monotonic() + SECONDS
+    shedding = relax(build(), weights, default)
+    if shedding is None or not excesses(shedding, *_BALANCES):
+        return shedding
+    served = relax(build(), weights | dict.fromkeys(_BALANCES, np.inf), default, max(deadline - time.monotonic(), 1.0))
+    return served if served is not None and max(excesses(served, "vm"), default=0) <= _PLAUSIBLE_VM else shedding
 
 
 def slack_weights(network: Network) -> tuple[dict[str, float], float]:
@@ -83,7 +105,7 @@ def slack_weights(network: Network) -> tuple[dict[str, float], float]:
     curves = ("power_factor", "capability_lower", "capability_upper")
     weights = {
         **dict.fromkeys([*powers, *curves], power),
-        **dict.fromkeys(["p_balance", "q_balance"], 100 * power),
+        **dict.fromkeys(_BALANCES, 100 * power),
         **dict.fromkeys(["flow_limit_from", "flow_limit_to"], 0.25),  # two rows, each on the square of the loading
         **dict.fromkeys(["va", "cost_segment"], np.inf),
         "flow_limit": 1.0,

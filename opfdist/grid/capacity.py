@@ -32,6 +32,7 @@ class Balances:
         return self.generation[0] + self.imports[0] - self.load - self.losses[1]
 
 
+@np.errstate(all="ignore")  # a bound that overflows is no bound
 def balances(network: Network, model: str, across_dclines: bool = False) -> Balances:
     """Bound the balance of each AC island, or of each set of islands that DC lines join."""
     buses, gens, branches, lines = network.buses, network.gens, network.branches, network.dclines
@@ -75,8 +76,7 @@ def _branch_losses(network: Network, vm: Array) -> Array:
         (branches.rate_from, branches.from_bus, np.abs(branches.tap), branches.shunt_from, near),
         (branches.rate_to, branches.to_bus, 1.0, branches.shunt_to, far),
     ):
-        with np.errstate(divide="ignore"):
-            terminal = rate / np.where(branches.limits_current, 1.0, vm[0, at])
+        terminal = rate / np.where(branches.limits_current, 1.0, vm[0, at])
         currents.append(ratio * terminal + _product(np.abs(shunt), seen[1]))
     by_rating = _times(branches.z_from.real, np.array([np.zeros(len(branches)), np.minimum(*currents) ** 2]))
     series = np.where(branches.z_from == branches.z_to, np.clip(by_rating, *series), series)
