@@ -60,9 +60,9 @@ def _run(net: Any, model: str, options: dict[str, Any]) -> "Result":
         error.result = result
         raise error
     for table, columns in result_tables(assembly, result, is_ac=model == "ac").items():
-        net[f"res_{table}"] = net[f"res_{table}"].assign(
-            **{name: cells.to_numpy(float) for name, cells in columns.items()}
-        )
+        if len(columns):
+            solved = {name: cells.to_numpy(float) for name, cells in columns.items()}
+            net[f"res_{table}"] = net[f"res_{table}"].assign(**solved)
     net.update(OPF_converged=True, res_cost=result.objective)
     return result
 

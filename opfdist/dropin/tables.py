@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from opfdist.grid.pandapower.assembly import Assembly
 from opfdist.grid.pandapower.injections import SIGNS, runs_forward
@@ -17,6 +18,11 @@ _POWERS = ["p_mw", "q_mvar"]
 _FLOWS = ["p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"]
 # The columns of one branch end.
 _END = ("p_{}_mw", "q_{}_mvar", "i_{}_ka", "vm_{}_pu", "va_{}_degree")
+_EMPTY_IN_DC = {
+    **{table: ["q_mvar"] for table in ("bus", *SIGNS) if table != "motor"},
+    **{table: ["q_mvar", "vm_pu"] for table in ("shunt", "ward", "xward")},
+    "dcline": ["q_from_mvar", "q_to_mvar"],
+}
 
 
 def result_tables(assembly: Assembly, result: "Result", is_ac: bool) -> dict[str, pd.DataFrame]:
@@ -26,14 +32,17 @@ def result_tables(assembly: Assembly, result: "Result", is_ac: bool) -> dict[str
     if not is_ac:
         buses["vm_pu"] = np.where(buses.va_degree.isna(), np.nan, 1.0)
         buses["lam_q"] = 0.0 * buses.vm_pu
-    ends = _branch_ends(assembly, result, buses)
-    tables = _branch_tables(ends, assembly.tables) | _element_tables(assembly, result, buses, ends)
-    tables["switch"] = _switch_table(assembly.tables, tables, ends)
-    tables["dcline"] = _dcline_table(assembly, result, buses)
-    tables["bus"] = buses.loc[assembly.tables["bus"].index].join(_bus_powers(assembly.tables, tables))
+    given, ends = assembly.tables, _branch_ends(assembly, result, buses)
+    tables = _branch_tables(ends, given) | _element_tables(assembly, result, buses, ends)
+    if len(given["switch"]):
+        tables["switch"] = _switch_table(given, tables, ends)
+    if len(given["dcline"]):
+        tables["dcline"] = _dcline_table(assembly, result, buses)
+    tables["bus"] = buses.loc[given["bus"].index].join(_bus_powers(given, tables))
+    tables["bus"].loc[given["bus"].in_service & tables["bus"].vm_pu.isna(), ["lam_p", "lam_q"]] = 0.0
     if not is_ac:
-        for table in ("bus", "shunt", *SIGNS):
-            tables[table]["q_mvar"] = np.nan
+        for table in tables.keys() & _EMPTY_IN_DC.keys():
+            tables[table][_EMPTY_IN_DC[table]] = np.nan
     return tables
 
 
@@ -104,19 +113,24 @@ def _element_tables(
     dispatched = _solved(assembly.grid.gen, result.gen, _POWERS)
     # An xward's source lies behind its branch, whose flow is what the bus sees.
     behind = ends[ends.table == "xward"].assign(p_mw=ends.p_from_mw, q_mvar=ends.q_from_mvar)
-    parts = (fixed, impedances, dispatched[dispatched.table != "xward"], behind)
+    kinds = (fixed, impedances, dispatched[dispatched.table != "xward"], behind)
+    parts = pd.concat([kind[["table", "index", *_POWERS]] for kind in kinds if len(kind)])
 
     tables: dict[str, pd.DataFrame] = {}
     for table in ("shunt", *SIGNS):
         rows = assembly.tables[table]
-        tables[table] = sum(_of(part, table)[_POWERS].reindex(rows.index, fill_value=0.0) for part in parts)
+        if rows.empty:
+            continue
+        own = parts[parts.table == table]
+        tables[table] = _summed(rows.index, own["index"], own[_POWERS])
         voltage = buses.loc[rows.bus, ["vm_pu", "va_degree"]].set_axis(rows.index).fillna(0.0)
         if table == "gen":
             tables[table] = tables[table].join(voltage.mul(rows.in_service, axis=0))
         if table in ("shunt", "ward", "xward"):
             tables[table]["vm_pu"] = voltage.vm_pu
-    source = _of(ends, "xward")
-    tables["xward"] = tables["xward"].assign(vm_internal_pu=source.vm_to_pu, va_internal_degree=source.va_to_degree)
+        if table == "xward":
+            source = _of(ends, table)
+            tables[table] = tables[table].assign(vm_internal_pu=source.vm_to_pu, va_internal_degree=source.va_to_degree)
     return tables
 
 
@@ -150,12 +164,14 @@ def _dcline_table(assembly: Assembly, result: "Result", buses: pd.DataFrame) -> 
 
 
 def _bus_powers(given: Tables, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """Return what the elements at each of the user's buses consume together."""
-    consumed = [(given[table].bus, -SIGNS.get(table, -1) * tables[table][_POWERS]) for table in ("shunt", *SIGNS)]
-    for end in ("from", "to"):
-        consumed.append((given["dcline"][f"{end}_bus"], tables["dcline"][[f"p_{end}_mw", f"q_{end}_mvar"]]))
-    bus = given["bus"]
-    total = np.zeros((len(bus), 2))
-    for at, power in consumed:
-        np.add.at(total, bus.index.get_indexer(at), power.to_numpy(float))
-    return pd.DataFrame(total, bus.index, _POWERS).where(bus.in_service, axis=0)
+    """Return what the elements at each of the user's buses consume together. A DC line counts as a branch."""
+    bus, present = given["bus"], [table for table in ("shunt", *SIGNS) if table in tables]
+    at = np.concatenate([given[table].bus for table in present])
+    consumed = np.concatenate([-SIGNS.get(table, -1) * tables[table][_POWERS].to_numpy() for table in present])
+    return _summed(bus.index, at, consumed).where(bus.in_service, axis=0)
+
+
+def _summed(index: pd.Index, at: ArrayLike, powers: ArrayLike) -> pd.DataFrame:
+    total = np.zeros((len(index), len(_POWERS)))
+    np.add.at(total, index.get_indexer(at), np.asarray(powers, float))
+    return pd.DataFrame(total, index, _POWERS)

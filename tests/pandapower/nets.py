@@ -10,6 +10,7 @@ from pandapower import networks
 
 CONDUCTOR = "149-AL1/24-ST1A 110.0"
 CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
+TIGHT = {"PDIPM_COSTTOL": 1e-10, "PDIPM_GRADTOL": 1e-8, "PDIPM_COMPTOL": 1e-8, "PDIPM_FEASTOL": 1e-9}
 
 
 def bus(net, vn_kv=110.0, **more):
@@ -138,7 +139,7 @@ def dc_line():
     net = ring()
     net.sn_mva = 1.0  # runopp takes loss_mw as per unit
     reactive = {"min_q_from_mvar": -4, "max_q_from_mvar": 6, "min_q_to_mvar": -3, "max_q_to_mvar": 5}
-    line = pp.create_dcline(net, 40, 25, 10, 1.5, 0.2, 1.02, 1.0, max_p_mw=15, **reactive)
+    line = pp.create_dcline(net, 7, 25, 10, 1.5, 0.2, 1.02, 1.0, max_p_mw=15, **reactive)
     pp.create_poly_cost(net, line, "dcline", -1.5)
     return net
 
@@ -179,8 +180,11 @@ def no_costs():
     return net
 
 
+_case30 = cache(networks.case30)
+
+
 def case30():
-    return networks.case30()
+    return copy.deepcopy(_case30())
 
 
 # On these runopp has none of its known faults.

@@ -9,8 +9,8 @@ import pytest
 
 from opfdist.dropin import rundcopp, runopp
 from tests.pandapower import nets
+from tests.pandapower.nets import TIGHT
 
-TIGHT = {"PDIPM_COSTTOL": 1e-10, "PDIPM_GRADTOL": 1e-8, "PDIPM_COMPTOL": 1e-8, "PDIPM_FEASTOL": 1e-9}
 PASSIVE = ("line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ward", "xward", "motor")
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower", "ignore::opfdist.errors.InputWarning")
@@ -86,7 +86,6 @@ def test_a_radial_150_degree_shift_leaves_the_cost_alone():
         (nets.three_winding, {"trafo3w_losses": "star"}),
         (nets.three_winding, {"trafo3w_losses": "lv", "calculate_voltage_angles": False}),
         (nets.switches, {"switch_rx_ratio": 0.1}),
-        (nets.current_limits, {"OPF_FLOW_LIM": 0}),
         (nets.ring, {"consider_line_temperature": True, "init": "pf", "verbose": False, "delta": 1e-9}),
     ],
 )

@@ -1,6 +1,7 @@
 """How runopp and rundcopp behave in a script, and where they do right what pandapower's do wrong."""
 
 import copy
+from math import hypot
 
 import pandapower as pp
 import pytest
@@ -75,6 +76,13 @@ def test_a_reversed_dc_line_loses_power_and_is_priced_at_its_from_bus(run):
     assert line.p_to_mw == pytest.approx(1.015 * -line.p_from_mw + 0.2)
     generation = 40 * grid_mw + 0.1 * grid_mw**2 + 50 + 30 * gen_mw + 0.25 * gen_mw**2
     assert net.res_cost == pytest.approx(generation + 5 * line.p_from_mw)
+
+
+def test_flow_limits_can_bound_power_in_place_of_current():
+    net = nets.current_limits()
+    runopp(net, method="central", OPF_FLOW_LIM=0)
+    line, rated_mva = net.res_line.loc[10], 0.3 * 0.8 * 2 * 3**0.5 * 110 * net.line.max_i_ka[10]
+    assert max(hypot(line.p_from_mw, line.q_from_mvar), hypot(line.p_to_mw, line.q_to_mvar)) == pytest.approx(rated_mva)
 
 
 def test_a_loads_costs_are_in_its_own_sign():

@@ -68,6 +68,24 @@ def test_storage_is_an_injection_with_energy_behind_it():
     assert row(grid.load, "storage", 0)[["p_mw", "is_demand"]].tolist() == [1.6, False]
 
 
+@pytest.mark.parametrize(
+    ("columns", "expected"),
+    [
+        ({}, [nan, 1, 1, 0]),
+        ({"final_soc_percent": 50, "charge_efficiency": 0.9, "self_discharge_per_h": 0.01}, [10, 0.9, 1, 0.01]),
+        ({"efficiency_percent": 95, "discharge_efficiency": 0.8}, [nan, 0.95, 0.8, 0]),
+        ({"efficiency_percent": 0.95, "self-discharge_percent_per_day": 0.24}, [nan, 0.95, 0.95, 1e-4]),
+    ],
+)
+def test_further_storage_columns(columns, expected):
+    net = nets.flexible()
+    net.storage = net.storage.assign(**columns)
+    found = load(net).storage.loc[
+        1, ["e_final_mwh", "charge_efficiency", "discharge_efficiency", "self_discharge_per_h"]
+    ]
+    assert found.tolist() == pytest.approx(expected, abs=1e-6, nan_ok=True)
+
+
 @pytest.mark.parametrize("none", [nan, 0.0, inf])
 def test_ways_to_state_no_current_limit(none):
     net = nets.ring()

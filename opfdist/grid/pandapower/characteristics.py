@@ -13,6 +13,8 @@ def values_at_step(
     table: str, steps: pd.Series, columns: Sequence[str], tables: Tables, report: Report
 ) -> pd.DataFrame:
     """Return, for each element in `steps`, these columns of its characteristic at its step."""
+    if steps.empty:
+        return pd.DataFrame(np.empty((0, len(columns))), steps.index, list(columns))
     source = "shunt_characteristic_table" if table == "shunt" else "trafo_characteristic_table"
     key = ["id_characteristic", "step"]
     known = tables[source].dropna(subset=key).drop_duplicates([*key, *columns]).drop_duplicates(key, keep=False)
@@ -29,7 +31,7 @@ def values_at_step(
 def with_curve_limits(table: str, tables: Tables, report: Report) -> pd.DataFrame:
     """Return a table whose Q limits follow each element's capability curve at its p_mw, as runopp takes them."""
     rows = tables[table].copy()
-    if "reactive_capability_curve" not in rows:
+    if "reactive_capability_curve" not in rows or not rows.reactive_capability_curve.any():
         return rows
     curves = dict(iter(tables["q_capability_curve_table"].sort_values("p_mw").groupby("id_q_capability_curve")))
     curved = rows.in_service & rows.reactive_capability_curve

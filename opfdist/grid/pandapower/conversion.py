@@ -102,7 +102,8 @@ def _scratch_net(
             "line", line.in_service & line.temperature_degree_celsius.isna(), "temperature_degree_celsius is empty"
         )
     for table in ("trafo", "trafo3w"):
-        _check_transformers(table, frames[table], report)
+        if len(frames[table]):
+            _check_transformers(table, frames[table], report)
 
     net = pandapowerNet({"sn_mva": tables.sn_mva, "f_hz": tables.f_hz})
     net.update(

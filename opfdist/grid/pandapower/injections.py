@@ -150,13 +150,20 @@ def _dispatched(table: str, rows: pd.DataFrame, topology: Topology, costs: Costs
 def storage(gen: pd.DataFrame, tables: Tables, report: Report) -> pd.DataFrame:
     """Return Grid.storage: the energy behind each controllable storage unit."""
     dispatched = gen[gen.table == "storage"]
+    if dispatched.empty:
+        return make_table("storage")
     rows = tables["storage"].loc[dispatched["index"]]
     report.fault("storage", rows.min_e_mwh > rows.max_e_mwh, "min_e_mwh is above max_e_mwh")
-    stated = rows.soc_percent / 100 * rows.max_e_mwh.replace(np.inf, np.nan)
+    capacity = rows.max_e_mwh.replace(np.inf, np.nan)
+    stated = rows.soc_percent / 100 * capacity
     initial = stated.clip(rows.min_e_mwh, rows.max_e_mwh)
     report.note(
         "storage", (initial - stated).abs() > 0, "soc_percent lies outside the energy limits, and is moved onto them"
     )
+    # These two columns are SimBench's. It writes 95 % as 0.95, whatever the name says.
+    efficiency = rows.efficiency_percent.where(rows.efficiency_percent <= 1, rows.efficiency_percent / 100).fillna(1.0)
+    daily_loss = rows["self-discharge_percent_per_day"] / 100
+    report.fault("storage", (daily_loss < 0) | (daily_loss >= 1), "self-discharge_percent_per_day is not from 0 to 100")
     return make_table(
         "storage",
         np.arange(1, len(rows) + 1),
@@ -164,6 +171,10 @@ def storage(gen: pd.DataFrame, tables: Tables, report: Report) -> pd.DataFrame:
         e_min_mwh=rows.min_e_mwh,
         e_max_mwh=rows.max_e_mwh,
         e_initial_mwh=initial,
+        e_final_mwh=rows.final_soc_percent / 100 * capacity,
+        charge_efficiency=rows.charge_efficiency.fillna(efficiency),
+        discharge_efficiency=rows.discharge_efficiency.fillna(efficiency),
+        self_discharge_per_h=rows.self_discharge_per_h.fillna(1 - (1 - daily_loss) ** (1 / 24)),
     )
 
 
@@ -175,6 +186,8 @@ def runs_forward(dcline: pd.DataFrame) -> pd.Series:
 def dc_lines(tables: Tables, topology: Topology, costs: Costs | None, report: Report) -> pd.DataFrame:
     """Return Grid.dcline. Each line is one-way, with P_sent = (1 + loss_percent/100)·P_received + loss_mw."""
     rows = tables["dcline"]
+    if rows.empty:
+        return make_table("dcline")
     forward = runs_forward(rows)
     report.note("dcline", rows.in_service & (rows.p_mw == 0), "p_mw is 0, so it sends from to_bus, as in runopp")
     efficiency = 1 / (1 + rows.loss_percent.clip(lower=0) / 100)

@@ -1,9 +1,11 @@
 """Grids from pandapower nets: in memory, in .json and .xlsx files, and by name."""
 
 import inspect
+import logging
 import random
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -52,8 +54,7 @@ def read_named(name: str) -> Grid:
 def named_net(name: str) -> Any:
     """Return a fresh net for `pandapower:NAME` or `simbench:CODE`, in any letter case."""
     library, _, key = (part.strip() for part in name.partition(":"))
-    # The libraries warn of their own use of pandas, which is nothing that a user can act on.
-    with warnings.catch_warnings(action="ignore"):
+    with _quietly():
         match library.lower():
             case "pandapower":
                 builders = _builders()
@@ -62,6 +63,19 @@ def named_net(name: str) -> Any:
                 simbench = import_extra("simbench", "simbench", name)
                 return simbench.get_simbench_net(_spelling(key, simbench.collect_all_simbench_codes(), "simbench"))
     raise InputError(f"{name}: the name must start with pandapower: or simbench:.")
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """While they build a net, the libraries remark on pandas and numba, which is nothing that a user can act on."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)
 
 
 def list_names() -> list[str]:

@@ -28,5 +28,5 @@ class Report(Faults):
 
 def _place(table: str, rows: Any) -> str:
     if isinstance(rows, pd.Series) and rows.dtype == bool:
-        rows = rows.index[rows]
+        rows = rows.index[rows.to_numpy()]
     return f"{table} {listed(rows)}" if len(rows) else ""

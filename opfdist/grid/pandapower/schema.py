@@ -89,7 +89,14 @@ SCHEMA: dict[str, dict[str, Column]] = {
     },
     "sgen": {**_PQ, **_CURVE},
     "load": {**_PQ, **dict.fromkeys(VOLTAGE_DEPENDENCE, OPTIONAL_ZERO)},
-    "storage": {**_PQ, "soc_percent": OPTIONAL, "min_e_mwh": OPTIONAL_ZERO, "max_e_mwh": UPPER},
+    "storage": {
+        **_PQ,
+        **dict.fromkeys(("soc_percent", "final_soc_percent", "self_discharge_per_h"), OPTIONAL),
+        **dict.fromkeys(("charge_efficiency", "discharge_efficiency", "efficiency_percent"), OPTIONAL),
+        "self-discharge_percent_per_day": OPTIONAL_ZERO,
+        "min_e_mwh": OPTIONAL_ZERO,
+        "max_e_mwh": UPPER,
+    },
     "motor": {
         **_SCALED,
         "pn_mech_mw": NUMBER,

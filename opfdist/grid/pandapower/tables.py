@@ -1,6 +1,6 @@
 """Checked copies of a net's tables: every column of the schema present, typed and free of gaps."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 from numbers import Real
@@ -18,6 +18,7 @@ from opfdist.grid.pandapower.schema import NOT_MODELLED, SCHEMA, SWITCHED, Colum
 LARGEST = 1e15
 SMALLEST = 1e-15
 _FLAGS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
+_NO_VALUE = ("", "nan", "none")
 # What a cell that cannot be read holds from then on. It matters only in rows that are out of service.
 _STAND_IN = {"flag": False, "word": "", "any": "", "index": -1, "bus": -1}
 
@@ -54,10 +55,10 @@ def check_tables(net: Mapping[str, Any], report: Report) -> Tables:
 
 def _parameter(net: Mapping[str, Any], name: str, report: Report) -> float:
     value = net.get(name)
-    number = _numbers(pd.Series([value], dtype=object)).iloc[0]
+    number = _number(value)
     if not SMALLEST <= number <= LARGEST:
         report.add(f"the net's {name} must be a positive number, not {repr(value)[:40]}")
-    return float(number)
+    return number
 
 
 def _check_table(table: str, given: Any, report: Report) -> pd.DataFrame:
@@ -65,9 +66,10 @@ def _check_table(table: str, given: Any, report: Report) -> pd.DataFrame:
         report.add(f"{table} is a {type(given).__name__}, not a table")
     if not isinstance(given, pd.DataFrame) or not len(given):
         return _empty_table(table).copy()
-    repeated = given.columns.duplicated()
-    report.fault(f"{table} column", given.columns[repeated].intersection(list(SCHEMA[table])), "appears twice")
-    given = _with_index(table, given.loc[:, ~repeated], report)
+    if (repeated := given.columns.duplicated()).any():
+        report.fault(f"{table} column", given.columns[repeated].intersection(list(SCHEMA[table])), "appears twice")
+        given = given.loc[:, ~repeated]
+    given = _with_index(table, given, report)
     columns: dict[str, np.ndarray] = {}
     for name, column in SCHEMA[table].items():
         if name in given:
@@ -84,54 +86,60 @@ def _check_table(table: str, given: Any, report: Report) -> pd.DataFrame:
 
 @cache
 def _empty_table(table: str) -> pd.DataFrame:
-    columns = {name: np.empty(0, _dtype(column)) for name, column in SCHEMA[table].items()}
+    columns: dict[str, np.ndarray] = {name: np.empty(0, _dtype(column)) for name, column in SCHEMA[table].items()}
     return pd.DataFrame(columns, pd.Index([], dtype=np.int64))
 
 
 def _with_index(table: str, given: pd.DataFrame, report: Report) -> pd.DataFrame:
     """Return the rows that have a usable index of their own."""
-    labels = pd.Series(given.index.to_flat_index())
-    ids = _numbers(labels)
+    labels = given.index.to_flat_index()
+    ids = _numbers(labels.to_numpy())
     usable = _is_index(ids)
-    repeated = usable & ids.duplicated()
+    repeated = usable & pd.Index(ids).duplicated()
     report.fault(f"{table} index", labels[~usable].tolist(), "must be a whole number, 0 or more")
     report.fault(f"{table} index", labels[repeated].tolist(), "appears twice")
-    kept = (usable & ~repeated).to_numpy()
-    return given[kept].set_axis(pd.Index(ids[kept].to_numpy(np.int64)))
+    kept = usable & ~repeated
+    return (given if kept.all() else given[kept]).set_axis(pd.Index(ids[kept].astype(np.int64)))
 
 
-def _check_column(table: str, cells: pd.Series, column: Column, in_service: Any, report: Report) -> np.ndarray:
-    empty = cells.isna()
-    if not pd.api.types.is_numeric_dtype(cells):
-        cells = cells.astype(object)
-        empty |= np.array([isinstance(cell, str) and cell.strip().lower() in ("", "nan", "none") for cell in cells])
+def _check_column(table: str, given: pd.Series, column: Column, in_service: Any, report: Report) -> np.ndarray:
+    """This works on arrays: a net has a hundred columns, and each step on a Series costs more than all its cells."""
+    is_plain = isinstance(given.dtype, np.dtype) and given.dtype.kind in "biuf"
+    cells = given.to_numpy() if is_plain else given.to_numpy(object)
+    empty = pd.isna(cells)
+    if not is_plain:
+        empty |= np.array([isinstance(cell, str) and cell.strip().lower() in _NO_VALUE for cell in cells], bool)
     values, valid, wanted = _parse(cells, column)
     matters = True if column.kind == "bus" else in_service
-    if not column.may_be_empty:
-        report.fault(table, empty & matters, f"{cells.name} is empty")
+    if not column.may_be_empty and (missing := empty & matters).any():
+        report.fault(table, given.index[missing], f"{given.name} is empty")
     if (wrong := ~valid & ~empty & matters).any():
         found = listed([repr(cell) for cell in cells[wrong].tolist()])
-        report.fault(table, wrong, f"{cells.name} must be {wanted}, not {found}")
+        report.fault(table, given.index[wrong], f"{given.name} must be {wanted}, not {found}")
     return np.where(valid & ~empty, values, _fallback(column)).astype(_dtype(column))
 
 
-def _parse(cells: pd.Series, column: Column) -> tuple[pd.Series, pd.Series, str]:
+def _parse(cells: np.ndarray, column: Column) -> tuple[np.ndarray, np.ndarray, str]:
     """Return a column's values, which of them are valid, and words for what a valid one is."""
     if column.kind == "any" or (column.kind == "flag" and cells.dtype == bool):
-        return cells.astype(object), pd.Series(True, cells.index), "anything"
+        return cells.astype(object), np.ones(len(cells), bool), "anything"
     if column.kind in ("flag", "word"):
         known: dict[str, Any] = _FLAGS if column.kind == "flag" else {word.lower(): word for word in column.words}
-        values = pd.Series([known.get(str(cell).strip().lower()) for cell in cells], cells.index, object)
-        return values, values.notna(), " or ".join(column.words or ("true", "false"))
+        words = np.array([known.get(str(cell).strip().lower()) for cell in cells], object)
+        return words, pd.notna(words), " or ".join(column.words or ("true", "false"))
     values = _numbers(cells)
     match column.kind:
         case "index" | "bus":
             return values, _is_index(values), "a whole number, 0 or more"
         case "positive":
-            return values, values.between(SMALLEST, LARGEST), "a positive number"
+            return values, (values >= SMALLEST) & (values <= LARGEST), "a positive number"
         case "limit":
-            return values.mask(values.abs() > LARGEST, values * np.inf), values.notna(), "a number"
-    return values, values.abs() <= LARGEST, "a finite number"
+            return (
+                np.where(np.abs(values) > LARGEST, np.copysign(np.inf, values), values),
+                ~np.isnan(values),
+                "a number",
+            )
+    return values, np.abs(values) <= LARGEST, "a finite number"
 
 
 def _fallback(column: Column) -> Any:
@@ -142,11 +150,9 @@ def _dtype(column: Column) -> type:
     return {"flag": bool, "word": object, "any": object, "index": np.int64, "bus": np.int64}.get(column.kind, float)
 
 
-def _numbers(cells: pd.Series) -> pd.Series:
+def _numbers(cells: np.ndarray) -> np.ndarray:
     """Return the cells as floats, with NaN for what is not a number."""
-    if cells.dtype.kind in "iuf":
-        return pd.Series(cells.to_numpy(float, na_value=np.nan), cells.index)
-    return pd.Series([_number(cell) for cell in cells], cells.index, float)
+    return cells.astype(float) if cells.dtype.kind in "iuf" else np.array([_number(cell) for cell in cells], float)
 
 
 def _number(cell: Any) -> float:
@@ -156,40 +162,47 @@ def _number(cell: Any) -> float:
         return np.nan
 
 
-def _is_index(values: pd.Series) -> pd.Series:
-    return values.between(0, LARGEST) & (values == values.round())
+def _is_index(values: np.ndarray) -> np.ndarray:
+    return (values >= 0) & (values <= LARGEST) & (values == np.round(values))
 
 
 def _check_references(tables: Tables, report: Report) -> None:
-    def check(table: str, ids: pd.Series, target: str) -> None:
-        lost = (ids >= 0) & ~ids.isin(tables[target].index)
-        report.fault(table, lost, f"{ids.name} names {target} {listed(ids[lost].unique())}, which does not exist")
+    def check(table: str, column: str, chosen: Any, target: str) -> None:
+        ids = tables[table][column].to_numpy()
+        if (lost := chosen & (ids >= 0) & ~np.isin(ids, tables[target].index)).any():
+            cause = f"{column} names {target} {listed(pd.unique(ids[lost]))}, which does not exist"
+            report.fault(table, tables[table].index[lost], cause)
 
     for table, rows in tables.frames.items():
         for column in bus_columns(table) if len(rows) else ():
-            check(table, rows[column], "bus")
+            check(table, column, True, "bus")
     for table in ("switch", "poly_cost", "pwl_cost"):
-        for kind, rows in tables[table].groupby("et"):
-            if kind:
-                check(table, rows.element, SWITCHED.get(str(kind), str(kind)))
+        kinds = tables[table].et.to_numpy()
+        for kind in sorted(set(kinds) - {""}):
+            check(table, "element", kinds == kind, SWITCHED.get(kind, kind))
 
 
 def _check_ranges(tables: Tables, report: Report) -> None:
-    for table, columns in SCHEMA.items():
-        rows = tables[table]
-        if rows.empty:
-            continue
-        for lower in (column for column in columns if column.startswith("min_") and column != "min_e_mwh"):
-            upper = "max_" + lower.removeprefix("min_")
-            used = rows.in_service & (rows.controllable if table in ("load", "storage") else True)
-            crossed = (rows[lower] > rows[upper]) | (rows[lower] == np.inf) | (rows[upper] == -np.inf)
-            report.fault(table, used & crossed, f"no value lies between {lower} and {upper}")
-        for column in ("max_loading_percent", "max_i_ka", "length_km", "loss_percent", "loss_mw"):
-            if column in columns:
-                report.fault(table, rows.in_service & (rows[column] < 0), f"{column} is negative")
-    motor, dcline = tables["motor"], tables["dcline"]
-    report.fault("motor", motor.in_service & (motor.cos_phi > 1), "cos_phi is above 1")
-    report.fault("dcline", dcline.in_service & (dcline.max_p_mw < dcline.loss_mw), "max_p_mw is below loss_mw")
+    for table, rows in tables.frames.items():
+        if len(rows) and "in_service" in rows:
+            for wrong, cause in _out_of_range(table, rows):
+                report.fault(table, rows.index[rows.in_service.to_numpy() & wrong], cause)
+
+
+def _out_of_range(table: str, rows: pd.DataFrame) -> Iterator[tuple[np.ndarray, str]]:
+    used = rows.controllable.to_numpy() if table in ("load", "storage") else True
+    for column in SCHEMA[table]:
+        if column.startswith("min_") and column != "min_e_mwh":
+            upper = "max_" + column.removeprefix("min_")
+            low, high = rows[column].to_numpy(), rows[upper].to_numpy()
+            crossed = (low > high) | (low == np.inf) | (high == -np.inf)
+            yield used & crossed, f"no value lies between {column} and {upper}"
+        if column in ("max_loading_percent", "max_i_ka", "length_km", "loss_percent", "loss_mw"):
+            yield rows[column].to_numpy() < 0, f"{column} is negative"
+    if table == "motor":
+        yield rows.cos_phi.to_numpy() > 1, "cos_phi is above 1"
+    if table == "dcline":
+        yield (rows.max_p_mw < rows.loss_mw).to_numpy(), "max_p_mw is below loss_mw"
 
 
 def _check_modelled(tables: Tables, report: Report) -> None:

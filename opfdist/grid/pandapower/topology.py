@@ -29,11 +29,12 @@ class Topology:
 
     def nodes(self, buses: ArrayLike) -> np.ndarray:
         """Return the rows of `bus` that these buses became."""
-        return self.node.loc[buses].to_numpy()
+        return self.node.to_numpy()[self.node.index.get_indexer(np.asarray(buses))]
 
     def is_live(self, rows: pd.DataFrame, column: str = "bus") -> pd.Series:
         """Return which elements are in service at a bus that is."""
-        return rows.in_service & self.bus.in_service.loc[self.nodes(rows[column])].to_numpy()
+        at = self.bus.index.get_indexer(self.nodes(rows[column]))
+        return rows.in_service & self.bus.in_service.to_numpy()[at]
 
 
 def build_topology(tables: Tables, options: NetOptions, report: Report) -> Topology:
@@ -89,6 +90,8 @@ def _open_ends(bus: pd.DataFrame, branch: pd.DataFrame, tables: Tables, report: 
     """Move each branch end at an open switch, and each line end at a bus out of service, to a bus of its own."""
     switch = tables["switch"]
     opened = switch[~switch.closed & (switch.et != "b")]
+    if opened.empty and bus.in_service.all():
+        return bus
     places = pd.MultiIndex.from_arrays([opened.et.map(SWITCHED), opened.element, opened.bus])
     found = np.zeros(len(opened), bool)
     for end in ("from_bus", "to_bus"):
@@ -118,6 +121,8 @@ def _fuse(bus: pd.DataFrame, switch: pd.DataFrame, report: Report) -> tuple[pd.D
     live = bus.index[bus.in_service]
     ideal = switch[switch.closed & (switch.et == "b") & (switch.z_ohm <= 0)]
     ideal = ideal[ideal.bus.isin(live) & ideal.element.isin(live)]
+    if ideal.empty:
+        return bus, pd.Series(bus.index, bus.index)
     unlike = ~np.isclose(bus.base_kv.loc[ideal.bus], bus.base_kv.loc[ideal.element])
     report.fault("switch", ideal.index[unlike], "it is closed between buses of different vn_kv")
     node = _components(bus.index, ideal.bus, ideal.element)
@@ -162,6 +167,8 @@ def _check_branches(topology: Topology, report: Report) -> None:
         | (branch.tap == 0),
     }
     for cause, wrong in causes.items():
+        if not wrong.any():
+            continue
         for table, rows in branch[wrong & branch.in_service].groupby("table"):
             report.fault(str(table), rows["index"].unique(), cause)
         branch.loc[wrong, parameters] = 0.0
