@@ -1,7 +1,9 @@
 """Read users' files the same way on every machine, whichever editor saved them."""
 
 import codecs
+import re
 import stat
+import unicodedata
 from pathlib import Path
 
 from opfdist.errors import InputError
@@ -16,6 +18,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# By the code point that stands for an undecoded byte. The five bytes without a letter stay distinct from each other.
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
 
 def read_bytes(path: str | Path, limit: int = MAX_FILE_BYTES) -> bytes:
@@ -50,12 +54,22 @@ def decode(data: bytes, source: str) -> str:
                 f"{source}: the file starts as {encoding.upper()} text, but byte {error.start + 1} does not fit. "
                 "It is damaged or cut short."
             ) from None
-        text = data.decode("cp1252", errors="replace")
+        text = _not_utf8(data)
     if "\0" in text:
         raise InputError(f"{source}: this is a binary file, not text.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = unicodedata.normalize("NFC", text)  # macOS may store ü as u and a separate accent
     return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+
+
+def _not_utf8(data: bytes) -> str:
+    """Decode Windows-1252, or UTF-8 in which an editor has left a few bytes of it."""
+    text = data.decode("utf-8", errors="surrogateescape")
+    strays, characters = (len(text) - len(re.sub(pattern, "", text)) for pattern in ("[\udc80-\udcff]+", "[^\0-\x7f]+"))
+    if 2 * strays > characters:
+        text = data.decode("ascii", errors="surrogateescape")
+    return text.translate(_WINDOWS_1252)
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -138,6 +138,9 @@ def _check_branches(branch: _TableCheck) -> None:
     r, x = branch["r_pu"], branch["x_pu"]
     is_short = (r == 0) & (x == 0) | (r == -branch["r_asym_pu"]) & (x == -branch["x_asym_pu"])
     branch.refuse(is_short, "r and x are both 0; give it a small reactance, or merge its buses")
+    low, high = branch["angle_min_degree"], branch["angle_max_degree"]
+    beyond = np.isfinite(low) & (low >= 360) | np.isfinite(high) & (high <= -360)
+    branch.refuse(beyond, "the angle limits {} to {} ask for a full turn or more", low, high)
 
 
 def _check_generators(gen: _TableCheck) -> None:

@@ -17,6 +17,11 @@ def test_encodings_and_line_ends(encoding):
     assert decode("Süd – 5 €\r\nb\rc\n".encode(encoding), "f") == "Süd – 5 €\nb\nc\n"
 
 
+@pytest.mark.parametrize("data", ["Su\u0308d Köln Rée".encode(), "Süd Köln ".encode() + "Rée".encode("cp1252")])
+def test_separate_accents_and_stray_bytes(data):
+    assert decode(data, "f") == "Süd Köln Rée"
+
+
 @pytest.mark.parametrize(("data", "cause"), [(b"PK\3\4\0\0\0\0", "binary"), (b"\xff\xfea\0b", "cut short")])
 def test_what_is_not_text_is_refused(data, cause):
     with pytest.raises(InputError, match=cause):

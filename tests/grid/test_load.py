@@ -19,7 +19,7 @@ from tests.grid.cases import DATA, INPUTS, PLAIN, assert_same_grid, edited
 STANDARD = pd.read_csv(DATA / "matpower_cases.csv", index_col="case")
 
 
-@pytest.mark.parametrize("name", STANDARD.index)
+@pytest.mark.parametrize("name", STANDARD.index[STANDARD.buses < 9000])  # scripts/check_cases.py loads them all
 def test_matpower_cases_have_their_buses_and_load(name):
     summary = summarise(load(name))
     assert summary["buses"] == STANDARD.buses[name]
@@ -74,6 +74,17 @@ def test_any_editor_gives_the_same_grid(tmp_path, encoding, line_end):
     grid = load(tmp_path / "saved.m")
     assert grid.bus.name[1] == "Müller – Süd"
     assert_same_grid(grid, edited(tmp_path, statement))
+
+
+def test_matrices_pasted_from_a_european_spreadsheet(tmp_path):
+    (tmp_path / "pasted.m").write_text(re.sub(r"(?<=\d)\.(?=\d)", ",", PLAIN))
+    assert_same_grid(load(tmp_path / "pasted.m"), load(INPUTS / "plain.m"))
+
+
+@pytest.mark.parametrize("row", ["1\t1,200\t5", "1\t1.234,5\t5", "1\t1,2,3\t5", "1 0,5 5"])
+def test_commas_that_could_mean_something_else_are_refused(tmp_path, row):
+    with pytest.raises(InputError, match="write decimals with a point"):
+        edited(tmp_path, f"x = [{row}];")
 
 
 def test_statements_run_in_order():
@@ -151,6 +162,7 @@ def test_all_faults_are_reported_at_once(tmp_path):
         mpc.bus(2, BUS_TYPE) = 7; mpc.bus(3, VMIN) = 2; mpc.bus(4, PD) = NaN; mpc.bus(7, :) = mpc.bus(6, :);
         mpc.gen(1, PMIN) = 500; mpc.gen(2, GEN_BUS) = 99; mpc.gen(3, QMIN) = Inf;
         mpc.branch(1, [BR_R BR_X]) = 0; mpc.branch(2, RATE_A) = -1; mpc.branch(3, BR_STATUS) = 2;
+        mpc.branch(4, ANGMIN) = 400;
         mpc.gencost(2, NCOST) = 9; mpc.gencost(1, 1:10) = [1 0 0 3 0 0 10 100 20 110];
     """
     with pytest.raises(InputError) as error:
@@ -166,6 +178,7 @@ def test_all_faults_are_reported_at_once(tmp_path):
         "branch row 1: r and x are both 0",
         "branch row 2: rate_from_mva is -1",
         "branch row 3: BR_STATUS is 2",
+        "branch row 4: the angle limits 400 to inf",
         "gencost row 2: NCOST asks for 9 values",
         "gen row 1: cost_p is not convex",
     ):

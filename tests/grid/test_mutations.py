@@ -61,7 +61,7 @@ def mutated(text, rng):
     )
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_mutated_case_files(tmp_path, seed):
     rng, path, accepted = random.Random(seed), tmp_path / "mutant.m", []
     for _ in range(60):

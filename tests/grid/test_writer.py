@@ -38,7 +38,8 @@ def test_read_write_read_gives_the_same_grid(tmp_path, case):
     grid = load(case)
     again, warnings = rewritten(grid, tmp_path)
     assert_same_grid(grid, again)
-    assert not warnings or "toggle_dcline" in warnings
+    expected = "toggle_dcline" if len(grid.dcline) else "phase shift" if grid.name == "shift_150" else ""
+    assert expected in warnings if expected else not warnings
 
 
 def test_a_two_way_dc_line_keeps_its_limits_and_cost(tmp_path):

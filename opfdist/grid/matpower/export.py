@@ -13,6 +13,7 @@ from opfdist.grid.matpower.costs import cost_matrix
 
 _NEARLY_ZERO = 1e-9  # stands for a limit of 0 where MATPOWER gives 0 another meaning
 _WIDE_VM_MAX = 2.0
+_LARGE_SHIFT = 90.0  # degrees
 
 
 def to_matrices(grid: Grid) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -159,6 +160,11 @@ class _Exporter:
             "branch",
             branch["limits_current"] & np.isfinite(rate),
             "Current limits become MVA limits at 1 pu, unless MATPOWER runs with mpoption('opf.flow_lim', 'I')",
+        )
+        self._warn(
+            "branch",
+            branch["shift_degree"].abs() > _LARGE_SHIFT,
+            "MATPOWER starts from equal angles, and may not converge across so large a phase shift",
         )
         low, high = branch["angle_min_degree"].clip(lower=-360), branch["angle_max_degree"].clip(upper=360)
         return _matrix(

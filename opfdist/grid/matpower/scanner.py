@@ -24,6 +24,9 @@ _EMPTY_ENTRY = re.compile(r"(?:^|[,;\n])[ \t]*+,")
 _NAME_ROWS = re.compile(r"(?:[ \t]*+'(?:[^'\n]++|'')*+'[ \t]*+(?:;[ \t]*+\n?|\n))++")
 _TIGHT_COMMA = re.compile(r"[0-9],[0-9]")
 _BLANK_SEPARATOR = re.compile(r"[0-9][ \t]++[-+]?[0-9]")
+_TAB_SEPARATOR = re.compile(r"[0-9]\t[-+]?[0-9]")
+_SURE_DECIMAL_COMMA = re.compile(r"(?<![0-9])0,|,(?![0-9]{3}(?![0-9]))")  # not a thousands mark
+_NOT_PASTED = re.compile(r"\.|[0-9] ++[-+]?[0-9]|(?<![0-9]),|,(?![0-9])|,[-+0-9eE]++,")
 _BULK_CHARACTERS = 2**16
 
 
@@ -131,6 +134,11 @@ def _has_decimal_comma(row: str) -> bool:
     return bool(_TIGHT_COMMA.search(row) and _BLANK_SEPARATOR.search(row))
 
 
+def _is_pasted(rows: str) -> bool:
+    """Say whether these rows are a spreadsheet's, with tabs between the cells and commas that can only be decimal."""
+    return bool(_TAB_SEPARATOR.search(rows) and _SURE_DECIMAL_COMMA.search(rows) and not _NOT_PASTED.search(rows))
+
+
 def _names(text: str) -> np.ndarray:
     return np.array([name.replace("''", "'") for name in _STRINGS["'"].findall(text)], dtype=object).reshape(-1, 1)
 
@@ -141,6 +149,8 @@ def _numbers(text: str) -> np.ndarray | None:
         text = _COMMENT.sub("", text)
     if "..." in text:
         text = _CONTINUED_AFTER_ROW.sub(";", text)
+    if "," in text and _is_pasted(text):
+        text = text.replace(",", ".")
     if "," in text:
         if _EMPTY_ENTRY.search(text) or _has_decimal_comma(text):
             return None
