@@ -1,5 +1,6 @@
 """Chooses how a multi-stage OPF is cut: into blocks of time, into regions, or both."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,12 @@ from opfdist.api.periods import Periods
 from opfdist.api.regions import choose_partition
 from opfdist.errors import InputError
 from opfdist.grid.periods.case import TimedCase
+from opfdist.models.region import TIE_ROWS
 from opfdist.partition.cut import Cut, Partition, cut
+
+_AGENT_BUSES = 500  # over all its periods; in a smaller agent, calls cost more than arithmetic
+_AGENT_TIE_ROWS = 150
+_SHORTEST = 3  # periods, where ties set no limit; shorter blocks spend more on their seams than they save
 
 
 @dataclass(frozen=True)
@@ -36,4 +42,15 @@ def decompose(case: TimedCase, layout: Layout, periods: Periods, method: str) ->
 
 
 def _block_count(case: TimedCase, regions: Cut) -> int:
-    return max(2, len(case.schedule) // 4) if len(case.schedule) > 1 else 1
+    """The length of a block does not grow with the number of periods, so neither does any agent or its message.
+
+    An agent sends a dense matrix over its two seams and over its ties in each period. Longer blocks have fewer seams,
+    but more tie rows and more fill in their own factor. The count is even, to share among workers.
+    """
+    networks, count = [region.network for region in regions.regions], len(case.schedule)
+    length = max(_AGENT_BUSES // max(len(network.buses) for network in networks), _SHORTEST)
+    if tie_rows := len(TIE_ROWS[case.model]) * max(len(network.ties) for network in networks):
+        length = min(length, max(_AGENT_TIE_ROWS // tie_rows, 1))
+    if length >= count and len(networks) > 1:
+        return 1
+    return min(count, 2 * math.ceil(count / length / 2))

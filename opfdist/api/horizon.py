@@ -12,7 +12,7 @@ from opfdist.api.execute import Clock, Request, as_result, open_loop, run_method
 from opfdist.api.formulation import Findings
 from opfdist.api.layout import Layout
 from opfdist.api.periods import Periods
-from opfdist.api.shift import shifted
+from opfdist.api.shift import most_alike, shifted
 from opfdist.api.staged import MultiStage
 from opfdist.arrays import Array
 from opfdist.errors import InputError
@@ -95,8 +95,9 @@ def _steps(window: Window, agents: Agents, request: Request, clock: Clock, cold:
             yield replace(step, status="interrupted", message="Interrupted.")
             return
         yield step
+        old = window.timed.schedule
         window.advance(agents)
-        warm = None if cold or state is None else shifted(state, window.parts)
+        warm = None if cold or state is None else shifted(state, window.parts, most_alike(old, window.timed.schedule))
 
 
 def _summary(window: Window, steps: list[Result]) -> Result:
@@ -106,7 +107,7 @@ def _summary(window: Window, steps: list[Result]) -> Result:
     if last.status == "optimal":
         message = f"Solved {len(steps)} steps of {window.length} periods each in {rounds} rounds."
     else:
-        message = f"Stopped at the step from {window.timed.period_name(0)}, after applying {len(window.applied)} periods. {last.message}"
+        message = f"Stopped at step {len(steps) - 1}, with {len(window.applied)} periods applied. {last.message}"
     findings = window.report(whole.between(0, len(stages)), stages) if stages else Findings(math.nan, {})
     costs = findings.tables["period"][["cost", "ramp_cost"]].to_numpy().sum() if window.applied else math.nan
     return replace(

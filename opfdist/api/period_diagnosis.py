@@ -73,7 +73,11 @@ def _steep_load(case: TimedCase) -> Diagnosis | None:
     swings = steep_swings(case.schedule, _GAP)
     if swings and case.model == "dc" and not case.network.dclines.loss_share.any():
         return Diagnosis(_swing_in_words(case, swings[0]))
-    for swing in dict.fromkeys(swings[:1] + sorted(swings, key=lambda found: -found.gap)[:1]):
+    bridged, widest = 0.0, max((swing.gap for swing in swings), default=0.0)
+    for swing in swings:
+        if swing.gap <= bridged or swing.gap < min(2 * bridged, widest):  # so that only a few solves are needed
+            continue
+        bridged = swing.gap
         stretch = case.between(swing.start, swing.end + 1)
         unknown, no_storage = np.full(len(case.network.gens), np.nan), stretch.schedule.storage.take(np.empty(0, int))
         freed = stretch.schedule.starting_from(unknown, unknown, np.empty(0)) if swing.start else stretch.schedule

@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from opfdist.arrays import Array
+from opfdist.grid.periods.schedule import Schedule
 from opfdist.methods.base import WarmStart
 from opfdist.models.periods import CARRIED_BY
 from opfdist.models.time_block import BlockPart
@@ -14,11 +16,27 @@ from opfdist.problem.local import Entries, Solution
 # One region's solution in each period, under the names that the components have within the period's block.
 Timeline = dict[int, Solution]
 
+_STEPS = ("pg_step", "qg_step", "pg_ramp", "qg_ramp")
+_CHARGE = ("energy", "energy_balance")
 
-def shifted(state: WarmStart, parts: Sequence[BlockPart]) -> WarmStart:
-    """Each period takes the values and multipliers of the next. The last, which is new, keeps its own."""
+
+def most_alike(old: Schedule, new: Schedule) -> int:
+    """Return the old window's period that is nearest to the new window's last: the latest, among equals.
+
+    Its limits bind much as the new period's will, which saves more rounds than repeating the last period does.
+    """
+    distance = np.zeros(len(old))
+    for names in (("load", "p_min", "p_max"), ("price",)):
+        with np.errstate(invalid="ignore"):  # an infinite limit
+            gaps = sum(np.nansum(np.abs(vars(old)[name] - vars(new)[name][-1]), axis=1) for name in names)
+        distance += gaps / (np.max(gaps) or 1.0)
+    return len(old) - 1 - int(distance[::-1].argmin())
+
+
+def shifted(state: WarmStart, parts: Sequence[BlockPart], like: int) -> WarmStart:
+    """Each period takes the values and multipliers of the next. The last, which is new, takes those of `like`."""
     count, rows_a_period = parts[-1].periods.stop, parts[0].rows_a_period
-    source = np.minimum(np.arange(count) + 1, count - 1).tolist()
+    source = [*range(1, count), like]
     timelines: dict[int | str, Timeline] = defaultdict(dict)
     for part, solution in zip(parts, state.solutions, strict=True):
         timelines[part.region.label] |= {t: _within(solution, f"period[{t}].") for t in part.periods}
@@ -29,8 +47,10 @@ def shifted(state: WarmStart, parts: Sequence[BlockPart]) -> WarmStart:
     for part, old in zip(parts, state.solutions, strict=True):
         timeline = timelines[part.region.label]
         moved = {f"period[{t}].": timeline[source[t]] for t in part.periods}
+        if count - 2 in part.periods:
+            moved[f"period[{count - 2}]."] = _no_longer_last(timeline[count - 1])
         if part.periods.stop == count:
-            moved[f"period[{count - 1}]."] = _at_rest(timeline[count - 1])
+            moved[f"period[{count - 1}]."] = _new_last(timeline[like], timeline[count - 1])
         solutions.append(_joined(old, moved))
         before = timeline[part.periods.start].variables
         solutions[-1].variables.update({f"before.{name}": before[name] for name in CARRIED_BY if name in before})
@@ -58,15 +78,23 @@ def _joined(old: Solution, blocks: dict[str, Solution]) -> Solution:
     return Solution(**kinds)
 
 
-def _at_rest(period: Solution) -> Solution:
-    """A period that repeats the one before has no step, so its ramps neither bind nor cost."""
-    still = ("pg_step", "qg_step", "pg_ramp", "qg_ramp")
-    return Solution(
-        *(
-            {name: Entries(e.keys, 0 * e.values) if name in still else e for name, e in kind.items()}
-            for kind in vars(period).values()
-        )
-    )
+def _new_last(borrowed: Solution, last: Solution) -> Solution:
+    """The borrowed steps came from another neighbour, so they start at zero. The charge and its worth carry on."""
+    kinds = []
+    for own, carried in zip(vars(borrowed).values(), vars(last).values(), strict=True):
+        at_rest = {name: _zeros(own[name]) for name in _STEPS if name in own}
+        kinds.append(own | at_rest | {name: carried[name] for name in _CHARGE if name in carried})
+    return Solution(*kinds)
+
+
+def _no_longer_last(period: Solution) -> Solution:
+    """The limit on the final charge has moved on to the next period."""
+    bounds = {name: _zeros(entries) if name == "energy" else entries for name, entries in period.bound_duals.items()}
+    return replace(period, bound_duals=bounds)
+
+
+def _zeros(entries: Entries) -> Entries:
+    return Entries(entries.keys, np.zeros(len(entries.keys)))
 
 
 def _seam_prices(part: BlockPart, first: Solution) -> Array:

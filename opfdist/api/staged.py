@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from opfdist.api.decomposition import Decomposition
 from opfdist.api.formulation import Diagnosis, Findings, Formulation
 from opfdist.api.period_diagnosis import diagnose_periods, period_obstacle
+from opfdist.api.warm import staged_warm_start
 from opfdist.arrays import Array
 from opfdist.grid.periods.case import TimedCase
-from opfdist.methods.base import fetch_solutions
+from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.models.region import Customize
 from opfdist.models.time_block import separable_periods
 from opfdist.results.period_tables import charging_at_once, period_tables
+from opfdist.results.result import Result
 from opfdist.results.trajectory import Stage, gather_stages, worst_over_periods
 from opfdist.runtime.agents import Agents
 
@@ -49,6 +51,9 @@ class MultiStage(Formulation):
         if violation <= _SETTLED:
             self.notes = (*timed.grid.notes, *charging_at_once(timed, stages))
         return Findings(violation, tables, extras)
+
+    def warm_start(self, result: Result) -> WarmStart:
+        return staged_warm_start(self.timed.network, self.decomposition.cut, self.parts, len(self.problem.rhs), result)
 
     def obstacle(self) -> Diagnosis | None:
         # A customised model may hold sources that the grid's tables do not show.

@@ -51,7 +51,8 @@ def simbench_profile(request: str, net: Any, grid: Grid) -> Profile:
     rows = _chosen(request, times)
     profile = Profile.flat(grid, times[rows], (times[1] - times[0]).total_seconds() / 3600)
     for table, (sets, sign) in _SOURCES.items():
-        shapes = pd.concat([net.profiles[name].iloc[rows] for name in sets if name in net.profiles], axis=1)
+        frames = [net.profiles.get(name, pd.DataFrame()) for name in sets]  # a set that no element uses has no rows
+        shapes = pd.concat([frame.reset_index(drop=True).reindex(rows) for frame in frames], axis=1)
         p_suffix = "_pload" if table == "load" else ""
         for position, (name, p_mw) in _profiled(grid.load, net, table).items():
             profile.load.real[:, position] = sign * p_mw * _shape(shapes, name + p_suffix, table)
