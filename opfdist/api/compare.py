@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -15,9 +16,9 @@ from opfdist.api.opf import solve
 from opfdist.api.periods import Periods
 from opfdist.errors import InputError
 from opfdist.grid.load import load
-from opfdist.methods.registry import METHODS
+from opfdist.methods.registry import METHODS, find_method
 from opfdist.methods.settings import Settings
-from opfdist.options import distribute, require_callable, require_choice
+from opfdist.options import distribute, require_callable, require_choice, require_positive
 from opfdist.results.comparison import Comparison
 from opfdist.results.folder import require_writable
 from opfdist.results.result import Result
@@ -45,6 +46,7 @@ def run_comparison(
     if out is not None:
         require_writable(out)
     require_callable("callback", options.get("callback"))
+    require_positive("max_iter", options.get("max_iter"), whole=True)
     runs = _Runs(_prepare(case, options), options.get("callback"))
     try:
         for method in names:
@@ -76,7 +78,8 @@ def _prepare(case: Any, options: dict[str, Any]) -> Callable[..., Result]:
     if _is_net_load(case):
         from opfdist.api.households import households
 
-        return lambda method, callback: households(case, method, callback=callback, **{"steps": 1} | options)
+        first_step = {"steps": 1} | options
+        return lambda method, callback: households(case, method, callback=callback, **_suited(first_step, method))
     distribute(options, Layout, Periods, Settings, Placement, Controls)
     started = time.perf_counter()
     is_folder = isinstance(case, str | os.PathLike) and os.path.isfile(os.path.join(case, "manifest.json"))
@@ -84,12 +87,20 @@ def _prepare(case: Any, options: dict[str, Any]) -> Callable[..., Result]:
     reading = time.perf_counter() - started
 
     def solve_by(method: str, callback: Any) -> Result:
-        result = solve(grid, method, callback=callback, **options)
+        result = solve(grid, method, callback=callback, **_suited(options, method))
         for stage in ("read", "total"):
             result.seconds[stage] += reading
         return result
 
     return solve_by
+
+
+def _suited(options: dict[str, Any], method: str) -> dict[str, Any]:
+    """The central solve is the reference: no cap on rounds or loose tolerance cuts it short, and it has no regions."""
+    if method != "central":
+        return options
+    is_loose = isinstance(options.get("tol"), Real) and options["tol"] > find_method(method).tol
+    return options | {"max_iter": None, "pin": None} | ({"tol": None} if is_loose else {})
 
 
 def _is_net_load(case: Any) -> bool:

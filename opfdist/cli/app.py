@@ -1,18 +1,17 @@
 """Registers the commands, lays out their help, and turns each outcome into an exit status."""
 
 import inspect
+import io
 import os
 import sys
 from collections.abc import Sequence
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
 import opfdist
-from opfdist.cli import grids, solve
+from opfdist.cli import grids, households, solve, split, study
 from opfdist.cli.output import BAD_INPUT, INTERRUPTED, NOT_SOLVED, SOLVED, print_text, tell
 from opfdist.errors import InputError
 from opfdist.runtime.errors import WorkerError
@@ -22,7 +21,13 @@ class _SectionedCommand(TyperCommand):
     """Help in sections, with the examples last. Typer groups flags only through rich, which doubles the start-up."""
 
     def collect_usage_pieces(self, ctx: Any) -> list[str]:
-        return [*(piece.strip("{}") for piece in super().collect_usage_pieces(ctx)[1:]), "[OPTIONS]"]
+        return [
+            *(
+                piece.strip("{}").replace("[[", "[").replace("]]", "]")
+                for piece in super().collect_usage_pieces(ctx)[1:]
+            ),
+            "[OPTIONS]",
+        ]
 
     def format_help_text(self, ctx: Any, formatter: Any) -> None:
         for paragraph in _split_help(self.help)[0].split("\n\n"):
@@ -76,11 +81,13 @@ def build_command() -> Any:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
         epilog="\b\nExamples:\n  opfdist compare case118 --regions 4 --out out\n  opfdist solve --help",
     )
-    others = [("households", "households"), ("split", "split"), ("study", "coordination"), ("study", "pq_region")]
     for command in (
         solve.solve,
         solve.compare,
-        *(getattr(import_module(f"opfdist.cli.{m}"), name) for m, name in others if find_spec(f"opfdist.cli.{m}")),
+        households.households,
+        split.split,
+        study.coordination,
+        study.pq_region,
         solve.plot,
         grids.partition,
         grids.convert,
@@ -93,9 +100,7 @@ def build_command() -> Any:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line. The exit status is 0 solved, 1 not solved, 2 bad input or usage, or 130 interrupted."""
-    if "numpy" not in sys.modules:  # a process without BLAS threads can fork its workers, which saves their imports
-        for library in ("OMP", "OPENBLAS", "MKL"):
-            os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    _prepare_process()
     try:
         status = _run(list(sys.argv[1:] if arguments is None else arguments))
     except typer.Exit as stop:
@@ -115,6 +120,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if status == INTERRUPTED:
         tell("Interrupted.")
     return status
+
+
+def _prepare_process() -> None:
+    if "numpy" not in sys.modules:  # a process without BLAS threads can fork its workers, which saves their imports
+        for library in ("OMP", "OPENBLAS", "MKL"):
+            os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may have no ρ, or no letter for a bus's name
+        sys.stdout.reconfigure(errors="replace")
 
 
 def _run(arguments: list[str]) -> int:

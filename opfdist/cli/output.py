@@ -104,12 +104,11 @@ def _on_terminal() -> bool:
 
 
 def _write(stream: Any, text: str) -> None:
-    """Write what the stream's encoding can hold. If its reader has gone, as `head` does, drop the rest in silence."""
+    """If the stream's reader has gone, as `head` does, drop the rest in silence."""
     if stream is None:
         return
-    encoding = getattr(stream, "encoding", None) or "utf-8"
     try:
-        stream.write(text.encode(encoding, "replace").decode(encoding))
+        stream.write(text)
         stream.flush()
     except OSError as error:
         with open(os.devnull, "w") as nowhere:  # or Python would fail again when it flushes at exit

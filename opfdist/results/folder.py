@@ -9,7 +9,7 @@ import os
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -44,15 +44,18 @@ def require_writable(folder: Folder) -> None:
 
 
 @contextmanager
-def replacing(folder: Folder) -> Iterator[Path]:
-    """Yield an empty folder. If the block ends well, what it wrote there replaces the earlier run in `folder`."""
+def replacing(folder: Folder, keep: Collection[Path]) -> Iterator[Path]:
+    """Yield an empty folder. If the block ends well, what it wrote there replaces the earlier run in `folder`.
+
+    The files in `keep` stay, even if they belong to that run.
+    """
     require_writable(folder)
     target = as_path(folder)
     with _explained(folder):
         target.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".opfdist-", dir=target) as draft:
             yield Path(draft)
-            _move_in(Path(draft), target)
+            _move_in(Path(draft), target, keep)
 
 
 def write_manifest(path: Path, content: dict[str, Any]) -> None:
@@ -77,16 +80,16 @@ def read_manifest(path: Path) -> dict[str, Any]:
     return dict(content)
 
 
-def _move_in(draft: Path, target: Path) -> None:
+def _move_in(draft: Path, target: Path, keep: Collection[Path]) -> None:
     earlier = _listed(target)
     names = sorted(os.listdir(draft), key=lambda name: name in (RESULT, COMPARISON))
     for name in earlier:
         if name not in names or not (target / name).is_dir():
-            _remove(target / name)
+            _remove(target / name, keep)
     for name in names:
         new, place = draft / name, target / name
         if new.is_dir() and place.is_dir():
-            _move_in(new, place)
+            _move_in(new, place, keep)
             continue
         if os.path.lexists(place):
             _set_aside(place)
@@ -103,13 +106,15 @@ def _listed(folder: Path) -> list[str]:
     return names
 
 
-def _remove(path: Path) -> None:
+def _remove(path: Path, keep: Collection[Path]) -> None:
     """Remove a file of a run. Of a method's folder, remove what its manifest lists, and the folder if that was all."""
+    if path.resolve() in keep:
+        return
     if path.is_symlink() or not path.is_dir():
         path.unlink(missing_ok=True)
         return
     for name in _listed(path):
-        _remove(path / name)
+        _remove(path / name, keep)
     with suppress(OSError):
         path.rmdir()
 

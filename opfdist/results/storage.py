@@ -39,25 +39,25 @@ _STATE = "state.npz"
 
 def save_result(result: Result, folder: Folder) -> None:
     """Write result.json, each table, the warm-start state, convergence.png and report.html."""
-    with replacing(folder) as draft:
+    with replacing(folder, keep=_inputs(result)) as draft:
         content = _write_data(result, draft, as_path(folder))
-        interruption = _write_figures(result, draft)
+        trouble = _write_figures(result, draft)
         write_manifest(draft / RESULT, content)
-    if interruption is not None:
-        raise interruption
+    if trouble is not None:
+        raise trouble
 
 
 def save_comparison(comparison: Comparison, folder: Folder) -> None:
     """Write a folder of data for each method, summary.csv, convergence.png and report.html."""
-    with replacing(folder) as draft:
+    with replacing(folder, keep=_inputs(comparison.featured)) as draft:
         for method, result in comparison.items():
             (draft / method).mkdir()
             write_manifest(draft / method / RESULT, _write_data(result, draft / method, as_path(folder) / method))
         write_table(comparison.summary, draft / "summary.csv")
-        interruption = _write_figures(comparison, draft)
+        trouble = _write_figures(comparison, draft)
         write_manifest(draft / COMPARISON, {"methods": list(comparison)})
-    if interruption is not None:
-        raise interruption
+    if trouble is not None:
+        raise trouble
 
 
 def load_result(folder: Folder) -> Result | Comparison:
@@ -93,10 +93,11 @@ def read_result(folder: Folder) -> Result:
 def _write_data(result: Result, draft: Path, target: Path) -> dict[str, Any]:
     """Write the tables and the state, and return the content of result.json."""
     tables: dict[str, dict[str, Any]] = {}
+    inputs = _inputs(result)
     for name, table in result.tables.items():
         stem = re.sub(r"[^\w-]", "_", name)
         taken = {entry["file"].lower() for entry in tables.values()}
-        while f"{stem}.csv".lower() in taken or _is_input(target / f"{stem}.csv", result):
+        while f"{stem}.csv".lower() in taken or (target / f"{stem}.csv").resolve() in inputs:
             stem += "_result"
         write_table(table, draft / f"{stem}.csv")
         tables[name] = {"file": f"{stem}.csv"} | describe_columns(table)
@@ -109,20 +110,20 @@ def _write_data(result: Result, draft: Path, target: Path) -> dict[str, Any]:
     return result.to_dict() | {"options": to_plain(result.options), "layout": layout}
 
 
-def _is_input(path: Path, result: Result) -> bool:
-    """Say whether the run read this file, as with `--storage storage.csv --out .`."""
-    given = (value for value in (result.case, *result.options.values()) if isinstance(value, str))
-    return path.exists() and any(os.path.isfile(value) and path.samefile(value) for value in given)
+def _inputs(result: Result) -> set[Path]:
+    """Return the files that the run read. `--storage storage.csv --out .` must not replace that one."""
+    given = (value for value in result.options.values() if isinstance(value, str))
+    return {Path(value).resolve() for value in given if os.path.isfile(value)}
 
 
-def _write_figures(subject: Result | Comparison, draft: Path) -> KeyboardInterrupt | None:
-    """Ctrl-C while drawing must not lose the tables, so it is handed back, to be raised once they are in place."""
+def _write_figures(subject: Result | Comparison, draft: Path) -> BaseException | None:
+    """Ctrl-C or a fault while drawing must not lose the tables. It is handed back, to be raised once they are safe."""
     try:
         from opfdist.results.report.page import write_figures
 
         write_figures(subject, draft)
-    except KeyboardInterrupt as interruption:
-        return interruption
+    except (Exception, KeyboardInterrupt) as trouble:
+        return trouble
     return None
 
 

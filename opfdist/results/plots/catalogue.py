@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -20,18 +19,11 @@ from opfdist.errors import InputError
 from opfdist.files.atomic import write_bytes
 from opfdist.options import require_choice
 from opfdist.results.comparison import Comparison
-from opfdist.results.plots import convergence, operating_point
+from opfdist.results.plots import convergence, households, multistage, operating_point, studies
 from opfdist.results.plots.style import RC_PARAMS
 
 FORMATS = ("png", "svg", "pdf")
-_KINDS = [
-    operating_point,
-    *(
-        import_module(n)
-        for k in ("multistage", "households", "studies")
-        if find_spec(n := f"opfdist.results.plots.{k}")
-    ),
-]
+_KINDS = (multistage, households, operating_point, studies)
 _WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 3.6, 6.2  # inches
 
 

@@ -79,7 +79,7 @@ def _steps(run: Result) -> Array:
 
 
 def _final_costs(run: Result) -> pd.Series:
-    return run.history["objective"].groupby(_steps(run)).last()
+    return run.history["objective"].replace([np.inf, -np.inf], np.nan).groupby(_steps(run)).last()
 
 
 def runs(subject: Subject) -> list[Result]:

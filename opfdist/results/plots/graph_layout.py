@@ -32,7 +32,7 @@ def layout(size: int, near: Array, far: Array) -> Array:
 
 
 def _connected(size: int, near: Array, far: Array) -> sparse.csr_array:
-    """Return the adjacency matrix, in which a chain of further nodes holds each island at a distance from the largest."""
+    """Return the adjacency matrix, in which a chain of further nodes holds each island off the largest."""
     graph = _adjacency(size, near, far)
     island = csgraph.connected_components(graph, directed=False)[1]
     main = np.flatnonzero(island == np.bincount(island).argmax())

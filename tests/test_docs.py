@@ -1,0 +1,69 @@
+"""Runs the examples of the README and the manual, each page in a folder of its own.
+
+A page's ```python blocks share one namespace, and run in order with the `$ opfdist` lines of its ```console blocks.
+A command must end with status 0, unless the output shown for it is an error or an unsolved run.
+"""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+from opfdist.cli import main
+from opfdist.cli.app import build_command
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+UNSOLVED = re.compile(r"\b(infeasible|iteration_limit|time_limit|failed)\b")
+
+
+def run_console(block):
+    for entry in re.split(r"^\$ ", block.replace("\\\n", " "), flags=re.MULTILINE):
+        line, _, shown = entry.partition("\n")
+        if line.startswith("opfdist"):
+            expected = 2 if shown.startswith("Error:") else 1 if UNSOLVED.search(shown) else 0
+            assert run_line(line) == expected, line
+
+
+def run_line(line):
+    words = shlex.split(line, comments=True)
+    if not {"|", ">", "&&"} & set(words):
+        return main(words[1:])
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    return subprocess.run(["bash", "-o", "pipefail", "-c", line], env=os.environ | {"PATH": path}).returncode
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    for folder in ("grids", "partitions"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        if block[1] == "console":
+            run_console(block[2])
+        else:  # padded, so that a traceback gives the line of the page
+            exec(compile("\n" * text.count("\n", 0, block.start(2)) + block[2], str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_manual_names_every_command_and_flag_and_no_other():
+    text, application = (ROOT / "docs/cli.md").read_text("utf-8"), build_command()
+    commands = [application, *application.commands.values()]
+    flags = {flag for command in commands for option in command.params for flag in option.opts if flag.startswith("--")}
+    assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text)) == flags | {"--help"}
+    assert [name for name in application.commands if f"`opfdist {name}" not in text] == []
