@@ -176,11 +176,14 @@ class Coordinator:
         Then each agent's values minimise own_pricesᵀAᵢy over its constraints (locally, if these are not convex). So if
         the prices separate, no point that the agents can reach meets the coupling rows.
         """
-        aims, penalties = response.aims(penalties), penalties / self._level(response)
-        replies = self._agents.ask_each(PenaltySide.approach, self._tasks(aims, penalties, 1e-8))
+        level, aims = self._level(response), response.aims(penalties)
+        replies = self._agents.ask_each(PenaltySide.approach, self._tasks(aims, penalties / level, 1e-8))
         reached = [values for values in replies if values is not None]
-        last = self._monitor.history[-1]
         self._record(response, cost, "feasibility", final=False)
-        if len(reached) == len(replies) and self._separates(self._respond(np.concatenate(reached), aims, penalties)):
-            message = f"The agents cannot agree at any price: a mismatch of {last.consensus:.1e} remains."
-            self._monitor.end("infeasible", message)
+        if len(reached) < len(replies):
+            return
+        probe = self._respond(np.concatenate(reached), aims, penalties)
+        # Where only the costs held the agents back, they now reach their aims, and their prices are mere noise.
+        if probe.prices @ probe.gaps > response.prices @ response.gaps / 2 and self._separates(probe):
+            remaining = self._monitor.history[-1].consensus
+            self._monitor.end("infeasible", f"The agents agree at no price: a mismatch of {remaining:.1e} remains.")

@@ -1,0 +1,101 @@
+"""Runs any method on the user's own Pyomo models, joined by linear coupling constraints."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfdist.api.controls import Controls
+from opfdist.api.execute import Request, execute
+from opfdist.api.formulation import Diagnosis, Findings, Formulation
+from opfdist.arrays import Array
+from opfdist.methods.base import WarmStart, fetch_solutions
+from opfdist.methods.registry import METHODS
+from opfdist.methods.settings import Settings
+from opfdist.options import distribute, record, require_choice
+from opfdist.problem.coupled_models import CoupledModels
+from opfdist.results.result import Result
+from opfdist.runtime.agents import Agents
+from opfdist.runtime.placement import Placement
+
+
+def solve_separable(models: Any, coupling: Any, method: str = "aladin", **options: Any) -> Result:
+    """Optimise the sum of the models' objectives, subject to each model's constraints and to the coupling.
+
+    `models` is a list of concrete Pyomo models, or a dict of them by name; each becomes one agent. `coupling` holds
+    linear relations over their variables, such as `a.x + b.x <= 5`: one, a list, a dict by name, or a Pyomo Constraint.
+    The options are those of `solve` that do not concern a grid.
+
+    The Result has the tables `variables` and `coupling`. If it is optimal, its values are also loaded into the models.
+    """
+    require_choice("method", method, METHODS)
+    settings, placement, controls = groups = distribute(options, Settings, Placement, Controls)
+    coupled = CoupledModels(models, coupling)
+    request = Request(method, settings, placement, controls, record(*groups))
+    result = execute(lambda _: UserProblem(coupled), request)
+    if result.status == "optimal":
+        assert result.state is not None
+        coupled.load_values(result.state.solutions)
+        coupled.load_duals(result.state.solutions)
+    return result
+
+
+class UserProblem(Formulation):
+    def __init__(self, coupled: CoupledModels) -> None:
+        self._coupled, self.problem = coupled, coupled.problem()
+        self.regions = len(self.problem.parts)
+        self.case, self.model = f"{self.regions} Pyomo model{'s' * (self.regions > 1)}", "separable"
+
+    @contextmanager
+    def _at_current_point(self, agents: Agents) -> Iterator[None]:
+        """Lend the agents' values to the user's models, so that Pyomo can evaluate them."""
+        before = [(variable, variable.value) for member in self._coupled.members for variable in member.unknowns]
+        try:
+            self._coupled.load_values(fetch_solutions(agents))
+            yield
+        finally:
+            for variable, value in before:
+                variable.set_value(value, skip_validation=True)
+
+    def violation(self, agents: Agents) -> float:
+        with self._at_current_point(agents):
+            return self._coupled.violation()
+
+    def findings(self, agents: Agents, prices: Array) -> Findings:
+        with self._at_current_point(agents):
+            tables = {"variables": self._variables(), "coupling": self._coupling(prices)}
+            return Findings(self._coupled.violation(), tables)
+
+    def _variables(self) -> pd.DataFrame:
+        rows = [
+            (member.label, variable.name, variable.value, variable.lb, variable.ub)
+            for member in self._coupled.members
+            for variable in member.variables
+        ]
+        table = pd.DataFrame(rows, columns=["model", "variable", "value", "lower", "upper"])
+        table = table.astype(dict.fromkeys(["value", "lower", "upper"], float))
+        return table.fillna({"lower": -np.inf, "upper": np.inf})
+
+    def _coupling(self, prices: Array) -> pd.DataFrame:
+        """A price is the rate at which the optimal objective rises with the constraint's bound, as Pyomo's duals are."""
+        coupled = self._coupled
+        by_link = np.zeros(len(coupled.links))
+        by_link[coupled.binding] = -coupled.sense * prices + 0.0
+        rows = [
+            (link.label, link.value(), link.lower, link.upper, price)
+            for link, price in zip(coupled.links, by_link.tolist(), strict=True)
+        ]
+        return pd.DataFrame(rows, columns=["constraint", "value", "lower", "upper", "price"])
+
+    def obstacle(self) -> Diagnosis | None:
+        link = self._coupled.impossible_link()
+        if link is None:
+            return None
+        return Diagnosis(f"No values within the variables' bounds can meet coupling constraint {link.label}.")
+
+    def warm_start(self, result: Result) -> WarmStart:
+        state = super().warm_start(result)
+        self._coupled.require_same_variables(state.solutions)
+        return state
