@@ -51,8 +51,17 @@ def _is_split(case: Any) -> bool:
     return isinstance(case, str | os.PathLike) and os.path.isfile(os.path.join(case, "manifest.json"))
 
 
-def build_model(case: Any, model: str = "ac") -> Any:
-    """Return the Pyomo model of the whole grid's OPF, for any Pyomo solver. It is in per unit and radians."""
-    pyomo_model = build_opf(to_network(load(case)), Layout(model).model)
+def build_model(case: Any, model: str = "ac", **options: Any) -> Any:
+    """Return the Pyomo model of the whole grid's OPF, for any Pyomo solver. It is in per unit and radians.
+
+    With the keywords of a multi-stage run, such as `profile` and `ramp`, it has a block `period[t]` for each period.
+    """
+    layout, (periods,) = Layout(model), distribute(options, Periods)
+    if periods.given:
+        from opfdist.api.multistage import multistage_model
+
+        pyomo_model = multistage_model(case, layout, periods)
+    else:
+        pyomo_model = build_opf(to_network(load(case)), model)
     expand_all(pyomo_model)
     return pyomo_model

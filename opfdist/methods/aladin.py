@@ -1,12 +1,12 @@
 """ALADIN on the barrier problem. Each coupled Newton step to x is followed by the local step
 
-    yᵢ = argmin fᵢ(y) + λᵀAᵢy + (ρ/2)‖y − xᵢ‖²_Σ − τ Σ log(gap)   over the agent's own constraints.
+yᵢ = argmin fᵢ(y) + λᵀAᵢy + (ρ/2)‖y − xᵢ‖²_Σ − τ Σ log(gap)   over the agent's own constraints.
 """
 
 import numpy as np
 
 from opfdist.methods.base import Method, Run, Setup
-from opfdist.methods.newton.coordinator import LOG, Coordinator, K
+from opfdist.methods.newton.coordinator import Coordinator
 from opfdist.methods.newton.inertia import Shifts
 from opfdist.methods.newton.local import ipopt_steps, local_error, newton_steps
 from opfdist.methods.newton.loop import run_rounds
@@ -15,8 +15,9 @@ from opfdist.methods.newton.side import NewtonSide
 from opfdist.methods.newton.standing import Standing
 from opfdist.problem.local import LocalProblem
 
-_RHO = K("RHO", 100.0)
-_LOCAL_STEPS = int(K("LS", 2))
+_RHO = 10.0
+_LOCAL_STEPS = 2  # Newton steps on the local problem; more save no rounds
+_TRUSTED_LENGTH = 0.3
 
 
 class AladinSide(NewtonSide):
@@ -44,21 +45,23 @@ class AladinSide(NewtonSide):
 
 
 def local_step(run: Run, newton: Coordinator) -> str:
-    agents = run.agents
-    if True:
-        now = newton.standing
-        if newton.length < K("AMIN", 0.3):
-            return "interior-point"
-        tau = max(now.gap_mean, newton.tau)
-        message = SolveLocally(tau, run.settings.rho or _RHO, K("LT", 1) * tau)
-        trial = Standing(agents, agents.ask(AladinSide.solve_locally, message), now.prices)
-        ok = trial.is_finite and trial.violation_sum <= K("LV", 1) * now.violation_sum
-        if LOG: print(f"   local {ok} vs {now.violation_sum:.1e}->{trial.violation_sum:.1e} d {now.dual_error:.1e}->{trial.dual_error:.1e}")
-        if not ok:
-            agents.ask(AladinSide.undo, None)
-            return "interior-point"
-        newton.standing = trial
-        return "aladin"
+    """Take the local step, and keep it if it helps. Return the round's phase: "interior-point" if it was not kept.
+
+    The step trades the agents' own violations for a gap in the consensus. With prices that are still far off, which a
+    short coupled step betrays, that is a bad trade.
+    """
+    agents, now = run.agents, newton.standing
+    if newton.length < _TRUSTED_LENGTH * min(run.settings.step_size or 1.0, 1.0):
+        return "interior-point"
+    tau = max(now.gap_mean, newton.tau)
+    surveys = agents.ask(AladinSide.solve_locally, SolveLocally(tau, run.settings.rho or _RHO, tol=tau))
+    trial = Standing(agents, surveys, now.prices)
+    is_closer = trial.violation_sum <= now.violation_sum and trial.dual_error <= 10 * max(now.dual_error, now.violation)
+    if not (trial.is_finite and is_closer):
+        agents.ask(AladinSide.undo, None)
+        return "interior-point"
+    newton.standing = trial
+    return "aladin"
 
 
 def run_aladin(run: Run) -> None:

@@ -114,7 +114,11 @@ class Barrier:
 
     def linearise(self) -> None:
         """Evaluate the derivatives at the current point."""
-        gradient, jacobian, self._hessian = self.functions.second(self.x, self.y * self.row_scale, self.scale)
+        self._bound_force = self._on_w(self._sign * self.z)
+        y = self.y.copy()
+        # An inequality's own multiplier can stray to the wrong sign, and would then bend the Hessian the wrong way.
+        y[self._inequalities] = -self._bound_force[self.n :]
+        gradient, jacobian, self._hessian = self.functions.second(self.x, y * self.row_scale, self.scale)
         self.gradient = self.scale * gradient
         self._jacobian = self._transposed.data = jacobian * self._entry_scale
         self._lagrangian = np.append(self.gradient + self._transposed @ self.y, -self.y[self._inequalities])
@@ -129,7 +133,7 @@ class Barrier:
         return self.point.residual - self.softness * self.y if self.softness else self.point.residual
 
     def dual_error(self) -> float:
-        return float(np.abs(self._slope() - self._on_w(self._sign * self.z)).max(initial=0))
+        return float(np.abs(self._slope() - self._bound_force).max(initial=0))
 
     def factorise(self, shift: float) -> int:
         """Factorise with `shift` on the Hessian's diagonal, and the slacks eliminated. Return n₊, or -1 if singular."""

@@ -51,7 +51,11 @@ class InverseBlock:
 
     def _elimination(self, nodes: Array, columns: Array) -> tuple[Array, Array, Array]:
         entries, owners = self._entries(nodes)
-        return self._slots(self._rows[entries].astype(int), columns[owners]), entries, self._slots(nodes, columns)[owners]
+        return (
+            self._slots(self._rows[entries].astype(int), columns[owners]),
+            entries,
+            self._slots(nodes, columns)[owners],
+        )
 
     def __call__(self, factor: Array, pivots: Array) -> Array:
         """Return the block for these entries of L and D."""

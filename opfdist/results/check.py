@@ -59,15 +59,16 @@ def violations(network: Network, state: State, model: str, injection: Array | fl
     }
     if model == "dc":
         return found
-    p1, p2, q1_min, q1_max, q2_min, q2_max = gens.capability.T
-    along = (state.pg - p1) / np.where(p1 == p2, 1.0, p2 - p1)
+    has_curve = gens.capability[:, 0] != gens.capability[:, 1]
+    p1, p2, q1_min, q1_max, q2_min, q2_max = np.where(has_curve, gens.capability.T, 0.0)
+    along = (state.pg - p1) / np.where(has_curve, p2 - p1, 1.0)
     curve = _outside(state.qg, q1_min + along * (q2_min - q1_min), q1_max + along * (q2_max - q1_max))
     return found | {
         "q_balance": np.abs(mismatch.imag),
         "vm": _outside(state.vm, buses.vm_min, buses.vm_max),
         "qg": _outside(state.qg, gens.q_min, gens.q_max),
         "power_factor": np.nan_to_num(np.abs(state.qg - gens.q_per_p * state.pg)),
-        "capability": np.where(p1 == p2, -np.inf, curve),
+        "capability": np.where(has_curve, curve, -np.inf),
         "q_dcline_from": _outside(state.q_dcline_from, lines.q_from_min, lines.q_from_max),
         "q_dcline_to": _outside(state.q_dcline_to, lines.q_to_min, lines.q_to_max),
     }

@@ -1,6 +1,5 @@
 """The coordinator's side of the Newton step. It sees boundary values and sums, and nothing else of a region."""
 
-import os
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
@@ -16,11 +15,10 @@ from opfdist.methods.newton.schur import Schur
 from opfdist.methods.newton.side import NewtonSide
 from opfdist.methods.newton.standing import Standing
 
-K = lambda name, default: float(os.environ.get(name, default))
-LOG = K("LOG", 0)
-_REFINEMENTS = int(K("REF", 6))
-_MEMORY = int(K("MEM", 5))  # a trial point is compared with the worst of this many earlier ones
+_REFINEMENTS = 6
+_MEMORY = 5  # a trial point is compared with the worst of this many earlier ones
 _HALVINGS = 12
+_ATTEMPTS = 4  # a factor without pivoting can break down; a larger shift mends it
 _ROW_SHIFT = 1e-12  # keeps W regular where coupling rows repeat each other
 
 
@@ -38,13 +36,13 @@ class Coordinator:
         self.scale = self.agents.objective_scale()
         self._longest = min(run.settings.step_size or 1.0, 1.0)
         self._slack = 1 / run.settings.mu if run.settings.mu else 0.0
-        self._shifts, self.softness = Shifts(), 0.0
+        self._shifts, self.shift, self.softness = Shifts(), 0.0, 0.0
         self.agents.begin(side, run.setups())
         self.schur = self.make_schur()
         if run.warm:
-            self.start(run.start_prices(), K("WT", 1e-4), K("WP", 1e-4), warm=True)
+            self.start(run.start_prices(), tau=1e-5, push=1e-3, warm=True)
         else:
-            self.start(run.start_prices(), K("T0", 1.0), K("P0", 0.1), warm=False)
+            self.start(run.start_prices(), tau=1.0, push=0.1, warm=False)
 
     def make_schur(self) -> Any:
         shape = self.agents.rows, len(self.agents.problem.rhs)
@@ -64,41 +62,60 @@ class Coordinator:
     def _settle(self, standing: Standing) -> None:
         self.standing = standing
         self._recent = deque([standing], _MEMORY)
-        self._most_violation = K("VMAX", 100) * max(1.0, standing.violation_sum)
 
     def stationarity(self) -> float:
-        """The worst of the agents' dual, primal and complementarity errors, and of the duality gap relative to the cost."""
+        """The worst of the agents' dual, primal and complementarity errors, and of the relative duality gap."""
         now = self.standing
         return max(now.dual_error, now.own_violation, now.gap_max, now.gap_mean / self._smallest_tau() * self._tol / 3)
 
     def _smallest_tau(self) -> float:
-        """Small enough that Σ gap·z, which bounds the error in the cost, is a fraction of the tolerance times the cost."""
+        """Small enough that Σ gap·z, which bounds the cost's error, is well below the tolerance times the cost."""
         now = self.standing
         return self._tol * float(np.clip(0.1 * self.scale * abs(now.cost) / max(now.gap_count, 1), 1e-3, 0.1))
 
     def step(self) -> bool:
         """Take one predictor-corrector step. Return False if no acceptable point was found."""
-        responses = self.factorise()
-        if responses is None:
-            return False
-        correction = self.predict(responses)
-        move = self._direct(correction)
-        if LOG:
-            s = self.standing
-            print(f"f={s.cost:.6e} v={s.violation:.1e} vs={s.violation_sum:.1e} d={s.dual_error:.1e} g={s.gap_mean:.1e} gm={s.gap_max:.1e} y={s.mean_multiplier:.1e} tau={self.tau:.1e} sh={self._shift:.0e} ap={move.primal_length:.3f} ad={move.dual_length:.3f} res={move.residual:.0e} ref={self._refs} c={correction:.2f} soft={self.softness:.0e}")
-        return self._search(move)
+        now = self.standing
+        # At the end only feasibility is missing. A little damping stops the drift along directions that cost nothing.
+        is_final = self.tau <= 2 * self._smallest_tau() and now.dual_error < self._tol and not self.softness
+        self._shifts.least = 10 * self._tol if is_final else 0.0
+        self.untried = iter(self._shifts)
+        for _ in range(_ATTEMPTS):
+            responses = self.factorise()
+            if responses is None:
+                return False
+            correction = self.predict(responses)
+            move = self._direct(self.agents.ask(NewtonSide.aim, Aim(self.tau, correction)))
+            if move.residual < max(now.violation, now.dual_error, now.gap_max, self._tol):
+                return self._search(self._lengthen(move))
+        return False
 
     def factorise(self) -> list[Array] | None:
-        """The inertia is that of a minimum when Σ n₊(Kᵢ) + n₋(W) is the number of variables."""
-        for shift in self._shifts:
-            self._shift = shift
-            replies = self.agents.ask(NewtonSide.factorise, shift)
+        """Shift the Hessians until the inertia is that of a minimum: Σ n₊(Kᵢ) + n₋(W) is the number of variables."""
+        for self.shift in self.untried:
+            replies = self.agents.ask(NewtonSide.factorise, self.shift)
             if any(reply.excess is None for reply in replies):
                 continue
             negative = self.schur.factorise([r.matrix for r in replies], self.softness + self._slack + _ROW_SHIFT)
             if negative is not None and negative + sum(reply.excess or 0 for reply in replies) >= 0:
                 return [reply.response for reply in replies]
         return None
+
+    def _lengthen(self, move: Move) -> Move:
+        """Try to lengthen a short step with one centrality corrector, which needs no new factorisation."""
+        if min(move.primal_length, move.dual_length) > 0.7 * self._longest:
+            return move
+        primal, dual = (min(1.0, 1.5 * length + 0.2) for length in (move.primal_length, move.dual_length))
+        other = self._direct(self.agents.ask(NewtonSide.recentre, Advance(primal, dual, self.tau)))
+        gain = other.primal_length + other.dual_length - move.primal_length - move.dual_length
+        is_sound = other.residual < 10 * max(move.residual, self._accuracy())
+        if is_sound and gain > 0.02 and other.primal_length > 0.9 * move.primal_length:
+            return other
+        self.agents.ask(NewtonSide.keep_last, None)
+        return move
+
+    def _accuracy(self) -> float:
+        return 1e-3 * min(max(self.standing.violation, self.standing.dual_error, 10 * self._tol), 1.0)
 
     def _mismatch(self) -> Array:
         return self.standing.mismatch - self.softness * self.standing.prices
@@ -112,17 +129,19 @@ class Coordinator:
         replies = self.agents.ask_each(NewtonSide.predict, self.agents.spread(price_step))
         primal, dual = min(1.0, *(r.primal_length for r in replies)), min(1.0, *(r.dual_length for r in replies))
         change = sum(primal * r.by_primal + dual * r.by_dual + primal * dual * r.by_both for r in replies)
-        centring = float(np.clip((1 + change / now.gap_sum) ** 3, K("SMIN", 0.01), 1.0))
-        self.tau = max(centring * now.gap_mean, self._smallest_tau() * (1e-3 if self.softness else 1))
+        # τ must not run ahead: with a small τ, far from feasible or on negative curvature, all steps are short.
+        centring = 1.0 if self.shift > self._shifts.least else min(max((1 + change / now.gap_sum) ** 3, 0.01), 1.0)
+        lag = 1e-3 * now.violation_squares / self.softness if self.softness else 0.1 * now.violation_sum
+        floor = 0.0 if self.softness else self._smallest_tau()
+        self.tau = max(centring * now.gap_mean, min(lag / now.gap_count, now.gap_mean), floor)
         return primal * dual
 
-    def _direct(self, correction: float) -> Move:
+    def _direct(self, responses: list[Array]) -> Move:
         """Solve the whole Newton system, and refine the solution: the agents' factors are of shifted matrices."""
         agents, now = self.agents, self.standing
-        accuracy = K("ACC", 1e-3) * float(np.clip(max(now.violation, now.dual_error), 10 * self._tol, 1.0))
-        responses = agents.ask(NewtonSide.aim, Aim(self.tau, correction))
+        accuracy = self._accuracy()
         left, price_step, residual = self._mismatch(), np.zeros(len(now.prices)), np.inf
-        for self._refs in range(1 + _REFINEMENTS):
+        for _ in range(1 + _REFINEMENTS):
             change = self.schur.solve(left + agents.total(responses))
             price_step = price_step + change
             replies = agents.ask_each(NewtonSide.direct, [Direct(own, accuracy) for own in agents.spread(change)])
@@ -145,7 +164,6 @@ class Coordinator:
                 self.standing, self.length = trial, length
                 self._recent.append(trial)
                 return True
-            if LOG: print("   rejected", trial.violation_sum)
             length /= 2
         self.agents.ask(NewtonSide.retreat, None)
         return False
@@ -156,9 +174,10 @@ class Coordinator:
 
     def _is_acceptable(self, trial: Standing) -> bool:
         """A filter with a short memory: the violation or the barrier cost must be below its worst recent value."""
-        if not (trial.is_finite and trial.violation_sum <= self._most_violation):
+        worst_violation = max(self._tol, *(old.violation_sum for old in self._recent))
+        if not (trial.is_finite and trial.violation_sum <= max(100 * worst_violation, 1.0)):
             return False
         worst_cost = max(map(self.barrier_cost, self._recent))
         if self.barrier_cost(trial) <= worst_cost + 1e-10 * abs(worst_cost):
             return True
-        return not self.softness and trial.violation_sum <= max(self._tol, *(old.violation_sum for old in self._recent))
+        return not self.softness and trial.violation_sum <= worst_violation

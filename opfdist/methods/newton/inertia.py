@@ -6,14 +6,14 @@ _FIRST, _SMALLEST, _LARGEST = 1e-4, 1e-9, 1e12
 
 
 class Shifts:
-    """Yields 0, then a third of the last shift that was needed, then eight times more each time."""
+    """Yields `least`, then a third of the last shift that was needed, then eight times more each time."""
 
     def __init__(self) -> None:
-        self._last = 0.0
+        self.least = self._last = 0.0
 
     def __iter__(self) -> Iterator[float]:
-        yield 0.0
-        shift = max(self._last / 3, _SMALLEST) if self._last else _FIRST
+        yield self.least
+        shift = max(self._last / 3, _SMALLEST, 8 * self.least) if self._last else max(_FIRST, 8 * self.least)
         while shift < _LARGEST:
             self._last = shift
             yield shift

@@ -82,7 +82,11 @@ class LocalSolver:
     def solve(self, extra: Augmentation, tau: float, tol: float) -> LocalOutcome:
         """Minimise `extra`'s objective, at the set-up's scale, with barrier τ. After a failure the point is unchanged."""
         barrier = self._barrier
-        barrier.price, barrier.curvature, barrier.centre = extra.linear + np.zeros(barrier.n), extra.curvature, extra.centre
+        barrier.price, barrier.curvature, barrier.centre = (
+            extra.linear + np.zeros(barrier.n),
+            extra.curvature,
+            extra.centre,
+        )
         before = barrier.save()
         if self._is_warm and self._setup.settings.nlp_solver == "casadi":
             if newton_steps(barrier, tau, tol, _NEWTON_STEPS, self._shifts) <= tol:

@@ -59,13 +59,18 @@ class NewtonSide(Side):
             violation_sum=float(violation.sum()),
             violation_squares=float(violation @ violation),
             violation_max=float(violation.max(initial=0)),
-            dual_error=barrier.dual_error(),
+            dual_error=max(barrier.dual_error(), self._penalty_error()),
             multiplier_sum=float(np.abs(barrier.y).sum() + barrier.z.sum()),
             multiplier_count=len(barrier.y) + len(barrier.z),
             gap_sum=float(products.sum()),
             gap_max=float(products.max(initial=0)),
             gap_count=len(products),
         )
+
+    def _penalty_error(self) -> float:
+        """How far the multipliers of softened constraints are from the penalty's slope."""
+        barrier = self.barrier
+        return float(np.abs(barrier.mismatch()).max(initial=0)) / barrier.softness if barrier.softness else 0.0
 
     def factorise(self, shift: float) -> Condensed:
         barrier, coefficients = self.barrier, self._coupling.coefficients
@@ -90,8 +95,22 @@ class NewtonSide(Side):
 
     def aim(self, message: Aim) -> Array:
         self.barrier.restore(self._origin)
-        correction = -message.correction * self._second_order if message.correction else 0.0
-        self._rhs = self._left = self.barrier.right_side(message.tau, correction)
+        self._correction = -message.correction * self._second_order if message.correction else 0.0
+        return self._aim(message.tau)
+
+    def recentre(self, message: Advance) -> Array:
+        """Gondzio's corrector: also pull in the products gap·z that would lie far from τ after this longer step."""
+        barrier, step, tau = self.barrier, self._step, message.tau
+        products = (barrier.point.gap + message.primal_length * step.gap) * (barrier.z + message.dual_length * step.z)
+        self._correction = self._correction + np.maximum(np.clip(products, 0.1 * tau, 10 * tau) - products, -10 * tau)
+        self._kept = self._step, self._price_step
+        return self._aim(tau)
+
+    def keep_last(self, _: None) -> None:
+        self._step, self._price_step = self._kept
+
+    def _aim(self, tau: float) -> Array:
+        self._rhs = self._left = self.barrier.right_side(tau, self._correction)
         self._solution, self._price_step = np.zeros(len(self._rhs)), np.zeros(len(self._coupling.rows))
         return self._response(self._rhs)
 
@@ -112,7 +131,9 @@ class NewtonSide(Side):
     def advance(self, message: Advance) -> Survey:
         barrier, step, length = self.barrier, self._step, message.primal_length
         barrier.restore(self._origin)
-        barrier.move(barrier.evaluate(barrier.point.w + length * step.w), step, length, message.dual_length, message.tau)
+        barrier.move(
+            barrier.evaluate(barrier.point.w + length * step.w), step, length, message.dual_length, message.tau
+        )
         barrier.price = barrier.price + self._coupling.transposed_times(length * self._price_step)
         barrier.linearise()
         return self.survey()
