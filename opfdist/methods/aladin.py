@@ -3,8 +3,6 @@
 yᵢ = argmin fᵢ(y) + λᵀAᵢy + (ρ/2)‖y − xᵢ‖²_Σ − τ Σ log(gap)   over the agent's own constraints.
 """
 
-import numpy as np
-
 from opfdist.methods.base import Method, Run, Setup
 from opfdist.methods.newton.coordinator import Coordinator
 from opfdist.methods.newton.inertia import Shifts

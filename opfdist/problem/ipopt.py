@@ -32,6 +32,7 @@ _OUTCOMES = {
     -13: "met a NaN or an infinity",
 }
 _QUIET = {"print_level": 0, "sb": "yes", "option_file_name": "", "bound_relax_factor": 0.0}
+_MUMPS = {"mumps_pivot_order": 0}  # on grids, AMD is quicker than the automatic choice, both to order and to factorise
 _WARM = {
     "warm_start_init_point": "yes",
     **dict.fromkeys(["warm_start_bound_push", "warm_start_slack_bound_push", "warm_start_mult_bound_push"], 1e-10),
@@ -173,7 +174,8 @@ def solve_nlp(
     kind = BundledProblem if solver.nlp_solver == "casadi" else _cyipopt().Problem
     problem = kind(nlp.size, nlp.row_count, callbacks, nlp.lower, nlp.upper, nlp.row_lower, nlp.row_upper)
     try:
-        for name, setting in {**_QUIET, **(_WARM if warm else {}), **options, **(solver.ipopt_options or {})}.items():
+        ours = _QUIET | (_MUMPS if kind is BundledProblem else {})
+        for name, setting in {**ours, **(_WARM if warm else {}), **options, **(solver.ipopt_options or {})}.items():
             _set_option(problem, name, setting)
         x, info = problem.solve(start.x, start.y, start.z_lower, start.z_upper)
     finally:

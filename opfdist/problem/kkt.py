@@ -17,8 +17,8 @@ _FEW = 8  # up to this many chosen variables, one solve for each is quickest
 class Kkt:
     """LDLᵀ by QDLDL. The pattern is fixed, so the ordering and the symbolic factor are found once.
 
-    The matrix is the sum of a diagonal and some `pieces`, each given as the (rows, columns) of its distinct entries on or
-    below the diagonal. The first `primal` rows are shifted up, and the others down.
+    The matrix is the sum of a diagonal and some `pieces`, each given as the (rows, columns) of its distinct entries
+    on or below the diagonal. The first `primal` rows are shifted up, and the others down.
     """
 
     def __init__(self, pieces: Sequence[tuple[Array, Array]], size: int, primal: int, chosen: Array) -> None:

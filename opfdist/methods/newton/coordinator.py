@@ -92,7 +92,8 @@ class Coordinator:
 
     def factorise(self) -> list[Array] | None:
         """Shift the Hessians until the inertia is that of a minimum: Σ n₊(Kᵢ) + n₋(W) is the number of variables."""
-        for self.shift in self.untried:
+        for shift in self.untried:
+            self.shift = shift
             replies = self.agents.ask(NewtonSide.factorise, self.shift)
             if any(reply.excess is None for reply in replies):
                 continue

@@ -74,7 +74,8 @@ def restore(run: Run, newton: Coordinator) -> None:
         lag = abs(now.mismatch / newton.softness - now.prices).max(initial=0)
         if max(now.dual_error, lag) < 1e-3 * force and now.gap_sum < 0.01 * now.violation_squares / newton.softness:
             message = f"The constraints cannot be met near this point: the least violation is {now.violation:.2g}."
-            return run.monitor.end("infeasible", message)
+            run.monitor.end("infeasible", message)
+            return
         if progress.has_stalled(now.violation_sum + now.gap_sum, 1.0):
             break
         if force < 0.1:
