@@ -11,7 +11,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.files.net_load import NetLoad
+from opfdist.files.net_load import NetLoad, home_name
 from opfdist.files.table import MAX_CELLS, Table
 from opfdist.files.times import NOMINAL_DAY, TimeError, parse_times
 
@@ -21,10 +21,16 @@ _SLOTS = 48
 _HALF_HOUR = pd.Timedelta(minutes=30)
 
 
+def is_ausgrid(table: Table) -> bool:
+    """One of the two columns may be missing, so that the message can say so."""
+    named = ("customer" in table) + ("category" in table)
+    return named == 2 or (named == 1 and bool(_clock_labels(table)))
+
+
 def read_ausgrid(table: Table) -> NetLoad:
     """A customer need have no CL or GG rows. A day without GC, or without the GG that other days have, is missing."""
     energies = table.matrix(_half_hours(table))
-    customers, homes = pd.factorize(np.array(table.texts("customer"), object))
+    customers, homes = pd.factorize(np.array([home_name(text) for text in table.texts("customer")], object))
     categories, dates = _categories(table), _dates(table)
     days = (dates - dates.min()).days.to_numpy()
     if (days.max() + 1) * _SLOTS * len(homes) > MAX_CELLS:
@@ -50,8 +56,12 @@ def read_ausgrid(table: Table) -> NetLoad:
     return NetLoad(table.source, times, 0.5, list(homes), kw.transpose(0, 2, 1).reshape(len(times), -1), tuple(notes))
 
 
+def _clock_labels(table: Table) -> list[str]:
+    return [column for column in table.others if re.match(r"\d\d?:\d\d", column)]
+
+
 def _half_hours(table: Table) -> list[str]:
-    labels = [column for column in table.others if re.match(r"\d\d?:\d\d", column)]
+    labels = _clock_labels(table)
     expected = "Ausgrid's layout has 48 columns from 0:30 to 0:00, each labelled by the end of its half hour"
     if len(labels) != _SLOTS:
         raise table.error(None, f"the header has {len(labels)} times of day. {expected}")

@@ -8,6 +8,7 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.errors import suggest
+from opfdist.files.net_load import home_name
 from opfdist.files.table import Table, read_table
 
 _HOME = ("home", "house", "household", "customer", "name", "id")
@@ -124,7 +125,7 @@ def _positions(table: Table, homes: Sequence[str]) -> Array:
     known = {home.casefold(): position for position, home in enumerate(homes)}
     positions: dict[int, None] = {}
     for row, home in enumerate(table.texts("home")):
-        position = known.get(home.casefold())
+        position = known.get(home.casefold(), known.get(home_name(home)))
         if position is None:
             raise table.error(row, f"the net load has no home {home[:60]!r}.{suggest(home[:60], homes[:1000])}")
         if position in positions:

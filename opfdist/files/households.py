@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from opfdist.files.ausgrid import AUSGRID_COLUMNS, read_ausgrid
+from opfdist.files.ausgrid import AUSGRID_COLUMNS, is_ausgrid, read_ausgrid
 from opfdist.files.net_load import NetLoad
 from opfdist.files.table import TIME, read_table
 
@@ -12,7 +12,7 @@ from opfdist.files.table import TIME, read_table
 def read_net_load(source: Any, name: str = "The net load") -> NetLoad:
     """Read a CSV file, or a DataFrame that messages call `name`."""
     table = read_table(source, [TIME], AUSGRID_COLUMNS, others=True, name=name)
-    if "customer" in table and "category" in table:
+    if is_ausgrid(table):
         return read_ausgrid(table)
     homes = [column for column in table.columns if column not in ("time", "date")]
     if not homes:
@@ -20,6 +20,8 @@ def read_net_load(source: Any, name: str = "The net load") -> NetLoad:
     for position, column in enumerate(table.columns, start=1):
         if column == f"column {position}":  # such as the row numbers that pandas writes
             raise table.error(None, f"{column} has no header. Name its home, or remove it")
+        if column.casefold() in ("total", "sum") and len(homes) > 1:
+            raise table.error(None, f"the column {column} would count as a home. Remove it, or rename it if it is one")
     kw = table.matrix(homes, np.nan)
     if len(missing := np.argwhere(np.isnan(kw))):
         row, column = missing[0]

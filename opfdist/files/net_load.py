@@ -1,5 +1,6 @@
 """The homes' net load over time."""
 
+import re
 from dataclasses import dataclass
 
 import pandas as pd
@@ -17,3 +18,8 @@ class NetLoad:
     homes: list[str]
     kw: Array
     notes: tuple[str, ...] = ()
+
+
+def home_name(text: str) -> str:
+    """Return a name without the ".0" that a column of numbers gains in a spreadsheet or DataFrame."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", text)

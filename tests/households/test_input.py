@@ -35,7 +35,7 @@ def ausgrid(tmp_path, rows, ends=ENDS):
 
 @pytest.mark.parametrize("days", [("1/07/2011", "2/07/2011"), ("1-Jul-11", "2-Jul-11"), ("1/07/2011",)])
 def test_ausgrid_layout(tmp_path, days):
-    kinds = [(12, "GC", 0.5), (12, "CL", 0.2), (12, "GG", 0.1), (3, "GG", 0.4), (3, "GC", 0.3)]
+    kinds = [(12, "GC", 0.5), (12, "CL", 0.2), (12, "GG", 0.1), (3, "GG", 0.4), (3.0, "GC", 0.3)]
     load = read_net_load(ausgrid(tmp_path, [(c, kind, day, kwh) for c, kind, kwh in kinds for day in days]))
     assert (load.homes, load.step_hours, len(load.times)) == (["12", "3"], 0.5, 48 * len(days))
     assert load.times[0] == pd.Timestamp("2011-07-01 00:00")
@@ -45,7 +45,7 @@ def test_ausgrid_layout(tmp_path, days):
 def test_a_missing_ausgrid_day_matters_only_where_it_is_used(tmp_path):
     rows = [(c, kind, f"{day}/07/2011", 0.3 * c) for c in (1, 2) for kind in ("GC", "CL") for day in (1, 2, 3)]
     path = ausgrid(tmp_path, [row for row in rows if row[:3] not in [(2, "GC", "3/07/2011"), (1, "CL", "2/07/2011")]])
-    result = opfdist.households(path, steps=2, batteries=pd.DataFrame({"customer": [2]}))
+    result = opfdist.households(path, steps=2, batteries=pd.DataFrame({"customer": [2.0]}))
     assert result.status == "optimal" and "a CL row is absent" in result.notes[0]
     with pytest.raises(opfdist.InputError, match="customer 2 are missing on 2011-07-03"):
         opfdist.households(path, start="2011-07-02 20:00", steps=1)
@@ -114,9 +114,10 @@ NET = net_load(2, 50)
         (NET[:46], {}, "too short for 1 step with a horizon of 24. It has 46 times, and needs 47"),
         (NET, {"steps": 5}, "too short for 5 steps"),
         (NET[:9], {"forecast": NET}, "too short"),
-        (NET.mask(NET == NET.iloc[3, 1]), {}, "row 4: the value of h1 is missing"),
+        (NET.mask(NET.iloc[3, 1] == NET), {}, "row 4: the value of h1 is missing"),
         (NET.drop(NET.index[7]), {}, "leaves a gap"),
         (NET * 1e30, {}, "too large"),
+        (NET.assign(Total=NET.sum(axis=1)), {}, "Total would count as a home"),
         (NET[[]], {}, "no column for a home"),
         (NET, {"forecast": NET[:40]}, "The forecast: the series is too short"),
         (NET, {"forecast": NET[30:]}, "no row for the first step"),

@@ -40,7 +40,7 @@ class Trial:
 
 def run_aladin(run: Run) -> None:
     if run.settings.rho is not None:
-        run_proximal(run)
+        run_proximal(run, run.settings.rho)
         return
     coordinator = Coordinator(run)
 
@@ -48,7 +48,7 @@ def run_aladin(run: Run) -> None:
         totals = coordinator.collect(local_step, Offer(prices, coordinator.keep))
         mismatch = coordinator.mismatch(totals, prices)
         coordinator.record(totals, mismatch, 0.0, prices, phase)  # exact local solves leave no stationarity error
-        return Trial(prices, totals.cost + prices @ (mismatch + prices / (2 * coordinator.penalty)), mismatch)
+        return Trial(prices, totals.cost + float(prices @ (mismatch + prices / (2 * coordinator.penalty))), mismatch)
 
     def direction(base: Trial, softness: float) -> Array:
         give = softness * math.sqrt(np.mean(base.mismatch**2)) / coordinator.members

@@ -52,9 +52,9 @@ def curvature(members: Members, firm: bool) -> tuple[Array, Array]:
     return condense(members, notes.factor), drift
 
 
-def run_proximal(run: Run) -> None:
+def run_proximal(run: Run, rho: float) -> None:
     coordinator, agents = Coordinator(run), run.agents
-    agents.ask(prepare, run.settings.rho)
+    agents.ask(prepare, rho)
     prices, phase = coordinator.start, "start"
     weight, best = 0.0, (math.inf, 0.0)  # the merit's weight, and the cost and mismatch of the last firm step
     while True:
@@ -63,7 +63,7 @@ def run_proximal(run: Run) -> None:
         if coordinator.record(totals, mismatch, stationarity, prices, phase):
             return
         weight = max(weight, 2 * np.abs(prices).max())
-        cost, error = totals.cost + prices @ prices / (2 * coordinator.penalty), np.abs(mismatch).sum()
+        cost, error = totals.cost + float(prices @ prices) / (2 * coordinator.penalty), float(np.abs(mismatch).sum())
         firm = bool(cost + weight * error + _DESCENT * (stationarity + error) <= best[0] + weight * best[1])
         best, phase = ((cost, error), "firm") if firm else (best, "free")
         triangles, drifts = zip(*agents.ask(curvature, firm), strict=True)

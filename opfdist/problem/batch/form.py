@@ -88,7 +88,10 @@ class Form:
         self.columns = {name: np.array([place[column] for column in own]) for name, own in columns.items()}
         limits = {row: len(free) + position for position, row in enumerate(rows)}
         constraints = [extraction.rows[span.positions] for span in extraction.constraints.values()]
-        series = [*self.columns.values(), *([limits[row] for row in own if row in limits] for own in constraints)]
+        series: list[Any] = [
+            *self.columns.values(),
+            *([limits[row] for row in own if row in limits] for own in constraints),
+        ]
         # For each entry of (x, Jx), the one a time step later. The last step is its own successor.
         self.later = np.arange(len(free) + len(rows))
         for positions in series:
