@@ -1,0 +1,13 @@
+"""ALADIN with an active set: the coupled step holds the limits that bind at the local solutions, and drops the rest."""
+
+from opfdist.methods.base import Method, Run
+from opfdist.methods.variants.active_set import ActiveSetStep
+from opfdist.methods.variants.exact import exact_rounds
+from opfdist.methods.variants.loop import run_variant
+
+
+def run_active_set(run: Run) -> None:
+    run_variant(run, exact_rounds(run, ActiveSetStep(run.agents)))
+
+
+METHOD = Method(run_active_set)

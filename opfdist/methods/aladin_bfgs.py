@@ -1,0 +1,41 @@
+"""ALADIN without second derivatives: the coupled step and the local step both use each agent's damped BFGS matrix."""
+
+from copy import copy
+
+from opfdist.errors import InputError
+from opfdist.methods.aladin import AladinSide
+from opfdist.methods.base import Method, Run, Setup, Side
+from opfdist.methods.newton.coordinator import Coordinator
+from opfdist.methods.variants.barrier import barrier_rounds
+from opfdist.methods.variants.loop import run_variant
+from opfdist.methods.variants.secant import SecantFunctions, curved_blocks
+from opfdist.problem.local import LocalProblem
+from opfdist.runtime.host import Agent
+
+_LARGEST_BLOCK = 1000  # a dense matrix costs the cube of its size to factorise
+_PATIENCE = 100  # the error can stand still for long while the matrices learn
+
+
+class BfgsSide(AladinSide):
+    def __init__(self, local: LocalProblem, setup: Setup) -> None:
+        local = copy(local)
+        local.functions = SecantFunctions(local.functions, Side(local, setup).proximal_weights())
+        super().__init__(local, setup)
+
+
+def _largest_block(agent: Agent, _: None) -> int:
+    return max(map(len, curved_blocks(agent.local.functions)), default=0)
+
+
+def run_bfgs(run: Run) -> None:
+    agents = run.agents
+    for part, size in zip(agents.problem.parts, agents.manage(_largest_block, [None] * len(agents)), strict=True):
+        if size > _LARGEST_BLOCK:
+            raise InputError(
+                f"aladin-bfgs does not suit this problem: {part.name} would need a dense matrix over {size} variables, "
+                f"and the limit is {_LARGEST_BLOCK}. Use more regions, or the method aladin."
+            )
+    run_variant(run, barrier_rounds(run, Coordinator(run, BfgsSide), "bfgs", _PATIENCE))
+
+
+METHOD = Method(run_bfgs, max_iter=1000)
