@@ -1,17 +1,19 @@
 """Sparse symmetric systems such as K = [H + D, Jᵀ; J, −E]: their inertia, their solves and a block of their inverse."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from opfdist.arrays import Array
 from opfdist.problem.inverse_block import InverseBlock
 
 # Without pivoting, a factor exists only with this on the diagonal. Iterative refinement takes its effect away.
 _SHIFT = 1e-8
-_FEW = 8  # up to this many chosen variables, one solve for each is quickest
+_FEW = 8  # up to this many chosen variables in a block, one solve for each is quickest
 
 
 class Kkt:
@@ -60,15 +62,33 @@ class Kkt:
         solution: Array = self._solver.solve(rhs) if self._solver else rhs
         return solution
 
-    def inverse_block(self) -> Array:
-        """Return the rows and columns of K⁻¹ for the chosen variables."""
-        count = len(self._chosen)
+    @cached_property
+    def blocks(self) -> Array:
+        """A number for each chosen variable. K⁻¹ is zero between variables whose numbers differ."""
+        if len(self._chosen) <= _FEW:
+            return np.zeros(len(self._chosen), int)
+        graph = sparse.csr_array((np.ones(self._lower.nnz), self._lower.indices, self._lower.indptr), self._lower.shape)
+        labels: Array = csgraph.connected_components(graph, directed=False)[1]
+        return labels[self._chosen]
+
+    @cached_property
+    def _turns(self) -> Array:
+        """Each chosen variable's position in its block. One solve serves a variable of every block."""
+        order = np.argsort(self.blocks, kind="stable")
+        turns = np.empty(len(order), int)
+        turns[order] = np.arange(len(order)) - np.searchsorted(self.blocks[order], self.blocks[order])
+        return turns
+
+    def inverse_entries(self, rows: Array, columns: Array) -> Array:
+        """Return the entries of K⁻¹ for pairs of chosen variables, each pair within one block."""
+        count = self._turns.max(initial=-1) + 1
         if count <= _FEW:
             units = np.zeros((count, self.size))
-            units[np.arange(count), self._chosen] = 1
-            return np.array([self.solve(unit)[self._chosen] for unit in units]).reshape(count, count)
+            units[self._turns, self._chosen] = 1
+            solved = np.array([self.solve(unit)[self._chosen] for unit in units])
+            return solved.take(self._turns[rows] * len(self._chosen) + columns)
         self._plan = self._plan or InverseBlock(self._factor, np.argsort(self._order)[self._chosen])
-        return self._plan(self._factor.data, self._pivots)
+        return self._plan(self._factor.data, self._pivots).take(rows * len(self._chosen) + columns)
 
     def times(self, vector: Array) -> Array:
         """Return K·vector, without the shifts."""

@@ -8,10 +8,10 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Run
+from opfdist.methods.newton.blocks import BlockSchur, split_rows
 from opfdist.methods.newton.hub import HubSchur, find_hub
 from opfdist.methods.newton.inertia import Shifts
 from opfdist.methods.newton.messages import Advance, Aim, Direct, Soften, Start
-from opfdist.methods.newton.schur import Schur
 from opfdist.methods.newton.side import NewtonSide
 from opfdist.methods.newton.standing import Standing
 
@@ -45,8 +45,9 @@ class Coordinator:
             self.start(run.start_prices(), tau=1.0, push=0.1, warm=False)
 
     def make_schur(self) -> Any:
-        shape = self.agents.rows, len(self.agents.problem.rhs)
-        return Schur(*shape) if (hub := find_hub(*shape)) is None else HubSchur(self.agents, hub)
+        agents, size = self.agents, len(self.agents.problem.rhs)
+        blocks = list(map(split_rows, agents.rows, agents.ask(NewtonSide.blocks, None)))
+        return BlockSchur(blocks, size) if (hub := find_hub(blocks, size)) is None else HubSchur(agents, blocks, hub)
 
     def start(self, prices: Array, tau: float, push: float, warm: bool) -> None:
         self.tau, self.length = tau, 1.0

@@ -9,35 +9,33 @@ from collections.abc import Sequence
 import numpy as np
 
 from opfdist.arrays import Array
+from opfdist.methods.newton.blocks import lower_entries
 from opfdist.methods.newton.side import NewtonSide
 from opfdist.runtime.agents import Agents
 
 _WIDE = 100  # rows, from which the dense block costs more than the extra messages
 
 
-def find_hub(rows: Sequence[Array], size: int) -> int | None:
+def find_hub(blocks: Sequence[Sequence[Array]], size: int) -> int | None:
     """Return the agent that enters all rows, if there are many and the other agents' blocks are small."""
-    widths = np.array([len(own) for own in rows])
-    is_star = size >= _WIDE and widths.max() == size and (widths**2).sum() <= 1.1 * size**2
-    return int(widths.argmax()) if is_star else None
+    entries = [sum(len(block) ** 2 for block in own) for own in blocks]
+    is_star = size >= _WIDE and max(entries) == size**2 and sum(entries) <= 1.1 * size**2
+    return entries.index(size**2) if is_star else None
 
 
 class HubSchur:
-    """Stands in for `Schur`."""
+    """Stands in for `BlockSchur`."""
 
-    def __init__(self, agents: Agents, hub: int) -> None:
+    def __init__(self, agents: Agents, blocks: Sequence[Sequence[Array]], hub: int) -> None:
         self._agents, self._hub, size = agents, hub, len(agents.problem.rhs)
-        keys = np.concatenate([(own[:, None] * size + own).ravel() for own in self._others(agents.rows)])
-        self._is_lower = keys // size >= keys % size
-        entries, self._slots = np.unique(keys[self._is_lower], return_inverse=True)
+        others = [block for number, own in enumerate(blocks) if number != hub for block in own]
+        rows, columns = lower_entries(others or [np.empty(0, int)])
+        entries, self._slots = np.unique(rows * size + columns, return_inverse=True)
         agents.ask_one(hub, NewtonSide.become_hub, np.divmod(entries, size))
 
-    def _others(self, per_agent: Sequence[Array]) -> list[Array]:
-        return [entry for number, entry in enumerate(per_agent) if number != self._hub]
-
     def factorise(self, matrices: Sequence[Array], diagonal: float) -> int | None:
-        entries = np.concatenate([matrix.ravel() for matrix in self._others(matrices)])[self._is_lower]
-        return self._agents.ask_one(self._hub, NewtonSide.factorise_star, (np.bincount(self._slots, entries), diagonal))
+        others = np.bincount(self._slots, np.concatenate(matrices))
+        return self._agents.ask_one(self._hub, NewtonSide.factorise_star, (others, diagonal))
 
     def solve(self, rhs: Array) -> Array:
         return self._agents.ask_one(self._hub, NewtonSide.solve_star, rhs)

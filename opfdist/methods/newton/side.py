@@ -1,9 +1,12 @@
 """An agent's side of the Newton step: one handler for each message."""
 
+from functools import cached_property
+
 import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Setup, Side
+from opfdist.methods.newton.blocks import lower_entries, split_rows
 from opfdist.methods.newton.messages import (
     Advance,
     Aim,
@@ -73,18 +76,35 @@ class NewtonSide(Side):
         return float(np.abs(barrier.mismatch()).max(initial=0)) / barrier.softness if barrier.softness else 0.0
 
     def factorise(self, shift: float) -> Condensed:
-        barrier, coefficients = self.barrier, self._coupling.coefficients
+        barrier = self.barrier
         self._positive = barrier.factorise(shift)
         if self._positive < 0:
             return Condensed(None, np.empty(0), np.empty(0))
         self._rhs = barrier.right_side(0.0)
         self._origin = barrier.save()
+        return Condensed(self._positive - barrier.n, self.coupling_matrix(), self._response(self._rhs))
+
+    def blocks(self, _: None) -> Array:
+        self._packs = True
+        return self.barrier.kkt.blocks
+
+    @cached_property
+    def _entries(self) -> tuple[Array, Array, Array]:
+        coefficients = self._coupling.coefficients
+        rows, columns = lower_entries(split_rows(np.arange(len(coefficients)), self.barrier.kkt.blocks))
+        return rows, columns, coefficients[rows] * coefficients[columns]
+
+    def coupling_matrix(self) -> Array:
+        """Return W = A·K⁻¹·Aᵀ, packed as in `blocks`. A hub keeps its own to itself."""
         if self._star:
-            return Condensed(self._positive - barrier.n, np.empty(0), self._response(self._rhs))
-        matrix = barrier.kkt.inverse_block()
-        matrix *= coefficients
-        matrix *= coefficients[:, None]
-        return Condensed(self._positive - barrier.n, matrix, self._response(self._rhs))
+            return np.empty(0)
+        rows, columns, weights = self._entries
+        packed = weights * self.barrier.kkt.inverse_entries(rows, columns)
+        if hasattr(self, "_packs"):
+            return packed
+        matrix = np.zeros((len(self._coupling.rows),) * 2)
+        matrix[rows, columns] = matrix[columns, rows] = packed
+        return matrix
 
     def predict(self, price_step: Array) -> Predicted:
         barrier = self.barrier
