@@ -60,7 +60,7 @@ def coordination_value(
     """Solve a study, and compare it with the uncoordinated dispatch. The options are those of a one-period `solve`.
 
     Each feeder plans alone with its imports at `price` a MWh (one for all, or by feeder), and its transmission bus at
-    `voltage` in per unit. The defaults are the coordinated solution's mean price, weighted by load, and the middle of
+    `voltage` in per unit. The defaults are the mean of the interfaces' coordinated prices, and the middle of
     the bus's limits. The Result is the coordinated one, with the table `coordination` and, in `extras`, `saving`,
     `uncoordinated_cost` and `uncoordinated_violation`. Uncoordinated limits may be broken; a note then says where.
     """
@@ -94,7 +94,7 @@ def _compared(result: Result, grid: Grid, settings: Settings, price: Any, voltag
     operator = column_of(grid.bus, network.buses.id, "operator")
     upper = operator == grid.operators[0]
     links = network.branches.take(interfaces_into(network, ~upper))
-    price = _mean_price(result, network, upper) if price is None else price
+    price = float(result.interfaces["lam_p"].mean()) if price is None else price
     prices = np.array([price[name] if isinstance(price, Mapping) else price for name in operator[links.to_bus]], float)
     expected = expected_voltage(network.buses.vm_min, network.buses.vm_max)[links.from_bus]
     assumed = expected if voltage is None else np.full(len(links), float(voltage))
@@ -111,18 +111,13 @@ def _compared(result: Result, grid: Grid, settings: Settings, price: Any, voltag
         "uncoordinated_cost": cost,
         "uncoordinated_violation": worst_violation(network, state, result.model),
         "saving": cost - result.objective,
+        "planned_price": float(prices.mean()),
     }
     both = {"uncoordinated": alone["operators"], "coordinated": result.operators}
     tables = {"coordination": pd.concat(both, names=["dispatch"]).reset_index(0).reset_index(drop=True)}
     tables |= {f"uncoordinated_{name}": alone[name] for name in ("bus", "gen", "branch", "interfaces")}
     notes = (*result.notes, *_broken_limits(grid, network, state, result.model))
     return replace(result, extras=result.extras | extras, tables=result.tables | tables, notes=notes)
-
-
-def _mean_price(result: Result, network: Network, upper: Array) -> float:
-    prices = result.bus.set_index("bus")["lam_p"].reindex(network.buses.id[upper]).to_numpy()
-    weights = np.where(np.isfinite(prices), network.demand().real[upper].clip(min=1e-12), 0)
-    return float(np.average(np.nan_to_num(prices), weights=weights))
 
 
 def _uncoordinated(network: Network, upper: Array, vm: Array, prices: Array, model: str, settings: Settings) -> State:

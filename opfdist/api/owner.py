@@ -31,6 +31,7 @@ from opfdist.results.state import State, gather_state
 from opfdist.results.tables import stacked_tables
 
 _AT_BUSES = ("p_balance", "q_balance", "vm", "reference_angle")
+_DISCLOSING = ("central", "aladin-qp")
 _BYTES_AN_ELEMENT = 100
 
 Tables = dict[str, pd.DataFrame]
@@ -171,13 +172,13 @@ class OwnedSubproblem(Subproblem):
 
 @dataclass(frozen=True)
 class FilePart:
-    """A region's recipe that holds none of its data. With `hands_over`, the coordinator will take its whole problem."""
+    """A region's recipe that holds none of its data."""
 
     file: RegionFile
     model: str
     tie_count: int
     customize: Customize | None
-    hands_over: bool
+    method: str
 
     @property
     def name(self) -> str:
@@ -192,8 +193,10 @@ class FilePart:
 
     def build(self) -> Subproblem:
         piece, path = self.file.read(), self.file.find()
-        if piece.keep_results and self.hands_over:
-            raise InputError(f"{path} has keep_results set, but the method central takes each region's whole problem.")
+        if piece.keep_results and self.method in _DISCLOSING:
+            raise InputError(
+                f"{path} has keep_results set, but the method {self.method} takes each region's whole problem."
+            )
         owner = Owner(piece, path.absolute(), self.model, self.tie_count)
         subproblem = RegionPart(owner.region, self.model, self.tie_count, self.customize).build()
         return OwnedSubproblem(**vars(subproblem), owner=owner)

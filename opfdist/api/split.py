@@ -88,7 +88,7 @@ class SplitFolder(Formulation):
         tie_count, weights = int((manifest.links["element"] == "branch").sum()), manifest.weights[self.model]
         if len(weights) != (len(TIE_ROWS[self.model]) - 1) * tie_count + len(manifest.links):
             raise InputError(f"{Path(folder, MANIFEST)}: the manifest is damaged: its weights do not fit its links.")
-        parts = [FilePart(file, self.model, tie_count, layout.customize, method == "central") for file in self._files]
+        parts = [FilePart(file, self.model, tie_count, layout.customize, method) for file in self._files]
         self.problem = SeparableProblem(parts, np.zeros(len(weights)), weights)
         ends = np.argsort(np.concatenate([file.links for file in self._files]), kind="stable").reshape(-1, 2)
         self._opposite = np.zeros(ends.size, int)

@@ -28,7 +28,7 @@ def coordination(
     method: MethodOption = "aladin",
     price: Annotated[
         float | None,
-        typer.Option("--price", metavar="X", help="What a feeder pays a MWh. By default, the coordinated mean price."),
+        typer.Option("--price", metavar="X", help="What a feeder pays a MWh. By default, the interfaces' mean price."),
     ] = None,
     voltage: VoltageOption = None,
     as_json: JsonOption = False,
@@ -58,7 +58,8 @@ def coordination(
     order = table.groupby("dispatch").cumcount().sort_values(kind="stable")
     rows = table.loc[order.index[order < _SHOWN], list(_COMPARED)]
     rest = [f"  and {len(table) // 2 - _SHOWN} more operators"] if len(rows) < len(table) else []
-    _print(result, [_aligned(figures, 1), "", _aligned(_cells(rows), 2), *rest])
+    plan = f"  Alone, the feeders plan with a price of {result.extras['planned_price']:.6g}."
+    _print(result, [plan, _aligned(figures, 1), "", _aligned(_cells(rows), 2), *rest])
     conclude([result.status], options.get("out"))
 
 

@@ -1,11 +1,12 @@
 """Each fault in a study gets a message that names its place and its cause."""
 
 import shutil
+from contextlib import nullcontext
 
 import pytest
 
 import opfdist
-from opfdist import InputError
+from opfdist import InputError, InputWarning
 from tests.studies.studies import INPUTS, small
 
 HEAD = 'transmission = "case9"\n'
@@ -68,7 +69,8 @@ def test_python_gets_the_same_checks_at_once():
 def test_files_are_found_beside_the_study_however_it_was_saved(tmp_path, encoding):
     (tmp_path / "cases").mkdir()
     shutil.copy(INPUTS / "plain.m", tmp_path / "cases/own.m")
-    text = "transmission = 'cases\\own.m'\n" + NORTH.replace("north", "Süd").replace("5", "20")
-    text = text.replace("20", str(opfdist.load(INPUTS / "plain.m").bus.index[1]))
+    text = "transmission = 'cases\\own.m'\n" + NORTH.replace("north", "Süd")
+    text = text.replace("5", str(opfdist.load(INPUTS / "plain.m").bus.index[1]))
     (tmp_path / "study.toml").write_text(text, encoding, newline="\r\n")
-    assert opfdist.load(tmp_path / "study.toml").operators == ["transmission", "Süd"]
+    with pytest.warns(InputWarning, match="Windows-1252") if encoding == "cp1252" else nullcontext():
+        assert opfdist.load(tmp_path / "study.toml").operators == ["transmission", "Süd"]

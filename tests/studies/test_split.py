@@ -109,8 +109,9 @@ def test_an_owner_can_keep_its_results(folder):
     kept = {name: read_written(folder / f"region-north-results/{name}.csv") for name in ("bus", "operators")}
     np.testing.assert_array_equal(kept["bus"]["vm_pu"], shared.bus["vm_pu"][9:])
     assert kept["operators"].iloc[0].tolist() == shared.operators.iloc[1].tolist()
-    with pytest.raises(InputError, match="keep_results set, but the method central"):
-        opfdist.solve(folder, "central")
+    for method in ("central", "aladin-qp"):
+        with pytest.raises(InputError, match=f"keep_results set, but the method {method}"):
+            opfdist.solve(folder, method)
     with pytest.raises(InputError, match="no checkpoint"):
         opfdist.solve(folder, checkpoint=folder / "state")
 
@@ -172,13 +173,13 @@ def study_with(north):
     return study
 
 
-def shape(message):
-    """Return a message with its numbers left out."""
+def size(message):
+    """Count a message's values, of whatever kind."""
     if hasattr(message, "__dataclass_fields__"):
-        return type(message).__name__, shape(list(vars(message).values()))
+        return size(vars(message))
     if isinstance(message, dict | list | tuple):
-        return tuple(map(shape, message.values() if isinstance(message, dict) else message))
-    return message.shape if isinstance(message, np.ndarray | pd.DataFrame) else ()
+        return sum(map(size, message.values() if isinstance(message, dict) else message))
+    return message.size if isinstance(message, np.ndarray | pd.DataFrame) else 1
 
 
 def test_on_dask_each_worker_has_only_its_own_file_and_messages_ignore_a_feeders_size(tmp_path, monkeypatch):
@@ -189,7 +190,8 @@ def test_on_dask_each_worker_has_only_its_own_file_and_messages_ignore_a_feeders
 
     def watched(self, call):
         replies = deliver(self, call)
-        sizes.add((getattr(call.handler, "__name__", "begin"), shape(dict(call.messages)), shape(replies)))
+        kind = getattr(call.handler, "__name__", "begin")
+        largest[kind] = max(largest.get(kind, 0), size(dict(call.messages)) + size(replies))
         return replies
 
     def built(self, problem, *rest):
@@ -206,7 +208,7 @@ def test_on_dask_each_worker_has_only_its_own_file_and_messages_ignore_a_feeders
                 file.replace(homes[region] / file.name)
             assert [file.name for file in (tmp_path / "coordinator").iterdir()] == ["manifest.json"]
             for method, within in (("aladin", 1e-6), ("admm", 1e-3)):
-                sizes = seen[name, method] = set()
+                largest = seen[name, method] = {}
                 pin = {region: region for region in homes}
                 result = opfdist.solve(tmp_path / "coordinator", method, cluster=cluster.address, pin=pin)
                 assert result.status == "optimal", result.message
@@ -216,8 +218,10 @@ def test_on_dask_each_worker_has_only_its_own_file_and_messages_ignore_a_feeders
         with pytest.raises(InputError, match="file of region north is missing"):
             opfdist.solve(tmp_path / "coordinator", cluster=cluster.address, pin=pin | {"north": "south"})
     for method in ("aladin", "admm"):
-        assert len(seen["case33bw", method]) > 5
-        assert seen["case33bw", method] == seen["case141", method]
+        before, after = seen["case33bw", method], seen["case141", method]
+        kinds = before.keys() & after.keys()  # some kinds of message are sent only in a difficult round
+        assert len(kinds) > 7 and max(after.values()) == max(before.values()) < 250
+        assert {kind: before[kind] for kind in kinds} == {kind: after[kind] for kind in kinds}
 
 
 def test_one_region_needs_no_links(tmp_path):

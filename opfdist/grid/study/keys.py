@@ -1,6 +1,7 @@
 """Checks the keys and values of a study's entries, whether they come from Python or from a TOML file."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import MISSING, dataclass, field, fields
 from numbers import Integral, Real
@@ -37,8 +38,10 @@ BUS = Rule("a bus number", is_whole)
 SWITCH = Rule("true or false", lambda value: isinstance(value, bool | np.bool_))
 TEXT = Rule("text", lambda value: isinstance(value, str))
 NAME = Rule(
-    "text of 1 to 100 printable characters, with no space at either end",
-    lambda value: isinstance(value, str) and 0 < len(value) <= 100 and value.isprintable() and value == value.strip(),
+    "text of 1 to 100 characters on one line, with no space at either end",
+    lambda value: (
+        isinstance(value, str) and re.fullmatch(r"(?!\s)[^\x00-\x1f\x7f-\x9f]{1,100}(?<!\s)", value) is not None
+    ),
 )
 
 
