@@ -73,6 +73,9 @@ def _binding(result: Result, limit: _Limit) -> pd.DataFrame:
 
 def _describe(rows: pd.DataFrame, table: str) -> list[str]:
     """Name each element as the user does: by its table and index in a pandapower net, or else by its number."""
+    for column in (table, "bus", "from_bus", "to_bus"):  # in a study, as the operator's own case numbers it
+        if f"own_{column}" in rows:
+            rows = rows.assign(**{column: rows[f"own_{column}"].fillna(rows[column])})
     form = {"bus": "", "gen": " at bus {bus}", "branch": ", {from_bus}–{to_bus}"}[table]
     return [
         (f"{row['table']} {row['index']}" if row.get("table") else f"{table} {row[table]}")

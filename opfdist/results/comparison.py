@@ -103,6 +103,7 @@ def summary_rows(comparison: Comparison) -> list[tuple[str, ...]]:
 
 def remarks(comparison: Comparison) -> list[str]:
     """Return why each unsolved run ended, and each note once."""
-    reasons = [f"{method}: {result.message}" for method, result in comparison.items() if result.status != "optimal"]
+    unsolved = {method: result.message for method, result in comparison.items() if result.status != "optimal"}
+    reasons = [why if why.startswith(f"{method} ") else f"{method}: {why}" for method, why in unsolved.items()]
     notes = dict.fromkeys(note for result in comparison.values() for note in result.notes)
     return [*reasons, *(f"Note: {note}" for note in notes)]

@@ -65,9 +65,9 @@ def load_result(folder: Folder) -> Result | Comparison:
     path = _saved_folder(folder)
     if not (path / COMPARISON).exists():
         return read_result(path)
-    methods = read_manifest(path / COMPARISON).get("methods")
     with _undamaged(path / COMPARISON):
-        return Comparison({method: read_result(path / _own_name(method)) for method in methods or None})
+        methods = read_manifest(path / COMPARISON)["methods"]
+        return Comparison({method: read_result(path / _own_name(method)) for method in methods})
 
 
 def read_result(folder: Folder) -> Result:
@@ -112,7 +112,7 @@ def _write_data(result: Result, draft: Path, target: Path) -> dict[str, Any]:
 
 def _inputs(result: Result) -> set[Path]:
     """Return the files that the run read. `--storage storage.csv --out .` must not replace that one."""
-    given = (value for value in result.options.values() if isinstance(value, str))
+    given = (os.path.expanduser(value) for value in (result.case, *result.options.values()) if isinstance(value, str))
     return {Path(value).resolve() for value in given if os.path.isfile(value)}
 
 

@@ -36,11 +36,16 @@ def describe(result: "Result") -> str:
         ("rounds", f"{result.iterations:,}"),
         ("floats sent", f"{result.floats_sent:,}"),
         ("seconds", f"{seconds.get('total', 0):.2f}" + (f" ({stages})" if stages else "")),
-        *figure_rows(result.extras),
+        *figure_rows({key: value for key, value in result.extras.items() if not _is_tabled(key, result)}),
     ]
     heading = f"{result.case}: {result.status}. {result.message}"
     tables = [_first_rows(result.tables[name]) for name in _SHOWN_TABLES if name in result.tables]
     return "\n".join([heading, align(rows, "  "), *tables, *(f"Note: {note}" for note in result.notes)])
+
+
+def _is_tabled(key: str, result: "Result") -> bool:
+    """Say whether a group of figures is also a column of a table that the summary shows."""
+    return isinstance(result.extras[key], Mapping) and any(key in result.tables.get(name, ()) for name in _SHOWN_TABLES)
 
 
 def _first_rows(table: Any, limit: int = 12) -> str:
@@ -90,6 +95,8 @@ def readable(value: Any, digits: int = 7) -> str:
         return "yes" if value else "no"
     if isinstance(value, Real) and not isinstance(value, Integral):
         number = float(value) + 0.0
+        if 0 < abs(number) < 1e-4:
+            return small(number)
         is_long = 10**digits <= abs(number) < 1e12
         return MISSING if math.isnan(number) else f"{number:.0f}" if is_long else f"{number:.{digits}g}"
     if isinstance(value, list | tuple | Mapping):

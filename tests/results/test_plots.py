@@ -69,7 +69,7 @@ def test_a_regions_name_is_not_read_as_mathematics(solved, tmp_path):
     }
 
 
-def test_binding_limits_are_those_that_matpower_reports(solved):
+def test_binding_limits_of_case30(solved):
     found = binding_limits(solved).groupby("limit")["element"].agg(list)
     assert found.to_dict() == {"Branch loading": ["branch 10, 6–8", "branch 35, 25–27"], "Highest voltage": ["bus 29"]}
 

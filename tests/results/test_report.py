@@ -85,6 +85,8 @@ def test_runs_without_a_solution_get_a_report(inputs, solved, tmp_path):
     diverged["bus"].loc[::2, ["vm_pu", "lam_p"]] = [np.nan, np.inf]
     diverged["branch"].loc[::2, ["p_from_mw", "loading_percent"]] = np.inf
     assert infeasible.history.empty
+    infeasible.save(tmp_path)
+    assert "What is short" in (tmp_path / "report.html").read_text("utf-8")
     for result in (
         infeasible,
         replace(solved, status="failed", tables=diverged),

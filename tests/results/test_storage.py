@@ -126,6 +126,12 @@ def test_an_input_of_the_run_stays_where_it_is(tmp_path):
     pd.testing.assert_frame_equal(opfdist.load_result(tmp_path).storage, result.storage)
 
 
+def test_the_net_load_of_homes_stays_where_it_is(tmp_path):
+    net = Path(shutil.copy(GRIDS / "homes.csv", tmp_path))
+    opfdist.households(net, homes=2, steps=1, out=tmp_path)
+    assert net.read_bytes() == (GRIDS / "homes.csv").read_bytes()
+
+
 @pytest.mark.filterwarnings("ignore:.*columns are not used")
 def test_a_saved_table_that_the_next_run_reads_stays(solved, tmp_path):
     solved.save(tmp_path)

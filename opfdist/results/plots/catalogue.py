@@ -67,7 +67,7 @@ def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike
     else:
         figure = _draw_on(plots[name], list(np.ravel(ax)), against)
     if save is not None and kind is not None:
-        write_bytes(save, render(figure, kind))
+        write_bytes(Path(save).expanduser(), render(figure, kind))
     return figure
 
 

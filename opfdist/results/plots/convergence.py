@@ -1,6 +1,6 @@
 """Residuals and cost error of one or more runs, against rounds, time or traffic."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,7 +26,7 @@ Subject = Result | Comparison
 class _Curve:
     run: Result
     values: Array  # one for each round
-    style: Mapping[str, Any] = field(default_factory=dict)
+    style: dict[str, Any] = field(default_factory=dict)
 
 
 def convergence(subject: Subject, axes: Sequence[Axes], against: str = "rounds") -> None:
@@ -70,7 +70,7 @@ def cost_error(subject: Subject, ax: Axes, against: str = "rounds") -> None:
         optimum = _final_costs(reference if reference and runs(reference) else run).reindex(_steps(run))
         curves.append(_Curve(run, relative_error(run.history["objective"].to_numpy(float), optimum.to_numpy(float))))
     _draw(ax, curves, against)
-    ax.set_ylabel(f"Relative cost error, from {reference.method if reference else 'the last round'}")
+    ax.set_ylabel(f"Relative cost error (vs {reference.method if reference else 'last round'})")
 
 
 def _steps(run: Result) -> Array:
@@ -124,7 +124,7 @@ def _draw(ax: Axes, curves: list[_Curve], against: str) -> None:
     legend_above(ax, lines)
 
 
-def _power_of_ten(value: float, _: int) -> str:
+def _power_of_ten(value: float, _: float) -> str:
     """matplotlib's own labels go through its mathematics parser, which takes longer than the rest of the plot."""
     return f"1e{round(np.log10(value))}".replace("-", "−").replace("1e0", "1")
 

@@ -5,19 +5,22 @@ import warnings
 from html import escape
 from pathlib import Path
 
+import pandas as pd
+
 import opfdist
 from opfdist.files.atomic import write_bytes, write_text
 from opfdist.results.binding import binding_limits
 from opfdist.results.comparison import Comparison
 from opfdist.results.plots.catalogue import Plot, available, new_figure, render
 from opfdist.results.plots.convergence import has_consensus, runs
-from opfdist.results.report.markup import folded, frame, table, tag
+from opfdist.results.report.markup import facts, folded, frame, tag
 from opfdist.results.report.verdict import stylesheet, verdict
 from opfdist.results.result import Result
 from opfdist.results.summary import readable
 
 # The plots and the binding limits stand for these.
 _PLOTTED_TABLES = ("bus", "gen", "branch", "internal_bus", "history")
+_DIAGNOSIS = ("capacity", "relaxed")
 _OPEN_ROWS = 15  # a longer table starts folded
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -28,11 +31,16 @@ def write_figures(subject: Result | Comparison, folder: Path) -> None:
     result = subject.featured if isinstance(subject, Comparison) else subject
     shown = f" ({result.method})" if isinstance(subject, Comparison) else ""
     point = "Solution" if result.status == "optimal" else "Last point, which is not a solution"
+    has_point, is_infeasible = result.iterations > 0 or result.status == "optimal", result.status == "infeasible"
+    point_plots = {name: plot for name, plot in plots.items() if has_point and not plot.follows_rounds}
+    diagnosis = {name: rows for name, rows in result.tables.items() if is_infeasible and name in _DIAGNOSIS}
+    others = {name: rows for name, rows in result.tables.items() if name not in (*_PLOTTED_TABLES, *diagnosis)}
     sections = {
+        "What is short": _tables(diagnosis),
         "Convergence": _convergence(subject, plots["convergence"], folder) if "convergence" in plots else "",
-        point + shown: "".join(_figure(plot, name) for name, plot in plots.items() if not plot.follows_rounds),
-        "Binding limits" + shown: _binding(result),
-        "Tables" + shown: _tables(result),
+        point + shown: "".join(_figure(plot, name) for name, plot in point_plots.items()),
+        "Binding limits" + shown: _binding(result) if has_point and "bus" in result.tables else "",
+        "Tables" + shown: _tables(others) if has_point else "",
         "Options" + shown: _options(result),
     }
     body = "\n".join(f"<section>{tag('h2', title)}\n{html}</section>" for title, html in sections.items() if html)
@@ -52,8 +60,10 @@ def _convergence(subject: Result | Comparison, plot: Plot, folder: Path) -> str:
     axes = {"rounds": "rounds", "seconds": "the time spent in them", "floats": "the floats sent, both ways"}
     if not any(run.floats_sent for run in runs(subject)):
         del axes["floats"]
+    has_steps = any("step" in run.history and run.history["step"].nunique() > 1 for run in runs(subject))
+    strokes = " Each stroke is one step of the receding horizon." if has_steps else ""
     figures = [
-        _figure(plot, "convergence", against, f"{residual} and cost error against {words}.", folder)
+        _figure(plot, "convergence", against, f"{residual} and cost error against {words}.{strokes}", folder)
         for against, words in axes.items()
     ]
     return "".join(figures) if runs(subject) else tag("p", "No round was run.")
@@ -76,23 +86,23 @@ def _figure(plot: Plot, name: str, against: str = "rounds", caption: str = "", f
 
 
 def _binding(result: Result) -> str:
-    if "bus" not in result.tables or not result.iterations:
-        return ""
     groups = binding_limits(result).groupby("limit", sort=False)
-    return "".join(
-        folded(f"{limit} ({len(rows):,})", frame(rows.drop(columns="limit")), len(rows) <= _OPEN_ROWS)
-        for limit, rows in groups
-    ) or tag("p", "No limit on a voltage, a generator or a branch binds.")
+    tables = {str(limit): rows.drop(columns="limit").round({"value": 4}) for limit, rows in groups}
+    return (
+        f"<div class=even>{_tables(tables)}</div>"
+        if tables
+        else tag("p", "No limit on a voltage, a generator or a branch binds.")
+    )
 
 
-def _tables(result: Result) -> str:
+def _tables(tables: dict[str, pd.DataFrame]) -> str:
     return "".join(
-        folded(f"{name} ({len(rows):,})", frame(rows, "The CSV file has them all."), len(rows) <= _OPEN_ROWS)
-        for name, rows in result.tables.items()
-        if name not in _PLOTTED_TABLES and len(rows)
+        folded(f"{name} ({len(rows):,})", frame(rows), len(rows) <= _OPEN_ROWS)
+        for name, rows in tables.items()
+        if len(rows)
     )
 
 
 def _options(result: Result) -> str:
     given = {name: value for name, value in result.options.items() if value is not None and name != "callback"}
-    return table((), [(name, readable(value)) for name, value in given.items()]) if given else ""
+    return facts((name, readable(value)) for name, value in given.items())

@@ -3,9 +3,9 @@
 from importlib.resources import files
 
 from opfdist.results.comparison import HEADINGS, Comparison, remarks, summary_rows
-from opfdist.results.report.markup import table, tag
+from opfdist.results.report.markup import facts, table, tag
 from opfdist.results.result import Result
-from opfdist.results.summary import cost, figure_rows, setting, small
+from opfdist.results.summary import MISSING, cost, counted, figure_rows, setting, small
 
 
 def notebook_html(subject: Result | Comparison) -> str:
@@ -34,7 +34,7 @@ def _of_result(result: Result) -> str:
         _heading(result.case, result.status.replace("_", " "), result.status == "optimal")
         + tag("p", f"{result.method}, {setting(result)}. {result.message}", "lead")
         + _cards(cards)
-        + (table((), figure_rows(result.extras), right=[1]) if result.extras else "")
+        + facts(figure_rows(result.extras))
         + _notes([f"Note: {note}" for note in result.notes])
     )
 
@@ -52,7 +52,7 @@ def _of_comparison(comparison: Comparison) -> str:
         }
     return (
         _heading(featured.case, "optimal" if is_good else f"{len(solved)} of {len(comparison)} optimal", is_good)
-        + tag("p", f"{', '.join(comparison)}; {setting(featured)}.", "lead")
+        + tag("p", f"{counted(len(comparison), 'method')} compared: {setting(featured)}.", "lead")
         + _cards(cards)
         + table(HEADINGS, summary_rows(comparison), right=range(2, len(HEADINGS)))
         + _notes(remarks(comparison))
@@ -64,7 +64,8 @@ def _heading(case: str, status: str, is_good: bool) -> str:
 
 
 def _cards(figures: dict[str, str]) -> str:
-    cards = "".join(f"<div>{tag('dt', label)}{tag('dd', text)}</div>" for label, text in figures.items())
+    known = {label: text for label, text in figures.items() if text != MISSING}
+    cards = "".join(f"<div>{tag('dt', label)}{tag('dd', text)}</div>" for label, text in known.items())
     return f"<dl>{cards}</dl>"
 
 
