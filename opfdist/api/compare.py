@@ -16,6 +16,7 @@ from opfdist.api.opf import solve
 from opfdist.api.periods import Periods
 from opfdist.errors import InputError
 from opfdist.grid.load import load
+from opfdist.grid.split.folder import is_split
 from opfdist.methods.registry import METHODS, find_method
 from opfdist.methods.settings import Settings
 from opfdist.options import distribute, require_callable, require_choice, require_positive
@@ -82,7 +83,7 @@ def _prepare(case: Any, options: dict[str, Any]) -> Callable[..., Result]:
         return lambda method, callback: households(case, method, callback=callback, **_suited(first_step, method))
     distribute(options, Layout, Periods, Settings, Placement, Controls)
     started = time.perf_counter()
-    is_folder = isinstance(case, str | os.PathLike) and os.path.isfile(os.path.join(case, "manifest.json"))
+    is_folder = isinstance(case, str | os.PathLike) and is_split(case)
     grid = case if is_folder else load(case)  # each agent reads its own file of a split
     reading = time.perf_counter() - started
 
