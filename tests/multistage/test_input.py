@@ -104,7 +104,9 @@ def test_columns_for_single_elements():
         "gen2": [1, 0.02],
         "gen_3_mw": [999, 50],
     }
-    found = read_profile(profile([1, 0.5], "15min", price_gen_2=[7, -3], **columns), opfdist.load("case9"))
+    found = read_profile(
+        profile([1, 0.5], "15min", price_gen_2=[7, -3], notes=["", "peak"], **columns), opfdist.load("case9")
+    )
     assert found.hours == 0.25
     assert found.load == pytest.approx(np.array([[90 + 30j, 10 + 3.5j, 125 + 1j], [90 + 30j, 0, 62.5 + 2j]]))
     assert found.p_max.tolist() == [[250, 300, 270], [250, 6, 50]]
@@ -120,7 +122,7 @@ def test_columns_for_single_elements():
         ("2,5", [2.5, 2.5], [2.5, 2.5]),
         (0, [0, 0], [0, 0]),
         ("none", [np.inf] * 2, [np.inf] * 2),
-        (pd.DataFrame({"gen": [2], "ramp": ["20%"]}), [6, 10], [6, 10]),
+        (pd.DataFrame({"gen": ["2E+00"], "ramp": ["20%"], "Remarks": "old"}), [6, 10], [6, 10]),
         (pd.DataFrame({"gen": [2, 1], "up": [1, np.inf], "down": [np.nan, 3]}), [np.inf, 1], [3, 6]),
     ],
 )

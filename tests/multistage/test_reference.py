@@ -4,9 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from pyomo.core import Constraint, value
 
 import opfdist
-from tests.multistage.samples import DAY, GRIDS, by_time, morning
+from opfdist.api.decomposition import decompose
+from opfdist.api.layout import Layout
+from opfdist.api.periods import Periods
+from opfdist.grid.periods.case import read_timed_case
+from tests.multistage.samples import DAY, GRIDS, by_time, morning, profile
 
 OPTIONS = {"free": {}, "limited": {"ramp": "8%"}, "priced": {"ramp": "8%", "ramp_penalty": 0.1}}
 COSTS = {
@@ -64,12 +69,6 @@ def test_admm_by_regions_and_time():
 
 
 def test_an_agents_message_does_not_grow_with_the_periods():
-    from opfdist.api.decomposition import decompose
-    from opfdist.api.layout import Layout
-    from opfdist.api.periods import Periods
-    from opfdist.grid.periods.case import read_timed_case
-    from tests.multistage.samples import profile
-
     for layout in (Layout(), Layout(regions=4)):
         lengths = []
         for count in (24, 240):
@@ -86,3 +85,13 @@ def test_customize_reaches_every_period():
 
     result = opfdist.solve("case30", profile=morning(4), ramp="20%", regions=2, time_blocks=2, customize=cap)
     assert by_time(result.gen, "p_mw")[:, 0] == pytest.approx(20, abs=1e-3)
+
+
+def test_the_model_that_users_get_has_the_same_optimum():
+    options = {"profile": morning(3), "ramp": GRIDS / "ramps.csv", "storage": GRIDS / "storage.csv"}
+    model = opfdist.build_model("case30", "dc", **options)
+    result = opfdist.solve("case30", "central", model="dc", **options)
+    for name, entries in result.state.solutions[0].variables.items():
+        model.find_component(name).set_values(dict(zip(entries.keys, entries.values, strict=True)), True)
+    assert value(model.objective) == pytest.approx(result.objective)
+    assert min(row.slack() for row in model.component_data_objects(Constraint)) > -1e-6

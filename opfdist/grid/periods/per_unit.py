@@ -37,7 +37,7 @@ def to_schedule(
         fee,
         load_varies=(load != network.loads.power).any(axis=0),
         limits_vary=((p_min != gens.p_min) | (p_max != gens.p_max)).any(axis=0),
-        is_priced=price.any(axis=0) | fee.any(axis=0),
+        is_priced=np.count_nonzero(np.abs(price) + np.abs(fee), axis=0) > 0,
         ramps=Ramps(gens.id, up, down, weight, p_initial, q_initial, links_p, links_q),
         storage=storage,
     )

@@ -12,7 +12,7 @@ from opfdist.errors import InputError, suggest
 from opfdist.files.table import TIME, Table, read_table
 from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import Grid
-from opfdist.grid.periods.names import Element, Names, labels, normalised
+from opfdist.grid.periods.names import REMARK, Element, Names, labels, normalised
 
 MAX_VALUES = 50_000_000  # periods × elements; beyond this the arrays alone take gigabytes
 
@@ -72,9 +72,9 @@ class Profile:
 
 def read_profile(source: Any, grid: Grid) -> Profile:
     """Read a CSV file or a DataFrame. docs/multistage.md lists the columns."""
-    table = read_table(source, [TIME], [_LOAD, "price", *_GROUPS], others=True, name="The profile")
+    table = read_table(source, [TIME], [_LOAD, "price", *_GROUPS, REMARK], others=True, name="The profile")
     columns = _classify(table, grid)
-    if not set(table.columns) - {"time", "date"}:
+    if not set(table.columns) - {"time", "date", REMARK[0]}:
         raise table.error(None, "there is no column beside the times. Add `load`, a multiplier on every demand")
     profile = Profile.flat(grid, _times(table, source), table.step_hours())
     if "load" in table:

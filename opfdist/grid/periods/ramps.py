@@ -1,6 +1,7 @@
 """Reads ramp limits: one limit for all plants, or a table by generator."""
 
 import os
+import re
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -13,9 +14,10 @@ from opfdist.errors import InputError
 from opfdist.files.numbers import parse_number
 from opfdist.files.table import Table, read_table
 from opfdist.grid.grid import Grid
-from opfdist.grid.periods.names import Names
+from opfdist.grid.periods.names import REMARK, Names
 
 _FORMS = "a share of Pmax an hour (10%), a number of MW an hour, none, or a CSV file by generator"
+_NUMBER = re.compile(r"[-+]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
 _GEN = ("gen", "generator", "unit")
 _UP = ("up_mw_per_h", "up", "up_mw", "ramp_up", "ramp_up_mw", "ramp_up_mw_per_h", "ramp", "ramp_mw_per_h")
 _DOWN = ("down_mw_per_h", "down", "down_mw", "ramp_down", "ramp_down_mw", "ramp_down_mw_per_h")
@@ -40,7 +42,9 @@ def read_ramps(ramp: Any, grid: Grid) -> RampLimits:
     if ramp is None:
         return limits
     if isinstance(ramp, pd.DataFrame | os.PathLike) or isinstance(ramp, str) and os.path.isfile(ramp):
-        _fill(limits, read_table(ramp, [_GEN], [_UP, _DOWN, _P_INITIAL, _Q_INITIAL], name="The ramp table"), grid)
+        _fill(
+            limits, read_table(ramp, [_GEN], [_UP, _DOWN, _P_INITIAL, _Q_INITIAL, REMARK], name="The ramp table"), grid
+        )
         return limits
     value, is_share = _blanket(ramp)
     p_max = grid.gen["p_max_mw"].to_numpy(float)
@@ -123,8 +127,7 @@ def _generators(table: Table, grid: Grid) -> Array:
     names, positions = Names(grid, ("gen",)), {}
     for row, text in enumerate(table.texts("gen")):
         try:
-            position = _by_number(text, grid) if text.replace(",", ".").strip("-0123456789.") == "" else None
-            position = names.find(text).position if position is None else position
+            position = _by_number(text, grid) if _NUMBER.fullmatch(text) else names.find(text).position
         except ValueError as cause:
             raise table.error(row, f"gen {text[:60]!r} {cause}") from None
         if position in positions:

@@ -10,6 +10,7 @@ from opfdist.arrays import Array
 from opfdist.errors import suggest
 from opfdist.files.table import Table, read_table
 from opfdist.grid.grid import Grid, make_table
+from opfdist.grid.periods.names import REMARK
 
 _CAPACITY = ("capacity_mwh", "capacity", "energy_mwh", "e_max_mwh", "max_e_mwh")
 _OPTIONAL = (
@@ -25,6 +26,7 @@ _OPTIONAL = (
     ("initial_mwh", "e_initial_mwh"),
     ("final_mwh", "e_final_mwh"),
     ("q_max_mvar", "max_q_mvar"),
+    REMARK,
 )
 
 
