@@ -60,6 +60,6 @@ def test_a_model_that_lacks_a_constraint_is_not_optimal(constraint):
     def drop(model):
         model.period[4].component(constraint).deactivate()
 
-    result = opfdist.solve("case30", "central", model="dc", customize=drop, **OPTIONS)
+    result = opfdist.solve("case30", "central", model="dc", customize=drop, **OPTIONS | {"ramp": "5%"})
     assert result.status != "optimal"
     assert result.violation > 1e-3
