@@ -79,7 +79,7 @@ class UserProblem(Formulation):
         return table.fillna({"lower": -np.inf, "upper": np.inf})
 
     def _coupling(self, prices: Array) -> pd.DataFrame:
-        """A price is the rate at which the optimal objective rises with the constraint's bound, as Pyomo's duals are."""
+        """A price is the rate at which the optimum rises with the constraint's bound, as Pyomo's duals are."""
         coupled = self._coupled
         by_link = np.zeros(len(coupled.links))
         by_link[coupled.binding] = -coupled.sense * prices + 0.0

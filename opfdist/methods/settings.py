@@ -24,7 +24,7 @@ class Settings:
     mu: float | None = option(float, "X", "The penalty μ on the slack of ALADIN's coupled step.")
     sigma: Mapping[str, float] | None = option(dict, "VAR=X", "The entry of ALADIN's Σ for the variables of one name.")
     step_size: float | None = option(float, "X", "The longest step of a Newton-type method, or a decomposition's step.")
-    plain: bool = option(bool, "", "Run ADMM with a fixed penalty and no acceleration.", False)
+    plain: bool = option(bool, "", "Run ADMM or a decomposition with a fixed penalty and no acceleration.", False)
     inner_solver: str = option(str, "cg|admm", "The inner solver of aladin-bilevel.", "cg")
 
     def __post_init__(self) -> None:
@@ -33,6 +33,8 @@ class Settings:
         require_positive("max_iter", self.max_iter, whole=True)
         require_choice("nlp_solver", self.nlp_solver, NLP_SOLVERS)
         require_choice("inner_solver", self.inner_solver, INNER_SOLVERS)
+        if self.plain not in (True, False):
+            raise InputError(f"plain must be True or False, not {self.plain!r}.")
         for name in ("ipopt_options", "sigma"):
             if not isinstance(getattr(self, name), Mapping | None):
                 raise InputError(f"{name} must be a dict by name, not {type(getattr(self, name)).__name__}.")
