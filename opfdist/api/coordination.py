@@ -42,6 +42,7 @@ from opfdist.results.tables import opf_tables
 from opfdist.runtime.placement import Placement
 
 _SETTLED, _PASSES = 1e-7, 30
+_UNDAMPED = 4  # passes; after them half steps, because a large feeder makes the exchange swing
 _BROKEN = 1e-5
 
 
@@ -123,17 +124,19 @@ def _compared(result: Result, grid: Grid, settings: Settings, price: Any, voltag
 def _uncoordinated(network: Network, upper: Array, vm: Array, prices: Array, model: str, settings: Settings) -> State:
     count, above = len(vm), network.branches.from_bus[interfaces_into(network, ~upper)]
     feeders = feeder_view(network, ~upper, vm, network.buses.va_start[above], prices)
-    plan = below = _found(best_effort(feeders.network, model, settings), "the feeders find no dispatch of their own")
-    for _ in range(_PASSES):
-        exchange = (below.pg + 1j * below.qg)[-count:]
+    plan = _found(best_effort(feeders.network, model, settings), "the feeders find no dispatch of their own")
+    exchange = (plan.pg + 1j * plan.qg)[-count:]
+    for number in range(_PASSES):
         transmission = transmission_view(network, upper, exchange)
         served = _found(best_effort(transmission.network, model, settings), "the exchange cannot be served")
         at = (np.cumsum(upper) - 1)[above]
         feeders = feeder_view(network, ~upper, served.vm[at], served.va[at], prices)
         flow = _power_flow(feeders.network, plan)
         below = _found(solve_model(build_opf(flow, model), flow, settings), "the feeders' power flow has no solution")
-        if np.abs((below.pg + 1j * below.qg)[-count:] - exchange).max() < _SETTLED:
+        change = (below.pg + 1j * below.qg)[-count:] - exchange
+        if np.abs(change).max() < _SETTLED:
             return _whole([(transmission, served), (feeders, below)])
+        exchange = exchange + change * (1.0 if number < _UNDAMPED else 0.5)
     raise _NoPoint(f"the exchange does not settle in {_PASSES} passes")
 
 

@@ -60,7 +60,7 @@ class _Explorer:
             model.line = Constraint(expr=self._along(across) == (through * across.conjugate()).real)
         self.solves += 1
         state = solve_model(model, self._network, Settings())
-        return state and _Point(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state)
+        return None if state is None else _Point(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state)
 
 
 def feasible_region(case: Any, feeder: str | None = None, *, voltage: float | None = None, points: int = 40) -> Result:

@@ -189,13 +189,13 @@ def test_the_operators_figures_add_up(model):
 def test_resources_follow_their_costs():
     """Without losses or congestion, each resource's marginal cost meets the one price."""
     study, north = small()
-    north.add_pv(5, 2, cost=20, cost_quadratic=2, curtailment_cost=1).add_battery(6, 2, 4, cost=26, cost_quadratic=1)
+    north.add_pv(5, 2, cost=20, cost_quadratic=2, curtailment_cost=1).add_battery(6, 2, 4, cost_quadratic=10)
     north.add_flexible_load(7, 2, 22, cost_quadratic=1.5)
     result = opfdist.solve(study, "central", model="dc")
     price, (pv, charge, served) = result.interfaces["lam_p"][0], result.gen["p_mw"][3:]
-    assert [19 + 4 * pv, 26 - 2 * charge, 22 + 3 * (2 - served)] == pytest.approx([price] * 3, abs=1e-4)
+    assert [19 + 4 * pv, -20 * charge, 22 + 3 * (2 - served)] == pytest.approx([price] * 3, abs=1e-4)
     shed = 2 - served
-    cost = 20 * pv + 2 * pv**2 + (2 - pv) - 26 * charge + charge**2 + 22 * shed + 1.5 * shed**2
+    cost = 20 * pv + 2 * pv**2 + (2 - pv) + 10 * charge**2 + 22 * shed + 1.5 * shed**2
     assert result.operators.loc[1, ["cost", "shed_mw"]].tolist() == pytest.approx([cost, shed])
 
 
@@ -206,8 +206,19 @@ def test_fixed_generation_is_scaled_and_may_be_curtailed():
     result = opfdist.solve(small(feeder, generation_scale=9, curtailment_cost=50)[0], "central")
     north = result.operators.iloc[1]
     assert north["curtailment_mw"] > 1
+    taps = [opfdist.load(small(feeder, curtailment_cost=cost)[0]).branch.at[10, "tap"] for cost in (None, 50)]
+    assert taps[0] == taps[1] > opfdist.load(small()[0]).branch.at[10, "tap"]
     assert north["curtailment_mw"] + north["generation_mw"] == pytest.approx(9)
     assert north["cost"] == pytest.approx(50 * north["curtailment_mw"])
+
+
+@pytest.mark.filterwarnings("error::opfdist.InputWarning")
+def test_a_batterys_cost_falls_on_what_it_gives_so_that_wasting_energy_does_not_pay():
+    study, north = small()
+    north.add_battery(3, 1.0, 2.0, cost=1)
+    result = opfdist.solve(study, "central", profile=pd.read_csv(ROOT / "grids/day.csv").iloc[::6])
+    given = -result.gen.query("table == 'battery'")["p_mw"].clip(upper=0).sum()
+    assert result.operators.query("operator == 'north'")["cost"].sum() == pytest.approx(given) and given > 0.1
 
 
 def test_a_study_runs_over_several_periods():

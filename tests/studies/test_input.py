@@ -38,6 +38,7 @@ NORTH = '[[feeder]]\nname = "north"\ncase = "case33bw"\nat = 5\n'
         (HEAD + NORTH + "vm_min_pu = 1.2", "vm_min_pu (1.2) is above vm_max_pu (1.1)"),
         (HEAD + NORTH + "transformer = {vkr_percent = 12}", "vkr_percent (12) must be below its vk_percent (10)"),
         (HEAD + NORTH + "battery = [{bus=3, p_mw=1, e_mwh=1, e_final_mwh=2}]", "e_final_mwh is above e_mwh"),
+        (HEAD + NORTH + "battery = [{bus=3, p_mw=1, e_mwh=1, cost=1, cost_quadratic=1}]", "not both"),
         (HEAD + NORTH.replace("case33bw", "case33bww"), "Did you mean case33bw"),
         (HEAD + NORTH.replace("case33bw", "study.toml"), "is a study that contains itself"),
         (HEAD + NORTH + "at = 6", "not valid TOML"),

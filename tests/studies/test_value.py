@@ -13,7 +13,7 @@ import opfdist
 from opfdist import InputError
 from opfdist.cli.app import main
 from opfdist.results.plots import studies
-from tests.studies.studies import PANDAPOWER, THREE, case, small
+from tests.studies.studies import INPUTS, PANDAPOWER, THREE, case, small
 
 
 @cache
@@ -29,7 +29,7 @@ def test_a_feeder_limit_binds_and_coordination_lowers_the_cost():
     result = value(THREE)
     assert by_dispatch(result, "vm_max_pu").at["north", "coordinated"] == pytest.approx(1.1, abs=1e-5)
     alone, together = by_dispatch(result, "curtailment_mw").loc["north", ["uncoordinated", "coordinated"]]
-    assert alone - 1 > together > 1
+    assert alone - 0.5 > together > 1
     assert result.extras["saving"] == pytest.approx(result.extras["uncoordinated_cost"] - result.objective)
     assert result.extras["saving"] > 1
     assert result.extras["uncoordinated_violation"] < 1e-6
@@ -56,10 +56,10 @@ def test_a_feeder_alone_plans_as_its_own_case_would():
 
 def test_at_the_right_price_nothing_is_saved_without_losses_or_limits():
     study, north = small()
-    north.add_battery(6, 2, 4, cost=23, cost_quadratic=1)
-    right, wrong = (opfdist.coordination_value(study, "central", model="dc", price=price) for price in (None, 22))
+    north.add_battery(6, 2, 4, cost_quadratic=10)
+    right, wrong = (opfdist.coordination_value(study, "central", model="dc", price=price) for price in (None, 14))
     assert right.extras["saving"] == pytest.approx(0, abs=1e-4)
-    assert wrong.extras["saving"] == pytest.approx((right.interfaces["lam_p"][0] - 22) ** 2 / 4, rel=0.05)
+    assert wrong.extras["saving"] == pytest.approx((right.interfaces["lam_p"][0] - 14) ** 2 / 40, rel=0.05)
 
 
 def test_an_operator_that_cannot_keep_its_limits_alone_breaks_them_least():
@@ -79,6 +79,15 @@ def test_an_exchange_that_overloads_the_transmission_grid_shows_as_a_violation()
     result = opfdist.coordination_value(study, "central", price=25)
     assert result.extras["uncoordinated_violation"] > 0.02 > 1e-6 > result.violation
     assert "MVA too much on branch 10 of transmission" in result.notes[-1]
+
+
+def test_the_exchange_of_a_large_feeder_with_two_islands_settles():
+    study = opfdist.Study(case("case14"))
+    study.add_feeder("large", INPUTS / "two_islands.m", 9)
+    result = opfdist.coordination_value(study, "central")
+    table = result.coordination.query("dispatch == 'uncoordinated'")
+    balance = table["generation_mw"] + table["import_mw"] - table["load_mw"] - table["losses_mw"]
+    assert balance.abs().max() < 1e-4
 
 
 @cache

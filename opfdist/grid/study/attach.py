@@ -51,7 +51,8 @@ def assemble(study: Study, read: Callable[[Any], Grid], source: str | None = Non
         upper = with_own_ids(settle_islands(read_once(study.transmission)))
     if not study.feeders:
         raise InputError(f"{source}: the study has no feeder. Add one with [[feeder]], or with add_feeder.")
-    attachments, notes = [], [f"{study.operator}: {note}" for note in upper.notes]
+    attachments: list[_Attachment] = []
+    notes = [f"{study.operator}: {note}" for note in upper.notes]
     for feeder in study.feeders:
         with _at(f"{source}: {feeder.place}"):
             attachments += _attachments(feeder, read_once(feeder.case), upper)

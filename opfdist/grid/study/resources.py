@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError
-from opfdist.grid.costs import Polynomial
+from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.faults import listed
 from opfdist.grid.grid import COLUMNS, Grid, make_table
 from opfdist.grid.study.spec import Battery, Feeder, FlexibleLoad, Pv, Resource
@@ -60,7 +60,10 @@ def _dispatch(resource: Resource) -> dict[str, Any]:
     assert isinstance(resource, Pv | Battery)
     reactive = (-resource.q_mvar, resource.q_mvar)
     if isinstance(resource, Battery):
-        return _limits(-size, size, *reactive, (0.0, resource.cost, square)) | {"sign": -1}
+        # Charging earns nothing: if it did, it would pay to burn energy in the battery's losses.
+        columns = _limits(-size, size, *reactive, (0.0, 0.0, square)) | {"sign": -1}
+        discharge = PiecewiseLinear(((-size, 0.0), (0.0, 0.0), (size, resource.cost * size)))
+        return columns | {"cost_p": discharge} if resource.cost else columns
     lost = resource.curtailment_cost  # cost·p + cost_quadratic·p² + curtailment_cost·(p_mw − p)
     return _limits(0.0, size, *reactive, (lost * size, resource.cost - lost, square))
 
@@ -68,7 +71,7 @@ def _dispatch(resource: Resource) -> dict[str, Any]:
 def _curtailable(load: dict[str, Any], cost: float) -> dict[str, Any]:
     """A fixed generator that may give less, at its own power factor."""
     p, q = -load["p_mw"], -load["q_mvar"]
-    kept = {name: load[name] for name in ("bus", "in_service", "name", "table", "index")}
+    kept = {name: load[name] for name in ("bus", "in_service", "name", "table", "index")} | {"p_mw": p, "q_mvar": q}
     return kept | _limits(0.0, p, min(q, 0.0), max(q, 0.0), (cost * p, -cost)) | {"q_per_p": q / p or math.nan}
 
 

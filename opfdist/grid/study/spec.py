@@ -66,7 +66,7 @@ class Pv(Resource):
 @dataclass(frozen=True, kw_only=True)
 class Battery(Resource):
     e_mwh: float = key(keys.POSITIVE)
-    cost: float = key(keys.NUMBER, 0.0)
+    cost: float = key(keys.NOT_NEGATIVE, 0.0)
     q_mvar: float = key(keys.NOT_NEGATIVE, 0.0)
     e_initial_mwh: float | None = key(keys.NOT_NEGATIVE, None)
     e_final_mwh: float | None = key(keys.NOT_NEGATIVE, None)
@@ -104,7 +104,7 @@ class Feeder:
         return self.add("pv", {"bus": bus, "p_mw": p_mw, **more})
 
     def add_battery(self, bus: int, p_mw: float, e_mwh: float, **more: Any) -> Self:
-        """Add a battery. Keys: cost, cost_quadratic, q_mvar, e_initial_mwh, e_final_mwh, efficiency, name."""
+        """Add a battery. Keys: cost or cost_quadratic, q_mvar, e_initial_mwh, e_final_mwh, efficiency, name."""
         return self.add("battery", {"bus": bus, "p_mw": p_mw, "e_mwh": e_mwh, **more})
 
     def add_flexible_load(self, bus: int, p_mw: float, cost: float, **more: Any) -> Self:
@@ -117,6 +117,8 @@ class Feeder:
         if resource.name and any(resource.name == other.name for group in self.resources.values() for other in group):
             raise InputError(f"{place}: the name {resource.name!r} is used twice in this feeder.")
         if isinstance(resource, Battery):
+            if resource.cost and resource.cost_quadratic:
+                raise InputError(f"{place}: a battery takes cost or cost_quadratic, not both.")
             for name in ("e_initial_mwh", "e_final_mwh"):
                 if (getattr(resource, name) or 0) > resource.e_mwh:
                     raise InputError(f"{place}: {name} is above e_mwh, {resource.e_mwh:g}.")

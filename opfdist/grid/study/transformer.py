@@ -77,7 +77,7 @@ def _rating(grid: Grid, buses: Array) -> float:
 
 
 def _estimated_voltages(grid: Grid, inside: Array, feeds: Array, impedance: complex) -> Array:
-    """Return an island's voltages under its fixed loads, fed from 1 pu, by one linear solve with constant currents.
+    """Return an island's voltages at its loads and set-points, fed from 1 pu, by one solve with constant currents.
 
     Phase shifts are left out, because in a radial grid they only turn the angles.
     """
@@ -88,8 +88,9 @@ def _estimated_voltages(grid: Grid, inside: Array, feeds: Array, impedance: comp
     rows, columns = np.concatenate([near, near, far, far, feeds]), np.concatenate([near, far, near, far, feeds])
     admittance = sparse.csc_array((entries, (rows, columns)), shape=(size, size))
     current = np.zeros(size, complex)
-    drawn = (load["p_mw"] - 1j * load["q_mvar"]).to_numpy(complex) / grid.base_mva
-    np.subtract.at(current, grid.bus.index.get_indexer(load["bus"]), drawn)
+    for sign, units in ((-1, load), (1, grid.gen[takes_part(grid, "gen")])):
+        given = (units["p_mw"] - 1j * units["q_mvar"]).to_numpy(complex) / grid.base_mva
+        np.add.at(current, grid.bus.index.get_indexer(units["bus"]), sign * given)
     current[feeds] += 1 / impedance
     members = np.flatnonzero(inside)
     try:
