@@ -1,6 +1,5 @@
 """Solves a case's OPF, or hands over its model."""
 
-import os
 from typing import Any
 
 from opfdist.api.controls import Controls
@@ -11,6 +10,7 @@ from opfdist.api.periods import Periods
 from opfdist.api.single import SinglePeriod
 from opfdist.grid.load import load
 from opfdist.grid.per_unit import to_network
+from opfdist.grid.split.folder import is_split
 from opfdist.methods.registry import METHODS
 from opfdist.methods.settings import Settings
 from opfdist.models.region import build_opf
@@ -30,7 +30,7 @@ def solve(case: Any, method: str = "aladin", **options: Any) -> Result:
         options, Layout, Periods, Settings, Placement, Controls
     )
     request = Request(method, settings, placement, controls, record(*groups))
-    if _is_split(case):
+    if is_split(case):
         from opfdist.api.split import solve_split
 
         return solve_split(case, layout, periods, request)
@@ -45,10 +45,6 @@ def solve(case: Any, method: str = "aladin", **options: Any) -> Result:
         return SinglePeriod(grid, layout, method)
 
     return execute(formulate, request)
-
-
-def _is_split(case: Any) -> bool:
-    return isinstance(case, str | os.PathLike) and os.path.isfile(os.path.join(case, "manifest.json"))
 
 
 def build_model(case: Any, model: str = "ac", **options: Any) -> Any:

@@ -90,7 +90,8 @@ class Monitor:
         )
         self.history.append(row)
         self.prices = prices
-        asked_to_stop = self._watch(row) is True
+        answer = self._watch(row)
+        asked_to_stop = isinstance(answer, bool | np.bool_) and answer
         if not math.isfinite(objective + row.consensus):
             self.end("failed", "The iterates are no longer finite.")
         elif final and max(row.consensus, stationarity) <= self.tol and self._verified(row):

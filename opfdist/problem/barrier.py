@@ -142,7 +142,7 @@ class Barrier:
         diagonal = np.full(self.n + len(self.y), -self.softness)
         diagonal[: self.n] = stiffness[: self.n] + self.curvature
         diagonal[self.n + self._inequalities] -= 1 / self._slack_stiffness
-        return self.kkt.factorise([self._hessian, self._jacobian], diagonal)
+        return self.kkt.factorise([self._hessian, self._jacobian], diagonal, self.y)
 
     def right_side(self, barrier: float, correction: Array | float = 0.0) -> Array:
         """Return the right side of the Newton system that aims at z·gap = barrier + correction."""

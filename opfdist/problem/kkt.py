@@ -11,8 +11,9 @@ from scipy.sparse import csgraph
 from opfdist.arrays import Array
 from opfdist.problem.inverse_block import InverseBlock
 
-# Without pivoting, a factor exists only with this on the diagonal. Iterative refinement takes its effect away.
-_SHIFT = 1e-8
+# Without pivoting, a factor exists only with these on the diagonal. Iterative refinement takes their effect away.
+_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-7, 1e-8
+_LARGEST_SHIFT = 5e-5
 _FEW = 8  # up to this many chosen variables in a block, one solve for each is quickest
 
 
@@ -24,7 +25,7 @@ class Kkt:
     """
 
     def __init__(self, pieces: Sequence[tuple[Array, Array]], size: int, primal: int, chosen: Array) -> None:
-        self.pieces, self.size, self._chosen = pieces, size, chosen
+        self.pieces, self.size, self._primal, self._chosen = pieces, size, primal, chosen
         keys = [rows * size + columns for rows, columns in pieces] + [np.arange(size) * (size + 1)]
         entries, slots = np.unique(np.concatenate(keys), return_inverse=True)
         *self._slots, self._diagonal_slots = np.split(slots, np.cumsum([len(part) for part in keys[:-1]]))
@@ -32,20 +33,32 @@ class Kkt:
         parts = np.zeros(len(rows)), columns, np.searchsorted(rows, np.arange(size + 1))
         self._upper, self._lower = sparse.csc_matrix(parts, (size, size)), sparse.csr_array(parts, (size, size))
         self._lower.data = self._upper.data
-        self._shift = np.where(np.arange(size) < primal, _SHIFT, -_SHIFT)
+        self._shift = np.where(np.arange(size) < primal, _PRIMAL_SHIFT, -_DUAL_SHIFT)
         self._solver: qdldl.Solver | None = None
         self._plan: InverseBlock | None = None
 
-    def factorise(self, values: Sequence[Array], diagonal: Array) -> int:
-        """Return the number of positive eigenvalues, or -1 if the matrix is singular."""
+    def factorise(self, values: Sequence[Array], diagonal: Array, multipliers: Array | None = None) -> int:
+        """Return the number of positive eigenvalues, or -1 if the matrix is singular.
+
+        A row's shift δ leaves a residual δ·Δy, and puts rounding errors in proportion to 1/δ on a Hessian that is in
+        proportion to y. So where the `multipliers` y are known, each row's shift is in inverse proportion to its own.
+        """
         self.values, self.diagonal = values, diagonal
-        if not self.size:
-            return 0
+        if multipliers is not None:
+            self._shift[self._primal :] = -_DUAL_SHIFT / np.clip(np.abs(multipliers), 1e-2, 1e2)
+        positive = self._factorise() if self.size else 0
+        # A region without an angle reference is singular but for the shift, and rounding can swallow a small one.
+        while positive < 0 and 0 < self._shift[0] < _LARGEST_SHIFT and np.isfinite(self._upper.data).all():
+            self._shift = np.where(self._shift > 0, 10 * self._shift, self._shift)
+            positive = self._factorise()
+        return positive
+
+    def _factorise(self) -> int:
         data = self._upper.data
         data[self._diagonal_slots] = 0
-        for slots, piece in zip(self._slots, values, strict=True):
+        for slots, piece in zip(self._slots, self.values, strict=True):
             data[slots] = piece
-        shifted = data[self._diagonal_slots] = data[self._diagonal_slots] + diagonal + self._shift
+        shifted = data[self._diagonal_slots] = data[self._diagonal_slots] + self.diagonal + self._shift
         self._excess = shifted + self._shift
         try:
             if self._solver is None:

@@ -65,9 +65,10 @@ class Coordinator:
         self._recent = deque([standing], _MEMORY)
 
     def stationarity(self) -> float:
-        """The worst of the agents' dual, primal and complementarity errors, and of the relative duality gap."""
+        """The worst of the agents' dual, primal and complementarity errors, and of the cost's relative error."""
         now = self.standing
-        return max(now.dual_error, now.own_violation, now.gap_max, now.gap_mean / self._smallest_tau() * self._tol / 3)
+        excess = (now.gap_sum + now.hidden_cost) / max(now.gap_count, 1) / (3 * self._smallest_tau())
+        return max(now.dual_error, now.own_violation, now.gap_max, excess * self._tol)
 
     def _smallest_tau(self) -> float:
         """Small enough that Σ gap·z, which bounds the cost's error, is well below the tolerance times the cost."""
@@ -132,10 +133,13 @@ class Coordinator:
         primal, dual = min(1.0, *(r.primal_length for r in replies)), min(1.0, *(r.dual_length for r in replies))
         change = sum(primal * r.by_primal + dual * r.by_dual + primal * dual * r.by_both for r in replies)
         # τ must not run ahead: with a small τ, far from feasible or on negative curvature, all steps are short.
-        centring = 1.0 if self.shift > self._shifts.least else min(max((1 + change / now.gap_sum) ** 3, 0.01), 1.0)
+        is_curved = self.shift > self._shifts.least and max(now.dual_error, now.violation) > now.gap_mean
+        centring = 1.0 if is_curved else min(max((1 + change / now.gap_sum) ** 3, 0.01), 1.0)
         lag = 1e-3 * now.violation_squares / self.softness if self.softness else 0.1 * now.violation_sum
         floor = 0.0 if self.softness else self._smallest_tau()
-        self.tau = max(centring * now.gap_mean, min(lag / now.gap_count, now.gap_mean), floor)
+        self.tau = max(
+            centring * now.gap_mean, min(max(lag / now.gap_count, 1e-5 * now.dual_error), now.gap_mean), floor
+        )
         return primal * dual
 
     def _direct(self, responses: list[Array]) -> Move:

@@ -96,6 +96,7 @@ class Survey:
     violation_sum: float
     violation_squares: float
     violation_max: float
+    hidden_cost: float  # yᵀ·violation: to first order, what it would cost to meet the constraints
     dual_error: float
     multiplier_sum: float
     multiplier_count: int

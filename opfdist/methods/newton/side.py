@@ -62,6 +62,7 @@ class NewtonSide(Side):
             violation_sum=float(violation.sum()),
             violation_squares=float(violation @ violation),
             violation_max=float(violation.max(initial=0)),
+            hidden_cost=float(barrier.y @ point.residual),
             dual_error=max(barrier.dual_error(), self._penalty_error()),
             multiplier_sum=float(np.abs(barrier.y).sum() + barrier.z.sum()),
             multiplier_count=len(barrier.y) + len(barrier.z),
@@ -171,7 +172,8 @@ class NewtonSide(Side):
         assert self._star
         (others, diagonal), kkt, coefficients = message, self.barrier.kkt, self._coupling.coefficients
         diagonals = np.append(kkt.diagonal, np.full(len(coefficients), -diagonal))
-        positive = self._star.factorise([*kkt.values, coefficients, -others], diagonals)
+        multipliers = np.append(self.barrier.y, np.ones(len(coefficients)))
+        positive = self._star.factorise([*kkt.values, coefficients, -others], diagonals, multipliers)
         return None if positive < 0 else positive - self._positive
 
     def solve_star(self, rhs: Array) -> Array:

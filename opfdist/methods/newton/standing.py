@@ -19,6 +19,7 @@ class Standing:
         self.cost, self.logarithms = total["cost"], total["logarithms"]
         self.violation_sum = total["violation_sum"] + float(np.abs(self.mismatch).sum())
         self.violation_squares = total["violation_squares"] + float(self.mismatch @ self.mismatch)
+        self.hidden_cost = abs(total["hidden_cost"] + float(prices @ self.mismatch))
         self.own_violation = most["violation_max"]
         self.violation = max(self.own_violation, float(np.abs(self.mismatch).max(initial=0)))
         self.mean_multiplier = total["multiplier_sum"] / max(total["multiplier_count"], 1)

@@ -1,0 +1,96 @@
+"""The safeguards and options of aladin and interior-point."""
+
+import numpy as np
+import pyomo.core as pyo
+import pytest
+
+import opfdist
+from opfdist.methods.newton.side import NewtonSide
+
+both = pytest.mark.parametrize("method", ["aladin", "interior-point"])
+
+
+@both
+@pytest.mark.parametrize(
+    ("case", "regions", "published"),
+    [
+        ("162_ieee_dtc", 4, 1.0808e05),
+        ("179_goc__api", 16, 1.8834e06),
+        ("300_ieee__sad", 8, 5.6570e05),
+        ("1888_rte", 8, 1.4025e06),
+        ("2383wp_k__api", 8, 2.7913e05),  # its prices are nearly zero, and so is its Hessian
+    ],
+)
+def test_hard_pglib_cases(method, case, regions, published):
+    result = opfdist.solve(f"pglib_opf_case{case}", method, regions=regions, workers=1)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(published, rel=1e-4)
+
+
+def jamming_problem(floor):
+    """Wächter and Biegler's example, on which steps that only keep inside the bounds never become feasible."""
+    one, other = pyo.ConcreteModel(), pyo.ConcreteModel()
+    one.x, one.s = pyo.Var(initialize=-2), pyo.Var(bounds=(0, None), initialize=3)
+    one.curve, one.cost = pyo.Constraint(expr=one.x**2 - one.s == 1), pyo.Objective(expr=one.x)
+    other.s = pyo.Var(bounds=(0, None), initialize=1)
+    return [one, other], [one.x - other.s == floor]
+
+
+@both
+def test_the_restoration_phase_finds_a_way_back(method):
+    result = opfdist.solve_separable(*jamming_problem(1.5), method)
+    assert "restoration" in set(result.history.phase)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(1.5, abs=1e-5))
+
+
+@both
+def test_infeasibility_is_recognised_from_the_rounds_alone(method):
+    models = [pyo.ConcreteModel(), pyo.ConcreteModel()]
+    for model in models:
+        model.x = pyo.Var(range(2), initialize=0.1)
+        model.disc = pyo.Constraint(expr=model.x[0] ** 2 + model.x[1] ** 2 <= 1)
+        model.cost = pyo.Objective(expr=model.x[1])
+    result = opfdist.solve_separable(models, [models[0].x[0] + models[1].x[0] == 2.1], method)
+    assert (result.status, result.history.phase.iloc[-1]) == ("infeasible", "restoration")
+    assert result.iterations < 60
+
+
+def test_a_direction_from_a_broken_factor_is_refused(monkeypatch):
+    factorise, shifts = NewtonSide.factorise, []
+
+    def breaks_once(side, shift):
+        reply = factorise(side, shift)
+        shifts.append(shift)
+        if len(shifts) == 9:
+            side.barrier.kkt.solve = lambda rhs: np.full(len(rhs), 1e9)
+        else:
+            vars(side.barrier.kkt).pop("solve", None)
+        return reply
+
+    monkeypatch.setattr(NewtonSide, "factorise", breaks_once)
+    result = opfdist.solve("case30", "interior-point", regions=2)
+    assert shifts[10] > 0
+    assert (result.status, result.objective) == ("optimal", pytest.approx(576.8923, rel=1e-6))
+
+
+def test_a_hub_gives_the_same_rounds_for_fewer_floats(monkeypatch):
+    study = opfdist.Study("case30")
+    study.add_feeder("f", "case4_dist", list(range(2, 29)), copies=27, load_scale=0.1)
+    with_hub = opfdist.solve(study, "interior-point", workers=1)
+    monkeypatch.setattr("opfdist.methods.newton.coordinator.find_hub", lambda *_: None)
+    without = opfdist.solve(study, "interior-point", workers=1)
+    assert (with_hub.status, with_hub.iterations) == ("optimal", without.iterations)
+    assert with_hub.objective == pytest.approx(without.objective, rel=1e-8)
+    assert with_hub.floats_sent < 0.7 * without.floats_sent
+
+
+@pytest.mark.parametrize("option", [{"rho": 1e3}, {"mu": 1e6}, {"sigma": {"va": 1e3, "vm": 1e3}}, {"step_size": 0.8}])
+def test_each_parameter_changes_the_path_and_not_the_answer(option):
+    usual, tuned = (opfdist.solve("case30", regions=3, **options) for options in ({}, option))
+    assert (tuned.status, tuned.objective) == ("optimal", pytest.approx(usual.objective, rel=1e-6))
+    assert tuned.history.objective.tolist() != usual.history.objective.tolist()
+
+
+def test_a_callback_may_stop_the_run_with_a_numpy_boolean():
+    result = opfdist.solve("case14", callback=lambda row: np.int64(row.iteration) == 3)
+    assert (result.status, result.iterations) == ("interrupted", 3)
