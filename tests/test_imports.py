@@ -57,7 +57,8 @@ def test_a_folder_imports_only_those_below_it(folder):
 
 
 def test_workers_need_no_pandas():
-    code = "import sys, opfdist.models.region, opfdist.methods.aladin, opfdist.methods.admm; print('pandas' in sys.modules)"
+    modules = "opfdist.models.region, opfdist.methods.aladin, opfdist.methods.admm"
+    code = f"import sys, {modules}; print('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
 
 

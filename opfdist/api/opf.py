@@ -1,5 +1,6 @@
 """Solves a case's OPF, or hands over its model."""
 
+import os
 from typing import Any
 
 from opfdist.api.controls import Controls
@@ -30,7 +31,7 @@ def solve(case: Any, method: str = "aladin", **options: Any) -> Result:
         options, Layout, Periods, Settings, Placement, Controls
     )
     request = Request(method, settings, placement, controls, record(*groups))
-    if is_split(case):
+    if isinstance(case, str | os.PathLike) and is_split(case):
         from opfdist.api.split import solve_split
 
         return solve_split(case, layout, periods, request)
