@@ -10,9 +10,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from opfdist.arrays import Array
+from opfdist.methods.newton.blocks import BlockSchur
 from opfdist.methods.newton.inertia import Shifts
 from opfdist.methods.newton.messages import Condensed
-from opfdist.methods.newton.schur import Schur
 from opfdist.methods.variants.exact import Coupled
 from opfdist.methods.variants.exact_side import ExactSide
 from opfdist.methods.variants.inertia import positive_eigenvalues
@@ -53,7 +53,7 @@ class ActiveSetSide(ExactSide):
             return Condensed(None, np.empty(0), np.empty(0))
         self._solutions = solutions[:size]
         on_rows = coupling.coefficients[:, None] * solutions[coupling.columns]
-        return Condensed(positive - size, (on_rows[:, 1:] + on_rows[:, 1:].T) / 2, on_rows[:, 0])
+        return Condensed(positive - size, on_rows[:, 1:][np.tril_indices(len(on_rows))], on_rows[:, 0])
 
     def recover(self, price_step: Array) -> int:
         """Find Δy. Add the first inactive limits that it crosses to the active set, and return their number."""
@@ -86,7 +86,7 @@ class ActiveSetStep:
 
     def __init__(self, agents: Agents) -> None:
         self._agents, self._shifts = agents, Shifts()
-        self._schur = Schur(agents.rows, len(agents.problem.rhs))
+        self._schur = BlockSchur([[rows] for rows in agents.rows], len(agents.problem.rhs))
 
     def solve(self, problem: Coupled) -> Array | None:
         agents, kept, largest = self._agents, None, np.inf

@@ -12,6 +12,7 @@ from opfdist.methods.variants.loop import Report, while_improving
 
 RHO = 100.0
 _RESTORATIONS = 3
+_LARGEST_MULTIPLIER = 1e8  # they grow without bound where the constraints cannot be met
 
 
 def barrier_rounds(run: Run, newton: Coordinator, phase: str, patience: int = 25) -> Iterator[Report]:
@@ -26,7 +27,7 @@ def barrier_rounds(run: Run, newton: Coordinator, phase: str, patience: int = 25
 
 
 def _rounds(run: Run, newton: Coordinator, phase: str) -> Iterator[Report]:
-    while newton.step():
+    while newton.standing.mean_multiplier < _LARGEST_MULTIPLIER and newton.step():
         kept, now = _local_step(run, newton), newton.standing
         yield Report(now.cost, now.mismatch, newton.stationarity(), now.prices, phase if kept else "coupled-only")
 

@@ -47,13 +47,16 @@ class Solve:
 class BilevelSide(AladinSide):
     def meet(self, message: Neighbourhood) -> None:
         self._neighbourhood = message
+        self._packs = True
 
     def project(self, message: Project) -> Projected:
         condensed, around = self.factorise(message.shift), self._neighbourhood
         if condensed.excess is None or not np.isfinite(condensed.matrix).all():
             return Projected(None, np.empty(0))
         self._row_slack = message.slack / around.members
-        matrix = condensed.matrix + np.diag(self._row_slack)
+        (rows, columns, _), matrix = self._entries, np.zeros((len(around.members),) * 2)
+        matrix[rows, columns] = matrix[columns, rows] = condensed.matrix
+        matrix += np.diag(self._row_slack)
         try:
             self._inner = INNER_SOLVERS[self.setup.settings.inner_solver](matrix, around.members, around.penalties)
         except np.linalg.LinAlgError:

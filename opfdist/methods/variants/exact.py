@@ -17,7 +17,8 @@ from opfdist.methods.variants.exact_side import Blend, ExactSide, LocalStep
 from opfdist.methods.variants.loop import Report, while_improving
 from opfdist.methods.variants.safeguard import Point, Safeguard
 
-_PATIENCE = 5
+_PATIENCE = 5  # rounds without progress
+_STANDSTILLS = 2  # rounds in a row that change only the prices
 _MU = 1e3  # divided by the error, so that the slack does not slow the final convergence
 
 
@@ -59,13 +60,15 @@ class ExactRounds:
         now = opening or self._local_step(self._run.start_prices(), "local-only")
         if opening is None:
             yield now
-        while self.failure is None:
+        standstills = 0
+        while self.failure is None and standstills < _STANDSTILLS:
             error = float(np.clip(now.error, 1e-9, 1.0))
             problem = Coupled(now.prices, self._y.mismatch, self._run.settings.mu or _MU / error, error)
             price_step = self._coupled.solve(problem)
             if price_step is None or not np.isfinite(price_step).all():
                 return
             now = self._local_step(*self._update(now.prices, price_step))
+            standstills = standstills + 1 if now.phase == "prices-only" else 0
             yield now
 
     def _update(self, prices: Array, price_step: Array) -> tuple[Array, str]:

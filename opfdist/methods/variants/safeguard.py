@@ -13,7 +13,7 @@ from opfdist.arrays import Array
 from opfdist.methods.variants.exact_side import Blend, Position
 from opfdist.runtime.agents import Agents
 
-# Near a solution a good step can raise Φ (the Maratos effect), so it is compared with the worst of a few earlier points.
+# Near a solution a good step can raise Φ (the Maratos effect), so it must beat only the worst of a few earlier points.
 _MEMORY = 4
 _HALVINGS = 8
 _DESCENT = 1e-4  # γ

@@ -36,12 +36,19 @@ class SecantFunctions(Functions):
         rows, columns = np.hstack([np.tile(self._singles, (2, 1)), *entries])
         self.hessian_pattern, diagonal = (rows, columns), np.flatnonzero(rows == columns)
         self.hessian_diagonal = diagonal[np.argsort(rows[diagonal])]
-        self._curvatures = weights[self._singles]
-        self._matrices = [np.diag(_FIRST_CURVATURE * weights[block]) for block in self._blocks]
+        self._sigma = weights
+        self._objective_weight: float | None = None
+
+    def _forget(self) -> None:
+        self._curvatures = self._sigma[self._singles]
+        self._matrices = [np.diag(_FIRST_CURVATURE * self._sigma[block]) for block in self._blocks]
         self._last: tuple[Array, Array, Array] | None = None
 
     def second(self, x: Array, multipliers: Array, objective_weight: float) -> tuple[Array, Array, Array]:
         gradient, jacobian = self.first(x)
+        if objective_weight != self._objective_weight:  # a restoration phase begins or ends, with another Lagrangian
+            self._objective_weight = objective_weight
+            self._forget()
         if self._last is not None:
             (rows, columns), (x_before, gradient_before, jacobian_before) = self.jacobian_pattern, self._last
             of_rows = np.bincount(columns, multipliers[rows] * (jacobian - jacobian_before), len(x))
