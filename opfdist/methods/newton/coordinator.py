@@ -133,7 +133,8 @@ class Coordinator:
         primal, dual = min(1.0, *(r.primal_length for r in replies)), min(1.0, *(r.dual_length for r in replies))
         change = sum(primal * r.by_primal + dual * r.by_dual + primal * dual * r.by_both for r in replies)
         # τ must not run ahead: with a small τ, far from feasible or on negative curvature, all steps are short.
-        is_curved = self.shift > self._shifts.least and max(now.dual_error, now.violation) > now.gap_mean
+        solved_at = max((100 if self.length > 0.9 else 1) * now.gap_mean, 10 * self._tol)
+        is_curved = self.shift > self._shifts.least and max(now.dual_error, now.violation) > solved_at
         centring = 1.0 if is_curved else min(max((1 + change / now.gap_sum) ** 3, 0.01), 1.0)
         lag = 1e-3 * now.violation_squares / self.softness if self.softness else 0.1 * now.violation_sum
         floor = 0.0 if self.softness else self._smallest_tau()

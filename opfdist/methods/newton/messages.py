@@ -32,7 +32,7 @@ class Condensed:
     """The reply to a shift δ for the Hessian."""
 
     excess: int | None  # K's positive eigenvalues less the agent's variables; None if K is singular
-    matrix: Array  # W = A·K⁻¹·Aᵀ
+    matrix: Array  # W = A·K⁻¹·Aᵀ, packed as in `blocks`
     response: Array  # for the step that aims at τ = 0
 
 

@@ -86,7 +86,6 @@ class NewtonSide(Side):
         return Condensed(self._positive - barrier.n, self.coupling_matrix(), self._response(self._rhs))
 
     def blocks(self, _: None) -> Array:
-        self._packs = True
         return self.barrier.kkt.blocks
 
     @cached_property
@@ -100,12 +99,7 @@ class NewtonSide(Side):
         if self._star:
             return np.empty(0)
         rows, columns, weights = self._entries
-        packed = weights * self.barrier.kkt.inverse_entries(rows, columns)
-        if hasattr(self, "_packs"):
-            return packed
-        matrix = np.zeros((len(self._coupling.rows),) * 2)
-        matrix[rows, columns] = matrix[columns, rows] = packed
-        return matrix
+        return weights * self.barrier.kkt.inverse_entries(rows, columns)
 
     def predict(self, price_step: Array) -> Predicted:
         barrier = self.barrier
