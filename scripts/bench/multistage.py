@@ -8,6 +8,7 @@ from bench.harness import Measurement, measure_call, print_table
 GRIDS = Path(__file__).resolve().parents[2] / "grids"
 PEGASE = "pglib_opf_case1354_pegase"
 RAMP = "8%"
+LARGE_RAMP = "10%"  # at 8%, PEGASE must waste power before the morning's rise, which is another kind of problem
 # case118 over grids/day.csv, from a separate central Ipopt model.
 REFERENCE = [({}, 2521235.67), ({"ramp": RAMP}, 2521351.13), ({"ramp": RAMP, "ramp_penalty": 0.1}, 2526948.74)]
 
@@ -52,11 +53,11 @@ def _sizes(quick: bool) -> None:
     runs, rows = {}, []
     for case, periods in problems:
         for method, workers in (("central", 1), ("interior-point", 2), ("aladin", 2)):
-            run = runs[case, periods, method] = _measure(case, method, periods, ramp=RAMP, workers=workers)
+            run = runs[case, periods, method] = _measure(case, method, periods, ramp=LARGE_RAMP, workers=workers)
             speedup = runs[case, periods, "central"].seconds("solve") / run.seconds("solve")
             setting = {"case": case, "periods": periods, "method": method, "workers": workers}
             rows.append(setting | _figures(run) | {"central / solve": speedup})
-    print_table(f"Multi-stage OPF with ramps of {RAMP}", rows)
+    print_table(f"Multi-stage OPF with ramps of {LARGE_RAMP}", rows)
     growth = []
     for method in ("central", "interior-point", "aladin"):
         small, large = (runs["case118", periods, method] for periods in (short, long))
