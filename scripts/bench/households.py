@@ -22,6 +22,7 @@ from opfdist.problem.batch.joint import Piqp, SparseQp
 from opfdist.problem.local import LocalProblem
 
 TOL = 1e-6
+RIVAL_SECONDS = 25  # for its set-up and two steps
 # The other sparse solvers in CasADi's wheel. Its qpOASES and DAQP are dense, and 1,000 homes have 72,024 variables.
 RIVALS = {
     "osqp": {"osqp": {"verbose": False, "eps_abs": TOL, "eps_rel": TOL, "max_iter": 20_000}},
@@ -90,7 +91,7 @@ def central_steps(homes: int, steps: int, solver: str) -> dict[str, Any]:
         parameters["initial_kwh"] = x[: -options.horizon].reshape(homes, -1)[:, form.columns["stored"][0]].clip(min=0)
         if number + 1 < steps:
             step.advance(step.stored_kwh)
-    return {"times": times[1:], "costs": costs[1:]}
+    return {"status": "done" if np.isfinite(costs).all() else "no solution", "times": times[1:], "costs": costs[1:]}
 
 
 def _piqp(first: SparseQp) -> Callable[[SparseQp], np.ndarray]:
@@ -127,7 +128,7 @@ def _warm_steps(homes: int, steps: int, rivals: bool) -> None:
     runs = {"aladin": measure_call(aladin_steps, homes, steps)}
     runs["central QP, PIQP"] = measure_call(central_steps, homes, steps, "piqp")
     for name in RIVALS if rivals else ():
-        runs[f"central QP, {name}"] = measure_call(central_steps, homes, 2, name, timeout=25)
+        runs[f"central QP, {name}"] = measure_call(central_steps, homes, 2, name, timeout=RIVAL_SECONDS)
     rows, reference = [], np.array(runs["aladin"]["costs"])
     for name, measured in runs.items():
         row: dict[str, Any] = {"solver": name, "status": measured.status}
@@ -139,6 +140,6 @@ def _warm_steps(homes: int, steps: int, rivals: bool) -> None:
     ours, theirs = (np.array(runs[name]["times"]) for name in ("aladin", "central QP, PIQP"))
     note = (
         f"Processor time in one process. aladin is faster than PIQP in {(ours < theirs).sum()} of {ours.size} steps. "
-        "PIQP keeps its set-up from step to step; the other solvers start from their last solution."
+        "PIQP keeps its set-up from step to step. The other solvers get two steps, the second from the first's answer."
     )
     print_table(f"Homes: a warm step for {homes:,} homes", rows, note)
