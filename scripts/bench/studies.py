@@ -29,7 +29,7 @@ def run(quick: bool) -> None:
                 options = {} if method == "central" else {"regions": regions, "workers": 2}
                 runs[copies, method, regions] = fastest(
                     lambda: measure_call(solve_copies, copies, method, timeout=60, **options),  # noqa: B023
-                    repeats,
+                    repeats if regions or method == "central" or copies < 100 else 1,
                 )
     print_table(
         "case118 with copies of case69, on 2 workers",

@@ -62,12 +62,12 @@ def test_an_independent_power_flow_confirms_the_voltages():
     for operator, name in {"north": "case33bw", "east": "case69", "south": "case141"}.items():
         link = interfaces.loc[operator]
         voltages, drawn = power_flow(name, result, operator, link["feeder_vm_pu"])
-        np.testing.assert_allclose(voltages, vm.get_group(operator), atol=1e-5)
+        np.testing.assert_allclose(voltages, vm.get_group(operator), atol=1e-6)
         joint = case(THREE).branch.loc[link["branch"]]
         impedance, current = complex(joint["r_pu"], joint["x_pu"]), (drawn / 100 / voltages[0]).conjugate()
         above = voltages[0] + impedance * current
-        assert joint["tap"] * abs(above) == pytest.approx(link["vm_pu"], abs=1e-5)
-        assert 100 * above * current.conjugate() == pytest.approx(complex(link["p_mw"], link["q_mvar"]), abs=1e-3)
+        assert joint["tap"] * abs(above) == pytest.approx(link["vm_pu"], abs=1e-6)
+        assert 100 * above * current.conjugate() == pytest.approx(complex(link["p_mw"], link["q_mvar"]), abs=1e-4)
     loads = [*zip(interfaces["bus"], interfaces["p_mw"] + 1j * interfaces["q_mvar"], strict=True), (12, -11.2 - 7.5j)]
     voltages, unplanned = power_flow("case30", result, "transmission", result.bus["vm_pu"][0], loads)
     np.testing.assert_allclose(voltages, vm.get_group("transmission"), atol=1e-6)
@@ -206,7 +206,10 @@ def test_fixed_generation_is_scaled_and_may_be_curtailed():
     result = opfdist.solve(small(feeder, generation_scale=9, curtailment_cost=50)[0], "central")
     north = result.operators.iloc[1]
     assert north["curtailment_mw"] > 1
-    taps = [opfdist.load(small(feeder, curtailment_cost=cost)[0]).branch.at[10, "tap"] for cost in (None, 50)]
+    taps = [
+        opfdist.load(small(feeder, generation_scale=3, curtailment_cost=cost)[0]).branch.at[10, "tap"]
+        for cost in (None, 50)
+    ]
     assert taps[0] == taps[1] > opfdist.load(small()[0]).branch.at[10, "tap"]
     assert north["curtailment_mw"] + north["generation_mw"] == pytest.approx(9)
     assert north["cost"] == pytest.approx(50 * north["curtailment_mw"])
