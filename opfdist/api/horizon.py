@@ -105,9 +105,9 @@ def _summary(window: Window, steps: list[Result]) -> Result:
     last, whole = steps[-1], window.whole
     stages, rounds = window.applied or window.stages, sum(step.iterations for step in steps)
     if last.status == "optimal":
-        message = f"Solved {len(steps)} steps of {window.length} periods each in {rounds} rounds."
+        message = f"Solved every step of the horizon of {window.length}, in {rounds} rounds in all."
     else:
-        message = f"Stopped at step {len(steps) - 1}, with {len(window.applied)} periods applied. {last.message}"
+        message = f"Stopped at step {len(steps) - 1}, with {len(window.applied)} of the periods applied. {last.message}"
     findings = window.report(whole.between(0, len(stages)), stages) if stages else Findings(math.nan, {})
     costs = findings.tables["period"][["cost", "ramp_cost"]].to_numpy().sum() if window.applied else math.nan
     return replace(

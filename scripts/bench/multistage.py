@@ -8,7 +8,7 @@ from bench.harness import Measurement, measure_call, print_table
 GRIDS = Path(__file__).resolve().parents[2] / "grids"
 PEGASE = "pglib_opf_case1354_pegase"
 RAMP = "8%"
-LARGE_RAMP = "10%"  # at 8%, PEGASE must waste power before the morning's rise, which is another kind of problem
+LARGE_RAMP = "10%"
 # case118 over grids/day.csv, from a separate central Ipopt model.
 REFERENCE = [({}, 2521235.67), ({"ramp": RAMP}, 2521351.13), ({"ramp": RAMP, "ramp_penalty": 0.1}, 2526948.74)]
 
