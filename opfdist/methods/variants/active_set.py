@@ -55,6 +55,10 @@ class ActiveSetSide(ExactSide):
         on_rows = coupling.coefficients[:, None] * solutions[coupling.columns]
         return Condensed(positive - size, on_rows[:, 1:][np.tril_indices(len(on_rows))], on_rows[:, 0])
 
+    def movement(self, price_step: Array) -> Array:
+        """Return A·Δy."""
+        return self.local.coupling.times(self._solutions @ np.append(1.0, -price_step))
+
     def recover(self, price_step: Array) -> int:
         """Find Δy. Add the first inactive limits that it crosses to the active set, and return their number."""
         model = self._model
@@ -110,5 +114,11 @@ class ActiveSetStep:
                 continue
             negative = self._schur.factorise([reply.matrix for reply in replies], 1 / problem.mu)
             if negative is not None and negative + sum(reply.excess or 0 for reply in replies) >= 0:
-                return self._schur.solve(problem.mismatch + agents.total([reply.response for reply in replies]))
+                price_step = self._schur.solve(problem.mismatch + agents.total([reply.response for reply in replies]))
+                return self._refined(price_step, problem)
         return None
+
+    def _refined(self, price_step: Array, problem: Coupled) -> Array:
+        """W has huge entries where K is nearly singular, so its rounding errors would be left in the consensus."""
+        moved = self._agents.total(self._agents.ask_each(ActiveSetSide.movement, self._agents.spread(price_step)))
+        return price_step + self._schur.solve(problem.mismatch + moved - price_step / problem.mu)

@@ -47,7 +47,6 @@ class Solve:
 class BilevelSide(AladinSide):
     def meet(self, message: Neighbourhood) -> None:
         self._neighbourhood = message
-        self._packs = True
 
     def project(self, message: Project) -> Projected:
         condensed, around = self.factorise(message.shift), self._neighbourhood
@@ -113,7 +112,7 @@ class BilevelCoordinator(Coordinator):
         return None
 
     def _curves_up(self) -> bool:
-        """The inertia-free test of Chiang and Zavala (2016)."""
+        """Whether dᵀHd ≥ 0 for the step along the constraints, which makes it a direction of descent."""
         agents = self.agents
         rhs = agents.total(agents.ask(BilevelSide.aim_along_constraints, None))
         price_step = self._solve_to(rhs, min(self._inner_accuracy(), 1e-6 * float(np.linalg.norm(rhs))))

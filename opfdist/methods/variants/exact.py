@@ -19,6 +19,9 @@ from opfdist.methods.variants.safeguard import Point, Safeguard
 
 _PATIENCE = 5  # rounds without progress
 _STANDSTILLS = 2  # rounds in a row that change only the prices
+_SMALL_COST = 0.1  # a scaled cost below this is judged by its absolute error
+_PRICE_JUMP = 300.0  # a price step beyond this multiple of the multipliers shows that the model is useless here
+_GROWTH = 10.0  # an error that has grown by this factor shows divergence
 _MU = 1e3  # divided by the error, so that the slack does not slow the final convergence
 
 
@@ -50,6 +53,7 @@ class ExactRounds:
     def __init__(self, run: Run, coupled: CoupledStep) -> None:
         self._run, self._agents, self._coupled = run, run.agents, coupled
         self._rho, self._longest = run.settings.rho or RHO, min(run.settings.step_size or 1.0, 1.0)
+        self._mu = max(_MU, float(run.agents.problem.row_weights.max(initial=0)) ** 2)
         self.failure: str | None = None  # of the last local step
 
     def rounds(self, opening: Report | None) -> Iterator[Report]:
@@ -60,12 +64,13 @@ class ExactRounds:
         now = opening or self._local_step(self._run.start_prices(), "local-only")
         if opening is None:
             yield now
-        standstills = 0
-        while self.failure is None and standstills < _STANDSTILLS:
+        standstills, ceiling = 0, _GROWTH * max(now.error, 1.0)
+        while self.failure is None and standstills < _STANDSTILLS and now.error <= ceiling:
             error = float(np.clip(now.error, 1e-9, 1.0))
-            problem = Coupled(now.prices, self._y.mismatch, self._run.settings.mu or _MU / error, error)
+            problem = Coupled(now.prices, self._y.mismatch, self._run.settings.mu or self._mu / error, error)
             price_step = self._coupled.solve(problem)
-            if price_step is None or not np.isfinite(price_step).all():
+            largest = _PRICE_JUMP * np.abs(now.prices).max(initial=max(self._multiplier, 1.0))
+            if price_step is None or not np.abs(price_step).max(initial=0) <= largest:
                 return
             now = self._local_step(*self._update(now.prices, price_step))
             standstills = standstills + 1 if now.phase == "prices-only" else 0
@@ -91,7 +96,10 @@ class ExactRounds:
         self._y = Point.of(agents, [reply.position for reply in replies])
         self._proximal = sum(reply.proximal for reply in replies)
         self._multiplier = max(reply.multiplier for reply in replies)
-        report = Report(self._y.cost, self._y.mismatch, max(reply.stationarity for reply in replies), prices, phase)
+        # To first order, closing the mismatch changes the cost by λᵀ·mismatch. That share must be small too.
+        cost_error = abs(prices @ self._y.mismatch) / max(agents.objective_scale() * abs(self._y.cost), _SMALL_COST)
+        stationarity = max(2 * float(cost_error), *(reply.stationarity for reply in replies))
+        report = Report(self._y.cost, self._y.mismatch, stationarity, prices, phase)
         for part, reply in zip(agents.problem.parts, replies, strict=True):
             if reply.failure:
                 self.failure = f"In {part.name}, {reply.failure}."

@@ -13,10 +13,9 @@ from opfdist.methods.variants.exact_side import ExactSide, Model
 from opfdist.methods.variants.inertia import positive_eigenvalues
 from opfdist.runtime.agents import Agents
 
-# The weights of the squared rows that are added to H, for rows of length 1.
-_ON_EQUATIONS, _ON_ACTIVE_LIMITS = 1e4, 10.0
+_LEAST_WEIGHT = 10.0  # on an active limit's squared distance. It grows with H
 _SMALLEST_SHIFT = 1e-8
-_ACCURACY = 1e-10
+_ACCURACY, _ACCEPTABLE = 1e-10, 1e-4
 
 
 @dataclass(frozen=True)
@@ -100,21 +99,22 @@ class QpStep:
         )
 
     def _convexified(self, model: Model) -> Model | None:
-        """Add the squared distance from each equation and active limit to the cost, then a shift if that is not enough.
+        """Add the squared distance from each active limit to the cost, then a shift if that is not enough.
 
-        The distances are zero at a step that keeps the active set, so near a solution the step is still Newton's.
+        The distances are zero at a step that keeps the active set, so near a solution the step is still Newton's. H need
+        be positive definite only along the equations: PIQP's own penalty on them covers the other directions.
         """
         values, equal = model.active_values(), model.lower == model.upper
-        held = ~np.isnan(values)
-        rows = model.limits[held]
-        weights = np.where(equal, _ON_EQUATIONS, _ON_ACTIVE_LIMITS)[held] / np.maximum(1, (rows * rows).sum(axis=1))
+        held = ~np.isnan(values) & ~equal
+        rows, equations = model.limits[held], model.limits[equal]
+        weights = np.abs(model.hessian.data).max(initial=_LEAST_WEIGHT) / np.maximum(1, (rows * rows).sum(axis=1))
         hessian = model.hessian + rows.T @ sparse.diags_array(weights) @ rows
         # With the equations' multipliers in the gradient, PIQP finds only their change, which is more accurate.
-        gradient = model.gradient + rows.T @ ((equal * model.multipliers)[held] - weights * values[held])
+        gradient = model.gradient + equations.T @ model.multipliers[equal] - rows.T @ (weights * values[held])
         size = len(gradient)
         for shift in self._shifts:
             shifted = hessian + max(shift, _SMALLEST_SHIFT) * sparse.eye_array(size)
-            if positive_eigenvalues(shifted, size) == size:
+            if positive_eigenvalues(sparse.block_array([[shifted, equations.T], [equations, None]]), size) == size:
                 return replace(model, hessian=shifted, gradient=gradient)
         return None
 
@@ -132,7 +132,9 @@ def _run_piqp(model: Model) -> tuple[Array, Array] | None:
     solver.setup(
         hessian, model.gradient, equations, model.lower[equal], limits, model.lower[limited], model.upper[limited]
     )
-    # At its iteration limit PIQP is usually just short of the accuracy asked for. The safeguard judges that step.
-    if solver.solve() not in (piqp.PIQP_SOLVED, piqp.PIQP_MAX_ITER_REACHED):
+    status = solver.solve()
+    info = solver.result.info
+    is_near = status == piqp.PIQP_MAX_ITER_REACHED and max(info.primal_res, info.dual_res) < _ACCEPTABLE
+    if not (status == piqp.PIQP_SOLVED or is_near):
         return None
     return np.array(solver.result.x), np.array(solver.result.y)
