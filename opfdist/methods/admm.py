@@ -70,27 +70,47 @@ class Acceleration:
 
 
 class Balance:
-    """Raises a row's penalty where its mismatch dominates ADMM's step, and lowers it where the disagreement does."""
+    """Raises a row's penalty where its mismatch dominates ADMM's step, and lowers it where the disagreement does.
+
+    All penalties are drawn towards a reference: the first ones, times the level of the prices. Where agents answer in
+    a way that no convex one would, ADMM circles unless ρ outweighs their curvature, so both are doubled.
+    """
 
     def __init__(self, coordinator: Coordinator, penalties: Array) -> None:
-        self._mean, self._first = coordinator.mean, penalties
-        self._squares = np.zeros((2, len(penalties)))
+        self._coordinator, self._first, self._boost = coordinator, penalties, 1.0
+        self._squares = np.zeros((2, len(penalties)))  # of the gaps and the disagreements, since the last change
+        self._concave_rounds = 0
+        self._previous: Response | None = None
         self._rounds, self._due = 0, _BALANCE_EVERY
 
     def adapt(self, response: Response, penalties: Array) -> Array:
-        self._squares += [penalties * response.gaps**2, self._mean(response.disagreements**2) / penalties]
-        self._rounds += 1
+        self._squares += [response.gaps**2, self._coordinator.mean(response.disagreements**2)]
+        self._concave_rounds += self._is_concave(response, penalties)
+        self._previous, self._rounds = response, self._rounds + 1
         if self._rounds < self._due or not self._squares.any():
             return penalties
+        if self._concave_rounds >= 2:
+            self._boost, penalties = 2 * self._boost, 2 * penalties
+        penalties = penalties * self._change(penalties, self._first * self._boost * self._coordinator.level(response))
+        self._squares[:], self._concave_rounds = 0, 0
         self._due = self._rounds + max(_BALANCE_EVERY, self._rounds // 10)
-        # A row that has nearly converged follows the others, and all are drawn back towards their first penalties.
-        primal, dual = self._squares + 0.01 * self._squares.mean(axis=1, keepdims=True)
-        change = np.clip((primal / dual * self._first / penalties) ** 0.25, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-        drift = penalties / self._first
-        if 4 * (self._squares[0] / drift).sum() > (self._squares[1] * drift).sum():
-            change = np.maximum(change, 1)  # the mismatch is what holds the run back, so no penalty may fall
-        self._squares[:] = 0
-        return np.clip(penalties * change, self._first / _LARGEST_DRIFT, self._first * _LARGEST_DRIFT)
+        return np.clip(penalties, self._first / _LARGEST_DRIFT, self._first * _LARGEST_DRIFT)
+
+    def _is_concave(self, response: Response, penalties: Array) -> bool:
+        """Whether some agent has taken more at a higher price."""
+        if self._previous is None or self._previous.barrier != response.barrier:
+            return False
+        values, prices = response.values - self._previous.values, response.own_prices - self._previous.own_prices
+        noise = 0.01 * (length(values, penalties) ** 2 + length(prices, 1 / penalties) ** 2)
+        return bool((self._coordinator.by_agent(values * prices) > noise).any())
+
+    def _change(self, penalties: Array, reference: Array) -> Array:
+        gaps, disagreements = self._squares
+        parts = np.array([penalties * gaps, disagreements / penalties])
+        primal, dual = parts + 0.01 * parts.mean(axis=1, keepdims=True)  # a row that has settled follows the others
+        mismatch_lags = 4 * reference @ gaps > disagreements @ (1 / reference)
+        change = (primal / dual * reference / penalties) ** 0.25
+        return np.clip(change, 1 if mismatch_lags else 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
 
 
 METHOD = Method(run_admm, tol=1e-4, max_iter=3000)

@@ -9,7 +9,7 @@ from opfdist.methods.registry import METHODS
 CASES = [("case30", "ac", 3), ("case118", "ac", 4), ("case118", "dc", 4), ("case300", "ac", 4)]
 TIME_LIMIT = 20  # seconds a run
 
-# PGLib's cost, and the rounds of ADMM with tuned penalties on the "Comparison Results" page of PowerModelsADA.jl.
+# PGLib's cost, and the rounds of tuned ADMM in polar form on the "Comparison Results" page of PowerModelsADA v0.1.1.
 PUBLISHED = {
     "case24_ieee_rts": (6.3352e4, 97),
     "case39_epri": (1.3842e5, 89),

@@ -32,5 +32,7 @@ def test_a_shorter_step_and_the_plain_form_take_longer(method):
     assert [result.objective for result in slower] == pytest.approx([default.objective] * 2, rel=1e-3)
 
 
-def test_far_too_long_a_step_is_not_optimal(method):
-    assert opfdist.solve("case9", method, model="dc", regions=2, rho=1, step_size=50, max_iter=40).status != "optimal"
+def test_too_long_a_step_diverges(method):
+    result = opfdist.solve("case9", method, model="dc", regions=2, rho=1, step_size=10, max_iter=8)
+    errors = result.history[["consensus", "stationarity"]].max(axis=1)
+    assert result.status != "optimal" and errors.iloc[-1] > errors.iloc[0]

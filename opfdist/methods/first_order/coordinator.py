@@ -14,6 +14,7 @@ from opfdist.methods.first_order.side import Offer, PenaltySide, Task
 
 _FIRST_BARRIER = 1e-3
 _LAST_BARRIER = 1e-3  # times the tolerance
+_LOWEST_LEVEL = 1e-3
 _STIFF_WEIGHT = 4.0
 _FAILURES_IN_A_ROW = 3
 _REACH = 10.0  # infeasibility is shown for all values up to this many times the present ones
@@ -27,6 +28,7 @@ class Response:
     own_prices: Array  # ρ·(value − aim): the prices at which the agent would choose these values freely
     gaps: Array  # the agent's equal share of the row's mismatch
     prices: Array  # the row's mean of the own prices
+    barrier: float
 
     @property
     def disagreements(self) -> Array:
@@ -53,12 +55,13 @@ class Coordinator:
         self._run, self._agents, self._monitor, self._phase = run, run.agents, run.monitor, phase
         self._rows = np.concatenate(run.agents.rows)
         self._ends = np.cumsum([len(own) for own in run.agents.rows])[:-1]
+        self._owners = np.repeat(np.arange(len(run.agents)), [len(own) for own in run.agents.rows])
         self._members = np.bincount(self._rows)[self._rows]
         self._weights = run.agents.problem.row_weights[self._rows]
         self._scale = run.agents.objective_scale()
-        self._last_barrier = _LAST_BARRIER * run.monitor.tol
-        self._barrier = max(_FIRST_BARRIER if smooth and not run.warm else 0.0, self._last_barrier)
-        self._price_level = 1.0
+        self._variables = max(sum(outline.variables for outline in run.agents.outlines), 1)
+        self._barrier = max(_FIRST_BARRIER if smooth and not run.warm else 0.0, _LAST_BARRIER * run.monitor.tol)
+        self._price_level = self._cost_size = 1.0
         self._sent: Array | None = None
         self._failures = 0
         self._has_solved = np.zeros(len(run.agents), bool)
@@ -84,6 +87,18 @@ class Coordinator:
         """Return the mean over the agents of each entry's row."""
         return self._total(entries)[self._rows] / self._members
 
+    def by_agent(self, entries: Array) -> Array:
+        """Return each agent's sum."""
+        return np.bincount(self._owners, entries, len(self._agents))
+
+    def level(self, response: Response) -> float:
+        """Return the mean size of the prices, but no less than the mean marginal cost, which is 1.
+
+        Where the units that run are nearly free, the whole cost is less than that, and takes its place.
+        """
+        prices = float(np.abs(response.prices / self._weights).sum()) / max(len(self._rows), 1)
+        return max(prices, min(self._cost_size, 1.0), _LOWEST_LEVEL)
+
     def play(self, aims: Array, penalties: Array) -> Response | None:
         """Run and record one round. Return None if a local solve failed; the method should then try safer aims."""
         is_same = self._sent is not None and np.array_equal(self._sent, penalties)
@@ -93,14 +108,14 @@ class Coordinator:
         costs = np.array([offer.cost for offer in offers])
         solved = np.array([offer.failure is None for offer in offers])
         self._has_solved |= solved
-        cost_size = self._scale * float(np.abs(costs).sum())
-        self._record(response, float(costs.sum()), self._phase, solved.all() and self._is_settled(response, cost_size))
+        self._cost_size = self._scale * float(np.abs(costs).sum())
+        self._record(response, float(costs.sum()), self._phase, solved.all() and self._is_settled(response))
         if not solved.all():
             self._note_failure(offers)
             return None
         self._failures = 0
         self._tighten(response, penalties)
-        if self.running and self._seems_infeasible(response, cost_size):
+        if self.running and self._seems_infeasible(response):
             self._probe(response, penalties, float(costs.sum()))
         return response
 
@@ -116,30 +131,32 @@ class Coordinator:
 
     def _respond(self, values: Array, aims: Array, penalties: Array) -> Response:
         own_prices = penalties * (values - aims)
-        return Response(values, own_prices, self._gaps(values), self.mean(own_prices))
-
-    def _level(self, response: Response) -> float:
-        """The mean size of the prices, or 1 (the mean marginal cost) if that is more."""
-        return max(1.0, float(np.abs(response.prices / self._weights).sum()) / max(len(self._rows), 1))
+        return Response(values, own_prices, self._gaps(values), self.mean(own_prices), self._barrier)
 
     def _record(self, response: Response, cost: float, phase: str, final: bool) -> None:
         mismatch = self._total(response.values) - self._agents.problem.rhs
-        stationarity = float(np.abs(response.disagreements / self._weights).max(initial=0)) / self._level(response)
+        stationarity = float(np.abs(response.disagreements / self._weights).max(initial=0)) / self.level(response)
         prices = self._total(response.prices / self._members) / self._scale
         self._monitor.record(cost, mismatch, stationarity, prices, phase, final)
 
-    def _is_settled(self, response: Response, cost_size: float) -> bool:
+    def _is_settled(self, response: Response) -> bool:
         """Whether the cost is accurate too. The mismatch is worth λᵀ·mismatch, which matters on a small grid."""
         tol = self._monitor.tol
-        return self._barrier <= self._last_barrier and abs(response.prices @ response.gaps) <= tol * (cost_size + tol)
+        is_sharp = self._barrier <= 2 * self._last_barrier()
+        return is_sharp and abs(response.prices @ response.gaps) <= tol * (self._cost_size + tol)
+
+    def _last_barrier(self) -> float:
+        """Each bound can add τ to the cost, which matters where the units that run are nearly free."""
+        tol = self._monitor.tol
+        return max(min(_LAST_BARRIER * tol, tol * self._cost_size / self._variables), min(_LAST_BARRIER * tol, 1e-10))
 
     def _tighten(self, response: Response, penalties: Array) -> None:
         """Lower τ in few, large steps, because each one shifts the supply curves that the method has learnt."""
-        self._price_level = max(1.0, self._level(response) / 100)
+        self._price_level = max(1.0, self.level(response) / 100)
         wanted = 0.1 * length(response.step(penalties), penalties) ** 2 / max(len(self._agents.problem.rhs), 1)
-        last = self._monitor.history[-1]
-        if wanted <= self._last_barrier or max(last.consensus, last.stationarity) <= self._monitor.tol:
-            self._barrier = self._last_barrier
+        last, least = self._monitor.history[-1], self._last_barrier()
+        if wanted <= least or max(last.consensus, last.stationarity) <= self._monitor.tol:
+            self._barrier = least if self._barrier > 2 * least else self._barrier
         elif wanted < self._barrier / 5:
             self._barrier = wanted
 
@@ -161,11 +178,11 @@ class Coordinator:
         radius = _REACH * (np.abs(response.values) + np.abs(response.gaps) + np.maximum(1, 1 / self._weights))
         return bool(response.prices @ response.gaps > np.abs(response.disagreements) @ radius)
 
-    def _seems_infeasible(self, response: Response, cost_size: float) -> bool:
+    def _seems_infeasible(self, response: Response) -> bool:
         """On an infeasible problem the mismatch stays, and the prices grow along it until it outweighs the cost."""
         worth = float(response.prices @ response.gaps)
         is_apart = self._monitor.history[-1].consensus > self._monitor.tol
-        if not (is_apart and worth > max(cost_size, self._probe_above) and self._separates(response)):
+        if not (is_apart and worth > max(self._cost_size, self._probe_above) and self._separates(response)):
             return False
         self._probe_above = 4 * worth
         return True
@@ -176,7 +193,7 @@ class Coordinator:
         Then each agent's values minimise own_pricesᵀAᵢy over its constraints (locally, if these are not convex). So if
         the prices separate, no point that the agents can reach meets the coupling rows.
         """
-        level, aims = self._level(response), response.aims(penalties)
+        level, aims = self.level(response), response.aims(penalties)
         replies = self._agents.ask_each(PenaltySide.approach, self._tasks(aims, penalties / level, 1e-8))
         reached = [values for values in replies if values is not None]
         self._record(response, cost, "feasibility", final=False)
