@@ -18,11 +18,12 @@ COSTS = {
     "case30": {"free": 11222.192, "limited": 11223.480, "priced": 11296.345},
     "case118": {"free": 2521235.67, "limited": 2521351.13, "priced": 2526948.74},
 }
+# The benchmark holds case118 by ADMM.
+RUNS = [(case, method) for case in COSTS for method in ("central", "aladin")] + [("case30", "admm")]
 
 
 @pytest.mark.parametrize("ramps", OPTIONS)
-@pytest.mark.parametrize("method", ["central", "aladin", "admm"])
-@pytest.mark.parametrize("case", COSTS)
+@pytest.mark.parametrize(("case", "method"), RUNS)
 def test_the_day_costs_what_the_reference_says(case, method, ramps):
     result = opfdist.solve(case, method, profile=DAY, workers=1, **OPTIONS[ramps])
     assert result.status == "optimal"
