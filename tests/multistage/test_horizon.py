@@ -8,7 +8,7 @@ from tests.multistage.samples import DAY, GRIDS, by_time, morning, profile, two_
 
 @pytest.mark.parametrize("method", ["aladin", "interior-point", "admm"])
 def test_warm_starts_halve_the_rounds(method):
-    options = {"profile": pd.read_csv(DAY)[:15], "ramp": "8%", "horizon": 12}
+    options = {"profile": pd.read_csv(DAY)[:17], "ramp": "8%", "horizon": 12}
     warm, cold = (opfdist.solve("case30", method, cold_start=flag, **options) for flag in (False, True))
     assert warm.status == cold.status == "optimal"
     assert warm.objective == pytest.approx(cold.objective, rel=1e-4)
