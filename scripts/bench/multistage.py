@@ -89,6 +89,7 @@ def _warm_starts(quick: bool) -> None:
     if not quick:
         settings += [
             ("case30", "aladin", {"storage": GRIDS / "storage.csv"}),
+            ("case30", "interior-point", {}),
             ("case30", "admm", {}),
             ("case118", "aladin", {}),
             ("case118", "interior-point", {}),
