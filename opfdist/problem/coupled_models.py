@@ -196,8 +196,8 @@ class CoupledModels:
             rhs.append(bound - link.constant)
             weights.append(1 / max(abs(coefficient) for coefficient, _ in link.terms))
         parts = [
-            ModelPart(member.name, len(member.variables) + len(member.constraints), member.model, *own)
-            for member, *own in zip(self.members, terms, slacks, strict=True)
+            ModelPart(member.name, len(member.variables) + len(member.constraints), member.model, own, bounds)
+            for member, own, bounds in zip(self.members, terms, slacks, strict=True)
         ]
         return SeparableProblem(parts, np.array(rhs, float), np.array(weights, float))
 

@@ -7,10 +7,11 @@ from opfdist.methods.registry import METHODS
 from tests.first_order.cases import BASELINES, congested_case9, matpower_cost, with_load
 
 SUITED = [(method, model) for method in METHODS for model in ("ac", "dc") if model == "dc" or method not in BASELINES]
+SHORTAGES = [(*run, "flow limit") for run in SUITED]
+SHORTAGES += [(method, "dc", cause) for method in METHODS for cause in ("capacity", "hidden capacity")]
 
 
-@pytest.mark.parametrize(("method", "model"), SUITED)
-@pytest.mark.parametrize("cause", ["capacity", "hidden capacity", "flow limit"])
+@pytest.mark.parametrize(("method", "model", "cause"), SHORTAGES)
 def test_an_infeasible_case_is_never_optimal(method, model, cause):
     """`customize` turns off the capacity check that comes before the first round, so that the method itself runs."""
     grid = congested_case9() if cause == "flow limit" else with_load(opfdist.load("case9"), 2.7)

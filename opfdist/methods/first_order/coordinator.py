@@ -109,7 +109,7 @@ class Coordinator:
         solved = np.array([offer.failure is None for offer in offers])
         self._has_solved |= solved
         self._cost_size = self._scale * float(np.abs(costs).sum())
-        self._record(response, float(costs.sum()), self._phase, solved.all() and self._is_settled(response))
+        self._record(response, float(costs.sum()), self._phase, all(solved) and self._is_settled(response))
         if not solved.all():
             self._note_failure(offers)
             return None
@@ -143,7 +143,7 @@ class Coordinator:
         """Whether the cost is accurate too. The mismatch is worth λᵀ·mismatch, which matters on a small grid."""
         tol = self._monitor.tol
         is_sharp = self._barrier <= 2 * self._last_barrier()
-        return is_sharp and abs(response.prices @ response.gaps) <= tol * (self._cost_size + tol)
+        return is_sharp and abs(float(response.prices @ response.gaps)) <= tol * (self._cost_size + tol)
 
     def _last_barrier(self) -> float:
         """Each bound can add τ to the cost, which matters where the units that run are nearly free."""
