@@ -54,12 +54,20 @@ def local_step(run: Run, newton: Coordinator) -> str:
     tau = max(now.gap_mean, newton.tau)
     surveys = agents.ask(AladinSide.solve_locally, SolveLocally(tau, run.settings.rho or _RHO, tol=tau))
     trial = Standing(agents, surveys, now.prices)
-    is_closer = trial.violation_sum <= now.violation_sum and trial.dual_error <= 10 * max(now.dual_error, now.violation)
-    if not (trial.is_finite and is_closer):
+    if not (trial.is_finite and _helps(newton, trial)):
         agents.ask(AladinSide.undo, None)
         return "interior-point"
-    newton.standing = trial
+    newton.amend(trial)
     return "aladin"
+
+
+def _helps(newton: Coordinator, trial: Standing) -> bool:
+    """The local step must lower the violation itself. After a sound coupled step, the whole round may do so."""
+    now, before = newton.standing, newton.previous
+    if trial.violation_sum <= now.violation_sum and trial.dual_error <= 10 * max(now.dual_error, now.violation):
+        return True
+    gains = trial.violation_sum <= before.violation_sum and trial.dual_error <= max(before.dual_error, now.dual_error)
+    return gains and newton.length > 0.7 and not newton.shift
 
 
 def run_aladin(run: Run) -> None:

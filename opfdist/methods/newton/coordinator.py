@@ -64,6 +64,15 @@ class Coordinator:
         self.standing = standing
         self._recent = deque([standing], _MEMORY)
 
+    @property
+    def previous(self) -> Standing:
+        """Where the agents stood before the last step."""
+        return self._recent[-2]
+
+    def amend(self, standing: Standing) -> None:
+        """Note that the agents have moved on by themselves since the last step."""
+        self.standing = self._recent[-1] = standing
+
     def stationarity(self) -> float:
         """The worst of the agents' dual, primal and complementarity errors, and of the cost's relative error."""
         now = self.standing
