@@ -66,15 +66,22 @@ class ExactRounds:
             yield now
         standstills, ceiling = 0, _GROWTH * max(now.error, 1.0)
         while self.failure is None and standstills < _STANDSTILLS and now.error <= ceiling:
-            error = float(np.clip(now.error, 1e-9, 1.0))
-            problem = Coupled(now.prices, self._y.mismatch, self._run.settings.mu or self._mu / error, error)
-            price_step = self._coupled.solve(problem)
-            largest = _PRICE_JUMP * np.abs(now.prices).max(initial=max(self._multiplier, 1.0))
-            if price_step is None or not np.abs(price_step).max(initial=0) <= largest:
+            price_step = self._coupled_step(now)
+            if price_step is None:
                 return
             now = self._local_step(*self._update(now.prices, price_step))
             standstills = standstills + 1 if now.phase == "prices-only" else 0
             yield now
+
+    def _coupled_step(self, now: Report) -> Array | None:
+        """Limits that contradict each other across a coupling row make its price jump. A softer slack gives way."""
+        error, chosen = float(np.clip(now.error, 1e-9, 1.0)), self._run.settings.mu
+        largest = _PRICE_JUMP * np.abs(now.prices).max(initial=max(self._multiplier, 1.0))
+        for mu in [chosen] if chosen else [self._mu / error, 1 / error]:
+            price_step = self._coupled.solve(Coupled(now.prices, self._y.mismatch, mu, error))
+            if price_step is not None and np.abs(price_step).max(initial=0) <= largest:
+                return price_step
+        return None
 
     def _update(self, prices: Array, price_step: Array) -> tuple[Array, str]:
         """Move x, and return the new λ and the round's phase."""

@@ -101,8 +101,8 @@ class QpStep:
     def _convexified(self, model: Model) -> Model | None:
         """Add the squared distance from each active limit to the cost, then a shift if that is not enough.
 
-        The distances are zero at a step that keeps the active set, so near a solution the step is still Newton's. H need
-        be positive definite only along the equations: PIQP's own penalty on them covers the other directions.
+        The distances are zero at a step that keeps the active set, so near a solution the step is still Newton's.
+        H need be positive definite only along the equations: PIQP's own penalty on them covers the rest.
         """
         values, equal = model.active_values(), model.lower == model.upper
         held = ~np.isnan(values) & ~equal
