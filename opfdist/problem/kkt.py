@@ -34,6 +34,7 @@ class Kkt:
         self._upper, self._lower = sparse.csc_matrix(parts, (size, size)), sparse.csr_array(parts, (size, size))
         self._lower.data = self._upper.data
         self._shift = np.where(np.arange(size) < primal, _PRIMAL_SHIFT, -_DUAL_SHIFT)
+        self._excess = np.zeros(size)
         self._solver: qdldl.Solver | None = None
         self._plan: InverseBlock | None = None
 
