@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from opfdist.api.compare import compare
-    from opfdist.api.coordination import coordination_value
-    from opfdist.api.feasible_region import feasible_region
-    from opfdist.api.households import households
+    from opfdist.api.fleet.households import households
+    from opfdist.api.operators.coordination import coordination_value
+    from opfdist.api.operators.feasible_region import feasible_region
+    from opfdist.api.operators.split import split
     from opfdist.api.opf import build_model, solve
     from opfdist.api.separable import solve_separable
-    from opfdist.api.split import split
     from opfdist.dropin.run import rundcopp, runopp
     from opfdist.errors import InputError, InputWarning
     from opfdist.grid.grid import Grid
@@ -53,16 +53,16 @@ _HOMES = {
     "Study": "grid.study.spec",
     "build_model": "api.opf",
     "compare": "api.compare",
-    "coordination_value": "api.coordination",
-    "feasible_region": "api.feasible_region",
-    "households": "api.households",
+    "coordination_value": "api.operators.coordination",
+    "feasible_region": "api.operators.feasible_region",
+    "households": "api.fleet.households",
     "load": "grid.load",
     "load_result": "results.storage",
     "rundcopp": "dropin.run",
     "runopp": "dropin.run",
     "solve": "api.opf",
     "solve_separable": "api.separable",
-    "split": "api.split",
+    "split": "api.operators.split",
 }
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from opfdist.api.controls import Controls
 from opfdist.api.layout import Layout
 from opfdist.api.opf import solve
-from opfdist.api.periods import Periods
+from opfdist.api.stages.periods import Periods
 from opfdist.errors import InputError
 from opfdist.grid.load import load
 from opfdist.grid.split.folder import is_split
@@ -77,7 +77,7 @@ def _prepare(case: Any, options: dict[str, Any]) -> Callable[..., Result]:
     """Read the case, and return a function of the method and the callback that solves it."""
     options = {name: value for name, value in options.items() if name not in ("out", "callback")}
     if _is_net_load(case):
-        from opfdist.api.households import households
+        from opfdist.api.fleet.households import households
 
         first_step = {"steps": 1} | options
         return lambda method, callback: households(case, method, callback=callback, **_suited(first_step, method))

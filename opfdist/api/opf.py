@@ -7,8 +7,8 @@ from opfdist.api.controls import Controls
 from opfdist.api.execute import Clock, Request, execute
 from opfdist.api.formulation import Formulation
 from opfdist.api.layout import Layout
-from opfdist.api.periods import Periods
 from opfdist.api.single import SinglePeriod
+from opfdist.api.stages.periods import Periods
 from opfdist.grid.load import load
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.split.folder import is_split
@@ -32,11 +32,11 @@ def solve(case: Any, method: str = "aladin", **options: Any) -> Result:
     )
     request = Request(method, settings, placement, controls, record(*groups))
     if isinstance(case, str | os.PathLike) and is_split(case):
-        from opfdist.api.split import solve_split
+        from opfdist.api.operators.split import solve_split
 
         return solve_split(case, layout, periods, request)
     if periods.given:
-        from opfdist.api.multistage import solve_multistage
+        from opfdist.api.stages.multistage import solve_multistage
 
         return solve_multistage(case, layout, periods, request)
 
@@ -55,7 +55,7 @@ def build_model(case: Any, model: str = "ac", **options: Any) -> Any:
     """
     layout, (periods,) = Layout(model), distribute(options, Periods)
     if periods.given:
-        from opfdist.api.multistage import multistage_model
+        from opfdist.api.stages.multistage import multistage_model
 
         pyomo_model = multistage_model(case, layout, periods)
     else:

@@ -4,7 +4,7 @@ from opfdist.api.diagnosis import capacity_shortage, diagnose_opf
 from opfdist.api.formulation import Diagnosis, Findings, Formulation
 from opfdist.api.layout import Layout
 from opfdist.api.regions import choose_partition
-from opfdist.api.warm import opf_warm_start
+from opfdist.api.starts.warm import opf_warm_start
 from opfdist.arrays import Array
 from opfdist.grid.grid import Grid
 from opfdist.grid.per_unit import to_network

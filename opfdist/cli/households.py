@@ -6,7 +6,7 @@ import typer
 
 import opfdist
 from opfdist.api.controls import Controls
-from opfdist.api.fleet_options import FLEET_METHODS, UNUSED_SETTINGS, FleetOptions
+from opfdist.api.fleet.options import FLEET_METHODS, UNUSED_SETTINGS, FleetOptions
 from opfdist.cli.flags import JsonOption, with_options
 from opfdist.cli.output import finish, working
 from opfdist.methods.settings import Settings

@@ -6,9 +6,9 @@ import typer
 
 import opfdist
 from opfdist.api.controls import Controls
-from opfdist.api.fleet_options import FleetOptions
+from opfdist.api.fleet.options import FleetOptions
 from opfdist.api.layout import Layout
-from opfdist.api.periods import Periods
+from opfdist.api.stages.periods import Periods
 from opfdist.cli.flags import CaseArgument, JsonOption, MethodOption, with_options
 from opfdist.cli.output import conclude, finish, print_json, print_text, tell, working
 from opfdist.methods.settings import Settings

@@ -7,7 +7,7 @@ from opfdist.methods.variants.qp import QpStep
 
 
 def run_qp(run: Run) -> None:
-    run_variant(run, exact_rounds(run, QpStep(run.agents)))
+    run_variant(run, exact_rounds(run, QpStep(run.agents, run.monitor.tol)))
 
 
 METHOD = Method(run_qp)

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import opfdist
-from opfdist.api.decomposition import decompose
 from opfdist.api.layout import Layout
-from opfdist.api.periods import Periods
-from opfdist.api.staged import MultiStage
+from opfdist.api.stages.decomposition import decompose
+from opfdist.api.stages.periods import Periods
+from opfdist.api.stages.staged import MultiStage
 from opfdist.grid.periods.case import read_timed_case
 from opfdist.results.trajectory import gather_stages, period_violations
 from tests.multistage.samples import GRIDS, morning

@@ -7,9 +7,9 @@ import pytest
 from pyomo.core import Constraint, value
 
 import opfdist
-from opfdist.api.decomposition import decompose
 from opfdist.api.layout import Layout
-from opfdist.api.periods import Periods
+from opfdist.api.stages.decomposition import decompose
+from opfdist.api.stages.periods import Periods
 from opfdist.grid.periods.case import read_timed_case
 from tests.multistage.samples import DAY, GRIDS, by_time, morning, profile
 

@@ -11,7 +11,7 @@ import pytest
 
 import opfdist
 from opfdist import InputError
-from opfdist.api.owner import FilePart
+from opfdist.api.operators.owner import FilePart
 from opfdist.files.output import read_written
 from opfdist.runtime import agents
 from tests.runtime.cluster import running_cluster

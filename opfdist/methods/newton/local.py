@@ -80,7 +80,7 @@ class LocalSolver:
         self._barrier.linearise()
 
     def solve(self, extra: Augmentation, tau: float, tol: float) -> LocalOutcome:
-        """Minimise `extra`'s objective, at the set-up's scale, with barrier τ. After a failure the point is unchanged."""
+        """Minimise `extra`'s objective at the set-up's scale, with barrier τ. A failure leaves the point as it was."""
         barrier = self._barrier
         barrier.price, barrier.curvature, barrier.centre = (
             extra.linear + np.zeros(barrier.n),

@@ -42,7 +42,7 @@ class Schur:
             if info or not np.isfinite(factor.diagonal()).all():
                 return None
             # Each 2×2 pivot has one negative eigenvalue.
-            negative += np.count_nonzero(factor.diagonal()[pivots > 0] < 0) + np.count_nonzero(pivots < 0) // 2
+            negative += int((factor.diagonal()[pivots > 0] < 0).sum() + (pivots < 0).sum() // 2)
             reach = matrix[:count, count:]
             if len(front.outer):  # dsytrs would take the columns one at a time
                 reach, info = lapack.dgesv(matrix[:count, :count].T, reach)[2:]
@@ -50,7 +50,7 @@ class Schur:
                     return None
             self._factors.append((factor, pivots, reach))
             blocks.append(matrix[count:, count:] - matrix[count:, :count] @ reach)
-        return int(negative)
+        return negative
 
     def solve(self, rhs: Array) -> Array:
         solution = rhs.copy()

@@ -18,12 +18,15 @@ from opfdist.methods.newton.messages import (
     Start,
     Survey,
 )
-from opfdist.problem.barrier import Barrier
+from opfdist.problem.barrier import Barrier, Step
 from opfdist.problem.kkt import Kkt
 from opfdist.problem.local import Iterate, LocalProblem
 
 
 class NewtonSide(Side):
+    _step: Step
+    _price_step: Array
+
     def __init__(self, local: LocalProblem, setup: Setup) -> None:
         super().__init__(local, setup)
         self._coupling = local.coupling

@@ -13,8 +13,8 @@ import pandas as pd
 from opfdist.api.execute import Clock, Request, execute
 from opfdist.api.formulation import Findings, Formulation
 from opfdist.api.layout import MODELS, Layout
-from opfdist.api.owner import FilePart, Owner, Tables
-from opfdist.api.periods import Periods
+from opfdist.api.operators.owner import FilePart, Owner, Tables
+from opfdist.api.stages.periods import Periods
 from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.grid.faults import listed

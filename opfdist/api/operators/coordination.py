@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.alone import best_effort, require_study, solve_model
 from opfdist.api.controls import Controls
 from opfdist.api.layout import Layout
+from opfdist.api.operators.alone import best_effort, require_study, solve_model
 from opfdist.api.opf import solve
 from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest

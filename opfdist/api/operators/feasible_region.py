@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from pyomo.core import Constraint
 
-from opfdist.api.alone import require_study, solve_model
 from opfdist.api.execute import Clock
+from opfdist.api.operators.alone import require_study, solve_model
 from opfdist.errors import InputError, suggest
 from opfdist.grid.faults import listed
 from opfdist.grid.grid import Grid

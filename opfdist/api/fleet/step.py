@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from opfdist.api.fleet_options import FleetOptions
-from opfdist.api.fleet_scenario import Scenario
+from opfdist.api.fleet.options import FleetOptions
+from opfdist.api.fleet.scenario import Scenario
 from opfdist.api.formulation import Findings, Formulation
 from opfdist.arrays import Array
 from opfdist.errors import InputError

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from opfdist.api.decomposition import Decomposition
 from opfdist.api.formulation import Diagnosis, Findings, Formulation
-from opfdist.api.period_diagnosis import diagnose_periods, period_obstacle
-from opfdist.api.warm import staged_warm_start
+from opfdist.api.stages.decomposition import Decomposition
+from opfdist.api.stages.diagnosis import diagnose_periods, period_obstacle
+from opfdist.api.starts.warm import staged_warm_start
 from opfdist.arrays import Array
 from opfdist.grid.periods.case import TimedCase
 from opfdist.methods.base import WarmStart, fetch_solutions

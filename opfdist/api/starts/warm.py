@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from opfdist.api.warm_point import Point, read_points
-from opfdist.api.warm_ties import across_cut
+from opfdist.api.starts.point import Point, read_points
+from opfdist.api.starts.ties import across_cut
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.methods.base import WarmStart

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from opfdist.api.decomposition import decompose
 from opfdist.api.execute import Clock, Request, as_result, open_loop, run_method
 from opfdist.api.formulation import Findings
 from opfdist.api.layout import Layout
-from opfdist.api.periods import Periods
-from opfdist.api.shift import most_alike, shifted
-from opfdist.api.staged import MultiStage
+from opfdist.api.stages.decomposition import decompose
+from opfdist.api.stages.periods import Periods
+from opfdist.api.stages.shift import most_alike, shifted
+from opfdist.api.stages.staged import MultiStage
 from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.grid.periods.case import TimedCase

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opfdist.api.warm_point import Point
+from opfdist.api.starts.point import Point
 from opfdist.arrays import Array
 from opfdist.grid.network import Branches, Network
 from opfdist.models.elements import auxiliary_node

@@ -7,10 +7,10 @@ import numpy as np
 
 from opfdist.api.controls import Controls
 from opfdist.api.execute import Clock, Request, as_result, open_loop, run_method
-from opfdist.api.fleet_options import FLEET_METHODS, UNUSED_SETTINGS, FleetOptions
-from opfdist.api.fleet_record import Record
-from opfdist.api.fleet_scenario import read_scenario
-from opfdist.api.fleet_step import FleetStep
+from opfdist.api.fleet.options import FLEET_METHODS, UNUSED_SETTINGS, FleetOptions
+from opfdist.api.fleet.record import Record
+from opfdist.api.fleet.scenario import read_scenario
+from opfdist.api.fleet.step import FleetStep
 from opfdist.errors import InputError
 from opfdist.methods.base import WarmStart
 from opfdist.methods.settings import Settings

@@ -3,12 +3,12 @@
 import warnings
 from typing import Any
 
-from opfdist.api.decomposition import decompose
 from opfdist.api.execute import Clock, Request, execute
-from opfdist.api.horizon import recede
 from opfdist.api.layout import Layout
-from opfdist.api.periods import Periods
-from opfdist.api.staged import MultiStage
+from opfdist.api.stages.decomposition import decompose
+from opfdist.api.stages.horizon import recede
+from opfdist.api.stages.periods import Periods
+from opfdist.api.stages.staged import MultiStage
 from opfdist.errors import InputWarning
 from opfdist.grid.periods.case import TimedCase, read_timed_case
 from opfdist.models.periods import build_periods

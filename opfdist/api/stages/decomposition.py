@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from opfdist.api.layout import Layout
-from opfdist.api.periods import Periods
 from opfdist.api.regions import choose_partition
+from opfdist.api.stages.periods import Periods
 from opfdist.errors import InputError
 from opfdist.grid.periods.case import TimedCase
 from opfdist.models.region import TIE_ROWS

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.fleet_scenario import Scenario
+from opfdist.api.fleet.scenario import Scenario
 from opfdist.results.fleet import Moves, fleet_table, homes_table, metrics_table, worst_violation
 from opfdist.results.result import Result
 from opfdist.results.summary import counted

@@ -1,0 +1,1 @@
+"""A fleet of home batteries in closed loop."""

@@ -1,0 +1,1 @@
+"""The OPF over several periods."""

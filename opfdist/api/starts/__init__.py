@@ -1,0 +1,1 @@
+"""Starting an OPF from an earlier result."""
