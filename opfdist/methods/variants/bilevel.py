@@ -135,5 +135,5 @@ class BilevelCoordinator(Coordinator):
             if posts[0].done:
                 return agents.total(shares)
             rows = agents.spread(agents.total(shares)) if shares else [nothing] * len(posts)
-            sums = nothing if posts[0].sums is None else np.sum([post.sums for post in posts], axis=0)
+            sums = np.sum([nothing if post.sums is None else post.sums for post in posts], axis=0)
             posts = agents.ask_each(BilevelSide.resume, [(own, sums) for own in rows])

@@ -62,7 +62,8 @@ class QpSide(ExactSide):
 class QpStep:
     phase, side, handover, needs_opening = "qp", QpSide, 0.1, False
 
-    def __init__(self, agents: Agents) -> None:
+    def __init__(self, agents: Agents, tol: float) -> None:
+        self._gap = min(_ACCURACY, 1e-4 * tol)  # PIQP's duality gap sets a floor under the rounds' error
         self._agents, self._shifts = agents, Shifts()
         self._sizes = [outline.variables for outline in agents.outlines]
         rows = np.concatenate(agents.rows)
@@ -71,7 +72,7 @@ class QpStep:
 
     def solve(self, problem: Coupled) -> Array | None:
         model = self._convexified(self._joined(self._agents.ask(QpSide.disclose, None), problem))
-        if model is None or (solution := _run_piqp(model)) is None:
+        if model is None or (solution := _run_piqp(model, self._gap)) is None:
             return None
         step, multipliers = solution
         self._agents.ask_each(QpSide.receive, np.split(step, np.cumsum(self._sizes))[:-1])
@@ -119,14 +120,14 @@ class QpStep:
         return None
 
 
-def _run_piqp(model: Model) -> tuple[Array, Array] | None:
+def _run_piqp(model: Model, gap: float) -> tuple[Array, Array] | None:
     """Return the step and the multipliers of the equations."""
     equal = model.lower == model.upper
     limited = ~equal & (np.isfinite(model.lower) | np.isfinite(model.upper))
     solver = piqp.SparseSolver()
     settings = solver.settings
-    settings.eps_abs = settings.eps_duality_gap_abs = _ACCURACY
-    settings.eps_rel = settings.eps_duality_gap_rel = _ACCURACY / 100
+    settings.eps_abs, settings.eps_duality_gap_abs = _ACCURACY, gap
+    settings.eps_rel, settings.eps_duality_gap_rel = _ACCURACY / 100, gap / 100
     settings.max_iter = 100
     hessian, equations, limits = map(sparse.csc_matrix, (model.hessian, model.limits[equal], model.limits[limited]))
     solver.setup(
