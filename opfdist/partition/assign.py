@@ -46,7 +46,7 @@ def automatic_count(buses: int) -> int:
     """An even number, to share among workers. Few regions keep the coordinator's system small."""
     if buses < 100:
         return min(buses, 2)
-    return max(4, 2 * round(math.sqrt(buses) / 25))
+    return max(4, 2 * round(math.sqrt(buses) / 50))
 
 
 def _by_operator(grid: Grid, network: Network, count: int | None) -> Partition:

@@ -50,7 +50,8 @@ def _split(graph: sparse.csr_array, count: int) -> Array:
     parts = np.zeros(size, int)
     if 1 < count <= size // 3:  # METIS leaves parts empty, and prints about it, when they would be tiny
         adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
-        options = pymetis.Options(contig=1, seed=1, ufactor=100 if size < 1000 else 30, ncuts=4 if size < 1000 else 1)
+        # A single attempt sometimes cuts ten times as many branches as the best of several.
+        options = pymetis.Options(contig=1, seed=1, ufactor=100 if size < 1000 else 30, ncuts=4 if size < 1000 else 8)
         # A region's work grows with its branches more than with its buses.
         weights = {"eweights": graph.data, "vweights": 1 + np.diff(graph.indptr).astype(np.int64)}
         parts = np.array(pymetis.part_graph(count, adjacency, **weights, recursive=False, options=options)[1])

@@ -3,8 +3,10 @@
 import ctypes
 import gc
 import os
+import select
 import signal
 import sys
+import time
 from contextlib import suppress
 from typing import NoReturn
 
@@ -49,6 +51,17 @@ def _answer_all(requests: int, replies: int) -> None:
         sink.flush()
         while True:
             write_frame(sink, server.answer(read_frame(source)))
+            _stay_awake(requests)
+
+
+def _stay_awake(requests: int) -> None:
+    """Poll briefly for the next request, yielding to other work. A virtual core that sleeps can take long to wake."""
+    if sys.platform != "linux":
+        return
+    poller, until = select.poll(), time.perf_counter() + 0.02
+    poller.register(requests, select.POLLIN)
+    while not poller.poll(0) and time.perf_counter() < until:
+        os.sched_yield()
 
 
 def _leave_the_terminal() -> None:
