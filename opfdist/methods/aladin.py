@@ -49,7 +49,7 @@ def local_step(run: Run, newton: Coordinator) -> str:
     short coupled step betrays, that is a bad trade.
     """
     agents, now = run.agents, newton.standing
-    if newton.length < _TRUSTED_LENGTH * min(run.settings.step_size or 1.0, 1.0):
+    if newton.length < _TRUSTED_LENGTH:
         return "interior-point"
     tau = max(now.gap_mean, newton.tau)
     surveys = agents.ask(AladinSide.solve_locally, SolveLocally(tau, run.settings.rho or _RHO, tol=tau))

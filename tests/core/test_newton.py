@@ -94,3 +94,10 @@ def test_each_parameter_changes_the_path_and_not_the_answer(option):
 def test_a_callback_may_stop_the_run_with_a_numpy_boolean():
     result = opfdist.solve("case14", callback=lambda row: np.int64(row.iteration) == 3)
     assert (result.status, result.iterations) == ("interrupted", 3)
+
+
+@both
+def test_short_steps_by_choice_are_no_stall(method):
+    result = opfdist.solve("case9", method, regions=2, step_size=0.03, max_iter=900)
+    assert result.status == "optimal"
+    assert "restoration" not in set(result.history.phase)

@@ -32,7 +32,7 @@ class Move:
 
 class Coordinator:
     def __init__(self, run: Run, side: type[NewtonSide]) -> None:
-        self.agents, self._tol = run.agents, run.monitor.tol
+        self.agents, self.tol = run.agents, run.monitor.tol
         self.scale = self.agents.objective_scale()
         self._longest = min(run.settings.step_size or 1.0, 1.0)
         self._slack = 1 / run.settings.mu if run.settings.mu else 0.0
@@ -50,7 +50,8 @@ class Coordinator:
         return BlockSchur(blocks, size) if (hub := find_hub(blocks, size)) is None else HubSchur(agents, blocks, hub)
 
     def start(self, prices: Array, tau: float, push: float, warm: bool) -> None:
-        self.tau, self.length = tau, 1.0
+        self.tau = tau
+        self.length = 1.0  # of the last step, as a share of the longest allowed
         messages = [Start(own, tau, push, warm) for own in self.agents.spread(prices)]
         self._settle(Standing(self.agents, self.agents.ask_each(NewtonSide.start, messages), prices))
 
@@ -69,6 +70,11 @@ class Coordinator:
         """Where the agents stood before the last step."""
         return self._recent[-2]
 
+    @property
+    def row_shift(self) -> float:
+        """What W's diagonal gains from the slack on the coupling rows."""
+        return self.softness + self._slack + _ROW_SHIFT
+
     def amend(self, standing: Standing) -> None:
         """Note that the agents have moved on by themselves since the last step."""
         self.standing = self._recent[-1] = standing
@@ -77,19 +83,19 @@ class Coordinator:
         """The worst of the agents' dual, primal and complementarity errors, and of the cost's relative error."""
         now = self.standing
         excess = (now.gap_sum + now.hidden_cost) / max(now.gap_count, 1) / (3 * self._smallest_tau())
-        return max(now.dual_error, now.own_violation, now.gap_max, excess * self._tol)
+        return max(now.dual_error, now.own_violation, now.gap_max, excess * self.tol)
 
     def _smallest_tau(self) -> float:
         """Small enough that Σ gap·z, which bounds the cost's error, is well below the tolerance times the cost."""
         now = self.standing
-        return self._tol * float(np.clip(0.1 * self.scale * abs(now.cost) / max(now.gap_count, 1), 1e-3, 0.1))
+        return self.tol * float(np.clip(0.1 * self.scale * abs(now.cost) / max(now.gap_count, 1), 1e-3, 0.1))
 
     def step(self) -> bool:
         """Take one predictor-corrector step. Return False if no acceptable point was found."""
         now = self.standing
         # At the end only feasibility is missing. A little damping stops the drift along directions that cost nothing.
-        is_final = self.tau <= 2 * self._smallest_tau() and now.dual_error < self._tol and not self.softness
-        self._shifts.least = 10 * self._tol if is_final else 0.0
+        is_final = self.tau <= 2 * self._smallest_tau() and now.dual_error < self.tol and not self.softness
+        self._shifts.least = 10 * self.tol if is_final else 0.0
         self.untried = iter(self._shifts)
         for _ in range(_ATTEMPTS):
             responses = self.factorise()
@@ -97,7 +103,7 @@ class Coordinator:
                 return False
             correction = self.predict(responses)
             move = self._direct(self.agents.ask(NewtonSide.aim, Aim(self.tau, correction)))
-            if move.residual < max(now.violation, now.dual_error, now.gap_max, self._tol):
+            if move.residual < max(now.violation, now.dual_error, now.gap_max, self.tol):
                 return self._search(self._lengthen(move))
         return False
 
@@ -108,7 +114,7 @@ class Coordinator:
             replies = self.agents.ask(NewtonSide.factorise, self.shift)
             if any(reply.excess is None for reply in replies):
                 continue
-            negative = self.schur.factorise([r.matrix for r in replies], self.softness + self._slack + _ROW_SHIFT)
+            negative = self.schur.factorise([r.matrix for r in replies], self.row_shift)
             if negative is not None and negative + sum(reply.excess or 0 for reply in replies) >= 0:
                 return [reply.response for reply in replies]
         return None
@@ -127,13 +133,13 @@ class Coordinator:
         return move
 
     def _accuracy(self) -> float:
-        return 1e-3 * min(max(self.standing.violation, self.standing.dual_error, 10 * self._tol), 1.0)
+        return 1e-3 * min(max(self.standing.violation, self.standing.dual_error, 10 * self.tol), 1.0)
 
     def _mismatch(self) -> Array:
         return self.standing.mismatch - self.softness * self.standing.prices
 
     def predict(self, responses: list[Array]) -> float:
-        """Choose τ by Mehrotra's rule, from how far a step towards τ = 0 gets. Return the share of its correction."""
+        """Choose τ from how far a step towards τ = 0 gets. Return the share of its second-order term to use."""
         now = self.standing
         if not now.gap_count:
             return 0.0
@@ -141,16 +147,22 @@ class Coordinator:
         replies = self.agents.ask_each(NewtonSide.predict, self.agents.spread(price_step))
         primal, dual = min(1.0, *(r.primal_length for r in replies)), min(1.0, *(r.dual_length for r in replies))
         change = sum(primal * r.by_primal + dual * r.by_dual + primal * dual * r.by_both for r in replies)
-        # τ must not run ahead: with a small τ, far from feasible or on negative curvature, all steps are short.
-        solved_at = max((100 if self.length > 0.9 else 1) * now.gap_mean, 10 * self._tol)
-        is_curved = self.shift > self._shifts.least and max(now.dual_error, now.violation) > solved_at
-        centring = 1.0 if is_curved else min(max((1 + change / now.gap_sum) ** 3, 0.01), 1.0)
-        lag = 1e-3 * now.violation_squares / self.softness if self.softness else 0.1 * now.violation_sum
-        floor = 0.0 if self.softness else self._smallest_tau()
-        self.tau = max(
-            centring * now.gap_mean, min(max(lag / now.gap_count, 1e-5 * now.dual_error), now.gap_mean), floor
-        )
+        self.tau = self._next_tau(1 + change / now.gap_sum)
         return primal * dual
+
+    def _next_tau(self, left: float) -> float:
+        """Mehrotra's rule, given the share of Σ gap·z that the predictor leaves.
+
+        τ must not run ahead: with a small τ, far from feasible or on negative curvature, all steps are short.
+        """
+        now = self.standing
+        solved_at = max((100 if self.length > 0.9 else 1) * now.gap_mean, 10 * self.tol)
+        is_curved = self.shift > self._shifts.least and max(now.dual_error, now.violation) > solved_at
+        centring = 1.0 if is_curved else min(max(left**3, 0.01), 1.0)
+        unmet = 1e-3 * now.violation_squares / self.softness if self.softness else 0.1 * now.violation_sum
+        lag = min(max(unmet / now.gap_count, 1e-5 * now.dual_error), now.gap_mean)
+        floor = 0.0 if self.softness else self._smallest_tau()
+        return max(centring * now.gap_mean, lag, floor)
 
     def _direct(self, responses: list[Array]) -> Move:
         """Solve the whole Newton system, and refine the solution: the agents' factors are of shifted matrices."""
@@ -177,7 +189,7 @@ class Coordinator:
             surveys = self.agents.ask(NewtonSide.advance, Advance(length, move.dual_length, self.tau))
             trial = Standing(self.agents, surveys, self.standing.prices + length * move.price_step)
             if self._is_acceptable(trial):
-                self.standing, self.length = trial, length
+                self.standing, self.length = trial, length / self._longest
                 self._recent.append(trial)
                 return True
             length /= 2
@@ -190,7 +202,7 @@ class Coordinator:
 
     def _is_acceptable(self, trial: Standing) -> bool:
         """A filter with a short memory: the violation or the barrier cost must be below its worst recent value."""
-        worst_violation = max(self._tol, *(old.violation_sum for old in self._recent))
+        worst_violation = max(self.tol, *(old.violation_sum for old in self._recent))
         if not (trial.is_finite and trial.violation_sum <= max(100 * worst_violation, 1.0)):
             return False
         worst_cost = max(map(self.barrier_cost, self._recent))

@@ -92,7 +92,7 @@ class NewtonSide(Side):
         return self.barrier.kkt.blocks
 
     @cached_property
-    def _entries(self) -> tuple[Array, Array, Array]:
+    def entries(self) -> tuple[Array, Array, Array]:
         coefficients = self._coupling.coefficients
         rows, columns = lower_entries(split_rows(np.arange(len(coefficients)), self.barrier.kkt.blocks))
         return rows, columns, coefficients[rows] * coefficients[columns]
@@ -101,7 +101,7 @@ class NewtonSide(Side):
         """Return W = A·K⁻¹·Aᵀ, packed as in `blocks`. A hub keeps its own to itself."""
         if self._star:
             return np.empty(0)
-        rows, columns, weights = self._entries
+        rows, columns, weights = self.entries
         return weights * self.barrier.kkt.inverse_entries(rows, columns)
 
     def predict(self, price_step: Array) -> Predicted:

@@ -16,7 +16,6 @@ from opfdist.methods.variants.inner import INNER_SOLVERS, Post
 
 _PENALTY = 30.0  # R, for a row of weight 1
 _FORCING = 3e-3  # the residual that an inner solve may leave, relative to the outer error
-_ROW_SHIFT = 1e-12  # keeps W regular where coupling rows repeat each other
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class BilevelSide(AladinSide):
         if condensed.excess is None or not np.isfinite(condensed.matrix).all():
             return Projected(None, np.empty(0))
         self._row_slack = message.slack / around.members
-        (rows, columns, _), matrix = self._entries, np.zeros((len(around.members),) * 2)
+        (rows, columns, _), matrix = self.entries, np.zeros((len(around.members),) * 2)
         matrix[rows, columns] = matrix[columns, rows] = condensed.matrix
         matrix += np.diag(self._row_slack)
         try:
@@ -101,10 +100,9 @@ class BilevelCoordinator(Coordinator):
 
     def factorise(self) -> list[Array] | None:
         """No one knows W's inertia. So where an agent is not convex, H is shifted until the step itself curves up."""
-        slack = self.softness + self._slack + _ROW_SHIFT
         for shift in self.untried:
             self.shift = shift
-            replies = self.agents.ask(BilevelSide.project, Project(shift, slack))
+            replies = self.agents.ask(BilevelSide.project, Project(shift, self.row_shift))
             if any(reply.excess is None for reply in replies):
                 continue
             if not any(reply.excess for reply in replies) or self._curves_up():
@@ -123,7 +121,7 @@ class BilevelCoordinator(Coordinator):
 
     def _inner_accuracy(self) -> float:
         now = self.standing
-        return _FORCING * float(np.clip(max(now.violation, now.gap_mean), self._tol, 1.0))
+        return _FORCING * float(np.clip(max(now.violation, now.gap_mean), self.tol, 1.0))
 
     def _solve_to(self, rhs: Array, accuracy: float) -> Array:
         """Each exchange is a round trip. In exact arithmetic neither solver needs more steps than there are shares."""
