@@ -165,9 +165,6 @@ class Barrier:
         shrinks = (step.gap / self.point.gap).min(initial=0), (step.z / self.z).min(initial=0)
         return -1 / min(shrinks[0], -1e-3), -1 / min(shrinks[1], -1e-3)
 
-    def logarithm_slope(self, step: Step) -> float:
-        return float((self._one_sided - 1 / self.point.gap) @ step.gap)
-
     def move(self, point: Point, step: Step, y_length: float, z_length: float, barrier: float) -> None:
         self.point = point
         self.y = self.y + y_length * step.y

@@ -63,6 +63,10 @@ def test_small_cases_by_area(variant, case):
     assert_solved(opfdist.solve(load(DATA / "inputs" / f"{case}.m"), partition="area", **variant), case)
 
 
+def test_qp_rounds_finish_where_a_limit_barely_binds():
+    assert_solved(opfdist.solve(load("case300"), "aladin-qp", regions=4, workers=1), "case300")
+
+
 def test_a_warm_start_saves_rounds(variant):
     cold = opfdist.solve(load("case14"), regions=2, **variant)
     warm = opfdist.solve(load("case14"), regions=2, warm_start=cold, **variant)

@@ -63,7 +63,8 @@ class QpStep:
     phase, side, handover, needs_opening = "qp", QpSide, 0.1, False
 
     def __init__(self, agents: Agents, tol: float) -> None:
-        self._gap = min(_ACCURACY, 1e-4 * tol)  # PIQP's duality gap sets a floor under the rounds' error
+        # PIQP's duality gap holds Δy off a limit that barely binds, and so sets a floor under the rounds' error.
+        self._gap = min(_ACCURACY, 1e-6 * tol)
         self._agents, self._shifts = agents, Shifts()
         self._sizes = [outline.variables for outline in agents.outlines]
         rows = np.concatenate(agents.rows)
