@@ -4,9 +4,10 @@ import codecs
 import re
 import stat
 import unicodedata
+import warnings
 from pathlib import Path
 
-from opfdist.errors import InputError
+from opfdist.errors import InputError, InputWarning
 
 MAX_FILE_BYTES = 128 * 2**20
 
@@ -18,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx and .ods; .xls
 # By the code point that stands for an undecoded byte. The five bytes without a letter stay distinct from each other.
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
@@ -38,14 +40,17 @@ def read_bytes(path: str | Path, limit: int = MAX_FILE_BYTES) -> bytes:
         raise InputError(f"{path}: the file cannot be read ({error.strerror}).") from None
 
 
-def read_text(path: str | Path, limit: int = MAX_FILE_BYTES) -> str:
+def read_text(path: str | Path, limit: int = MAX_FILE_BYTES, comment: str = "") -> str:
     """Return a file's text, with "\\n" at the end of each line."""
-    return decode(read_bytes(path, limit), str(path))
+    return decode(read_bytes(path, limit), str(path), comment)
 
 
-def decode(data: bytes, source: str) -> str:
-    """Decode as the byte-order mark says; without one as UTF-16, UTF-8 or Windows-1252, whichever fits first."""
-    encoding = _marked_encoding(data)
+def decode(data: bytes, source: str, comment: str = "") -> str:
+    """Decode as the byte-order mark says; without one as UTF-16, UTF-8 or Windows-1252, whichever fits first.
+
+    Any bytes fit Windows-1252, so it gets a warning, unless it only concerns lines that start with `comment`.
+    """
+    encoding, is_guessed = _marked_encoding(data), False
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -54,11 +59,14 @@ def decode(data: bytes, source: str) -> str:
                 f"{source}: the file starts as {encoding.upper()} text, but byte {error.start + 1} does not fit. "
                 "It is damaged or cut short."
             ) from None
-        text = _not_utf8(data)
+        text, is_guessed = _not_utf8(data), True
     if "\0" in text:
-        raise InputError(f"{source}: this is a binary file, not text.")
+        hint = " If it is a workbook, save its sheet as CSV." if data.startswith(_WORKBOOK_MARKS) else ""
+        raise InputError(f"{source}: this is a binary file, not text.{hint}")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if is_guessed:
+        _warn_of_guess(text, source, comment)
     text = unicodedata.normalize("NFC", text)  # macOS may store ü as u and a separate accent
     return text.lstrip("\ufeff").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
 
@@ -70,6 +78,19 @@ def _not_utf8(data: bytes) -> str:
     if 2 * strays > characters:
         text = data.decode("ascii", errors="surrogateescape")
     return text.translate(_WINDOWS_1252)
+
+
+def _warn_of_guess(text: str, source: str, comment: str) -> None:
+    """Show the first place that another code page would spell differently. All have the same no-break space."""
+    for line in re.finditer(r"^[\0-\t\v-\x7f\xa0]*+([^\n]++)", text, re.MULTILINE):
+        if not (comment and line[0].lstrip().startswith(comment)):
+            at, number = line.start(1) - line.start(), text.count("\n", 0, line.start()) + 1
+            message = (
+                f"{source} is not UTF-8, so it is read as Windows-1252. Line {number} then has "
+                f"{line[0][max(at - 15, 0) : at + 25].strip()!r}. If that is wrong, save the file as UTF-8."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
+            return
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -6,26 +6,36 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from opfdist.errors import InputError
+from opfdist.errors import InputError, InputWarning
 from opfdist.files.atomic import write_text
 from opfdist.files.output import read_written, write_table
 from opfdist.files.text import decode, read_text
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 def test_encodings_and_line_ends(encoding):
     assert decode("Süd – 5 €\r\nb\rc\n".encode(encoding), "f") == "Süd – 5 €\nb\nc\n"
 
 
 @pytest.mark.parametrize("data", ["Su\u0308d Köln Rée".encode(), "Süd Köln ".encode() + "Rée".encode("cp1252")])
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 def test_separate_accents_and_stray_bytes(data):
     assert decode(data, "f") == "Süd Köln Rée"
 
 
-@pytest.mark.parametrize(("data", "cause"), [(b"PK\3\4\0\0\0\0", "binary"), (b"\xff\xfea\0b", "cut short")])
+@pytest.mark.parametrize(("data", "cause"), [(b"PK\3\4\0\0\0\0", "binary.*as CSV"), (b"\xff\xfea\0b", "cut short")])
 def test_what_is_not_text_is_refused(data, cause):
     with pytest.raises(InputError, match=cause):
         decode(data, "f")
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Север", "cp1251"), ("北区", "gbk"), ("東京", "shift_jis")])
+def test_another_code_page_gets_a_warning(name, encoding, recwarn):
+    decode(f"% {name}\n1\n".encode(encoding), "f", comment="%")
+    assert not recwarn
+    with pytest.warns(InputWarning, match="f is not UTF-8.* Line 3 then has '1,.*save the file as UTF-8"):
+        decode(f"% {name}\r\nbus,region\r\n1,{name}".encode(encoding), "f", comment="%")
 
 
 def test_only_regular_files_within_the_limit_are_read(tmp_path):

@@ -34,6 +34,7 @@ def read(tmp_path):
     ],
     ids=range(6),
 )
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 def test_any_spreadsheet_gives_the_same_table(read, text, encoding):
     table = read(text, optional=["name"], encoding=encoding)
     assert table.integers("bus").tolist() == [1, 2]

@@ -68,6 +68,7 @@ def test_an_overloaded_case_loads_and_shows_both_totals():
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 def test_any_editor_gives_the_same_grid(tmp_path, encoding, line_end):
     statement = "mpc.bus_name = {'Müller – Süd'; 'B'; 'C'; 'D'; 'E'; '€'};  % 5 µs\n"
     (tmp_path / "saved.m").write_bytes((PLAIN + statement).replace("\n", line_end).encode(encoding))

@@ -54,6 +54,7 @@ def test_files_give_the_grid_of_the_net(build, tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 def test_encodings_and_line_ends(encoding, tmp_path):
     net = nets.ring()
     net.bus.loc[7, "name"] = "Süd"

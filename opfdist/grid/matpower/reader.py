@@ -17,7 +17,7 @@ def read_case(path: Path) -> Grid:
     source = str(path)
     if path.suffix.lower() == ".mat":
         return to_grid(_find_case(read_variables(read_bytes(path), source), source), path.stem, source)
-    text = read_text(path)
+    text = read_text(path, comment="%")
     # A change table names constants that cases do not, so it has to be told apart before it is evaluated.
     if "function chgtab" in text[:200]:
         raise InputError(f"{source}: this is a MATPOWER change table, which lists changes to a case. Give the case.")

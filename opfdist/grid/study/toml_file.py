@@ -2,12 +2,11 @@
 
 import os
 import tomllib
-import warnings
 from pathlib import Path
 from typing import Any
 
-from opfdist.errors import InputError, InputWarning
-from opfdist.files.text import decode, read_bytes
+from opfdist.errors import InputError
+from opfdist.files.text import read_text
 from opfdist.grid.names import PANDAPOWER_PREFIXES
 from opfdist.grid.study import keys
 from opfdist.grid.study.spec import Study
@@ -19,10 +18,7 @@ _CASE = keys.Rule("a case's name or file, in quotes", lambda value: isinstance(v
 
 def read_study(path: Path) -> Study:
     """Return the study in a file. Files that it names are looked for from the file's own folder."""
-    data = read_bytes(path, limit=2**24)
-    text = decode(data, str(path))
-    if not text.isascii() and _is_legacy(data):
-        warnings.warn(f"{path} is not UTF-8, so it is read as Windows-1252. Check its names.", InputWarning, 2)
+    text = read_text(path, limit=2**24, comment="#")
     try:
         return _study(tomllib.loads(text), path)
     except InputError as error:
@@ -31,11 +27,6 @@ def read_study(path: Path) -> Study:
         hint = " Write a path with / or in 'single quotes'." if "\\" in text else ""
         hint += " The file has no-break spaces, which TOML does not take for spaces." if "\xa0" in text else ""
         raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
-
-
-def _is_legacy(data: bytes) -> bool:
-    """UTF-16 and UTF-32 have zero bytes."""
-    return b"\0" not in data and data.decode("utf-8", errors="replace").encode() != data
 
 
 def _study(given: dict[str, Any], path: Path) -> Study:
