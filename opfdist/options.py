@@ -28,16 +28,19 @@ def option(kind: type, metavar: str, help: str, default: Any = None, *, flag: st
     return field(default=default, metadata={"flag": Flag(kind, metavar, help, flag)})
 
 
+def option_names(*groups: type) -> list[str]:
+    return [declared.name for group in groups for declared in fields(group)]
+
+
 def distribute(keywords: Mapping[str, Any], *groups: type) -> list[Any]:
     """Return an instance of each dataclass, made from the keywords that it declares. None means the default."""
-    names = [[declared.name for declared in fields(group)] for group in groups]
-    known = [name for group in names for name in group]
+    known = option_names(*groups)
     for name in keywords:
         if name not in known:
             raise InputError(f"There is no option {name!r}.{suggest(name, known)}")
     return [
-        group(**{name: keywords[name] for name in own if keywords.get(name) is not None})
-        for group, own in zip(groups, names, strict=True)
+        group(**{name: keywords[name] for name in option_names(group) if keywords.get(name) is not None})
+        for group in groups
     ]
 
 

@@ -5,21 +5,23 @@ import os
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from opfdist.api.controls import Controls
+from opfdist.api.fleet.options import FleetOptions
 from opfdist.api.layout import Layout
 from opfdist.api.opf import solve
 from opfdist.api.stages.periods import Periods
+from opfdist.api.unused import unused_options, warn_unused
 from opfdist.errors import InputError
 from opfdist.grid.load import load
 from opfdist.grid.split.folder import is_split
 from opfdist.methods.registry import METHODS, find_method
 from opfdist.methods.settings import Settings
-from opfdist.options import distribute, require_callable, require_choice, require_positive
+from opfdist.options import distribute, option_names, require_callable, require_choice
 from opfdist.results.comparison import Comparison
 from opfdist.results.folder import require_writable
 from opfdist.results.result import Result
@@ -47,8 +49,7 @@ def run_comparison(
     if out is not None:
         require_writable(out)
     require_callable("callback", options.get("callback"))
-    require_positive("max_iter", options.get("max_iter"), whole=True)
-    runs = _Runs(_prepare(case, options), options.get("callback"))
+    runs = _Runs(_prepare(case, names, options), options.get("callback"))
     try:
         for method in names:
             announce(method)
@@ -73,22 +74,27 @@ def _method_names(methods: str | Iterable[str]) -> list[str]:
     return list(dict.fromkeys(["central", *names]))
 
 
-def _prepare(case: Any, options: dict[str, Any]) -> Callable[..., Result]:
-    """Read the case, and return a function of the method and the callback that solves it."""
+def _prepare(case: Any, methods: list[str], options: dict[str, Any]) -> Callable[..., Result]:
+    """Check the options, read the case, and return a function of the method and the callback that solves it."""
     options = {name: value for name, value in options.items() if name not in ("out", "callback")}
-    if _is_net_load(case):
+    is_fleet, is_folder = _is_net_load(case), isinstance(case, str | os.PathLike) and is_split(case)
+    _check_options(options, is_fleet)
+    unused = {method: unused_options(method, options, is_fleet) for method in methods}
+    unused["central"] |= _unused_by_reference(options, is_folder)
+    by_all = set.intersection(*map(set, unused.values()))
+    reasons = {name: max(own[name] for own in unused.values()) for name in options if name in by_all}
+    warn_unused(reasons, methods, stacklevel=5)
+    suited = {method: options | dict.fromkeys(unused[method]) for method in methods}
+    if is_fleet:
         from opfdist.api.fleet.households import households
 
-        first_step = {"steps": 1} | options
-        return lambda method, callback: households(case, method, callback=callback, **_suited(first_step, method))
-    distribute(options, Layout, Periods, Settings, Placement, Controls)
+        return lambda method, callback: households(case, method, callback=callback, **{"steps": 1} | suited[method])
     started = time.perf_counter()
-    is_folder = isinstance(case, str | os.PathLike) and is_split(case)
     grid = case if is_folder else load(case)  # each agent reads its own file of a split
     reading = time.perf_counter() - started
 
     def solve_by(method: str, callback: Any) -> Result:
-        result = solve(grid, method, callback=callback, **_suited(options, method))
+        result = solve(grid, method, callback=callback, **suited[method])
         for stage in ("read", "total"):
             result.seconds[stage] += reading
         return result
@@ -96,12 +102,24 @@ def _prepare(case: Any, options: dict[str, Any]) -> Callable[..., Result]:
     return solve_by
 
 
-def _suited(options: dict[str, Any], method: str) -> dict[str, Any]:
-    """The central solve is the reference: no cap on rounds or loose tolerance cuts it short, and it has no regions."""
-    if method != "central":
-        return options
-    is_loose = isinstance(options.get("tol"), Real) and options["tol"] > find_method(method).tol
-    return options | {"max_iter": None, "pin": None} | ({"tol": None} if is_loose else {})
+def _check_options(options: dict[str, Any], is_fleet: bool) -> None:
+    for_grid, for_fleet = (Layout, Periods), (FleetOptions,)
+    own, others = (for_fleet, for_grid) if is_fleet else (for_grid, for_fleet)
+    for name in options:
+        if name in option_names(*others) and name not in option_names(*own):
+            kinds = ("a grid", "a table of homes' net load")
+            raise InputError(f"{name} is for {kinds[not is_fleet]}, but the case is {kinds[is_fleet]}.")
+    distribute(options, *own, Settings, Placement, Controls)
+
+
+def _unused_by_reference(options: dict[str, Any], is_folder: bool) -> dict[str, str]:
+    """No cap on rounds or loose tolerance cuts the central solve short. It has regions to pin only in a split."""
+    is_unused = {
+        "max_iter": options.get("max_iter"),
+        "tol": (options.get("tol") or 0) > find_method("central").tol,
+        "pin": options.get("pin") and not is_folder,
+    }
+    return {name: " The reference is solved whole, and exactly." for name, found in is_unused.items() if found}
 
 
 def _is_net_load(case: Any) -> bool:
@@ -157,7 +175,8 @@ class _Runs:
 
     def _watch(self, row: Any) -> bool:
         """The user's callback ends one method's run, where Ctrl-C ends them all."""
-        self._stopped_by_callback = self._callback is not None and self._callback(row) is True
+        answer = self._callback and self._callback(row)
+        self._stopped_by_callback = answer is True or answer is np.True_
         return self._stopped_by_callback
 
 

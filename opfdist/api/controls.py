@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from opfdist.errors import InputError
@@ -23,5 +24,15 @@ class Controls:
             path = getattr(self, name)
             if path is not None and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
                 raise InputError(f"{name} must be a path, not {path!r}.")
+        if (
+            self.out is not None
+            and self.checkpoint is not None
+            and _place(self.out).is_relative_to(_place(self.checkpoint))
+        ):
+            raise InputError(f"checkpoint must be another path than the result's folder, {os.fspath(self.out)}.")
         if self.resume is not None and self.warm_start is not None:
             raise InputError("Give resume or warm_start, not both.")
+
+
+def _place(path: str | os.PathLike[str]) -> Path:
+    return Path(os.path.abspath(os.path.expanduser(path)))

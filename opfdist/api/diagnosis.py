@@ -13,7 +13,7 @@ from opfdist.api.relaxed import relaxed_diagnosis, relaxed_limits
 from opfdist.grid.capacity import Balances, balances
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
-from opfdist.models.region import build_opf
+from opfdist.models.region import Customize, build_opf
 from opfdist.problem.elastic import SECONDS, Elastic, relax
 
 _GAP = 1e-6  # per unit; a smaller gap is left to the solver and its tolerance
@@ -64,32 +64,35 @@ def _gap_in_words(row: dict[str, Any]) -> str:
     return f"{words}: {row['gap_mw']:.6g} MW {'short' if is_short else 'too much'}"
 
 
-def diagnose_opf(grid: Grid, network: Network, layout: Layout) -> Diagnosis | None:
+def diagnose_opf(grid: Grid, network: Network, layout: Layout, deadline: float = np.inf) -> Diagnosis | None:
     """Name the limits that the uncut grid's OPF has to break. None if it is feasible, or the elastic solve fails."""
-
-    def build() -> Any:
-        model = build_opf(network, layout.model)
-        if layout.customize is not None:
-            layout.customize(model)
-        return model
-
-    elastic = relax_opf(build, *slack_weights(network))
+    elastic = relax_opf(lambda: build_opf(network, layout.model), layout.customize, *slack_weights(network), deadline)
     if elastic is None or not elastic.relaxations:
         return None
     return relaxed_diagnosis(relaxed_limits(grid, network, layout.model, elastic), layout.model)
 
 
-def relax_opf(build: Callable[[], Any], weights: dict[str, float], default: float) -> Elastic | None:
+def relax_opf(
+    build: Callable[[], Any], customize: Customize | None, weights: dict[str, float], default: float, deadline: float
+) -> Elastic | None:
     """Relax the model that `build` makes. Load goes unserved only if no plausible voltages can carry it."""
+    deadline = min(deadline, time.monotonic() + SECONDS)
+
+    def attempt(weights: dict[str, float]) -> Elastic | None:
+        if time.monotonic() >= deadline:
+            return None
+        model = build()
+        if customize is not None:
+            customize(model)
+        return relax(model, weights, default, max(deadline - time.monotonic(), 1e-3))
 
     def excesses(elastic: Elastic, *names: str) -> list[float]:
         return [abs(r.needed - r.limit) for r in elastic.relaxations if r.component.rpartition(".")[2] in names]
 
-    deadline = time.monotonic() + SECONDS
-    shedding = relax(build(), weights, default)
+    shedding = attempt(weights)
     if shedding is None or not excesses(shedding, *_BALANCES):
         return shedding
-    served = relax(build(), weights | dict.fromkeys(_BALANCES, np.inf), default, max(deadline - time.monotonic(), 1.0))
+    served = attempt(weights | dict.fromkeys(_BALANCES, np.inf))
     return served if served is not None and max(excesses(served, "vm"), default=0) <= _PLAUSIBLE_VM else shedding
 
 

@@ -15,6 +15,7 @@ from opfdist.api.checkpoint import Checkpoint, CheckpointFile, Identity, read_ch
 from opfdist.api.controls import Controls
 from opfdist.api.formulation import Diagnosis, Findings, Formulation
 from opfdist.api.keeper import Keeper
+from opfdist.api.unused import require_sigma_names
 from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.grid.faults import listed
@@ -22,8 +23,10 @@ from opfdist.methods.base import Run, WarmStart
 from opfdist.methods.monitor import Monitor, Round
 from opfdist.methods.settings import Settings
 from opfdist.problem.separable import SeparableProblem
+from opfdist.results.folder import require_writable
 from opfdist.results.result import Result
-from opfdist.results.storage import read_result, require_writable
+from opfdist.results.storage import read_result
+from opfdist.results.summary import counted
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.errors import SidesLost, WorkerError
 from opfdist.runtime.interrupts import deferred_interrupts, interrupted
@@ -105,6 +108,7 @@ def _guarded(request: Request) -> Iterator[BuildAgents]:
             nonlocal built
             agents = build_agents(problem)
             if not built:
+                require_sigma_names(agents, request.method, request.settings.sigma)
                 signals.enter_context(deferred_interrupts())
             built = True
             return agents
@@ -127,7 +131,7 @@ def _keeper(formulation: Formulation, agents: Agents, request: Request, resumed:
         return Keeper()
     if formulation.final_state(agents, 0 * agents.problem.rhs) is None:
         raise InputError("The regions keep their solutions to themselves here, so there can be no checkpoint.")
-    title = f"{formulation.case} ({formulation.model}, {formulation.regions} regions)"
+    title = f"{formulation.case} ({formulation.model}, {counted(formulation.regions, 'region')})"
     identity = Identity.of(title, request.method, agents)
     if resumed is not None:
         resumed.require_problem(identity)
@@ -181,7 +185,7 @@ class _Solve:
 
     def _attempt(self, warm: WarmStart | None) -> tuple[Findings, WarmStart | None]:
         formulation, agents, monitor = self._formulation, self._agents, self._monitor
-        diagnosis = formulation.obstacle() or _contradiction(agents)
+        diagnosis = formulation.obstacle(self._deadline()) or _contradiction(agents)
         if diagnosis is None:
             with np.errstate(all="ignore"):  # trial points may overflow; the methods look for that
                 self._method.run(Run(agents, self._request.settings, monitor, warm))
@@ -191,11 +195,15 @@ class _Solve:
             self._keeper.keep(state)
         findings = formulation.findings(agents, self._prices())
         if diagnosis is None and monitor.verdict is not None and monitor.verdict.status in ("infeasible", "failed"):
-            diagnosis = None if interrupted() else formulation.diagnose()
+            diagnosis = None if interrupted() else formulation.diagnose(self._deadline())
         if diagnosis is not None:
             monitor.end("infeasible", diagnosis.message)
             findings = Findings(findings.violation, findings.tables | diagnosis.tables, findings.extras)
         return findings, state
+
+    def _deadline(self) -> float:
+        """Return when the time limit runs out, by `time.monotonic`."""
+        return time.monotonic() + (self._request.settings.time_limit or math.inf) - self._monitor.seconds
 
     def _prices(self) -> Array:
         return np.zeros(len(self._agents.problem.rhs)) if self._monitor.prices is None else self._monitor.prices

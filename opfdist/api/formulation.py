@@ -54,11 +54,11 @@ class Formulation:
         """Return what a later run can start from. None where solutions must stay with their owners."""
         return WarmStart(fetch_solutions(agents), prices)
 
-    def obstacle(self) -> Diagnosis | None:
-        """Return a proof of infeasibility that needs no solve, if there is one."""
+    def obstacle(self, deadline: float) -> Diagnosis | None:
+        """Return a proof of infeasibility that needs no rounds, if there is one. `deadline` is by `time.monotonic`."""
         return None
 
-    def diagnose(self) -> Diagnosis | None:
+    def diagnose(self, deadline: float) -> Diagnosis | None:
         """After a run that ended infeasible or failed, return what is short. None if nothing seems to be."""
         return None
 

@@ -9,6 +9,8 @@ from opfdist.api.formulation import Formulation
 from opfdist.api.layout import Layout
 from opfdist.api.single import SinglePeriod
 from opfdist.api.stages.periods import Periods
+from opfdist.api.unused import unused_options, warn_unused
+from opfdist.errors import InputError
 from opfdist.grid.load import load
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.split.folder import is_split
@@ -30,6 +32,7 @@ def solve(case: Any, method: str = "aladin", **options: Any) -> Result:
     layout, periods, settings, placement, controls = groups = distribute(
         options, Layout, Periods, Settings, Placement, Controls
     )
+    warn_unused(unused_options(method, options), [method])
     request = Request(method, settings, placement, controls, record(*groups))
     if isinstance(case, str | os.PathLike) and is_split(case):
         from opfdist.api.operators.split import solve_split
@@ -54,6 +57,9 @@ def build_model(case: Any, model: str = "ac", **options: Any) -> Any:
     With the keywords of a multi-stage run, such as `profile` and `ramp`, it has a block `period[t]` for each period.
     """
     layout, (periods,) = Layout(model), distribute(options, Periods)
+    for name in ("horizon", "decompose", "time_blocks"):
+        if options.get(name) is not None:
+            raise InputError(f"{name} is an option of solve. build_model returns one model over all periods.")
     if periods.given:
         from opfdist.api.stages.multistage import multistage_model
 

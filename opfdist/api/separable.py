@@ -10,6 +10,7 @@ import pandas as pd
 from opfdist.api.controls import Controls
 from opfdist.api.execute import Request, execute
 from opfdist.api.formulation import Diagnosis, Findings, Formulation
+from opfdist.api.unused import unused_options, warn_unused
 from opfdist.arrays import Array
 from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.methods.registry import METHODS
@@ -32,6 +33,7 @@ def solve_separable(models: Any, coupling: Any, method: str = "aladin", **option
     """
     require_choice("method", method, METHODS)
     settings, placement, controls = groups = distribute(options, Settings, Placement, Controls)
+    warn_unused(unused_options(method, options), [method])
     coupled = CoupledModels(models, coupling)
     request = Request(method, settings, placement, controls, record(*groups))
     result = execute(lambda _: UserProblem(coupled), request)
@@ -89,7 +91,7 @@ class UserProblem(Formulation):
         ]
         return pd.DataFrame(rows, columns=["constraint", "value", "lower", "upper", "price"])
 
-    def obstacle(self) -> Diagnosis | None:
+    def obstacle(self, deadline: float) -> Diagnosis | None:
         link = self._coupled.impossible_link()
         if link is None:
             return None

@@ -39,12 +39,12 @@ class SinglePeriod(Formulation):
         tables = opf_tables(self.grid, self.network, state, self.model, self.partition)
         return Findings(worst_violation(self.network, state, self.model), tables)
 
-    def obstacle(self) -> Diagnosis | None:
+    def obstacle(self, deadline: float) -> Diagnosis | None:
         # A customised model may hold sources that the grid's tables do not show.
         return None if self.layout.customize else capacity_shortage(self.network, self.model)
 
-    def diagnose(self) -> Diagnosis | None:
-        return diagnose_opf(self.grid, self.network, self.layout)
+    def diagnose(self, deadline: float) -> Diagnosis | None:
+        return diagnose_opf(self.grid, self.network, self.layout, deadline)
 
     def warm_start(self, result: Result) -> WarmStart:
         return opf_warm_start(self.network, self.cut, self.model, result)

@@ -1,6 +1,7 @@
 """Turns the option dataclasses into flags, and declares the arguments that commands share."""
 
 import inspect
+import re
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import Field, fields
@@ -33,6 +34,18 @@ _SECTIONS = {
     "Placement": "Where the agents run",
     "Controls": "Saving and restarting",
 }
+_ABOUT_AN_OPTION = re.compile(r"\w+(?= (must be|needs|names|is for|is a result|has no effect) )")
+
+
+def out_option(metavar: str, help: str) -> Any:
+    """Declare `--out` for a command that has no Controls."""
+    return typer.Option("--out", metavar=metavar, help=help, callback=lambda value: _filled("--out", metavar, value))
+
+
+def _filled(flag: str, metavar: str, given: Any) -> Any:
+    if given == "":
+        raise InputError(f"{flag} is empty. It needs {metavar}.")
+    return given
 
 
 def with_options(
@@ -55,10 +68,10 @@ def with_options(
             try:
                 command(**arguments)
             except InputError as error:
-                name, must, rest = str(error).partition(" must be ")
-                if name not in declared:
+                about = _ABOUT_AN_OPTION.match(str(error))
+                if about is None or about[0] not in declared:
                     raise
-                raise InputError(_spelling(declared[name][0]) + must + rest) from None
+                raise InputError(_spelling(declared[about[0]][0]) + str(error)[about.end() :]) from None
 
         own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
         parameters = own + [_parameter(*entry) for entry in declared.values()]
@@ -96,8 +109,7 @@ def _convert(option: Field[Any], given: Any) -> Any:
     flag: Flag = option.metadata["flag"]
     if flag.kind is dict:
         return dict(_pair(option, text) for text in given)
-    if given == "":
-        raise InputError(f"{_spelling(option)} is empty. It needs {flag.metavar}.")
+    _filled(_spelling(option), flag.metavar, given)
     try:
         return flag.kind(given)
     except ValueError:

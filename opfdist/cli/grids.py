@@ -10,7 +10,7 @@ import typer
 
 import opfdist
 from opfdist.api.layout import Layout
-from opfdist.cli.flags import CaseArgument, JsonOption, with_options
+from opfdist.cli.flags import CaseArgument, JsonOption, out_option, with_options
 from opfdist.cli.output import conclude, print_json, print_text, tell, working
 from opfdist.errors import InputError
 from opfdist.grid.names import list_cases
@@ -19,9 +19,7 @@ from opfdist.grid.names import list_cases
 @with_options(Layout, only=("regions", "partition"))
 def partition(
     case: CaseArgument,
-    out: Annotated[
-        str | None, typer.Option("--out", metavar="FILE", help="Write the bus,region CSV here, not to standard output.")
-    ] = None,
+    out: Annotated[str | None, out_option("FILE", "Write the bus,region CSV here, not to standard output.")] = None,
     **options: Any,
 ) -> None:
     """Cut a grid into regions, and write which bus lies in which.

@@ -30,7 +30,7 @@ def households(
     feasible even so, and the loop goes on. Without NET.csv, a synthetic fleet is made from a seed.
 
     Examples:
-        opfdist households --homes 50 --steps 12
+        opfdist households --homes 50
         opfdist households grids/homes.csv --batteries grids/home_batteries.csv --out out
     """
     with working(method) as progress:

@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import typer
 
@@ -62,12 +62,12 @@ def working(label: str = "") -> Iterator[Progress]:
             _write(sys.stderr, _CLEAR_LINE)
 
 
-def finish(result: "Result", as_json: bool, out: object = None) -> None:
-    """Print a result, and end the command with its exit status."""
+def finish(result: "Result", as_json: bool, out: object = None, **more: Any) -> NoReturn:
+    """Print a result, and end the command with its exit status. `more` holds further keys of the JSON object."""
     from opfdist.results.summary import describe
 
     if as_json:
-        print_json(result.to_dict())
+        print_json(result.to_dict() | more)
         if result.status != "optimal":
             tell(f"{result.status}: {result.message}")
     else:
@@ -75,7 +75,7 @@ def finish(result: "Result", as_json: bool, out: object = None) -> None:
     conclude([result.status], out)
 
 
-def conclude(statuses: Iterable[str], out: object = None) -> None:
+def conclude(statuses: Iterable[str], out: object = None) -> NoReturn:
     """Say where the output went, and end the command with the exit status of the worst of these runs."""
     if out is not None:
         tell(f"Written to {out}")

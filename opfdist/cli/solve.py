@@ -9,8 +9,9 @@ from opfdist.api.controls import Controls
 from opfdist.api.fleet.options import FleetOptions
 from opfdist.api.layout import Layout
 from opfdist.api.stages.periods import Periods
-from opfdist.cli.flags import CaseArgument, JsonOption, MethodOption, with_options
+from opfdist.cli.flags import CaseArgument, JsonOption, MethodOption, out_option, with_options
 from opfdist.cli.output import conclude, finish, print_json, print_text, tell, working
+from opfdist.errors import InputError
 from opfdist.methods.settings import Settings
 from opfdist.runtime.placement import Placement
 
@@ -66,10 +67,11 @@ def compare(
 
 def plot(
     folder: Annotated[str, typer.Argument(metavar="DIR", help="A folder that --out wrote.")],
-    name: Annotated[str, typer.Argument(metavar="NAME", help="The plot to draw.")] = "convergence",
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="The plot to draw, by default convergence.")
+    ] = None,
     out: Annotated[
-        str | None,
-        typer.Option("--out", metavar="FILE", help="A .png, .svg or .pdf file. Without it, the plots are listed."),
+        str | None, out_option("FILE", "A .png, .svg or .pdf file. Without it, the plots are listed.")
     ] = None,
     against: Annotated[
         str, typer.Option("--against", metavar="rounds|seconds|floats", help="The x axis of a convergence plot.")
@@ -81,13 +83,15 @@ def plot(
         opfdist plot out map --out map.pdf
         opfdist plot out convergence --against floats --out traffic.svg
     """
+    if out is None and (name is not None or against != "rounds"):
+        raise InputError(f"To draw a plot, give --out FILE. `opfdist plot {folder}` lists the plots.")
     with working():
         from opfdist.results.summary import align
 
         saved = opfdist.load_result(folder)
         captions = saved.plots()
         if out is not None:
-            saved.plot(name, against=against, save=out)
+            saved.plot(name or "convergence", against=against, save=out)
     if out is None:
         print_text(align(list(captions.items())))
         tell("Give a name and --out FILE to draw one.")

@@ -6,15 +6,14 @@ import typer
 
 import opfdist
 from opfdist.api.layout import Layout
-from opfdist.cli.flags import CaseArgument, with_options
+from opfdist.cli.flags import CaseArgument, out_option, with_options
 from opfdist.cli.output import conclude, print_text, working
-from opfdist.errors import InputError
 
 
 @with_options(Layout, only=("regions", "partition"))
 def split(
     case: CaseArgument,
-    out: Annotated[str, typer.Option("--out", metavar="DIR", help="The folder for the manifest and the region files.")],
+    out: Annotated[str, out_option("DIR", "The folder for the manifest and the region files.")],
     keep_results: Annotated[
         bool,
         typer.Option("--keep-results", help="Have each region write its tables beside its file, and not send them."),
@@ -30,8 +29,6 @@ def split(
         opfdist split grids/three_feeders.toml --out parts
         opfdist split case118 --regions 4 --keep-results --out parts118
     """
-    if not out:
-        raise InputError("--out is empty. It needs DIR.")
     with working():
         from opfdist.results.summary import align
 

@@ -7,8 +7,8 @@ import typer
 import opfdist
 from opfdist.api.controls import Controls
 from opfdist.api.layout import Layout
-from opfdist.cli.flags import JsonOption, MethodOption, with_options
-from opfdist.cli.output import conclude, finish, print_json, print_text, tell, working
+from opfdist.cli.flags import JsonOption, MethodOption, out_option, with_options
+from opfdist.cli.output import conclude, finish, print_text, working
 from opfdist.methods.settings import Settings
 from opfdist.runtime.placement import Placement
 
@@ -70,9 +70,7 @@ def pq_region(
     ] = None,
     voltage: VoltageOption = None,
     points: Annotated[int, typer.Option("--points", metavar="N", help="The most points on the outline.")] = 40,
-    out: Annotated[
-        str | None, typer.Option("--out", metavar="DIR", help="Write pq_region.csv and pq_region.png here.")
-    ] = None,
+    out: Annotated[str | None, out_option("DIR", "Write pq_region.csv, pq_region.png and a report here.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Find the P and Q that a feeder can exchange at its interface.
@@ -81,22 +79,12 @@ def pq_region(
         opfdist pq-region grids/three_feeders.toml --feeder south --out out
     """
     with working():
-        from opfdist.results.folder import require_writable
         from opfdist.results.summary import figure_rows
 
-        if out is not None:
-            require_writable(out)
-        result = opfdist.feasible_region(case, feeder, voltage=voltage, points=points)
-        if out is not None:
-            result.save(out)
-        if out is not None and result.status == "optimal":
-            result.plot("pq_region", save=f"{out}/pq_region.png")
+        result = opfdist.feasible_region(case, feeder, voltage=voltage, points=points, out=out)
     if as_json:
-        print_json(result.to_dict() | {"points": result.pq_region[["p_mw", "q_mvar"]].to_numpy().tolist()})
-        if result.status != "optimal":
-            tell(f"{result.status}: {result.message}")
-    else:
-        _print(result, [_aligned(figure_rows(result.extras), 2)] if result.status == "optimal" else [])
+        finish(result, as_json, out, points=result.pq_region[["p_mw", "q_mvar"]].to_numpy())
+    _print(result, [_aligned(figure_rows(result.extras), 2)] if result.status == "optimal" else [])
     conclude([result.status], out)
 
 

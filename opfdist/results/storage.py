@@ -16,23 +16,12 @@ from opfdist.errors import InputError
 from opfdist.files.output import write_table
 from opfdist.results.columns import describe_columns, read_columns
 from opfdist.results.comparison import Comparison
-from opfdist.results.folder import (
-    COMPARISON,
-    RESULT,
-    Folder,
-    as_path,
-    read_manifest,
-    replacing,
-    require_writable,
-    write_manifest,
-)
+from opfdist.results.folder import COMPARISON, RESULT, Folder, as_path, read_manifest, replacing, write_manifest
 from opfdist.results.plain import to_plain
 from opfdist.results.result import FIGURES, Result
 
 if TYPE_CHECKING:
     from opfdist.methods.base import WarmStart
-
-__all__ = ["load_result", "read_result", "require_writable", "save_comparison", "save_result"]
 
 _STATE = "state.npz"
 

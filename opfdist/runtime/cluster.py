@@ -2,13 +2,14 @@
 
 import os
 import time
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import opfdist
-from opfdist.errors import InputError, import_extra, suggest
+from opfdist.errors import InputError, InputWarning, import_extra, suggest
 from opfdist.problem.separable import Part
 from opfdist.runtime.balance import share_out
 from opfdist.runtime.errors import LinkLost, WorkerError
@@ -98,6 +99,8 @@ class ClusterPool:
     def place(self, parts: Sequence[Part]) -> list[tuple[Link, list[int]]]:
         self._release()
         uncut = self._central and len(parts) == 1  # then the regions that are pinned do not exist
+        if uncut and self._pin:
+            warnings.warn("pin has no effect on central, which solves the whole problem.", InputWarning, stacklevel=1)
         pins = {} if uncut else _match_pins(self._pin, parts)
         workers = self._wait_for(set(pins.values()))
         if not workers:

@@ -103,3 +103,11 @@ def test_pandapowers_ids_units_and_signs():
     pp.create_load(net, stub, 20, index=99, **nets.limits(20, 30, 0))
     found = first_row(opfdist.solve(net, "central", model="dc"), "element", "id", "kind", "limit", "needed")
     assert found == pytest.approx(["load", 99, "min", 20, 0.1 * net.line.max_i_ka[line] * sqrt(3) * 110])
+
+
+def test_the_diagnosis_keeps_to_the_time_limit(tmp_path, monkeypatch):
+    grid, allowed = edited(tmp_path, "mpc.branch(7, RATE_A) = 30;"), []
+    monkeypatch.setattr("opfdist.api.diagnosis.relax", lambda model, weights, default, seconds: allowed.append(seconds))
+    assert opfdist.solve(grid, "central", model="dc", time_limit=40).status == "infeasible"
+    assert diagnose_opf(grid, to_network(grid), Layout(), deadline=-inf) is None
+    assert len(allowed) == 1 and allowed[0] < 40

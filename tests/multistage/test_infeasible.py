@@ -49,7 +49,8 @@ def test_a_ramp_that_fails_only_because_of_a_line(method):
     case = two_buses()
     case["branch"][0, 5] = 30
     ramps = pd.DataFrame({"gen": [2], "up": [10]})
-    result = opfdist.solve(case, method, model="dc", profile=profile([0.4, 0.4, 0.4, 0.9]), ramp=ramps, time_blocks=2)
+    blocks = {} if method == "central" else {"time_blocks": 2}
+    result = opfdist.solve(case, method, model="dc", profile=profile([0.4, 0.4, 0.4, 0.9]), ramp=ramps, **blocks)
     assert result.status == "infeasible"
     assert "period 3 (2026-01-12 03:00)" in result.message
     assert result.relaxed["excess"].sum() == pytest.approx(10, abs=1e-3)

@@ -1,6 +1,7 @@
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import opfdist
@@ -78,7 +79,7 @@ def test_an_unforeseen_error_keeps_the_finished_runs(monkeypatch, tmp_path):
 
 
 def test_a_callback_stops_only_its_own_run():
-    comparison = opfdist.compare("case9", callback=lambda row: row.iteration == 2)
+    comparison = opfdist.compare("case9", callback=lambda row: np.equal(row.iteration, 2))
     assert [result.iterations for result in comparison.values()] == [2, 2, 2]
 
 

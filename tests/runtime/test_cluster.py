@@ -44,7 +44,8 @@ def check_pins(solve, cluster, folder, monkeypatch):
     solve(cluster=cluster.address, pin={1: "b", "region 2": "b", "3": "a"}, customize=note_process, max_iter=1)
     built_by = [int((folder / f"region{region}").read_text()) for region in (1, 2, 3)]
     assert built_by == [cluster.workers[name].pid for name in "bba"]
-    assert solve("central", cluster=cluster.address, pin={3: "a"}).status == "optimal"
+    with pytest.warns(opfdist.InputWarning, match="pin has no effect"):
+        assert solve("central", cluster=cluster.address, pin={3: "a"}).status == "optimal"
     with pytest.raises(opfdist.InputError, match="no region '7'.*1, 2, 3"):
         solve(cluster=cluster.address, pin={7: "a"})
     with monkeypatch.context() as patch, pytest.raises(opfdist.InputError, match="named 'c'. The workers are a, b"):

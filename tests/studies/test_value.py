@@ -177,5 +177,5 @@ def test_the_commands_take_a_study(tmp_path, capfd):
     assert "uncoordinated" in run("coordination", study)
     outline = json.loads(run("pq-region", study, "--points", 12, "--json", "--out", tmp_path / "pq"))
     assert 1 < outline["p_max_mw"] - outline["p_min_mw"] < 1.3  # the plant, and the losses that it changes
-    assert (tmp_path / "pq/pq_region.png").exists()
+    assert "pq_region.png" in json.loads((tmp_path / "pq/result.json").read_text())["files"]
     assert opfdist.load_result(tmp_path / "pq").pq_region["p_mw"].tolist() == [p for p, _ in outline["points"]]

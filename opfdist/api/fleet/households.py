@@ -11,6 +11,7 @@ from opfdist.api.fleet.options import FLEET_METHODS, UNUSED_SETTINGS, FleetOptio
 from opfdist.api.fleet.record import Record
 from opfdist.api.fleet.scenario import read_scenario
 from opfdist.api.fleet.step import FleetStep
+from opfdist.api.unused import unused_options, warn_unused
 from opfdist.errors import InputError
 from opfdist.methods.base import WarmStart
 from opfdist.methods.settings import Settings
@@ -34,6 +35,7 @@ def households(net: Any = None, method: str = "aladin", **options: Any) -> Resul
     for name in UNUSED_SETTINGS:
         if getattr(settings, name) != getattr(Settings(), name):
             raise InputError(f"{name} has no effect on households, whose problems are QPs with methods of their own.")
+    warn_unused(unused_options(method, options, is_fleet=True), [method])
     request, clock = Request(method, settings, placement, controls, record(*groups)), Clock()
     start = as_result(controls.warm_start)
     with open_loop(request) as build_agents:

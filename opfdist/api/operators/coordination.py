@@ -15,6 +15,7 @@ from opfdist.api.controls import Controls
 from opfdist.api.layout import Layout
 from opfdist.api.operators.alone import best_effort, require_study, solve_model
 from opfdist.api.opf import solve
+from opfdist.api.unused import IPOPT, unused_options, warn_unused
 from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
 from opfdist.grid.grid import Grid
@@ -32,9 +33,10 @@ from opfdist.grid.study.alone import (
 )
 from opfdist.methods.settings import Settings
 from opfdist.models.region import build_opf
-from opfdist.options import distribute, require_positive
+from opfdist.options import distribute, record, require_positive
 from opfdist.partition.assign import assign_regions
 from opfdist.results.check import violations, worst_violation
+from opfdist.results.plain import to_plain
 from opfdist.results.result import Result
 from opfdist.results.stack import column_of
 from opfdist.results.state import State
@@ -72,7 +74,11 @@ def coordination_value(
     grid = load(case)
     require_study(grid)
     _check_price(price, grid.operators[1:])
-    result = solve(grid, method, **options | {"out": None})
+    if voltage is not None and layout.model == "dc":
+        warn_unused({"voltage": ""}, ["the DC model"])
+    only_alone = {name: options[name] for name in unused_options(method, options) if name in IPOPT}
+    result = solve(grid, method, **options | dict.fromkeys([*only_alone, "out"]))
+    result.options |= only_alone | record(controls) | {"price": to_plain(price), "voltage": voltage}
     if result.status == "optimal":
         result = _compared(result, grid, settings, price, voltage)
     if controls.out is not None:

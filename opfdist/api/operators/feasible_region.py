@@ -25,6 +25,7 @@ from opfdist.methods.settings import Settings
 from opfdist.models.region import build_opf
 from opfdist.options import require_positive
 from opfdist.results.check import worst_violation
+from opfdist.results.folder import Folder, require_writable
 from opfdist.results.result import Result
 from opfdist.results.stack import column_of, stack
 from opfdist.results.state import State
@@ -63,7 +64,9 @@ class _Explorer:
         return None if state is None else _Point(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state)
 
 
-def feasible_region(case: Any, feeder: str | None = None, *, voltage: float | None = None, points: int = 40) -> Result:
+def feasible_region(
+    case: Any, feeder: str | None = None, *, voltage: float | None = None, points: int = 40, out: Folder | None = None
+) -> Result:
     """Return the outline of the P and Q that a study's feeder can import, as the table `pq_region` of a Result.
 
     They are metered at the transmission bus, which is held at `voltage` in per unit: by default the middle of its
@@ -73,6 +76,8 @@ def feasible_region(case: Any, feeder: str | None = None, *, voltage: float | No
     require_positive("points", points, whole=True)
     if points < _DIRECTIONS:
         raise InputError(f"points must be {_DIRECTIONS} or more, not {points}.")
+    if out is not None:
+        require_writable(out)
     clock, grid = Clock(), load(case)
     feeder = _chosen(grid, feeder)
     clock.lap("read")
@@ -88,7 +93,7 @@ def feasible_region(case: Any, feeder: str | None = None, *, voltage: float | No
     clock.lap("solve")
     table = _table(network, outline, len(links))
     found = f"{len(outline)} points outline" if len(outline) > 1 else "Nothing is flexible, so one point is"
-    return Result(
+    result = Result(
         status="optimal" if outline else "infeasible",
         message=f"{found} what {feeder} can import at {vm[0]:g} pu."
         if outline
@@ -108,6 +113,9 @@ def feasible_region(case: Any, feeder: str | None = None, *, voltage: float | No
         options={"feeder": feeder, "voltage": voltage, "points": points},
         tables={"pq_region": table},
     )
+    if out is not None:
+        result.save(out)
+    return result
 
 
 def _chosen(grid: Grid, feeder: str | None) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,9 @@ _GAP = 1e-6  # per unit; a smaller gap is left to the solver and its tolerance
 _DEFINITIONS = (*CARRIED_BY.values(), "qg_step", "storage_split", "storage_share", "p_charge", "p_discharge")
 
 
-def period_obstacle(case: TimedCase) -> Diagnosis | None:
+def period_obstacle(case: TimedCase, deadline: float) -> Diagnosis | None:
     """Look for infeasibility before any round is run. None proves nothing."""
-    return _out_of_reach(case) or _final_charge(case) or _steep_load(case)
+    return _out_of_reach(case) or _final_charge(case) or _steep_load(case, deadline)
 
 
 def _out_of_reach(case: TimedCase) -> Diagnosis | None:
@@ -68,7 +69,7 @@ def _final_charge(case: TimedCase) -> Diagnosis | None:
     return None
 
 
-def _steep_load(case: TimedCase) -> Diagnosis | None:
+def _steep_load(case: TimedCase, deadline: float) -> Diagnosis | None:
     """Where power is lost, a change in the losses might bridge the gap, so an elastic solve of the swing decides."""
     swings = steep_swings(case.schedule, _GAP)
     if swings and case.model == "dc" and not case.network.dclines.loss_share.any():
@@ -81,7 +82,7 @@ def _steep_load(case: TimedCase) -> Diagnosis | None:
         stretch = case.between(swing.start, swing.end + 1)
         unknown, no_storage = np.full(len(case.network.gens), np.nan), stretch.schedule.storage.take(np.empty(0, int))
         freed = stretch.schedule.starting_from(unknown, unknown, np.empty(0)) if swing.start else stretch.schedule
-        if found := diagnose_periods(replace(stretch, schedule=replace(freed, storage=no_storage)), None):
+        if found := diagnose_periods(replace(stretch, schedule=replace(freed, storage=no_storage)), None, deadline):
             return Diagnosis(_swing_in_words(case, swing), found.tables)
     return None
 
@@ -94,18 +95,12 @@ def _swing_in_words(case: TimedCase, swing: Swing) -> str:
     )
 
 
-def diagnose_periods(case: TimedCase, customize: Customize | None) -> Diagnosis | None:
+def diagnose_periods(case: TimedCase, customize: Customize | None, deadline: float) -> Diagnosis | None:
     """Name the limits that have to give, and when. None if the periods are feasible, or the elastic solve fails."""
-
-    def build() -> Any:
-        model = build_periods(case.network, case.schedule, case.model)
-        if customize is not None:
-            customize(model)
-        return model
-
+    build = partial(build_periods, case.network, case.schedule, case.model)
     weights, default = slack_weights(case.network)
     own = {"pg_step": weights["pg"] / 3, "energy": weights["pg"] / 3} | dict.fromkeys(_DEFINITIONS, np.inf)
-    elastic = relax_opf(build, weights | own, default)
+    elastic = relax_opf(build, customize, weights | own, default, deadline)
     if elastic is None or not elastic.relaxations:
         return None
     by_period: dict[int, list[Relaxation]] = {}

@@ -55,9 +55,9 @@ class MultiStage(Formulation):
     def warm_start(self, result: Result) -> WarmStart:
         return staged_warm_start(self.timed.network, self.decomposition.cut, self.parts, len(self.problem.rhs), result)
 
-    def obstacle(self) -> Diagnosis | None:
+    def obstacle(self, deadline: float) -> Diagnosis | None:
         # A customised model may hold sources that the grid's tables do not show.
-        return None if self.customize else period_obstacle(self.timed)
+        return None if self.customize else period_obstacle(self.timed, deadline)
 
-    def diagnose(self) -> Diagnosis | None:
-        return diagnose_periods(self.timed, self.customize)
+    def diagnose(self, deadline: float) -> Diagnosis | None:
+        return diagnose_periods(self.timed, self.customize, deadline)

@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from opfdist.errors import InputError
+from opfdist.errors import InputError, InputWarning
 from opfdist.files.atomic import write_bytes
 from opfdist.options import require_choice
 from opfdist.results.comparison import Comparison
@@ -59,6 +59,8 @@ def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike
         name = next(iter(plots))  # the default, for a result that has no rounds
     require_choice("plot", name, plots)
     require_choice("x axis", against, convergence.AGAINST)
+    if against != "rounds" and not plots[name].follows_rounds:
+        warnings.warn(f"against has no effect on the plot {name}.", InputWarning, stacklevel=3)
     kind = None if save is None else Path(save).suffix.lower().removeprefix(".")
     if kind is not None and kind not in FORMATS:
         raise InputError(f"{save}: a plot is saved as .png, .svg or .pdf.")

@@ -21,12 +21,13 @@ from opfdist.results.summary import readable
 # The plots and the binding limits stand for these.
 _PLOTTED_TABLES = ("bus", "gen", "branch", "internal_bus", "history")
 _DIAGNOSIS = ("capacity", "relaxed")
+_MAIN_PLOTS = ("convergence", "pq_region")
 _OPEN_ROWS = 15  # a longer table starts folded
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def write_figures(subject: Result | Comparison, folder: Path) -> None:
-    """Write report.html and, if there is a history, convergence.png."""
+    """Write report.html, and convergence.png or pq_region.png."""
     plots = available(subject)
     result = subject.featured if isinstance(subject, Comparison) else subject
     shown = f" ({result.method})" if isinstance(subject, Comparison) else ""
@@ -38,7 +39,7 @@ def write_figures(subject: Result | Comparison, folder: Path) -> None:
     sections = {
         "What is short": _tables(diagnosis),
         "Convergence": _convergence(subject, plots["convergence"], folder) if "convergence" in plots else "",
-        point + shown: "".join(_figure(plot, name) for name, plot in point_plots.items()),
+        point + shown: "".join(_figure(plot, name, folder) for name, plot in point_plots.items()),
         "Binding limits" + shown: _binding(result) if has_point and "bus" in result.tables else "",
         "Tables" + shown: _tables(others) if has_point else "",
         "Options" + shown: _options(result),
@@ -63,20 +64,20 @@ def _convergence(subject: Result | Comparison, plot: Plot, folder: Path) -> str:
     has_steps = any("step" in run.history and run.history["step"].nunique() > 1 for run in runs(subject))
     strokes = " Each stroke is one step of the receding horizon." if has_steps else ""
     figures = [
-        _figure(plot, "convergence", against, f"{residual} and cost error against {words}.{strokes}", folder)
+        _figure(plot, "convergence", folder, against, f"{residual} and cost error against {words}.{strokes}")
         for against, words in axes.items()
     ]
     return "".join(figures) if runs(subject) else tag("p", "No round was run.")
 
 
-def _figure(plot: Plot, name: str, against: str = "rounds", caption: str = "", folder: Path | None = None) -> str:
-    """Return a plot as an embedded image. The one against rounds also goes into `folder` as a PNG file."""
+def _figure(plot: Plot, name: str, folder: Path, against: str = "rounds", caption: str = "") -> str:
+    """Return a plot as an embedded image. The main one also goes into `folder` as a PNG file."""
     try:
         figure = new_figure(plot, name, against)
         figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
         figure.set_layout_engine(None)  # or each saving would draw the figure twice
         image = base64.b64encode(render(figure, "svg")).decode()
-        if folder is not None and against == "rounds":
+        if name in _MAIN_PLOTS and against == "rounds":
             write_bytes(folder / f"{name}.png", render(figure, "png"))
     except (ValueError, ArithmeticError, LookupError) as error:  # the point of a diverged run must not lose its tables
         warnings.warn(f"The plot {name} could not be drawn ({error}).", RuntimeWarning, stacklevel=1)
