@@ -3,6 +3,10 @@
 import re
 from collections.abc import Callable, Iterable
 
+# No quantity of a grid lies beyond these. Within them an index is exact as a float, and no product of a few overflows.
+LARGEST = 1e15
+SMALLEST = 1e-15
+
 _PLAIN = re.compile(r"[-+]?(?:(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:e[-+]?[0-9]++)?|inf|infinity)", re.IGNORECASE)
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[, '][0-9]{3})++(?:\.[0-9]*+)?"),

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError, InputWarning, suggest
-from opfdist.files.numbers import find_decimal_mark, parse_number
+from opfdist.files.numbers import LARGEST, find_decimal_mark, parse_number
 from opfdist.files.output import unescape
 from opfdist.files.text import read_text
 from opfdist.files.times import TimeError, parse_times, step_hours
@@ -96,9 +96,9 @@ class Table:
     def integers(self, column: str, default: int | None = None) -> np.ndarray:
         """Return a column's whole numbers, which may be written as 7 or 7.0."""
         values = self.numbers(column, default)
-        if (wrong := np.flatnonzero((values != np.floor(values)) | (np.abs(values) >= 2**53))).size:
+        if (wrong := np.flatnonzero(values != np.floor(values))).size:
             row = int(wrong[0])
-            raise self._cell_error(row, column, self.texts(column, "")[row], "is not a whole number of up to 15 digits")
+            raise self._cell_error(row, column, self.texts(column, "")[row], "is not a whole number")
         return values.astype(np.int64)
 
     def times(self, column: str = "time") -> pd.DatetimeIndex:
@@ -137,6 +137,8 @@ class Table:
         value = parse_number(text, lambda: self._decimal_mark)
         if finite and isinf(value):
             raise ValueError("is not a finite number")
+        if finite and abs(value) > LARGEST:
+            raise ValueError(f"is too large; the limit is {LARGEST:g}")
         return value
 
     @cached_property

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from opfdist.grid.grid import Grid
 
 _CAPABILITY = ("pc1_mw", "pc2_mw", "qc1_min_mvar", "qc1_max_mvar", "qc2_min_mvar", "qc2_max_mvar")
+# Files write 1e9 or the like for "no limit". Kept as a bound, it would put the start, and with it the scale of the
+# cost, so far out that a solve stops short of the optimum. A limit must pass both of these to count as none.
+_VAST_MW, _VAST_PU = 1e6, 1e4
 
 
 def to_network(grid: "Grid") -> Network:
@@ -27,6 +30,9 @@ def to_network(grid: "Grid") -> Network:
         found |= {name: live.get_indexer(found[name]) for name in bus_columns} | {"id": table.index.to_numpy()}
         keep = np.logical_and.reduce([found["in_service"].astype(bool), *(found[name] >= 0 for name in bus_columns)])
         return {name: values[keep] for name, values in found.items()}
+
+    def limit(upper_mw: Array) -> Array:
+        return np.where(upper_mw >= max(_VAST_MW, _VAST_PU * base), np.inf, upper_mw) / base
 
     bus, load, gen = columns(grid.bus), columns(grid.load, "bus"), columns(grid.gen, "bus")
     branch, dc = columns(grid.branch, "from_bus", "to_bus"), columns(grid.dcline, "from_bus", "to_bus")
@@ -46,10 +52,10 @@ def to_network(grid: "Grid") -> Network:
         Gens(
             id=gen["id"],
             bus=gen["bus"],
-            p_min=gen["p_min_mw"] / base,
-            p_max=gen["p_max_mw"] / base,
-            q_min=gen["q_min_mvar"] / base,
-            q_max=gen["q_max_mvar"] / base,
+            p_min=-limit(-gen["p_min_mw"]),
+            p_max=limit(gen["p_max_mw"]),
+            q_min=-limit(-gen["q_min_mvar"]),
+            q_max=limit(gen["q_max_mvar"]),
             cost_p=gen["cost_p"],
             cost_q=gen["cost_q"],
             q_per_p=gen["q_per_p"],
@@ -65,8 +71,8 @@ def to_network(grid: "Grid") -> Network:
             shunt_to=branch["g_to_pu"] + 1j * branch["b_to_pu"],
             tap=branch["tap"],
             shift=np.radians(branch["shift_degree"]),
-            rate_from=branch["rate_from_mva"] / base,
-            rate_to=branch["rate_to_mva"] / base,
+            rate_from=limit(branch["rate_from_mva"]),
+            rate_to=limit(branch["rate_to_mva"]),
             limits_current=branch["limits_current"].astype(bool),
             angle_min=np.radians(branch["angle_min_degree"]),
             angle_max=np.radians(branch["angle_max_degree"]),
@@ -75,14 +81,14 @@ def to_network(grid: "Grid") -> Network:
             id=dc["id"],
             from_bus=dc["from_bus"],
             to_bus=dc["to_bus"],
-            p_min=dc["p_min_mw"] / base,
-            p_max=dc["p_max_mw"] / base,
+            p_min=-limit(-dc["p_min_mw"]),
+            p_max=limit(dc["p_max_mw"]),
             loss=dc["loss_mw"] / base,
             loss_share=dc["loss_share"],
-            q_from_min=dc["q_from_min_mvar"] / base,
-            q_from_max=dc["q_from_max_mvar"] / base,
-            q_to_min=dc["q_to_min_mvar"] / base,
-            q_to_max=dc["q_to_max_mvar"] / base,
+            q_from_min=-limit(-dc["q_from_min_mvar"]),
+            q_from_max=limit(dc["q_from_max_mvar"]),
+            q_to_min=-limit(-dc["q_to_min_mvar"]),
+            q_to_max=limit(dc["q_to_max_mvar"]),
             cost_p=dc["cost_p"],
         ),
     )

@@ -1,13 +1,14 @@
 """Find everything in a Grid that no model can be built from."""
 
 from itertools import pairwise
-from math import inf, isfinite
+from math import inf, isfinite, log10
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from opfdist.files.numbers import LARGEST, SMALLEST
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.faults import Faults
 from opfdist.grid.grid import COLUMNS, Grid
@@ -25,7 +26,10 @@ _RANGES = {
 }
 _POSITIVE = {"vm_max_pu", "tap", "rate_from_mva", "rate_to_mva", "charge_efficiency", "discharge_efficiency"}
 _NOT_NEGATIVE = {"ramp_mw_per_h", "self_discharge_per_h"}
-_AT_MOST_ONE = {"charge_efficiency", "discharge_efficiency", "self_discharge_per_h"}
+# A lower voltage limit above 2 pu was meant in percent or in kV.
+_AT_MOST = {"charge_efficiency": 1, "discharge_efficiency": 1, "self_discharge_per_h": 1, "vm_min_pu": 2}
+# Files write any vast number for "no limit". These look like limits, but the models compute with them.
+_NOT_BOUNDS = ("e_", "qc")
 _MAY_BE_NAN = {"q_per_p", "e_initial_mwh", "e_final_mwh"}
 _LINKS = {"bus": "bus", "from_bus": "bus", "to_bus": "bus", "gen": "gen"}
 
@@ -39,8 +43,9 @@ def validate(grid: Grid, source: str | None = None) -> None:
 
 def find_faults(grid: Grid, faults: Faults) -> None:
     """Record the grid's faults. The values of an element that takes no part may be anything."""
-    if not (isinstance(grid.base_mva, Real) and 0 < grid.base_mva < inf):
-        faults.add(f"the base power is {grid.base_mva} MVA, but must be above 0 and finite")
+    has_base = isinstance(grid.base_mva, Real) and SMALLEST <= grid.base_mva <= LARGEST
+    if not has_base:
+        faults.add(f"the base power is {grid.base_mva} MVA, but must be above 0, from {SMALLEST:g} to {LARGEST:g}")
     if layout := [fault for table in COLUMNS for fault in _layout_faults(table, getattr(grid, table))]:
         for fault in layout:
             faults.add(fault)
@@ -51,7 +56,7 @@ def find_faults(grid: Grid, faults: Faults) -> None:
     for check in checks.values():
         check.ids_and_links()
         check.numbers()
-        check.costs()
+        check.costs(grid.base_mva if has_base else 1.0)
     _check_branches(checks["branch"])
     _check_generators(checks["gen"])
     _check_storage(checks["storage"])
@@ -118,25 +123,31 @@ class _TableCheck:
             no_limit = -inf if "_min_" in column else inf if "_max_" in column else default
             allowed = np.isfinite(values) | (values == no_limit) | (np.isnan(values) & (column in _MAY_BE_NAN))
             self.refuse(~allowed, f"{opening} a finite number" + f" or {no_limit}" * (abs(no_limit) == inf), values)
+            is_open = (np.copysign(inf, values) == no_limit) & (not column.startswith(_NOT_BOUNDS))
+            is_vast = np.isfinite(values) & (np.abs(values) > LARGEST) & ~is_open
+            self.refuse(is_vast, f"{opening} within ±{LARGEST:g}", values)
+            allowed &= ~is_vast
             if column in _POSITIVE:
                 self.refuse(allowed & (values <= 0), f"{opening} above 0", values)
+                self.refuse((values > 0) & (values < SMALLEST), f"{opening} at least {SMALLEST:g}", values)
             if column in _NOT_NEGATIVE:
                 self.refuse(allowed & (values < 0), f"{opening} 0 or more", values)
-            if column in _AT_MOST_ONE:
-                self.refuse(allowed & (values > 1), f"{opening} at most 1", values)
+            if column in _AT_MOST:
+                self.refuse(allowed & (values > _AT_MOST[column]), f"{opening} at most {_AT_MOST[column]}", values)
         for low, high in _RANGES.get(self._table, ()):
             self.refuse(self[low] > self[high], f"{low} ({{}}) is above {high} ({{}})", self[low], self[high])
 
-    def costs(self) -> None:
+    def costs(self, base_mva: float) -> None:
         for column in ("cost_p", "cost_q"):
             if column in COLUMNS[self._table]:
-                causes = np.array([_cost_fault(cost) for cost in self[column]], dtype=object)
+                causes = np.array([_cost_fault(cost, base_mva) for cost in self[column]], dtype=object)
                 self.refuse(causes != "", f"{column} {{}}", causes)
 
 
 def _check_branches(branch: _TableCheck) -> None:
     r, x = branch["r_pu"], branch["x_pu"]
-    is_short = (r == 0) & (x == 0) | (r == -branch["r_asym_pu"]) & (x == -branch["x_asym_pu"])
+    with np.errstate(all="ignore"):  # what is not finite has its own fault
+        is_short = np.fmin(np.hypot(r, x), np.hypot(r + branch["r_asym_pu"], x + branch["x_asym_pu"])) < SMALLEST
     branch.refuse(is_short, "r and x are both 0; give it a small reactance, or merge its buses")
     low, high = branch["angle_min_degree"], branch["angle_max_degree"]
     beyond = np.isfinite(low) & (low >= 360) | np.isfinite(high) & (high <= -360)
@@ -161,17 +172,27 @@ def _check_storage(storage: _TableCheck) -> None:
     storage.refuse(pd.Index(storage["gen"]).duplicated(), "gen {} has storage in an earlier row", storage["gen"])
 
 
-def _cost_fault(cost: Any) -> str:
+def _cost_fault(cost: Any, base_mva: float) -> str:
     try:
         if cost is None:
             return ""
         if isinstance(cost, Polynomial):
-            return "" if all(map(isfinite, cost.coefficients)) else "has a coefficient that is not a finite number"
+            return _polynomial_fault(cost, base_mva)
         if isinstance(cost, PiecewiseLinear):
             return _piecewise_fault(cost)
     except (TypeError, ValueError):
         return "holds something other than numbers"
     return f"is a {type(cost).__name__}, but must be a Polynomial, a PiecewiseLinear or None"
+
+
+def _polynomial_fault(cost: Polynomial, base_mva: float) -> str:
+    if not all(map(isfinite, cost.coefficients)):
+        return "has a coefficient that is not a finite number"
+    if max(map(abs, cost.coefficients), default=0) > LARGEST:
+        return f"has a coefficient beyond ±{LARGEST:g}"
+    if (degree := len(cost.coefficients) - 1) * log10(max(base_mva, 1)) > 100:
+        return f"has the degree {degree}, at which it overflows in per unit"
+    return ""
 
 
 def _piecewise_fault(cost: PiecewiseLinear) -> str:
@@ -182,6 +203,8 @@ def _piecewise_fault(cost: PiecewiseLinear) -> str:
     if any(left >= right for (left, _), (right, _) in pairwise(cost.points)):
         return "has points that are not in rising order of power"
     slopes = [slope for slope, _ in cost.segments()]
+    if max(map(abs, slopes)) > LARGEST or max(abs(value) for point in cost.points for value in point) > LARGEST:
+        return f"has a point or a slope beyond ±{LARGEST:g}"
     allowed_fall = CONVEXITY_TOLERANCE * max(map(abs, slopes))
     for (before, after), (power, _) in zip(pairwise(slopes), cost.points[1:], strict=False):
         if after < before - allowed_fall:

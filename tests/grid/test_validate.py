@@ -4,9 +4,12 @@ from dataclasses import replace
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 
+import opfdist
 from opfdist.errors import InputError
+from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.islands import find_islands
 from opfdist.grid.load import load
@@ -30,6 +33,13 @@ def grid():
         ("gen", "ramp_mw_per_h", -1.0, "must be 0 or more"),
         ("branch", "tap", 0.0, "tap is 0, but must be above 0"),
         ("branch", "x_pu", np.inf, "x_pu is inf"),
+        ("load", "p_mw", 1e308, "p_mw is 1e.308, but must be within"),
+        ("gen", "p_min_mw", 1e308, "p_min_mw is 1e.308, but must be within"),
+        ("gen", "cost_p", Polynomial((0, 1e308)), "coefficient beyond"),
+        ("gen", "cost_p", Polynomial((1,) * 200), "degree 199"),
+        ("gen", "cost_p", PiecewiseLinear(((0, 0), (1e-300, 1))), "slope beyond"),
+        ("branch", "tap", 1e-300, "must be at least"),
+        ("bus", "vm_min_pu", 94.0, "vm_min_pu is 94, but must be at most 2"),
         ("load", "bus", 77, "bus 77 is not in the bus table"),
         ("bus", "in_service", False, "no bus is in service"),
     ],
@@ -38,6 +48,22 @@ def test_a_bad_edit_is_named(grid, table, column, value, message):
     getattr(grid, table)[column] = value
     with pytest.raises(InputError, match=message):
         load(grid)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("options", [{}, {"profile": pd.DataFrame({"time": ["0:00", "1:00"], "load": [1, 0.9]})}])
+def test_a_vast_limit_is_none(grid, options):
+    costs = []
+    for limit in (np.inf, 1e9, 1e308):
+        grid.gen.loc[1, ["p_max_mw", "q_min_mvar"]] = limit, -limit
+        costs.append(opfdist.solve(grid, "central", **options).objective)
+    assert costs == pytest.approx([costs[0]] * 3, rel=1e-8)
+
+
+def test_a_vanishing_impedance_and_a_vast_base_are_refused(grid):
+    grid.branch.loc[1, ["r_pu", "x_pu"]] = 1e-320
+    with pytest.raises(InputError, match="(?s)base power is 1e.300.*branch row 1: r and x are both 0"):
+        load(replace(grid, base_mva=1e300))
 
 
 def test_missing_columns_and_storage_are_checked(grid):

@@ -188,7 +188,7 @@ def outcome(path):
     return "read"
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:.*Windows-1252")
 def test_mutated_files_are_read_or_refused(tmp_path):
     rng = random.Random(0)
     workbook = save_excel(nets.ring(), tmp_path / "sound.xlsx").read_bytes()

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from opfdist.files.numbers import LARGEST
 from opfdist.grid.costs import Cost, PiecewiseLinear, Polynomial
 from opfdist.grid.pandapower.report import Report
 from opfdist.grid.pandapower.schema import POLYNOMIAL_TERMS
-from opfdist.grid.pandapower.tables import LARGEST, Tables
+from opfdist.grid.pandapower.tables import Tables
+from opfdist.grid.validate import CONVEXITY_TOLERANCE
 
 # Each cost in its element's own sign, by table, index and "p" or "q".
 Costs = dict[tuple[str, int, str], Cost]
 
 _LONGEST_POINTS_TEXT = 100_000
-_SLOPE_TOLERANCE = 1e-4
 
 
 def read_costs(tables: Tables, report: Report) -> Costs:
@@ -58,7 +59,7 @@ def _piecewise(points: Any) -> PiecewiseLinear:
     start, end, slope = segments.T
     if (end <= start).any() or not np.allclose(start[1:], end[:-1], rtol=1e-12, atol=0):
         raise ValueError("each segment of points must rise from where the one before it ends")
-    if (np.diff(slope) < -_SLOPE_TOLERANCE * np.abs(slope).max()).any():
+    if (np.diff(slope) < -CONVEXITY_TOLERANCE * np.abs(slope).max()).any():
         raise ValueError("the slopes of points fall, and only convex costs are modelled")
     cost = start[0] * slope[0] + np.r_[0.0, np.cumsum((end - start) * slope)]
     return PiecewiseLinear(tuple(zip(np.r_[start[0], end].tolist(), cost.tolist(), strict=True)))

@@ -10,13 +10,11 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError
+from opfdist.files.numbers import LARGEST, SMALLEST
 from opfdist.grid.faults import listed
 from opfdist.grid.pandapower.report import Report
 from opfdist.grid.pandapower.schema import NOT_MODELLED, SCHEMA, SWITCHED, Column, bus_columns
 
-# Within these magnitudes an index is exact as a float, and no product of a few columns overflows.
-LARGEST = 1e15
-SMALLEST = 1e-15
 _FLAGS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 _NO_VALUE = ("", "nan", "none")
 # What a cell that cannot be read holds from then on. It matters only in rows that are out of service.

@@ -16,7 +16,8 @@ def to_schedule(
     """A customised model may have other bounds than the tables show, so then no ramp is judged unable to bind."""
     base, hours, gens = network.base_mva, profile.hours, network.gens
     at = grid.gen.index.get_indexer(gens.id)
-    p_min, p_max = profile.p_min[:, at] / base, profile.p_max[:, at] / base
+    p_min = _limits(profile.p_min[:, at], grid.gen["p_min_mw"].to_numpy()[at], gens.p_min, base)
+    p_max = _limits(profile.p_max[:, at], grid.gen["p_max_mw"].to_numpy()[at], gens.p_max, base)
     up, down = limits.up_mw_per_h[at] * hours / base, limits.down_mw_per_h[at] * hours / base
     p_initial, q_initial = limits.initial_mw[at] / base, limits.initial_mvar[at] / base
     price, fee = profile.price[:, at], profile.fee[:, at]
@@ -41,6 +42,11 @@ def to_schedule(
         ramps=Ramps(gens.id, up, down, weight, p_initial, q_initial, links_p, links_q),
         storage=storage,
     )
+
+
+def _limits(by_period_mw: Array, own_mw: Array, own: Array, base: float) -> Array:
+    """A limit that the profile leaves alone is the network's, in which a vast one is none."""
+    return np.where((by_period_mw == own_mw).all(axis=0), own, by_period_mw / base)
 
 
 def _range(lower: Array, upper: Array, initial: Array) -> Array:

@@ -134,7 +134,10 @@ def _classify(table: Table, grid: Grid) -> dict[tuple[Element, str], str]:
             element = names.find(name)
         except ValueError as cause:
             examples = " or ".join(labels(grid, grid.load[:1]) + labels(grid, grid.gen[:1]))
-            known = f"The known columns are time, load, price, and those of one element, such as {examples}"
+            known = (
+                "The known columns are time, load (a multiplier), price, and those of one element, "
+                f"such as {examples}, which are multipliers unless they end in _mw or _mvar"
+            )
             hint = suggest(column[:60], ("load", "price", *_GROUPS))
             said = f"is not known.{hint}" if hint and not any(map(str.isdigit, column)) else cause
             raise table.error(None, f"the column {column[:60]!r} {said} {known}") from None

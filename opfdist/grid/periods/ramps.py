@@ -11,12 +11,13 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.files.numbers import parse_number
+from opfdist.files.numbers import LARGEST, parse_number
 from opfdist.files.table import Table, read_table
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.names import REMARK, Names
 
 _FORMS = "a share of Pmax an hour (10%), a number of MW an hour, none, or a CSV file by generator"
+_NEGATIVE = "is negative; a limit is a size, in either direction"
 _NUMBER = re.compile(r"[-+]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
 _GEN = ("gen", "generator", "unit")
 _UP = ("up_mw_per_h", "up", "up_mw", "ramp_up", "ramp_up_mw", "ramp_up_mw_per_h", "ramp", "ramp_mw_per_h")
@@ -42,9 +43,8 @@ def read_ramps(ramp: Any, grid: Grid) -> RampLimits:
     if ramp is None:
         return limits
     if isinstance(ramp, pd.DataFrame | os.PathLike) or isinstance(ramp, str) and os.path.isfile(ramp):
-        _fill(
-            limits, read_table(ramp, [_GEN], [_UP, _DOWN, _P_INITIAL, _Q_INITIAL, REMARK], name="The ramp table"), grid
-        )
+        table = read_table(ramp, [_GEN], [_UP, _DOWN, _P_INITIAL, _Q_INITIAL, REMARK], name="The ramp table")
+        _fill(limits, table, grid)
         return limits
     value, is_share = _blanket(ramp)
     p_max = grid.gen["p_max_mw"].to_numpy(float)
@@ -81,7 +81,9 @@ def _limit(text: str) -> tuple[float, bool]:
     number = text.removesuffix("/h").removesuffix("%").removesuffix("mw").strip()
     value = parse_number(number, lambda: None if "," in number else ".")
     if value < 0:
-        raise ValueError("is negative; a limit is a size, in either direction")
+        raise ValueError(_NEGATIVE)
+    if value > LARGEST:
+        return np.inf, False
     return (value / 100, True) if "%" in text else (value, False)
 
 
@@ -109,9 +111,8 @@ def _limits(table: Table, column: str, rating: Array) -> Array:
     if not any("%" in text or text.lower() == "none" for text in texts):
         values = table.numbers(column, np.nan, finite=False)
         if (wrong := np.flatnonzero(values < 0)).size:
-            cause = "is negative; a limit is a size, in either direction"
-            raise table.error(int(wrong[0]), f"{column} {values[wrong[0]]:g} {cause}")
-        return values
+            raise table.error(int(wrong[0]), f"{column} {values[wrong[0]]:g} {_NEGATIVE}")
+        return np.where(values > LARGEST, np.inf, values)
     values = np.full(len(texts), np.nan)
     for row, text in enumerate(texts):
         try:

@@ -103,8 +103,8 @@ def _power(table: Table, column: str) -> Array:
 
 def _share(table: Table, column: str, default: float, refused: float) -> Array:
     values = _within(table, column, default, 0, 1, "; write 95 % as 0.95")
-    if (values == refused).any():
-        raise table.error(int(np.argmax(values == refused)), f"{column} is {refused:g}, so all energy would be lost")
+    if (loses_all := np.isclose(values, refused, rtol=0)).any():
+        raise table.error(int(np.argmax(loses_all)), f"{column} is {refused:g}, so all energy would be lost")
     return values
 
 

@@ -1,6 +1,5 @@
 """Checks the keys and values of a study's entries, whether they come from Python or from a TOML file."""
 
-import math
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import MISSING, dataclass, field, fields
@@ -10,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from opfdist.errors import InputError, suggest
+from opfdist.files.numbers import LARGEST, SMALLEST
 
 Entry = TypeVar("Entry")
 
@@ -27,13 +27,13 @@ def is_whole(value: Any) -> bool:
 
 
 def _is_number(value: Any) -> bool:
-    return is_whole(value) or isinstance(value, Real) and not isinstance(value, Integral) and math.isfinite(value)
+    return isinstance(value, Real) and not isinstance(value, bool) and bool(abs(value) <= LARGEST)
 
 
 NUMBER = Rule("a number", _is_number)
-POSITIVE = Rule("a number above 0", lambda value: _is_number(value) and value > 0)
+POSITIVE = Rule("a number above 0", lambda value: _is_number(value) and value >= SMALLEST)
 NOT_NEGATIVE = Rule("a number of 0 or more", lambda value: _is_number(value) and value >= 0)
-SHARE = Rule("a number above 0 and at most 1", lambda value: _is_number(value) and 0 < value <= 1)
+SHARE = Rule("a number above 0 and at most 1", lambda value: _is_number(value) and SMALLEST <= value <= 1)
 BUS = Rule("a bus number", is_whole)
 SWITCH = Rule("true or false", lambda value: isinstance(value, bool | np.bool_))
 TEXT = Rule("text", lambda value: isinstance(value, str))
@@ -75,7 +75,9 @@ def refuse_unknown(given: Mapping[str, Any], known: Collection[str], place: str)
 
 def require(rule: Rule, name: str, value: Any, place: str) -> None:
     if not rule.accepts(value):
-        raise InputError(f"{place}: {name} must be {rule.wanted}, not {shown(value)}.")
+        is_absurd = isinstance(value, float) and value != 0 and not SMALLEST <= abs(value) <= LARGEST
+        hint = f" The size of a number must be from {SMALLEST:g} to {LARGEST:g}." if is_absurd else ""
+        raise InputError(f"{place}: {name} must be {rule.wanted}, not {shown(value)}.{hint}")
 
 
 def shown(value: Any) -> str:
