@@ -190,18 +190,19 @@ def read_table(
     return Table(name, columns, unknown, cells[:, kept], rows, delimiter)
 
 
-def _key(header: str) -> str:
+def header_key(header: str) -> str:
+    """Return a header without its letter case and punctuation."""
     return re.sub(r"[\W_]+", "", header.casefold()) or header
 
 
 def _spellings(columns: Sequence[Column]) -> dict[str, tuple[str, ...]]:
     groups = [(column,) if isinstance(column, str) else column for column in columns]
-    return {names[0]: tuple(map(_key, names)) for names in groups}
+    return {names[0]: tuple(map(header_key, names)) for names in groups}
 
 
 def _match(header: list[str], wanted: dict[str, tuple[str, ...]]) -> dict[int, str]:
     """Return the wanted columns by their position in this row."""
-    keys = [_key(cell) if cell or position == 0 else None for position, cell in enumerate(header)]
+    keys = [header_key(cell) if cell or position == 0 else None for position, cell in enumerate(header)]
     known: dict[int, str] = {}
     for column, spellings in wanted.items():
         positions = (keys.index(spelling) for spelling in spellings if spelling in keys)
@@ -284,15 +285,15 @@ def _body(
 def _check_columns(
     place: str, columns: list[str], unknown: list[str], wanted: dict[str, tuple[str, ...]], others: bool
 ) -> None:
-    present = {_key(column): column for column in wanted if column in columns}
-    for column, count in Counter(present.get(_key(column), column) for column in columns).items():
+    present = {header_key(column): column for column in wanted if column in columns}
+    for column, count in Counter(present.get(header_key(column), column) for column in columns).items():
         if count > 1:
             raise InputError(f"{place}: the header has the column {column} {count} times.")
     if others or not unknown:
         return
-    absent = {_key(column): column for column in wanted if column not in columns and column != "date"}
+    absent = {header_key(column): column for column in wanted if column not in columns and column != "date"}
     for column in unknown:
-        if near := get_close_matches(_key(column)[:60], absent, n=1, cutoff=0.75):
+        if near := get_close_matches(header_key(column)[:60], absent, n=1, cutoff=0.75):
             raise InputError(f"{place}: the column {column[:60]} is not known. Did you mean {absent[near[0]]}?")
     ignored = ", ".join(column[:40] for column in unknown[:12])
     message = f"{place}: these columns are not used: {ignored}. The known ones are {', '.join(wanted)}."

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.errors import InputError, suggest
-from opfdist.files.table import read_table
+from opfdist.errors import InputError, InputWarning, suggest
+from opfdist.files.table import Table, read_table
 from opfdist.grid.faults import listed
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
@@ -20,6 +21,8 @@ from opfdist.partition.cut import Partition
 from opfdist.partition.metis import metis_regions
 
 _COLUMNS = ("area", "zone")
+# What a look-up that failed leaves in a spreadsheet or a DataFrame. "NA" and "None" may be a region's name.
+_NO_REGION = re.compile(r"#?n/a|nan|null|#[a-z/0]+[!?]", re.IGNORECASE)
 
 
 def assign_regions(grid: Grid, network: Network, regions: int | None = None, partition: Any = None) -> Partition:
@@ -96,13 +99,10 @@ def _from_table(grid: Grid, network: Network, source: Any) -> Partition:
         raise InputError(f"The partition {source!r} is not area, zone or a file.{suggest(source, _COLUMNS)}")
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise InputError(f"A partition is area, zone, a file, a DataFrame or a dict, not {type(source).__name__}.")
-    table = read_table(source, ["bus", "region"])
-    texts = table.texts("region")
-    numbered = all(re.fullmatch(r"-?\d{1,15}([.,]0*)?", text) for text in texts)
-    labels: list[Any] = [int(re.split("[.,]", text)[0]) for text in texts] if numbered else texts
+    table = read_table(source, ["bus", "region"], name="The partition")
     known, seen = set(grid.bus.index.tolist()), set()
     region: dict[int, Any] = {}
-    for row, (bus, label) in enumerate(zip(table.integers("bus").tolist(), labels, strict=True)):
+    for row, (bus, label) in enumerate(zip(table.integers("bus").tolist(), _region_labels(table), strict=True)):
         if bus in seen:
             raise table.error(row, f"bus {bus} is listed a second time")
         seen.add(bus)
@@ -117,6 +117,22 @@ def _from_table(grid: Grid, network: Network, source: Any) -> Partition:
         raise table.error(None, f"no region is given for bus {listed(ids[own])}")
     host = _hosts(network.branches.from_bus, network.branches.to_bus, missing)
     return from_labels([region[bus] for bus in ids[np.where(host < 0, host.max(), host)].tolist()])
+
+
+def _region_labels(table: Table) -> list[Any]:
+    """Return numbers if all are whole numbers, and otherwise the texts."""
+    texts = table.texts("region")
+    for row, text in enumerate(texts):
+        if _NO_REGION.fullmatch(text):
+            raise table.error(row, f"region {text!r} marks a missing value")
+    if all(re.fullmatch(r"-?\d{1,15}([.,]0*)?", text) for text in texts):
+        return [int(re.split("[.,]", text)[0]) for text in texts]
+    spelling: dict[str, str] = {}
+    for text in dict.fromkeys(texts):
+        if (first := spelling.setdefault("".join(text.casefold().split()), text)) != text:
+            message = f"{table.source}: {first[:60]!r} and {text[:60]!r} count as two regions."
+            warnings.warn(message, InputWarning, stacklevel=1)
+    return texts
 
 
 def regions_of_all_buses(grid: Grid, network: Network, partition: Partition) -> Array:

@@ -140,16 +140,45 @@ def test_a_workbook_edited_by_hand(tmp_path):
     book = openpyxl.load_workbook(path)
     sheet = book["gen"]
     header = next(cell for cell in sheet[1] if cell.value == "max_p_mw")
-    header.value, limit = " Max_P_MW ", sheet.cell(2, header.column)
+    header.value, limit = " Max P (MW) ", sheet.cell(2, header.column)
     limit.value = " 60 "
     sheet.insert_rows(2)
     sheet.title = "Gen "
+    book["poly_cost"].title = "Poly cost"
+    book["bus"].insert_cols(1)
+    book["load"].insert_rows(1)
+    book["load"]["A1"] = "Loads in winter"
     book.save(path)
     assert_same_grid(load(path), load(nets.ring()))
     limit.value = "=2*30"
     book.save(path)
     with pytest.raises(InputError, match="sheet gen, row 3, .* no saved value"):
         load(path)
+
+
+def test_what_a_workbook_misspells_is_named(tmp_path):
+    path = save_excel(nets.ring(), tmp_path / "net.xlsx")
+    book = openpyxl.load_workbook(path)
+    book["load"].title = "loads"
+    next(cell for cell in book["gen"][1] if cell.value == "max_p_mw").value = "max_p_kw"
+    book.save(path)
+    assert load(path).notes == (
+        "table loads is not used. Did you mean load?",
+        "gen column max_p_kw is not used. Did you mean max_p_mw?",
+    )
+    book["gen"].delete_cols(1)
+    book.save(path)
+    with pytest.raises(InputError, match="sheet gen: the first column must be the index"):
+        load(path)
+
+
+def test_cells_as_people_type_them():
+    net = nets.ring()
+    net.bus["zone"] = ["Süd", " süd ", "Su\u0308d", "Nord", "NORD", "Nord"]
+    assert load(net).bus["zone"].tolist() == [1, 1, 1, 2, 2, 2]
+    net.load["p_mw"] = "1_5"
+    with pytest.raises(InputError, match=r"p_mw must be a finite number, not '1_5'\.$"):
+        load(net)
 
 
 ODD_VALUES = [None, 0, -1, 1, 7, 1e-300, 1e14, 1e308, 10**400, "", "x", "b", "gen", True, False, [], [[1]], {"a": 1}]

@@ -3,8 +3,10 @@
 pandapower's from_excel builds the objects that cells name. Here cells are only ever values.
 """
 
+import unicodedata
 import warnings
 import zipfile
+from collections.abc import Collection
 from contextlib import closing, suppress
 from io import BytesIO
 from typing import IO, Any
@@ -13,12 +15,16 @@ from xml.parsers import expat
 import pandas as pd
 
 from opfdist.errors import InputError
+from opfdist.files.table import header_key
 from opfdist.grid.pandapower.schema import MOST_CELLS, PARAMETERS, SCHEMA
 
 MOST_UNPACKED_BYTES = 512 * 2**20
 # The parts beside the sheets are held in memory whole, and as XML trees.
 MOST_OTHER_BYTES = 32 * 2**20
 MOST_ROWS = 2**20  # Excel's own limit
+
+_ROWS_ABOVE_HEADER = 50
+_SHEETS: dict[str, Collection[str]] = {**SCHEMA, "parameters": PARAMETERS}
 
 Rows = list[tuple[Any, ...]]
 
@@ -35,7 +41,9 @@ def parse_net(data: bytes, source: str) -> dict[str, Any]:
         raise InputError(f"{source}: this is not a readable .xlsx workbook ({error}).") from None
     if "bus" not in sheets or "parameters" not in sheets:
         raise InputError(f"{source}: a pandapower workbook needs the sheets bus and parameters.")
-    net: dict[str, Any] = {name: _frame(rows) for name, rows in sheets.items()}
+    net: dict[str, Any] = {
+        name: _frame(rows, _SHEETS.get(name, ()), f"{source}: sheet {name}") for name, rows in sheets.items()
+    }
     parameters = net.pop("parameters")
     given = dict(zip(parameters.columns, parameters.iloc[0], strict=True)) if len(parameters) else {}
     return net | {name: given[name] for name in PARAMETERS if name in given}
@@ -67,7 +75,7 @@ def _has_document_type(stream: IO[bytes]) -> bool:
 
 
 def _read_sheets(data: bytes, source: str) -> dict[str, Rows]:
-    """Return the wanted sheets, with each formula replaced by the value that was saved with it."""
+    """Return the sheets, with each formula replaced by its saved value. Unknown sheets are left empty."""
     sheets = _read_cells(data, source, data_only=False)
     formulas = [
         (name, row, column)
@@ -94,8 +102,9 @@ def _read_cells(data: bytes, source: str, data_only: bool) -> dict[str, Rows]:
     count = 0
     with closing(openpyxl.load_workbook(BytesIO(data), read_only=True, data_only=data_only, keep_links=False)) as book:
         for sheet in book.worksheets:
-            name = _key(sheet.title)
-            if name not in SCHEMA and name != "parameters":
+            name = _spelt(sheet.title, _SHEETS)
+            if name not in _SHEETS:
+                sheets[name] = []
                 continue
             if name in sheets:
                 raise InputError(f"{source}: there are two sheets for {name}.")
@@ -111,14 +120,22 @@ def _read_cells(data: bytes, source: str, data_only: bool) -> dict[str, Rows]:
     return sheets
 
 
-def _key(title: Any) -> str:
-    return str(title).strip().lower()
+def _spelt(title: Any, known: Collection[str]) -> str:
+    """Return the known name that a title is in another letter case or punctuation, or else the title."""
+    key = header_key(str(title))
+    return next((name for name in known if header_key(name) == key), str(title).strip())
 
 
-def _frame(rows: Rows) -> pd.DataFrame:
-    """Return a sheet as a table: the first row that is not empty is the header, and the first column the index."""
-    cells = pd.DataFrame(rows, dtype=object).dropna(how="all")
-    if cells.empty:
+def _frame(rows: Rows, known: Collection[str], place: str) -> pd.DataFrame:
+    """Return a sheet as a table. The header is the row with the most known columns, and the first column the index."""
+    cells = pd.DataFrame(rows, dtype=object).dropna(how="all").dropna(how="all", axis=1).to_numpy()
+    if not cells.size:
         return pd.DataFrame()
-    body = cells.iloc[1:, 1:].set_axis([_key(title) for title in cells.iloc[0, 1:]], axis=1)
-    return body.set_axis([str(label) for label in cells.iloc[1:, 0]])
+    keys = set(map(header_key, known))
+    top = [{header_key(cell) for cell in row if isinstance(cell, str)} for row in cells[:_ROWS_ABOVE_HEADER]]
+    at = max(range(len(top)), key=lambda row: len(top[row] & keys))
+    (first, *header), body = (_spelt(title, known) for title in cells[at]), cells[at + 1 :]
+    if len(body) and first in known and first not in header:
+        raise InputError(f"{place}: the first column must be the index, as to_excel writes it, but it is {first}.")
+    values = [[unicodedata.normalize("NFC", cell) if isinstance(cell, str) else cell for cell in row] for row in body]
+    return pd.DataFrame([row[1:] for row in values], [str(row[0]) for row in values], header, dtype=object)

@@ -1,7 +1,8 @@
 """Checked copies of a net's tables: every column of the schema present, typed and free of gaps."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import cache
 from numbers import Real
 from typing import Any
@@ -42,6 +43,8 @@ def check_tables(net: Mapping[str, Any], report: Report) -> Tables:
             f"{report.source}: the net is from pandapower {net['version']}, which counted in kW. "
             "Open it with pandapower and save it again."
         )
+    names = [str(name) for name, value in net.items() if isinstance(value, pd.DataFrame)]
+    _note_misspelt("table", [name for name in names if not name.startswith(("res_", "_"))], SCHEMA, report)
     frames = {table: _check_table(table, net.get(table), report) for table in SCHEMA}
     tables = Tables(frames, _parameter(net, "sn_mva", report), _parameter(net, "f_hz", report))
     _check_references(tables, report)
@@ -68,6 +71,7 @@ def _check_table(table: str, given: Any, report: Report) -> pd.DataFrame:
         report.fault(f"{table} column", given.columns[repeated].intersection(list(SCHEMA[table])), "appears twice")
         given = given.loc[:, ~repeated]
     given = _with_index(table, given, report)
+    _note_misspelt(f"{table} column", given.columns, SCHEMA[table], report)
     columns: dict[str, np.ndarray] = {}
     for name, column in SCHEMA[table].items():
         if name in given:
@@ -80,6 +84,14 @@ def _check_table(table: str, given: Any, report: Report) -> pd.DataFrame:
         if f"{tap}_pos" in columns and f"{tap}_changer_type" not in given:  # as pandapower 2 saved it
             columns[f"{tap}_changer_type"][:] = np.where(columns[f"{tap}_phase_shifter"], "Ideal", "Ratio")
     return pd.DataFrame(columns, given.index)
+
+
+def _note_misspelt(kind: str, given: Collection[Any], known: Collection[str], report: Report) -> None:
+    """A net may hold any further table or column, so only a near miss of one that is absent gets a note."""
+    absent = [name for name in known if name not in given]
+    for name in given:
+        if name not in known and (near := get_close_matches(str(name).lower()[:60], absent, n=1, cutoff=0.85)):
+            report.notes.append(f"{kind} {str(name)[:60]} is not used. Did you mean {near[0]}?")
 
 
 @cache
@@ -112,7 +124,7 @@ def _check_column(table: str, given: pd.Series, column: Column, in_service: Any,
     if not column.may_be_empty and (missing := empty & matters).any():
         report.fault(table, given.index[missing], f"{given.name} is empty")
     if (wrong := ~valid & ~empty & matters).any():
-        found = listed([repr(cell) for cell in cells[wrong].tolist()])
+        found = listed(list(dict.fromkeys(map(repr, cells[wrong].tolist()))))
         report.fault(table, given.index[wrong], f"{given.name} must be {wanted}, not {found}")
     return np.where(valid & ~empty, values, _fallback(column)).astype(_dtype(column))
 
@@ -154,6 +166,8 @@ def _numbers(cells: np.ndarray) -> np.ndarray:
 
 
 def _number(cell: Any) -> float:
+    if isinstance(cell, str) and "_" in cell:  # Python would read 1_5 as 15
+        return np.nan
     try:
         return float(cell) if isinstance(cell, Real | str) and not isinstance(cell, bool) else np.nan
     except (ValueError, OverflowError):

@@ -73,8 +73,8 @@ def _user_buses(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _numbered(labels: pd.Series) -> np.ndarray:
-    """Keep labels that are all whole numbers, and number any others from 1 as they come."""
-    text = labels.map(str).str.removesuffix(".0")
+    """Keep labels that are all whole numbers, and number any others from 1 as they come, in any letter case."""
+    text = labels.map(str).str.normalize("NFKC").str.casefold().str.strip().str.removesuffix(".0")
     return text.to_numpy().astype(np.int64) if text.str.fullmatch(r"[0-9]{1,9}").all() else pd.factorize(text)[0] + 1
 
 
