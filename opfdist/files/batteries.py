@@ -50,10 +50,7 @@ def default_batteries(count: int) -> Batteries:
 def read_batteries(source: Any, homes: Sequence[str]) -> Batteries:
     """Read a CSV file or a DataFrame. A home without a row has no battery, and an absent column takes its default."""
     table = read_table(source, [_HOME], _OPTIONAL, others=True, name="The battery table")
-    if table.others:  # a figure that is left out would change the answer
-        column, known = table.others[0][:60], [names if isinstance(names, str) else names[0] for names in _OPTIONAL]
-        hint = suggest(column, known) or f" Use home, {', '.join(known)}."
-        raise table.error(None, f"the column {column!r} is not known.{hint}")
+    table.refuse_others([_HOME, *_OPTIONAL])
     capacity = table.numbers("capacity_kwh", None if "capacity_kwh" in table else _DEFAULTS["capacity_kwh"])
     _refuse(table, capacity < 0, "capacity_kwh", capacity, "is negative; write 0 for a home without a battery")
     reader = _Figures(table, capacity > 0)

@@ -66,6 +66,13 @@ class Table:
         place = self.source if row is None else f"{self.source}, row {self._rows[row]}"
         return InputError(f"{place}: {cause}" + ("" if cause.endswith((".", "?")) else "."))
 
+    def refuse_others(self, known: Sequence[Column]) -> None:
+        """Refuse a column that was not asked for, where leaving its figures out would change the answer."""
+        if self.others:
+            column, names = self.others[0][:60], list(_spellings(known))
+            hint = suggest(column, names) or f" The columns are {', '.join(names)}."
+            raise self.error(None, f"the column {column!r} is not known.{hint}")
+
     def texts(self, column: str, default: str | None = None) -> list[str]:
         """Return a column's texts. An empty cell or an absent column takes the default, and without one is a fault."""
         if column not in self and default is not None:

@@ -1,6 +1,7 @@
 """Read users' files the same way on every machine, whichever editor saved them."""
 
 import codecs
+import os
 import re
 import stat
 import unicodedata
@@ -26,14 +27,15 @@ _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(
 
 def read_bytes(path: str | Path, limit: int = MAX_FILE_BYTES) -> bytes:
     """Return the content of a regular file of at most `limit` bytes."""
+    file = Path(os.path.expanduser(path))
     try:
-        status = Path(path).stat()
+        status = file.stat()
         if not stat.S_ISREG(status.st_mode):
             kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
             raise InputError(f"{path}: this is {kind}, not a file.")
         if status.st_size > limit:
             raise InputError(f"{path}: the file is larger than the limit of {limit / 2**20:g} MiB.")
-        return Path(path).read_bytes()
+        return file.read_bytes()
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file.") from None
     except OSError as error:

@@ -1,12 +1,16 @@
 """Turn whatever names a case into a validated Grid."""
 
 import os
+import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from opfdist.errors import InputError
-from opfdist.grid.grid import Grid
+import pandas as pd
+
+from opfdist.errors import InputError, InputWarning, suggest
+from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.grid.islands import settle_islands
 from opfdist.grid.matpower.convert import to_grid
 from opfdist.grid.matpower.reader import read_case
@@ -30,7 +34,7 @@ def _read(case: Any, within: tuple[object, ...] = ()) -> Grid:
     if isinstance(case, Study):
         return _read_study(case, case, within)
     if isinstance(case, Grid):
-        return _validated(case)
+        return _read_edited(case)
     if isinstance(case, str | os.PathLike):
         return _read_named(os.fspath(case), within)
     if isinstance(case, Mapping) and "sn_mva" not in case:  # a pandapower net is a mapping too
@@ -39,14 +43,14 @@ def _read(case: Any, within: tuple[object, ...] = ()) -> Grid:
         from opfdist.grid.pandapower import reader
 
         if reader.is_net(case):
-            return _validated(reader.read_net(case, str(case.get("name") or "net")))
+            return _validated(reader.read_net(case))
     raise InputError(
         f"A case is a file, a name, a pandapower net, a PYPOWER dict, a Study or a Grid, not {type(case).__name__}."
     )
 
 
 def _read_named(name: str, within: tuple[object, ...]) -> Grid:
-    if name.startswith(PANDAPOWER_PREFIXES):
+    if name.lower().startswith(PANDAPOWER_PREFIXES):
         from opfdist.grid.pandapower import reader
 
         return _validated(reader.read_named(name))
@@ -85,6 +89,21 @@ def _read_study(study: Study, identity: object, within: tuple[object, ...], sour
     if identity in within:
         raise InputError(f"{source or study.name} is a study that contains itself.")
     return _validated(assemble(study, lambda case: _read(case, (*within, identity)), source), source)
+
+
+def _read_edited(grid: Grid) -> Grid:
+    """A user may have misspelt a column, or put numbers and gaps among the names."""
+    validate(grid)
+    mended: dict[str, Any] = {}
+    for table, columns in COLUMNS.items():
+        frame = getattr(grid, table)
+        for column, cells in frame.items():
+            if column not in columns and (hint := suggest(str(column), columns)):
+                warnings.warn(f"{grid.name}: {table} column {column} is not used.{hint}", InputWarning, stacklevel=1)
+            if columns.get(column) == "" and not all(isinstance(cell, str) for cell in cells.tolist()):
+                texts = pd.Series(cells.astype(object).where(cells.notna(), "").map(str), dtype=object)
+                mended[table] = mended.get(table, frame).assign(**{column: texts})
+    return replace(grid, **mended) if mended else grid
 
 
 def _validated(grid: Grid, source: str | None = None) -> Grid:

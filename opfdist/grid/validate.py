@@ -28,8 +28,8 @@ _POSITIVE = {"vm_max_pu", "tap", "rate_from_mva", "rate_to_mva", "charge_efficie
 _NOT_NEGATIVE = {"ramp_mw_per_h", "self_discharge_per_h"}
 # A lower voltage limit above 2 pu was meant in percent or in kV.
 _AT_MOST = {"charge_efficiency": 1, "discharge_efficiency": 1, "self_discharge_per_h": 1, "vm_min_pu": 2}
-# Files write any vast number for "no limit". These look like limits, but the models compute with them.
-_NOT_BOUNDS = ("e_", "qc")
+# A bound may be any vast number, which stands for none. These columns are limits that the models compute with.
+_NOT_BOUNDS = ("e_", "qc", "rate_")
 _MAY_BE_NAN = {"q_per_p", "e_initial_mwh", "e_final_mwh"}
 _LINKS = {"bus": "bus", "from_bus": "bus", "to_bus": "bus", "gen": "gen"}
 

@@ -33,7 +33,7 @@ def assign_regions(grid: Grid, network: Network, regions: int | None = None, par
     if isinstance(partition, str) and partition == "operator" and grid.is_study:
         partition = None
     if isinstance(partition, str) and partition in _COLUMNS:
-        return from_labels(grid.bus[partition].loc[network.buses.id].tolist())
+        return _from_labels(grid.bus[partition].loc[network.buses.id].tolist())
     if partition is not None:
         return _from_table(grid, network, partition)
     size = len(network.buses)
@@ -41,11 +41,11 @@ def assign_regions(grid: Grid, network: Network, regions: int | None = None, par
         raise InputError(f"{grid.name} has {size} buses in service, too few for {regions} regions.")
     if grid.is_study:
         return _by_operator(grid, network, regions)
-    count = regions or automatic_count(size)
+    count = regions or _automatic_count(size)
     return Partition(metis_regions(network, count) if count > 1 else np.zeros(size, int), list(range(1, count + 1)))
 
 
-def automatic_count(buses: int) -> int:
+def _automatic_count(buses: int) -> int:
     """An even number, to share among workers. Few regions keep the coordinator's system small."""
     if buses < 100:
         return min(buses, 2)
@@ -54,7 +54,7 @@ def automatic_count(buses: int) -> int:
 
 def _by_operator(grid: Grid, network: Network, count: int | None) -> Partition:
     """Each operator is a region. For fewer regions whole feeders are grouped, and for more the largest are cut."""
-    operators = from_labels(grid.bus["operator"].loc[network.buses.id].tolist())
+    operators = _from_labels(grid.bus["operator"].loc[network.buses.id].tolist())
     owner, branches = operators.assignment, network.branches
     if count is None or count == len(operators.labels):
         return operators
@@ -76,7 +76,7 @@ def _runs(sizes: Array, count: int) -> Array:
     return runs
 
 
-def from_labels(labels: list[Any]) -> Partition:
+def _from_labels(labels: list[Any]) -> Partition:
     """Return the partition in which each bus has this label. Numbers are sorted, and names keep their order."""
     distinct = list(dict.fromkeys(labels))
     if not any(isinstance(label, str) for label in distinct):
@@ -116,7 +116,7 @@ def _from_table(grid: Grid, network: Network, source: Any) -> Partition:
     if (own := missing & ~grid.bus["is_internal"].loc[ids].to_numpy(bool)).any():
         raise table.error(None, f"no region is given for bus {listed(ids[own])}")
     host = _hosts(network.branches.from_bus, network.branches.to_bus, missing)
-    return from_labels([region[bus] for bus in ids[np.where(host < 0, host.max(), host)].tolist()])
+    return _from_labels([region[bus] for bus in ids[np.where(host < 0, host.max(), host)].tolist()])
 
 
 def _region_labels(table: Table) -> list[Any]:

@@ -45,6 +45,13 @@ def test_only_regular_files_within_the_limit_are_read(tmp_path):
             read_text(path, limit=10)
 
 
+def test_a_path_may_start_at_home(tmp_path, monkeypatch):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    (tmp_path / "day.csv").write_text("time")
+    assert read_text("~/day.csv") == "time"
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     def fail(_):
         raise OSError(28, "No space left on device")

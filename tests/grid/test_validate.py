@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import opfdist
-from opfdist.errors import InputError
+from opfdist.errors import InputError, InputWarning
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.islands import find_islands
@@ -64,6 +64,13 @@ def test_a_vanishing_impedance_and_a_vast_base_are_refused(grid):
     grid.branch.loc[1, ["r_pu", "x_pu"]] = 1e-320
     with pytest.raises(InputError, match="(?s)base power is 1e.300.*branch row 1: r and x are both 0"):
         load(replace(grid, base_mva=1e300))
+
+
+def test_names_become_text_and_a_misspelt_column_gets_a_warning(grid):
+    grid.gen["name"] = pd.Series([7, None, "C"], grid.gen.index, object)
+    grid.gen["p_max"] = 10.0
+    with pytest.warns(InputWarning, match="gen column p_max is not used. Did you mean p_max_mw"):
+        assert load(grid).gen["name"].tolist() == ["7", "", "C"]
 
 
 def test_missing_columns_and_storage_are_checked(grid):

@@ -111,10 +111,10 @@ def test_a_net_in_kilowatts_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("module", "limit"),
     [
-        (json_file, "MOST_CELLS"),
-        (excel_file, "MOST_CELLS"),
-        (excel_file, "MOST_UNPACKED_BYTES"),
-        (excel_file, "MOST_OTHER_BYTES"),
+        (json_file, "MAX_CELLS"),
+        (excel_file, "MAX_CELLS"),
+        (excel_file, "MAX_UNPACKED_BYTES"),
+        (excel_file, "MAX_OTHER_BYTES"),
     ],
 )
 def test_size_limits(module, limit, tmp_path, monkeypatch):

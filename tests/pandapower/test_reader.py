@@ -222,15 +222,13 @@ def test_unknown_names_are_refused(name, message):
         reader.read_named(name)
 
 
-def test_simbench_codes_are_listed_and_suggested():
+def test_simbench_codes_are_suggested():
     pytest.importorskip("simbench")
-    assert {"pandapower:case9", "simbench:1-MV-rural--0-sw"} <= set(reader.list_names())
     with pytest.raises(InputError, match="Did you mean 1-MV-rural--0-sw"):
         reader.read_named("simbench:1-MV-rural-0-sw")
 
 
 def test_a_missing_simbench_is_explained(monkeypatch):
     monkeypatch.setitem(sys.modules, "simbench", None)
-    assert all(name.startswith("pandapower:") for name in reader.list_names())
     with pytest.raises(InputError, match="pip install simbench"):
         reader.read_named("simbench:1-MV-rural--0-sw")

@@ -16,12 +16,12 @@ import pandas as pd
 
 from opfdist.errors import InputError
 from opfdist.files.table import header_key
-from opfdist.grid.pandapower.schema import MOST_CELLS, PARAMETERS, SCHEMA
+from opfdist.grid.pandapower.schema import MAX_CELLS, PARAMETERS, SCHEMA
 
-MOST_UNPACKED_BYTES = 512 * 2**20
+MAX_UNPACKED_BYTES = 512 * 2**20
 # The parts beside the sheets are held in memory whole, and as XML trees.
-MOST_OTHER_BYTES = 32 * 2**20
-MOST_ROWS = 2**20  # Excel's own limit
+MAX_OTHER_BYTES = 32 * 2**20
+MAX_ROWS = 2**20  # Excel's own limit
 
 _ROWS_ABOVE_HEADER = 50
 _SHEETS: dict[str, Collection[str]] = {**SCHEMA, "parameters": PARAMETERS}
@@ -53,9 +53,9 @@ def _check_archive(data: bytes, source: str) -> None:
     with zipfile.ZipFile(BytesIO(data)) as archive:
         parts = archive.infolist()
         others = [part for part in parts if not part.filename.startswith("xl/worksheets/")]
-        for group, limit in ((parts, MOST_UNPACKED_BYTES), (others, MOST_OTHER_BYTES)):
+        for group, limit in ((parts, MAX_UNPACKED_BYTES), (others, MAX_OTHER_BYTES)):
             if sum(part.file_size for part in group) > limit:
-                raise InputError(f"{source}: the workbook unpacks to more than the limit of {limit // 2**20} MB.")
+                raise InputError(f"{source}: the workbook unpacks to more than the limit of {limit // 2**20} MiB.")
         for part in parts:
             with archive.open(part) as stream:
                 if _has_document_type(stream):
@@ -114,8 +114,8 @@ def _read_cells(data: bytes, source: str, data_only: bool) -> dict[str, Rows]:
             for cells in sheet.iter_rows(values_only=True):
                 rows.append(tuple(cells))
                 widest = max(widest, len(cells))
-                if count + len(rows) * widest > MOST_CELLS or len(rows) > MOST_ROWS:
-                    raise InputError(f"{source}: sheet {name} passes the limit of {MOST_CELLS:,} cells or 2²⁰ rows.")
+                if count + len(rows) * widest > MAX_CELLS or len(rows) > MAX_ROWS:
+                    raise InputError(f"{source}: sheet {name} passes the limit of {MAX_CELLS:,} cells or 2²⁰ rows.")
             count += len(rows) * widest
     return sheets
 

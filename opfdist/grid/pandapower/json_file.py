@@ -12,10 +12,10 @@ from typing import Any
 import pandas as pd
 
 from opfdist.errors import InputError
-from opfdist.grid.pandapower.schema import MOST_CELLS, PARAMETERS, SCHEMA
+from opfdist.grid.pandapower.schema import MAX_CELLS, PARAMETERS, SCHEMA
 
 # Around the tables, which are strings, a file holds little more than its standard types.
-MOST_OUTER_VALUES = 2_000_000
+MAX_OUTER_VALUES = 2_000_000
 _STRING_OR_SEPARATOR = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[\[{,]', re.DOTALL)
 
 
@@ -29,8 +29,8 @@ def parse_net(text: str, source: str) -> dict[str, Any]:
         raise InputError(f"{source}: this is not a net as to_json of pandapower 2 or later writes it.")
 
     packed = {table: _packed_table(content[table], f"{source}: {table}") for table in SCHEMA if table in content}
-    if sum(_separators(table) for table in packed.values()) > MOST_CELLS:
-        raise InputError(f"{source}: the tables hold more than the limit of {MOST_CELLS:,} values.")
+    if sum(_separators(table) for table in packed.values()) > MAX_CELLS:
+        raise InputError(f"{source}: the tables hold more than the limit of {MAX_CELLS:,} values.")
     net = {name: _plain(content[name]) for name in PARAMETERS if name in content}
     return net | {table: _unpack(table_text, f"{source}: {table}") for table, table_text in packed.items()}
 
@@ -41,10 +41,10 @@ def _separators(text: str) -> int:
 
 
 def _parse_outer(text: str, source: str) -> Any:
-    if _separators(text) > MOST_OUTER_VALUES and any(
-        islice(_STRING_OR_SEPARATOR.finditer(text), MOST_OUTER_VALUES, None)
+    if _separators(text) > MAX_OUTER_VALUES and any(
+        islice(_STRING_OR_SEPARATOR.finditer(text), MAX_OUTER_VALUES, None)
     ):
-        raise InputError(f"{source}: the file holds more than the limit of {MOST_OUTER_VALUES:,} values.")
+        raise InputError(f"{source}: the file holds more than the limit of {MAX_OUTER_VALUES:,} values.")
     return _parse(text, source)
 
 

@@ -16,6 +16,11 @@ from opfdist.grid.pandapower import excel_file, json_file
 from opfdist.grid.pandapower.assembly import assemble
 from opfdist.grid.pandapower.conversion import NetOptions
 
+_WHERE_NAMED = {
+    "pandapower": "The names are those of the functions in pandapower.networks.",
+    "simbench": "simbench.collect_all_simbench_codes() lists the codes.",
+}
+
 
 def is_net(obj: object) -> bool:
     """Return whether this is a pandapower net, without importing pandapower."""
@@ -33,16 +38,12 @@ def net_name(net: Any) -> str:
     return name if isinstance(name, str) and name else "pandapower net"
 
 
-def read_file(path: str | Path) -> Grid:
+def read_file(path: Path) -> Grid:
     """Return the grid in a file that pandapower's to_json or to_excel wrote. Nothing in the file is run."""
-    path = Path(path)
-    match path.suffix.lower():
-        case ".json":
-            net = json_file.parse_net(read_text(path), str(path))
-        case ".xlsx":
-            net = excel_file.parse_net(read_bytes(path), str(path))
-        case _:
-            raise InputError(f"{path}: a pandapower net is read from .json or .xlsx. Save it with to_json.")
+    if path.suffix.lower() == ".json":
+        net = json_file.parse_net(read_text(path), str(path))
+    else:
+        net = excel_file.parse_net(read_bytes(path), str(path))
     return assemble(net, path.stem, NetOptions(), source=str(path)).grid
 
 
@@ -78,16 +79,6 @@ def _quietly() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def list_names() -> list[str]:
-    """Return every name that `read_named` takes. SimBench's are among them if it is installed."""
-    names = [f"pandapower:{name}" for name in _builders()]
-    try:
-        import simbench
-    except ImportError:
-        return names
-    return names + [f"simbench:{code}" for code in simbench.collect_all_simbench_codes()]
-
-
 def _builders() -> dict[str, Callable[[], Any]]:
     """Return the functions of pandapower.networks that build a net without arguments."""
     from pandapower import networks
@@ -118,4 +109,4 @@ def _spelling(key: str, known: list[str], library: str) -> str:
     for candidate in known:
         if key.lower() in (candidate.lower(), candidate.lower().removeprefix("create_")):
             return candidate
-    raise InputError(f"{library}:{key}: {library} has no such net.{suggest(key, known)} `opfdist cases` lists them.")
+    raise InputError(f"{library}:{key}: {library} has no such net.{suggest(key, known)} {_WHERE_NAMED[library]}")

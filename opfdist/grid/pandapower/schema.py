@@ -207,7 +207,7 @@ SCHEMA.update({table: {"in_service": YES} for table in NOT_MODELLED})
 PARAMETERS = ("sn_mva", "f_hz", "version")
 
 # The most values that a file's tables may hold together. A net of 82,000 buses has about 4 million.
-MOST_CELLS = 20_000_000
+MAX_CELLS = 20_000_000
 
 # The table that a switch's `element` points into, by its `et`.
 SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}

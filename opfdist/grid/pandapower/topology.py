@@ -14,8 +14,8 @@ from opfdist.grid.pandapower.schema import SWITCHED
 from opfdist.grid.pandapower.tables import Tables
 
 # runopp's voltage limits where a bus has none, and at the open end of a branch.
-NO_VOLTAGE_LIMITS = (0.0, 2.0)
-OPEN_END_LIMITS = (0.9, 1.1)
+_NO_VOLTAGE_LIMITS = (0.0, 2.0)
+_OPEN_END_LIMITS = (0.9, 1.1)
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def build_topology(tables: Tables, options: NetOptions, report: Report) -> Topol
 
 
 def _user_buses(rows: pd.DataFrame) -> pd.DataFrame:
-    lowest, highest = NO_VOLTAGE_LIMITS
+    lowest, highest = _NO_VOLTAGE_LIMITS
     return pd.DataFrame(
         {
             "in_service": rows.in_service,
@@ -102,7 +102,7 @@ def _open_ends(bus: pd.DataFrame, branch: pd.DataFrame, tables: Tables, report: 
         names = [f"open end of {table} {index}" for table, index in zip(loose.table, loose["index"], strict=True)]
         bus, ids = _add_internal(bus, loose[end], names)
         for column, widest, pick, limit in zip(
-            ("vm_min_pu", "vm_max_pu"), NO_VOLTAGE_LIMITS, (np.minimum, np.maximum), OPEN_END_LIMITS, strict=True
+            ("vm_min_pu", "vm_max_pu"), _NO_VOLTAGE_LIMITS, (np.minimum, np.maximum), _OPEN_END_LIMITS, strict=True
         ):
             bus.loc[ids, column] = np.where(at_dead_bus[loose.index], widest, pick(bus.loc[ids, column], limit))
         branch.loc[loose.index, end] = ids

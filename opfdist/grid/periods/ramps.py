@@ -42,7 +42,11 @@ def read_ramps(ramp: Any, grid: Grid) -> RampLimits:
     limits = RampLimits(own.copy(), own.copy(), np.full(len(own), np.nan), np.full(len(own), np.nan))
     if ramp is None:
         return limits
-    if isinstance(ramp, pd.DataFrame | os.PathLike) or isinstance(ramp, str) and os.path.isfile(ramp):
+    if (
+        isinstance(ramp, pd.DataFrame | os.PathLike)
+        or isinstance(ramp, str)
+        and os.path.isfile(os.path.expanduser(ramp))
+    ):
         table = read_table(ramp, [_GEN], [_UP, _DOWN, _P_INITIAL, _Q_INITIAL, REMARK], name="The ramp table")
         _fill(limits, table, grid)
         return limits

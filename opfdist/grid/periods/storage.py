@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.errors import suggest
 from opfdist.files.table import Table, read_table
 from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.periods.names import REMARK
@@ -33,10 +32,7 @@ _OPTIONAL = (
 def add_storage(grid: Grid, source: Any) -> Grid:
     """Return the grid with a free generator, and the energy behind it, for each row of a CSV file or a DataFrame."""
     table = read_table(source, ["bus", _CAPACITY], _OPTIONAL, others=True, name="The storage table")
-    if table.others:  # a figure that is left out would change the answer
-        known = ["capacity_mwh", *(column if isinstance(column, str) else column[0] for column in _OPTIONAL)]
-        hint = suggest(table.others[0][:60], known) or f" The columns are bus, {', '.join(known)}."
-        raise table.error(None, f"the column {table.others[0][:60]!r} is not known.{hint}")
+    table.refuse_others(["bus", _CAPACITY, *_OPTIONAL])
     gen_ids, unit_ids = (_next_ids(rows, len(table)) for rows in (grid.gen, grid.storage))
     reactive = _within(table, "q_max_mvar", 0.0, 0, np.inf)
     gen = make_table(

@@ -16,7 +16,7 @@ from opfdist.arrays import Array
 from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.grid.islands import takes_part
 
-SERIES = ["r_pu", "x_pu", "r_asym_pu", "x_asym_pu"]
+_SERIES = ["r_pu", "x_pu", "r_asym_pu", "x_asym_pu"]
 
 # The columns of a piece's buses. The start is where the solver begins.
 BUS_COLUMNS = COLUMNS["bus"] | {"vm_start_pu": 1.0, "va_start_rad": 0.0}
@@ -140,7 +140,7 @@ def _own_halves(table: pd.DataFrame, element: str, nodes: pd.DataFrame) -> pd.Da
         for name, blank in _ONLY_AT[element, not side].items():
             columns[name] = columns[name].astype(object if blank is None else float)
             columns[name][rows[is_from == side]] = blank
-    for name in SERIES if element == "branch" else ():
+    for name in _SERIES if element == "branch" else ():
         columns[name] = columns[name] * np.where(np.isin(np.arange(len(table)), rows), 0.5, 1.0)
     return pd.DataFrame(columns, table.index)
 
@@ -149,7 +149,7 @@ def with_whole_ties(piece: Piece) -> pd.DataFrame:
     """Return the piece's branches with the ties' whole series impedance, so that a node stands for the far end."""
     branch = piece.tables["branch"]
     factor = np.where(branch.index.isin(piece.nodes["id"][piece.nodes["element"] == "branch"]), 2.0, 1.0)
-    return branch.assign(**{name: branch[name] * factor for name in SERIES})
+    return branch.assign(**{name: branch[name] * factor for name in _SERIES})
 
 
 def join(name: str, pieces: Sequence[Piece]) -> Grid:

@@ -12,7 +12,7 @@ from opfdist.errors import InputError
 from opfdist.grid.study import keys
 from opfdist.grid.study.keys import Rule, is_whole, key, make_entry
 
-_MOST_COPIES = 10_000
+_MAX_COPIES = 10_000
 
 
 def _is_place(at: Any) -> bool:
@@ -25,7 +25,7 @@ def _is_place(at: Any) -> bool:
 
 
 _PLACE = Rule("a transmission bus, a list of them, or a table from substation bus to transmission bus", _is_place)
-_COPIES = Rule(f"a whole number from 1 to {_MOST_COPIES}", lambda value: is_whole(value) and 0 < value <= _MOST_COPIES)
+_COPIES = Rule(f"a whole number from 1 to {_MAX_COPIES}", lambda value: is_whole(value) and 0 < value <= _MAX_COPIES)
 _CASE = Rule(
     "a case's name or file, a pandapower net, a PYPOWER dict or a Grid",
     lambda case: bool(case) if isinstance(case, str) else isinstance(case, os.PathLike | Mapping) or _is_grid(case),

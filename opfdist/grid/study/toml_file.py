@@ -53,7 +53,7 @@ def _study(given: dict[str, Any], path: Path) -> Study:
 def _located(case: str, folder: Path) -> str:
     """Return a file's path from the working folder. A standard case's name stays as it is."""
     case = case.strip()
-    if case.startswith(PANDAPOWER_PREFIXES):
+    if case.lower().startswith(PANDAPOWER_PREFIXES):
         return case
     path = os.path.join(folder, os.path.expanduser(case.replace("\\", "/")))
     is_name = Path(case).name == case and not Path(case).suffix
