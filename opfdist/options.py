@@ -8,6 +8,7 @@ import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 from opfdist.errors import InputError, suggest
@@ -75,3 +76,15 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
 def require_callable(name: str, value: Any) -> None:
     if value is not None and not callable(value):
         raise InputError(f"{name} must be a function, not {type(value).__name__}.")
+
+
+def require_switch(name: str, value: Any) -> None:
+    """Refuse a text such as "no", which would count as true."""
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+
+
+def as_path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise InputError(f"{name} must be a path, not {value!r}.")
+    return Path(os.path.expanduser(value))

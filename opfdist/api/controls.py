@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from opfdist.errors import InputError
-from opfdist.options import option, require_callable
+from opfdist.options import as_path, option, require_callable
 
 
 @dataclass(frozen=True)
@@ -20,19 +20,9 @@ class Controls:
 
     def __post_init__(self) -> None:
         require_callable("callback", self.callback)
-        for name in ("checkpoint", "resume", "out"):
-            path = getattr(self, name)
-            if path is not None and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
-                raise InputError(f"{name} must be a path, not {path!r}.")
-        if (
-            self.out is not None
-            and self.checkpoint is not None
-            and _place(self.out).is_relative_to(_place(self.checkpoint))
-        ):
-            raise InputError(f"checkpoint must be another path than the result's folder, {os.fspath(self.out)}.")
+        given = {name: getattr(self, name) for name in ("checkpoint", "resume", "out")}
+        paths = {name: os.path.abspath(as_path(name, path)) for name, path in given.items() if path is not None}
+        if {"out", "checkpoint"} <= paths.keys() and Path(paths["out"]).is_relative_to(paths["checkpoint"]):
+            raise InputError(f"checkpoint must be another path than the result's folder, {self.out}.")
         if self.resume is not None and self.warm_start is not None:
             raise InputError("Give resume or warm_start, not both.")
-
-
-def _place(path: str | os.PathLike[str]) -> Path:
-    return Path(os.path.abspath(os.path.expanduser(path)))

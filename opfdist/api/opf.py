@@ -7,6 +7,7 @@ from opfdist.api.controls import Controls
 from opfdist.api.execute import Clock, Request, execute
 from opfdist.api.formulation import Formulation
 from opfdist.api.layout import Layout
+from opfdist.api.regions import require_reactances
 from opfdist.api.single import SinglePeriod
 from opfdist.api.stages.periods import Periods
 from opfdist.api.unused import unused_options, warn_unused
@@ -65,6 +66,9 @@ def build_model(case: Any, model: str = "ac", **options: Any) -> Any:
 
         pyomo_model = multistage_model(case, layout, periods)
     else:
-        pyomo_model = build_opf(to_network(load(case)), model)
+        grid = load(case)
+        network = to_network(grid)
+        require_reactances(network, model, grid.name)
+        pyomo_model = build_opf(network, model)
     expand_all(pyomo_model)
     return pyomo_model

@@ -13,10 +13,14 @@ from opfdist.partition.cut import Partition
 
 def choose_partition(grid: Grid, network: Network, layout: Layout, method: str) -> tuple[Partition, Partition]:
     """Return the partition for the tables and the one to cut by. `central` solves the uncut grid."""
-    if layout.model == "dc" and (flat := network.branches.z_from.imag == 0).any():
-        raise InputError(f"{grid.name}: the DC model needs a reactance in branch {listed(network.branches.id[flat])}.")
+    require_reactances(network, layout.model, grid.name)
     whole = Partition(np.zeros(len(network.buses), int), [1])
     if method == "central" and layout.regions is None and layout.partition is None and not grid.is_study:
         return whole, whole
     partition = assign_regions(grid, network, layout.regions, layout.partition)
     return partition, whole if method == "central" else partition
+
+
+def require_reactances(network: Network, model: str, source: object) -> None:
+    if model == "dc" and (flat := network.branches.z_from.imag == 0).any():
+        raise InputError(f"{source}: the DC model needs a reactance in branch {listed(network.branches.id[flat])}.")

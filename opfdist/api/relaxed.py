@@ -10,11 +10,10 @@ import pandas as pd
 from opfdist.api.formulation import Diagnosis
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
-from opfdist.partition.cut import Region
 from opfdist.problem.elastic import Elastic, Relaxation
 from opfdist.problem.extract import entry_name
 from opfdist.results.check import branch_flows, branch_limits
-from opfdist.results.state import State, gather_state
+from opfdist.results.state import State, uncut_state
 
 COLUMNS = ("element", "id", "quantity", "kind", "limit", "needed", "excess", "unit")
 _LIMITS_SHOWN = 5
@@ -40,8 +39,7 @@ _FLOWS = ("flow_limit", "flow_limit_from", "flow_limit_to")
 
 def relaxed_limits(grid: Grid, network: Network, model: str, elastic: Elastic, prefix: str = "") -> pd.DataFrame:
     """Return a row for each relaxed limit, the weightiest first. `prefix` picks one block, as in "period[3]."."""
-    whole = Region(1, network, np.empty(0, int), np.full(len(network.dclines), -1))
-    flows = _flows(grid, network, gather_state(network, [whole], [elastic.solution], prefix), model)
+    flows = _flows(grid, network, uncut_state(network, elastic.solution, prefix), model)
     rows = [
         _row(grid, flows, relaxation, relaxation.component.removeprefix(prefix))
         for relaxation in elastic.relaxations

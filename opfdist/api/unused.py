@@ -35,9 +35,12 @@ def unused_options(method: str, options: Mapping[str, Any], is_fleet: bool = Fal
         unused.setdefault("step_size", " A Newton step is never longer than 1.")
     if is_fleet and method == "central":
         unused |= dict.fromkeys(("max_iter", "warm_start"), "")
-    return {
-        name: why for name, why in unused.items() if options.get(name) and options[name] != vars(Settings()).get(name)
-    }
+    return {name: why for name, why in unused.items() if _is_given(name, options.get(name))}
+
+
+def _is_given(name: str, value: Any) -> bool:
+    default = vars(Settings()).get(name)
+    return value is not None and (default is None or value != default)
 
 
 def warn_unused(unused: Mapping[str, str], methods: Iterable[str], stacklevel: int = 3) -> None:

@@ -18,21 +18,20 @@ from typing import Any
 from opfdist.errors import InputError, InputWarning
 from opfdist.files.atomic import write_text
 from opfdist.files.text import read_text
+from opfdist.options import as_path
 
 FORMAT_VERSION = 1
 RESULT, COMPARISON = "result.json", "comparison.json"
 Folder = str | os.PathLike[str]
 
 
-def as_path(folder: Folder) -> Path:
-    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
-        raise InputError(f"The folder of a result must be a path, not {folder!r}.")
-    return Path(os.path.expanduser(folder))
+def as_folder(folder: Folder) -> Path:
+    return as_path("The folder of a result", folder)
 
 
 def require_writable(folder: Folder) -> None:
     """Raise InputError unless a result can be saved here. Nothing is left behind."""
-    path = as_path(folder).absolute()
+    path = as_folder(folder).absolute()
     nearest = next(candidate for candidate in (path, *path.parents) if os.path.lexists(candidate))
     if not os.path.isdir(nearest):
         culprit = "it" if nearest == path else nearest
@@ -50,7 +49,7 @@ def replacing(folder: Folder, keep: Collection[Path]) -> Iterator[Path]:
     The files in `keep` stay, even if they belong to that run.
     """
     require_writable(folder)
-    target = as_path(folder)
+    target = as_folder(folder)
     with _explained(folder):
         target.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".opfdist-", dir=target) as draft:

@@ -8,7 +8,8 @@ import pandas as pd
 from opfdist.arrays import Array
 from opfdist.grid.periods.case import TimedCase
 from opfdist.partition.cut import Partition
-from opfdist.results.tables import opf_tables_by_period
+from opfdist.results.stack import stack
+from opfdist.results.tables import stacked_tables
 from opfdist.results.trajectory import Stage, period_costs, period_violations, steps
 
 AT_ONCE = "charges and discharges at once"
@@ -17,7 +18,7 @@ _OVERLAP = 1e-3  # of a unit's rating; less than this is the solver's tolerance
 
 def period_tables(case: TimedCase, stages: Sequence[Stage], partition: Partition) -> dict[str, pd.DataFrame]:
     networks = [case.schedule.network_at(case.network, period) for period in range(len(stages))]
-    tables = opf_tables_by_period(case.grid, networks, [stage.state for stage in stages], case.model, partition)
+    tables = stacked_tables(case.grid, stack(networks, [stage.state for stage in stages], case.model), partition)
     tables["gen"] = tables["gen"].assign(**_gen_columns(case, stages))
     tables["storage"] = _storage(case, stages)
     for table in tables.values():

@@ -54,6 +54,12 @@ def gather_state(
     return state
 
 
+def uncut_state(network: Network, solution: Solution, prefix: str = "") -> State:
+    """Return the state in the solution of a whole network's model."""
+    whole = Region(1, network, np.empty(0, int), np.full(len(network.dclines), -1))
+    return gather_state(network, [whole], [solution], prefix)
+
+
 class _Finder:
     """Finds the positions of ids."""
 

@@ -16,7 +16,7 @@ from opfdist.errors import InputError
 from opfdist.files.output import write_table
 from opfdist.results.columns import describe_columns, read_columns
 from opfdist.results.comparison import Comparison
-from opfdist.results.folder import COMPARISON, RESULT, Folder, as_path, read_manifest, replacing, write_manifest
+from opfdist.results.folder import COMPARISON, RESULT, Folder, as_folder, read_manifest, replacing, write_manifest
 from opfdist.results.plain import to_plain
 from opfdist.results.result import FIGURES, Result
 
@@ -29,7 +29,7 @@ _STATE = "state.npz"
 def save_result(result: Result, folder: Folder) -> None:
     """Write result.json, each table, the warm-start state, convergence.png and report.html."""
     with replacing(folder, keep=_inputs(result)) as draft:
-        content = _write_data(result, draft, as_path(folder))
+        content = _write_data(result, draft, as_folder(folder))
         trouble = _write_figures(result, draft)
         write_manifest(draft / RESULT, content)
     if trouble is not None:
@@ -41,7 +41,7 @@ def save_comparison(comparison: Comparison, folder: Folder) -> None:
     with replacing(folder, keep=_inputs(comparison.featured)) as draft:
         for method, result in comparison.items():
             (draft / method).mkdir()
-            write_manifest(draft / method / RESULT, _write_data(result, draft / method, as_path(folder) / method))
+            write_manifest(draft / method / RESULT, _write_data(result, draft / method, as_folder(folder) / method))
         write_table(comparison.summary, draft / "summary.csv")
         trouble = _write_figures(comparison, draft)
         write_manifest(draft / COMPARISON, {"methods": list(comparison)})
@@ -142,7 +142,7 @@ def _read_state(path: Path) -> "WarmStart":
 
 
 def _saved_folder(folder: Folder) -> Path:
-    path = as_path(folder)
+    path = as_folder(folder)
     if path.name in (RESULT, COMPARISON):
         path = path.parent
     if not any(os.path.isfile(path / manifest) for manifest in (RESULT, COMPARISON)):

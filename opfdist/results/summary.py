@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 MISSING = "-"
 _LISTED = 6  # entries of a list that are shown
-_SHOWN_TABLES = ("operators", "metrics")
+_NOISE = 1e-5
 _UNITS = {
     "mw": "MW",
     "mvar": "Mvar",
@@ -38,14 +38,28 @@ def describe(result: "Result") -> str:
         ("seconds", f"{seconds.get('total', 0):.2f}" + (f" ({stages})" if stages else "")),
         *figure_rows({key: value for key, value in result.extras.items() if not _is_tabled(key, result)}),
     ]
+    shown = {"operators": _operators, "metrics": _first_rows}
     heading = f"{result.case}: {result.status}. {result.message}"
-    tables = [_first_rows(result.tables[name]) for name in _SHOWN_TABLES if name in result.tables]
+    tables = [show(result.tables[name]) for name, show in shown.items() if name in result.tables]
     return "\n".join([heading, align(rows, "  "), *tables, *(f"Note: {note}" for note in result.notes)])
 
 
 def _is_tabled(key: str, result: "Result") -> bool:
-    """Say whether a group of figures is also a column of a table that the summary shows."""
-    return isinstance(result.extras[key], Mapping) and any(key in result.tables.get(name, ()) for name in _SHOWN_TABLES)
+    """Say whether a group of figures is also a column of the metrics, which the summary shows."""
+    return key in result.tables.get("metrics", ())
+
+
+def _operators(table: Any) -> str:
+    """Show one row for each operator, without the solver's noise."""
+    from opfdist.results.operators import EXTREMES
+
+    caption = ""
+    if "time" in table:
+        how = dict.fromkeys(table.columns.drop(["operator", "time"]), "mean") | EXTREMES
+        table = table.groupby("operator", sort=False).agg(how).reset_index()
+        caption = "\n  Means over the periods, and the extremes of voltage and loading:"
+    noise = table.select_dtypes(float).abs() < _NOISE
+    return caption + _first_rows(table.assign(**{name: table[name].mask(noise[name], 0.0) for name in noise}))
 
 
 def _first_rows(table: Any, limit: int = 12) -> str:

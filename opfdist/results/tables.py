@@ -3,7 +3,6 @@
 A bus that takes no part has no voltage and no price. Other elements that take no part carry no power.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,18 +23,11 @@ _ORIGIN = ("table", "index", "name")
 
 def opf_tables(grid: Grid, network: Network, state: State, model: str, partition: Partition) -> dict[str, pd.DataFrame]:
     """Return the tables bus, gen, branch, ties, dcline and internal_bus; for a study also operators and interfaces."""
-    return opf_tables_by_period(grid, [network], [state], model, partition)
-
-
-def opf_tables_by_period(
-    grid: Grid, networks: Sequence[Network], states: Sequence[State], model: str, partition: Partition
-) -> dict[str, pd.DataFrame]:
-    """Return the same tables with the periods' rows one after the other, equally many for each."""
-    return stacked_tables(grid, stack(networks, states, model), partition)
+    return stacked_tables(grid, stack([network], [state], model), partition)
 
 
 def stacked_tables(grid: Grid, points: Stack, partition: Partition, own: int | None = None) -> dict[str, pd.DataFrame]:
-    """Where `own` is given, the buses after that many stand for those of other regions."""
+    """Return the same tables, period after period. Any buses after the first `own` stand for other regions'."""
     network, region = points.network, np.array(partition.labels, object)[partition.assignment]
     buses, is_internal = _buses(grid, points, region)
     branches = _powers(points.flows * network.base_mva) | {"loading_percent": points.loading}

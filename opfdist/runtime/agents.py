@@ -87,9 +87,15 @@ class Agents:
         """Whether the agents live in other processes, and so can be lost."""
         return not isinstance(self._transport, InProcess)
 
-    def begin(self, side: Callable[[LocalProblem, Message], Any], messages: Sequence[Message]) -> None:
-        """Give each agent a new side, made from its own problem and its message."""
-        self._deliver(Call(partial(_begin, side), dict(enumerate(messages)), False, Effect.NEW_SIDE))
+    def begin(
+        self, side: Callable[[LocalProblem, Message], Any], messages: Sequence[Message], follows: bool = False
+    ) -> None:
+        """Give each agent a new side, made from its own problem and its message.
+
+        A side that `follows` starts from what earlier ones left behind, so a rebuilt worker replays those too.
+        """
+        effect = Effect.NEXT_SIDE if follows else Effect.NEW_SIDE
+        self._deliver(Call(partial(_begin, side), dict(enumerate(messages)), False, effect))
 
     def ask(self, handler: Callable[[Side, Message], Reply], message: Message) -> list[Reply]:
         """Send one message to every agent's side."""

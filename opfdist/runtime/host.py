@@ -46,6 +46,7 @@ class Effect(Enum):
     NONE = auto()  # reads only the model
     SIDE = auto()  # reads or changes the side
     NEW_SIDE = auto()  # replaces the side
+    NEXT_SIDE = auto()  # replaces the side with one that starts where the last one ended
     MODEL = auto()
     WHOLE_MODEL = auto()  # overwrites all earlier changes to the model
 

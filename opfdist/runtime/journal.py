@@ -26,7 +26,7 @@ class Journal:
     def add(self, request: bytes, effect: Effect, seconds: float) -> None:
         if effect is Effect.NONE:
             return
-        if effect is Effect.NEW_SIDE:
+        if effect is Effect.NEW_SIDE or (effect is Effect.NEXT_SIDE and not self.exact):
             self._forget_sides()
             self.exact = True
         self._recent.append((request, effect))

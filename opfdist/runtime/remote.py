@@ -80,7 +80,7 @@ class Remote:
         for worker, request in zip(asked, requests, strict=True):
             assert worker.journal is not None
             worker.journal.add(request, call.effect, seconds)
-            if call.effect is Effect.NEW_SIDE:
+            if call.effect in (Effect.NEW_SIDE, Effect.NEXT_SIDE):
                 worker.sides_lost = False
             elif worker.sides_lost and call.effect is Effect.SIDE:
                 raise SidesLost(f"{worker.title} died, and the run was too long to replay.")

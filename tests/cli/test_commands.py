@@ -177,3 +177,7 @@ def test_the_case_is_never_overwritten(run, line):
     Path("nine.m").write_text(text)
     assert run(*line.split()).status == 2
     assert Path("nine.m").read_text() == text
+
+
+def test_a_fleets_summary_gives_each_metric_once(run):
+    assert run("households", "--homes", 3, "--horizon", 4, "--steps", 2).out.count("variance") == 1

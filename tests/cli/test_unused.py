@@ -64,3 +64,16 @@ def test_a_plot_without_rounds_has_no_other_axis(grid, tmp_path):
 def test_a_model_has_no_horizon(grid):
     with pytest.raises(InputError, match="horizon is an option of solve"):
         opfdist.build_model(grid, profile=GRIDS / "day.csv", horizon=2)
+
+
+@pytest.mark.parametrize(
+    ("function", "options"),
+    [
+        (opfdist.split, {"out": ""}),
+        (opfdist.split, {"out": "parts", "keep_results": "no"}),
+        (opfdist.solve, {"profile": GRIDS / "day.csv", "horizon": 2, "cold_start": "no"}),
+    ],
+)
+def test_a_text_is_no_switch_and_an_empty_one_no_path(grid, function, options):
+    with pytest.raises(InputError, match=f"{list(options)[-1]} must be"):
+        function(grid, **options)

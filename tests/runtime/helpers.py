@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import textwrap
+from itertools import count
 
 from pandas.testing import assert_frame_equal
 
@@ -30,3 +31,9 @@ def start_script(folder, code, **popen):
     script.write_text(textwrap.dedent(code))
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, script], cwd=os.sep, **pipes, **popen)
+
+
+def in_second_step(action):
+    """Return a callback that acts after the first round of a closed loop's second step."""
+    starts = count(1)
+    return at_round(1, lambda: next(starts) == 2 and action())

@@ -9,6 +9,7 @@ import opfdist
 from opfdist.api import checkpoint, keeper
 from opfdist.api.checkpoint import read_checkpoint
 from opfdist.errors import InputError
+from tests.multistage.samples import profile
 from tests.runtime.helpers import at_round
 
 
@@ -152,3 +153,14 @@ def test_a_warm_start_from_a_result_or_its_folder(solve, reference, tmp_path):
     from_result, from_folder = solve(warm_start=reference), solve(warm_start=tmp_path)
     assert from_folder.iterations == from_result.iterations < reference.iterations
     assert from_folder.objective == pytest.approx(reference.objective, rel=1e-5)
+
+
+def test_several_periods_resume_but_a_horizon_does_not(tmp_path):
+    path, options = tmp_path / "run", {"model": "dc", "profile": profile([0.6, 0.8, 1.0, 0.9]), "ramp": "15%"}
+    opfdist.solve("case9", max_iter=3, checkpoint=path, **options)
+    result = opfdist.solve("case9", resume=path, **options)
+    assert result.status == "optimal" and result.message.startswith("Resumed after round 3")
+    assert result.objective == pytest.approx(opfdist.solve("case9", "central", **options).objective, rel=1e-6)
+    for change, message in (({"ramp": "20%"}, "another problem"), ({"horizon": 2}, "a single solve")):
+        with pytest.raises(InputError, match=message):
+            opfdist.solve("case9", resume=path, **options | change)

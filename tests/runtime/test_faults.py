@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import psutil
 import pytest
+from pandas.testing import assert_frame_equal
 from pyomo.core import ConcreteModel, Objective, Param, Var
 
 import opfdist
@@ -19,7 +20,8 @@ from opfdist.runtime.host import Effect
 from opfdist.runtime.launch import open_runtime
 from opfdist.runtime.placement import Placement
 from opfdist.runtime.remote import Remote
-from tests.runtime.helpers import assert_same_run, at_round, start_script
+from tests.multistage.samples import profile
+from tests.runtime.helpers import assert_same_run, at_round, in_second_step, start_script
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 
@@ -220,3 +222,26 @@ def is_alive(process):
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+@pytest.mark.parametrize("method", ["aladin", "admm"])
+def test_a_killed_worker_leaves_a_fleets_loop_as_it_was(workers, method):
+    options = {"method": method, "homes": 6, "batches": 2, "horizon": 6, "steps": 3, "max_iter": 5}
+    result = opfdist.households(workers=2, callback=in_second_step(lambda: workers()[0].kill()), **options)
+    assert sum("was killed by signal 9" in note for note in result.notes) == 1
+    assert_frame_equal(result.homes, opfdist.households(workers=1, **options).homes)
+
+
+def test_a_killed_worker_leaves_a_receding_horizon_as_it_was(solve, workers):
+    options = {"model": "dc", "profile": profile([0.7, 0.75, 0.8, 0.7]), "ramp": "20%", "horizon": 2}
+    result = solve(workers=2, callback=in_second_step(lambda: workers()[0].kill()), **options)
+    assert sum("was killed by signal 9" in note for note in result.notes) == 1
+    assert_same_run(result, solve(workers=1, **options))
+
+
+def test_a_fleets_loop_too_long_to_replay_begins_its_step_again(workers, monkeypatch):
+    monkeypatch.setattr(journal, "MAX_SECONDS", 0.0)
+    options = {"homes": 6, "batches": 2, "horizon": 6, "steps": 3}
+    result = opfdist.households(workers=2, callback=in_second_step(lambda: workers()[0].kill()), **options)
+    assert result.status == "optimal" and "began again" in result.notes[-1]
+    assert_frame_equal(result.homes, opfdist.households(workers=1, **options).homes, atol=1e-5)

@@ -13,6 +13,7 @@ from opfdist.grid.matpower.writer import write_case
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.summary import summarise
 from opfdist.partition.assign import assign_regions
+from tests.multistage.samples import profile
 from tests.studies.studies import PANDAPOWER, ROOT, THREE, case, small, solved
 
 
@@ -234,3 +235,13 @@ def test_a_study_runs_over_several_periods():
     assert len(result.interfaces) == result.interfaces["time"].nunique() == 4
     charging = result.gen.query("table == 'battery'")["p_mw"]
     assert charging.max() > 0.1 and charging.sum() == pytest.approx(0, abs=1e-4)
+
+
+def test_a_study_takes_a_horizon_and_shows_each_operator_once():
+    study, feeder = small("case15da")
+    feeder.add_battery(bus=5, p_mw=0.2, e_mwh=1)
+    options = {"model": "dc", "profile": profile([0.6, 0.8, 1.0])}
+    result = opfdist.solve(study, horizon=2, **options)
+    assert (result.status, result.extras["steps"], len(result.operators)) == ("optimal", 2, 6)
+    assert result.objective == pytest.approx(opfdist.solve(study, "central", **options).objective, rel=1e-3)
+    assert str(result).count("north") == 1

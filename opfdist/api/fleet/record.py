@@ -8,10 +8,9 @@ import pandas as pd
 
 from opfdist.api.fleet.scenario import Scenario
 from opfdist.results.fleet import Moves, fleet_table, homes_table, metrics_table, worst_violation
+from opfdist.results.history import joined_history
 from opfdist.results.result import Result
 from opfdist.results.summary import counted
-
-_RUNNING_TOTALS = ["iteration", "seconds", "floats_sent", "floats_to_agents", "floats_from_agents", "round_trips"]
 
 
 class Record:
@@ -42,12 +41,16 @@ class Record:
             consensus=float(steps["consensus"].max()),
             floats_sent=int(steps["floats_sent"].sum()),
             notes=(*scenario.notes, *last.notes),
-            extras={"homes": len(scenario.homes), "steps": len(self._applied), "horizon": scenario.horizon},
+            extras={
+                "homes": len(scenario.homes),
+                "steps": len(self._applied),
+                "horizon": scenario.horizon,
+                "step_hours": scenario.step_hours,
+            },
             options=first.options,
-            tables={"steps": steps, "history": self._history()},
+            tables={"steps": steps, "history": joined_history(self._results, first=1)},
             state=first.state,
         )
-        result.extras["step_hours"] = scenario.step_hours
         return self._with_moves(result) if self._applied else result
 
     def _with_moves(self, result: Result) -> Result:
@@ -105,15 +108,3 @@ class Record:
                 }
             )
         return pd.DataFrame(rows).astype({"objective": float, "seconds": float})
-
-    def _history(self) -> pd.DataFrame:
-        """Return all steps' rounds, with running totals that go on from step to step."""
-        parts: list[pd.DataFrame] = []
-        for step, result in enumerate(self._results, start=1):
-            part = result.history.assign(step=step)
-            if parts and part.empty:
-                break
-            for column in _RUNNING_TOTALS if parts else ():
-                part[column] += parts[-1][column].iloc[-1]
-            parts.append(part)
-        return pd.concat(parts, ignore_index=True)

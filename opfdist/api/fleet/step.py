@@ -66,7 +66,7 @@ class FleetStep(Formulation):
         def run(run: Run) -> None:
             situations = [Situation(self.step, {"initial_kwh": self.stored_kwh[homes]}) for homes in self._examples]
             run.agents.problem = self.problem
-            run.agents.begin(Members, situations)
+            run.agents.begin(Members, situations, follows=True)
             _METHODS[name].run(run)
 
         return replace(_METHODS[name], run=run)

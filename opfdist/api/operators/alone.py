@@ -11,11 +11,10 @@ from opfdist.grid.network import Network
 from opfdist.grid.study.alone import without_limits
 from opfdist.methods.settings import Settings
 from opfdist.models.region import build_opf
-from opfdist.partition.cut import Region
 from opfdist.problem.ipopt import Augmentation, solve_nlp
 from opfdist.problem.local import LocalProblem
 from opfdist.problem.separable import Subproblem
-from opfdist.results.state import State, gather_state
+from opfdist.results.state import State, uncut_state
 
 _OPTIONS = {"tol": 1e-9, "constr_viol_tol": 1e-8, "acceptable_constr_viol_tol": 1e-7, "max_iter": 300}
 _PENALTY = 1e3  # on a per unit of voltage, or ten ratings, in multiples of the dearest per unit of power
@@ -37,8 +36,7 @@ def solve_model(model: Any, network: Network, settings: Settings) -> State | Non
         outcome = solve_nlp(local.functions, local.iterate(), settings, _OPTIONS, extra=Augmentation(scale))
     if not outcome.solved:
         return None
-    whole = Region(1, network, np.empty(0, int), np.full(len(network.dclines), -1))
-    return gather_state(network, [whole], [local.solution(outcome.iterate.scaled(1 / scale))])
+    return uncut_state(network, local.solution(outcome.iterate.scaled(1 / scale)))
 
 
 def best_effort(network: Network, model: str, settings: Settings) -> State | None:

@@ -74,7 +74,7 @@ def feasible_region(
     """
     require_positive("voltage", voltage)
     require_positive("points", points, whole=True)
-    if points < _DIRECTIONS:
+    if points is None or points < _DIRECTIONS:
         raise InputError(f"points must be {_DIRECTIONS} or more, not {points}.")
     if out is not None:
         require_writable(out)

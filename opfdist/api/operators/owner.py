@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from opfdist.api.regions import require_reactances
 from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.files.output import write_table
@@ -62,9 +63,8 @@ class Owner:
         buses = replace(
             network.buses, vm_start=start["vm_start_pu"].to_numpy(), va_start=start["va_start_rad"].to_numpy()
         )
+        require_reactances(network, self._model, self._path)
         if self._model == "dc":
-            if (flat := branches.z_from.imag == 0).any():
-                raise InputError(f"{self._path}: the DC model needs a reactance in branch {listed(branches.id[flat])}.")
             tap = ties.set_index("id")["dc_tap"].reindex(branches.id, fill_value=1.0).to_numpy()
             branches = replace(branches, z_from=branches.z_from * tap, z_to=branches.z_to * tap)
         return replace(network, buses=buses, branches=branches)

@@ -24,6 +24,7 @@ from opfdist.grid.split.folder import MANIFEST, Manifest, file_names, read_manif
 from opfdist.grid.split.pieces import divide, find_links
 from opfdist.methods.base import WarmStart, own_solution
 from opfdist.models.region import TIE_ROWS, row_weights
+from opfdist.options import as_path, require_switch
 from opfdist.partition.assign import assign_regions, regions_of_all_buses
 from opfdist.partition.cut import cut
 from opfdist.problem.separable import SeparableProblem
@@ -47,7 +48,8 @@ def split(
     `solve(out)` lets each agent read its own file. With `keep_results`, a region's result tables are written beside
     its file, and are not sent to the coordinator.
     """
-    layout, folder = Layout(regions=regions, partition=partition), Path(os.path.expanduser(out))
+    layout, folder = Layout(regions=regions, partition=partition), as_path("out", out)
+    require_switch("keep_results", keep_results)
     grid = load(case)
     network = to_network(grid)
     chosen = assign_regions(grid, network, layout.regions, layout.partition)

@@ -18,12 +18,11 @@ from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.grid.periods.case import TimedCase
 from opfdist.models.time_block import reschedule
+from opfdist.results.history import joined_history
 from opfdist.results.result import Result
 from opfdist.results.trajectory import Stage, worst_over_periods
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.interrupts import interrupted
-
-_RUNNING_TOTALS = ("iteration", "seconds", "floats_sent", "floats_to_agents", "floats_from_agents", "round_trips")
 
 
 class Window(MultiStage):
@@ -120,19 +119,10 @@ def _summary(window: Window, steps: list[Result]) -> Result:
         floats_sent=sum(step.floats_sent for step in steps),
         notes=tuple(dict.fromkeys([*last.notes, *window.notes])),
         extras=findings.extras | {"horizon": window.length, "steps": len(steps)},
-        tables=findings.tables | last.tables | {"history": _history(steps), "step": _step_table(whole, steps)},
+        tables=findings.tables
+        | last.tables
+        | {"history": joined_history(steps, first=0), "step": _step_table(whole, steps)},
     )
-
-
-def _history(steps: list[Result]) -> pd.DataFrame:
-    """Return all steps' rounds, with totals that run on from one step to the next."""
-    tables, totals = [], dict.fromkeys(_RUNNING_TOTALS, 0)
-    for number, step in enumerate(steps):
-        if step.iterations or not number:
-            table = step.history.assign(**{name: step.history[name] + total for name, total in totals.items()})
-            tables.append(table.assign(step=number))
-            totals = {name: table[name].max() for name in totals}
-    return pd.concat(tables, ignore_index=True)
 
 
 def _step_table(whole: TimedCase, steps: list[Result]) -> pd.DataFrame:

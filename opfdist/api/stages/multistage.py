@@ -5,6 +5,7 @@ from typing import Any
 
 from opfdist.api.execute import Clock, Request, execute
 from opfdist.api.layout import Layout
+from opfdist.api.regions import require_reactances
 from opfdist.api.stages.decomposition import decompose
 from opfdist.api.stages.horizon import recede
 from opfdist.api.stages.periods import Periods
@@ -35,6 +36,7 @@ def solve_multistage(case: Any, layout: Layout, periods: Periods, request: Reque
 def multistage_model(case: Any, layout: Layout, periods: Periods) -> Any:
     """Return the Pyomo model of the whole grid over all periods."""
     timed = _read(case, layout, periods)
+    require_reactances(timed.network, timed.model, timed.grid.name)
     return build_periods(timed.network, timed.schedule, timed.model)
 
 

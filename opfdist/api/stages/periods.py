@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from opfdist.errors import InputError
-from opfdist.options import option, require_choice, require_positive
+from opfdist.options import option, require_choice, require_positive, require_switch
 
 DECOMPOSITIONS = ("time", "regions", "both")
 
@@ -25,6 +25,7 @@ class Periods:
     def __post_init__(self) -> None:
         require_positive("horizon", self.horizon, whole=True)
         require_positive("time_blocks", self.time_blocks, whole=True)
+        require_switch("cold_start", self.cold_start)
         if self.decompose is not None:
             require_choice("decompose", self.decompose, DECOMPOSITIONS)
         penalty = 0 if self.ramp_penalty is None else self.ramp_penalty

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from opfdist.arrays import Array
+from opfdist.api.starts.warm import price_seam
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.methods.base import WarmStart
 from opfdist.models.periods import CARRIED_BY
@@ -54,9 +54,7 @@ def shifted(state: WarmStart, parts: Sequence[BlockPart], like: int) -> WarmStar
         solutions.append(_joined(old, moved))
         before = timeline[part.periods.start].variables
         solutions[-1].variables.update({f"before.{name}": before[name] for name in CARRIED_BY if name in before})
-        if part.seam_before is not None:
-            seam = _seam_prices(part, moved[f"period[{part.periods.start}]."])
-            prices[part.seam_before : part.seam_before + len(seam)] = seam
+        price_seam(prices, part, solutions[-1])
     return WarmStart(solutions, prices)
 
 
@@ -95,14 +93,3 @@ def _no_longer_last(period: Solution) -> Solution:
 
 def _zeros(entries: Entries) -> Entries:
     return Entries(entries.keys, np.zeros(len(entries.keys)))
-
-
-def _seam_prices(part: BlockPart, first: Solution) -> Array:
-    """The copy of a carried value enters only the seam and one row of the first period, so their prices cancel."""
-    prices = [np.empty(0)]
-    for name, gens in part.schedule.carried().items():
-        duals = first.duals.get(CARRIED_BY[name])
-        by_gen = {} if duals is None else dict(zip(duals.keys, duals.values.tolist(), strict=True))
-        factor = part.schedule.storage.retention if name == "energy" else 1.0
-        prices.append(-factor * np.array([by_gen.get(gen, 0.0) for gen in gens.tolist()]))
-    return np.concatenate(prices)

@@ -38,19 +38,21 @@ def staged_warm_start(
         before = shares[max(first - 1, 0)][region].variables
         blocks.append(Point({name: before[name] for name in CARRIED_BY if name in before}, {}, {}).solution("before."))
         solutions.append(_joined(blocks))
-        if part.seam_before is not None:
-            seam = _seam_prices(part, points[first])
-            prices[part.seam_before : part.seam_before + len(seam)] = seam
+        price_seam(prices, part, solutions[-1])
     return WarmStart(solutions, prices)
 
 
-def _seam_prices(part: BlockPart, first: Point) -> Array:
-    """A block's copy of a carried value enters one constraint of its first period, whose dual gives the price."""
-    prices = [np.empty(0)]
+def price_seam(prices: Array, part: BlockPart, solution: Solution) -> None:
+    """Set λ at a block's seam. Its copy of a carried value enters one row of its first period, whose dual cancels λ."""
+    if part.seam_before is None:
+        return
+    row = part.seam_before
     for name, gens in part.schedule.carried().items():
+        duals = solution.duals.get(f"period[{part.periods.start}].{CARRIED_BY[name]}")
+        by_gen = {} if duals is None else dict(zip(duals.keys, duals.values.tolist(), strict=True))
         factor = part.schedule.storage.retention if name == "energy" else 1.0
-        prices.append(-factor * first.dual(CARRIED_BY[name], gens))
-    return np.concatenate(prices)
+        prices[row : row + len(gens)] = -factor * np.array([by_gen.get(gen, 0.0) for gen in gens.tolist()])
+        row += len(gens)
 
 
 def _joined(solutions: Sequence[Solution]) -> Solution:

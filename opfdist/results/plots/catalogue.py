@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import matplotlib
@@ -17,7 +16,7 @@ from matplotlib.figure import Figure
 
 from opfdist.errors import InputError, InputWarning
 from opfdist.files.atomic import write_bytes
-from opfdist.options import require_choice
+from opfdist.options import as_path, require_choice
 from opfdist.results.comparison import Comparison
 from opfdist.results.plots import convergence, households, multistage, operating_point, studies
 from opfdist.results.plots.style import RC_PARAMS
@@ -61,7 +60,7 @@ def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike
     require_choice("x axis", against, convergence.AGAINST)
     if against != "rounds" and not plots[name].follows_rounds:
         warnings.warn(f"against has no effect on the plot {name}.", InputWarning, stacklevel=3)
-    kind = None if save is None else Path(save).suffix.lower().removeprefix(".")
+    kind = None if save is None else as_path("save", save).suffix.lower().removeprefix(".")
     if kind is not None and kind not in FORMATS:
         raise InputError(f"{save}: a plot is saved as .png, .svg or .pdf.")
     if ax is None:
@@ -69,7 +68,7 @@ def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike
     else:
         figure = _draw_on(plots[name], list(np.ravel(ax)), against)
     if save is not None and kind is not None:
-        write_bytes(Path(save).expanduser(), render(figure, kind))
+        write_bytes(as_path("save", save), render(figure, kind))
     return figure
 
 
