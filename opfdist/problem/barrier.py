@@ -132,8 +132,11 @@ class Barrier:
     def mismatch(self) -> Array:
         return self.point.residual - self.softness * self.y if self.softness else self.point.residual
 
+    def dual_errors(self) -> Array:
+        return np.abs(self._slope() - self._bound_force)
+
     def dual_error(self) -> float:
-        return float(np.abs(self._slope() - self._bound_force).max(initial=0))
+        return float(self.dual_errors().max(initial=0))
 
     def factorise(self, shift: float) -> int:
         """Factorise with `shift` on the Hessian's diagonal, and the slacks eliminated. Return n₊, or -1 if singular."""

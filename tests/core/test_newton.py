@@ -1,10 +1,14 @@
 """The safeguards and options of aladin and interior-point."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pyomo.core as pyo
 import pytest
 
 import opfdist
+from opfdist.methods.newton.coordinator import Coordinator
 from opfdist.methods.newton.side import NewtonSide
 
 both = pytest.mark.parametrize("method", ["aladin", "interior-point"])
@@ -101,3 +105,30 @@ def test_short_steps_by_choice_are_no_stall(method):
     result = opfdist.solve("case9", method, regions=2, step_size=0.03, max_iter=900)
     assert result.status == "optimal"
     assert "restoration" not in set(result.history.phase)
+
+
+def test_newtons_own_step_is_taken_where_the_corrected_one_fails(monkeypatch):
+    monkeypatch.setattr(Coordinator, "_lengthen", lambda _, move: replace(move, primal_length=np.nan))
+    result = opfdist.solve("case9", "interior-point", regions=2)
+    assert set(result.history.phase) == {"interior-point"}
+    assert (result.status, result.objective) == ("optimal", pytest.approx(5296.6865, rel=1e-6))
+
+
+def test_a_warm_start_that_fits_badly_costs_about_as_much_as_none():
+    profile = pd.DataFrame({"time": pd.date_range("2026-01-01", periods=3, freq="h"), "load": [1, 0.85, 1]})
+    result = opfdist.solve("pglib_opf_case500_goc", "interior-point", profile=profile, horizon=1, regions=4, workers=1)
+    cold, *warm = result.step.iterations
+    assert result.status == "optimal"
+    assert max(warm) <= 1.5 * cold
+
+
+def test_a_warm_start_for_other_costs_costs_about_as_much_as_none():
+    def reprice(model):
+        cost = next(model.component_data_objects(pyo.Objective, active=True))
+        cost.expr += sum(1250 * np.sin(7.0 * gen) * output for gen, output in model.pg.items())
+
+    options = {"method": "interior-point", "regions": 4, "workers": 1}
+    cold = opfdist.solve("pglib_opf_case240_pserc", **options)
+    warm = opfdist.solve("pglib_opf_case240_pserc", warm_start=cold, customize=reprice, **options)
+    assert warm.status == "optimal"
+    assert warm.iterations <= 1.5 * cold.iterations

@@ -25,7 +25,7 @@ def test_each_step_is_the_plan_of_its_own_window():
         ramps = ramps.assign(initial_mw=p[0], initial_mvar=q[0])
         applied += list(p if start == 3 else p[:1])
     built = []
-    options = {"ramp": 9, "ramp_penalty": 0.02, "regions": 2, "time_blocks": 3, "workers": 1}
+    options = {"ramp": 9, "ramp_penalty": 0.02, "regions": 2, "time_blocks": 3, "workers": 1, "tol": 1e-7}
     result = opfdist.solve("case30", profile=day, horizon=3, customize=built.append, **options)
     assert by_time(result.gen, "p_mw") == pytest.approx(np.array(applied), abs=2e-3)
     assert len(built) == 6

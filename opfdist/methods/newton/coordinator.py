@@ -19,6 +19,7 @@ _REFINEMENTS = 6
 _MEMORY = 5  # a trial point is compared with the worst of this many earlier ones
 _HALVINGS = 12
 _ATTEMPTS = 4  # a factor without pivoting can break down; a larger shift mends it
+_WARM_TAU = 1e-7  # for a start that fits exactly
 _ROW_SHIFT = 1e-12  # keeps W regular where coupling rows repeat each other
 
 
@@ -40,7 +41,7 @@ class Coordinator:
         self.agents.begin(side, run.setups())
         self.schur = self.make_schur()
         if run.warm:
-            self.start(run.start_prices(), tau=1e-5, push=1e-3, warm=True)
+            self._start_warm(run.start_prices())
         else:
             self.start(run.start_prices(), tau=1.0, push=0.1, warm=False)
 
@@ -54,6 +55,15 @@ class Coordinator:
         self.length = 1.0  # of the last step, as a share of the longest allowed
         messages = [Start(own, tau, push, warm) for own in self.agents.spread(prices)]
         self._settle(Standing(self.agents, self.agents.ask_each(NewtonSide.start, messages), prices))
+
+    def _start_warm(self, prices: Array) -> None:
+        """The worse the start fits this problem, the more limits will change sides, and the more room steps need."""
+        self.start(prices, _WARM_TAU, push=1e-8, warm=True)
+        now = self.standing
+        if now.is_finite:
+            misfit = sum(self.agents.ask(NewtonSide.misfit, None)) + np.abs(now.mismatch).sum()
+            tau = float(np.clip(1e3 * min(misfit / max(now.gap_count, 1), 1.0) ** 2, _WARM_TAU, 0.1))
+            self.start(prices, tau, push=max(0.1 * tau**0.5, 1e-4), warm=True)
 
     def soften(self, softness: float) -> None:
         self.softness = softness
@@ -101,11 +111,14 @@ class Coordinator:
             responses = self.factorise()
             if responses is None:
                 return False
-            correction = self.predict(responses)
-            move = self._direct(self.agents.ask(NewtonSide.aim, Aim(self.tau, correction)))
+            move = self._aim(self.predict(responses))
             if move.residual < max(now.violation, now.dual_error, now.gap_max, self.tol):
-                return self._search(self._lengthen(move))
+                # At a feasible point the correctors can turn the step uphill. Newton's own step never is.
+                return self._search(self._lengthen(move)) or self._search(self._aim(correction=0.0))
         return False
+
+    def _aim(self, correction: float) -> Move:
+        return self._direct(self.agents.ask(NewtonSide.aim, Aim(self.tau, correction)))
 
     def factorise(self) -> list[Array] | None:
         """Shift the Hessians until the inertia is that of a minimum: Σ n₊(Kᵢ) + n₋(W) is the number of variables."""

@@ -47,6 +47,10 @@ class NewtonSide(Side):
         barrier.linearise()
         return self.survey()
 
+    def misfit(self, _: None) -> float:
+        """Return the sum of the primal and dual errors."""
+        return float(np.abs(self.barrier.point.residual).sum() + self.barrier.dual_errors().sum())
+
     def soften(self, message: Soften) -> Survey:
         barrier = self.barrier
         barrier.softness, barrier.scale = message.softness, 0.0 if message.softness else self.setup.scale
