@@ -27,7 +27,9 @@ def is_whole(value: Any) -> bool:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and bool(abs(value) <= LARGEST)
+    if isinstance(value, Integral):
+        return is_whole(value)
+    return isinstance(value, Real) and abs(float(value)) <= LARGEST
 
 
 NUMBER = Rule("a number", _is_number)
