@@ -108,7 +108,12 @@ def _parameter(option: Field[Any], section: str | None) -> inspect.Parameter:
 def _convert(option: Field[Any], given: Any) -> Any:
     flag: Flag = option.metadata["flag"]
     if flag.kind is dict:
-        return dict(_pair(option, text) for text in given)
+        pairs: dict[str, Any] = {}
+        for name, value in (_pair(option, text) for text in given):
+            if name in pairs:
+                raise InputError(f"{_spelling(option)} gives {name} twice.")
+            pairs[name] = value
+        return pairs
     _filled(_spelling(option), flag.metavar, given)
     try:
         return flag.kind(given)

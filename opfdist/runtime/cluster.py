@@ -1,6 +1,7 @@
 """Workers on a Dask cluster: one actor on each Dask worker holds that worker's agents."""
 
 import os
+import re
 import time
 import warnings
 from collections import Counter
@@ -192,11 +193,15 @@ def _connect(distributed: Any, cluster: Any, patience: float) -> Any:
 
 
 def _match_pins(pin: Mapping[str, str], parts: Sequence[Part]) -> dict[int, str]:
-    """Return the worker's name for each pinned part. A key is a part's name, or a region's label."""
-    numbers = {part.name.removeprefix("region "): number for number, part in enumerate(parts)}
-    known = numbers | {part.name: number for number, part in enumerate(parts)}
-    for key in pin:
-        if key not in known:
-            shown = ", ".join(list(numbers)[:10]) + (", ..." if len(numbers) > 10 else "")
-            raise InputError(f"pin: there is no region {key!r}.{suggest(key, numbers)} The regions are {shown}.")
-    return {known[key]: worker for key, worker in pin.items()}
+    """Return the worker's name for each pinned part. A key is a part's name, or a region with all its time blocks."""
+    regions = [re.sub(r", periods? \d+( to \d+)?$", "", part.name) for part in parts]
+    labels = [region.removeprefix("region ") for region in regions]
+    pinned: dict[int, str] = {}
+    for key, worker in pin.items():
+        found = [n for n, part in enumerate(parts) if key in (part.name, regions[n], labels[n])]
+        if not found:
+            known = list(dict.fromkeys(labels))
+            shown = ", ".join(known[:10]) + (", ..." if len(known) > 10 else "")
+            raise InputError(f"pin: there is no region {key!r}.{suggest(key, known)} The regions are {shown}.")
+        pinned |= dict.fromkeys(found, worker)
+    return pinned

@@ -88,6 +88,7 @@ def test_flags_become_keywords(run, monkeypatch):
         ("solve case9 --max-iter 0", "--max-iter must be a positive whole number"),
         ("solve case9 --tol nan", "--tol must be a positive number"),
         ("solve case9 --sigma vm", "--sigma needs VAR=X"),
+        ("solve case9 --sigma vm=1 --sigma vm=2", "--sigma gives vm twice"),
         ("solve case9 --out=", "--out is empty"),
         ("solve case9 --method aladdin", "Did you mean aladin"),
         ("solve case9 --regions 2 --partition area", "not both"),

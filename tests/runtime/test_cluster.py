@@ -6,7 +6,13 @@ import subprocess
 import pytest
 
 import opfdist
+from opfdist.api.layout import Layout
+from opfdist.api.stages.decomposition import decompose
+from opfdist.api.stages.periods import Periods
+from opfdist.api.stages.staged import MultiStage
+from opfdist.grid.periods.case import read_timed_case
 from opfdist.runtime import cluster as cluster_module
+from tests.multistage.samples import profile
 from tests.runtime.cluster import running_cluster
 from tests.runtime.helpers import assert_same_run, at_round
 
@@ -101,3 +107,12 @@ def test_tls_and_the_loss_of_the_scheduler(solve, reference, tmp_path):
                 result = solve(cluster=cluster.address, callback=at_round(3, cluster.scheduler.kill))
     assert (result.status, result.iterations) == ("failed", 3)
     assert "scheduler is lost" in result.message
+
+
+@pytest.mark.parametrize("blocks", [2, 4])
+def test_a_pinned_region_takes_all_its_blocks_of_time(grid, blocks):
+    periods = Periods(profile([1, 1, 1, 1]), time_blocks=blocks)
+    timed = read_timed_case(grid, "dc", periods.profile, None, 0.0, None, is_customised=False)
+    parts = MultiStage(timed, decompose(timed, Layout("dc", regions=2), periods, "aladin"), None).parts
+    pinned = cluster_module._match_pins({"2": "b"}, parts)
+    assert [parts[number].region.label for number in pinned] == [2] * blocks
