@@ -90,7 +90,7 @@ def plot(
 
         saved = opfdist.load_result(folder)
         captions = saved.plots()
-        if out is not None:
+        if out is not None or not captions:  # with nothing to draw, this says why
             saved.plot(name or "convergence", against=against, save=out)
     if out is None:
         print_text(align(list(captions.items())))

@@ -102,8 +102,11 @@ def summary_rows(comparison: Comparison) -> list[tuple[str, ...]]:
 
 
 def remarks(comparison: Comparison) -> list[str]:
-    """Return why each unsolved run ended, and each note once."""
-    unsolved = {method: result.message for method, result in comparison.items() if result.status != "optimal"}
-    reasons = [why if why.startswith(f"{method} ") else f"{method}: {why}" for method, why in unsolved.items()]
+    """Return why the unsolved runs ended, and the notes, each once."""
+    unsolved: dict[str, list[str]] = {}
+    for method, result in comparison.items():
+        if result.status != "optimal":
+            unsolved.setdefault(result.message, []).append(method)
+    reasons = [why if why.startswith(f"{who[0]} ") else f"{', '.join(who)}: {why}" for why, who in unsolved.items()]
     notes = dict.fromkeys(note for result in comparison.values() for note in result.notes)
     return [*reasons, *(f"Note: {note}" for note in notes)]

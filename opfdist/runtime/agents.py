@@ -162,8 +162,7 @@ def count_numbers(message: Any) -> int:
 
 def _outline(agent: Agent, _: None) -> Outline:
     local = agent.local
-    slopes = np.abs(local.functions.first(local.nlp.start)[0])
-    slopes = slopes[np.isfinite(slopes) & (slopes > 0)]
+    slopes = local.cost_slopes()
     slope = float(slopes.sum())
     extraction = local.extraction
     return Outline(local.coupling.rows, local.nlp.size, slope, len(slopes), extraction.sense, extraction.contradictions)

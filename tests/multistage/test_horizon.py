@@ -63,3 +63,9 @@ def test_a_horizon_too_short_to_see_the_jump():
 def test_a_first_step_that_fails_has_no_cost():
     result = opfdist.solve("case9", profile=morning(4), horizon=2, max_iter=2)
     assert (result.status, result.iterations, result.to_dict()["objective"]) == ("iteration_limit", 2, None)
+
+
+def test_a_receding_horizon_gives_a_warm_start():
+    options = {"model": "dc", "profile": profile([0.6, 0.7, 0.8]), "ramp": "15%", "horizon": 2}
+    cold = opfdist.solve("case9", **options)
+    assert opfdist.solve("case9", warm_start=cold, **options).step["iterations"][0] < cold.step["iterations"][0]

@@ -100,3 +100,9 @@ def test_net_load_is_compared_by_its_first_step():
     assert statuses(comparison) == ["optimal", "optimal", "failed"]
     alone = opfdist.households(GRIDS / "homes.csv", "aladin", homes=3, steps=1)
     assert (comparison["aladin"].objective, comparison["aladin"].iterations) == (alone.objective, alone.iterations)
+
+
+def test_a_shared_cause_is_told_once():
+    grid = opfdist.load("case9")
+    grid.load["p_mw"] *= 3
+    assert str(opfdist.compare(grid)).splitlines()[-1].startswith("central, admm, aladin: The load is")

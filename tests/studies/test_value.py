@@ -133,6 +133,11 @@ def test_a_feeder_with_no_resources_has_one_point_or_none():
     assert opfdist.feasible_region(study, voltage=0.92).status == "infeasible"
 
 
+def test_an_empty_region_has_nothing_to_plot():
+    with pytest.raises(InputError, match="nothing to plot. No dispatch"):
+        opfdist.feasible_region(small("case15da")[0], voltage=2).plot()
+
+
 def test_bad_arguments_are_named():
     for call, message in [
         (lambda: opfdist.feasible_region(case(THREE)), "has 3 feeders, so name one"),

@@ -68,7 +68,9 @@ def recede(read: Callable[[], TimedCase], layout: Layout, periods: Periods, requ
         window.method(request.method)  # imported now, so that forked workers inherit it
         agents = build_agents(window.problem)
         steps = list(_steps(window, agents, request, clock, periods.cold_start))
-        result = replace(_summary(window, steps), options=steps[0].options, seconds=clock.seconds())
+        result = replace(
+            _summary(window, steps), options=steps[0].options, state=steps[0].state, seconds=clock.seconds()
+        )
         if request.controls.out is not None:
             result.save(request.controls.out)
     return result
@@ -84,7 +86,9 @@ def _steps(window: Window, agents: Agents, request: Request, clock: Clock, cold:
             left = max(limit - clock.stages["solve"], 1e-9)
             request = replace(request, settings=replace(request.settings, time_limit=left))
         step = run_method(window, agents, request, clock, warm)
-        state, step.state = step.state, None
+        state = step.state
+        if window.applied:  # only the first plan is kept, as the start of another run
+            step.state = None
         if step.status == "time_limit":
             step.message = f"Not finished within the time limit of {limit:g} s."
         if step.status != "optimal" or not window.apply():

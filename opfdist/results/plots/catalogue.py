@@ -54,7 +54,9 @@ def available(subject: Any) -> dict[str, Plot]:
 
 def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike[str] | None) -> Figure:
     plots = available(subject)
-    if name == "convergence" and name not in plots and plots:
+    if not plots:
+        raise InputError(f"This result has nothing to plot. {subject.message}")
+    if name == "convergence" and name not in plots:
         name = next(iter(plots))  # the default, for a result that has no rounds
     require_choice("plot", name, plots)
     require_choice("x axis", against, convergence.AGAINST)
