@@ -75,6 +75,7 @@ def run_central(run: Run) -> None:
 
     options = {
         "tol": monitor.tol / 100,
+        "compl_inf_tol": monitor.tol / 100,  # this one holds even where Ipopt scales a steep start down
         "constr_viol_tol": monitor.tol,
         "acceptable_tol": monitor.tol,
         "acceptable_constr_viol_tol": monitor.tol,

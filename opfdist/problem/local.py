@@ -11,6 +11,8 @@ from opfdist.problem.extract import Span, entry_name, extract
 from opfdist.problem.functions import Functions
 from opfdist.problem.separable import Subproblem
 
+_MODEST = 100.0
+
 
 @dataclass(frozen=True)
 class Iterate:
@@ -78,6 +80,19 @@ class LocalProblem:
         self.nlp = self.extraction.nlp
         self.coupling = Coupling(np.array(rows, int), links[:, 0].astype(int), links[:, 1], self.nlp.size)
         self.functions = Functions(self.nlp)
+
+    def cost_slopes(self) -> Array:
+        """Return the sizes of the non-zero entries of the cost's gradient at the start. They set the cost's scale.
+
+        A start far out, as midway to a vast limit, overstates them, and the scaled cost would be too flat to be judged.
+        So each entry is the lesser of that and its size at a modest point.
+        """
+        nlp = self.nlp
+        slopes = np.abs(self.functions.first(nlp.start)[0])
+        if np.abs(nlp.start).max(initial=0) > _MODEST:
+            modest = np.clip(np.clip(nlp.start, -_MODEST, _MODEST), nlp.lower, nlp.upper)
+            slopes = np.fmin(slopes, np.abs(self.functions.first(modest)[0]))
+        return slopes[np.isfinite(slopes) & (slopes > 0)]
 
     def per_variable(self, by_name: Mapping[str, float]) -> Array:
         """Return a number for each entry of x, given by the local name of its Var. Others get 1."""

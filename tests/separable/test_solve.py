@@ -158,3 +158,13 @@ def test_a_saved_result_loads_and_warm_starts_another_method(tmp_path):
     assert opfdist.load_result(tmp_path / "out").coupling.equals(first.coupling)
     again = opfdist.solve_separable(*random_problem(0)[:2], "admm", warm_start=tmp_path / "out")
     assert (again.status, again.iterations) == ("optimal", 1)
+
+
+@pytest.mark.parametrize(("method", "accuracy"), [("central", 1e-6), ("aladin", 1e-6), ("admm", 1e-4)])
+def test_a_start_far_out_does_not_blunt_the_tolerance(method, accuracy):
+    models = [pyo.ConcreteModel(), pyo.ConcreteModel()]
+    for weight, model in enumerate(models, 1):
+        model.x, model.y = pyo.Var(bounds=(0, None), initialize=1e8), pyo.Var(bounds=(0, 1))
+        model.cost = pyo.Objective(expr=weight * model.x**2 + model.y)
+    result = opfdist.solve_separable(models, [models[0].x + models[1].x == 3], method)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(6, rel=accuracy))
