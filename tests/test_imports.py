@@ -10,7 +10,7 @@ import pytest
 import opfdist
 
 PACKAGE = Path(opfdist.__file__).parent
-LEAVES = {"arrays", "errors", "options"}
+LEAVES = {"arrays", "errors", "options", "words"}
 # What each folder may import, beside the leaves and whatever those folders may import.
 BELOW = {
     "files": set(),

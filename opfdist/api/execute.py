@@ -18,7 +18,6 @@ from opfdist.api.keeper import Keeper
 from opfdist.api.unused import require_sigma_names
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.grid.faults import listed
 from opfdist.methods.base import Run, WarmStart
 from opfdist.methods.monitor import Monitor, Round
 from opfdist.methods.settings import Settings
@@ -26,12 +25,12 @@ from opfdist.problem.separable import SeparableProblem
 from opfdist.results.folder import require_writable
 from opfdist.results.result import Result
 from opfdist.results.storage import read_result
-from opfdist.results.summary import counted
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.errors import SidesLost, WorkerError
 from opfdist.runtime.interrupts import deferred_interrupts, interrupted
 from opfdist.runtime.launch import BuildAgents, open_runtime
 from opfdist.runtime.placement import Placement
+from opfdist.words import counted, listed
 
 _RESTARTS = 10  # of a method from a kept state, each after a worker died late in a long run
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from opfdist.api.layout import Layout
 from opfdist.errors import InputError
-from opfdist.grid.faults import listed
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.partition.assign import assign_regions
 from opfdist.partition.cut import Partition
+from opfdist.words import listed
 
 
 def choose_partition(grid: Grid, network: Network, layout: Layout, method: str) -> tuple[Partition, Partition]:

@@ -91,13 +91,16 @@ def _row(grid: Grid, flows: pd.DataFrame, relaxation: Relaxation, name: str) -> 
 
 
 def _origin(grid: Grid, table: str, key: Any) -> tuple[str, Any]:
-    """Return the table and id under which the user knows a row of the Grid."""
+    """Return the table and id under which the user knows a row of the Grid. In a study, its operator comes first."""
     if table == "model":
         return "model component", key
-    frame = getattr(grid, table)
-    if table == "bus":
-        return ("internal bus", frame.at[key, "name"] or key) if frame.at[key, "is_internal"] else (table, key)
-    return (frame.at[key, "table"], int(frame.at[key, "index"])) if frame.at[key, "table"] else (table, key)
+    row = getattr(grid, table).loc[key]
+    owner, own_id = (f"{row['operator']} ", int(row["own_id"])) if row.get("operator") else ("", key)
+    if table == "bus" and row["is_internal"]:
+        return f"{owner}internal bus", row["name"] or own_id
+    if table != "bus" and row["table"]:
+        return owner + row["table"], int(row["index"])
+    return ("interface", row["operator"]) if owner and own_id < 0 else (owner + table, own_id)
 
 
 def _flows(grid: Grid, network: Network, state: State, model: str) -> pd.DataFrame:

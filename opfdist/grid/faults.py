@@ -1,11 +1,12 @@
 """Collect the faults of a case, so that one message reports them all."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from opfdist.errors import InputError
+from opfdist.words import shown
 
 _SHOWN_OF_A_KIND = 10
 
@@ -33,7 +34,7 @@ class Faults:
         rows = np.flatnonzero(wrong)
         for row in rows[:_SHOWN_OF_A_KIND]:
             place = f"{table} row {row + 1}" if label is None else label(int(row))
-            self._lines.append(f"{place}: {cause.format(*(_shown(column[row]) for column in columns))}")
+            self._lines.append(f"{place}: {cause.format(*(shown(column[row]) for column in columns))}")
         if len(rows) > _SHOWN_OF_A_KIND:
             self._lines.append(f"and {len(rows) - _SHOWN_OF_A_KIND} more of this kind in {table}")
         self._count += len(rows)
@@ -44,12 +45,3 @@ class Faults:
             raise InputError(f"{self._source}: {self._lines[0]}.")
         if self._count:
             raise InputError("\n  ".join([f"{self._source} has {self._count} faults:", *self._lines]))
-
-
-def listed(items: Sequence[Any] | np.ndarray, most: int = 8) -> str:
-    """Return the first items, and how many follow, for a message."""
-    return ", ".join(map(_shown, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
-
-
-def _shown(value: Any) -> str:
-    return f"{value:.12g}".replace("nan", "NaN") if isinstance(value, float) else str(value)[:80]

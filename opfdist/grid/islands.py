@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError
-from opfdist.grid.faults import listed
 from opfdist.grid.grid import Grid
+from opfdist.words import listed
 
 
 def takes_part(grid: Grid, table: str) -> np.ndarray:

@@ -10,6 +10,8 @@ from opfdist.problem.local import Coupling, Iterate, LocalProblem
 from opfdist.problem.nlp import Nlp, extend, linear_terms, stack
 from opfdist.runtime.host import Agent
 
+_LARGEST_INTEGER = 2**31 - 1  # Ipopt's
+
 
 class Holder(Side):
     """Keeps an agent's share of a point that was found elsewhere."""
@@ -79,7 +81,7 @@ def run_central(run: Run) -> None:
         "constr_viol_tol": monitor.tol,
         "acceptable_tol": monitor.tol,
         "acceptable_constr_viol_tol": monitor.tol,
-        "max_iter": monitor.max_iter + 1,
+        "max_iter": min(monitor.max_iter + 1, _LARGEST_INTEGER),
     }
     if run.warm:
         options["mu_init"] = 1e-6

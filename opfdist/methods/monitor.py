@@ -10,6 +10,7 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.runtime.agents import Traffic
+from opfdist.words import counted
 
 Status = Literal["optimal", "infeasible", "iteration_limit", "time_limit", "failed", "interrupted"]
 
@@ -95,7 +96,7 @@ class Monitor:
         if not math.isfinite(objective + row.consensus):
             self.end("failed", "The iterates are no longer finite.")
         elif final and max(row.consensus, stationarity) <= self.tol and self._verified(row):
-            self.end("optimal", f"Converged in {row.iteration} rounds.")
+            self.end("optimal", f"Converged in {counted(row.iteration, 'round')}.")
         elif self._interrupted() or asked_to_stop:
             self.end("interrupted", "Stopped by the callback." if asked_to_stop else "Interrupted.")
         elif self._time_limit is not None and row.seconds >= self._time_limit:
@@ -103,8 +104,8 @@ class Monitor:
         elif row.iteration >= self.max_iter:
             self.end(
                 "iteration_limit",
-                f"Not converged in {row.iteration} rounds: consensus {row.consensus:.1e} and stationarity "
-                f"{stationarity:.1e}, against a tolerance of {self.tol:g}.",
+                f"Not converged in {counted(row.iteration, 'round')}: consensus {row.consensus:.1e} and "
+                f"stationarity {stationarity:.1e}, against a tolerance of {self.tol:g}.",
             )
         return self.verdict is not None
 

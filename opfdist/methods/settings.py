@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from opfdist.errors import InputError
-from opfdist.options import option, require_choice, require_positive
+from opfdist.options import option, require_choice, require_positive, require_switch
 
 NLP_SOLVERS = ("casadi", "cyipopt")
 INNER_SOLVERS = ("cg", "admm")
@@ -33,10 +33,12 @@ class Settings:
         require_positive("max_iter", self.max_iter, whole=True)
         require_choice("nlp_solver", self.nlp_solver, NLP_SOLVERS)
         require_choice("inner_solver", self.inner_solver, INNER_SOLVERS)
-        if self.plain not in (True, False):
-            raise InputError(f"plain must be True or False, not {self.plain!r}.")
+        require_switch("plain", self.plain)
         for name in ("ipopt_options", "sigma"):
-            if not isinstance(getattr(self, name), Mapping | None):
-                raise InputError(f"{name} must be a dict by name, not {type(getattr(self, name)).__name__}.")
+            given = getattr(self, name)
+            if not isinstance(given, Mapping | None):
+                raise InputError(f"{name} must be a dict by name, not {type(given).__name__}.")
+            if strays := [key for key in given or () if not isinstance(key, str)]:
+                raise InputError(f"{name} must be a dict by name, but has the key {strays[0]!r}.")
         for name, weight in (self.sigma or {}).items():
             require_positive(f"sigma[{name!r}]", weight)

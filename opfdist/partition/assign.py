@@ -14,11 +14,11 @@ import pandas as pd
 from opfdist.arrays import Array
 from opfdist.errors import InputError, InputWarning, suggest
 from opfdist.files.table import Table, read_table
-from opfdist.grid.faults import listed
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.partition.cut import Partition
 from opfdist.partition.metis import metis_regions
+from opfdist.words import listed
 
 _COLUMNS = ("area", "zone")
 # What a look-up that failed leaves in a spreadsheet or a DataFrame. "NA" and "None" may be a region's name.

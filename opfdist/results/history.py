@@ -9,11 +9,11 @@ from opfdist.results.result import Result
 _RUNNING_TOTALS = ("iteration", "seconds", "floats_sent", "floats_to_agents", "floats_from_agents", "round_trips")
 
 
-def joined_history(steps: Sequence[Result], first: int) -> pd.DataFrame:
-    """Return all rounds, with their `step` counted from `first`, and totals that run on from one step to the next."""
+def joined_history(steps: Sequence[Result]) -> pd.DataFrame:
+    """Return all rounds, with their `step` counted from 1, and totals that run on from one step to the next."""
     tables: list[pd.DataFrame] = []
     totals = dict.fromkeys(_RUNNING_TOTALS, 0)
-    for number, step in enumerate(steps, first):
+    for number, step in enumerate(steps, 1):
         if step.iterations or not tables:
             table = step.history.assign(**{name: step.history[name] + total for name, total in totals.items()})
             tables.append(table.assign(step=number))

@@ -5,6 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
+from opfdist.words import counted
+
 if TYPE_CHECKING:
     from opfdist.results.result import Result
 
@@ -75,10 +77,6 @@ def setting(result: "Result") -> str:
     if result.model in ("ac", "dc"):
         return f"{result.model.upper()} model, {counted(result.regions, 'region')}"
     return f"{result.model}, {counted(result.regions, 'agent')}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def cost(value: float) -> str:

@@ -132,3 +132,12 @@ def test_a_warm_start_for_other_costs_costs_about_as_much_as_none():
     warm = opfdist.solve("pglib_opf_case240_pserc", warm_start=cold, customize=reprice, **options)
     assert warm.status == "optimal"
     assert warm.iterations <= 1.5 * cold.iterations
+
+
+def test_odd_options_end_well():
+    assert opfdist.solve("case9", "central", max_iter=10**12).status == "optimal"
+    assert opfdist.solve("case9", max_iter=1).message.startswith("Not converged in 1 round:")
+    with pytest.raises(opfdist.InputError, match="ipopt_options must be a dict by name, but has the key 3"):
+        opfdist.solve("case9", "central", ipopt_options={3: 1})
+    with pytest.raises(opfdist.InputError, match="ramp_penalty must be"):
+        opfdist.solve("case9", profile="day.csv", ramp_penalty=1e308)

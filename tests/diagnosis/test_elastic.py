@@ -111,3 +111,12 @@ def test_the_diagnosis_keeps_to_the_time_limit(tmp_path, monkeypatch):
     assert opfdist.solve(grid, "central", model="dc", time_limit=40).status == "infeasible"
     assert diagnose_opf(grid, to_network(grid), Layout(), deadline=-inf) is None
     assert len(allowed) == 1 and allowed[0] < 40
+
+
+def test_a_feeders_limits_go_by_its_own_numbers():
+    study = opfdist.Study("case9")
+    study.add_feeder("north", "case33bw", 5, load_scale=3)
+    result = opfdist.solve(study, "central")
+    assert result.status == "infeasible"
+    named = set(zip(result.relaxed["element"], result.relaxed["id"], strict=True))
+    assert ("north bus", 18) in named

@@ -57,6 +57,8 @@ def test_a_horizon_too_short_to_see_the_jump():
     assert result.status == "infeasible"
     assert "into period 3 (2026-01-12 03:00)" in result.message
     assert result.step["status"].tolist() == ["optimal", "optimal", "infeasible"]
+    assert result.step["step"].tolist() == [1, 2, 3]
+    assert result.message.startswith("Stopped at step 3,")
     assert result.period["cost"].tolist() == pytest.approx([500, 500], rel=1e-5)
 
 

@@ -10,7 +10,7 @@ from opfdist.api.fleet.scenario import Scenario
 from opfdist.results.fleet import Moves, fleet_table, homes_table, metrics_table, worst_violation
 from opfdist.results.history import joined_history
 from opfdist.results.result import Result
-from opfdist.results.summary import counted
+from opfdist.words import counted
 
 
 class Record:
@@ -48,7 +48,7 @@ class Record:
                 "step_hours": scenario.step_hours,
             },
             options=first.options,
-            tables={"steps": steps, "history": joined_history(self._results, first=1)},
+            tables={"steps": steps, "history": joined_history(self._results)},
             state=first.state,
         )
         return self._with_moves(result) if self._applied else result

@@ -15,7 +15,6 @@ from pyomo.core import Constraint
 from opfdist.api.execute import Clock
 from opfdist.api.operators.alone import require_study, solve_model
 from opfdist.errors import InputError, suggest
-from opfdist.grid.faults import listed
 from opfdist.grid.grid import Grid
 from opfdist.grid.load import load
 from opfdist.grid.network import Network
@@ -29,6 +28,7 @@ from opfdist.results.folder import Folder, require_writable
 from opfdist.results.result import Result
 from opfdist.results.stack import column_of, stack
 from opfdist.results.state import State
+from opfdist.words import listed
 
 _DIRECTIONS = 12
 _SAME = 1e-4  # points nearer than this share of the interfaces' rating count as one

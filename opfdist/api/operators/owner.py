@@ -14,7 +14,6 @@ from opfdist.api.regions import require_reactances
 from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.files.output import write_table
-from opfdist.grid.faults import listed
 from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.islands import takes_part
 from opfdist.grid.network import Network
@@ -30,6 +29,7 @@ from opfdist.results.check import violations
 from opfdist.results.stack import Stack, stack
 from opfdist.results.state import State, gather_state
 from opfdist.results.tables import stacked_tables
+from opfdist.words import listed
 
 _AT_BUSES = ("p_balance", "q_balance", "vm", "reference_angle")
 _DISCLOSING = ("central", "aladin-qp")

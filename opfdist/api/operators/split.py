@@ -17,7 +17,6 @@ from opfdist.api.operators.owner import FilePart, Owner, Tables
 from opfdist.api.stages.periods import Periods
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.grid.faults import listed
 from opfdist.grid.load import load
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.split.folder import MANIFEST, Manifest, file_names, read_manifest, write_folder
@@ -33,6 +32,7 @@ from opfdist.results.result import Result
 from opfdist.results.state import State
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
+from opfdist.words import listed
 
 
 def split(

@@ -11,12 +11,12 @@ import pandas as pd
 from opfdist.api.diagnosis import capacity_shortage, relax_opf, slack_weights
 from opfdist.api.formulation import Diagnosis
 from opfdist.api.relaxed import COLUMNS, relaxed_diagnosis, relaxed_limits
-from opfdist.grid.faults import listed
 from opfdist.grid.periods.case import TimedCase
 from opfdist.grid.periods.reach import Swing, energy_range, output_range, steep_swings
 from opfdist.models.periods import CARRIED_BY, build_periods
 from opfdist.models.region import Customize
 from opfdist.problem.elastic import Elastic, Relaxation
+from opfdist.words import listed
 
 _GAP = 1e-6  # per unit; a smaller gap is left to the solver and its tolerance
 _DEFINITIONS = (*CARRIED_BY.values(), "qg_step", "storage_split", "storage_share", "p_charge", "p_discharge")

@@ -110,7 +110,7 @@ def _summary(window: Window, steps: list[Result]) -> Result:
     if last.status == "optimal":
         message = f"Solved every step of the horizon of {window.length}, in {rounds} rounds in all."
     else:
-        message = f"Stopped at step {len(steps) - 1}, with {len(window.applied)} of the periods applied. {last.message}"
+        message = f"Stopped at step {len(steps)}, with {len(window.applied)} of the periods applied. {last.message}"
     findings = window.report(whole.between(0, len(stages)), stages) if stages else Findings(math.nan, {})
     costs = findings.tables["period"][["cost", "ramp_cost"]].to_numpy().sum() if window.applied else math.nan
     return replace(
@@ -123,9 +123,7 @@ def _summary(window: Window, steps: list[Result]) -> Result:
         floats_sent=sum(step.floats_sent for step in steps),
         notes=tuple(dict.fromkeys([*last.notes, *window.notes])),
         extras=findings.extras | {"horizon": window.length, "steps": len(steps)},
-        tables=findings.tables
-        | last.tables
-        | {"history": joined_history(steps, first=0), "step": _step_table(whole, steps)},
+        tables=findings.tables | last.tables | {"history": joined_history(steps), "step": _step_table(whole, steps)},
     )
 
 
@@ -133,4 +131,5 @@ def _step_table(whole: TimedCase, steps: list[Result]) -> pd.DataFrame:
     names = ("status", "iterations", "objective", "consensus", "violation", "floats_sent")
     columns = {name: [getattr(step, name) for step in steps] for name in names}
     seconds = np.diff([0.0, *(step.seconds["solve"] for step in steps)])
-    return pd.DataFrame({"step": range(len(steps)), "time": whole.times[: len(steps)], **columns, "seconds": seconds})
+    numbers = range(1, len(steps) + 1)
+    return pd.DataFrame({"step": numbers, "time": whole.times[: len(steps)], **columns, "seconds": seconds})

@@ -1,11 +1,11 @@
 """The options of a multi-stage OPF."""
 
-import math
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
 from opfdist.errors import InputError
+from opfdist.files.numbers import LARGEST
 from opfdist.options import option, require_choice, require_positive, require_switch
 
 DECOMPOSITIONS = ("time", "regions", "both")
@@ -29,8 +29,8 @@ class Periods:
         if self.decompose is not None:
             require_choice("decompose", self.decompose, DECOMPOSITIONS)
         penalty = 0 if self.ramp_penalty is None else self.ramp_penalty
-        if isinstance(penalty, bool) or not (isinstance(penalty, Real) and 0 <= float(penalty) < math.inf):
-            raise InputError(f"ramp_penalty must be zero or a positive number, not {penalty!r}.")
+        if isinstance(penalty, bool) or not (isinstance(penalty, Real) and 0 <= float(penalty) <= LARGEST):
+            raise InputError(f"ramp_penalty must be zero or a positive number up to {LARGEST:g}, not {penalty!r}.")
         if self.profile is None and (given := self._given()):
             raise InputError(f"{given[0]} needs a profile: a table of times and load multipliers, as in grids/day.csv.")
         if self.cold_start and self.horizon is None:

@@ -9,12 +9,13 @@ import pandas as pd
 
 from opfdist.errors import InputError
 from opfdist.grid.costs import Polynomial
-from opfdist.grid.faults import Faults, listed
+from opfdist.grid.faults import Faults
 from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.matpower.columns import BRANCH, BUS, BUS_TYPES, COST, DCLINE, GEN
 from opfdist.grid.matpower.costs import read_costs
 from opfdist.grid.matpower.limits import MAX_NAME_LENGTH
 from opfdist.grid.validate import find_faults
+from opfdist.words import listed
 
 # Each matrix's columns, and the last one that it must have.
 _LAYOUTS = {

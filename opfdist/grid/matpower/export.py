@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.grid.faults import listed
 from opfdist.grid.grid import Grid
 from opfdist.grid.islands import takes_part
 from opfdist.grid.matpower.columns import BRANCH, BUS, BUS_TYPES, DCLINE, GEN
 from opfdist.grid.matpower.costs import cost_matrix
+from opfdist.words import listed
 
 _NEARLY_ZERO = 1e-9  # stands for a limit of 0 where MATPOWER gives 0 another meaning
 _WIDE_VM_MAX = 2.0

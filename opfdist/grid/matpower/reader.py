@@ -5,11 +5,11 @@ from typing import Any
 
 from opfdist.errors import InputError
 from opfdist.files.text import read_bytes, read_text
-from opfdist.grid.faults import listed
 from opfdist.grid.grid import Grid
 from opfdist.grid.matpower.convert import to_grid
 from opfdist.grid.matpower.evaluator import evaluate
 from opfdist.grid.matpower.matfile import read_variables
+from opfdist.words import listed
 
 
 def read_case(path: Path) -> Grid:

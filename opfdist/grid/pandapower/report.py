@@ -4,7 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from opfdist.grid.faults import Faults, listed
+from opfdist.grid.faults import Faults
+from opfdist.words import listed
 
 
 class Report(Faults):

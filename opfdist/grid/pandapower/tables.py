@@ -12,9 +12,9 @@ import pandas as pd
 
 from opfdist.errors import InputError
 from opfdist.files.numbers import LARGEST, SMALLEST
-from opfdist.grid.faults import listed
 from opfdist.grid.pandapower.report import Report
 from opfdist.grid.pandapower.schema import NOT_MODELLED, SCHEMA, SWITCHED, Column, bus_columns
+from opfdist.words import listed
 
 _FLAGS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 _NO_VALUE = ("", "nan", "none")

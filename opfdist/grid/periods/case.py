@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from opfdist.grid.faults import listed
 from opfdist.grid.grid import Grid
 from opfdist.grid.load import load
 from opfdist.grid.network import Network
@@ -18,6 +17,7 @@ from opfdist.grid.periods.ramps import read_ramps
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.grid.periods.simbench import asks_for_simbench, simbench_net, simbench_profile
 from opfdist.grid.periods.storage import add_storage
+from opfdist.words import listed
 
 
 @dataclass(frozen=True)

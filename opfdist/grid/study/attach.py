@@ -13,7 +13,6 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.grid.faults import listed
 from opfdist.grid.grid import COLUMNS, Grid, make_table
 from opfdist.grid.islands import settle_islands
 from opfdist.grid.study.alone import expected_voltage
@@ -21,6 +20,7 @@ from opfdist.grid.study.feeder import prepare, with_own_ids
 from opfdist.grid.study.resources import live_bus
 from opfdist.grid.study.spec import Feeder, Study
 from opfdist.grid.study.transformer import Substation
+from opfdist.words import listed
 
 Columns = dict[str, Array]  # a table's columns, and its row numbers under "id"
 

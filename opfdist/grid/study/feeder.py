@@ -7,11 +7,11 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.grid.faults import listed
 from opfdist.grid.grid import Grid
 from opfdist.grid.islands import settle_islands, takes_part
 from opfdist.grid.study.resources import is_generation, with_resources
 from opfdist.grid.study.spec import Feeder
+from opfdist.words import listed
 
 _USUAL_BAND = (0.9, 1.1)
 _IMPEDANCES = ["r_pu", "x_pu", "r_asym_pu", "x_asym_pu"]

@@ -9,9 +9,9 @@ import pandas as pd
 
 from opfdist.errors import InputError
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
-from opfdist.grid.faults import listed
 from opfdist.grid.grid import COLUMNS, Grid, make_table
 from opfdist.grid.study.spec import Battery, Feeder, FlexibleLoad, Pv, Resource
+from opfdist.words import listed
 
 
 def live_bus(grid: Grid, number: int, place: str) -> int:

@@ -5,7 +5,8 @@ from importlib.resources import files
 from opfdist.results.comparison import HEADINGS, Comparison, remarks, summary_rows
 from opfdist.results.report.markup import facts, table, tag
 from opfdist.results.result import Result
-from opfdist.results.summary import MISSING, cost, counted, figure_rows, setting, small
+from opfdist.results.summary import MISSING, cost, figure_rows, setting, small
+from opfdist.words import counted
 
 
 def notebook_html(subject: Result | Comparison) -> str:
