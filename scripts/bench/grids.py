@@ -1,5 +1,6 @@
 """Distributed methods against central Ipopt on large PGLib grids; growth with size; start-up times."""
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from bench.harness import Measurement, fastest, measure_call, measure_cli, print
 LARGE = ("case2869_pegase", "case9241_pegase", "case10000_goc", "case13659_pegase")
 WHOLE_COMMAND = "case9241_pegase"
 GROWTH = ("case1354_pegase", "case2869_pegase", "case9241_pegase", "case13659_pegase")
-PYPOWER_CAP = 20  # seconds, with reading the case
+PAIRS = 9  # of runs on one and on two workers
 BASELINE_NOTE = (
     "The baseline is central Ipopt with MUMPS: its solve alone, less all time spent on functions and derivatives. "
     "Compiled derivatives could not be faster than that."
@@ -31,9 +32,12 @@ class Runs:
 
     def command(self, case: str, method: str = "interior-point", workers: int = 2) -> Measurement:
         if (key := (case, method, workers)) not in self._done:
-            flags = ["--method", method, "--workers", workers, "--json"]
-            self._done[key] = measure_cli("solve", f"pglib_opf_{case}", *flags, timeout=self._timeout)
+            self._done[key] = self.afresh(*key)
         return self._done[key]
+
+    def afresh(self, case: str, method: str, workers: int) -> Measurement:
+        flags = ["--method", method, "--workers", workers, "--json"]
+        return measure_cli("solve", f"pglib_opf_{case}", *flags, timeout=self._timeout)
 
 
 @dataclass(frozen=True)
@@ -59,13 +63,14 @@ class Target:
 def run(quick: bool) -> None:
     runs = Runs()
     large, growth = (["case30_ieee"], ["case14_ieee", "case30_ieee"]) if quick else (LARGE, GROWTH)
-    print_table("Central solvers", [baseline_row(runs, case) | _pypower(case) for case in large], BASELINE_NOTE)
+    print_table("Central Ipopt", [baseline_row(runs, case) for case in large], BASELINE_NOTE)
     rows = [method_row(runs, case, method) for case in large for method in ("interior-point", "aladin")]
     print_table("Distributed methods on 2 workers", rows)
     print_table("Growth of interior-point on 2 workers", [_growth_row(runs, case) for case in growth])
     targets = [
         *(target for case in large for target in _speed_targets(runs, case)),
         *_command_targets(runs, large[0] if quick else WHOLE_COMMAND),
+        _speed_up(runs, *((large[0], 1) if quick else (WHOLE_COMMAND, PAIRS))),
         *_growth_targets(runs, growth[0], growth[-1]),
         *_start_targets(1 if quick else 5),
     ]
@@ -83,13 +88,6 @@ def baseline_row(runs: Runs, case: str) -> dict[str, Any]:
         "baseline, s": central["bare"],
         "MB": central.peak_mb,
     }
-
-
-def _pypower(case: str) -> dict[str, Any]:
-    solved = measure_call(baselines.pypower, f"pglib_opf_{case}", timeout=PYPOWER_CAP)
-    if solved.status != "optimal":
-        return {"PYPOWER": solved.status}
-    return {"PYPOWER": f"{solved['objective']:.8g} in {solved['inside']:.3g} s"}
 
 
 def method_row(runs: Runs, case: str, method: str) -> dict[str, Any]:
@@ -138,14 +136,21 @@ def _speed_targets(runs: Runs, case: str) -> list[Target]:
 
 
 def _command_targets(runs: Runs, case: str) -> list[Target]:
-    two, one, central = runs.command(case), runs.command(case, workers=1), runs.central(case)
-    speed_up = one.seconds("solve") / two.seconds("solve")
+    two, central = runs.command(case), runs.central(case)
     return [
         Target(f"{case}: start to exit over the baseline", two.wall / central["bare"], 1, [two, central]),
         Target(f"{case}: start to exit over Ipopt's solve", two.wall / central["inside"], 1, [two, central]),
         Target(f"{case}: memory, MB", two.peak_mb, 2000, [two]),
-        Target(f"{case}: the rounds' speed-up from 1 to 2 workers", speed_up, 1.6, [one, two], at_least=True),
     ]
+
+
+def _speed_up(runs: Runs, case: str, count: int) -> Target:
+    """The runs take turns, because a shared host's speed drifts by more than the margin of this target."""
+    pairs = [[runs.afresh(case, "interior-point", workers) for workers in (1, 2)] for _ in range(count)]
+    ratios = [one.seconds("solve") / two.seconds("solve") for one, two in pairs]
+    spread = f"median of {count} pairs, from {min(ratios):.2f} to {max(ratios):.2f}"
+    name = f"{case}: the rounds' speed-up from 1 to 2 workers ({spread})"
+    return Target(name, statistics.median(ratios), 1.6, [run for pair in pairs for run in pair], at_least=True)
 
 
 def _growth_targets(runs: Runs, smallest: str, largest: str) -> list[Target]:
