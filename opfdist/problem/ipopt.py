@@ -13,6 +13,7 @@ from opfdist.problem.bundled_ipopt import BundledProblem
 from opfdist.problem.functions import Functions
 from opfdist.problem.local import Iterate
 
+_INVALID_OPTION = -12
 _OUTCOMES = {
     0: "solved",
     1: "solved to its acceptable level",
@@ -28,7 +29,7 @@ _OUTCOMES = {
     -5: "reached its time limit",
     -10: "found more equations than variables",
     -11: "found the problem ill-defined",
-    -12: "met an invalid option",
+    _INVALID_OPTION: "met an invalid option",
     -13: "met a NaN or an infinity",
 }
 _QUIET = {"print_level": 0, "sb": "yes", "option_file_name": "", "bound_relax_factor": 0.0}
@@ -180,6 +181,9 @@ def solve_nlp(
         x, info = problem.solve(start.x, start.y, start.z_lower, start.z_upper)
     finally:
         problem.close()
+    if info["status"] == _INVALID_OPTION and solver.ipopt_options:
+        given = ", ".join(f"{name}={setting}" for name, setting in solver.ipopt_options.items())
+        raise InputError(f"Ipopt cannot run with the options {given}. Is a linear solver named that this build lacks?")
     iterate = Iterate(x, info["mult_g"], info["mult_x_L"], info["mult_x_U"])
     return Outcome(iterate, info["status"], callbacks.iterations, callbacks.seconds)
 

@@ -141,3 +141,10 @@ def test_odd_options_end_well():
         opfdist.solve("case9", "central", ipopt_options={3: 1})
     with pytest.raises(opfdist.InputError, match="ramp_penalty must be"):
         opfdist.solve("case9", profile="day.csv", ramp_penalty=1e308)
+
+
+@pytest.mark.parametrize("method", ["central", "admm", "aladin-qp"])
+def test_a_linear_solver_that_is_not_there_is_bad_input(method):
+    options = {"linear_solver": "ma57", "hsllib": "no-such-library"}
+    with pytest.raises(opfdist.InputError, match="cannot run with the options linear_solver=ma57"):
+        opfdist.solve("case9", method, ipopt_options=options)
