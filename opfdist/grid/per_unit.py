@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from opfdist.grid.grid import Grid
 
 _CAPABILITY = ("pc1_mw", "pc2_mw", "qc1_min_mvar", "qc1_max_mvar", "qc2_min_mvar", "qc2_max_mvar")
-# Files write 1e9 or the like for "no limit". Kept as a bound, it would put the start, and with it the scale of the
-# cost, so far out that a solve stops short of the optimum. A limit must pass both of these to count as none.
+# Files write 1e9 or the like for "no limit". Kept as a bound, it would put the start, which is midway to it, so far
+# out that many rounds go to coming back. A limit must pass both of these to count as none.
 _VAST_MW, _VAST_PU = 1e6, 1e4
 
 

@@ -133,6 +133,12 @@ def test_a_feeder_with_no_resources_has_one_point_or_none():
     assert opfdist.feasible_region(study, voltage=0.92).status == "infeasible"
 
 
+def test_a_point_that_fails_the_check_is_left_out(monkeypatch):
+    monkeypatch.setattr("opfdist.api.operators.feasible_region.worst_violation", lambda *_: 1e-3)
+    result = opfdist.feasible_region(small()[0])
+    assert (result.status, len(result.pq_region)) == ("infeasible", 0)
+
+
 def test_an_empty_region_has_nothing_to_plot():
     with pytest.raises(InputError, match="nothing to plot. No dispatch"):
         opfdist.feasible_region(small("case15da")[0], voltage=2).plot()

@@ -30,8 +30,8 @@ def solve_model(model: Any, network: Network, settings: Settings) -> State | Non
     local = LocalProblem("an operator", Subproblem(model, {}))
     if local.extraction.contradictions:
         return None
-    slopes = np.abs(local.functions.first(local.nlp.start)[0])
-    scale = 1 / slopes[slopes > 0].mean() if slopes.any() else 1.0
+    slopes = local.cost_slopes()
+    scale = 1 / slopes.mean() if len(slopes) else 1.0
     with np.errstate(all="ignore"):
         outcome = solve_nlp(local.functions, local.iterate(), settings, _OPTIONS, extra=Augmentation(scale))
     if not outcome.solved:

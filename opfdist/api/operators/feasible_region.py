@@ -31,6 +31,7 @@ from opfdist.results.state import State
 from opfdist.words import listed
 
 _DIRECTIONS = 12
+_VIOLATION = 1e-5  # the most that the independent check may find at a point, as for a solve
 _SAME = 1e-4  # points nearer than this share of the interfaces' rating count as one
 
 
@@ -61,7 +62,9 @@ class _Explorer:
             model.line = Constraint(expr=self._along(across) == (through * across.conjugate()).real)
         self.solves += 1
         state = solve_model(model, self._network, Settings())
-        return None if state is None else _Point(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state)
+        if state is None or not worst_violation(self._network, state, "ac") <= _VIOLATION:
+            return None
+        return _Point(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state)
 
 
 def feasible_region(
