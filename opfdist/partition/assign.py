@@ -33,7 +33,7 @@ def assign_regions(grid: Grid, network: Network, regions: int | None = None, par
     if isinstance(partition, str) and partition == "operator" and grid.is_study:
         partition = None
     if isinstance(partition, str) and partition in _COLUMNS:
-        return _from_labels(grid.bus[partition].loc[network.buses.id].tolist())
+        return _by_column(grid, network, partition)
     if partition is not None:
         return _from_table(grid, network, partition)
     size = len(network.buses)
@@ -50,6 +50,18 @@ def _automatic_count(buses: int) -> int:
     if buses < 100:
         return min(buses, 2)
     return max(4, 2 * round(math.sqrt(buses) / 50))
+
+
+def _by_column(grid: Grid, network: Network, column: str) -> Partition:
+    found = _from_labels(grid.bus[column].loc[network.buses.id].tolist())
+    if len(found.labels) == 1:
+        warnings.warn(
+            f"{grid.name}: all buses in service are in one {column}, so the grid is solved as one region. "
+            "To cut it, give a number of regions or a partition file instead.",
+            InputWarning,
+            stacklevel=1,
+        )
+    return found
 
 
 def _by_operator(grid: Grid, network: Network, count: int | None) -> Partition:

@@ -1,11 +1,13 @@
 """Balanced, connected regions with few tie lines, by METIS."""
 
+from typing import Any
+
 import numpy as np
-import pymetis
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from opfdist.arrays import Array
+from opfdist.errors import InputError
 from opfdist.grid.network import Network
 
 # A gap in the consensus of a tie's voltage shows on the uncut grid as power, times the tie's admittance. So a branch
@@ -49,6 +51,7 @@ def _split(graph: sparse.csr_array, count: int) -> Array:
     size = graph.shape[0]
     parts = np.zeros(size, int)
     if 1 < count <= size // 3:  # METIS leaves parts empty, and prints about it, when they would be tiny
+        pymetis = _import_pymetis()
         adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
         # A single attempt sometimes cuts ten times as many branches as the best of several.
         options = pymetis.Options(contig=1, seed=1, ufactor=100 if size < 1000 else 30, ncuts=4 if size < 1000 else 8)
@@ -69,6 +72,18 @@ def _split(graph: sparse.csr_array, count: int) -> Array:
         members = np.flatnonzero(parts == np.argmax(np.bincount(parts)))
         parts[members[_subtree(graph[members][:, members], size / count)]] = new
     return parts
+
+
+def _import_pymetis() -> Any:
+    """It has no wheel for some platforms, and nothing but the cut needs it."""
+    try:
+        import pymetis
+    except ImportError as error:
+        raise InputError(
+            f"Cutting a grid into regions needs the package pymetis, which could not be imported ({error}). "
+            "Install it with `pip install pymetis`, give a partition (area, zone or a file), or use the method central."
+        ) from None
+    return pymetis
 
 
 def _subtree(graph: sparse.csr_array, wanted: float) -> Array:

@@ -1,4 +1,7 @@
-"""Partition tables as people fill them in."""
+"""Partitions as people ask for them."""
+
+import subprocess
+import sys
 
 import pytest
 
@@ -23,3 +26,28 @@ def test_a_failed_look_up_is_no_region(mark):
 def test_names_stay_as_they_are_but_near_twins_get_a_warning():
     with pytest.warns(InputWarning, match="'North' and 'north' count as two regions"):
         assert labels("North", "North", "north", "NA", "NA", "#2") == ["North", "north", "NA", "#2"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("column", ["area", "zone"])
+def test_a_column_that_cuts_nothing_gets_a_warning(column):
+    grid = load("case9")
+    with pytest.warns(InputWarning, match=f"case9: all buses in service are in one {column}"):
+        assert assign_regions(grid, to_network(grid), partition=column).labels == [1]
+    grid.bus.loc[9, column] = 2
+    assert assign_regions(grid, to_network(grid), partition=column).labels == [1, 2]
+
+
+def test_only_a_cut_needs_pymetis():
+    code = """
+import sys
+sys.modules["pymetis"] = None
+import opfdist
+print(opfdist.solve("case9", "central").status, opfdist.solve("case30", model="dc", partition="area").status)
+try:
+    opfdist.solve("case30")
+except opfdist.InputError as error:
+    print(error)
+"""
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    assert printed.startswith("optimal optimal\nCutting a grid into regions needs the package pymetis")
