@@ -1,4 +1,4 @@
-"""The subset of MATLAB. GNU Octave gives the same values for all of STATEMENTS."""
+"""The subset of MATLAB."""
 
 from math import inf, nan
 
@@ -40,6 +40,9 @@ STATEMENTS = {
     "[a, b, ~, ~, ~, ~, ~, ~, ~, ~, ~, x] = idx_brch;": [[14]],
     "define_constants; c = idx_dcline; x = [PC1 MU_PMAX ANGMIN NCOST c.LOSS0];": [[11, 22, 12, 4, 16]],
     "s.if.lims = {'a', 7; 'b', 8}; x = s.if.lims{2, 2};": [[8]],
+    "a = [1 2]; c = {a, 3; 'b', [4; 5]}; a(1) = 9; d = c; x = [d{1, 1} d{2, 2}(2)];": [[1, 2, 5]],
+    "c = {{1, [2 3]}, 4}; c{3} = [5 6]; c = [c, [7 8]]; x = [numel(c) c{1}{2} c{3} c{4}];": [[4, 2, 3, 5, 6, 7, 8]],
+    "c = {struct('a', [1 2], 'b', 'text')}; x = c{1}.a; x(1) = 9; x = [x c{1}.a];": [[9, 2, 1, 2]],
 }
 
 
@@ -91,6 +94,9 @@ def test_a_function_gives_only_its_outputs():
         ("x = ones(1000);" + "y = x;" * 100, "entries in all"),
         ("s.a = 1;" + "s.a = s; s.b = s;" * 14 + "t = s;" * 100, "limit of"),
         ("s.a = 1;" + "s.a = s;" * 100, "nesting"),
+        ("c = {1};" + "c = {c};" * 100, "nesting"),
+        ("c = {ones(1000)}; c(1:1000) = c; d = c;", "entries in all"),
+        ("s = struct('a', {1, 2});", "not evaluated with these arguments"),
         ("x = 'ab';" + "x = [x x];" * 40, "beyond the limit"),
         ("x = " + "(" * 10_000, "nesting"),
         ("x = " + "[" * 10_000, "nesting"),

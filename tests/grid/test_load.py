@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from pypower.case9 import case9
 
+import opfdist
 from opfdist.errors import InputError
 from opfdist.grid import names
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
@@ -189,3 +190,67 @@ def test_all_faults_are_reported_at_once(tmp_path):
 def test_an_element_out_of_service_may_hold_anything(tmp_path):
     grid = edited(tmp_path, "mpc.gen(3, [GEN_STATUS PMIN]) = [-1 NaN]; mpc.gencost(3, MODEL) = 0;")
     assert grid.gen.in_service.tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("name", "note"),
+    [("cell_of_vectors", "groups"), ("repeated_point", ""), ("bus_type_zero", "BUS_TYPE 0"), ("version_label", "says")],
+)
+def test_harmless_oddities_are_read(name, note):
+    result = opfdist.solve(DATA / "faults" / f"{name}.m", "central")
+    assert (result.status, result.objective) == ("optimal", pytest.approx(1100, rel=1e-6))
+    assert note in " ".join(result.notes) if note else not result.notes
+
+
+def test_a_curve_may_be_padded_but_not_jump(tmp_path):
+    rows = "mpc.gencost = [1 0 0 3 0 0 9 90 9 90; 1 0 0 3 0 0 0 0 0 0; 1 0 0 3 0 0 0 {} 9 90];"
+    curve = PiecewiseLinear(((0, 0), (9, 90)))
+    assert edited(tmp_path, rows.format(0)).gen.cost_p.tolist() == [curve, None, curve]
+    with pytest.raises(InputError, match="gen row 3: cost_p has points that are not in rising order"):
+        edited(tmp_path, rows.format(5))
+
+
+def test_names_that_are_matrices_are_left_out(tmp_path):
+    assert "gen_name is left out" in edited(tmp_path, "mpc.gen_name = {'a'; [1 2]; 'c'};").notes[0]
+
+
+@pytest.mark.parametrize("call", ["loadcase('case9')", 'loadcase("case9.m")', "case9", "case9()", "loadcase(case9)"])
+def test_a_file_may_start_from_a_standard_case(tmp_path, call):
+    (tmp_path / "mine.m").write_text(f"function mpc = mine\nmpc = {call};\nmpc.bus(:, 3) = 2 * mpc.bus(:, 3);")
+    expected = load("case9")
+    expected.load["p_mw"] *= 2
+    assert_same_grid(load(tmp_path / "mine.m"), expected)
+
+
+def test_a_file_beside_it_comes_first_and_is_loaded_as_version_2(tmp_path):
+    old = "mpc.version = '1'; mpc.gen = mpc.gen(:, 1:10); mpc.branch = [mpc.branch(:, 1:11) ones(7, 4)];"
+    (tmp_path / "case9.m").write_text(PLAIN + old)
+    change = "mpc.branch(1, 13) = 20; mpc.gen(1, 19) = 5;"
+    (tmp_path / "mine.m").write_text("mpc = loadcase('case9');" + change)
+    assert_same_grid(load(tmp_path / "mine.m"), edited(tmp_path, change))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("mpc = loadcase('case999');", "there is no case 'case999'"),
+        ("mpc = loadcase('mine');", "would load itself"),
+        ("mpc = loadcase(9);", "takes the name of a case"),
+        ("mpc = loadcase('broken');", r"broken\.m, line 2: `y` is neither"),
+        ("[baseMVA, bus] = loadcase('case9');", "several outputs"),
+        ("mpc = case9; case14;", "`case14` is neither"),
+        ("mpc = case9;" * 17, "limit of 16 cases"),
+    ],
+    ids=range(7),
+)
+def test_what_cannot_be_loaded_is_named(tmp_path, text, message):
+    (tmp_path / "broken.m").write_text("\nx = y;")
+    (tmp_path / "mine.m").write_text(text)
+    with pytest.raises(InputError, match=rf"mine\.m, line 1: .*{message}"):
+        load(tmp_path / "mine.m")
+
+
+@pytest.mark.parametrize(("value", "message"), [("[1 2]", "has values for 2 branches"), ("'a'", "is not a list")])
+def test_conductances_must_fit_the_branches(tmp_path, value, message):
+    with pytest.raises(InputError, match=f"branch_g {message}"):
+        edited(tmp_path, f"mpc.branch_g = {value};")

@@ -19,13 +19,17 @@ def scalar(number: float) -> np.ndarray:
     return np.array([[number]], dtype=float)
 
 
-def cell(content: Value) -> np.ndarray:
-    """Return a 1×1 cell array that holds a text or a number."""
-    if isinstance(content, str):
-        return np.array([[content]], dtype=object)
+def cell(content: Value, budget: Budget) -> np.ndarray:
+    """Return a 1×1 cell array that holds a copy of a value. A single number is held as a float."""
     if isinstance(content, np.ndarray) and content.dtype != object and content.size <= 1:
-        return np.array([[float(content.item()) if content.size else ""]], dtype=object)
-    raise Refusal("a cell array may hold only texts and single numbers")
+        return _holding(float(content.item()) if content.size else "")
+    return _holding(copy(content, budget, depth=1))
+
+
+def _holding(content: Value | float) -> np.ndarray:
+    holder = np.empty((1, 1), dtype=object)
+    holder[0, 0] = content  # np.array would unpack a matrix
+    return holder
 
 
 def is_cell(value: Value) -> bool:
@@ -59,8 +63,13 @@ def copy(value: Value, budget: Budget, depth: int = 0) -> Value:
         budget.spend(200 * len(value))  # a field costs as much time as some hundred numbers
         return {name: copy(field, budget, depth + 1) for name, field in value.items()}
     if isinstance(value, np.ndarray):
-        budget.spend(value.size)
-        return value.copy()
+        budget.spend(value.size * (8 if is_cell(value) else 1))  # each cell is looked at in Python
+        copied = value.copy()
+        for position, content in enumerate(value.flat if is_cell(value) else ()):
+            if not isinstance(content, str | float):
+                budget.spend(200)
+                copied.flat[position : position + 1] = _holding(copy(content, budget, depth + 1))
+        return copied
     return value
 
 
@@ -74,7 +83,7 @@ def join(parts: Sequence[Value], axis: int, budget: Budget) -> Value:
         budget.spend(sum(map(len, texts)))
         return "".join(texts)
     if len(texts) == len(parts) or any(map(is_cell, parts)):
-        blocks = [part if isinstance(part, np.ndarray) and is_cell(part) else cell(part) for part in parts]
+        blocks = [part if isinstance(part, np.ndarray) and is_cell(part) else cell(part, budget) for part in parts]
     else:
         blocks = [numeric(part) for part in parts]
     if len({block.shape[1 - axis] for block in blocks}) > 1:

@@ -37,25 +37,34 @@ _LEFT_OUT = {
     "soft limits": ("softlims",),
     "callbacks": ("userfcn",),
     "a DC grid": ("dcpol", "dcbus", "dcconv", "dcbranch", "busdc", "convdc", "branchdc"),
+    "pandapower's DC grid": ("bus_dc", "branch_dc", "source_dc", "vsc"),
+    "compensators": ("svc", "ssc", "tcsc"),
 }
+# What pandapower's to_mpc and to_ppc write beside the branch matrix, in per unit. An `asym` is what the to end adds.
+_BRANCH_EXTRAS = ("branch_g", "branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")
 
 
 def to_grid(case: Mapping[str, Any], name: str, source: str) -> Grid:
     """Convert the fields of a MATPOWER struct or a PYPOWER dict. `source` names them in messages."""
-    if missing := [field for field in ("baseMVA", "bus", "gen", "branch") if field not in case]:
-        raise InputError(f"{source}: this is not a MATPOWER case, because it has no {', '.join(missing)}.")
     with np.errstate(all="ignore"):  # what is not finite is reported as a fault
         return _Converter(case, source).grid(name)
 
 
+def to_version_2(case: Mapping[str, Any], source: str) -> dict[str, Any]:
+    """Return a case as MATPOWER's loadcase does, so that statements may go on to set the columns of version 2."""
+    return _Converter(case, source).version_2()
+
+
 class _Converter:
     def __init__(self, case: Mapping[str, Any], source: str) -> None:
+        if missing := [field for field in ("baseMVA", "bus", "gen", "branch") if field not in case]:
+            raise InputError(f"{source}: this is not a MATPOWER case, because it has no {', '.join(missing)}.")
         self._case = case
         self._faults = Faults(source)
         self._notes: list[str] = []
         self._matrices = {table: self._matrix(table) for table in _LAYOUTS}
         self._base_mva = self._number("baseMVA")
-        self._drop_version_1_results()
+        self._is_version_1 = self._settle_version()
         self._faults.raise_any()
 
     def grid(self, name: str) -> Grid:
@@ -66,6 +75,15 @@ class _Converter:
         find_faults(grid, self._faults)
         self._faults.raise_any()
         return grid
+
+    def version_2(self) -> dict[str, Any]:
+        if not self._is_version_1:
+            return dict(self._case)
+        gen, branch = self._matrices["gen"], self._matrices["branch"]
+        if branch.shape[1] < BRANCH["ANGMAX"]:
+            branch = np.hstack([branch, np.tile([-360.0, 360.0], (len(branch), 1))])
+        gen = np.pad(gen, ((0, 0), (0, GEN["APF"] - gen.shape[1])))
+        return {**self._case, "version": "2", "gen": gen, "branch": branch}
 
     def _number(self, field: str) -> float:
         try:
@@ -90,8 +108,8 @@ class _Converter:
             self._faults.add(f"{table} has {matrix.shape[1]} columns, but needs {columns[last]}, up to {last}")
         return matrix if matrix.size else empty
 
-    def _drop_version_1_results(self) -> None:
-        """Version 1 keeps results where version 2 has capability curves and angle limits."""
+    def _settle_version(self) -> bool:
+        """Say whether it is version 1, and drop the results that it keeps where version 2 has further limits."""
         gen, branch = self._matrices["gen"], self._matrices["branch"]
         is_narrow = gen.shape[1] < GEN["APF"]
         version = self._number("version") if "version" in self._case else 1 if is_narrow else 2
@@ -99,10 +117,14 @@ class _Converter:
             self._matrices["gen"] = gen[:, : GEN["PMIN"]]
             if branch.shape[1] != BRANCH["ANGMAX"]:  # only version 2 has this width
                 self._matrices["branch"] = branch[:, : BRANCH["BR_STATUS"]]
+            return True
+        if version == 1 and branch.shape[1] == BRANCH["BR_STATUS"] + 4:  # with the flows, only version 1 has this width
+            self._faults.add("gen has the columns of version 2, but branch has those of version 1 with its results")
         elif version == 1:
-            self._faults.add("version is 1, but gen has the columns of version 2")
+            self._notes.append("The case says version 1, but has the columns of version 2, and is read as that.")
         elif version != 2 and not np.isnan(version):
             self._faults.add(f"version is {version:g}, but only versions 1 and 2 are known")
+        return False
 
     def _columns(self, table: str) -> dict[str, np.ndarray]:
         """Return a matrix's columns by name, with zeros for optional ones that it lacks."""
@@ -132,16 +154,20 @@ class _Converter:
             names = (names[:, 0] if names.ndim == 2 and len(names) == count and names.size else names.ravel()).tolist()
         elif not isinstance(names, list | tuple):
             names = [names] if isinstance(names, str) else []
-        if len(names) == count:
+        if any(isinstance(name, np.ndarray | dict) and np.ndim(name) != 1 for name in names):
+            self._notes.append(f"{field} is left out, because it holds more than texts and numbers.")
+        elif len(names) == count:
             return [f"{name:.15g}" if isinstance(name, float) else str(name)[:MAX_NAME_LENGTH] for name in names]
-        if names:
+        elif names:
             self._notes.append(f"{field} is left out, because it has {len(names)} names for {count} rows.")
         return ""
 
     def _bus(self) -> pd.DataFrame:
         bus = self._columns("bus")
         kind = bus["BUS_TYPE"]
-        self._faults.rows("bus", ~np.isin(kind, list(BUS_TYPES.values())), "BUS_TYPE is {}, not 1, 2, 3 or 4", kind)
+        self._faults.rows("bus", ~np.isin(kind, [0, *BUS_TYPES.values()]), "BUS_TYPE is {}, not 1, 2, 3 or 4", kind)
+        if (untyped := bus["BUS_I"][kind == 0]).size:  # the IEEE common format's number for a load bus
+            self._notes.append(f"These buses have BUS_TYPE 0, and are read as load buses: {listed(untyped)}.")
         return make_table(
             "bus",
             self._whole("bus", "BUS_I"),
@@ -227,6 +253,7 @@ class _Converter:
             self._notes.append(f"These branch rows start and end at the same bus: {listed(loops)}.")
         rate = np.where((branch["RATE_A"] == 0) | (branch["RATE_A"] >= 1e10), inf, branch["RATE_A"])
         no_angle_limit = (low == 0) & (high == 0)
+        g, r_asym, x_asym, g_asym, b_asym = map(self._branch_extra, _BRANCH_EXTRAS)
         return make_table(
             "branch",
             self._rows("branch"),
@@ -235,8 +262,12 @@ class _Converter:
             in_service=status == 1,
             r_pu=branch["BR_R"],
             x_pu=branch["BR_X"],
+            r_asym_pu=r_asym,
+            x_asym_pu=x_asym,
+            g_from_pu=g / 2,
             b_from_pu=branch["BR_B"] / 2,
-            b_to_pu=branch["BR_B"] / 2,
+            g_to_pu=(g + g_asym) / 2,
+            b_to_pu=(branch["BR_B"] + b_asym) / 2,
             tap=np.where(branch["TAP"] == 0, 1.0, branch["TAP"]),
             shift_degree=branch["SHIFT"],
             rate_from_mva=rate,
@@ -245,6 +276,25 @@ class _Converter:
             angle_max_degree=np.where(no_angle_limit | (high >= 360), inf, high),
             name=self._names("branch"),
         )
+
+    def _branch_extra(self, field: str) -> np.ndarray:
+        """pandapower drops the branches out of service from the matrix only. `internal.branch_is` marks the others."""
+        count = len(self._matrices["branch"])
+        if _is_empty(self._case.get(field)):
+            return np.zeros(count)
+        try:
+            values = np.real_if_close(self._case[field]).astype(float, casting="same_kind").ravel()
+        except (TypeError, ValueError):
+            self._faults.add(f"{field} is not a list of real numbers")
+            return np.zeros(count)
+        internal = self._case.get("internal")
+        kept = internal.get("branch_is") if isinstance(internal, Mapping) else None
+        if isinstance(kept, np.ndarray) and kept.dtype != object and kept.size == values.size:
+            values = values[kept.ravel() != 0]
+        if len(values) != count:
+            self._faults.add(f"{field} has values for {len(values)} branches, but branch has {count} rows")
+            return np.zeros(count)
+        return values
 
     def _dcline(self) -> pd.DataFrame:
         line, cost_rows = self._columns("dcline"), self._matrices["dclinecost"]
@@ -281,7 +331,7 @@ class _Converter:
         )
 
     def _note_unread_fields(self) -> None:
-        read = {*_DESCRIPTIVE, *_LAYOUTS, *(f"{table}_name" for table in _LAYOUTS)}
+        read = {*_DESCRIPTIVE, *_BRANCH_EXTRAS, *_LAYOUTS, *(f"{table}_name" for table in _LAYOUTS)}
         unread = [field for field, value in self._case.items() if field not in read and not _is_empty(value)]
         for what, fields in _LEFT_OUT.items():
             if found := [field for field in fields if field in unread]:

@@ -1,6 +1,7 @@
 """Turn the rows of gencost and dclinecost into cost curves, and back."""
 
 from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 
@@ -30,7 +31,9 @@ def read_costs(table: str, matrix: np.ndarray, in_service: np.ndarray, faults: F
     for row in np.flatnonzero(~(no_model | no_count | too_short)):
         values = matrix[row, _HEAD : _HEAD + int(needed[row])].tolist()
         if is_piecewise[row]:
-            costs[row] = PiecewiseLinear(tuple(zip(values[::2], values[1::2], strict=True)))
+            # Tables of a fixed width fill a shorter curve by repeating a point, and no curve with zeros.
+            points = tuple(point for point, _ in groupby(zip(values[::2], values[1::2], strict=True)))
+            costs[row] = None if len(values) > 2 and not any(values) else PiecewiseLinear(points)
         else:
             values.reverse()
             while values and values[-1] == 0:

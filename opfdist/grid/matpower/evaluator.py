@@ -1,6 +1,7 @@
 """Run the statements of a case file in order, without running any of its code."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,14 +25,19 @@ from opfdist.grid.matpower.syntax import (
     Unary,
 )
 
+# Gives the struct of the case that a file names, or None if there is no such case.
+CaseLoader = Callable[[str], dict[str, Any] | None]
 
-def evaluate(text: str, source: str) -> dict[str, Any]:
+
+def evaluate(
+    text: str, source: str, load_case: CaseLoader = lambda name: None, budget: Budget | None = None
+) -> dict[str, Any]:
     """Return a function's outputs, or all variables of a script, by name."""
-    budget = Budget()
+    budget = budget or Budget()
     scanner = Scanner(text, budget)
     try:
         program = Parser(scanner).program()
-        evaluator = _Evaluator(scanner, budget)
+        evaluator = _Evaluator(scanner, budget, load_case)
         with np.errstate(all="ignore"):  # as in MATLAB, 1/0 is Inf
             evaluator.run(program.body)
     except Refusal as refusal:
@@ -44,8 +50,9 @@ def evaluate(text: str, source: str) -> dict[str, Any]:
 
 
 class _Evaluator:
-    def __init__(self, scanner: Scanner, budget: Budget) -> None:
+    def __init__(self, scanner: Scanner, budget: Budget, load_case: CaseLoader) -> None:
         self.variables: dict[str, Any] = {}
+        self._load_case = load_case
         self._scanner = scanner  # its position is kept at the statement or matrix row in hand
         self._budget = budget
         self._ends: list[int] = []  # what `end` means in each open subscript
@@ -77,6 +84,8 @@ class _Evaluator:
                 for outputs in INDEX_FUNCTIONS.values():
                     self._budget.spend(200 * len(outputs))
                     self.variables |= {name: arrays.scalar(number) for name, number in outputs.items()}
+            case [], Reference(name) if name not in self.variables and name not in functions.NAMES:
+                raise self._unknown(name)  # a script would set variables here, which loading it as a case does not
             case [], _:
                 self._value(expression)
             case _, Reference(name, [] | [Subscript([])]) if name in INDEX_FUNCTIONS:
@@ -118,7 +127,7 @@ class _Evaluator:
             raise Refusal("only matrices and cell arrays take subscripts")
         subscripts = self._subscripts(array, subscript)
         if subscript.braces:
-            value = arrays.cell("" if value is None else value)
+            value = arrays.cell("" if value is None else value, self._budget)
         if value is None:
             return arrays.delete(array, subscripts, self._budget)
         if not isinstance(value, np.ndarray):
@@ -158,8 +167,8 @@ class _Evaluator:
         for position, entries in matrix.rows:
             self._scanner.position = position
             parts = [self._value(entry) for entry in entries]
-            if matrix.is_cell:
-                parts = [part if arrays.is_cell(part) else arrays.cell(part) for part in parts]
+            if matrix.is_cell and not isinstance(entries[0], np.ndarray):  # names taken in bulk are cells already
+                parts = [arrays.cell(part, self._budget) for part in parts]
             rows.append((position, parts[0] if len(parts) == 1 else arrays.join(parts, 1, self._budget)))
         self._check_widths([(position, row) for position, row in rows if isinstance(row, np.ndarray) and row.size])
         self._scanner.position = outer
@@ -194,11 +203,7 @@ class _Evaluator:
 
     def _call(self, name: str, steps: list[str | Subscript]) -> Value:
         if name not in functions.NAMES:
-            near = suggest(name[:40], [known[:40] for known in self.variables][:1000])
-            raise Refusal(
-                f"`{name[:40]}` is neither a variable nor one of the functions that are evaluated."
-                + (near or " Run the file in MATLAB or Octave, and store its result with `savecase`.")
-            )
+            return self._case(name, steps)
         match steps:
             case []:
                 return functions.call(name, [], self._budget)
@@ -206,6 +211,29 @@ class _Evaluator:
                 values = [self._value(argument) for argument in arguments if argument is not None]
                 return functions.call(name, values, self._budget)
         raise Refusal(f"`{name}` is not evaluated with these arguments")
+
+    def _case(self, name: str, steps: list[str | Subscript]) -> Value:
+        """Evaluate `loadcase('case9')`, `loadcase(mpc)`, or a case called as a function: `case9` or `case9()`."""
+        match steps:
+            case [Subscript([argument], False)] if name == "loadcase" and argument is not None:
+                given = self._value(argument)
+                if isinstance(given, np.ndarray):
+                    raise Refusal("`loadcase` takes the name of a case, or a struct")
+                if (case := self._load_case(given) if isinstance(given, str) else given) is None:
+                    raise Refusal(f"there is no case {str(given)[:80]!r}, beside this file or among the standard cases")
+                return case
+            case [] | [Subscript([], False)] if (case := self._load_case(name)) is not None:
+                return case
+        raise self._unknown(name)
+
+    def _unknown(self, name: str) -> Refusal:
+        if name == "loadcase":
+            return Refusal("`loadcase` is evaluated only as in `mpc = loadcase('case9')`")
+        near = suggest(name[:40], [known[:40] for known in self.variables][:1000])
+        return Refusal(
+            f"`{name[:40]}` is neither a variable nor one of the functions that are evaluated."
+            + (near or " Run the file in MATLAB or Octave, and store its result with `savecase`.")
+        )
 
     def _selected(self, array: Value, subscript: Subscript) -> Value:
         if not isinstance(array, np.ndarray):
@@ -216,7 +244,7 @@ class _Evaluator:
         if not arrays.is_cell(selected) or selected.size != 1:
             raise Refusal("braces must pick one entry of a cell array")
         content = selected.item()
-        return content if isinstance(content, str) else arrays.scalar(content)
+        return arrays.scalar(content) if isinstance(content, float) else content
 
     def _subscripts(self, array: np.ndarray, subscript: Subscript) -> list[Value | None]:
         values = []

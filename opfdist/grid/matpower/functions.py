@@ -5,7 +5,7 @@ from math import floor, inf, nan, pi
 
 import numpy as np
 
-from opfdist.grid.matpower.arrays import Value, number, numeric, scalar, size_text
+from opfdist.grid.matpower.arrays import Value, is_cell, number, numeric, scalar, size_text
 from opfdist.grid.matpower.columns import DCLINE
 from opfdist.grid.matpower.limits import Budget, Refusal
 
@@ -97,8 +97,10 @@ def call(name: str, arguments: Sequence[Value], budget: Budget) -> Value:
     match arguments:
         case [] if name in _CONSTANTS:
             return scalar(_CONSTANTS[name])
-        case [] if name == "struct":
-            return {}
+        case _ if name == "struct" and len(arguments) % 2 == 0 and not any(map(is_cell, arguments)):
+            names = [field for field in arguments[::2] if isinstance(field, str)]
+            if 2 * len(names) == len(arguments):
+                return dict(zip(names, arguments[1::2], strict=True))
         case [] if name == "idx_dcline":
             return {column: scalar(position) for column, position in DCLINE.items()}
         case _ if name in _FILLS and len(arguments) <= 2:

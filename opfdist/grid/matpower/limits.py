@@ -7,6 +7,7 @@ MAX_DEPTH = 32  # brackets, blocks and structs inside each other
 MAX_ENTRIES = 20_000_000  # in one array
 MAX_WORK = 80_000_000  # array entries read, computed or copied in all
 MAX_COST_ENTRIES = 5_000_000  # in one cost matrix, where each becomes a Python object
+MAX_LOADED_CASES = 16  # that a file loads, itself or through others
 MAX_NAME_LENGTH = 256  # of a bus or an element; longer names are cut
 MAX_TOKENS = 500_000  # outside rows of plain numbers and lists of names
 
