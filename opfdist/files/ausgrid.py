@@ -29,7 +29,7 @@ def is_ausgrid(table: Table) -> bool:
 
 def read_ausgrid(table: Table) -> NetLoad:
     """A customer need have no CL or GG rows. A day without GC, or without the GG that other days have, is missing."""
-    energies = table.matrix(_half_hours(table))
+    energies = table.matrix(_half_hours(table), unit="kWh")
     customers, homes = pd.factorize(np.array([home_name(text) for text in table.texts("customer")], object))
     categories, dates = _categories(table), _dates(table)
     days = (dates - dates.min()).days.to_numpy()

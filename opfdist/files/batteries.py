@@ -8,8 +8,8 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.errors import suggest
-from opfdist.files.net_load import home_name
-from opfdist.files.table import Table, read_table
+from opfdist.files.net_load import HomeFinder
+from opfdist.files.table import SHARE, OtherUnits, Table, read_table
 
 _HOME = ("home", "house", "household", "customer", "name", "id")
 _OPTIONAL = (
@@ -80,7 +80,7 @@ class _Figures:
     def initial(self, capacity: Array) -> Array:
         if "initial_kwh" not in self.table:
             return capacity / 2
-        _, values = self._column("initial_kwh", "initial_kwh")
+        _, values = self._column("initial_kwh", "initial_kwh", also={SHARE: capacity})
         _refuse(self.table, values < 0, "initial_kwh", values, "is negative")
         _refuse(self.table, values > capacity, "initial_kwh", values, "is above the capacity")
         return values
@@ -94,19 +94,21 @@ class _Figures:
         return values
 
     def share(self, own: str, common: str) -> Array:
-        column, values = self._column(own, common)
+        column, values = self._column(own, common, unit=SHARE)
         _refuse(self.table, values > 1, column, values, "is above 1, which would create energy; write 95 % as 0.95")
         _refuse(self.table, (values < 0) | self.has_battery & (values == 0), column, values, "is not above 0")
         return values
 
-    def _column(self, own: str, common: str) -> tuple[str, Array]:
+    def _column(
+        self, own: str, common: str, unit: str | None = None, also: OtherUnits | None = None
+    ) -> tuple[str, Array]:
         """Return the column that serves one direction, or else the one that serves both, or else the default."""
         table, column = self.table, own if own in self.table else common
         if column not in table:
             return column, np.full(len(table), _DEFAULTS[common])
         if column != common and common in table:
             raise table.error(None, f"give {common} or {own}, not both")
-        values = table.numbers(column, np.nan)
+        values = table.numbers(column, np.nan, unit=unit, also=also)
         if (empty := np.isnan(values) & self.has_battery).any():
             raise table.error(int(np.argmax(empty)), f"the value of {column} is missing")
         return column, values
@@ -119,10 +121,10 @@ def _refuse(table: Table, wrong: Array, column: str, values: Array, cause: str) 
 
 
 def _positions(table: Table, homes: Sequence[str]) -> Array:
-    known = {home.casefold(): position for position, home in enumerate(homes)}
+    finder = HomeFinder(homes)
     positions: dict[int, None] = {}
     for row, home in enumerate(table.texts("home")):
-        position = known.get(home.casefold(), known.get(home_name(home)))
+        position = finder.position(home)
         if position is None:
             raise table.error(row, f"the net load has no home {home[:60]!r}.{suggest(home[:60], homes[:1000])}")
         if position in positions:

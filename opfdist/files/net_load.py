@@ -1,11 +1,14 @@
 """The homes' net load over time."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import pandas as pd
 
 from opfdist.arrays import Array
+from opfdist.files.units import split_unit
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,31 @@ class NetLoad:
     homes: list[str]
     kw: Array
     notes: tuple[str, ...] = ()
+
+
+class HomeFinder:
+    """Finds a home by its name in any letter case, with or without the unit that a header adds to it."""
+
+    def __init__(self, homes: Sequence[str]) -> None:
+        self._homes = homes
+        self._exact = {home.casefold(): position for position, home in enumerate(homes)}
+
+    def position(self, name: str) -> int | None:
+        position = self._exact.get(name.casefold(), self._exact.get(home_name(name)))
+        return self._without_units.get(_without_unit(name)) if position is None else position
+
+    @cached_property
+    def _without_units(self) -> dict[str, int | None]:
+        """A name that two homes share finds neither."""
+        positions: dict[str, int | None] = {}
+        for position, name in enumerate(map(_without_unit, self._homes)):
+            positions[name] = None if name in positions else position
+        return positions
+
+
+def _without_unit(header: str) -> str:
+    name, unit = split_unit(header)
+    return (name if unit and unit.kind in ("power", "energy") else header).casefold()
 
 
 def home_name(text: str) -> str:

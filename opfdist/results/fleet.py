@@ -9,6 +9,9 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.files.batteries import Batteries
+from opfdist.words import counted
+
+_OVERLAP = 1e-3  # of a battery's rating; less than this is the solver's tolerance
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,23 @@ def worst_violation(batteries: Batteries, initial_kwh: Array, moves: Moves, step
         excesses = (-charge, discharge, busy - 1, -stored, stored - batteries.capacity_kwh, np.abs(stored - reported))
         faults.append(float(np.max(excesses)))
     return float(np.max(faults)) + 0.0
+
+
+def charging_at_once(batteries: Batteries, moves: Moves, step_hours: float) -> list[str]:
+    """Return a note if homes charge and discharge in the same step.
+
+    The loss is what they draw beyond the one-way move that leaves the same charge: (1/β − γ)·min(βu⁺, −u⁻)·τ.
+    """
+    cycled_kw = np.minimum(batteries.charge_efficiency * moves.charge_kw, -moves.discharge_kw)
+    found = cycled_kw > _OVERLAP * np.minimum(batteries.charge_kw, batteries.discharge_kw)
+    if not found.any():
+        return []
+    lost_kw = cycled_kw * (1 / batteries.charge_efficiency - batteries.discharge_efficiency)
+    return [
+        f"Batteries charge and discharge at once in {found.any(axis=1).sum()} of {counted(len(found), 'step')}, in "
+        f"{counted(found.any(axis=0).sum(), 'home')}, which loses {lost_kw[found].sum() * step_hours:.3g} kWh. Wasting "
+        "energy flattens the demand there; a larger home_weight makes it rarer."
+    ]
 
 
 def homes_table(

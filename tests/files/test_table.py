@@ -85,8 +85,8 @@ def test_faults_name_the_file_row_and_cause(read, text, message):
 
 
 def test_defaults_fill_empty_cells_and_absent_columns(read):
-    with pytest.warns(InputWarning, match="not used: remark"):
-        table = read("bus,p_mw,remark\n1,,a\n2,inf,b", optional=["q_mvar"])
+    with pytest.warns(InputWarning, match="not used: owner"):
+        table = read("bus,p_mw,owner\n1,,a\n2,inf,b", optional=["q_mvar"])
     assert table.numbers("p_mw", 7, finite=False).tolist() == [7, np.inf]
     assert table.numbers("q_mvar", 0).tolist() == [0, 0]
     assert str(table.error(1, "bus 2 is unknown")).endswith("t.csv, row 3: bus 2 is unknown.")

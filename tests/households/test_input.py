@@ -95,7 +95,7 @@ def test_battery_defaults_and_shorthands():
         ("home,power_kw,charge_kw\nh0,1,1", "give power_kw or charge_kw, not both"),
         ("home,capacity_kwh\nh9,2", "no home 'h9'"),
         ("home,capacity_kwh\nh0,2\nH0,3", "row 3: home H0 has a row already"),
-        ("home,capacity_mwh\nh0,2", "Did you mean capacity_kwh"),
+        ("home,capacty_kwh\nh0,2", "Did you mean capacity_kwh"),
         ("home,capacity_kwh\nh0,0", "none of these homes has a battery"),
     ],
 )
@@ -165,3 +165,15 @@ def test_compare_draws_the_convergence_of_both_methods(tmp_path):
     assert {result.status for result in comparison.values()} == {"optimal"}
     figure = comparison.plot(save=tmp_path / "convergence.png")
     assert {"admm", "aladin"} <= {line.get_label() for ax in figure.axes for line in ax.lines}
+
+
+def test_charging_and_discharging_at_once_gets_a_note_with_the_loss():
+    """The batteries are full, so they can only fill the valley by wasting energy. All that they draw is lost."""
+    net = pd.DataFrame({"a": [3, 3, 3, -3, -3, -3, -3]}, pd.date_range("2026", periods=7, freq="30min"))
+    full = pd.DataFrame({"home": ["a"], "initial_kwh": 2, "retention": 1, "efficiency": 0.8})
+    result = opfdist.households(net, "central", batteries=full, horizon=2, start="2026-01-01 01:30", steps=1)
+    move = result.homes.iloc[0]
+    assert move.stored_kwh == pytest.approx(2, abs=1e-6)
+    assert f"in 1 of 1 step, in 1 home, which loses {(move.demand_kw - move.net_kw) / 2:.3g} kWh" in result.notes[-1]
+    calm = opfdist.households(net * 0 + 1, "central", horizon=2, steps=1)
+    assert not any("at once" in note for note in calm.notes)

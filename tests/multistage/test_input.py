@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import opfdist
+from opfdist.api import memory
 from opfdist.grid.periods.profile import read_profile
 from opfdist.grid.periods.ramps import read_ramps
 from tests.multistage.samples import DAY, by_time, profile, two_buses
@@ -34,7 +35,7 @@ def written(tmp_path, text):
         ("time,load|00:00,1|01:00,", "row 3: load is empty"),
         ("time,load|00:00,1|01:00,-1", "row 3: load -1 is negative"),
         ("time,price|00:00,1|01:00,1e308", "row 3: price '1e308' is too large"),
-        ("time,load_mw|00:00,275|01:00,290", "load (a multiplier)"),
+        ("time,load_mw|00:00,275|01:00,290", "it takes a multiplier"),
         ("time,gen_1|00:00,1|01:00,80", "row 3: gen_1 80 is above 1"),
         ("time,gen_1,gen_1_mw|00:00,1,1|01:00,1,1", "set the same thing"),
         ("time,price_load_5|00:00,1|01:00,1", "a price is for a generator"),
@@ -158,3 +159,12 @@ def test_simbench_profiles_match_simbenchs_own_values():
 def test_what_a_worker_imports_needs_no_pandas():
     code = "import sys, opfdist.models.time_block; sys.exit('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_more_periods_than_the_memory_holds_are_refused(monkeypatch):
+    assert memory.machine_bytes() > 1e8
+    monkeypatch.setattr(memory, "machine_bytes", lambda: 8e9)
+    refused("Solve a few at a time with --horizon", profile=pd.DataFrame({"period": range(87_600), "load": 1}))
+    monkeypatch.setattr(memory, "machine_bytes", lambda: 5e5)
+    refused("3 periods at once need", profile=profile([1] * 4), horizon=3)
+    assert opfdist.solve("case9", "central", profile=profile([1] * 3), horizon=2).status == "optimal"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.api.fleet.scenario import Scenario
-from opfdist.results.fleet import Moves, fleet_table, homes_table, metrics_table, worst_violation
+from opfdist.results.fleet import Moves, charging_at_once, fleet_table, homes_table, metrics_table, worst_violation
 from opfdist.results.history import joined_history
 from opfdist.results.result import Result
 from opfdist.words import counted
@@ -73,7 +73,7 @@ class Record:
         return replace(
             result,
             violation=max(simulated, *(step.violation for step in self._results[:count])),
-            notes=(*result.notes, *note),
+            notes=(*result.notes, *note, *charging_at_once(batteries, moves, scenario.step_hours)),
             extras=result.extras | figures,
             tables=tables | result.tables,
         )

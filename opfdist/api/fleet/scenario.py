@@ -13,7 +13,7 @@ from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
 from opfdist.files.batteries import Batteries, default_batteries, read_batteries
 from opfdist.files.households import read_net_load
-from opfdist.files.net_load import NetLoad
+from opfdist.files.net_load import HomeFinder, NetLoad
 from opfdist.files.times import TimeError, parse_times
 
 SYNTHETIC_HOMES = 100
@@ -153,11 +153,11 @@ def _require_rows(load: NetLoad, first: int, count: int, purpose: str) -> None:
 
 
 def _window(load: NetLoad, homes: list[str], first: int, count: int) -> Array:
-    known = {home.casefold(): position for position, home in enumerate(load.homes)}
-    for home in homes:
-        if home.casefold() not in known:
+    positions = list(map(HomeFinder(load.homes).position, homes))
+    for home, position in zip(homes, positions, strict=True):
+        if position is None:
             raise InputError(f"{load.source} has no home {home[:60]!r}.{suggest(home[:60], load.homes[:1000])}")
-    kw = load.kw[first : first + count, [known[home.casefold()] for home in homes]]
+    kw = load.kw[first : first + count, np.array(positions)]
     for row, column in np.argwhere(~(np.abs(kw) < _LARGEST_KW))[:1]:
         home, time, value = homes[column][:60], load.times[first + row], kw[row, column]
         if not np.isnan(value):

@@ -5,6 +5,7 @@ from typing import Any
 
 from opfdist.api.execute import Clock, Request, execute
 from opfdist.api.layout import Layout
+from opfdist.api.memory import require_memory
 from opfdist.api.regions import require_reactances
 from opfdist.api.stages.decomposition import decompose
 from opfdist.api.stages.horizon import recede
@@ -18,15 +19,16 @@ from opfdist.results.result import Result
 
 
 def solve_multistage(case: Any, layout: Layout, periods: Periods, request: Request) -> Result:
+    def read() -> TimedCase:
+        is_local = request.placement.cluster is None or request.method == "central"
+        return _read(case, layout, periods, is_local)
+
     def formulate(clock: Clock) -> MultiStage:
-        timed = _read(case, layout, periods)
+        timed = read()
         clock.lap("read")
         return MultiStage(timed, decompose(timed, layout, periods, request.method), layout.customize)
 
-    if periods.horizon is None:
-        result = execute(formulate, request)
-    else:
-        result = recede(lambda: _read(case, layout, periods), layout, periods, request)
+    result = execute(formulate, request) if periods.horizon is None else recede(read, layout, periods, request)
     for note in result.notes:
         if AT_ONCE in note:
             warnings.warn(note, InputWarning, stacklevel=3)
@@ -35,11 +37,19 @@ def solve_multistage(case: Any, layout: Layout, periods: Periods, request: Reque
 
 def multistage_model(case: Any, layout: Layout, periods: Periods) -> Any:
     """Return the Pyomo model of the whole grid over all periods."""
-    timed = _read(case, layout, periods)
+    timed = _read(case, layout, periods, is_local=True)
     require_reactances(timed.network, timed.model, timed.grid.name)
     return build_periods(timed.network, timed.schedule, timed.model)
 
 
-def _read(case: Any, layout: Layout, periods: Periods) -> TimedCase:
+def _read(case: Any, layout: Layout, periods: Periods, is_local: bool) -> TimedCase:
+    """`is_local` says that the models are built on this machine, so that they must fit in its memory."""
     given = periods.profile, periods.ramp, periods.ramp_penalty or 0.0, periods.storage
-    return read_timed_case(case, layout.model, *given, is_customised=layout.customize is not None)
+    timed = read_timed_case(case, layout.model, *given, is_customised=layout.customize is not None)
+    if is_local:
+        count = min(len(timed.times), periods.horizon or len(timed.times))
+        remedy = "Give a shorter horizon" if periods.horizon else "Solve a few at a time with --horizon, such as 24"
+        require_memory(
+            timed.network, timed.model, count, "periods", f"{remedy}, shorten the profile, or use --cluster."
+        )
+    return timed

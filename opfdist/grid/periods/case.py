@@ -65,7 +65,7 @@ def read_timed_case(
 
 
 def _notes(grid: Grid, profile: Profile, ramp: Any) -> list[str]:
-    notes = []
+    notes = list(profile.notes)
     if ramp is None and (count := np.count_nonzero(np.isfinite(grid.gen["ramp_mw_per_h"]) & grid.gen["in_service"])):
         notes.append(f"The case's own ramp limits hold for {count} of its generators; the ramp `none` lifts them.")
     if profile.has_own_price.any():

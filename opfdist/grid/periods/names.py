@@ -9,9 +9,6 @@ import pandas as pd
 from opfdist.errors import suggest
 from opfdist.grid.grid import Grid
 
-# A column of the user's own words, which no reader looks at.
-REMARK = ("remark", "remarks", "comment", "comments", "note", "notes", "description")
-
 
 class Element(NamedTuple):
     table: str  # "load" or "gen", of the Grid

@@ -1,7 +1,7 @@
 """Reads a profile: what the loads draw, what the generators can give and what they cost, period by period."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,16 +9,24 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
-from opfdist.files.table import TIME, Table, read_table
+from opfdist.files.header import header_key
+from opfdist.files.table import SHARE, TIME, Table, read_table
+from opfdist.files.times import NOMINAL_DAY, TimeError, step_hours
+from opfdist.files.units import split_unit
 from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import Grid
-from opfdist.grid.periods.names import REMARK, Element, Names, labels, normalised
+from opfdist.grid.periods.names import Element, Names, labels, normalised
 
 MAX_VALUES = 50_000_000  # periods × elements; beyond this the arrays alone take gigabytes
 
 _LOAD = ("load", "load_multiplier", "load_factor", "load_scale")
 _GROUPS = ("pv", "sgen")  # a column of one of these names is for every unit from that table
-_UNITS = re.compile(r"(.+?)(?:_([pq]))?_(mw|mvar)")
+_TIME = (*TIME[:-1], "hour", "period", "step", "t", TIME[-1])
+_NUMBER = re.compile(r"[0-9]{1,6}(?:[.,][0-9]+)?")
+_SPREADSHEET_DATE = re.compile(r"[2-7][0-9]{4}(?:[.,][0-9]+)?")
+_LONGEST_HOURS = 2_000_000  # from the nominal day, pandas's times reach a little further
+_KINDS = {"power": "mw", "reactive power": "mvar"}  # of a column, by the kind of its unit
+_PRICE_UNITS = {"per MWh": 1.0, "€": 1.0}  # any currency counts as the case's own
 
 
 @dataclass(frozen=True)
@@ -33,13 +41,17 @@ class Profile:
     price: Array  # of a MWh
     fee: Array  # for an hour
     has_own_price: Array  # for each generator, whether the price replaces its cost curve; else the two add to it
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def flat(cls, grid: Grid, times: pd.DatetimeIndex, hours: float) -> Self:
         """Return the profile in which every period is the case as it stands."""
         gen, load, zeros = grid.gen, grid.load, np.zeros(len(grid.gen))
         if len(times) * (len(gen) + len(load)) > MAX_VALUES:
-            raise InputError(f"{len(times):,} periods are too many for {grid.name}. Solve a shorter stretch at a time.")
+            raise InputError(
+                f"{len(times):,} periods are too many for {grid.name}. "
+                "Cut the profile into shorter ones, and solve each with --horizon."
+            )
         columns = (load["p_mw"] + 1j * load["q_mvar"], gen["p_min_mw"], gen["p_max_mw"], zeros, zeros)
         load, p_min, p_max, price, fee = (np.tile(np.asarray(column), (len(times), 1)) for column in columns)
         return cls(times, hours, load, p_min, p_max, price, fee, np.zeros(len(gen), bool))
@@ -72,15 +84,15 @@ class Profile:
 
 def read_profile(source: Any, grid: Grid) -> Profile:
     """Read a CSV file or a DataFrame. docs/multistage.md lists the columns."""
-    table = read_table(source, [TIME], [_LOAD, "price", *_GROUPS, REMARK], others=True, name="The profile")
+    table = read_table(source, [_TIME], [_LOAD, "price", *_GROUPS], others=True, name="The profile")
     columns = _classify(table, grid)
-    if not set(table.columns) - {"time", "date", REMARK[0]}:
+    if not set(table.columns) - {"time", "date"}:
         raise table.error(None, "there is no column beside the times. Add `load`, a multiplier on every demand")
-    profile = Profile.flat(grid, _times(table, source), table.step_hours())
+    profile = _numbered(table, grid) or Profile.flat(grid, _times(table, source), table.step_hours())
     if "load" in table:
         profile.load[:, grid.load["is_demand"].to_numpy(bool)] *= _not_negative(table, "load")[:, None]
     if "price" in table:
-        profile.reprice(_at_reference(table, grid), table.numbers("price"))
+        profile.reprice(_at_reference(table, grid), _prices(table, "price"))
     for group in _GROUPS:
         if group in table:
             members = [one for one in _members(table, grid, group) if (one, "mw") not in columns]
@@ -93,13 +105,39 @@ def read_profile(source: Any, grid: Grid) -> Profile:
 def _apply(profile: Profile, grid: Grid, element: Element, kind: str, table: Table, column: str) -> None:
     position = element.position
     if kind == "price":
-        profile.reprice([position], table.numbers(column))
+        profile.reprice([position], _prices(table, column))
     elif element.table == "gen":
         profile.limit(grid, position, _available(table, column, kind, grid.gen.iloc[position]))
     elif kind == "share":
-        profile.load[:, position] *= table.numbers(column)
+        profile.load[:, position] *= table.numbers(column, unit=SHARE)
     else:
-        _set_load(profile, grid.load.iloc[position], position, kind, table.numbers(column))
+        _set_load(profile, grid.load.iloc[position], position, kind, table.numbers(column, unit=kind))
+
+
+def _prices(table: Table, column: str) -> Array:
+    return table.numbers(column, unit="€/MWh", also=_PRICE_UNITS)
+
+
+def _numbered(table: Table, grid: Grid) -> Profile | None:
+    """Return the flat profile for times that are plain numbers: hours, unless the header gives another unit."""
+    unit, is_hours = table.units.get("time"), header_key(table.headers["time"]) == "hour"
+    texts = table.texts("time")
+    if not _NUMBER.fullmatch(texts[0]) or _SPREADSHEET_DATE.fullmatch(texts[0]):
+        return None
+    is_elapsed = unit is not None or is_hours
+    hours = table.numbers("time", unit="h")
+    if not is_elapsed and (wrong := np.flatnonzero(np.diff(hours) != 1)).size:
+        cause = f"period {hours[wrong[0] + 1]:g} follows {hours[wrong[0]]:g}, but periods must count up by 1"
+        raise table.error(int(wrong[0]) + 1, f"{cause}. For elapsed time, name the column time (h) or time (min)")
+    if np.ptp(hours) > _LONGEST_HOURS:
+        raise table.error(None, f"the times span more than {_LONGEST_HOURS:,} hours")
+    times = pd.DatetimeIndex(NOMINAL_DAY + pd.to_timedelta(np.round((hours - hours[0]) * 3600), unit="s"))
+    try:
+        profile = Profile.flat(grid, times, step_hours(times))
+    except TimeError as cause:
+        raise table.error(cause.position, f"time {texts[cause.position]!r} {cause}") from None
+    note = f"{table.source} numbers its periods, so each is taken as one hour. For another length, give times."
+    return profile if is_elapsed else replace(profile, notes=(note,))
 
 
 def _members(table: Table, grid: Grid, group: str) -> list[Element]:
@@ -129,7 +167,7 @@ def _classify(table: Table, grid: Grid) -> dict[tuple[Element, str], str]:
     found: dict[tuple[Element, str], str] = {}
     for column in table.others:
         assert names is not None
-        name, kind = _split(column, names)
+        name, kind = _split(table, column, names)
         try:
             element = names.find(name)
         except ValueError as cause:
@@ -151,20 +189,29 @@ def _classify(table: Table, grid: Grid) -> dict[tuple[Element, str], str]:
     return found
 
 
-def _split(column: str, names: Names) -> tuple[str, str]:
+def _split(table: Table, column: str, names: Names) -> tuple[str, str]:
     """Return the element's name in a header, and the column's kind."""
-    key = normalised(column)
-    if key in names:
-        return key, "share"
+    name, unit = split_unit(column)
+    if (
+        unit and normalised(unit.text) and (column in names or _without_role(column)[0] in names)
+    ):  # an element called "Wind 10 MW"
+        name, unit = column, None
+        del table.units[column]
+    key, is_price = (normalised(name), False) if name in names else _without_role(name)
+    kind = "price" if is_price else _KINDS.get(unit.kind, "share") if unit else "share"
+    return key if key in names or kind not in _KINDS.values() else re.sub("_[pq]$", "", key), kind
+
+
+def _without_role(header: str) -> tuple[str, bool]:
+    """Return a header without the word price or availability, and whether it is a price."""
+    key = normalised(header)
     if key.startswith("price_") or key.endswith("_price"):
-        return key.removeprefix("price_").removesuffix("_price"), "price"
-    if match := _UNITS.fullmatch(key):
-        return match[1], match[3]
-    return key.removeprefix("availability_").removesuffix("_availability"), "share"
+        return key.removeprefix("price_").removesuffix("_price"), True
+    return key.removeprefix("availability_").removesuffix("_availability"), False
 
 
-def _not_negative(table: Table, column: str, most: float = np.inf) -> Array:
-    values = table.numbers(column)
+def _not_negative(table: Table, column: str, most: float = np.inf, unit: str = SHARE) -> Array:
+    values = table.numbers(column, unit=unit)
     if (wrong := np.flatnonzero((values < 0) | (values > most))).size:
         value = values[wrong[0]]
         cause = "is negative" if value < 0 else "is above 1. It is a share of Pmax; for MW, end the header with _mw"
@@ -185,7 +232,7 @@ def _at_reference(table: Table, grid: Grid) -> Array:
 
 def _available(table: Table, column: str, kind: str, gen: pd.Series) -> Array:
     if kind == "mw":
-        return _not_negative(table, column)
+        return _not_negative(table, column, unit="MW")
     rating = gen["p_max_mw"] if gen["p_max_mw"] > 0 else -gen["p_min_mw"]
     if not np.isfinite(rating):
         raise table.error(None, f"{column} is a share of Pmax, but that unit has none. Give MW, as {column}_mw")

@@ -12,9 +12,9 @@ import pandas as pd
 from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.files.numbers import LARGEST, parse_number
-from opfdist.files.table import Table, read_table
+from opfdist.files.table import SHARE, Table, read_table
 from opfdist.grid.grid import Grid
-from opfdist.grid.periods.names import REMARK, Names
+from opfdist.grid.periods.names import Names
 
 _FORMS = "a share of Pmax an hour (10%), a number of MW an hour, none, or a CSV file by generator"
 _NEGATIVE = "is negative; a limit is a size, in either direction"
@@ -47,7 +47,7 @@ def read_ramps(ramp: Any, grid: Grid) -> RampLimits:
         or isinstance(ramp, str)
         and os.path.isfile(os.path.expanduser(ramp))
     ):
-        table = read_table(ramp, [_GEN], [_UP, _DOWN, _P_INITIAL, _Q_INITIAL, REMARK], name="The ramp table")
+        table = read_table(ramp, [_GEN], [_UP, _DOWN, _P_INITIAL, _Q_INITIAL], name="The ramp table")
         _fill(limits, table, grid)
         return limits
     value, is_share = _blanket(ramp)
@@ -111,20 +111,11 @@ def _fill(limits: RampLimits, table: Table, grid: Grid) -> None:
 
 def _limits(table: Table, column: str, rating: Array) -> Array:
     """Return MW an hour, and NaN for an empty cell."""
-    texts = table.texts(column, "")
-    if not any("%" in text or text.lower() == "none" for text in texts):
-        values = table.numbers(column, np.nan, finite=False)
-        if (wrong := np.flatnonzero(values < 0)).size:
-            raise table.error(int(wrong[0]), f"{column} {values[wrong[0]]:g} {_NEGATIVE}")
-        return np.where(values > LARGEST, np.inf, values)
-    values = np.full(len(texts), np.nan)
-    for row, text in enumerate(texts):
-        try:
-            value, is_share = _limit(text) if text else (np.nan, False)
-        except ValueError as error:
-            raise table.error(row, f"{column} {text[:60]!r} {error}") from None
-        values[row] = _of(value, rating[row]) if is_share else value
-    return values
+    also = {"MW": 1.0, "per h": 1.0, SHARE: rating, "pu/h": rating}
+    values = table.numbers(column, np.nan, also=also, finite=False)
+    if (wrong := np.flatnonzero(values < 0)).size:
+        raise table.error(int(wrong[0]), f"{column} {values[wrong[0]]:g} {_NEGATIVE}")
+    return np.where((values > LARGEST) | table.says(column, "none"), np.inf, values)
 
 
 def _generators(table: Table, grid: Grid) -> Array:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.files.table import Table, read_table
+from opfdist.files.table import SHARE, OtherUnits, Table, read_table
 from opfdist.grid.grid import Grid, make_table
-from opfdist.grid.periods.names import REMARK
+from opfdist.words import listed
 
 _CAPACITY = ("capacity_mwh", "capacity", "energy_mwh", "e_max_mwh", "max_e_mwh")
 _OPTIONAL = (
@@ -25,8 +25,9 @@ _OPTIONAL = (
     ("initial_mwh", "e_initial_mwh"),
     ("final_mwh", "e_final_mwh"),
     ("q_max_mvar", "max_q_mvar"),
-    REMARK,
 )
+_EFFICIENCIES = ("charge_efficiency", "discharge_efficiency", "round_trip_efficiency")
+_HOURLY = {"pu/h": 1.0, "per h": 1.0}
 
 
 def add_storage(grid: Grid, source: Any) -> Grid:
@@ -48,20 +49,21 @@ def add_storage(grid: Grid, source: Any) -> Grid:
     if grid.is_study:  # there they count with the study's own batteries, and take their sign
         gen = gen.assign(table="battery", index=np.arange(len(gen)) + 1, sign=-1)
     capacity = _within(table, "capacity_mwh", None, 0, np.inf)
-    least = _within(table, "min_mwh", 0.0, 0, capacity)
+    least = _charge(table, "min_mwh", 0.0, 0, capacity)
     storage = make_table(
         "storage",
         unit_ids,
         gen=gen_ids,
         e_min_mwh=least,
         e_max_mwh=capacity,
-        e_initial_mwh=_within(table, "initial_mwh", np.nan, least, capacity),
-        e_final_mwh=_within(table, "final_mwh", np.nan, least, capacity),
+        e_initial_mwh=_charge(table, "initial_mwh", np.nan, least, capacity),
+        e_final_mwh=_charge(table, "final_mwh", np.nan, least, capacity),
         charge_efficiency=_efficiency(table, "charge_efficiency"),
         discharge_efficiency=_efficiency(table, "discharge_efficiency"),
-        self_discharge_per_h=_share(table, "self_discharge_per_h", 0.0, refused=1.0),
+        self_discharge_per_h=_share(table, "self_discharge_per_h", 0.0, refused=1.0, also=_HOURLY),
     )
-    return replace(grid, gen=pd.concat([grid.gen, gen]), storage=pd.concat([grid.storage, storage]))
+    notes = (*grid.notes, *_lossless(table, gen["name"].to_numpy()))
+    return replace(grid, gen=pd.concat([grid.gen, gen]), storage=pd.concat([grid.storage, storage]), notes=notes)
 
 
 def _next_ids(rows: pd.DataFrame, count: int) -> Array:
@@ -79,14 +81,21 @@ def _buses(table: Table, grid: Grid) -> list[int]:
     return buses
 
 
-def _within(table: Table, column: str, default: float | None, lower: Any, upper: Any, hint: str = "") -> Array:
-    values = table.numbers(column, default)
+def _within(
+    table: Table, column: str, default: float | None, lower: Any, upper: Any, hint: str = "", **units: Any
+) -> Array:
+    values = table.numbers(column, default, **units)
     if (wrong := np.flatnonzero((values < lower) | (values > upper))).size:
         row = int(wrong[0])
         low, high = (np.broadcast_to(limit, len(table))[row] for limit in (lower, upper))
         cause = f"lies outside {low:g} to {high:g}" if high < np.inf else "is negative"
         raise table.error(row, f"{column} {values[row]:g} {cause}{hint}")
     return values
+
+
+def _charge(table: Table, column: str, default: float, least: Any, capacity: Array) -> Array:
+    """A charge may also be given as a share of the capacity."""
+    return _within(table, column, default, least, capacity, also={SHARE: capacity})
 
 
 def _power(table: Table, column: str) -> Array:
@@ -97,8 +106,8 @@ def _power(table: Table, column: str) -> Array:
     return power
 
 
-def _share(table: Table, column: str, default: float, refused: float) -> Array:
-    values = _within(table, column, default, 0, 1, "; write 95 % as 0.95")
+def _share(table: Table, column: str, default: float, refused: float, also: OtherUnits | None = None) -> Array:
+    values = _within(table, column, default, 0, 1, "; write 95 % as 0.95", unit=SHARE, also=also)
     if (loses_all := np.isclose(values, refused, rtol=0)).any():
         raise table.error(int(np.argmax(loses_all)), f"{column} is {refused:g}, so all energy would be lost")
     return values
@@ -109,4 +118,16 @@ def _efficiency(table: Table, column: str) -> Array:
     own, round_trip = (_share(table, name, np.nan, refused=0.0) for name in (column, "round_trip_efficiency"))
     if (twice := np.isfinite(own + round_trip)).any():
         raise table.error(int(np.argmax(twice)), f"give {column} or round_trip_efficiency, not both")
-    return np.nan_to_num(np.where(np.isnan(own), np.sqrt(round_trip), own), nan=1.0)
+    efficiency = np.where(np.isnan(own), np.sqrt(round_trip), own)
+    for name in (column, "round_trip_efficiency"):
+        if (unknown := np.isnan(efficiency) & ~table.says(name, "")).any():
+            raise table.error(int(np.argmax(unknown)), f"the value of {name} is missing; write 1 for no losses")
+    return np.nan_to_num(efficiency, nan=1.0)
+
+
+def _lossless(table: Table, names: Array) -> list[str]:
+    """Return a note on the efficiencies that are left empty, which is also how a DataFrame holds "n/a"."""
+    charge, discharge, round_trip = (~table.says(column, "") for column in _EFFICIENCIES)
+    has_charge, has_discharge, has_round_trip = (column in table for column in _EFFICIENCIES)
+    empty = ~round_trip & (~charge & (has_charge or has_round_trip) | ~discharge & (has_discharge or has_round_trip))
+    return [f"{table.source}: an empty efficiency counts as 1, for {listed(names[empty])}."] if empty.any() else []

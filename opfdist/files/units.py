@@ -1,0 +1,107 @@
+"""The units that users write in a header or a cell: "home 1 (W)", "capacity_kwh", "Ramp [MW/min]", "68 %"."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "kilo": 1e3, "mega": 1e6}  # headers come in any case, so m is mega
+_PREFIXED = {
+    "power": ("w", "watt", "watts"),
+    "energy": ("wh", "w h", "watt hours"),
+    "reactive power": ("var",),
+    "apparent power": ("va",),
+}
+_PLAIN = {
+    "share": {"%": 0.01, "percent": 0.01, "per cent": 0.01, "pct": 0.01, "‰": 0.001, "pu": 1.0, "p.u.": 1.0},
+    "money": dict.fromkeys(("€", "$", "£", "eur", "euro", "usd", "gbp", "chf", "aud"), 1.0)
+    | dict.fromkeys(("¢", "ct", "cent", "cents"), 0.01),
+}
+_HOURS = {"h": 1.0, "hr": 1.0, "hour": 1.0, "hours": 1.0, "min": 1 / 60, "minute": 1 / 60, "minutes": 1 / 60}
+_HOURS |= {"s": 1 / 3600, "sec": 1 / 3600, "seconds": 1 / 3600}
+# No table takes these. They are listed so that they are refused, and not taken for part of a name.
+_FOREIGN = ("a", "ka", "amps", "ah", "v", "kv", "j", "kj", "mj", "btu", "hp", "°", "°c", "¥")
+
+_SIZES = {
+    **{
+        prefix + symbol: (kind, size)
+        for kind, symbols in _PREFIXED.items()
+        for symbol in symbols
+        for prefix, size in _PREFIXES.items()
+    },
+    **{symbol: (kind, size) for kind, sizes in _PLAIN.items() for symbol, size in sizes.items()},
+}
+_DIVISORS = {symbol: ("time", size) for symbol, size in _HOURS.items()} | {
+    symbol: measure for symbol, measure in _SIZES.items() if measure[0] == "energy"
+}
+_IN_BRACKETS = {symbol: ("time", size) for symbol, size in _HOURS.items()} | dict.fromkeys(_FOREIGN, ("foreign", 1.0))
+
+_GAP = r"[\s_()\[\]{}]*+"
+_TOP, _BOTTOM = ("|".join(map(re.escape, symbols)) for symbols in (_SIZES, _DIVISORS))
+_WORD_START = r"(?:(?<![^\W\d_])|(?=\W))"
+_PER = rf"{_GAP}(?P<count>[1-9]\d{{0,3}})?{_GAP}(?P<bottom>{_BOTTOM})"
+_ENDINGS = (
+    re.compile(rf"{_WORD_START}(?P<top>{_TOP})(?:{_GAP}(?:/|per){_PER})?{_GAP}$", re.IGNORECASE),
+    re.compile(rf"{_WORD_START}(?:per|(?:(?<=[(\[])1)?/(?!.*wh)){_PER}{_GAP}(?P<top>{_TOP})?{_GAP}$", re.IGNORECASE),
+)
+_LAST_BRACKET = re.compile(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]$")
+# Wherever these stand, they are no part of an ordinary name.
+_UNMISTAKABLE = re.compile(r"[%‰]|[km]wh|(?<![^\W\d_])(?:[kmg]w|wh|[km]var?|(?<=[(\['])w)(?![^\W\d_])", re.IGNORECASE)
+_LONGEST_HEADER = 200  # characters; a longer text is prose
+
+
+class Unit(NamedTuple):
+    text: str  # as it was written
+    kind: str  # such as "power" or "power/time"; units of one kind convert into each other
+    size: float = 1.0  # in W, Wh, var, hours and whole shares
+    is_doubtful: bool = False  # it may as well be the end of a name, as in "Flat W"
+
+
+def split_unit(header: str) -> tuple[str, Unit | None]:
+    """Return a header's name and its unit. What looks like a unit but cannot be read has the kind "unknown"."""
+    text = unicodedata.normalize("NFKC", header)[:_LONGEST_HEADER]
+    bracket = _LAST_BRACKET.search(text)
+    if matches := [match for ending in _ENDINGS if (match := ending.search(text))]:
+        match = min(matches, key=re.Match.start)
+        name, unit = text[: match.start()], _measured(match)
+        if bracket and bracket.start() < match.start():
+            if re.search(r"[\d/]", text[bracket.start() : match.start()]):  # as in (0.1 kW)
+                return _trimmed(text[: bracket.start()]), Unit(bracket[1], "unknown")
+            name = text[: bracket.start()]
+        return _trimmed(name), unit._replace(is_doubtful=not (bracket or _UNMISTAKABLE.search(unit.text)))
+    if bracket and (measure := _IN_BRACKETS.get(bracket[1].lower())):
+        return _trimmed(text[: bracket.start()]), Unit(bracket[1], *measure, is_doubtful=len(bracket[1]) == 1)
+    if bracket and _UNMISTAKABLE.search(bracket[0]):
+        return _trimmed(text[: bracket.start()]), Unit(bracket[1], "unknown")
+    if len(strays := _UNMISTAKABLE.findall(text)) == 1 and not re.search(r"/|per\b", text):  # as in "kWh home 1"
+        return header, parse_unit(strays[0])
+    return header, Unit(" ".join(strays), "unknown") if strays else None
+
+
+def parse_unit(text: str) -> Unit | None:
+    """Return the unit that a text consists of."""
+    if text.lower() in _HOURS:
+        return Unit(text, "time", _HOURS[text.lower()])
+    return next((_measured(match) for ending in _ENDINGS if (match := ending.fullmatch(text))), None)
+
+
+def split_quantity(cell: str) -> tuple[str, Unit | None]:
+    """Return the number and the unit of a cell such as "68 %", or else the whole cell."""
+    match = re.fullmatch(r"(.{0,40}\d)\s?(\D.{0,20})", cell)
+    return (match[1], unit) if match and (unit := parse_unit(match[2])) else (cell, None)
+
+
+def _measured(match: re.Match[str]) -> Unit:
+    text = " ".join(re.sub(r"[_()\[\]{}]", " ", match[0]).split())
+    top, bottom = ((match[part] or "").lower() for part in ("top", "bottom"))
+    if "mW" in text or (top and top not in _SIZES) or (bottom and bottom not in _DIVISORS):  # milli, or a slip for MW
+        return Unit(text, "unknown")
+    kind, size = _SIZES.get(top, ("", 1.0))
+    if not bottom:
+        return Unit(text, "unknown" if kind == "money" and size < 1 else kind, size)  # cents, but for what?
+    per_kind, per_size = _DIVISORS[bottom]
+    size /= per_size * int(match["count"] or 1)
+    return Unit(text, "power" if (kind, per_kind) == ("energy", "time") else f"{kind}/{per_kind}", size)
+
+
+def _trimmed(name: str) -> str:
+    return re.sub(r"(?:[\s_]in)?[\s_,:/(\[{-]*$", "", name)
