@@ -208,9 +208,11 @@ class Table:
                 return _factor(unit, accepted)
             except ValueError:
                 raise self._unit_error(column, unit, list(accepted)) from None
-        for unit in self._title_units:  # it is open which columns a title means, so it must not change any
+        has_plain_figures = self._title_units and any(cell[-1:].isdigit() for cell in self._block([column])[:, 0])
+        # It is open which columns a title means, so its unit must not change any.
+        for unit in self._title_units if has_plain_figures else ():
             with suppress(_WrongUnit):
-                if unit.kind != "share" and np.any(_factor(unit, accepted) != 1):
+                if np.any(_factor(unit, accepted) != 1):
                     header = self.headers[column][:60]
                     cause = f"the unit {unit.text} stands above the header, but {header!r} has none"
                     raise self.error(
@@ -269,9 +271,10 @@ def _converted(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 
 def _title_unit(cell: str) -> Unit | None:
-    """Return the unit of a title such as "Net load in W", but not that of "Homes with 5 kWh"."""
-    name, unit = split_unit(cell.rstrip(".:"))
-    if unit is None or re.search(rf"\d\s?{re.escape(unit.text)}", cell):
+    """Return the unit of a title such as "Net load in W", but not that of "Homes with 5 kWh", nor one of several."""
+    cell = cell.rstrip(".:")
+    name, unit = split_unit(cell)
+    if unit is None or (name != cell and split_unit(name)[1]) or re.search(rf"\d\s?{re.escape(unit.text)}", cell):
         return None
     return None if unit.is_doubtful and name and f"in {unit.text}" not in cell else unit
 

@@ -12,7 +12,7 @@ import pandas as pd
 from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.files.numbers import LARGEST, parse_number
-from opfdist.files.table import SHARE, Table, read_table
+from opfdist.files.table import SHARE, OtherUnits, Table, read_table
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.names import Names
 
@@ -111,7 +111,7 @@ def _fill(limits: RampLimits, table: Table, grid: Grid) -> None:
 
 def _limits(table: Table, column: str, rating: Array) -> Array:
     """Return MW an hour, and NaN for an empty cell."""
-    also = {"MW": 1.0, "per h": 1.0, SHARE: rating, "pu/h": rating}
+    also: OtherUnits = {"MW": 1.0, "per h": 1.0, SHARE: rating, "pu/h": rating}
     values = table.numbers(column, np.nan, also=also, finite=False)
     if (wrong := np.flatnonzero(values < 0)).size:
         raise table.error(int(wrong[0]), f"{column} {values[wrong[0]]:g} {_NEGATIVE}")
