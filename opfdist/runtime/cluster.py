@@ -1,5 +1,7 @@
 """Workers on a Dask cluster: one actor on each Dask worker holds that worker's agents."""
 
+import asyncio
+import logging
 import os
 import re
 import time
@@ -39,10 +41,39 @@ def _actor_class() -> type:
     return OpfdistHost
 
 
+def _keep_busy(client: Any, address: str | None = None) -> Any:
+    """Submit a task that does nothing until it is cancelled, or its client is gone.
+
+    Dask counts actor calls as idle. This task keeps `idle_timeout` from closing the scheduler, and an adaptive cluster
+    from retiring its worker. While there is no worker, it makes such a cluster start one.
+    """
+    pause = _POLL
+
+    def opfdist_running() -> None:  # local, so that it travels by value
+        import time
+
+        from distributed import get_worker, secede
+
+        worker = get_worker()
+        task = worker.state.tasks[worker.get_current_task()]
+        secede()  # frees the worker's thread for other tasks
+        while task.state in ("executing", "long-running") and worker.status.name in ("running", "paused"):
+            time.sleep(pause)
+
+    return client.submit(opfdist_running, workers=address, pure=False)
+
+
+def _cancel(client: Any, futures: list[Any]) -> None:
+    if client.status == "running":
+        with suppress(OSError):
+            client.cancel(futures)
+
+
 class ActorLink:
     def __init__(self, client: Any, name: str, address: str, pinned: bool) -> None:
         self.name, self.address, self.pinned = name, address, pinned
         self._client, self._class = client, _actor_class()
+        self._busy = _keep_busy(client, address)
         self._future = client.submit(self._class, opfdist.__version__, actor=True, workers=[address], pure=False)
         self._actor: Any = None
         self._reply: Any = None
@@ -81,9 +112,7 @@ class ActorLink:
 
     def close(self) -> None:
         self._actor = None
-        if self._client.status == "running":
-            with suppress(OSError):
-                self._client.cancel([self._future])
+        _cancel(self._client, [self._future, self._busy])
 
 
 class ClusterPool:
@@ -96,6 +125,7 @@ class ClusterPool:
         self._links: list[ActorLink] = []
         if self._client.asynchronous or self._client.status != "running":
             raise InputError("cluster must be a Dask Client that is open, and not asynchronous.")
+        self._busy = _keep_busy(self._client)
 
     def place(self, parts: Sequence[Part]) -> list[tuple[Link, list[int]]]:
         self._release()
@@ -107,7 +137,8 @@ class ClusterPool:
         if not workers:
             raise InputError(
                 f"The Dask scheduler at {self._client.scheduler.address} has no workers. "
-                f"Start some with `dask worker {self._client.scheduler.address}`."
+                f"Start some with `dask worker {self._client.scheduler.address}`. To wait more than "
+                f"{self._patience:g} s for them, set DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT=5min."
             )
         if absent := sorted(set(pins.values()) - workers.keys()):
             raise InputError(f"pin: no Dask worker is named {absent[0]!r}. The workers are {', '.join(workers)}.")
@@ -138,8 +169,9 @@ class ClusterPool:
 
     def close(self) -> None:
         self._release()
+        _cancel(self._client, [self._busy])
         if not self._borrowed:
-            self._client.close()
+            _disconnect(self._client)
 
     def _release(self) -> None:
         while self._links:
@@ -164,7 +196,9 @@ def addresses(client: Any) -> dict[str, str]:
     with suppress(OSError):
         if client.status == "running":
             return dict(sorted(client.run_on_scheduler(listing).items()))
-    raise WorkerError("The connection to the Dask scheduler is lost.")
+    raise WorkerError(
+        "The connection to the Dask scheduler is lost. Its log may say why. With a checkpoint, a run can be resumed."
+    )
 
 
 def _patience() -> float:
@@ -190,6 +224,20 @@ def _connect(distributed: Any, cluster: Any, patience: float) -> Any:
             f"The Dask scheduler at {where} cannot be reached: {str(error.__cause__ or error).rstrip('.')}. "
             "Check the address, and for tls:// the certificates in Dask's configuration."
         ) from None
+
+
+def _disconnect(client: Any) -> None:
+    """Closing cancels a client's attempt to find a lost scheduler again, which Dask would log with a traceback."""
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
+
+    log = logging.getLogger("distributed.client")
+    log.addFilter(is_news)
+    try:
+        client.close()
+    finally:
+        log.removeFilter(is_news)
 
 
 def _match_pins(pin: Mapping[str, str], parts: Sequence[Part]) -> dict[int, str]:

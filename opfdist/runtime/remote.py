@@ -137,9 +137,9 @@ class Remote:
     def _rebuild(self, worker: _Worker, request: bytes, lost: LinkLost) -> Any:
         """Replay the journal on a new worker, and return its reply to the request that the old one left unanswered."""
         for _ in range(REBUILDS):
-            self.incidents.append(f"{worker.title} {lost}. It was replaced.")
-            _log.warning("%s %s. Replacing it.", worker.title, lost)
             worker.link = self._pool.replace(worker.link)
+            self.incidents.append(f"{worker.title} {lost}. It was replaced.")
+            _log.warning("%s", self.incidents[-1])
             try:
                 return _replay(worker, request)
             except LinkLost as again:

@@ -1,7 +1,9 @@
+import logging
 import os
 import shutil
 import socket
 import subprocess
+import time
 
 import pytest
 
@@ -88,7 +90,9 @@ def test_an_unreachable_scheduler(solve, monkeypatch):
 
 
 @pytest.mark.skipif(shutil.which("openssl") is None, reason="needs openssl to make a certificate")
-def test_tls_and_the_loss_of_the_scheduler(solve, reference, tmp_path):
+def test_tls_and_the_loss_of_the_scheduler(solve, reference, tmp_path, monkeypatch):
+    logged = []
+    monkeypatch.setattr(logging.getLogger("distributed.client"), "callHandlers", logged.append)
     key, cert = str(tmp_path / "key.pem"), str(tmp_path / "cert.pem")
     request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-days", "1", "-subj", "/CN=opfdist-test"]
     subprocess.run([*request, "-keyout", key, "-out", cert], check=True, capture_output=True)
@@ -107,6 +111,34 @@ def test_tls_and_the_loss_of_the_scheduler(solve, reference, tmp_path):
                 result = solve(cluster=cluster.address, callback=at_round(3, cluster.scheduler.kill))
     assert (result.status, result.iterations) == ("failed", 3)
     assert "scheduler is lost" in result.message
+    assert not any("replaced" in note for note in result.notes)
+    assert not any(record.exc_info for record in logged)
+
+
+def test_a_run_keeps_an_adaptive_cluster_awake_until_it_ends(solve, reference):
+    """The cluster starts with no worker. The scheduler is asked what its idle timeout and its scaling would do."""
+
+    def verdicts(dask_scheduler):
+        dask_scheduler.check_idle()  # the first call only notes that tasks have moved
+        return dask_scheduler.check_idle() is not None, dask_scheduler.workers_to_close(target=0)
+
+    def watch(row):
+        during.append(client.run_on_scheduler(verdicts))
+
+    during = []
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0", "processes": False}
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=1, **local) as cluster:
+        cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        with distributed.Client(cluster, set_as_default=False) as client:
+            result = solve(cluster=client, callback=watch)
+            assert_same_run(result, reference)
+            assert result.notes == reference.notes
+            assert during == [(False, [])] * result.iterations
+            for _ in range(600):
+                if not cluster.workers:
+                    break
+                time.sleep(0.1)
+            assert not cluster.workers
 
 
 @pytest.mark.parametrize("blocks", [2, 4])
