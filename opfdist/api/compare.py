@@ -26,6 +26,7 @@ from opfdist.results.comparison import Comparison
 from opfdist.results.folder import require_writable
 from opfdist.results.result import Result
 from opfdist.runtime.errors import WorkerError
+from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 from opfdist.runtime.placement import Placement
 
 
@@ -38,6 +39,7 @@ def compare(case: Any, methods: str | Iterable[str] = ("admm", "aladin"), **opti
     return run_comparison(case, methods, options, announce=lambda method: None)
 
 
+@deferred_termination()
 def run_comparison(
     case: Any, methods: str | Iterable[str], options: dict[str, Any], announce: Callable[[str], object]
 ) -> Comparison:
@@ -57,7 +59,8 @@ def run_comparison(
     finally:  # even after an unforeseen error, the finished runs are saved
         comparison = runs.comparison()
         if out is not None and comparison is not None:
-            comparison.save(out)
+            with deferred_interrupts():
+                comparison.save(out)
     if comparison is None:
         raise KeyboardInterrupt if runs.interrupted else runs.refusals[0]
     return comparison
@@ -144,6 +147,7 @@ class _Runs:
         self.interrupted = False
 
     def add(self, method: str) -> None:
+        self.interrupted |= interrupted()
         self._outcomes[method] = (
             _Unsolved("interrupted", "Not started, after an interruption.") if self.interrupted else self._run(method)
         )

@@ -14,7 +14,9 @@ import opfdist
 from opfdist.cli import grids, households, solve, split, study
 from opfdist.cli.output import BAD_INPUT, INTERRUPTED, NOT_SOLVED, SOLVED, print_text, tell
 from opfdist.errors import InputError
+from opfdist.files.inputs import protecting_inputs
 from opfdist.runtime.errors import WorkerError
+from opfdist.runtime.interrupts import deferred_termination
 
 
 class _SectionedCommand(TyperCommand):
@@ -98,6 +100,8 @@ def build_command() -> Any:
     return typer.main.get_command(app)
 
 
+@deferred_termination()
+@protecting_inputs()
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line. The exit status is 0 solved, 1 not solved, 2 bad input or usage, or 130 interrupted."""
     _prepare_process()

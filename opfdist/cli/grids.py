@@ -40,10 +40,10 @@ def partition(
         network = to_network(grid)
         regions = assign_regions(grid, network, layout.regions, layout.partition)
         table = partition_table(grid, network, regions)
+        if out is not None:
+            write_table(table, out)
     if out is None:
         print_text(table.map(escape).to_csv(index=False, lineterminator="\n").rstrip("\n"))
-    else:
-        write_table(table, out)
     sizes, branches = table["region"].value_counts(), network.branches
     ties = (regions.assignment[branches.from_bus] != regions.assignment[branches.to_bus]).sum()
     tell(f"{grid.name}: regions {len(sizes)}, buses in each {sizes.min()} to {sizes.max()}, tie lines {ties}.")

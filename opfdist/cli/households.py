@@ -8,7 +8,7 @@ import opfdist
 from opfdist.api.controls import Controls
 from opfdist.api.fleet.options import FLEET_METHODS, UNUSED_SETTINGS, FleetOptions
 from opfdist.cli.flags import JsonOption, with_options
-from opfdist.cli.output import finish, working
+from opfdist.cli.output import answer_of
 from opfdist.methods.settings import Settings
 from opfdist.runtime.placement import Placement
 
@@ -33,6 +33,7 @@ def households(
         opfdist households --homes 50
         opfdist households grids/homes.csv --batteries grids/home_batteries.csv --out out
     """
-    with working(method) as progress:
-        result = opfdist.households(net, method, callback=progress, **options)
-    finish(result, as_json, options.get("out"))
+    answer = answer_of(
+        lambda progress: opfdist.households(net, method, callback=progress, **options), options.get("out"), method
+    )
+    answer.finish(as_json)

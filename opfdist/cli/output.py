@@ -6,16 +6,14 @@ import shutil
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout, suppress
-from typing import TYPE_CHECKING, Any, NoReturn
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import typer
 
-from opfdist.errors import InputWarning
-
-if TYPE_CHECKING:
-    from opfdist.results.result import Result
+from opfdist.errors import InputError, InputWarning
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _CLEAR_LINE = "\r\x1b[K"
@@ -62,17 +60,39 @@ def working(label: str = "") -> Iterator[Progress]:
             _write(sys.stderr, _CLEAR_LINE)
 
 
-def finish(result: "Result", as_json: bool, out: object = None, **more: Any) -> NoReturn:
-    """Print a result, and end the command with its exit status. `more` holds further keys of the JSON object."""
-    from opfdist.results.summary import describe
+@dataclass(frozen=True)
+class Answer:
+    """A Result or a Comparison, and the folder that it went to, or else the reason why it could not be saved."""
 
-    if as_json:
-        print_json(result.to_dict() | more)
-        if result.status != "optimal":
-            tell(f"{result.status}: {result.message}")
-    else:
-        print_text(describe(result))
-    conclude([result.status], out)
+    result: Any
+    out: object
+    not_saved: InputError | None = None
+
+    def finish(self, as_json: bool, text: Callable[[Any], str] = str, **more: Any) -> NoReturn:
+        """Print the answer, and end the command with its exit status. `more` holds further keys of the JSON object."""
+        is_comparison = isinstance(self.result, Mapping)
+        runs = list(self.result.values()) if is_comparison else [self.result]
+        if as_json:
+            print_json(self.result.to_list() if is_comparison else self.result.to_dict() | more)
+            for run in runs:
+                if run.status != "optimal":
+                    tell(f"{f'{run.method}: ' if is_comparison else ''}{run.status}: {run.message}")
+        else:
+            print_text(text(self.result))
+        if self.not_saved is not None:
+            raise self.not_saved
+        conclude((run.status for run in runs), self.out)
+
+
+def answer_of(work: Callable[[Progress], Any], out: object, label: str = "") -> Answer:
+    """Do a command's solving, which saves to `out`. The answer outlives a failure to save it."""
+    with working(label) as progress:
+        from opfdist.results.folder import NotSaved
+
+        try:
+            return Answer(work(progress), out)
+        except NotSaved as error:
+            return Answer(error.result, out, error)
 
 
 def conclude(statuses: Iterable[str], out: object = None) -> NoReturn:

@@ -10,7 +10,7 @@ from opfdist.api.fleet.options import FleetOptions
 from opfdist.api.layout import Layout
 from opfdist.api.stages.periods import Periods
 from opfdist.cli.flags import CaseArgument, JsonOption, MethodOption, out_option, with_options
-from opfdist.cli.output import conclude, finish, print_json, print_text, tell, working
+from opfdist.cli.output import Progress, answer_of, conclude, print_text, tell, working
 from opfdist.errors import InputError
 from opfdist.methods.settings import Settings
 from opfdist.runtime.placement import Placement
@@ -27,9 +27,10 @@ def solve(case: CaseArgument, method: MethodOption = "aladin", as_json: JsonOpti
         opfdist solve case118 --regions 4
         opfdist solve case30 --method admm --model dc --out out
     """
-    with working(method) as progress:
-        result = opfdist.solve(case, method, callback=progress, **options)
-    finish(result, as_json, options.get("out"))
+    answer = answer_of(
+        lambda progress: opfdist.solve(case, method, callback=progress, **options), options.get("out"), method
+    )
+    answer.finish(as_json)
 
 
 @with_options(FleetOptions, only=("batteries", "forecast", "homes", "start"), section="For households")
@@ -51,18 +52,13 @@ def compare(
         opfdist compare case118 --regions 4 --out out
         opfdist compare case30 --methods aladin,interior-point --json
     """
-    with working() as progress:
+
+    def work(progress: Progress) -> Any:
         from opfdist.api.compare import run_comparison
 
-        comparison = run_comparison(case, methods, options | {"callback": progress}, announce=progress.start)
-    if as_json:
-        print_json(comparison.to_list())
-        for method, result in comparison.items():
-            if result.status != "optimal":
-                tell(f"{method}: {result.status}: {result.message}")
-    else:
-        print_text(str(comparison))
-    conclude((result.status for result in comparison.values()), options.get("out"))
+        return run_comparison(case, methods, options | {"callback": progress}, announce=progress.start)
+
+    answer_of(work, options.get("out")).finish(as_json)
 
 
 def plot(

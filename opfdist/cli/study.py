@@ -8,7 +8,7 @@ import opfdist
 from opfdist.api.controls import Controls
 from opfdist.api.layout import Layout
 from opfdist.cli.flags import JsonOption, MethodOption, out_option, with_options
-from opfdist.cli.output import conclude, finish, print_text, working
+from opfdist.cli.output import Progress, answer_of
 from opfdist.methods.settings import Settings
 from opfdist.runtime.placement import Placement
 
@@ -42,10 +42,16 @@ def coordination(
     Example:
         opfdist coordination grids/three_feeders.toml --out out
     """
-    with working(method) as progress:
-        result = opfdist.coordination_value(case, method, price=price, voltage=voltage, callback=progress, **options)
-    if as_json or "coordination" not in result.tables:
-        finish(result, as_json, options.get("out"))
+
+    def work(progress: Progress) -> Any:
+        return opfdist.coordination_value(case, method, price=price, voltage=voltage, callback=progress, **options)
+
+    answer_of(work, options.get("out"), method).finish(as_json, _describe_coordination)
+
+
+def _describe_coordination(result: Any) -> str:
+    if "coordination" not in result.tables:
+        return str(result)
     from opfdist.results.summary import cost, small
 
     figures = [
@@ -59,8 +65,7 @@ def coordination(
     rows = table.loc[order.index[order < _SHOWN], list(_COMPARED)]
     rest = [f"  and {len(table) // 2 - _SHOWN} more operators"] if len(rows) < len(table) else []
     plan = f"  Alone, the feeders plan with a price of {result.extras['planned_price']:.6g}."
-    _print(result, [plan, _aligned(figures, 1), "", _aligned(_cells(rows), 2), *rest])
-    conclude([result.status], options.get("out"))
+    return _framed(result, [plan, _aligned(figures, 1), "", _aligned(_cells(rows), 2), *rest])
 
 
 def pq_region(
@@ -78,14 +83,14 @@ def pq_region(
     Example:
         opfdist pq-region grids/three_feeders.toml --feeder south --out out
     """
-    with working():
-        from opfdist.results.summary import figure_rows
+    answer = answer_of(lambda _: opfdist.feasible_region(case, feeder, voltage=voltage, points=points, out=out), out)
+    answer.finish(as_json, _describe_region, points=answer.result.pq_region[["p_mw", "q_mvar"]].to_numpy())
 
-        result = opfdist.feasible_region(case, feeder, voltage=voltage, points=points, out=out)
-    if as_json:
-        finish(result, as_json, out, points=result.pq_region[["p_mw", "q_mvar"]].to_numpy())
-    _print(result, [_aligned(figure_rows(result.extras), 2)] if result.status == "optimal" else [])
-    conclude([result.status], out)
+
+def _describe_region(result: Any) -> str:
+    from opfdist.results.summary import figure_rows
+
+    return _framed(result, [_aligned(figure_rows(result.extras), 2)] if result.status == "optimal" else [])
 
 
 def _cells(table: Any) -> list[Any]:
@@ -99,6 +104,6 @@ def _aligned(rows: list[Any], texts: int) -> str:
     return align(rows, "  ", range(texts, len(rows[0])))
 
 
-def _print(result: Any, lines: list[str]) -> None:
+def _framed(result: Any, lines: list[str]) -> str:
     heading = f"{result.case}: {result.status}. {result.message}"
-    print_text("\n".join([heading, *lines, *(f"Note: {note}" for note in result.notes)]))
+    return "\n".join([heading, *lines, *(f"Note: {note}" for note in result.notes)])

@@ -10,7 +10,7 @@ import pandas as pd
 from opfdist.errors import suggest
 from opfdist.results.plottable import Plottable
 from opfdist.results.result import Result
-from opfdist.results.summary import align, cost, setting, small
+from opfdist.results.summary import MISSING, STOPPED, align, cost, setting, small
 
 HEADINGS = ("method", "status", "rounds", "cost", "cost error", "consensus", "violation", "seconds", "floats sent")
 
@@ -92,10 +92,11 @@ def relative_error(objective: Any, reference: Any) -> Any:
 
 
 def summary_rows(comparison: Comparison) -> list[tuple[str, ...]]:
-    """Return the summary as texts, under HEADINGS."""
+    """Return the summary as texts, under HEADINGS. A run that was stopped has no cost, but shows how near it came."""
     return [
-        (row.Index, row.status, f"{row.iterations:,}", cost(row.objective))
-        + (small(row.cost_error), small(row.consensus), small(row.violation))
+        (row.Index, row.status, f"{row.iterations:,}", cost(row.objective) if row.status == "optimal" else MISSING)
+        + (small(row.cost_error) if row.status in ("optimal", *STOPPED) else MISSING,)
+        + (small(row.consensus), small(row.violation))
         + (f"{row.seconds:.2f}", f"{row.floats_sent:,}")
         for row in comparison.summary.itertuples()
     ]

@@ -5,7 +5,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,10 +13,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from opfdist.errors import InputError
+from opfdist.files.inputs import is_input, protecting_inputs, reading_own_output
 from opfdist.files.output import write_table
 from opfdist.results.columns import describe_columns, read_columns
 from opfdist.results.comparison import Comparison
-from opfdist.results.folder import COMPARISON, RESULT, Folder, as_folder, read_manifest, replacing, write_manifest
+from opfdist.results.folder import (
+    COMPARISON,
+    RESULT,
+    SAVED_RUN,
+    Folder,
+    NotSaved,
+    as_folder,
+    read_manifest,
+    write_manifest,
+)
 from opfdist.results.plain import to_plain
 from opfdist.results.result import FIGURES, Result
 
@@ -28,23 +38,36 @@ _STATE = "state.npz"
 
 def save_result(result: Result, folder: Folder) -> None:
     """Write result.json, each table, the warm-start state, convergence.png and report.html."""
-    with replacing(folder, keep=_inputs(result)) as draft:
-        content = _write_data(result, draft, as_folder(folder))
-        trouble = _write_figures(result, draft)
-        write_manifest(draft / RESULT, content)
-    if trouble is not None:
-        raise trouble
+    with _saving(result, folder, RESULT) as (draft, manifest):
+        manifest |= _write_data(result, draft, as_folder(folder))
 
 
 def save_comparison(comparison: Comparison, folder: Folder) -> None:
     """Write a folder of data for each method, summary.csv, convergence.png and report.html."""
-    with replacing(folder, keep=_inputs(comparison.featured)) as draft:
+    with _saving(comparison, folder, COMPARISON) as (draft, manifest):
         for method, result in comparison.items():
             (draft / method).mkdir()
             write_manifest(draft / method / RESULT, _write_data(result, draft / method, as_folder(folder) / method))
-        write_table(comparison.summary, draft / "summary.csv")
-        trouble = _write_figures(comparison, draft)
-        write_manifest(draft / COMPARISON, {"methods": list(comparison)})
+        write_table(comparison.summary, draft / _table_file("summary", as_folder(folder)))
+        manifest["methods"] = list(comparison)
+
+
+@contextmanager
+def _saving(subject: Result | Comparison, folder: Folder, manifest: str) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """Yield a draft folder and the manifest's content to fill. Then add the figures, and move it all into place."""
+    content: dict[str, Any] = {}
+    inputs = _inputs(subject.featured if isinstance(subject, Comparison) else subject)
+    try:
+        with protecting_inputs(*inputs), SAVED_RUN.replacing(as_folder(folder)) as draft:
+            yield draft, content
+            trouble = _write_figures(subject, draft)
+            write_manifest(draft / manifest, content)
+        if isinstance(trouble, InputError) and isinstance(cause := trouble.__cause__, OSError):
+            raise InputError(f"{folder}: the tables are saved, but not the report ({cause.strerror}).")
+    except InputError as error:
+        failure = NotSaved(str(error))
+        failure.result = subject
+        raise failure from None
     if trouble is not None:
         raise trouble
 
@@ -59,8 +82,9 @@ def load_result(folder: Folder) -> Result | Comparison:
         return Comparison({method: read_result(path / _own_name(method)) for method in methods})
 
 
+@reading_own_output()
 def read_result(folder: Folder) -> Result:
-    """Load the result of one method."""
+    """Load the result of one method. A run that starts from it may be saved in its place."""
     path = _saved_folder(folder)
     if (path / COMPARISON).exists():
         raise InputError(f"{folder}: this is a comparison. Name the folder of one method, such as {path / 'central'}.")
@@ -82,14 +106,10 @@ def read_result(folder: Folder) -> Result:
 def _write_data(result: Result, draft: Path, target: Path) -> dict[str, Any]:
     """Write the tables and the state, and return the content of result.json."""
     tables: dict[str, dict[str, Any]] = {}
-    inputs = _inputs(result)
     for name, table in result.tables.items():
-        stem = re.sub(r"[^\w-]", "_", name)
-        taken = {entry["file"].lower() for entry in tables.values()}
-        while f"{stem}.csv".lower() in taken or (target / f"{stem}.csv").resolve() in inputs:
-            stem += "_result"
-        write_table(table, draft / f"{stem}.csv")
-        tables[name] = {"file": f"{stem}.csv"} | describe_columns(table)
+        file = _table_file(name, target, taken={entry["file"].lower() for entry in tables.values()})
+        write_table(table, draft / file)
+        tables[name] = {"file": file} | describe_columns(table)
     if result.state is not None:
         from opfdist.results.state_arrays import state_to_arrays
 
@@ -99,10 +119,18 @@ def _write_data(result: Result, draft: Path, target: Path) -> dict[str, Any]:
     return result.to_dict() | {"options": to_plain(result.options), "layout": layout}
 
 
-def _inputs(result: Result) -> set[Path]:
-    """Return the files that the run read. `--storage storage.csv --out .` must not replace that one."""
+def _table_file(name: str, target: Path, taken: Collection[str] = ()) -> str:
+    """Return a file name that is free: `--storage storage.csv --out .` must not replace that input."""
+    stem = re.sub(r"[^\w-]", "_", name)
+    while f"{stem}.csv".lower() in taken or is_input(target / f"{stem}.csv"):
+        stem += "_result"
+    return f"{stem}.csv"
+
+
+def _inputs(result: Result) -> list[str]:
+    """Return the files that a run's options name. It may be saved long after it read them."""
     given = (os.path.expanduser(value) for value in (result.case, *result.options.values()) if isinstance(value, str))
-    return {Path(value).resolve() for value in given if os.path.isfile(value)}
+    return [value for value in given if os.path.isfile(value)]
 
 
 def _write_figures(subject: Result | Comparison, draft: Path) -> BaseException | None:

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from opfdist.results.result import Result
 
 MISSING = "-"
+STOPPED = ("iteration_limit", "time_limit", "interrupted")  # such a run may have been on its way to a solution
+_MONEY = ("cost", "ramp_cost", "objective", "payment", "price", "lam_p", "lam_q")
 _LISTED = 6  # entries of a list that are shown
 _NOISE = 1e-5
 _UNITS = {
@@ -32,7 +34,7 @@ def describe(result: "Result") -> str:
     stages = ", ".join(f"{stage} {spent:.2f}" for stage, spent in seconds.items() if stage != "total")
     rows = [
         ("method", f"{result.method}, {setting(result)}"),
-        ("cost", cost(result.objective)),
+        ("cost", stated_cost(result)),
         ("violation", small(result.violation)),
         ("consensus", small(result.consensus)),
         ("rounds", f"{result.iterations:,}"),
@@ -42,8 +44,25 @@ def describe(result: "Result") -> str:
     ]
     shown = {"operators": _operators, "metrics": _first_rows}
     heading = f"{result.case}: {result.status}. {result.message}"
-    tables = [show(result.tables[name]) for name, show in shown.items() if name in result.tables]
+    tables = [show(shown_table(result, name)) for name, show in shown.items() if name in result.tables]
+    if tables and result.status != "optimal":
+        tables.insert(0, "\n  Where the run stopped:")
     return "\n".join([heading, align(rows, "  "), *tables, *(f"Note: {note}" for note in result.notes)])
+
+
+def stated_cost(result: "Result") -> str:
+    """Return the cost of an optimal run. Any other has none, and only one that was stopped says where it stood."""
+    if result.status == "optimal":
+        return cost(result.objective)
+    if result.status in STOPPED and math.isfinite(result.objective):
+        return f"none (the run stopped at {cost(result.objective)}, which is not a solution)"
+    return "none (no solution was found)"
+
+
+def shown_table(result: "Result", name: str) -> Any:
+    """Return a table to show. Unless the run is optimal, it has no costs, payments or prices."""
+    table = result.tables[name]
+    return table if result.status == "optimal" else table.drop(columns=list(_MONEY), errors="ignore")
 
 
 def _is_tabled(key: str, result: "Result") -> bool:

@@ -107,6 +107,7 @@ def test_flags_become_keywords(run, monkeypatch):
         ("partition case9 --out=", "--out is empty"),
         ("plot nowhere map", "give --out FILE"),
         ("convert case9 nine.json", "must end in .m"),
+        ("pq-region study.toml --points 100000000", "points must be at most 10000"),
         ("plot nowhere", "not a saved result"),
     ],
 )

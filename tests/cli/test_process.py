@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -60,6 +61,39 @@ def test_help_survives_a_terminal_without_greek():
     done = subprocess.run([*OPFDIST, "solve", "--help"], env=environment, capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
     assert b"--rho" in done.stdout
+
+
+TERMINATED = """
+import importlib, signal, sys, opfdist.cli, opfdist.results.report.page as page
+page.write_figures = lambda subject, folder: None
+module, name, call = importlib.import_module(sys.argv[1]), sys.argv[2], int(sys.argv[3])
+original, calls = getattr(module, name), []
+def terminating(*arguments, **options):
+    calls.append(name)
+    if len(calls) == call:
+        signal.raise_signal(signal.SIGTERM)
+    return original(*arguments, **options)
+setattr(module, name, terminating)
+opfdist.cli.main(sys.argv[4:])
+"""
+STUDY = str(Path(__file__).parents[1] / "data/stored/v1/study.toml")
+
+
+@posix_only
+@pytest.mark.parametrize(
+    ("moment", "line", "printed"),
+    [
+        ("api.execute interrupted 3", ["solve", "case9"], ["case9: interrupted", "none (the run stopped at "]),
+        ("api.compare solve 2", ["compare", "case9"], ["5296.68", "Not started"]),
+        ("api.operators.coordination best_effort 1", ["coordination", STUDY], ["interrupted", "costs 6867.89"]),
+    ],
+)
+def test_sigterm_still_prints_and_saves(tmp_path, moment, line, printed):
+    command = [sys.executable, "-c", TERMINATED, *f"opfdist.{moment}".split(), *line, "--out", "out"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (-signal.SIGTERM, "Written to out\nInterrupted.\n")
+    assert all(text in done.stdout for text in printed)
+    assert list((tmp_path / "out").rglob("bus.csv"))
 
 
 @posix_only

@@ -119,6 +119,17 @@ def test_a_users_file_of_the_same_name_is_kept(solved, tmp_path):
     assert [(tmp_path / name).read_text() for name in ("bus.csv.bak", "bus.csv.bak1")] == ["bus.csv.bak", "bus.csv"]
 
 
+@pytest.mark.parametrize("name", ["summary.csv", "aladin/bus.csv", "aladin/result.json"])
+def test_an_edited_file_of_the_earlier_run_is_kept(solved, compared, tmp_path, name):
+    compared.save(tmp_path)
+    edited = (tmp_path / name).read_text().replace("optimal", "fine").replace("vm_pu,", "voltage,")
+    (tmp_path / name).write_text(edited)
+    with pytest.warns(InputWarning, match="kept as"):
+        solved.save(tmp_path)
+    assert [path.read_text() for path in tmp_path.rglob("*.bak")] == [edited]
+    assert not (tmp_path / name).exists()
+
+
 def test_an_input_of_the_run_stays_where_it_is(tmp_path):
     storage = Path(shutil.copy(GRIDS / "storage.csv", tmp_path))
     result = opfdist.solve("case30", "central", model="dc", profile=GRIDS / "day.csv", storage=storage, out=tmp_path)
@@ -160,8 +171,9 @@ def test_a_failed_save_leaves_the_earlier_run(solved, compared, tmp_path, monkey
     solved.save(tmp_path)
     before = files_in(tmp_path)
     monkeypatch.setattr(np, "savez_compressed", fill_disk)
-    with pytest.raises(InputError, match="No space left"):
+    with pytest.raises(InputError, match="No space left") as caught:
         compared["aladin"].save(tmp_path)
+    assert caught.value.result is compared["aladin"]
     assert files_in(tmp_path) == before
 
 

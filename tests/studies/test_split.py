@@ -86,12 +86,35 @@ def test_a_file_holds_only_its_region_and_its_half_of_the_tie(folder):
     assert (upper["branch"]["tap"][-1], lower["branch"]["tap"][0]) == (whole["tap"], 1)
     assert upper["branch"]["rate_to_mva"][-1] == lower["branch"]["rate_from_mva"][0] == "inf"
     manifest = json.loads((folder / "manifest.json").read_text())
-    assert manifest.keys() == {"format", "version", "split", "case", "regions", "files", "links", "weights"}
+    assert manifest.keys() == {"format", "version", "split", "case", "regions", "files", "links", "weights", "sha256"}
 
 
 def test_an_owner_can_change_its_own_file(folder):
     edit(folder / "region-north.json", lambda content: content["gen"].update(p_max_mw=[0.25]))
     assert opfdist.solve(folder).gen["p_mw"].iloc[-1] == pytest.approx(0.25, abs=1e-4)
+
+
+def test_a_new_split_keeps_edits_and_leaves_nothing_stale(tmp_path):
+    opfdist.split("case14", tmp_path, regions=4)
+    edit(tmp_path / "region-1.json", lambda content: content.update(keep_results=True))
+    edit(tmp_path / "region-3.json", lambda content: content.update(keep_results=True))
+    edited = (tmp_path / "region-1.json").read_text()
+    (tmp_path / "region-1-results").mkdir()
+    (tmp_path / "region-notes.json").write_text("{}")
+    with pytest.warns(opfdist.InputWarning, match="region-1.json.bak"):
+        opfdist.split("case14", tmp_path, regions=2)
+    kept = {"region-1.json.bak", "region-3.json.bak", "region-1-results.bak", "region-notes.json"}
+    assert {path.name for path in tmp_path.iterdir()} == {"manifest.json", "region-1.json", "region-2.json", *kept}
+    assert (tmp_path / "region-1.json.bak").read_text() == edited
+    assert opfdist.solve(tmp_path).objective == pytest.approx(8081.5251, rel=1e-6)  # MATPOWER's
+
+
+def test_a_split_without_digests_is_kept_whole(tmp_path):
+    stored = ROOT / "tests/data/stored/v1/split"
+    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
+    with pytest.warns(opfdist.InputWarning, match="kept as"):
+        opfdist.split("case9", tmp_path, regions=2)
+    assert all((tmp_path / f"{path.name}.bak").read_bytes() == path.read_bytes() for path in stored.iterdir())
 
 
 def test_an_owner_can_keep_its_results(folder):

@@ -36,11 +36,14 @@ from opfdist.models.region import build_opf
 from opfdist.options import distribute, record, require_positive
 from opfdist.partition.assign import assign_regions
 from opfdist.results.check import violations, worst_violation
+from opfdist.results.folder import require_writable
 from opfdist.results.plain import to_plain
 from opfdist.results.result import Result
 from opfdist.results.stack import column_of
 from opfdist.results.state import State
+from opfdist.results.summary import cost as cost_text
 from opfdist.results.tables import opf_tables
+from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 from opfdist.runtime.placement import Placement
 
 _SETTLED, _PASSES = 1e-7, 30
@@ -52,6 +55,7 @@ class _NoPoint(Exception):
     """The operators alone reach no operating point."""
 
 
+@deferred_termination()
 def coordination_value(
     case: Any,
     method: str = "aladin",
@@ -71,6 +75,8 @@ def coordination_value(
     if layout.customize is not None:
         raise InputError("coordination_value takes no customize, because the operators alone have other models.")
     require_positive("voltage", voltage)
+    if controls.out is not None:
+        require_writable(controls.out)
     grid = load(case)
     require_study(grid)
     _check_price(price, grid.operators[1:])
@@ -80,9 +86,16 @@ def coordination_value(
     result = solve(grid, method, **options | dict.fromkeys([*only_alone, "out"]))
     result.options |= only_alone | record(controls) | {"price": to_plain(price), "voltage": voltage}
     if result.status == "optimal":
-        result = _compared(result, grid, settings, price, voltage)
+        try:
+            if interrupted():
+                raise KeyboardInterrupt
+            result = _compared(result, grid, settings, price, voltage)
+        except KeyboardInterrupt:
+            found = f"The coordinated optimum costs {cost_text(result.objective)}, but the comparison was interrupted."
+            result = replace(result, status="interrupted", message=found)
     if controls.out is not None:
-        result.save(controls.out)
+        with deferred_interrupts():
+            result.save(controls.out)
     return result
 
 

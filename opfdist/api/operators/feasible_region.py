@@ -28,9 +28,11 @@ from opfdist.results.folder import Folder, require_writable
 from opfdist.results.result import Result
 from opfdist.results.stack import column_of, stack
 from opfdist.results.state import State
-from opfdist.words import listed
+from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
+from opfdist.words import counted, listed
 
 _DIRECTIONS = 12
+_MOST_POINTS = 10_000  # each is an AC OPF, and this many lie about as close as points that count as one
 _VIOLATION = 1e-5  # the most that the independent check may find at a point, as for a solve
 _SAME = 1e-4  # points nearer than this share of the interfaces' rating count as one
 
@@ -67,6 +69,7 @@ class _Explorer:
         return _Point(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state)
 
 
+@deferred_termination()
 def feasible_region(
     case: Any, feeder: str | None = None, *, voltage: float | None = None, points: int = 40, out: Folder | None = None
 ) -> Result:
@@ -79,6 +82,11 @@ def feasible_region(
     require_positive("points", points, whole=True)
     if points is None or points < _DIRECTIONS:
         raise InputError(f"points must be {_DIRECTIONS} or more, not {points}.")
+    if points > _MOST_POINTS:
+        raise InputError(
+            f"points must be at most {_MOST_POINTS}, not {points}, because each is an AC OPF. "
+            "Try 200, which draws a smooth outline."
+        )
     if out is not None:
         require_writable(out)
     clock, grid = Clock(), load(case)
@@ -92,15 +100,14 @@ def feasible_region(
     network = feeder_view(whole, inside, vm, above.va_start, np.zeros(len(links))).network
     explorer = _Explorer(network, len(links))
     clock.lap("build")
-    outline = _outline(explorer, points, _SAME * min(links.rate_from.sum(), 1.0))
+    with deferred_interrupts():
+        outline = _outline(explorer, points, _SAME * min(links.rate_from.sum(), 1.0))
+        status, message = _verdict(len(outline), feeder, vm[0])
     clock.lap("solve")
     table = _table(network, outline, len(links))
-    found = f"{len(outline)} points outline" if len(outline) > 1 else "Nothing is flexible, so one point is"
     result = Result(
-        status="optimal" if outline else "infeasible",
-        message=f"{found} what {feeder} can import at {vm[0]:g} pu."
-        if outline
-        else f"No dispatch was found that keeps {feeder} within its limits at {vm[0]:g} pu.",
+        status=status,
+        message=message,
         case=grid.name,
         method="central",
         model="ac",
@@ -117,8 +124,18 @@ def feasible_region(
         tables={"pq_region": table},
     )
     if out is not None:
-        result.save(out)
+        with deferred_interrupts():
+            result.save(out)
     return result
+
+
+def _verdict(points: int, feeder: str, vm: float) -> tuple[str, str]:
+    if interrupted():
+        return "interrupted", f"Interrupted after {counted(points, 'point')} of the outline."
+    if not points:
+        return "infeasible", f"No dispatch was found that keeps {feeder} within its limits at {vm:g} pu."
+    found = f"{points} points outline" if points > 1 else "Nothing is flexible, so one point is"
+    return "optimal", f"{found} what {feeder} can import at {vm:g} pu."
 
 
 def _chosen(grid: Grid, feeder: str | None) -> str:
@@ -140,10 +157,10 @@ def _outline(explorer: _Explorer, count: int, same: float) -> list[_Point]:
         point = explorer.farthest(direction)
         if point and all(abs(point.power - other.power) > same for other in outline):
             outline.append(point)
-        if not outline and explorer.solves == 3:
+        if interrupted() or (not outline and explorer.solves == 3):
             break
     failed: set[_Point] = set()  # the points whose next side could not be split
-    while 1 < len(outline) < count and len(failed) < count:
+    while 1 < len(outline) < count and len(failed) < count and not interrupted():
         sides = [after.power - point.power for point, after in zip(outline, [*outline[1:], outline[0]], strict=True)]
         lengths = [0.0 if point in failed else abs(side) for point, side in zip(outline, sides, strict=True)]
         at = int(np.argmax(lengths))

@@ -17,6 +17,7 @@ from opfdist.api.operators.owner import FilePart, Owner, Tables
 from opfdist.api.stages.periods import Periods
 from opfdist.arrays import Array
 from opfdist.errors import InputError
+from opfdist.files.inputs import protecting_inputs
 from opfdist.grid.load import load
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.split.folder import MANIFEST, Manifest, file_names, read_manifest, write_folder
@@ -35,6 +36,7 @@ from opfdist.runtime.host import Agent
 from opfdist.words import listed
 
 
+@protecting_inputs()
 def split(
     case: Any,
     out: str | os.PathLike[str],

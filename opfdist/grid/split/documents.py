@@ -15,6 +15,7 @@ import pandas as pd
 
 from opfdist.errors import InputError
 from opfdist.files.atomic import write_text
+from opfdist.files.folder import sealed
 from opfdist.files.text import read_text
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 
@@ -23,7 +24,7 @@ _NOT_FINITE = ("inf", "-inf", "nan")
 
 
 def write_document(path: Path, kind: str, content: Mapping[str, Any]) -> None:
-    write_text(path, _laid_out({"format": f"opfdist {kind}", "version": VERSION, **content}, "") + "\n")
+    write_text(path, _laid_out(sealed({"format": f"opfdist {kind}", "version": VERSION, **content}), "") + "\n")
 
 
 def _laid_out(value: Any, indent: str) -> str:

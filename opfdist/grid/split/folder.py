@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
+from opfdist.files.folder import FolderKind, is_unedited
+from opfdist.files.inputs import reading_own_output
 from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.grid.split.documents import decode_table, encode_table, open_document, typed, write_document
 from opfdist.grid.split.pieces import BUS_COLUMNS, NODE_COLUMNS, Piece, join
@@ -115,9 +118,31 @@ def file_names(labels: Sequence[int | str]) -> dict[int | str, str]:
 
 
 def write_folder(folder: Path, manifest: Manifest, pieces: Iterable[Piece]) -> None:
-    """The manifest comes last, so that a folder that was cut short cannot pass for a whole one."""
+    """Replace the split that the folder holds, if any."""
     if is_split(folder):
-        read_manifest(folder)  # another program's file of that name is refused, not replaced
+        with reading_own_output():
+            read_manifest(folder)  # another program's file of that name is refused, not replaced
+    with FolderKind("split", (MANIFEST,), _earlier_split).replacing(folder) as draft:
+        _write_files(draft, manifest, pieces)
+
+
+def _earlier_split(folder: Path) -> dict[str, bool]:
+    """Region files that the manifest does not list, and the tables that regions kept, are set aside like edits."""
+    found, listed = {}, []
+    if is_split(folder):
+        with open_document(folder / MANIFEST, "manifest") as content:
+            found[MANIFEST], listed = is_unedited(content), content["files"]
+    kept_results = [f"{Path(name).stem}-results" for name in listed]
+    for path in sorted(folder.iterdir()):
+        if path.name in (*listed, *kept_results):
+            found[path.name] = False
+        if path.match("region-*.json"):
+            with suppress(InputError), open_document(path, "region file") as content:
+                found[path.name] = path.name in listed and is_unedited(content)
+    return found
+
+
+def _write_files(folder: Path, manifest: Manifest, pieces: Iterable[Piece]) -> None:
     for piece in pieces:
         head = {"split": manifest.split, "region": piece.label, "keep_results": piece.keep_results}
         content = {

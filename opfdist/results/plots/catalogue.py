@@ -22,6 +22,7 @@ from opfdist.results.plots import convergence, households, multistage, operating
 from opfdist.results.plots.style import RC_PARAMS
 
 FORMATS = ("png", "svg", "pdf")
+_UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}  # so that the same plot gives the same file
 _KINDS = (multistage, households, operating_point, studies)
 _WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 3.6, 6.2  # inches
 
@@ -70,7 +71,7 @@ def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike
     else:
         figure = _draw_on(plots[name], list(np.ravel(ax)), against)
     if save is not None and kind is not None:
-        write_bytes(as_path("save", save), render(figure, kind))
+        write_bytes(as_path("save", save), render(figure, kind), keep_edits=True)
     return figure
 
 
@@ -88,7 +89,7 @@ def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
     buffer = io.BytesIO()
     with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "opfdist"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # a name in another script
-        figure.savefig(buffer, format=kind, dpi=dpi)
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=_UNDATED.get(kind))
     return buffer.getvalue()
 
 
@@ -98,5 +99,7 @@ def _draw_on(plot: Plot, axes: list[Any], against: str) -> Figure:
     if len(axes) < plot.panels:  # one panel of "convergence" is the consensus
         plot = Plot(convergence.residual, plot.subject, follows_rounds=True)
     plot.function(plot.subject, axes if plot.panels > 1 else axes[0], *([against] if plot.follows_rounds else []))
+    if not plot.follows_rounds and plot.subject.status != "optimal":
+        axes[0].set_title(f"Not a solution: {plot.subject.status.replace('_', ' ')}", loc="right", fontsize="medium")
     figure: Figure = axes[0].figure.figure  # past a subfigure
     return figure

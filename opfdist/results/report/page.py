@@ -16,7 +16,7 @@ from opfdist.results.plots.convergence import has_consensus, runs
 from opfdist.results.report.markup import facts, folded, frame, tag
 from opfdist.results.report.verdict import stylesheet, verdict
 from opfdist.results.result import Result
-from opfdist.results.summary import readable
+from opfdist.results.summary import readable, shown_table
 
 # The plots and the binding limits stand for these.
 _PLOTTED_TABLES = ("bus", "gen", "branch", "internal_bus", "history")
@@ -32,16 +32,17 @@ def write_figures(subject: Result | Comparison, folder: Path) -> None:
     result = subject.featured if isinstance(subject, Comparison) else subject
     shown = f" ({result.method})" if isinstance(subject, Comparison) else ""
     point = "Solution" if result.status == "optimal" else "Last point, which is not a solution"
+    at = "" if result.status == "optimal" else " at the last point"
     has_point, is_infeasible = result.iterations > 0 or result.status == "optimal", result.status == "infeasible"
     point_plots = {name: plot for name, plot in plots.items() if has_point and not plot.follows_rounds}
     diagnosis = {name: rows for name, rows in result.tables.items() if is_infeasible and name in _DIAGNOSIS}
-    others = {name: rows for name, rows in result.tables.items() if name not in (*_PLOTTED_TABLES, *diagnosis)}
+    others = {name: shown_table(result, name) for name in result.tables if name not in (*_PLOTTED_TABLES, *diagnosis)}
     sections = {
         "What is short": _tables(diagnosis),
         "Convergence": _convergence(subject, plots["convergence"], folder) if "convergence" in plots else "",
         point + shown: "".join(_figure(plot, name, folder) for name, plot in point_plots.items()),
-        "Binding limits" + shown: _binding(result) if has_point and "bus" in result.tables else "",
-        "Tables" + shown: _tables(others) if has_point else "",
+        "Binding limits" + at + shown: _binding(result) if has_point and "bus" in result.tables else "",
+        "Tables" + at + shown: _tables(others) if has_point else "",
         "Options" + shown: _options(result),
     }
     body = "\n".join(f"<section>{tag('h2', title)}\n{html}</section>" for title, html in sections.items() if html)

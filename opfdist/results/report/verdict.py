@@ -24,7 +24,7 @@ def verdict(subject: Result | Comparison) -> str:
 
 def _of_result(result: Result) -> str:
     cards = {
-        "Cost": cost(result.objective),
+        "Cost": cost(result.objective) if result.status == "optimal" else "none",
         "Violation (pu)" if result.model in ("ac", "dc") else "Violation": small(result.violation),
         "Consensus": small(result.consensus),
         "Rounds": f"{result.iterations:,}",

@@ -1,0 +1,52 @@
+"""Remembers the files that a command has read, so that no writer replaces one of them."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+
+from opfdist.errors import InputError
+
+_inputs: ContextVar[set[str] | None] = ContextVar("inputs", default=None)
+
+
+@contextmanager
+def _noting_in(inputs: set[str] | None) -> Iterator[None]:
+    token = _inputs.set(inputs)
+    try:
+        yield
+    finally:
+        _inputs.reset(token)
+
+
+@contextmanager
+def protecting_inputs(*known: str | Path) -> Iterator[None]:
+    """Protect the `known` files, those of an enclosing block, and each file that is read in this one."""
+    with _noting_in(set(_inputs.get() or ())):
+        for path in known:
+            note_input(path)
+        yield
+
+
+@contextmanager
+def reading_own_output() -> Iterator[None]:
+    """What is read in this block is an earlier output, which a new one may replace."""
+    with _noting_in(None):
+        yield
+
+
+def note_input(path: str | Path) -> None:
+    if (inputs := _inputs.get()) is not None:
+        inputs.add(os.path.realpath(os.path.expanduser(path)))
+
+
+def is_input(path: str | Path) -> bool:
+    """Say whether a path leads to an input, by any link or spelling."""
+    inputs = _inputs.get() or ()
+    return os.path.isfile(path) and any(os.path.isfile(read) and os.path.samefile(read, path) for read in inputs)
+
+
+def require_no_input(path: str | Path) -> None:
+    if is_input(path):
+        raise InputError(f"{path}: this file is an input, so it will not be replaced. Write the output elsewhere.")
