@@ -92,6 +92,38 @@ def test_pandapower_confirms_a_feeder_with_two_substations_and_switches():
     assert own["name"][net.bus.index].tolist() == net.bus["name"].tolist()
 
 
+def meshed_dso():
+    import pandapower as pp
+
+    net = pp.create_empty_network(name="dso")
+    pp.create_buses(net, 3, 110, min_vm_pu=0.9, max_vm_pu=1.1)
+    for bus in 0, 2:
+        pp.create_ext_grid(net, bus)
+        pp.create_line(net, bus, 1, 10, "243-AL1/39-ST1A 110.0")
+    pp.create_load(net, 1, 10, 2)
+    return net
+
+
+@pytest.mark.parametrize("at", [5, {0: 5, 2: 7}])
+def test_a_second_substation_in_one_island_does_not_stay_as_a_source(tmp_path, at):
+    from pandapower.converter.matpower import to_mpc
+
+    write_case(opfdist.load(meshed_dso()), tmp_path / "dso.m")
+    to_mpc(meshed_dso(), str(tmp_path / "dso.mat"), init="flat", mode="opf")
+    for feeder in meshed_dso(), tmp_path / "dso.m", tmp_path / "dso.mat":
+        with pytest.raises(opfdist.InputError, match="feeder 'north': dso has a further substation at bus [23]"):
+            opfdist.load(small(feeder, at=at)[0])
+
+
+def test_reference_buses_in_one_island_all_lose_their_sources():
+    feeder = opfdist.load(meshed_dso())
+    feeder.bus.loc[2, "is_reference"] = True
+    gen = feeder.gen.assign(table="", index=-1)
+    result = opfdist.solve(small(replace(feeder, gen=gen))[0], "central")
+    assert set(result.gen["operator"]) == {"transmission"}
+    assert result.interfaces["p_mw"].tolist() == pytest.approx([5, 5], abs=0.05)
+
+
 def test_fused_buses_keep_their_own_numbers_and_take_resources():
     feeder = replace(case("case33bw"), fused={40: 18})
     study, north = small(feeder)

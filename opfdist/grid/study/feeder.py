@@ -14,6 +14,7 @@ from opfdist.grid.study.spec import Feeder
 from opfdist.words import listed
 
 _USUAL_BAND = (0.9, 1.1)
+_UNLIMITED_MW = 1e6  # files state no limit by a vast number: pandapower writes 1e9
 _IMPEDANCES = ["r_pu", "x_pu", "r_asym_pu", "x_asym_pu"]
 _ADMITTANCES = ["g_from_pu", "b_from_pu", "g_to_pu", "b_to_pu"]
 
@@ -45,18 +46,33 @@ def _scaled(grid: Grid, feeder: Feeder) -> Grid:
 
 def _without_sources(grid: Grid, heads: Array) -> Grid:
     """A substation's source is its external grid, or else its first generator, which MATPOWER makes the slack."""
-    gen = grid.gen
-    may_be_source = gen["table"].isin(("", "gen", "ext_grid")) & (gen["p_max_mw"] > 0) | (gen["table"] == "ext_grid")
-    there = gen[takes_part(grid, "gen") & gen["bus"].isin(heads) & may_be_source]
-    is_external = there["table"] == "ext_grid"
+    gen, live = grid.gen, grid.gen[takes_part(grid, "gen")]
+    if len(stray := live["bus"][_is_external(live) & ~live["bus"].isin(heads)].unique()):
+        raise InputError(
+            f"{grid.name} has a further substation at bus {listed(stray)}: an ext_grid, or a generator with no limits "
+            "on P, that is not at the reference bus of its island. It would stay as a source, so this feeder cannot be "
+            "attached. Open the lines between the substations, or take that source out of service."
+        )
+    may_be_source = live["table"].isin(("", "gen")) & (live["p_max_mw"] > 0) | _is_external(live)
+    there = live[live["bus"].isin(heads) & may_be_source]
+    is_external = _is_external(there)
     is_source = is_external | ~there["bus"].duplicated() & ~there["bus"].isin(there["bus"][is_external])
     notes = grid.notes
     if len(others := there.index[~is_source]):
         notes += (f"These gen rows share a bus with the substation's source, and stay: {listed(others)}.",)
     sources = there.index[is_source]
+    kept = live.drop(sources)
+    if len(unlimited := kept["bus"][(kept["table"] == "gen") & (kept["p_max_mw"] >= _UNLIMITED_MW)].unique()):
+        notes += (f"A gen with no max_p_mw stays as a generator, even if it is a slack, at bus {listed(unlimited)}.",)
     if (gen["own_id"].drop(sources) < 0).all() and grid.dcline.empty:  # nothing is left that such a note concerns
         notes = tuple(note for note in notes if "has no costs" not in note)
     return replace(grid, gen=gen.drop(sources), storage=grid.storage[~grid.storage["gen"].isin(sources)], notes=notes)
+
+
+def _is_external(gen: pd.DataFrame) -> pd.Series:
+    """Mark what stands for the grid above. Only an ext_grid says so; elsewhere it gives and takes any power."""
+    is_unlimited = (gen["p_min_mw"] <= -_UNLIMITED_MW) & (gen["p_max_mw"] >= _UNLIMITED_MW)
+    return (gen["table"] == "ext_grid") | (gen["table"] == "") & is_unlimited
 
 
 def _freed(bus: pd.DataFrame, heads: Array, feeder: Feeder) -> pd.DataFrame:
