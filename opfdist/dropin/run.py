@@ -25,6 +25,12 @@ _SOLVER_PREFIXES = ("PDIPM_", "SCPDIPM_", "OUT_")
 _POWER_FLOW_SETTINGS = (
     *("algorithm", "max_iteration", "tolerance_mva", "trafo_model", "trafo_loading", "enforce_p_lims"),
     *("enforce_q_lims", "voltage_depend_loads", "distributed_slack", "run_control", "init_vm_pu", "init_va_degree"),
+    *("tdpf", "tdpf_delay_s", "tdpf_update_r_theta", "v_debug", "delta_q", "neglect_open_switch_branches"),
+)
+# run_timeseries, run_control and run_contingency hand their own keywords on to the function that they run.
+_LOOP_SETTINGS = (
+    *("run", "continue_on_divergence", "check_each_level", "progress_function", "output_writer"),
+    *("start_step", "stop_step", "raise_errors"),
 )
 
 
@@ -81,6 +87,6 @@ def _split(options: dict[str, Any], model: str) -> tuple[NetOptions, dict[str, A
     for name in list(options):
         if name in _POWER_FLOW_SETTINGS:
             warnings.warn(f"{name} has no effect on an OPF, here or in pandapower.", InputWarning, stacklevel=4)
-        if name in _SOLVER_SETTINGS + _POWER_FLOW_SETTINGS or name.startswith(_SOLVER_PREFIXES):
+        if name in _SOLVER_SETTINGS + _POWER_FLOW_SETTINGS + _LOOP_SETTINGS or name.startswith(_SOLVER_PREFIXES):
             del options[name]
     return NetOptions(**shaping, limits_current=flow_limit == 2), options

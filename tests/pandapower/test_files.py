@@ -217,7 +217,7 @@ def outcome(path):
     return "read"
 
 
-@pytest.mark.filterwarnings("error", "ignore:.*Windows-1252")
+@pytest.mark.filterwarnings("error", "ignore::opfdist.InputWarning")
 def test_mutated_files_are_read_or_refused(tmp_path):
     rng = random.Random(0)
     workbook = save_excel(nets.ring(), tmp_path / "sound.xlsx").read_bytes()

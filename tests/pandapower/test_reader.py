@@ -106,6 +106,11 @@ def test_a_capability_curve_gives_the_q_limits_at_the_set_point():
     net["q_capability_curve_table"] = pd.DataFrame(curve)
     net.gen.loc[5, ["reactive_capability_curve", "id_q_capability_characteristic"]] = True, 2
     assert row(load(net).gen, "gen", 5)[["q_min_mvar", "q_max_mvar"]].tolist() == [-18, 20]
+    net.gen.loc[5, "id_q_capability_characteristic"] = 3
+    with pytest.raises(InputError, match="gen 5: .* not in q_capability_curve_table"):
+        load(net)
+    net.gen.loc[5, "id_q_capability_characteristic"] = None
+    assert "gen 5: no capability curve applies" in load(net).notes[0]
 
 
 def test_taps_of_pandapower_2_are_read():
@@ -141,6 +146,8 @@ def changed(build, table, index, column, value):
         ((nets.flexible, "storage", 1, "soc_percent", 1), "storage 1: soc_percent lies outside"),
         ((nets.transformers, "trafo", 0, "tap_changer_type", None), "trafo 0: tap_pos has no effect"),
         ((nets.three_winding, "trafo3w", 0, "tap_at_star_point", True), "trafo3w 0: tap_pos has no effect"),
+        ((nets.transformers, "trafo", 0, "tap_side", False), "because tap_side is empty"),
+        ((nets.transformers, "trafo", 0, "tap_dependent_impedance", True), "tap_dependent_impedance has no effect"),
         ((nets.dc_line, "dcline", 0, "p_mw", 0), "dcline 0: p_mw is 0"),
         ((nets.no_costs, "bus", 7, "name", "any"), "each MW generated costs 1"),
     ],
@@ -160,7 +167,6 @@ def test_decisions_are_noted(change, message):
         ((nets.ring, "bus", 7, "vn_kv", 0), "bus 7: vn_kv must be a positive number"),
         ((nets.ring, "gen", 5, "min_p_mw", 70), "gen 5: no value lies between min_p_mw and max_p_mw"),
         ((nets.ring, "gen", 5, "min_vm_pu", 1.09), "bus 3: no voltage meets"),
-        ((nets.ring, "gen", 5, "reactive_capability_curve", True), "gen 5: .* not in q_capability_curve_table"),
         ((nets.ring, "line", 9, "length_km", 0), "line 9: its impedance is zero"),
         ((nets.ring, "line", 9, "max_loading_percent", -1), "line 9: max_loading_percent is negative"),
         ((nets.ring, "ext_grid", 0, "in_service", False), "no slack"),
@@ -175,7 +181,7 @@ def test_decisions_are_noted(change, message):
         ((nets.switches, "bus", 1, "vn_kv", 20), "switch 0: it is closed between buses of different vn_kv"),
         ((nets.transformers, "trafo", 0, "vkr_percent", 20), "trafo 0: vk_percent is 0 or smaller"),
         ((nets.transformers, "trafo", 2, "tap_step_percent", 1), "trafo 2: an ideal phase shifter"),
-        ((nets.transformers, "trafo", 0, "tap_dependent_impedance", True), "trafo 0: .* not modelled"),
+        ((nets.transformers, "trafo", 0, "tap_side", True), "trafo 0: tap_side must be hv or lv"),
         ((nets.characteristics, "trafo", 0, "tap_pos", 1), "trafo 0: trafo_characteristic_table needs"),
     ],
 )

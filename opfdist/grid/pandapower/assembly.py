@@ -1,5 +1,6 @@
 """From a pandapower net to a Grid, step by step."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opfdist.errors import InputWarning
 from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.pandapower import injections
 from opfdist.grid.pandapower.conversion import NetOptions
@@ -47,6 +49,9 @@ def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str
     at_bus = shunts.groupby("bus")[["p_mw", "q_mvar"]].sum().reindex(topology.bus.index, fill_value=0.0)
     bus = topology.bus.assign(**bus_voltages(tables, topology, report), gs_mw=at_bus.p_mw, bs_mvar=-at_bus.q_mvar)
     report.raise_any()
+    injections.warn_of_lost_load(load, gen, tables, report)
+    for warning in report.warnings:
+        warnings.warn(warning, InputWarning, stacklevel=4)
 
     node, branch = topology.node, topology.branch
     grid = Grid(

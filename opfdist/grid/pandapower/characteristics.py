@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from opfdist.grid.pandapower.curves import curve_value
 from opfdist.grid.pandapower.report import Report
+from opfdist.grid.pandapower.schema import SHORT_CIRCUIT_VOLTAGES
 from opfdist.grid.pandapower.tables import Tables
 
 
@@ -28,13 +30,34 @@ def values_at_step(
     return found
 
 
+def with_voltages_at_tap(table: str, rows: pd.DataFrame, tables: Tables, report: Report) -> pd.DataFrame:
+    """Return transformers whose short-circuit voltages follow their curves where tap_dependent_impedance is set."""
+    dependent, curves = rows[rows.in_service & rows.tap_dependent_impedance], tables["characteristic"]["object"]
+    if dependent.empty:
+        return rows
+    rows, voltages = rows.copy(), {f"{voltage}_characteristic": voltage for voltage in SHORT_CIRCUIT_VOLTAGES[table]}
+    no_curve = dependent[list(voltages)].isna().all(axis=1)
+    report.fault(table, no_curve, f"tap_dependent_impedance needs a curve in one of {', '.join(voltages)}")
+    for column, voltage in voltages.items():
+        ids = dependent[column].dropna()
+        at_tap = [curve_value(curves.get(curve), dependent.tap_pos[index]) for index, curve in ids.items()]
+        values = pd.Series(at_tap, ids.index, float)
+        report.fault(table, values.isna(), f"{column} names no curve in characteristic that has a value at tap_pos")
+        rows.loc[ids.index, voltage] = values.fillna(rows[voltage])
+    return rows
+
+
 def with_curve_limits(table: str, tables: Tables, report: Report) -> pd.DataFrame:
     """Return a table whose Q limits follow each element's capability curve at its p_mw, as runopp takes them."""
     rows = tables[table].copy()
     if "reactive_capability_curve" not in rows or not rows.reactive_capability_curve.any():
         return rows
     curves = dict(iter(tables["q_capability_curve_table"].sort_values("p_mw").groupby("id_q_capability_curve")))
-    curved = rows.in_service & rows.reactive_capability_curve
+    # The flag alone means nothing: create_sgen and create_gen set it in each row where it was empty.
+    curved = rows.in_service & rows.reactive_capability_curve & rows.id_q_capability_characteristic.notna()
+    if curves:
+        unnamed = rows.in_service & rows.reactive_capability_curve & ~curved
+        report.note(table, unnamed, "no capability curve applies, because id_q_capability_characteristic is empty")
     known = rows.id_q_capability_characteristic.isin(list(curves))
     report.fault(table, curved & ~known, "its id_q_capability_characteristic is not in q_capability_curve_table")
     report.note(table, curved, "the Q limits are those of the capability curve at p_mw, whatever P is dispatched")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError
-from opfdist.grid.pandapower.characteristics import values_at_step
+from opfdist.grid.pandapower.characteristics import values_at_step, with_voltages_at_tap
 from opfdist.grid.pandapower.report import Report
 from opfdist.grid.pandapower.schema import SHORT_CIRCUIT_VOLTAGES, WINDINGS, bus_columns
 from opfdist.grid.pandapower.tables import Tables
@@ -103,6 +103,7 @@ def _scratch_net(
         )
     for table in ("trafo", "trafo3w"):
         if len(frames[table]):
+            frames[table] = with_voltages_at_tap(table, frames[table], tables, report)
             _check_transformers(table, frames[table], report)
 
     net = pandapowerNet({"sn_mva": tables.sn_mva, "f_hz": tables.f_hz})
@@ -147,6 +148,7 @@ def _check_transformers(table: str, rows: pd.DataFrame, report: Report) -> None:
         moved = rows.in_service & ~rows.tap_dependency_table & ((rows[f"{tap}_pos"] - rows[f"{tap}_neutral"]).abs() > 0)
         idle = f"{tap}_pos has no effect, as in pandapower, because"
         report.note(table, moved & (kind == ""), f"{idle} {tap}_changer_type is empty")
+        report.note(table, moved & (kind != "") & (rows[f"{tap}_side"] == ""), f"{idle} {tap}_side is empty")
         if table == "trafo3w":
             at_star = moved & (kind != "") & rows.tap_at_star_point
             report.note(table, at_star & degree.isna(), f"{idle} a tap at the star point needs tap_step_degree")

@@ -123,6 +123,13 @@ def generators(
             ]
             report.note(table, priced, "its cost is left out, because it is not controllable")
             rows = rows[rows.controllable]
+            report.warn(
+                table,
+                rows.in_service & np.isinf(rows.min_p_mw) & np.isinf(rows.max_p_mw),
+                "controllable with no limit on P, so any power may be dispatched. If that is not meant: "
+                f"pandapower's create_{table} turns each empty `controllable` into True, and SimBench leaves it empty "
+                "for sgen. Fill the column with False first",
+            )
         if len(rows):
             parts.append(_dispatched(table, rows, topology, costs))
     source = tables["xward"].assign(bus=topology.inner["xward"])
@@ -145,6 +152,17 @@ def _dispatched(table: str, rows: pd.DataFrame, topology: Topology, costs: Costs
         for limit in ("p_min_mw", "p_max_mw"):
             gen[limit] = gen[limit].where(rows.controllable, gen.p_mw)
     return gen
+
+
+def warn_of_lost_load(load: pd.DataFrame, gen: pd.DataFrame, tables: Tables, report: Report) -> None:
+    """Demand in service at a bus that is not costs nothing, so an outage would look like a saving."""
+    columns = ["table", "index", "in_service", "p_mw"]
+    flexible = gen.assign(p_mw=-gen.p_mw).loc[gen.table == "load", columns]
+    demand = pd.concat([load.loc[load.is_demand, columns], flexible])
+    for table, rows in demand[~demand.in_service].groupby("table"):
+        p_mw = rows.set_index("index").p_mw.sort_index()
+        p_mw = p_mw[tables[str(table)].in_service.loc[p_mw.index]]
+        report.warn(str(table), p_mw != 0, f"cut off from every slack, so {p_mw.sum():.6g} MW is not served")
 
 
 def storage(gen: pd.DataFrame, tables: Tables, report: Report) -> pd.DataFrame:

@@ -15,6 +15,7 @@ class Report(Faults):
         super().__init__(source)
         self.source = source
         self.notes: list[str] = []
+        self.warnings: list[str] = []
 
     def fault(self, table: str, rows: Any, cause: str) -> None:
         """Record a fault of these rows, given as ids or as a mask, if there are any."""
@@ -25,6 +26,12 @@ class Report(Faults):
         """Record a note on these rows, given as ids or as a mask, if there are any."""
         if place := _place(table, rows):
             self.notes.append(f"{place}: {remark}.")
+
+    def warn(self, table: str, rows: Any, remark: str) -> None:
+        """Record a note that is also a warning, because a script that reads only the net would miss it."""
+        if _place(table, rows):
+            self.note(table, rows, remark)
+            self.warnings.append(f"{self.source}: {self.notes[-1]}")
 
 
 def _place(table: str, rows: Any) -> str:

@@ -61,7 +61,7 @@ _TRANSFORMER = {
     "max_loading_percent": UPPER,
     "tap_dependency_table": NO,
     "id_characteristic_table": OPTIONAL,
-    "tap_dependent_impedance": NO,
+    "tap_dependent_impedance": NO,  # pandapower 2's form, with a curve from `characteristic` for each voltage
 }
 _PRICED = {"et": _word("ext_grid", "gen", "sgen", "load", "storage", "dcline"), "element": INDEX}
 VOLTAGE_DEPENDENCE = tuple(f"const_{part}_percent" for part in ("z", "i", "z_p", "i_p", "z_q", "i_q"))
@@ -138,6 +138,7 @@ SCHEMA: dict[str, dict[str, Column]] = {
         **dict.fromkeys(("hv_bus", "lv_bus"), BUS),
         **dict.fromkeys(("sn_mva", "vn_hv_kv", "vn_lv_kv"), POSITIVE),
         **dict.fromkeys(SHORT_CIRCUIT_VOLTAGES["trafo"], NUMBER),
+        **{f"{voltage}_characteristic": OPTIONAL for voltage in SHORT_CIRCUIT_VOLTAGES["trafo"]},
         "shift_degree": ZERO,
         "df": FACTOR,
         "parallel": FACTOR,
@@ -150,6 +151,7 @@ SCHEMA: dict[str, dict[str, Column]] = {
         **{f"{side}_bus": BUS for side in WINDINGS},
         **{column: POSITIVE for side in WINDINGS for column in (f"sn_{side}_mva", f"vn_{side}_kv")},
         **dict.fromkeys(SHORT_CIRCUIT_VOLTAGES["trafo3w"], NUMBER),
+        **{f"{voltage}_characteristic": OPTIONAL for voltage in SHORT_CIRCUIT_VOLTAGES["trafo3w"]},
         "shift_mv_degree": ZERO,
         "shift_lv_degree": ZERO,
         "tap_at_star_point": NO,
@@ -186,6 +188,7 @@ SCHEMA: dict[str, dict[str, Column]] = {
     ),
     "shunt_characteristic_table": dict.fromkeys(("id_characteristic", "step", "p_mw", "q_mvar"), OPTIONAL),
     "q_capability_curve_table": dict.fromkeys(("id_q_capability_curve", "p_mw", "q_min_mvar", "q_max_mvar"), NUMBER),
+    "characteristic": {"object": LABEL},
     "controller": {"in_service": YES},
 }
 

@@ -17,7 +17,7 @@ from opfdist.grid.pandapower.schema import NOT_MODELLED, SCHEMA, SWITCHED, Colum
 from opfdist.words import listed
 
 _FLAGS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
-_NO_VALUE = ("", "nan", "none")
+_NO_VALUE = ("", "nan", "none", "<na>")
 # What a cell that cannot be read holds from then on. It matters only in rows that are out of service.
 _STAND_IN = {"flag": False, "word": "", "any": "", "index": -1, "bus": -1}
 
@@ -83,6 +83,11 @@ def _check_table(table: str, given: Any, report: Report) -> pd.DataFrame:
     for tap in ("tap", "tap2"):
         if f"{tap}_pos" in columns and f"{tap}_changer_type" not in given:  # as pandapower 2 saved it
             columns[f"{tap}_changer_type"][:] = np.where(columns[f"{tap}_phase_shifter"], "Ideal", "Ratio")
+    if "tap_dependent_impedance" in columns and "tap_dependency_table" in given:
+        overruled = given.index[columns["tap_dependent_impedance"] & columns["in_service"]]
+        cause = "tap_dependent_impedance has no effect, as in pandapower, beside a column tap_dependency_table"
+        report.note(table, overruled, cause)
+        columns["tap_dependent_impedance"][:] = False
     return pd.DataFrame(columns, given.index)
 
 
@@ -135,6 +140,8 @@ def _parse(cells: np.ndarray, column: Column) -> tuple[np.ndarray, np.ndarray, s
         return cells.astype(object), np.ones(len(cells), bool), "anything"
     if column.kind in ("flag", "word"):
         known: dict[str, Any] = _FLAGS if column.kind == "flag" else {word.lower(): word for word in column.words}
+        if column.kind == "word" and column.may_be_empty:  # a column of None that was once cast to bool
+            known |= {text: "" for text, flag in _FLAGS.items() if not flag}
         words = np.array([known.get(str(cell).strip().lower()) for cell in cells], object)
         return words, pd.notna(words), " or ".join(column.words or ("true", "false"))
     values = _numbers(cells)
@@ -220,10 +227,4 @@ def _out_of_range(table: str, rows: pd.DataFrame) -> Iterator[tuple[np.ndarray, 
 def _check_modelled(tables: Tables, report: Report) -> None:
     for table, elements in NOT_MODELLED.items():
         report.fault(table, tables[table].in_service, f"{elements} are not modelled; take them out of service")
-    for table in ("trafo", "trafo3w"):
-        report.fault(
-            table,
-            tables[table].in_service & tables[table].tap_dependent_impedance,
-            "tap_dependent_impedance is not modelled; use tap_dependency_table",
-        )
     report.note("controller", tables["controller"].in_service, "controllers do not act during an OPF")
