@@ -154,7 +154,7 @@ class _Converter:
             names = (names[:, 0] if names.ndim == 2 and len(names) == count and names.size else names.ravel()).tolist()
         elif not isinstance(names, list | tuple):
             names = [names] if isinstance(names, str) else []
-        if any(isinstance(name, np.ndarray | dict) and np.ndim(name) != 1 for name in names):
+        if any(isinstance(name, np.ndarray | dict) for name in names):
             self._notes.append(f"{field} is left out, because it holds more than texts and numbers.")
         elif len(names) == count:
             return [f"{name:.15g}" if isinstance(name, float) else str(name)[:MAX_NAME_LENGTH] for name in names]
