@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import CoroutineType, GeneratorType
 from typing import Any
 
 import numpy as np
 from pyomo.core import ConcreteModel, Objective
+from pyomo.core.base.block import BlockData
 
 from opfdist.arrays import Array
+from opfdist.errors import InputError
 from opfdist.grid.network import Network
 from opfdist.models.elements import auxiliary_node
 from opfdist.models.opf import add_opf
@@ -31,6 +34,19 @@ def build_opf(network: Network, model: str, label: int | str = 1) -> Any:
     add_opf(pyomo_model, network, model)
     pyomo_model.objective = Objective(expr=pyomo_model.cost)
     return pyomo_model
+
+
+def apply_customize(customize: Customize | None, pyomo_model: Any) -> None:
+    """Another model is refused: the coupling and the results need our components, with their names and units."""
+    returned = None if customize is None else customize(pyomo_model)
+    if isinstance(returned, BlockData) and returned.model() is not pyomo_model:
+        raise InputError(
+            "customize returned another model, which would not be solved. Change the model that it is given: use no "
+            "clone(), and a transformation's apply_to() in place of create_using()."
+        )
+    if isinstance(returned, GeneratorType | CoroutineType):
+        returned.close()
+        raise InputError(f"customize returned a {type(returned).__name__}, which would not run. Use a plain function.")
 
 
 def consensus(block: Any, region: Region, model: str, tie_count: int) -> dict[int, Any]:
@@ -74,8 +90,7 @@ class RegionPart:
 
     def build(self) -> Subproblem:
         pyomo_model = build_opf(self.region.network, self.model, self.region.label)
-        if self.customize is not None:
-            self.customize(pyomo_model)
+        apply_customize(self.customize, pyomo_model)
         return Subproblem(
             pyomo_model, consensus(pyomo_model, self.region, self.model, self.tie_count), PROXIMAL_WEIGHTS
         )

@@ -10,7 +10,7 @@ from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.models.periods import build_periods, set_schedule
-from opfdist.models.region import PROXIMAL_WEIGHTS, Customize, consensus, row_weights
+from opfdist.models.region import PROXIMAL_WEIGHTS, Customize, apply_customize, consensus, row_weights
 from opfdist.partition.cut import Cut, Region
 from opfdist.problem.separable import SeparableProblem, Subproblem
 
@@ -43,8 +43,7 @@ class BlockPart:
     def build(self) -> Subproblem:
         region = self.region
         pyomo_model = build_periods(region.network, self.schedule, self.model, self.periods.start, region.label)
-        if self.customize is not None:
-            self.customize(pyomo_model)
+        apply_customize(self.customize, pyomo_model)
         coupling = {
             period * self.rows_a_period + row: term
             for period, block in pyomo_model.period.items()

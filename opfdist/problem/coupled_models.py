@@ -14,8 +14,11 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 
 from opfdist.errors import InputError
+from opfdist.problem.components import active_constraints, own_variables, require_known
+from opfdist.problem.extract import naming
 from opfdist.problem.local import Solution
 from opfdist.problem.separable import SeparableProblem, Subproblem
+from opfdist.problem.simplify import evaluate, simplify
 
 _ROUNDING = 1e-9
 
@@ -62,7 +65,7 @@ class Link:
     terms: Sequence[tuple[float, Any]]
 
     def value(self) -> float:
-        return _evaluate(self.body)
+        return evaluate(self.body)
 
     def is_impossible(self) -> bool:
         """Whether the variables' bounds alone rule it out."""
@@ -82,21 +85,32 @@ class Member:
             raise InputError(f"{self.name} is the block {model.name} of another model. Build it as a model of its own.")
         if not model.is_constructed():
             raise InputError(f"{self.name} is abstract. Pass what its create_instance() returns.")
-        self.variables = list(model.component_data_objects(Var))
+        with naming(self):
+            require_known(model)
+        self.variables = [variable for component in own_variables(model) for variable in component.values()]
         self.constraints = list(model.component_data_objects(Constraint, active=True))
         self.objectives = list(model.component_data_objects(Objective, active=True))
         self._unknowns: dict[int, Any] = {}
-        for component in (*self.objectives, *self.constraints):
-            for variable in identify_variables(component.expr, include_fixed=False):
-                if variable.model() is not model:
-                    raise InputError(
-                        f"{self.name}: {component.name} uses {variable.name}, which is not a variable of this model. "
-                        "Give the model its own copy, and join the two by a coupling constraint."
-                    )
-                self.use(variable)
+        self._rows: list[tuple[float, Any, float]] = []  # lower, body, upper
+        for objective in self.objectives:
+            self._use_all(objective, simplify(objective.expr))
+        for constraint in self.constraints:
+            with naming(self), naming(constraint):
+                (lower, upper), body = _bounds(constraint), simplify(constraint.body)
+            self._use_all(constraint, body)
+            self._rows.append((lower, body, upper))
+
+    def _use_all(self, owner: Any, expression: Any) -> None:
+        for variable in identify_variables(expression, include_fixed=False):
+            if variable.model() is not self.model:
+                raise InputError(
+                    f"{self.name}: {owner.name} uses {variable.name}, which is not a variable of this model. "
+                    "Give the model its own copy, and join the two by a coupling constraint."
+                )
+            self.use(variable)
 
     def use(self, variable: Any) -> None:
-        if not variable.is_continuous():
+        if variable.ctype is not Var or not variable.is_continuous():
             raise InputError(f"{self.name}: {variable.name} is discrete; only continuous variables can be solved for.")
         self._unknowns[id(variable)] = variable
 
@@ -105,7 +119,7 @@ class Member:
         return self._unknowns.values()
 
     def load_values(self, solution: Solution) -> None:
-        for component in self.model.component_objects(Var):
+        for component in own_variables(self.model):
             entries = solution.variables[component.name]
             for key, number in zip(entries.keys, entries.values.tolist(), strict=True):
                 if id(component[key]) in self._unknowns:
@@ -115,7 +129,7 @@ class Member:
         """Fill the model's `dual` Suffix, if it has one for import, as a Pyomo solver would."""
         suffix = self.model.component("dual")
         if isinstance(suffix, Suffix) and suffix.import_enabled():
-            for component in self.model.component_objects(Constraint, active=True):
+            for component, _ in active_constraints(self.model):
                 entries = solution.duals[component.name]
                 for key, dual in zip(entries.keys, entries.values.tolist(), strict=True):
                     suffix[component[key]] = -sense * dual
@@ -124,10 +138,9 @@ class Member:
         """Yield (lower, value, upper) for each variable and constraint."""
         for variable in self.unknowns:
             lower, upper = _bounds(variable)
-            yield lower, _evaluate(variable), upper
-        for constraint in self.constraints:
-            lower, upper = _bounds(constraint)
-            yield lower, _evaluate(constraint.body), upper
+            yield lower, evaluate(variable), upper
+        for lower, body, upper in self._rows:
+            yield lower, evaluate(body), upper
 
 
 class CoupledModels:
@@ -158,12 +171,11 @@ class CoupledModels:
         return next(iter(senses), 1)
 
     def _read_link(self, label: Any, relation: Any) -> Link:
-        try:
+        with naming(f"Coupling constraint {label}"):
             constraint = _as_constraint(relation)
-            form = generate_standard_repn(constraint.body, quadratic=False)
+            body = simplify(constraint.body)
+            form = generate_standard_repn(body, quadratic=False)
             lower, upper = _bounds(constraint)
-        except ValueError as error:
-            raise InputError(f"Coupling constraint {label}: {error}") from None
         if not form.is_linear():
             raise InputError(
                 f"Coupling constraint {label} is not linear, because of {form.nonlinear_expr}. Define a variable for "
@@ -176,7 +188,7 @@ class CoupledModels:
             if id(variable.model()) not in self._numbers:
                 raise InputError(f"Coupling constraint {label} uses {variable.name}, which is in none of the models.")
             self.members[self._owner(variable)].use(variable)
-        return Link(label, constraint.body, lower, upper, form.constant, terms)
+        return Link(label, body, lower, upper, form.constant, terms)
 
     def _owner(self, variable: Any) -> int:
         return self._numbers[id(variable.model())]
@@ -206,7 +218,7 @@ class CoupledModels:
 
     def require_same_variables(self, solutions: Sequence[Solution]) -> None:
         for member, solution in zip(self.members, solutions, strict=True):
-            names = {component.name for component in member.model.component_objects(Var)}
+            names = {component.name for component in own_variables(member.model)}
             if names and names.isdisjoint(solution.variables):
                 raise InputError(f"warm_start is the result of another problem: it has no variable of {member.name}.")
 
@@ -265,11 +277,3 @@ def _as_constraint(relation: Any) -> Any:
 def _bounds(component: Any) -> tuple[float, float]:
     lower, upper = component.lb, component.ub
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
-
-
-def _evaluate(expression: Any) -> float:
-    """Return NaN where the point lies outside the expression's domain."""
-    try:
-        return float(value(expression, exception=False))
-    except (ArithmeticError, TypeError, ValueError):
-        return math.nan

@@ -1,22 +1,24 @@
 """Reads a Pyomo model into an Nlp, by splitting each constraint into terms and grouping the terms by shape."""
 
+import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, Objective, Var, value
+from pyomo.core import Objective, Var, value
 from pyomo.core.expr import numeric_expr as nodes
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
+from opfdist.problem.components import active_constraints, own_variables, require_known
 from opfdist.problem.functions import Functions
 from opfdist.problem.kernels import Signature
 from opfdist.problem.nlp import NOWHERE, OBJECTIVE, Nlp, Terms, gather
-from opfdist.problem.rows import Rows, Term
+from opfdist.problem.rows import Term
 from opfdist.problem.shapes import ShapeReader, is_constant
-
-_UNSUPPORTED = ("SOSConstraint", "Disjunction", "LogicalConstraint", "Complementarity", "DerivativeVar")
+from opfdist.problem.simplify import simplify
 
 
 @dataclass(frozen=True)
@@ -68,32 +70,42 @@ class _Reader:
         self._single: dict[Signature, list[tuple[list[int], list[float], int]]] = {}
         self._column_terms: dict[frozenset[int], list[Term]] = {}
 
-        for component in model.component_objects(active=True):  # collect_ctypes would build the deferred rows
-            if (kind := component.ctype).__name__ in _UNSUPPORTED:
-                raise InputError(f"The model has a {kind.__name__}; only smooth, continuous models can be solved.")
-        for component in model.component_objects(Var):
+        require_known(model)
+        for component in own_variables(model):
             self._variables[component.name] = Span(list(component.keys()), len(self._entries))
             for variable in component.values():
-                self._position(variable)
-        for component in model.component_objects(Constraint, active=True):
-            self._read_constraint(component)
+                if variable.value is not None if variable.fixed else variable.is_continuous():
+                    self._add(variable)
+                else:  # it is refused only if something uses it
+                    self._entries.append((variable.value or 0.0,) * 3)
+        for component, keys in active_constraints(model):
+            self._read_constraint(component, keys)
         objectives = list(model.component_data_objects(Objective, active=True))
         if len(objectives) > 1:
             raise InputError(f"The model has several active objectives: {', '.join(o.name for o in objectives)}.")
         self._sense = int(objectives[0].sense) if objectives else 1
         for objective in objectives:
-            self._read_expression(objective, objective.expr, OBJECTIVE, self._sense)
+            with naming(objective):
+                self._read_expression(objective.expr, OBJECTIVE, self._sense)
+
+    def _add(self, leaf: Any) -> int:
+        self._entries.append(_bounds_and_start(leaf))
+        position = self._positions[id(leaf)] = len(self._entries) - 1
+        return position
 
     def _position(self, leaf: Any) -> int:
         position = self._positions.get(id(leaf))
-        if position is None:
-            position = self._positions[id(leaf)] = len(self._entries)
-            self._entries.append(_bounds_and_start(leaf))
-        return position
+        if position is not None:
+            return position
+        if not leaf.is_variable_type() or leaf.fixed:
+            return self._add(leaf)
+        if not leaf.is_continuous():
+            raise InputError(f"{leaf.name} is discrete; only continuous variables can be solved for.")
+        raise InputError(f"{leaf.name} is used, but is not a variable of this model.")
 
-    def _read_constraint(self, component: Any) -> None:
+    def _read_constraint(self, component: Any, keys: list[Any] | None) -> None:
         start = len(self._row_bounds)
-        if isinstance(component, Rows) and component.terms is not None:
+        if keys is None:
             keys = list(component.index_set())
             self._row_bounds += zip(component.row_lower.tolist(), component.row_upper.tolist(), strict=True)
             for term in component.terms:
@@ -105,24 +117,23 @@ class _Reader:
                     )
                     alike.append(Term(term.expression, np.where(term.rows >= 0, term.rows + start, NOWHERE)))
         else:
-            keys = [key for key, constraint in component.items() if constraint.active]
             for key in keys:
-                lower, body, upper = component[key].to_bounded_expression(evaluate_bounds=True)
-                self._read_expression(component[key], body, len(self._row_bounds), 1.0)
+                with naming(component[key]):
+                    lower, body, upper = component[key].to_bounded_expression(evaluate_bounds=True)
+                    self._read_expression(body, len(self._row_bounds), 1.0)
                 self._row_bounds.append((-np.inf if lower is None else lower, np.inf if upper is None else upper))
         self._constraints[component.name] = Span(keys, start)
 
-    def _read_expression(self, owner: Any, expression: Any, row: int, factor: float) -> None:
-        try:
-            for coefficient, term in _split(expression, factor):
-                reader = ShapeReader()
-                reader.constants.append(coefficient)
-                shape = ("product", ("constant", 0), reader.read(term))
-                signature = Signature((shape,), len(reader.variables), len(reader.constants))
-                variables = [self._position(variable) for variable in reader.variables]
-                self._single.setdefault(signature, []).append((variables, reader.constants, row))
-        except InputError as error:
-            raise InputError(f"{getattr(owner, 'name', owner)}: {error}.") from None
+    def _read_expression(self, expression: Any, row: int, factor: float) -> None:
+        for coefficient, term in _split(simplify(expression), factor):
+            reader = ShapeReader()
+            reader.constants.append(coefficient)
+            shape = ("product", ("constant", 0), reader.read(term))
+            if any(map(math.isnan, reader.constants)):
+                raise InputError("a constant in it has no value, or is undefined, as log(0) is")
+            signature = Signature((shape,), len(reader.variables), len(reader.constants))
+            variables = [self._position(variable) for variable in reader.variables]
+            self._single.setdefault(signature, []).append((variables, reader.constants, row))
 
     def link(self, expression: Any) -> tuple[int, float]:
         """Return a free variable's position, and the coefficient that makes it equal the expression."""
@@ -134,7 +145,9 @@ class _Reader:
                 return position, terms[0][0]
         variable = Var(initialize=value(expression, exception=False) or 0.0)
         variable.construct()
-        self._read_expression("A coupling constraint", expression - variable, len(self._row_bounds), 1.0)
+        self._add(variable)
+        with naming("A coupling constraint"):
+            self._read_expression(expression - variable, len(self._row_bounds), 1.0)
         position = self._positions.pop(id(variable))
         self._row_bounds.append((0.0, 0.0))
         return position, 1.0
@@ -189,14 +202,21 @@ class _Reader:
         return Extraction(nlp, self._variables, self._constraints, columns, rows[:NOWHERE], self._sense, contradictions)
 
 
+@contextmanager
+def naming(owner: Any) -> Iterator[None]:
+    """Say where a fault in the user's model lies. Pyomo raises ValueError for one."""
+    try:
+        yield
+    except (ValueError, ZeroDivisionError) as error:
+        raise InputError(f"{getattr(owner, 'name', owner)}: {str(error).rstrip('.')}.") from None
+
+
 def _bounds_and_start(leaf: Any) -> tuple[float, float, float]:
     if not leaf.is_variable_type() or leaf.fixed:
         number = value(leaf, exception=False)
         if number is None:
             raise InputError(f"{leaf.name} is fixed but has no value.")
         return number, number, number
-    if not leaf.is_continuous():
-        raise InputError(f"{leaf.name} is discrete; only continuous variables can be solved for.")
     lower, upper = leaf.bounds
     return -np.inf if lower is None else lower, np.inf if upper is None else upper, leaf.value or 0.0
 

@@ -63,6 +63,9 @@ class _Deferred:
     def _data(self, entries: dict[Any, Any]) -> None:
         self.__dict__["_data"] = entries
 
+    def is_reference(self) -> bool:
+        return False  # Pyomo would read the entries to find out
+
     def expand(self: Any) -> None:
         terms, self.terms = self.terms, None
         if terms is not None:

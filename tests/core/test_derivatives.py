@@ -92,3 +92,12 @@ def test_reading_a_model_builds_no_deferred_row():
     extract(model)
     assert model.p_balance.terms
     assert model.p_from.terms
+
+
+def test_a_balances_dual_is_the_negated_price():
+    model = opfdist.build_model("case9")
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    opfdist.solve_separable([model], [], "central")
+    prices = [-model.dual[model.p_balance[bus]] / model.base_mva for bus in model.buses]
+    assert prices == pytest.approx(opfdist.solve("case9", "central").bus["lam_p"].tolist(), rel=1e-5)
+    assert prices[0] == pytest.approx(24.756, abs=1e-3)  # MATPOWER's runopf
