@@ -17,7 +17,7 @@ def simplify(node: Any) -> Any:
     An Expr_if with a constant condition becomes its branch, and 0·f(x) becomes 0 even outside the domain of f.
     A constant that has no value, such as log(0), becomes NaN.
     """
-    if _is_leaf(node):
+    if node.__class__ in native_types or not node.is_expression_type():
         return math.nan if node is None else node
     if node.is_named_expression_type():
         return simplify(node.expr)
@@ -49,18 +49,18 @@ def evaluate(expression: Any) -> float:
         return math.nan
 
 
-def _is_leaf(node: Any) -> bool:
-    return node.__class__ in native_types or not node.is_expression_type()
-
-
 def _varies(node: Any) -> bool:
-    if _is_leaf(node):
-        return node.__class__ not in native_types and node.is_variable_type() and not node.fixed
-    return any(map(_varies, node.args))
+    if node.__class__ in native_types:
+        return False
+    if node.is_variable_type():
+        return not node.fixed
+    return node.is_expression_type() and any(map(_varies, node.args))
 
 
 def _is_zero(node: Any) -> bool:
     """Whether a simplified expression is 0 whatever its free variables are."""
+    if node.__class__ in native_types:
+        return bool(node == 0)
     if not _varies(node):
         return evaluate(node) == 0
     if isinstance(node, nodes.ProductExpression):
