@@ -45,8 +45,8 @@ def describe(result: "Result") -> str:
     shown = {"operators": _operators, "metrics": _first_rows}
     heading = f"{result.case}: {result.status}. {result.message}"
     tables = [show(shown_table(result, name)) for name, show in shown.items() if name in result.tables]
-    if tables and result.status != "optimal":
-        tables.insert(0, "\n  Where the run stopped:")
+    if "operators" in result.tables and result.status != "optimal":
+        tables.insert(0, "\n  The last point, which is not a solution:")
     return "\n".join([heading, align(rows, "  "), *tables, *(f"Note: {note}" for note in result.notes)])
 
 
