@@ -45,7 +45,7 @@ def deferred_interrupts() -> Iterator[None]:
             yield
         finally:
             for number in taken:
-                signal.signal(number, raising[number])  # type: ignore[arg-type]
+                signal.signal(number, raising[number])
             if signal.SIGINT in taken:
                 _received.discard(signal.SIGINT)
 
