@@ -13,10 +13,10 @@ from opfdist.api.relaxed import relaxed_diagnosis, relaxed_limits
 from opfdist.grid.capacity import Balances, balances
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
-from opfdist.models.region import Customize, build_opf
+from opfdist.models.region import Customize, apply_customize, build_opf
 from opfdist.problem.elastic import SECONDS, Elastic, relax
 
-_GAP = 1e-6  # per unit; a smaller gap is left to the solver and its tolerance
+_GAP = 1e-6  # times the largest bus's size; a smaller gap is left to the solver and its tolerance
 _ISLANDS_SHOWN = 3
 _BALANCES = ("p_balance", "q_balance")
 _PLAUSIBLE_VM = 0.3  # per unit beyond a voltage limit
@@ -27,7 +27,10 @@ def capacity_shortage(network: Network, model: str) -> Diagnosis | None:
     for across_dclines in (False, True) if len(network.dclines) else (False,):
         sums = balances(network, model, across_dclines)
         gaps = np.maximum(sums.shortage, sums.surplus)
-        rows = [_gap(network, sums, group) for group in np.argsort(-gaps)[: np.count_nonzero(gaps > _GAP)]]
+        rows = [
+            _gap(network, sums, group)
+            for group in np.argsort(-gaps)[: np.count_nonzero(gaps > _GAP * network.buses.size.max())]
+        ]
         if rows:
             place = "the island of bus {bus}" + (" and those that DC lines join to it" if across_dclines else "")
             opening = "The" if len(gaps) == 1 else f"In {place}, the"
@@ -82,8 +85,7 @@ def relax_opf(
         if time.monotonic() >= deadline:
             return None
         model = build()
-        if customize is not None:
-            customize(model)
+        apply_customize(customize, model)
         return relax(model, weights, default, max(deadline - time.monotonic(), 1e-3))
 
     def excesses(elastic: Elastic, *names: str) -> list[float]:
@@ -115,4 +117,4 @@ def slack_weights(network: Network) -> tuple[dict[str, float], float]:
         "angle_limit": 2.0,
         "vm": 10.0,
     }
-    return weights, 0.1 * min(power, 1.0)
+    return weights, 0.1 * min(power, 1 / network.buses.size.max())

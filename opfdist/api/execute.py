@@ -20,8 +20,10 @@ from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.methods.base import Run, WarmStart
 from opfdist.methods.monitor import Monitor, Round
+from opfdist.methods.rescaling import better_scaling
 from opfdist.methods.settings import Settings
 from opfdist.problem.separable import SeparableProblem
+from opfdist.results.check import Violation
 from opfdist.results.folder import require_writable
 from opfdist.results.result import Result
 from opfdist.results.storage import read_result
@@ -30,8 +32,10 @@ from opfdist.runtime.errors import SidesLost, WorkerError
 from opfdist.runtime.interrupts import deferred_interrupts, interrupted
 from opfdist.runtime.launch import BuildAgents, open_runtime
 from opfdist.runtime.placement import Placement
+from opfdist.runtime.scaling import Scaling
 from opfdist.words import counted, listed
 
+_RESCALINGS = 5
 _RESTARTS = 10  # of a method from a kept state, each after a worker died late in a long run
 
 
@@ -163,9 +167,10 @@ class _Solve:
             settings.max_iter or self._method.max_iter,
             settings.time_limit,
             agents.traffic,
-            lambda: formulation.violation(agents),
+            lambda: formulation.violation(agents).relative,
             self._watch,
             interrupted,
+            self._is_misscaled,
             min(outline.sense for outline in agents.outlines),
         )
 
@@ -180,14 +185,14 @@ class _Solve:
                     break
                 self._agents.incidents.append(f"{error} The method began again from its last kept point.")
                 self._monitor.verdict = None
-        return self._result(Findings(math.nan, {}), self._keeper.state)
+        return self._result(Findings(Violation(), {}), self._keeper.state)
 
     def _attempt(self, warm: WarmStart | None) -> tuple[Findings, WarmStart | None]:
         formulation, agents, monitor = self._formulation, self._agents, self._monitor
         diagnosis = formulation.obstacle(self._deadline()) or _contradiction(agents)
         if diagnosis is None:
             with np.errstate(all="ignore"):  # trial points may overflow; the methods look for that
-                self._method.run(Run(agents, self._request.settings, monitor, warm))
+                self._iterate(warm)
         self._seconds = monitor.seconds
         state = formulation.final_state(agents, self._prices())
         if self._keeper.writes and monitor.history:
@@ -199,6 +204,25 @@ class _Solve:
             monitor.end("infeasible", diagnosis.message)
             findings = Findings(findings.violation, findings.tables | diagnosis.tables, findings.extras)
         return findings, state
+
+    def _iterate(self, warm: WarmStart | None) -> None:
+        """Run the method, and again on a better scale for as long as the monitor asks for that."""
+        agents, monitor, seen = self._agents, self._monitor, None
+        agents.scaling = Scaling.of(agents.problem, agents.rows, [outline.measures for outline in agents.outlines])
+        for _ in range(_RESCALINGS + 1):
+            self._method.run(Run(agents, self._request.settings, monitor, warm, seen))
+            if monitor.verdict is None or monitor.verdict.status != "rescaled":
+                return
+            state = self._formulation.final_state(agents, self._prices())
+            (agents.scaling, has_converged), monitor.verdict = self._better, None
+            warm, seen = state if has_converged else None, state.solutions if state else None
+        monitor.end("failed", "The cost or the variables keep changing their size. The problem may be unbounded.")
+
+    def _is_misscaled(self, has_converged: bool) -> bool:
+        better = better_scaling(self._agents, has_converged) if self._method.is_scaled else None
+        if better is not None:
+            self._better = better, has_converged
+        return better is not None
 
     def _deadline(self) -> float:
         """Return when the time limit runs out, by `time.monotonic`."""
@@ -230,7 +254,8 @@ class _Solve:
             iterations=len(rows),
             objective=rows[-1].objective if rows else math.nan,
             consensus=rows[-1].consensus if rows else math.nan,
-            violation=findings.violation,
+            violation=findings.violation.absolute,
+            relative_violation=findings.violation.relative,
             floats_sent=agents.traffic.to_agents + agents.traffic.from_agents,
             notes=(*formulation.notes, *agents.incidents),
             extras=findings.extras,

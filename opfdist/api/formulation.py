@@ -10,6 +10,7 @@ from opfdist.errors import InputError
 from opfdist.methods.base import Method, WarmStart, fetch_solutions
 from opfdist.methods.registry import find_method
 from opfdist.problem.separable import SeparableProblem
+from opfdist.results.check import Violation
 from opfdist.results.result import Result
 from opfdist.runtime.agents import Agents
 
@@ -18,7 +19,7 @@ from opfdist.runtime.agents import Agents
 class Findings:
     """The agents' current point, in the user's terms."""
 
-    violation: float
+    violation: Violation
     tables: dict[str, pd.DataFrame]
     extras: dict[str, Any] = field(default_factory=dict)  # further keys of the JSON object
 
@@ -43,7 +44,7 @@ class Formulation:
     def method(self, name: str) -> Method:
         return find_method(name)
 
-    def violation(self, agents: Agents) -> float:
+    def violation(self, agents: Agents) -> Violation:
         """Measure the agents' current point, independently of their models."""
         raise NotImplementedError
 

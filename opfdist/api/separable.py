@@ -17,6 +17,7 @@ from opfdist.methods.registry import METHODS
 from opfdist.methods.settings import Settings
 from opfdist.options import distribute, record, require_choice
 from opfdist.problem.coupled_models import CoupledModels
+from opfdist.results.check import Violation
 from opfdist.results.result import Result
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.placement import Placement
@@ -61,14 +62,14 @@ class UserProblem(Formulation):
             for variable, value in before:
                 variable.set_value(value, skip_validation=True)
 
-    def violation(self, agents: Agents) -> float:
+    def violation(self, agents: Agents) -> Violation:
         with self._at_current_point(agents):
-            return self._coupled.violation()
+            return Violation(*[self._coupled.violation()] * 2)
 
     def findings(self, agents: Agents, prices: Array) -> Findings:
         with self._at_current_point(agents):
             tables = {"variables": self._variables(), "coupling": self._coupling(prices)}
-            return Findings(self._coupled.violation(), tables)
+            return Findings(Violation(*[self._coupled.violation()] * 2), tables)
 
     def _variables(self) -> pd.DataFrame:
         rows = [

@@ -11,7 +11,7 @@ from opfdist.grid.per_unit import to_network
 from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.models.region import separable_opf
 from opfdist.partition.cut import cut
-from opfdist.results.check import worst_violation
+from opfdist.results.check import Violation, worst_violation
 from opfdist.results.result import Result
 from opfdist.results.state import State, gather_state
 from opfdist.results.tables import opf_tables
@@ -31,7 +31,7 @@ class SinglePeriod(Formulation):
     def state(self, agents: Agents) -> State:
         return gather_state(self.network, self.cut.regions, fetch_solutions(agents))
 
-    def violation(self, agents: Agents) -> float:
+    def violation(self, agents: Agents) -> Violation:
         return worst_violation(self.network, self.state(agents), self.model)
 
     def findings(self, agents: Agents, prices: Array) -> Findings:

@@ -37,6 +37,7 @@ class Buses(Table):
     va_reference: Array  # NaN where the angle is free
     vm_start: Array
     va_start: Array
+    size: Array  # the power in which the methods count at this bus; see `sizes`
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Gens(Table):
     cost_q: Array
     q_per_p: Array
     capability: Array  # a row a generator: p1, p2, q1_min, q1_max, q2_min, q2_max
+    p_start: Array  # NaN where midway between the limits will do
+    q_start: Array
 
 
 @dataclass(frozen=True)
@@ -109,14 +112,35 @@ class Network:
     branches: Branches
     dclines: DcLines
     ties: Ties = field(default_factory=lambda: Ties(np.empty(0, int), np.empty(0, bool)))
+    price_cap: float = np.inf  # of a MWh; a dearer unit is expected to stand idle
 
     @property
     def own_buses(self) -> int:
         """The number of buses that are not auxiliary nodes."""
         return len(self.buses) - len(self.ties)
 
+    @property
+    def gen_sizes(self) -> Array:
+        return self.buses.size[self.gens.bus]
+
+    def sizes_of(self, gens: Array) -> Array:
+        """Return the sizes of the generators with these numbers."""
+        order = np.argsort(self.gens.id)
+        return self.gen_sizes[order[np.searchsorted(self.gens.id, gens, sorter=order)]]
+
+    @property
+    def dcline_sizes(self) -> Array:
+        """The size of each line's sending bus, or of its receiving bus if only that is in this region."""
+        return self.buses.size[np.where(self.dclines.from_bus >= 0, self.dclines.from_bus, self.dclines.to_bus)]
+
     def demand(self) -> Array:
         """Return the complex power consumed at each bus."""
         total = np.zeros(len(self.buses), complex)
         np.add.at(total, self.loads.bus, self.loads.power)
         return total
+
+
+def middle(lower: Array, upper: Array) -> Array:
+    """Return the points midway between limits, or as near zero as a single limit allows."""
+    boxed = np.isfinite(lower) & np.isfinite(upper)
+    return np.where(boxed, (np.where(boxed, lower, 0) + np.where(boxed, upper, 0)) / 2, np.clip(0, lower, upper))

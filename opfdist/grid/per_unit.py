@@ -7,6 +7,7 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Branches, Buses, DcLines, Gens, Loads, Network
+from opfdist.grid.sizes import with_sizes
 from opfdist.grid.start import start_voltages
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ def to_network(grid: "Grid") -> Network:
             va_reference=np.where(bus["is_reference"], np.radians(bus["va_degree"]), np.nan),
             vm_start=np.ones(len(live)),
             va_start=np.zeros(len(live)),
+            size=np.ones(len(live)),
         ),
         Loads(load["id"], load["bus"], (load["p_mw"] + 1j * load["q_mvar"]) / base),
         Gens(
@@ -60,6 +62,8 @@ def to_network(grid: "Grid") -> Network:
             cost_q=gen["cost_q"],
             q_per_p=gen["q_per_p"],
             capability=np.column_stack([gen[name] for name in _CAPABILITY]) / base,
+            p_start=np.full(len(gen["id"]), np.nan),
+            q_start=np.full(len(gen["id"]), np.nan),
         ),
         Branches(
             id=branch["id"],
@@ -92,5 +96,6 @@ def to_network(grid: "Grid") -> Network:
             cost_p=dc["cost_p"],
         ),
     )
+    network = with_sizes(network)
     vm, va = start_voltages(network)
     return replace(network, buses=replace(network.buses, vm_start=vm, va_start=va))

@@ -1,6 +1,6 @@
 """The flat start: the voltages at which the branches carry as little as their transformers allow.
 
-It reads impedances, taps, shifts and voltage limits, and no loads, costs or stored solution. Without transformers it
+It reads impedances, taps, shifts and voltage limits, and no costs or stored solution. Without transformers it
 is 1 pu and the reference angle everywhere. With them, that plain start would push thousands of per unit through the
 short branches of some grids, and would put the far side of a 150° transformer on the wrong branch of the sine.
 """
@@ -13,28 +13,36 @@ from scipy.sparse.linalg import splu
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
 
-_PULL = 1.0  # towards 1 pu, as an admittance at each bus
+_PULL = 1.0  # towards 1 pu, as an admittance at each bus, in multiples of its size
+
+
+class Laplacian:
+    """The network as a graph whose edges weigh as much as their series admittance."""
+
+    def __init__(self, network: Network) -> None:
+        branches, count = network.branches, len(network.branches)
+        places = np.tile(np.arange(count), 2), np.append(branches.from_bus, branches.to_bus)
+        self.incidence = sparse.csr_array((np.repeat([1.0, -1.0], count), places), shape=(count, len(network.buses)))
+        self.weights = 1 / np.maximum(np.abs(branches.z_from), 1e-8)
+        self.matrix = self.incidence.T @ (sparse.diags_array(self.weights) @ self.incidence)
+
+    def solve(self, diagonal: Array, rhs: Array) -> Array:
+        matrix = sparse.csc_array(self.matrix + sparse.diags_array(diagonal))
+        factor = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        return factor.solve(rhs)
 
 
 def start_voltages(network: Network) -> tuple[Array, Array]:
     """Return magnitudes and angles."""
-    buses, branches = network.buses, network.branches
-    count = len(branches)
-    incidence = sparse.csr_array(
-        (np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), np.append(branches.from_bus, branches.to_bus))),
-        shape=(count, len(buses)),
-    )
-    weights = 1 / np.maximum(np.abs(branches.z_from), 1e-8)
-    laplacian = incidence.T @ (sparse.diags_array(weights) @ incidence)
+    buses, branches, laplacian = network.buses, network.branches, Laplacian(network)
+    incidence = laplacian.incidence
 
     def settle(values: Array, differences: Array, hold: Array) -> Array:
         """Minimise Σ weights·(incidence·v − differences)² + Σ hold·(v − values)²."""
         mismatch = differences - incidence @ values
         if not np.abs(mismatch).max(initial=0) > 1e-12:
             return values
-        matrix = sparse.csc_array(laplacian + sparse.diags_array(hold))
-        factor = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        return values + factor.solve(incidence.T @ (weights * mismatch))
+        return values + laplacian.solve(hold * buses.size, incidence.T @ (laplacian.weights * mismatch))
 
     is_reference = np.isfinite(buses.va_reference)
     va = _angles_along_tree(network)

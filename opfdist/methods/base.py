@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from opfdist.arrays import Array
 from opfdist.methods.monitor import Monitor
@@ -23,16 +24,25 @@ class Run:
     settings: Settings
     monitor: Monitor
     warm: WarmStart | None = None
+    seen: Sequence[Solution] | None = None  # the point from which the scale was taken, if not the start
 
-    def setups(self) -> list["Setup"]:
-        """Return the first message to each agent."""
-        solutions = self.warm.solutions if self.warm else [None] * len(self.agents)
-        scale = self.agents.objective_scale()
-        return [Setup(self.settings, self.monitor.tol, scale, solution) for solution in solutions]
+    def begin(self, side: Callable[[LocalProblem, "Setup"], "Side"]) -> None:
+        """Give each agent its side of the method, on its scaled problem. Rounds are then reported in scaled units."""
+        scaling, nothing = self.agents.scaling, [None] * len(self.agents)
+        own = zip(
+            self.agents.spread(scaling.row_units),
+            self.warm.solutions if self.warm else nothing,
+            self.seen or nothing,
+            strict=True,
+        )
+        self.monitor.row_units = scaling.row_units
+        setups = [Setup(self.settings, self.monitor.tol, scaling.cost, *parts) for parts in own]
+        self.agents.begin(partial(_open, side), setups)
 
     def start_prices(self) -> Array:
-        """Return λ for the scaled cost."""
-        return self.warm.prices * self.agents.objective_scale() if self.warm else 0 * self.agents.problem.rhs
+        """Return λ for the scaled cost and rows."""
+        scaling = self.agents.scaling
+        return self.warm.prices * scaling.cost * scaling.row_units if self.warm else 0 * scaling.rhs
 
 
 @dataclass(frozen=True)
@@ -40,6 +50,7 @@ class Method:
     run: Callable[[Run], None]  # reports rounds to the monitor until that has a verdict
     tol: float = 1e-6
     max_iter: int = 500
+    is_scaled: bool = True  # whether it starts its agents with `Run.begin`
 
 
 @dataclass(frozen=True)
@@ -47,7 +58,13 @@ class Setup:
     settings: Settings
     tol: float
     scale: float  # on the cost
+    row_units: Array
     start: Solution | None
+    seen: Solution | None
+
+
+def _open(side: Callable[[LocalProblem, Setup], "Side"], local: LocalProblem, setup: Setup) -> "Side":
+    return side(local.scaled(setup.scale, setup.row_units, setup.seen), setup)
 
 
 class Side:
@@ -70,4 +87,5 @@ def fetch_solutions(agents: Agents) -> list[Solution]:
 
 
 def own_solution(agent: Agent, _: None = None) -> Solution:
-    return agent.local.solution(agent.side.iterate()) if agent.side else agent.local.solution(agent.local.iterate())
+    local = agent.side.local if agent.side else agent.local
+    return local.solution(agent.side.iterate() if agent.side else local.iterate())

@@ -29,19 +29,21 @@ class Whole:
 
     def __init__(self, run: Run) -> None:
         self._agents = agents = run.agents
-        agents.begin(Holder, run.setups())
+        run.begin(Holder)
         nlps, couplings, starts = zip(*agents.manage(_hand_over, [None] * len(agents)), strict=True)
         self._columns = np.cumsum([nlp.size for nlp in nlps])
         self._rows = np.cumsum([nlp.row_count for nlp in nlps])
         self._couplings: tuple[Coupling, ...] = couplings
+        whole = stack(nlps)
+        columns = np.concatenate([end - a.size + a.columns for a, end in zip(couplings, self._columns, strict=True)])
         links = linear_terms(
             np.concatenate([self._rows[-1] + a.rows for a in couplings]),
-            np.concatenate([end - a.size + a.columns for a, end in zip(couplings, self._columns, strict=True)]),
-            np.concatenate([a.coefficients for a in couplings]),
+            columns,
+            np.concatenate([a.coefficients for a in couplings]) / whole.units[columns],
         )
-        self.nlp = extend(stack(nlps), links, rhs=agents.problem.rhs)
+        self.nlp = extend(whole, links, rhs=agents.scaling.rhs)
         x, y, z_lower, z_upper = (np.concatenate([vars(start)[name] for start in starts]) for name in vars(starts[0]))
-        self.start = Iterate(x, np.append(y, run.start_prices() / agents.objective_scale()), z_lower, z_upper)
+        self.start = Iterate(x, np.append(y, run.start_prices() / agents.scaling.cost), z_lower, z_upper)
 
     def hand_back(self, point: Iterate) -> tuple[Array, Array]:
         """Give each agent its share. Return the coupling rows' mismatch and prices."""
@@ -49,11 +51,11 @@ class Whole:
         *y, prices = np.split(point.y, self._rows)
         self._agents.manage(_keep, [Iterate(*share) for share in zip(x, y, z_lower, z_upper, strict=True)])
         shares = [coupling.times(own) for coupling, own in zip(self._couplings, x, strict=True)]
-        return self._agents.total(shares) - self._agents.problem.rhs, prices
+        return self._agents.total(shares) - self._agents.scaling.rhs, prices
 
 
 def _hand_over(agent: Agent, _: None) -> tuple[Nlp, Coupling, Iterate]:
-    return agent.local.nlp, agent.local.coupling, agent.side.point
+    return agent.side.local.nlp, agent.side.local.coupling, agent.side.point
 
 
 def _keep(agent: Agent, point: Iterate) -> None:
@@ -62,8 +64,8 @@ def _keep(agent: Agent, point: Iterate) -> None:
 
 def run_central(run: Run) -> None:
     whole, monitor = Whole(run), run.monitor
-    functions, scale = Functions(whole.nlp), run.agents.objective_scale()
-    zeros = 0 * run.agents.problem.rhs
+    functions, scale = Functions(whole.nlp), run.agents.scaling.cost
+    zeros = 0 * run.agents.scaling.rhs
     last: list[Progress] = []
 
     def watch(progress: Progress) -> bool:
@@ -88,7 +90,7 @@ def run_central(run: Run) -> None:
     start, extra = whole.start.scaled(scale), Augmentation(scale)
     outcome = solve_nlp(functions, start, run.settings, options, extra=extra, warm=bool(run.warm), watch=watch)
     mismatch, prices = whole.hand_back(outcome.iterate.scaled(1 / scale))
-    monitor.prices = prices
+    monitor.prices = prices / monitor.row_units
     if monitor.verdict is None:
         error = last[0].dual_error if last else 0.0
         if outcome.solved:  # Ipopt has judged the error relative to the size of the multipliers

@@ -9,10 +9,15 @@ from typing import Literal
 import numpy as np
 
 from opfdist.arrays import Array
+from opfdist.problem.units import SPREAD
 from opfdist.runtime.agents import Traffic
 from opfdist.words import counted
 
-Status = Literal["optimal", "infeasible", "iteration_limit", "time_limit", "failed", "interrupted"]
+Status = Literal["optimal", "infeasible", "iteration_limit", "time_limit", "failed", "interrupted", "rescaled"]
+
+_GO_ON = "or go on from this result with warm_start."
+_FINEST_TOL = 1e-10
+_FIRST_REVIEW = 32  # a run that takes this many rounds has its scale reviewed, and again after twice as many
 
 
 @dataclass(frozen=True)
@@ -41,8 +46,10 @@ class Verdict:
 class Monitor:
     """Methods report each round here, and stop when told to.
 
-    `violation()` measures the agents' current solution independently. No run is optimal until that is within ten
-    times the tolerance. `watch` sees each round and returns True to stop; `interrupted` says whether Ctrl-C came.
+    `violation()` measures the agents' current solution independently, for the size of each place. No run is optimal
+    until that is within ten times the tolerance, and until `is_misscaled(has_converged)` finds the scale fit for that
+    solution; if it does not, the verdict `rescaled` tells the method's caller to start it again. `watch` sees each
+    round and returns True to stop; `interrupted` says whether Ctrl-C came.
     """
 
     def __init__(
@@ -54,6 +61,7 @@ class Monitor:
         violation: Callable[[], float],
         watch: Callable[[Round], object],
         interrupted: Callable[[], bool],
+        is_misscaled: Callable[[bool], bool],
         sense: int = 1,
     ) -> None:
         self._sense = sense  # -1 where the user maximises; methods always report the minimised cost
@@ -66,6 +74,9 @@ class Monitor:
         self._checking = 0.0
         self._check_below = math.inf
         self._checked_at = 0
+        self._is_misscaled, self._review_at = is_misscaled, _FIRST_REVIEW
+        self.row_units: Array | float = 1.0  # of the mismatch that the method reports
+        self.consensus = self.error = math.inf  # of the last round, as they are held against the tolerance
 
     @property
     def seconds(self) -> float:
@@ -76,6 +87,8 @@ class Monitor:
     ) -> bool:
         """Record a round and return whether the run is over. A round that is not `final` cannot end it as optimal."""
         traffic = self._traffic
+        self.consensus = float(np.abs(mismatch * np.clip(self.row_units, 1, SPREAD)).max(initial=0))
+        self.error, mismatch = max(self.consensus, stationarity), mismatch * self.row_units
         row = Round(
             len(self.history) + 1,
             self._sense * objective,
@@ -90,36 +103,55 @@ class Monitor:
             phase,
         )
         self.history.append(row)
-        self.prices = prices
+        self.prices = prices / self.row_units
         answer = self._watch(row)
         asked_to_stop = isinstance(answer, bool | np.bool_) and answer
-        if not math.isfinite(objective + row.consensus):
+        is_finite = math.isfinite(objective + row.consensus)
+        has_converged = is_finite and final and self.error <= self.tol and self._verified(row)
+        is_due = is_finite and final and row.iteration >= self._review_at
+        is_misscaled = (has_converged or is_due) and self._review(has_converged)
+        if not is_finite:
             self.end("failed", "The iterates are no longer finite.")
-        elif final and max(row.consensus, stationarity) <= self.tol and self._verified(row):
+        elif has_converged and not is_misscaled:
             self.end("optimal", f"Converged in {counted(row.iteration, 'round')}.")
         elif self._interrupted() or asked_to_stop:
             self.end("interrupted", "Stopped by the callback." if asked_to_stop else "Interrupted.")
         elif self._time_limit is not None and row.seconds >= self._time_limit:
-            self.end("time_limit", f"Not converged within the time limit of {self._time_limit:g} s.")
+            self.end(
+                "time_limit",
+                f"Not converged within the time limit of {self._time_limit:g} s. Raise time_limit, {_GO_ON}",
+            )
         elif row.iteration >= self.max_iter:
+            advice = "Loosen tol: rounding errors exceed it." if self.tol < _FINEST_TOL else f"Raise max_iter, {_GO_ON}"
             self.end(
                 "iteration_limit",
                 f"Not converged in {counted(row.iteration, 'round')}: consensus {row.consensus:.1e} and "
-                f"stationarity {stationarity:.1e}, against a tolerance of {self.tol:g}.",
+                f"stationarity {stationarity:.1e}, against a tolerance of {self.tol:g}. {advice}",
             )
+        elif is_misscaled:
+            self.end("rescaled", "")
         return self.verdict is not None
+
+    def review_scale(self) -> None:
+        """A method that is stuck may ask whether its scale is the cause."""
+        if self.verdict is None and self._review(has_converged=False):
+            self.end("rescaled", "")
+
+    def _review(self, has_converged: bool) -> bool:
+        self._review_at = max(self._review_at, 2 * len(self.history))
+        return self._is_misscaled(has_converged)
 
     def end(self, status: Status, message: str) -> None:
         self.verdict = Verdict(status, message)
 
     def _verified(self, row: Round) -> bool:
         """The check fetches whole solutions, so after a failure it waits until it has a chance of passing."""
-        if row.consensus > self._check_below and row.iteration < min(1.05 * self._checked_at, self.max_iter):
+        if self.consensus > self._check_below and row.iteration < min(1.05 * self._checked_at, self.max_iter):
             return False
         before = time.perf_counter()
         violation = self._violation()
         self._checking += time.perf_counter() - before
         if violation <= 10 * self.tol:
             return True
-        self._check_below, self._checked_at = row.consensus * 10 * self.tol / violation, row.iteration
+        self._check_below, self._checked_at = self.consensus * 10 * self.tol / violation, row.iteration
         return False

@@ -13,7 +13,7 @@ INNER_SOLVERS = ("cg", "admm")
 
 @dataclass(frozen=True)
 class Settings:
-    """None means that the method chooses. Penalties apply to the cost scaled to a mean marginal cost of 1."""
+    """None means that the method chooses. Penalties apply to the scaled problem."""
 
     tol: float | None = option(float, "X", "Tolerance on consensus and stationarity: 1e-6, or 1e-4 if first-order.")
     max_iter: int | None = option(int, "N", "Stop after this many rounds.")

@@ -9,6 +9,7 @@ from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.models.elements import active_withdrawals, angle_limited, limit, reactive_withdrawals
 from opfdist.problem.rows import Rows, Sums, Term, numbers, pick
+from opfdist.problem.units import declare_units
 
 
 def add_power_flow(block: Any, network: Network) -> None:
@@ -40,6 +41,8 @@ def add_power_flow(block: Any, network: Network) -> None:
         Term(numbers(-shunt.imag[shunted]) * vm**2, shunted),
         *reactive_withdrawals(block, network),
     )
+    declare_units(block.p_balance, network.buses.size)
+    declare_units(block.q_balance, network.buses.size)
     block.flow_limit_from = _flow_limit(network, p_from, q_from, vm_from, branches.rate_from)
     block.flow_limit_to = _flow_limit(network, p_to, q_to, vm_to, branches.rate_to)
     _add_angle_limits(block, network)
@@ -78,3 +81,4 @@ def _add_angle_limits(block: Any, network: Network) -> None:
     difference = numbers(ties.shift) + 2 * atan(y / (sqrt(x**2 + y**2) + x))  # atan2(y, x), smooth up to ±180°
     term = Term(difference, np.arange(len(ties)))
     block.tie_angle_limit = Rows(ties.id.tolist(), term, lower=ties.angle_min, upper=ties.angle_max)
+    declare_units(block.tie_angle_limit, np.ones(len(ties)))

@@ -7,6 +7,7 @@ import numpy as np
 from opfdist.grid.network import Network
 from opfdist.models.elements import active_withdrawals, angle_limited, limit
 from opfdist.problem.rows import Rows, Sums, Term, numbers, pick
+from opfdist.problem.units import declare_units
 
 
 def add_power_flow(block: Any, network: Network) -> None:
@@ -23,6 +24,7 @@ def add_power_flow(block: Any, network: Network) -> None:
         Term(numbers(network.buses.shunt.real), np.arange(len(network.buses))),
         *active_withdrawals(block, network),
     )
+    declare_units(block.p_balance, network.buses.size)
     rate = np.minimum(branches.rate_from, branches.rate_to)
     block.flow_limit = limit(network, np.isfinite(rate), flow * numbers(1 / rate), -1.0, 1.0)
 

@@ -6,8 +6,9 @@ import numpy as np
 from pyomo.core import Constraint, Param, Set, Var
 
 from opfdist.arrays import Array
-from opfdist.grid.network import Network
+from opfdist.grid.network import Network, middle
 from opfdist.problem.rows import Rows, Term, numbers, pick
+from opfdist.problem.units import declare_units
 
 
 def auxiliary_node(tie: int) -> str:
@@ -19,14 +20,19 @@ def index_set(members: Array | list[Any]) -> Any:
 
 
 def add_variables(
-    block: Any, name: str, index: Any, lower: Any = -np.inf, upper: Any = np.inf, start: Any = None
+    block: Any,
+    name: str,
+    index: Any,
+    size: Array,
+    lower: Any = -np.inf,
+    upper: Any = np.inf,
+    start: Any = None,
 ) -> None:
-    """Add a Var. Without a start, it starts midway between its bounds, or as near zero as a single bound allows."""
+    """Add a Var of powers at places of this `size`. Without a start, it starts in the `middle` of its bounds."""
     lower, upper = np.broadcast_to(lower, len(index)), np.broadcast_to(upper, len(index))
-    if start is None:
-        boxed = np.isfinite(lower) & np.isfinite(upper)
-        start = np.where(boxed, (np.where(boxed, lower, 0) + np.where(boxed, upper, 0)) / 2, np.clip(0, lower, upper))
+    start = middle(lower, upper) if start is None else start
     block.add_component(name, Var(index))
+    declare_units(block.component(name), size)
     entries = block.component(name).values()
     for variable, low, high, value in zip(entries, lower.tolist(), upper.tolist(), start.tolist(), strict=True):
         if low > -np.inf:
@@ -39,6 +45,8 @@ def add_variables(
 def add_parameters(block: Any, name: str, index: Any, values: Array) -> None:
     block.add_component(name, Param(index, mutable=True))
     block.component(name).store_values(dict(zip(index, values.tolist(), strict=True)), check=False)
+    for key, entry in block.component(name).items():
+        entry._index = key  # the unchecked store leaves it unset, and an entry would print without it
 
 
 def add_sets(block: Any, network: Network) -> None:
@@ -57,26 +65,30 @@ def add_active_variables(block: Any, network: Network) -> None:
     buses, gens, dclines = network.buses, network.gens, network.dclines
     free = np.isnan(buses.va_reference)
     lower, upper = (np.where(free, limit, buses.va_reference) for limit in (-np.inf, np.inf))
-    add_variables(block, "va", block.nodes, lower, upper, buses.va_start)
-    add_variables(block, "pg", block.gens, gens.p_min, gens.p_max)
-    add_variables(block, "p_tie", block.ties)
-    add_variables(block, "p_dcline", block.dclines, dclines.p_min, dclines.p_max)
+    add_variables(block, "va", block.nodes, buses.size, lower, upper, buses.va_start)
+    declare_units(block.va, buses.size, unit=1.0)
+    add_variables(block, "pg", block.gens, network.gen_sizes, gens.p_min, gens.p_max)
+    declare_units(block.pg, network.gen_sizes, start=gens.p_start)
+    add_variables(block, "p_tie", block.ties, buses.size[network.own_buses :])
+    add_variables(block, "p_dcline", block.dclines, network.dcline_sizes, dclines.p_min, dclines.p_max)
     add_parameters(block, "pd", block.buses, network.demand().real[: network.own_buses])
 
 
 def add_reactive_variables(block: Any, network: Network) -> None:
     buses, gens, dclines = network.buses, network.gens, network.dclines
-    add_variables(block, "vm", block.nodes, buses.vm_min, buses.vm_max, buses.vm_start)
+    add_variables(block, "vm", block.nodes, buses.size, buses.vm_min, buses.vm_max, buses.vm_start)
+    declare_units(block.vm, buses.size, unit=1.0)
     # Where a power factor ties Q to P, limits on Q that only repeat those on P would leave the multipliers undecided.
     with np.errstate(invalid="ignore"):
         implied = np.nan_to_num(gens.q_per_p * np.array([gens.p_min, gens.p_max]), posinf=np.inf, neginf=-np.inf)
-    tied = np.isfinite(gens.q_per_p)
-    q_min = np.where(tied & (gens.q_min <= implied.min(axis=0) + 1e-9), -np.inf, gens.q_min)
-    q_max = np.where(tied & (gens.q_max >= implied.max(axis=0) - 1e-9), np.inf, gens.q_max)
-    add_variables(block, "qg", block.gens, q_min, q_max)
-    add_variables(block, "q_tie", block.ties)
-    add_variables(block, "q_dcline_from", block.dclines, dclines.q_from_min, dclines.q_from_max)
-    add_variables(block, "q_dcline_to", block.dclines, dclines.q_to_min, dclines.q_to_max)
+    tied, rounding = np.isfinite(gens.q_per_p), 1e-9 * network.gen_sizes
+    q_min = np.where(tied & (gens.q_min <= implied.min(axis=0) + rounding), -np.inf, gens.q_min)
+    q_max = np.where(tied & (gens.q_max >= implied.max(axis=0) - rounding), np.inf, gens.q_max)
+    add_variables(block, "qg", block.gens, network.gen_sizes, q_min, q_max)
+    declare_units(block.qg, network.gen_sizes, start=gens.q_start)
+    add_variables(block, "q_tie", block.ties, buses.size[network.own_buses :])
+    add_variables(block, "q_dcline_from", block.dclines, network.dcline_sizes, dclines.q_from_min, dclines.q_from_max)
+    add_variables(block, "q_dcline_to", block.dclines, network.dcline_sizes, dclines.q_to_min, dclines.q_to_max)
     add_parameters(block, "qd", block.buses, network.demand().imag[: network.own_buses])
 
 
@@ -128,7 +140,9 @@ def rows_of(chosen: Array) -> Array:
 def limit(network: Network, chosen: Array, quantity: Any, lower: Any, upper: Any) -> Rows:
     """Return lower ≤ quantity ≤ upper for the chosen branches."""
     lower, upper = (np.broadcast_to(bound, len(chosen))[chosen] for bound in (lower, upper))
-    return Rows(network.branches.id[chosen].tolist(), Term(quantity, rows_of(chosen)), lower=lower, upper=upper)
+    rows = Rows(network.branches.id[chosen].tolist(), Term(quantity, rows_of(chosen)), lower=lower, upper=upper)
+    declare_units(rows, np.ones(len(lower)))
+    return rows
 
 
 def angle_limited(network: Network) -> tuple[Array, Array]:

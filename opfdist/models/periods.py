@@ -33,13 +33,13 @@ def build_periods(network: Network, schedule: Schedule, model: str, first: int =
     pyomo_model.before = previous = Block()
     pyomo_model.period = Block(pyomo_model.periods)
     for name, gens in schedule.carried().items():
-        add_variables(previous, name, gens.tolist())
+        add_variables(previous, name, gens.tolist(), network.sizes_of(gens))
     for block in pyomo_model.period.values():
         add_opf(block, network, model)
         _add_prices(block, network.gens.id[schedule.is_priced], network.base_mva)
-        _add_ramps(block, previous, schedule.ramps)
+        _add_ramps(block, previous, network, schedule.ramps)
         if len(schedule.storage):
-            add_storage(block, previous, schedule.storage, schedule.hours)
+            add_storage(block, previous, network, schedule.storage, schedule.hours)
         previous = block
     costs = (schedule.hours * block.cost + block.ramp_cost for block in pyomo_model.period.values())
     pyomo_model.objective = Objective(expr=quicksum(costs))
@@ -54,7 +54,7 @@ def _add_prices(block: Any, gens: Array, base_mva: float) -> None:
         block.cost.expr += block.fee + quicksum(base_mva * price * block.pg[gen] for gen, price in block.price.items())
 
 
-def _add_ramps(block: Any, previous: Any, ramps: Ramps) -> None:
+def _add_ramps(block: Any, previous: Any, network: Network, ramps: Ramps) -> None:
     """pg − previous pg = pg_step, with −down ≤ pg_step ≤ up. Q has steps too where they are priced, but no limit."""
     costs = []
     for name, linked, down, up in (
@@ -66,7 +66,7 @@ def _add_ramps(block: Any, previous: Any, ramps: Ramps) -> None:
         gens = index_set(ramps.id[linked])
         block.add_component(f"{name}_ramped", gens)
         down, up = (np.broadcast_to(limit, len(ramps))[linked] for limit in (down, up))
-        add_variables(block, f"{name}_step", gens, -down, up, np.zeros(len(gens)))
+        add_variables(block, f"{name}_step", gens, network.gen_sizes[linked], -down, up, np.zeros(len(gens)))
         step = block.component(f"{name}_step")
         change = entries(block.component(name), gens) - entries(previous.component(name), gens)
         block.add_component(CARRIED_BY[name], Rows(gens, Term(change - entries(step, gens), np.arange(len(gens)))))

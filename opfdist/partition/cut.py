@@ -72,6 +72,7 @@ def cut(network: Network, partition: Partition, model: str) -> Cut:
             ),
             _own_ends(dclines.take(touched), position),
             Ties(own_ties.id, is_from),
+            network.price_cap,
         )
         regions.append(Region(label, part, tie_numbers, dcline_numbers[touched]))
     return Cut(regions, np.flatnonzero(is_tie), np.flatnonzero(crosses))
@@ -88,6 +89,7 @@ def _auxiliary_nodes(buses: Buses, ties: Branches) -> Buses:
         va_reference=np.full(count, np.nan),
         vm_start=(buses.vm_start[ties.from_bus] / ties.tap + buses.vm_start[ties.to_bus]) / 2,
         va_start=buses.va_start[ties.to_bus] + _wrapped(angle) / 2,
+        size=np.minimum(buses.size[ties.from_bus], buses.size[ties.to_bus]),
     )
 
 

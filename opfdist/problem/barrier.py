@@ -19,6 +19,7 @@ from opfdist.problem.local import Iterate
 
 _LARGEST_GRADIENT = 100.0  # rows are scaled down to this
 _DAMPING = 1e-5  # a slope, times τ, that keeps a variable with a single bound from running away
+_KEPT_GAP = 0.1  # the share of its gap that a slack must keep, to follow its row
 _MULTIPLIER_SPREAD = 1e10  # z·gap stays within this factor of τ
 
 
@@ -107,6 +108,22 @@ class Barrier:
         residual = self.row_scale * (values - self._constants)
         residual[self._inequalities] -= w[self.n :]
         return Point(w, np.maximum(self._sign * (w[self._bounded] - self._bound), 1e-18), objective, residual)
+
+    def trial(self, step: Step, length: float) -> Point:
+        """Return the point along a step. A slack then follows its row, if that leaves it a share of its gaps.
+
+        Otherwise the curvature of a limit that is met would count as a violation: that of a rating does, from a flat
+        start at which its gradient is zero.
+        """
+        point = self.evaluate(self.point.w + length * step.w)
+        w, residual = point.w.copy(), point.residual.copy()
+        w[self.n :] += residual[self._inequalities]
+        gap = self._sign * (w[self._bounded] - self._bound)
+        stays = self._on_w(~(gap >= _KEPT_GAP * point.gap)) > 0
+        residual[self._inequalities[~stays[self.n :]]] = 0
+        return Point(
+            np.where(stays, point.w, w), np.where(stays[self._bounded], point.gap, gap), point.objective, residual
+        )
 
     def logarithms(self, point: Point) -> float:
         """Return the barrier term of the cost, for τ = 1."""

@@ -21,7 +21,7 @@ from opfdist.problem.separable import Subproblem
 
 SECONDS = 60.0
 _ITERATIONS = 500
-_BROKEN = 1e-6  # a limit that is passed by less, in the model's units, counts as met
+_BROKEN = 1e-6  # a limit that is passed by less, in its own unit, counts as met
 _PULL = 1e-6  # towards the start, relative to the smallest weight; it settles the variables that no limit decides
 
 
@@ -77,17 +77,19 @@ def relax(model: Any, weights: Mapping[str, float], default: float = 1.0, second
     local = LocalProblem("the elastic problem", Subproblem(model, {}))
     if local.extraction.contradictions:
         return None
+    local = local.scaled(1.0, np.empty(0))
     nlp, limits = _with_bounds_as_rows(local, bounds)
+    lower, upper = local.extraction.nlp.row_lower, local.extraction.nlp.row_upper
     for name, span in local.extraction.constraints.items():
         for key, row in zip(span.keys, local.extraction.rows[span.positions].tolist(), strict=True):
             if row >= 0 and weight(name) < np.inf:
-                limits[row] = _Limit(name, key, nlp.row_lower[row], nlp.row_upper[row], weight(name))
+                limits[row] = _Limit(name, key, lower[row], upper[row], weight(name))
 
     x = _least_slack(nlp, np.fromiter(limits, int), np.array([limit.weight for limit in limits.values()]), seconds)
     if x is None:
         return None
     solution = local.solution(Iterate.primal(x, local.nlp.row_count))
-    return Elastic(_broken(limits, Functions(nlp).values(x)[1]), solution)
+    return Elastic(_broken(limits, Functions(nlp).values(x)[1] * nlp.row_units, nlp.row_units), solution)
 
 
 def _unbind(var: Any, weight: float) -> list[_Limit]:
@@ -113,11 +115,13 @@ def _with_bounds_as_rows(local: LocalProblem, bounds: list[_Limit]) -> tuple[Nlp
     }
     used = [limit for limit in bounds if column[limit.component, limit.key] >= 0]
     rows = nlp.row_count + np.arange(len(used))
-    terms = linear_terms(rows, np.array([column[limit.component, limit.key] for limit in used]), np.ones(len(used)))
+    columns = np.array([column[limit.component, limit.key] for limit in used], int)
+    terms, units = linear_terms(rows, columns, np.ones(len(used))), nlp.units[columns]
     bounded = replace(
         extend(nlp, terms),
-        row_lower=np.append(nlp.row_lower, [limit.lower for limit in used]),
-        row_upper=np.append(nlp.row_upper, [limit.upper for limit in used]),
+        row_lower=np.append(nlp.row_lower, [limit.lower for limit in used] / units),
+        row_upper=np.append(nlp.row_upper, [limit.upper for limit in used] / units),
+        row_units=np.append(nlp.row_units, units),
     )
     return bounded, dict(zip(rows.tolist(), used, strict=True))
 
@@ -126,11 +130,12 @@ def _least_slack(nlp: Nlp, rows: Array, weights: Array, seconds: float) -> Array
     """Give each finite side of these rows a slack, and return the x that needs the least of them."""
     sides = np.isfinite([nlp.row_lower[rows], nlp.row_upper[rows]])
     side, chosen = np.nonzero(sides)
-    count = len(chosen)
-    slacks = linear_terms(rows[chosen], nlp.size + np.arange(count), np.where(side == 0, 1.0, -1.0))
+    count, units = len(chosen), nlp.row_units[rows[chosen]]
+    weights = weights[chosen] * units
+    slacks = linear_terms(rows[chosen], nlp.size + np.arange(count), np.where(side == 0, units, -units))
     elastic = extend(nlp, slacks, lower=np.zeros(count), upper=np.full(count, np.inf))
     objective = Augmentation(
-        linear=np.append(np.zeros(nlp.size), weights[chosen] / weights.min(initial=np.inf)),
+        linear=np.append(np.zeros(nlp.size), weights / weights.min(initial=np.inf)),
         curvature=np.append(np.full(nlp.size, _PULL), np.zeros(count)),
         centre=elastic.start,
     )
@@ -146,12 +151,12 @@ def _least_slack(nlp: Nlp, rows: Array, weights: Array, seconds: float) -> Array
     return outcome.iterate.x[: nlp.size] if outcome.solved else None
 
 
-def _broken(limits: dict[int, _Limit], values: Array) -> list[Relaxation]:
+def _broken(limits: dict[int, _Limit], values: Array, units: Array) -> list[Relaxation]:
     found = []
     for row, limit in limits.items():
         needed = float(values[row])
         bound = float(min(max(needed, limit.lower), limit.upper))
-        if (excess := abs(needed - bound)) > _BROKEN:
+        if (excess := abs(needed - bound)) > _BROKEN * units[row]:
             relaxation = Relaxation(limit.component, limit.key, bound, needed, limit.lower == limit.upper)
             found.append((limit.weight * excess, relaxation))
     return [relaxation for _, relaxation in sorted(found, key=lambda pair: -pair[0])]

@@ -1,6 +1,7 @@
 """Fast evaluation of an Nlp: its values, sparse Jacobian and sparse Hessian."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -59,6 +60,19 @@ class Functions:
             second_at.append(np.arange(middle, end))
         self._plan_first(_flat(first_at, int))
         self._plan_second(_flat(second_at, int))
+        self._plan_units()
+
+    def in_units(self, nlp: Nlp) -> "Functions":
+        """Return the functions of this programme in other units. They share their buffers with these."""
+        other = copy(self)
+        other.nlp = nlp
+        other._plan_units()
+        return other
+
+    def _plan_units(self) -> None:
+        units, (rows, columns) = self.nlp.units, self.jacobian_pattern
+        self._first_units = np.append(units[columns] / self.nlp.row_units[rows], units)
+        self._second_units = units[self.hessian_pattern[0]] * units[self.hessian_pattern[1]]
 
     def _fold(self, groups: list[_Group]) -> tuple[sparse.csr_array, Array]:
         """Evaluate the linear terms once, into a matrix and an offset over all row numbers."""
@@ -132,7 +146,7 @@ class Functions:
         return [group.derivatives.both.bind(group.inputs, self._outputs(k)) for k, group in enumerate(self._curved)]
 
     def _run(self, calls: list[Callable[[], None]], x: Array) -> None:
-        self._point[: len(x)] = x
+        np.multiply(x, self.nlp.units, out=self._point[: len(x)])
         for group, call in zip(self._curved, calls, strict=True):
             self._point.take(group.terms.variables, out=group.variables, mode="wrap")
             call()
@@ -141,8 +155,9 @@ class Functions:
         """Return f(x) and c(x)."""
         calls, buffer = self._value_calls
         self._run(calls, x)
-        sums = np.bincount(self._value_rows, buffer, len(self._offset)) + self._offset + self._linear @ x
-        return float(sums[OBJECTIVE]), sums[:NOWHERE]
+        sums = np.bincount(self._value_rows, buffer, len(self._offset)) + self._offset
+        sums += self._linear @ self._point[: len(x)]
+        return float(sums[OBJECTIVE]), sums[:NOWHERE] / self.nlp.row_units
 
     def first(self, x: Array) -> tuple[Array, Array]:
         """Return the gradient of f and the entries of the Jacobian of c."""
@@ -151,15 +166,15 @@ class Functions:
 
     def second(self, x: Array, multipliers: Array, objective_weight: float) -> tuple[Array, Array, Array]:
         """Return what `first` does, and the entries of the Hessian of objective_weight·f + multipliersᵀc."""
-        self._weights[:NOWHERE] = multipliers
+        self._weights[:NOWHERE] = multipliers / self.nlp.row_units
         self._weights[OBJECTIVE] = objective_weight
         for group in self._curved:
             self._weights.take(group.terms.rows, out=group.weights, mode="wrap")
         self._run(self._both_calls, x)
-        return *self._collect_first(), self._second_sums @ self._buffer
+        return *self._collect_first(), self._second_units * (self._second_sums @ self._buffer)
 
     def _collect_first(self) -> tuple[Array, Array]:
-        entries = self._first_sums @ self._buffer + self._first_offset
+        entries = self._first_units * (self._first_sums @ self._buffer + self._first_offset)
         split = len(entries) - self.nlp.size
         return entries[split:], entries[:split]
 

@@ -18,7 +18,7 @@ _OUTCOMES = {
     0: "solved",
     1: "solved to its acceptable level",
     2: "converged to a locally infeasible point",
-    3: "could make no more progress",
+    3: "could make no more progress; if tol is very small, loosen it",
     4: "saw the iterates diverge; the problem may be unbounded",
     5: "was stopped",
     6: "found a feasible point",

@@ -1,7 +1,9 @@
 """One agent's problem in numbers, and the way from its iterates back to the names in its Pyomo model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,7 @@ from opfdist.arrays import Array
 from opfdist.problem.extract import Span, entry_name, extract
 from opfdist.problem.functions import Functions
 from opfdist.problem.separable import Subproblem
-
-_MODEST = 100.0
+from opfdist.problem.units import SPREAD, CostLevel, Slopes, declared_units, row_units, variable_units
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,21 @@ class Coupling:
         return self.transposed_times(self.coefficients * weights)
 
 
+@dataclass(frozen=True)
+class Measures:
+    """What the coordinator needs of an agent to scale the whole problem."""
+
+    row_units: Array  # of its term in each of its coupling rows
+    row_sizes: Array
+    cost: CostLevel
+    misfit: float  # the largest factor by which this point changes a variable's unit
+
+
 class LocalProblem:
-    """A snapshot of a subproblem. To follow changes to the model's parameters or bounds, take another."""
+    """A snapshot of a subproblem. To follow changes to the model's parameters or bounds, take another.
+
+    It counts in the model's own units. The methods work on the copy that `scaled` returns.
+    """
 
     def __init__(self, name: str, subproblem: Subproblem) -> None:
         self.name = name
@@ -80,19 +94,49 @@ class LocalProblem:
         self.nlp = self.extraction.nlp
         self.coupling = Coupling(np.array(rows, int), links[:, 0].astype(int), links[:, 1], self.nlp.size)
         self.functions = Functions(self.nlp)
+        self._declared, self._declared_rows = declared_units(subproblem.model, self.extraction)
+        start = np.where(np.isnan(self._declared.start), self.nlp.start, self._declared.start)
+        self._start = np.clip(start, self.nlp.lower, self.nlp.upper)
 
-    def cost_slopes(self) -> Array:
-        """Return the sizes of the non-zero entries of the cost's gradient at the start. They set the cost's scale.
+    @np.errstate(all="ignore")
+    def _look(self, seen: Solution | None) -> tuple[Array, Array, Slopes]:
+        """Return a point, the variables' units and the cost's slopes: at the start, or at a point that was reached."""
+        x = self._start if seen is None else self.iterate(seen).x
+        units = variable_units(self.functions, self._declared, None if seen is None else x)
+        return x, units, Slopes.at(self.functions, x, units, push=seen is None)
 
-        A start far out, as midway to a vast limit, overstates them, and the scaled cost would be too flat to be judged.
-        So each entry is the lesser of that and its size at a modest point.
+    @cached_property
+    def _first_look(self) -> tuple[Array, Array, Slopes]:
+        return self._look(None)
+
+    def measures(self, seen: Solution | None = None, before: Solution | None = None) -> Measures:
+        """`before` is the point from which the present units were taken."""
+        (x, units, slopes), coupling = self._first_look if seen is None else self._look(seen), self.coupling
+        ratios = units / (self._first_look if before is None else self._look(before))[1]
+        return Measures(
+            np.abs(coupling.times(units)),
+            self._declared.size[coupling.columns],
+            CostLevel.of(slopes, x / units, self._declared.size),
+            float(np.maximum(ratios, 1 / ratios).max(initial=1)),
+        )
+
+    @np.errstate(all="ignore")
+    def scaled(self, cost_scale: float, coupling_units: Array, seen: Solution | None = None) -> "LocalProblem":
+        """Return the problem in units of its own size, for a cost that is multiplied by `cost_scale`.
+
+        A variable that is far dearer than the rest gets a smaller unit, and starts at its cheap bound.
         """
-        nlp = self.nlp
-        slopes = np.abs(self.functions.first(nlp.start)[0])
-        if np.abs(nlp.start).max(initial=0) > _MODEST:
-            modest = np.clip(np.clip(nlp.start, -_MODEST, _MODEST), nlp.lower, nlp.upper)
-            slopes = np.fmin(slopes, np.abs(self.functions.first(modest)[0]))
-        return slopes[np.isfinite(slopes) & (slopes > 0)]
+        nlp, (x, units, slopes) = self.nlp, self._first_look if seen is None else self._look(seen)
+        rows = row_units(self.functions, self._declared_rows, x, units)
+        dearness = cost_scale * np.abs(slopes.first) / SPREAD
+        units = units / np.maximum(np.maximum(dearness, np.sqrt(cost_scale * slopes.second) / SPREAD), 1.0)
+        cheapest = np.where(slopes.first < 0, nlp.upper, nlp.lower)
+        start = np.where((dearness > 1) & np.isfinite(cheapest), cheapest, self._start)
+        scaled = copy(self)
+        scaled.nlp = replace(nlp, start=start).in_units(units, rows)
+        scaled.functions = self.functions.in_units(scaled.nlp)
+        scaled.coupling = replace(self.coupling, coefficients=self.coupling.times(units) / coupling_units)
+        return scaled
 
     def per_variable(self, by_name: Mapping[str, float]) -> Array:
         """Return a number for each entry of x, given by the local name of its Var. Others get 1."""
@@ -110,10 +154,12 @@ class LocalProblem:
         return "a coupling constraint"
 
     def solution(self, iterate: Iterate) -> Solution:
-        extraction, fixed = self.extraction, self.nlp.fixed
-        values = np.append(iterate.x, fixed[::-1])[extraction.columns]
-        bound_duals = np.append(iterate.z_upper - iterate.z_lower, np.zeros(len(fixed)))[extraction.columns]
-        duals = np.append(iterate.y, [0.0, 0.0])[extraction.rows]
+        extraction, fixed, units = self.extraction, self.nlp.fixed, self.nlp.units
+        values = np.append(np.clip(iterate.x * units, extraction.nlp.lower, extraction.nlp.upper), fixed[::-1])[
+            extraction.columns
+        ]
+        bound_duals = np.append((iterate.z_upper - iterate.z_lower) / units, np.zeros(len(fixed)))[extraction.columns]
+        duals = np.append(iterate.y / self.nlp.row_units, [0.0, 0.0])[extraction.rows]
         return Solution(
             _by_name(extraction.variables, values),
             _by_name(extraction.variables, bound_duals),
@@ -122,15 +168,15 @@ class LocalProblem:
 
     def iterate(self, solution: Solution | None = None) -> Iterate:
         """Return the model's own start, overwritten by whatever a solution has under the same names."""
-        iterate = Iterate.primal(self.nlp.start.copy(), self.nlp.row_count)
+        nlp, extraction = self.nlp, self.extraction
         if solution is None:
-            return iterate
-        extraction, z = self.extraction, np.zeros(self.nlp.size)
-        _overwrite(iterate.x, extraction.variables, extraction.columns, solution.variables)
+            return Iterate.primal(nlp.start.copy(), nlp.row_count)
+        x, y, z = nlp.start * nlp.units, np.zeros(nlp.row_count), np.zeros(nlp.size)
+        _overwrite(x, extraction.variables, extraction.columns, solution.variables)
         _overwrite(z, extraction.variables, extraction.columns, solution.bound_duals)
-        _overwrite(iterate.y, extraction.constraints, extraction.rows, solution.duals)
-        x = np.clip(iterate.x, self.nlp.lower, self.nlp.upper)
-        return Iterate(x, iterate.y, np.maximum(-z, 0), np.maximum(z, 0))
+        _overwrite(y, extraction.constraints, extraction.rows, solution.duals)
+        x, z = np.clip(x / nlp.units, nlp.lower, nlp.upper), z * nlp.units
+        return Iterate(x, y * nlp.row_units, np.maximum(-z, 0), np.maximum(z, 0))
 
 
 def _by_name(spans: dict[str, Span], values: Array) -> dict[str, Entries]:

@@ -4,7 +4,7 @@ minimise f(x) subject to row_lower ≤ c(x) ≤ row_upper and lower ≤ x ≤ up
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,6 +35,22 @@ class Nlp:
     start: Array
     row_lower: Array
     row_upper: Array
+    # What 1 stands for in each variable and row. Only the terms count in the model's own units.
+    units: Array = field(default_factory=lambda: np.ones(0))
+    row_units: Array = field(default_factory=lambda: np.ones(0))
+
+    def __post_init__(self) -> None:
+        for name, count in (("units", self.size), ("row_units", self.row_count)):
+            if len(given := getattr(self, name)) != count:  # what is new counts in the model's own units
+                object.__setattr__(self, name, np.append(given, np.ones(count))[:count])
+
+    def in_units(self, units: Array, row_units: Array) -> "Nlp":
+        """Return the same programme, counted in other units."""
+        ratio, row_ratio = self.units / units, self.row_units / row_units
+        box = ratio * self.lower, ratio * self.upper, ratio * self.start
+        return Nlp(
+            self.terms, self.fixed, *box, row_ratio * self.row_lower, row_ratio * self.row_upper, units, row_units
+        )
 
     @property
     def size(self) -> int:
@@ -74,7 +90,7 @@ def stack(parts: Sequence[Nlp]) -> Nlp:
             variables = np.where(group.variables >= 0, group.variables + size, group.variables - fixed)
             terms.append(replace(group, variables=variables, rows=group.rows + rows * (group.rows >= 0)))
         size, rows, fixed = size + part.size, rows + part.row_count, fixed + len(part.fixed)
-    names = ("fixed", "lower", "upper", "start", "row_lower", "row_upper")
+    names = ("fixed", "lower", "upper", "start", "row_lower", "row_upper", "units", "row_units")
     return Nlp(gather(terms), *(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
 
@@ -91,4 +107,6 @@ def extend(
         np.append(nlp.start, np.clip(0.0, lower, upper)),
         np.append(nlp.row_lower, rhs),
         np.append(nlp.row_upper, rhs),
+        nlp.units,
+        nlp.row_units,
     )

@@ -1,10 +1,33 @@
 """The check of an operating point on the uncut grid. It uses complex currents, and none of the models' equations."""
 
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
+from opfdist.problem.units import SPREAD
 from opfdist.results.state import State
+
+_IDLE = 0.01  # a bus that nothing passes still counts as this share of its size
+_ROUNDING = 1e-9  # times a bus's admittance: with the tolerance, about the rounding error of its flows
+
+
+class Violation(NamedTuple):
+    """The largest mismatch or excess: in the model's units, and as a share of the size of its own place."""
+
+    absolute: float = math.nan
+    relative: float = math.nan
+
+    @classmethod
+    def of(cls, excess: Array, size: Array | float) -> "Violation":
+        return cls(float(excess.max(initial=0)), float((excess / size).max(initial=0)))
+
+    @classmethod
+    def worst(cls, violations: Iterable["Violation"]) -> "Violation":
+        return cls(*np.max([(0.0, 0.0), *violations], axis=0).tolist())
 
 
 def branch_flows(network: Network, state: State, model: str) -> tuple[Array, Array]:
@@ -74,9 +97,36 @@ def violations(network: Network, state: State, model: str, injection: Array | fl
     }
 
 
-def worst_violation(network: Network, state: State, model: str, injection: Array | float = 0.0) -> float:
-    """Return the largest mismatch or excess, in per unit and radians."""
-    return float(np.max([kind.max(initial=0) for kind in violations(network, state, model, injection).values()]))
+def place_sizes(network: Network, state: State, model: str) -> dict[str, Array | float]:
+    """Return what each of the `violations` must be small against: the power that passes its place at this point."""
+    buses, gens, branches = network.buses, network.gens, network.branches
+    ends = np.append(branches.from_bus, branches.to_bus)
+    through = np.abs(network.demand()) + np.bincount(gens.bus, np.abs(state.pg + 1j * state.qg), len(buses))
+    through += np.bincount(ends, np.abs(np.concatenate(branch_flows(network, state, model))), len(buses))
+    admittance = np.bincount(ends, np.tile(1 / np.abs(branches.z_from), 2), len(buses))
+    at_bus = np.maximum(np.clip(through, _IDLE * buses.size, buses.size), _ROUNDING * admittance)
+    at_bus, rating = (
+        bounded_size(at_bus),
+        bounded_size(np.minimum(branches.rate_from, branches.rate_to), buses.size.max()),
+    )
+    return {
+        **dict.fromkeys(["p_balance", "q_balance"], at_bus),
+        **dict.fromkeys(["pg", "qg", "power_factor", "capability"], at_bus[gens.bus]),
+        **dict.fromkeys(["p_dcline", "q_dcline_from", "q_dcline_to"], bounded_size(network.dcline_sizes)),
+        **dict.fromkeys(["reference_angle", "angle", "vm"], 1.0),
+        "flow": rating,
+    }
+
+
+def bounded_size(size: Array, largest: float = np.inf) -> Array:
+    """No size counts as over 1 pu, so `violation` is small too, unless the base is `SPREAD` times too small."""
+    size = np.minimum(size, largest)
+    return size / np.clip(size, 1, SPREAD)
+
+
+def worst_violation(network: Network, state: State, model: str, injection: Array | float = 0.0) -> Violation:
+    found, sizes = violations(network, state, model, injection), place_sizes(network, state, model)
+    return Violation.worst(Violation.of(found[kind], sizes[kind]) for kind in found)
 
 
 def _outside(values: Array, lower: Array, upper: Array) -> Array:

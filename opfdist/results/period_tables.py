@@ -81,7 +81,7 @@ def _periods(case: TimedCase, stages: Sequence[Stage]) -> pd.DataFrame:
         "cost": cost,
         "ramp_cost": ramp_cost,
     }
-    return pd.DataFrame(columns | {f"{kind}_violation": values for kind, values in found.items()})
+    return pd.DataFrame(columns | {f"{kind}_violation": [v.absolute for v in own] for kind, own in found.items()})
 
 
 def charging_at_once(case: TimedCase, stages: Sequence[Stage]) -> list[str]:

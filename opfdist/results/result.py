@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import math
 import os
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -14,9 +15,10 @@ from opfdist.results.summary import describe
 if TYPE_CHECKING:
     from opfdist.methods.base import WarmStart
 
+ADDED_FIGURES = ("relative_violation",)  # earlier releases did not store these
 FIGURES = (
     *("status", "message", "case", "method", "model", "regions", "iterations"),
-    *("objective", "consensus", "violation", "seconds", "floats_sent"),
+    *("objective", "consensus", "violation", "seconds", "floats_sent", *ADDED_FIGURES),
 )
 
 
@@ -41,6 +43,7 @@ class Result(Plottable):
     options: dict[str, Any] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     state: "WarmStart | None" = None
+    relative_violation: float = math.nan
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         tables: dict[str, pd.DataFrame] = vars(self).get("tables", {})
@@ -64,7 +67,8 @@ class Result(Plottable):
         save_result(self, folder)
 
     def __repr__(self) -> str:
-        return f"<Result {self.case}: {self.status}, {self.method}, {self.iterations} rounds, {self.objective:.8g}>"
+        cost = f", {self.objective:.8g}" if self.status == "optimal" else ""
+        return f"<Result {self.case}: {self.status}, {self.method}, {self.iterations} rounds{cost}>"
 
     def __str__(self) -> str:
         return describe(self)

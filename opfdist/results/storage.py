@@ -28,7 +28,7 @@ from opfdist.results.folder import (
     write_manifest,
 )
 from opfdist.results.plain import to_plain
-from opfdist.results.result import FIGURES, Result
+from opfdist.results.result import ADDED_FIGURES, FIGURES, Result
 
 if TYPE_CHECKING:
     from opfdist.methods.base import WarmStart
@@ -94,7 +94,7 @@ def read_result(folder: Folder) -> Result:
         for *keys, last, text in layout["not_finite"]:
             _entry(content, keys)[last] = float(text)
         return Result(
-            **{key: content[key] for key in FIGURES},
+            **{key: content[key] for key in FIGURES if key in content or key not in ADDED_FIGURES},
             notes=tuple(content["notes"]),
             extras={key: content[key] for key in layout["extras"]},
             options=content["options"],

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import chain, groupby
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from opfdist.grid.network import Network
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.models.time_block import BlockPart
 from opfdist.problem.local import Solution
-from opfdist.results.check import worst_violation
+from opfdist.results.check import Violation, bounded_size, worst_violation
 from opfdist.results.state import State, gather_state
 
 
@@ -56,21 +56,24 @@ def steps(schedule: Schedule, stages: Sequence[Stage]) -> tuple[Array, Array]:
     )
 
 
-def period_violations(network: Network, schedule: Schedule, stages: Sequence[Stage], model: str) -> dict[str, Array]:
+def period_violations(
+    network: Network, schedule: Schedule, stages: Sequence[Stage], model: str
+) -> dict[str, list[Violation]]:
     """Return each period's worst violation of the grid, the ramps and the storage, without the models' equations."""
     change, ramps = steps(schedule, stages)[0], schedule.ramps
     excess = np.maximum(change - ramps.up, -change - ramps.down)
     excess[0, np.isnan(ramps.p_initial)] = 0
     grid = [worst_violation(schedule.network_at(network, t), stage.state, model) for t, stage in enumerate(stages)]
+    sizes, storage = bounded_size(network.gen_sizes), _storage_violations(schedule, stages).max(axis=0)
     return {
-        "grid": np.array(grid),
-        "ramp": excess.max(axis=1, initial=0),
-        "storage": _storage_violations(schedule, stages).max(axis=(0, 2), initial=0),
+        "grid": grid,
+        "ramp": [Violation.of(own, sizes) for own in excess],
+        "storage": [Violation.of(own, sizes[schedule.converters()]) for own in storage],
     }
 
 
-def worst_over_periods(network: Network, schedule: Schedule, stages: Sequence[Stage], model: str) -> float:
-    return float(np.max(list(period_violations(network, schedule, stages, model).values())))
+def worst_over_periods(network: Network, schedule: Schedule, stages: Sequence[Stage], model: str) -> Violation:
+    return Violation.worst(chain(*period_violations(network, schedule, stages, model).values()))
 
 
 def _storage_violations(schedule: Schedule, stages: Sequence[Stage]) -> Array:

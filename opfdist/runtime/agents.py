@@ -8,9 +8,10 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.problem.local import LocalProblem
+from opfdist.problem.local import LocalProblem, Measures
 from opfdist.problem.separable import Part, SeparableProblem
 from opfdist.runtime.host import Agent, Call, Effect, Host
+from opfdist.runtime.scaling import Scaling
 
 Side = TypeVar("Side")
 Message = TypeVar("Message")
@@ -49,8 +50,7 @@ class Outline:
 
     rows: Array  # the coupling rows that it enters; its messages follow this order
     variables: int
-    cost_slope: float  # the summed size of the non-zero entries of its gradient at the start
-    cost_entries: int
+    measures: Measures  # at its start
     sense: int
     contradictions: tuple[str, ...]
 
@@ -63,6 +63,8 @@ class Traffic:
 
 
 class Agents:
+    scaling: Scaling  # of the method that is running
+
     def __init__(self, problem: SeparableProblem, transport: Transport) -> None:
         self.problem = problem
         self.traffic = Traffic()
@@ -144,11 +146,6 @@ class Agents:
         sums = np.bincount(self._all_rows, np.concatenate(shares), len(self.problem.rhs))
         return sums.astype(float, copy=False)
 
-    def objective_scale(self) -> float:
-        """Return the factor that makes the mean marginal cost 1. The median fails where most units are nearly free."""
-        slope = sum(outline.cost_slope for outline in self.outlines)
-        return sum(outline.cost_entries for outline in self.outlines) / slope if slope else 1.0
-
 
 def count_numbers(message: Any) -> int:
     if isinstance(message, float | int | np.number):
@@ -161,11 +158,8 @@ def count_numbers(message: Any) -> int:
 
 
 def _outline(agent: Agent, _: None) -> Outline:
-    local = agent.local
-    slopes = local.cost_slopes()
-    slope = float(slopes.sum())
-    extraction = local.extraction
-    return Outline(local.coupling.rows, local.nlp.size, slope, len(slopes), extraction.sense, extraction.contradictions)
+    local, extraction = agent.local, agent.local.extraction
+    return Outline(local.coupling.rows, local.nlp.size, local.measures(), extraction.sense, extraction.contradictions)
 
 
 def _begin(side: Callable[[LocalProblem, Any], Any], agent: Agent, message: Any) -> None:

@@ -28,6 +28,7 @@ def solved():
 
 def faults(case, stages, schedule=None):
     found = period_violations(case.network, schedule or case.schedule, stages, "ac")
+    found = {kind: np.array([violation.absolute for violation in own]) for kind, own in found.items()}
     return {kind: np.flatnonzero(values > 1e-6).tolist() for kind, values in found.items() if values.max() > 1e-6}
 
 

@@ -12,6 +12,7 @@ from matplotlib.path import Path
 import opfdist
 from opfdist import InputError
 from opfdist.cli.app import main
+from opfdist.results.check import Violation
 from opfdist.results.plots import studies
 from tests.studies.studies import INPUTS, PANDAPOWER, THREE, case, small
 
@@ -134,7 +135,7 @@ def test_a_feeder_with_no_resources_has_one_point_or_none():
 
 
 def test_a_point_that_fails_the_check_is_left_out(monkeypatch):
-    monkeypatch.setattr("opfdist.api.operators.feasible_region.worst_violation", lambda *_: 1e-3)
+    monkeypatch.setattr("opfdist.api.operators.feasible_region.worst_violation", lambda *_: Violation(1e-3, 1e-3))
     result = opfdist.feasible_region(small()[0])
     assert (result.status, len(result.pq_region)) == ("infeasible", 0)
 

@@ -15,6 +15,7 @@ from opfdist.methods.sharing import admm, aladin, central
 from opfdist.methods.sharing.members import Members, Situation, report_plans
 from opfdist.models.household import HomeBatch
 from opfdist.problem.batch.statement import SharingProblem
+from opfdist.results.check import Violation
 from opfdist.results.fleet import Moves, worst_violation
 from opfdist.results.result import Result
 from opfdist.runtime.agents import Agents
@@ -71,9 +72,10 @@ class FleetStep(Formulation):
 
         return replace(_METHODS[name], run=run)
 
-    def violation(self, agents: Agents) -> float:
+    def violation(self, agents: Agents) -> Violation:
         self.plan = self._fetch(agents)
-        return worst_violation(self.scenario.batteries, self.stored_kwh, self.plan, self.scenario.step_hours)
+        worst = worst_violation(self.scenario.batteries, self.stored_kwh, self.plan, self.scenario.step_hours)
+        return Violation(worst, worst)  # a kW is the size of a home
 
     def findings(self, agents: Agents, prices: Array) -> Findings:
         return Findings(self.violation(agents), {})

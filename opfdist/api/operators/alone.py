@@ -15,6 +15,7 @@ from opfdist.problem.ipopt import Augmentation, solve_nlp
 from opfdist.problem.local import LocalProblem
 from opfdist.problem.separable import Subproblem
 from opfdist.results.state import State, uncut_state
+from opfdist.runtime.scaling import cost_scale
 
 _OPTIONS = {"tol": 1e-9, "constr_viol_tol": 1e-8, "acceptable_constr_viol_tol": 1e-7, "max_iter": 300}
 _PENALTY = 1e3  # on a per unit of voltage, or ten ratings, in multiples of the dearest per unit of power
@@ -30,8 +31,8 @@ def solve_model(model: Any, network: Network, settings: Settings) -> State | Non
     local = LocalProblem("an operator", Subproblem(model, {}))
     if local.extraction.contradictions:
         return None
-    slopes = local.cost_slopes()
-    scale = 1 / slopes.mean() if len(slopes) else 1.0
+    scale = cost_scale([local.measures().cost])
+    local = local.scaled(scale, np.empty(0))
     with np.errstate(all="ignore"):
         outcome = solve_nlp(local.functions, local.iterate(), settings, _OPTIONS, extra=Augmentation(scale))
     if not outcome.solved:

@@ -129,7 +129,7 @@ def _compared(result: Result, grid: Grid, settings: Settings, price: Any, voltag
     cost = float(alone["operators"]["cost"].sum())
     extras = {
         "uncoordinated_cost": cost,
-        "uncoordinated_violation": worst_violation(network, state, result.model),
+        "uncoordinated_violation": worst_violation(network, state, result.model).absolute,
         "saving": cost - result.objective,
         "planned_price": float(prices.mean()),
     }

@@ -64,7 +64,7 @@ class _Explorer:
             model.line = Constraint(expr=self._along(across) == (through * across.conjugate()).real)
         self.solves += 1
         state = solve_model(model, self._network, Settings())
-        if state is None or not worst_violation(self._network, state, "ac") <= _VIOLATION:
+        if state is None or not worst_violation(self._network, state, "ac").relative <= _VIOLATION:
             return None
         return _Point(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state)
 
@@ -101,7 +101,7 @@ def feasible_region(
     explorer = _Explorer(network, len(links))
     clock.lap("build")
     with deferred_interrupts():
-        outline = _outline(explorer, points, _SAME * min(links.rate_from.sum(), 1.0))
+        outline = _outline(explorer, points, _SAME * min(links.rate_from.sum(), whole.buses.size.max()))
         status, message = _verdict(len(outline), feeder, vm[0])
     clock.lap("solve")
     table = _table(network, outline, len(links))
@@ -115,7 +115,7 @@ def feasible_region(
         iterations=explorer.solves,
         objective=math.nan,
         consensus=0.0,
-        violation=max((worst_violation(network, point.state, "ac") for point in outline), default=math.nan),
+        violation=max((worst_violation(network, point.state, "ac").absolute for point in outline), default=math.nan),
         seconds=clock.seconds(),
         floats_sent=0,
         notes=grid.notes,

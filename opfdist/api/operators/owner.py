@@ -4,6 +4,7 @@ The owner sees its region with each tie at its whole impedance, ending at a node
 far ends' voltages, the flows into its own buses are exactly those of the uncut grid.
 """
 
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,12 +13,13 @@ import pandas as pd
 
 from opfdist.api.regions import require_reactances
 from opfdist.arrays import Array
-from opfdist.errors import InputError
+from opfdist.errors import InputError, InputWarning
 from opfdist.files.output import write_table
 from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.islands import takes_part
 from opfdist.grid.network import Network
 from opfdist.grid.per_unit import to_network
+from opfdist.grid.sizes import with_starts
 from opfdist.grid.split.folder import RegionFile
 from opfdist.grid.split.pieces import Piece, with_whole_ties
 from opfdist.grid.validate import validate
@@ -25,7 +27,7 @@ from opfdist.models.region import Customize, RegionPart
 from opfdist.partition.cut import Partition, Region, cut
 from opfdist.problem.local import Solution
 from opfdist.problem.separable import Subproblem
-from opfdist.results.check import violations
+from opfdist.results.check import Violation, place_sizes, violations
 from opfdist.results.stack import Stack, stack
 from opfdist.results.state import State, gather_state
 from opfdist.results.tables import stacked_tables
@@ -63,11 +65,13 @@ class Owner:
         buses = replace(
             network.buses, vm_start=start["vm_start_pu"].to_numpy(), va_start=start["va_start_rad"].to_numpy()
         )
+        sizes = start["size_mva"].to_numpy() / network.base_mva  # version 1 has none, so its own data must do
+        buses = replace(buses, size=np.where(sizes > 0, sizes, buses.size))
         require_reactances(network, self._model, self._path)
         if self._model == "dc":
             tap = ties.set_index("id")["dc_tap"].reindex(branches.id, fill_value=1.0).to_numpy()
             branches = replace(branches, z_from=branches.z_from * tap, z_to=branches.z_to * tap)
-        return replace(network, buses=buses, branches=branches)
+        return with_starts(replace(network, buses=buses, branches=branches), network)
 
     def _region(self, links: Array, tie_count: int) -> Region:
         is_node = np.arange(len(self._network.buses)) >= self._own
@@ -95,10 +99,11 @@ class Owner:
         state.p_dcline[self._lines[arrives]] = far[~self._is_tie][arrives, 0]
         return state
 
-    def violation(self, state: State) -> float:
-        found = violations(self._network, state, self._model)
-        own = [values[: self._own] if kind in _AT_BUSES else values for kind, values in found.items()]
-        return float(np.max([values.max(initial=0) for values in own]))
+    def violation(self, state: State) -> Violation:
+        found, sizes = violations(self._network, state, self._model), place_sizes(self._network, state, self._model)
+        for kind in found.keys() & _AT_BUSES:
+            found[kind][self._own :] = 0
+        return Violation.worst(Violation.of(found[kind], sizes[kind]) for kind in found)
 
     def readings(self, state: State) -> Array:
         """Return P, Q, loading, vm and the two prices at this side's end of each tie, and Q at that of a DC line."""
@@ -117,8 +122,11 @@ class Owner:
         tables = {name: self._without_nodes(name, table) for name, table in tables.items()}
         if not self.piece.keep_results:
             return tables
-        for name, table in tables.items():
-            write_table(table, self._path.with_name(f"{self._path.stem}-results") / f"{name}.csv")
+        try:
+            for name, table in tables.items():
+                write_table(table, self._path.with_name(f"{self._path.stem}-results") / f"{name}.csv")
+        except InputError as error:  # a full disk must not lose the verdict
+            warnings.warn(f"Region {self.piece.label} could not save its tables. {error}", InputWarning, stacklevel=1)
         ties = tables["ties"]["branch"]
         boundary = {name: tables[name] for name in ("ties", "interfaces") if name in tables}
         return {name: table[table["branch"].isin(ties)] for name, table in boundary.items()}
@@ -154,7 +162,7 @@ def _with_nodes(piece: Piece, source: str) -> Grid:
         is_internal=True,
         operator=nodes["far_operator"],
         own_id=nodes["far_own_id"],
-    ).assign(vm_start_pu=nodes["vm_start_pu"], va_start_rad=nodes["va_start_rad"])
+    ).join(nodes[["vm_start_pu", "va_start_rad", "size_mva"]])
     bus = pd.concat([piece.tables["bus"], stand_ins]) if len(nodes) else piece.tables["bus"]
     tables = piece.tables | {"bus": bus, "branch": with_whole_ties(piece)}
     grid = Grid(source, piece.base_mva, **tables, fused=piece.fused)

@@ -28,6 +28,7 @@ from opfdist.options import as_path, require_switch
 from opfdist.partition.assign import assign_regions, regions_of_all_buses
 from opfdist.partition.cut import cut
 from opfdist.problem.separable import SeparableProblem
+from opfdist.results.check import Violation
 from opfdist.results.operators import EXTREMES
 from opfdist.results.result import Result
 from opfdist.results.state import State
@@ -62,9 +63,7 @@ def split(
     weights = {model: row_weights(network, ties, model) for model in MODELS}
     manifest = Manifest(grid.name, uuid.uuid4().hex, file_names(chosen.labels), links, weights)
 
-    vm, va, live = np.ones(len(grid.bus)), np.zeros(len(grid.bus)), grid.bus.index.get_indexer(network.buses.id)
-    vm[live], va[live] = network.buses.vm_start, network.buses.va_start
-    pieces = (replace(piece, keep_results=bool(keep_results)) for piece in divide(grid, region, chosen.labels, vm, va))
+    pieces = (replace(piece, keep_results=bool(keep_results)) for piece in divide(grid, region, chosen.labels, network))
     write_folder(folder, manifest, pieces)
     return {label: folder / name for label, name in manifest.files.items()}
 
@@ -105,8 +104,8 @@ class SplitFolder(Formulation):
     def _far_terminals(self, agents: Agents) -> list[Array]:
         return self._swapped(agents.manage(_terminals, [None] * len(agents)))
 
-    def violation(self, agents: Agents) -> float:
-        return float(np.max(agents.manage(_violation, self._far_terminals(agents))))
+    def violation(self, agents: Agents) -> Violation:
+        return Violation.worst(agents.manage(_violation, self._far_terminals(agents)))
 
     def findings(self, agents: Agents, prices: Array) -> Findings:
         terminals = self._far_terminals(agents)
@@ -114,7 +113,7 @@ class SplitFolder(Formulation):
         reports = agents.manage(_report, list(zip(terminals, readings, strict=True)))
         if keepers := self._keepers(agents):
             self.notes = (f"These regions keep their result tables beside their own files: {listed(keepers)}.",)
-        return Findings(float(np.max(agents.manage(_violation, terminals))), _merged(reports, self._labels))
+        return Findings(Violation.worst(agents.manage(_violation, terminals)), _merged(reports, self._labels))
 
     def final_state(self, agents: Agents, prices: Array) -> WarmStart | None:
         return None if self._keepers(agents) else super().final_state(agents, prices)
@@ -161,7 +160,7 @@ def _terminals(agent: Agent, _: None) -> Array:
     return _owner(agent).terminals(_owner(agent).state(own_solution(agent)))
 
 
-def _violation(agent: Agent, far: Array) -> float:
+def _violation(agent: Agent, far: Array) -> Violation:
     return _owner(agent).violation(_state(agent, far))
 
 

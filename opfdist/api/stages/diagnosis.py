@@ -18,8 +18,12 @@ from opfdist.models.region import Customize
 from opfdist.problem.elastic import Elastic, Relaxation
 from opfdist.words import listed
 
-_GAP = 1e-6  # per unit; a smaller gap is left to the solver and its tolerance
 _DEFINITIONS = (*CARRIED_BY.values(), "qg_step", "storage_split", "storage_share", "p_charge", "p_discharge")
+
+
+def _gap(case: TimedCase) -> float:
+    """A smaller gap is left to the solver and its tolerance."""
+    return 1e-6 * float(case.network.buses.size.max())
 
 
 def period_obstacle(case: TimedCase, deadline: float) -> Diagnosis | None:
@@ -33,7 +37,7 @@ def _out_of_reach(case: TimedCase) -> Diagnosis | None:
     lowest, highest = output_range(schedule)
     reachable = replace(schedule, p_min=lowest, p_max=highest)
     for period in range(len(schedule)):
-        if (stuck := np.flatnonzero(lowest[period] > highest[period] + _GAP)).size:
+        if (stuck := np.flatnonzero(lowest[period] > highest[period] + _gap(case))).size:
             k = stuck[0]
             is_high = lowest[period, k] > schedule.p_max[period, k]
             reach, limit = (lowest, schedule.p_max) if is_high else (highest, schedule.p_min)
@@ -58,7 +62,7 @@ def _timed(table: pd.DataFrame, time: Any) -> pd.DataFrame:
 def _final_charge(case: TimedCase) -> Diagnosis | None:
     units, base = case.schedule.storage, case.network.base_mva
     low, high = energy_range(case.schedule)
-    for k in np.flatnonzero((high < units.e_final_min - _GAP) | (low > units.e_final_max + _GAP)):
+    for k in np.flatnonzero((high < units.e_final_min - _gap(case)) | (low > units.e_final_max + _gap(case))):
         side, reach, final = (
             ("most", high, units.e_final_min) if high[k] < units.e_final_min[k] else ("least", low, units.e_final_max)
         )
@@ -71,7 +75,7 @@ def _final_charge(case: TimedCase) -> Diagnosis | None:
 
 def _steep_load(case: TimedCase, deadline: float) -> Diagnosis | None:
     """Where power is lost, a change in the losses might bridge the gap, so an elastic solve of the swing decides."""
-    swings = steep_swings(case.schedule, _GAP)
+    swings = steep_swings(case.schedule, _gap(case))
     if swings and case.model == "dc" and not case.network.dclines.loss_share.any():
         return Diagnosis(_swing_in_words(case, swings[0]))
     bridged, widest = 0.0, max((swing.gap for swing in swings), default=0.0)

@@ -18,6 +18,7 @@ from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.grid.periods.case import TimedCase
 from opfdist.models.time_block import reschedule
+from opfdist.results.check import Violation
 from opfdist.results.history import joined_history
 from opfdist.results.result import Result
 from opfdist.results.trajectory import Stage, worst_over_periods
@@ -111,7 +112,7 @@ def _summary(window: Window, steps: list[Result]) -> Result:
         message = f"Solved every step of the horizon of {window.length}, in {rounds} rounds in all."
     else:
         message = f"Stopped at step {len(steps)}, with {len(window.applied)} of the periods applied. {last.message}"
-    findings = window.report(whole.between(0, len(stages)), stages) if stages else Findings(math.nan, {})
+    findings = window.report(whole.between(0, len(stages)), stages) if stages else Findings(Violation(), {})
     costs = findings.tables["period"][["cost", "ramp_cost"]].to_numpy().sum() if window.applied else math.nan
     return replace(
         last,
@@ -119,7 +120,8 @@ def _summary(window: Window, steps: list[Result]) -> Result:
         iterations=rounds,
         objective=float(costs),
         consensus=max((step.consensus for step in steps if step.iterations), default=math.nan),
-        violation=findings.violation,
+        violation=findings.violation.absolute,
+        relative_violation=findings.violation.relative,
         floats_sent=sum(step.floats_sent for step in steps),
         notes=tuple(dict.fromkeys([*last.notes, *window.notes])),
         extras=findings.extras | {"horizon": window.length, "steps": len(steps)},

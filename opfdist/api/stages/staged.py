@@ -11,6 +11,7 @@ from opfdist.grid.periods.case import TimedCase
 from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.models.region import Customize
 from opfdist.models.time_block import separable_periods
+from opfdist.results.check import Violation
 from opfdist.results.period_tables import charging_at_once, period_tables
 from opfdist.results.result import Result
 from opfdist.results.trajectory import Stage, gather_stages, worst_over_periods
@@ -32,7 +33,7 @@ class MultiStage(Formulation):
     def gather(self, agents: Agents) -> list[Stage]:
         return gather_stages(self.timed.network, self.timed.schedule, self.parts, fetch_solutions(agents))
 
-    def violation(self, agents: Agents) -> float:
+    def violation(self, agents: Agents) -> Violation:
         return worst_over_periods(self.timed.network, self.timed.schedule, self.gather(agents), self.model)
 
     def findings(self, agents: Agents, prices: Array) -> Findings:
@@ -47,8 +48,8 @@ class MultiStage(Formulation):
             "time_blocks": len(self.decomposition.blocks),
             "coupling_rows": len(self.problem.rhs),
         }
-        violation = float(tables["period"].filter(like="_violation").to_numpy().max())
-        if violation <= _SETTLED:
+        violation = worst_over_periods(timed.network, timed.schedule, stages, self.model)
+        if violation.relative <= _SETTLED:
             self.notes = (*timed.grid.notes, *charging_at_once(timed, stages))
         return Findings(violation, tables, extras)
 

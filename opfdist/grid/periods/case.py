@@ -17,6 +17,7 @@ from opfdist.grid.periods.ramps import read_ramps
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.grid.periods.simbench import asks_for_simbench, simbench_net, simbench_profile
 from opfdist.grid.periods.storage import add_storage
+from opfdist.grid.sizes import with_sizes
 from opfdist.words import listed
 
 
@@ -61,7 +62,7 @@ def read_timed_case(
     grid = replace(grid, gen=gen, notes=(*grid.notes, *notes))
     network = to_network(grid)
     schedule = to_schedule(grid, network, periods, read_ramps(ramp, grid), ramp_penalty, model, is_customised)
-    return TimedCase(grid, network, schedule, periods.times, model)
+    return TimedCase(grid, with_sizes(network, schedule.peak(network)), schedule, periods.times, model)
 
 
 def _notes(grid: Grid, profile: Profile, ramp: Any) -> list[str]:

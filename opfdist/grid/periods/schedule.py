@@ -74,6 +74,13 @@ class Schedule:
         gens = replace(network.gens, p_min=self.p_min[period], p_max=self.p_max[period], cost_p=curves)
         return replace(network, loads=replace(network.loads, power=self.load[period]), gens=gens)
 
+    def peak(self, network: Network) -> Network:
+        """Return the network with each load and limit at its largest, and the prices of the most loaded period."""
+        busiest = self.network_at(network, int(self.load.real.sum(axis=1).argmax()))
+        load = self.load[np.abs(self.load).argmax(axis=0), np.arange(self.load.shape[1])]
+        gens = replace(busiest.gens, p_min=self.p_min.min(axis=0), p_max=self.p_max.max(axis=0))
+        return replace(busiest, loads=replace(busiest.loads, power=load), gens=gens)
+
     def between(self, start: int, stop: int) -> Self:
         """Return the periods from start up to stop. The initial values stay; the final ones only at the true end."""
         rows, storage = slice(start, stop), self.storage

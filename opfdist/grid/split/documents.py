@@ -19,7 +19,8 @@ from opfdist.files.folder import sealed
 from opfdist.files.text import read_text
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 
-VERSION = 1
+VERSION = 2
+_ADDED_IN_2 = ("size_mva",)
 _NOT_FINITE = ("inf", "-inf", "nan")
 
 
@@ -43,9 +44,9 @@ def open_document(path: Path, kind: str) -> Iterator[dict[str, Any]]:
         content = json.loads(text)
         if not isinstance(content, dict) or content.get("format") != f"opfdist {kind}":
             raise InputError(f"{path}: this is not a {kind} that `opfdist split` wrote.")
-        if content["version"] != VERSION:
+        if content["version"] not in range(1, VERSION + 1):
             raise InputError(
-                f"{path}: the {kind} has version {content['version']!r}, but this opfdist reads version {VERSION}. "
+                f"{path}: the {kind} has version {content['version']!r}, but this opfdist reads up to {VERSION}. "
                 "Update opfdist, or split the case again."
             )
         yield content
@@ -82,7 +83,8 @@ def _encoded(value: Any, default: Any) -> Any:
 def decode_table(content: Mapping[str, Any], table: str, defaults: Mapping[str, Any]) -> pd.DataFrame:
     given, columns = typed(content, table, dict), {}
     for name, default in {"number": 0, **defaults}.items():
-        values = typed(given, name, list)
+        is_absent = content["version"] == 1 and name in _ADDED_IN_2
+        values = [default] * len(given["number"]) if is_absent else typed(given, name, list)
         if len(values) != len(given["number"]):
             raise ValueError(f"{table} has {len(given['number'])} rows, but its column {name} has {len(values)}")
         columns[name] = np.empty(len(values), object if default is None or default == "" else type(default))

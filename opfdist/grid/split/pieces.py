@@ -6,7 +6,7 @@ the angle limits; each side has half the series impedance, and its own end's shu
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from math import inf
+from math import inf, nan
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,12 @@ import pandas as pd
 from opfdist.arrays import Array
 from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.grid.islands import takes_part
+from opfdist.grid.network import Network
 
 _SERIES = ["r_pu", "x_pu", "r_asym_pu", "x_asym_pu"]
 
-# The columns of a piece's buses. The start is where the solver begins.
-BUS_COLUMNS = COLUMNS["bus"] | {"vm_start_pu": 1.0, "va_start_rad": 0.0}
+# The columns of a piece's buses. The start is where the solver begins, and the size is that of `grid.sizes`.
+BUS_COLUMNS = COLUMNS["bus"] | {"vm_start_pu": 1.0, "va_start_rad": 0.0, "size_mva": nan}
 
 # The columns of a piece's boundary, which has a row for each node.
 NODE_COLUMNS = {
@@ -34,6 +35,7 @@ NODE_COLUMNS = {
     "dc_tap": 1.0,  # in the DC model the other side's tap scales this half's reactance too
     "vm_start_pu": 1.0,  # at the far end of the whole series impedance
     "va_start_rad": 0.0,
+    "size_mva": nan,  # of the tie
 }
 
 # What only one side knows of an element, with what the other side's piece holds instead.
@@ -83,9 +85,12 @@ def find_links(grid: Grid, region: Array) -> pd.DataFrame:
     return links.assign(link=np.where(links["live"], links["live"].cumsum() - 1, -1))
 
 
-def divide(grid: Grid, region: Array, labels: Sequence[int | str], vm: Array, va: Array) -> Iterator[Piece]:
-    """Yield each region's piece. `region`, and the start `vm` and `va`, have an entry for each row of `grid.bus`."""
-    bus = grid.bus[list(COLUMNS["bus"])].assign(vm_start_pu=vm, va_start_rad=va)
+def divide(grid: Grid, region: Array, labels: Sequence[int | str], network: Network) -> Iterator[Piece]:
+    """Yield each region's piece. `region` has an entry for each row of `grid.bus`."""
+    buses = network.buses
+    given = {"vm_start_pu": buses.vm_start, "va_start_rad": buses.va_start, "size_mva": buses.size * grid.base_mva}
+    bus = grid.bus[list(COLUMNS["bus"])].join(pd.DataFrame(given, buses.id))
+    bus = bus.fillna({name: BUS_COLUMNS[name] for name in given})
     ends, owner_of_end = _ends(grid, bus, region, labels)
     at = {
         (name, end): region[bus.index.get_indexer(getattr(grid, name)[end])]
@@ -126,6 +131,7 @@ def _ends(grid: Grid, bus: pd.DataFrame, region: Array, labels: Sequence[int | s
             "dc_tap": tap,
             "vm_start_pu": far["vm_start_pu"].to_numpy() / tap,
             "va_start_rad": far["va_start_rad"].to_numpy() - np.radians(shift),
+            "size_mva": bus["size_mva"].to_numpy()[[own, other]].min(axis=0),
         }
     return pd.DataFrame(columns), region[own]
 

@@ -37,7 +37,8 @@ def feeder_view(network: Network, inside: Array, vm: Array, va: Array, price: Ar
     view, links = _restricted(network, inside), network.branches.take(interfaces_into(network, inside))
     own, count = view.network, len(links)
     at, free = len(own.buses) + np.arange(count), np.full(count, np.inf)
-    held = Buses(network.buses.id.max() + 1 + np.arange(count), vm, vm, np.zeros(count, complex), va, vm, va)
+    ids, sizes = network.buses.id.max() + 1 + np.arange(count), network.buses.size[links.to_bus]
+    held = Buses(ids, vm, vm, np.zeros(count, complex), va, vm, va, sizes)
     sources = Gens(
         id=network.gens.id.max(initial=0) + 1 + np.arange(count),
         bus=at,
@@ -49,6 +50,8 @@ def feeder_view(network: Network, inside: Array, vm: Array, va: Array, price: Ar
         cost_q=np.full(count, None),
         q_per_p=np.full(count, np.nan),
         capability=np.zeros((count, 6)),
+        p_start=np.full(count, np.nan),
+        q_start=np.full(count, np.nan),
     )
     turn = np.mean(va - network.buses.va_start[links.from_bus])
     links = replace(links, from_bus=at, to_bus=(np.cumsum(inside) - 1)[links.to_bus])
@@ -81,6 +84,7 @@ def _restricted(network: Network, inside: Array) -> View:
         replace(gens, bus=position[gens.bus]),
         replace(branches, from_bus=position[branches.from_bus], to_bus=position[branches.to_bus]),
         replace(lines, from_bus=position[lines.from_bus], to_bus=position[lines.to_bus]),
+        price_cap=network.price_cap,
     )
     return View(own, inside, has_gen, has_line)
 

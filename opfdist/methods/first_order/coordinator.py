@@ -57,8 +57,9 @@ class Coordinator:
         self._ends = np.cumsum([len(own) for own in run.agents.rows])[:-1]
         self._owners = np.repeat(np.arange(len(run.agents)), [len(own) for own in run.agents.rows])
         self._members = np.bincount(self._rows)[self._rows]
-        self._weights = run.agents.problem.row_weights[self._rows]
-        self._scale = run.agents.objective_scale()
+        self._weights = run.agents.scaling.weights[self._rows]
+        self._shares = run.agents.scaling.shares[self._rows]
+        self._scale = run.agents.scaling.cost
         self._variables = max(sum(outline.variables for outline in run.agents.outlines), 1)
         self._barrier = max(_FIRST_BARRIER if smooth and not run.warm else 0.0, _LAST_BARRIER * run.monitor.tol)
         self._price_level = self._cost_size = 1.0
@@ -66,7 +67,7 @@ class Coordinator:
         self._failures = 0
         self._has_solved = np.zeros(len(run.agents), bool)
         self._probe_above = 0.0
-        run.agents.begin(PenaltySide, run.setups())
+        run.begin(PenaltySide)
 
     @property
     def running(self) -> bool:
@@ -77,7 +78,7 @@ class Coordinator:
 
         By its units a row would need w². But behind a short tie, with its large w, lies a grid that is far less stiff.
         """
-        return rho * self._weights**2 * (_STIFF_WEIGHT + 1) / (_STIFF_WEIGHT + self._weights)
+        return rho * self._shares * self._weights**2 * (_STIFF_WEIGHT + 1) / (_STIFF_WEIGHT + self._weights)
 
     def first_aims(self, penalties: Array) -> Array:
         values = np.concatenate(self._agents.ask(PenaltySide.start_values, None))
@@ -96,7 +97,7 @@ class Coordinator:
 
         Where the units that run are nearly free, the whole cost is less than that, and takes its place.
         """
-        prices = float(np.abs(response.prices / self._weights).sum()) / max(len(self._rows), 1)
+        prices = float(np.abs(response.prices / self._weights / self._shares).sum()) / max(len(self._rows), 1)
         return max(prices, min(self._cost_size, 1.0), _LOWEST_LEVEL)
 
     def play(self, aims: Array, penalties: Array) -> Response | None:
@@ -123,7 +124,7 @@ class Coordinator:
         return self._agents.total([entries])
 
     def _gaps(self, values: Array) -> Array:
-        return (self._total(values) - self._agents.problem.rhs)[self._rows] / self._members
+        return (self._total(values) - self._agents.scaling.rhs)[self._rows] / self._members
 
     def _tasks(self, aims: Array, penalties: Array | None, barrier: float) -> list[Task]:
         shares = [None] * len(self._agents) if penalties is None else np.split(penalties, self._ends)
@@ -134,8 +135,9 @@ class Coordinator:
         return Response(values, own_prices, self._gaps(values), self.mean(own_prices), self._barrier)
 
     def _record(self, response: Response, cost: float, phase: str, final: bool) -> None:
-        mismatch = self._total(response.values) - self._agents.problem.rhs
-        stationarity = float(np.abs(response.disagreements / self._weights).max(initial=0)) / self.level(response)
+        mismatch = self._total(response.values) - self._agents.scaling.rhs
+        disagreements = np.abs(response.disagreements / self._weights / self._shares)
+        stationarity = float(disagreements.max(initial=0)) / self.level(response)
         prices = self._total(response.prices / self._members) / self._scale
         self._monitor.record(cost, mismatch, stationarity, prices, phase, final)
 
@@ -153,9 +155,9 @@ class Coordinator:
     def _tighten(self, response: Response, penalties: Array) -> None:
         """Lower τ in few, large steps, because each one shifts the supply curves that the method has learnt."""
         self._price_level = max(1.0, self.level(response) / 100)
-        wanted = 0.1 * length(response.step(penalties), penalties) ** 2 / max(len(self._agents.problem.rhs), 1)
-        last, least = self._monitor.history[-1], self._last_barrier()
-        if wanted <= least or max(last.consensus, last.stationarity) <= self._monitor.tol:
+        wanted = 0.1 * length(response.step(penalties), penalties) ** 2 / max(len(self._agents.scaling.rhs), 1)
+        least = self._last_barrier()
+        if wanted <= least or self._monitor.error <= self._monitor.tol:
             self._barrier = least if self._barrier > 2 * least else self._barrier
         elif wanted < self._barrier / 5:
             self._barrier = wanted
@@ -170,6 +172,8 @@ class Coordinator:
                 message = f"The constraints of {part.name} cannot be met, whatever the others do"
                 self._monitor.end("infeasible", f"{message}: {offer.failure.message}.")
                 return
+            if self._failures >= _FAILURES_IN_A_ROW:
+                self._monitor.review_scale()
             if self.running and self._failures >= _FAILURES_IN_A_ROW:
                 self._monitor.end("failed", f"The local solves of {part.name} keep failing: {offer.failure.message}.")
 
@@ -181,7 +185,7 @@ class Coordinator:
     def _seems_infeasible(self, response: Response) -> bool:
         """On an infeasible problem the mismatch stays, and the prices grow along it until it outweighs the cost."""
         worth = float(response.prices @ response.gaps)
-        is_apart = self._monitor.history[-1].consensus > self._monitor.tol
+        is_apart = self._monitor.consensus > self._monitor.tol
         if not (is_apart and worth > max(self._cost_size, self._probe_above) and self._separates(response)):
             return False
         self._probe_above = 4 * worth

@@ -34,11 +34,11 @@ class Move:
 class Coordinator:
     def __init__(self, run: Run, side: type[NewtonSide]) -> None:
         self.agents, self.tol = run.agents, run.monitor.tol
-        self.scale = self.agents.objective_scale()
+        self.scale = self.agents.scaling.cost
         self._longest = min(run.settings.step_size or 1.0, 1.0)
         self._slack = 1 / run.settings.mu if run.settings.mu else 0.0
         self._shifts, self.shift, self.softness = Shifts(), 0.0, 0.0
-        self.agents.begin(side, run.setups())
+        run.begin(side)
         self.schur = self.make_schur()
         if run.warm:
             self._start_warm(run.start_prices())
@@ -46,7 +46,7 @@ class Coordinator:
             self.start(run.start_prices(), tau=1.0, push=0.1, warm=False)
 
     def make_schur(self) -> Any:
-        agents, size = self.agents, len(self.agents.problem.rhs)
+        agents, size = self.agents, len(self.agents.scaling.rhs)
         blocks = list(map(split_rows, agents.rows, agents.ask(NewtonSide.blocks, None)))
         return BlockSchur(blocks, size) if (hub := find_hub(blocks, size)) is None else HubSchur(agents, blocks, hub)
 
@@ -98,7 +98,7 @@ class Coordinator:
     def _smallest_tau(self) -> float:
         """Small enough that Σ gap·z, which bounds the cost's error, is well below the tolerance times the cost."""
         now = self.standing
-        return self.tol * float(np.clip(0.1 * self.scale * abs(now.cost) / max(now.gap_count, 1), 1e-3, 0.1))
+        return self.tol * float(np.clip(0.1 * self.scale * abs(now.cost) / max(now.gap_count, 1), 1e-4, 0.1))
 
     def step(self) -> bool:
         """Take one predictor-corrector step. Return False if no acceptable point was found."""

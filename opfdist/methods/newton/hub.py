@@ -27,7 +27,7 @@ class HubSchur:
     """Stands in for `BlockSchur`."""
 
     def __init__(self, agents: Agents, blocks: Sequence[Sequence[Array]], hub: int) -> None:
-        self._agents, self._hub, size = agents, hub, len(agents.problem.rhs)
+        self._agents, self._hub, size = agents, hub, len(agents.scaling.rhs)
         others = [block for number, own in enumerate(blocks) if number != hub for block in own]
         rows, columns = lower_entries(others or [np.empty(0, int)])
         entries, self._slots = np.unique(rows * size + columns, return_inverse=True)

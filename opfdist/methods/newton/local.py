@@ -44,7 +44,7 @@ def newton_steps(barrier: Barrier, tau: float, tol: float, limit: int, shifts: S
         primal, dual = (min(1.0, 0.995 * length) for length in barrier.longest(step))
         if primal < _SHORT_STEP:
             return np.inf
-        barrier.move(barrier.evaluate(barrier.point.w + primal * step.w), step, primal, dual, tau)
+        barrier.move(barrier.trial(step, primal), step, primal, dual, tau)
         barrier.linearise()
         error = local_error(barrier, tau)
     return error if np.isfinite(error) else np.inf

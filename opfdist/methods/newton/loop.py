@@ -29,13 +29,17 @@ def run_rounds(run: Run, newton: Coordinator, local_step: Callable[[], str]) -> 
         return run.monitor.end("failed", "A cost or a constraint is not finite at the start. Give a better start.")
     for attempt in range(_ATTEMPTS):
         _optimise(run, newton, local_step)
+        run.monitor.review_scale()
         if run.monitor.verdict is None and attempt == 0 and _is_crawling(newton):
             newton.start(0 * newton.standing.prices, 0.1, 1e-3, warm=False)
         elif run.monitor.verdict is None:
             restore(run, newton)
+            run.monitor.review_scale()
         if run.monitor.verdict is not None:
             return None
-    return run.monitor.end("failed", "The rounds stalled repeatedly. Another start or partition may help.")
+    return run.monitor.end(
+        "failed", "The rounds stalled repeatedly. The method central may tell whether there is a solution."
+    )
 
 
 def _is_crawling(newton: Coordinator) -> bool:

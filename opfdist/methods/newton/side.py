@@ -153,9 +153,7 @@ class NewtonSide(Side):
     def advance(self, message: Advance) -> Survey:
         barrier, step, length = self.barrier, self._step, message.primal_length
         barrier.restore(self._origin)
-        barrier.move(
-            barrier.evaluate(barrier.point.w + length * step.w), step, length, message.dual_length, message.tau
-        )
+        barrier.move(barrier.trial(step, length), step, length, message.dual_length, message.tau)
         barrier.price = barrier.price + self._coupling.transposed_times(length * self._price_step)
         barrier.linearise()
         return self.survey()

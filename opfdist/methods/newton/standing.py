@@ -12,7 +12,7 @@ from opfdist.runtime.agents import Agents
 class Standing:
     def __init__(self, agents: Agents, surveys: Sequence[Survey], prices: Array) -> None:
         self.prices = prices
-        self.mismatch = agents.total([survey.share for survey in surveys]) - agents.problem.rhs
+        self.mismatch = agents.total([survey.share for survey in surveys]) - agents.scaling.rhs
         names = [name for name in vars(surveys[0]) if name != "share"]
         table = np.array([[getattr(survey, name) for name in names] for survey in surveys])
         total, most = (dict(zip(names, figures.tolist(), strict=True)) for figures in (table.sum(0), table.max(0)))

@@ -74,4 +74,4 @@ def _rebalance(primal: float, dual: float) -> float:
     return 2.0 if primal > 5 * dual else 0.5 if dual > 5 * primal else 1.0
 
 
-METHOD = Method(run_admm, tol=1e-4, max_iter=5000)
+METHOD = Method(run_admm, tol=1e-4, max_iter=5000, is_scaled=False)

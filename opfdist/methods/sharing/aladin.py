@@ -89,4 +89,4 @@ def _next_softness(softness: float, base: Trial, trial: Trial, length: float) ->
     return softness / 2 if trial.mismatch @ step > base.mismatch @ step / 4 else softness
 
 
-METHOD = Method(run_aladin, max_iter=500)
+METHOD = Method(run_aladin, max_iter=500, is_scaled=False)

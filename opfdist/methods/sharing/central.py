@@ -58,4 +58,4 @@ def _split(x: Array, counts: Sequence[Array]) -> list[Array]:
     return np.split(x.reshape(ends[-1], -1).T, ends[:-1], axis=1)
 
 
-METHOD = Method(run_central, max_iter=2)
+METHOD = Method(run_central, max_iter=2, is_scaled=False)

@@ -39,7 +39,7 @@ class Members:
     def __init__(self, local: LocalProblem, situation: Situation) -> None:
         batch = local.subproblem
         assert isinstance(batch, Batch)
-        self._local, self._form, self.counts = local, compiled(local, batch), batch.counts
+        self.local, self._form, self.counts = local, compiled(local, batch), batch.counts
         self.qps = self._form.programmes({**batch.parameters, **situation.parameters})
         self.sets: ActiveSets = batch.memory.get("sets") or ActiveSets(self.qps)
         if batch.memory.get("step", situation.step) != situation.step:
@@ -74,7 +74,7 @@ class Members:
 
     def iterate(self) -> Iterate:
         """The one model stands for all members, so it has no point of its own."""
-        return self._local.iterate()
+        return self.local.iterate()
 
 
 def report_plans(agent: Agent, _: None) -> dict[str, Array]:

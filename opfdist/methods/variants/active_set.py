@@ -90,7 +90,7 @@ class ActiveSetStep:
 
     def __init__(self, agents: Agents) -> None:
         self._agents, self._shifts = agents, Shifts()
-        self._schur = BlockSchur([[rows] for rows in agents.rows], len(agents.problem.rhs))
+        self._schur = BlockSchur([[rows] for rows in agents.rows], len(agents.scaling.rhs))
 
     def solve(self, problem: Coupled) -> Array | None:
         agents, kept, largest = self._agents, None, np.inf

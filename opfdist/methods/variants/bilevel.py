@@ -92,7 +92,7 @@ class BilevelCoordinator(Coordinator):
         super().__init__(run, BilevelSide)
         agents = self.agents
         members = agents.spread(agents.total([np.ones(len(rows)) for rows in agents.rows]))
-        penalties = agents.spread(_PENALTY / agents.problem.row_weights**2)
+        penalties = agents.spread(_PENALTY / agents.scaling.weights**2)
         agents.ask_each(BilevelSide.meet, list(map(Neighbourhood, members, penalties)))
 
     def make_schur(self) -> "BilevelCoordinator":

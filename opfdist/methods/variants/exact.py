@@ -53,13 +53,13 @@ class ExactRounds:
     def __init__(self, run: Run, coupled: CoupledStep) -> None:
         self._run, self._agents, self._coupled = run, run.agents, coupled
         self._rho, self._longest = run.settings.rho or RHO, min(run.settings.step_size or 1.0, 1.0)
-        self._mu = max(_MU, float(run.agents.problem.row_weights.max(initial=0)) ** 2)
+        self._mu = max(_MU, float(run.agents.scaling.weights.max(initial=0)) ** 2)
         self.failure: str | None = None  # of the last local step
 
     def rounds(self, opening: Report | None) -> Iterator[Report]:
         """Go on from a barrier round, or else begin with a local step from the run's start."""
         self._y = Point.of(self._agents, self._agents.ask(ExactSide.enter, opening is not None))
-        self._safeguard = Safeguard(self._y, self._agents.objective_scale(), self._longest)
+        self._safeguard = Safeguard(self._y, self._agents.scaling.cost, self._longest)
         self._proximal, self._multiplier, self.failure = 0.0, 1.0, None
         now = opening or self._local_step(self._run.start_prices(), "local-only")
         if opening is None:
@@ -104,7 +104,7 @@ class ExactRounds:
         self._proximal = sum(reply.proximal for reply in replies)
         self._multiplier = max(reply.multiplier for reply in replies)
         # To first order, closing the mismatch changes the cost by λᵀ·mismatch. That share must be small too.
-        cost_error = abs(prices @ self._y.mismatch) / max(agents.objective_scale() * abs(self._y.cost), _SMALL_COST)
+        cost_error = abs(prices @ self._y.mismatch) / max(agents.scaling.cost * abs(self._y.cost), _SMALL_COST)
         stationarity = max(2 * float(cost_error), *(reply.stationarity for reply in replies))
         report = Report(self._y.cost, self._y.mismatch, stationarity, prices, phase)
         for part, reply in zip(agents.problem.parts, replies, strict=True):

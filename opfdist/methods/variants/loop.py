@@ -27,7 +27,7 @@ class Report:
 
 def run_variant(run: Run, rounds: Iterator[Report]) -> None:
     """Record rounds until the monitor has a verdict. A source that ends without giving one has stalled."""
-    monitor, scale = run.monitor, run.agents.objective_scale()
+    monitor, scale = run.monitor, run.agents.scaling.cost
     for now in rounds:
         if monitor.record(now.cost, now.mismatch, now.stationarity, now.prices / scale, now.phase, now.final):
             return

@@ -68,7 +68,7 @@ class QpStep:
         self._agents, self._shifts = agents, Shifts()
         self._sizes = [outline.variables for outline in agents.outlines]
         rows = np.concatenate(agents.rows)
-        shape = len(agents.problem.rhs), len(rows)
+        shape = len(agents.scaling.rhs), len(rows)
         self._row_sums = sparse.csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=shape)
 
     def solve(self, problem: Coupled) -> Array | None:

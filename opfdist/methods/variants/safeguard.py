@@ -30,7 +30,7 @@ class Point:
 
     @classmethod
     def of(cls, agents: Agents, positions: Sequence[Position]) -> "Point":
-        mismatch = agents.total([position.share for position in positions]) - agents.problem.rhs
+        mismatch = agents.total([position.share for position in positions]) - agents.scaling.rhs
         violation = sum(position.violation for position in positions) + float(np.abs(mismatch).sum())
         return cls(sum(position.cost for position in positions), mismatch, violation)
 

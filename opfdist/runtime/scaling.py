@@ -1,0 +1,49 @@
+"""The scale of a whole problem: the factor on its cost, and the units of its coupling rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.problem.local import Measures
+from opfdist.problem.separable import SeparableProblem
+from opfdist.problem.units import CostLevel
+
+_TURNOVER = 10.0  # a step of one unit costs at most this many times the whole turnover
+_ROUNDING = 1e-6  # times 1e-16, over a tolerance of 1e-6 with room to spare
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The methods work on `cost`·f, and on coupling rows divided by their `row_units`."""
+
+    cost: float
+    row_units: Array
+    rhs: Array  # b, in those units
+    weights: Array  # the power that a mismatch of one unit drives, as a share of the size of the row's place
+    shares: Array  # that size, as a share of the largest place's. A row's price is in proportion to it
+
+    @classmethod
+    def of(cls, problem: SeparableProblem, rows: Sequence[Array], measures: Sequence[Measures]) -> "Scaling":
+        """Where agents differ on a row, the smaller one decides, because the mismatch must be small for it too."""
+        units, sizes, every = np.full(len(problem.rhs), np.nan), np.full(len(problem.rhs), np.nan), np.concatenate(rows)
+        np.fmin.at(units, every, np.concatenate([own.row_units for own in measures]))
+        np.fmin.at(sizes, every, np.concatenate([own.row_sizes for own in measures]))
+        units = np.nan_to_num(units, nan=1.0)
+        levels = [own.cost for own in measures]
+        largest = max(level.largest_size for level in levels) or 1.0
+        weights = np.nan_to_num(problem.row_weights * units / sizes, nan=1.0)
+        return cls(cost_scale(levels), units, problem.rhs / units, weights, np.nan_to_num(sizes / largest, nan=1.0))
+
+
+def cost_scale(levels: Sequence[CostLevel]) -> float:
+    """Return the factor that makes 1 the mean marginal cost of the units that run, for a step of the largest size."""
+    least = min(level.least_slope for level in levels)
+    if least == np.inf:
+        return 1.0
+    sizes, largest = sum(level.sizes for level in levels), max(level.largest_size for level in levels) or 1.0
+    mean = largest * sum(level.slopes for level in levels) / sizes if sizes else 0.0
+    turnover = sum(level.turnover for level in levels)
+    mean = min(mean, _TURNOVER * turnover) if turnover else mean
+    return 1 / max(mean, least, _ROUNDING * max(level.rounding for level in levels))
