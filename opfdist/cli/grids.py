@@ -1,6 +1,5 @@
 """The commands that list, describe, convert and partition grids."""
 
-import os
 import re
 import shutil
 import textwrap
@@ -12,7 +11,6 @@ import opfdist
 from opfdist.api.layout import Layout
 from opfdist.cli.flags import CaseArgument, JsonOption, out_option, with_options
 from opfdist.cli.output import conclude, print_json, print_text, tell, working
-from opfdist.errors import InputError
 from opfdist.grid.names import list_cases
 
 
@@ -30,7 +28,6 @@ def partition(
         opfdist partition case118 --regions 4 --out regions.csv
     """
     layout = Layout(**options)
-    _protect(case, out)
     with working():
         from opfdist.files.output import escape, write_table
         from opfdist.grid.per_unit import to_network
@@ -58,7 +55,6 @@ def convert(
     Example:
         opfdist convert pandapower:case9 nine.m
     """
-    _protect(case, out)
     with working():
         from opfdist.grid.matpower.writer import write_case
 
@@ -66,12 +62,6 @@ def convert(
     for warning in warnings:
         tell(f"Warning: {warning}")
     conclude([], out)
-
-
-def _protect(case: str, out: str | None) -> None:
-    for source in (case, f"{case}.m"):
-        if out is not None and os.path.exists(source) and os.path.exists(out) and os.path.samefile(source, out):
-            raise InputError(f"{out}: this is the case itself. Give the output another name.")
 
 
 def info(case: CaseArgument, as_json: JsonOption = False) -> None:

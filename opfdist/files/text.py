@@ -9,6 +9,7 @@ import warnings
 from pathlib import Path
 
 from opfdist.errors import InputError, InputWarning
+from opfdist.files.inputs import note_input
 
 MAX_FILE_BYTES = 128 * 2**20
 
@@ -35,6 +36,7 @@ def read_bytes(path: str | Path, limit: int = MAX_FILE_BYTES) -> bytes:
             raise InputError(f"{path}: this is {kind}, not a file.")
         if status.st_size > limit:
             raise InputError(f"{path}: the file is larger than the limit of {limit / 2**20:g} MiB.")
+        note_input(file)
         return file.read_bytes()
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file.") from None

@@ -36,6 +36,36 @@ def test_an_edited_file_is_kept(run, line, name):
     assert (Path(name).read_text("utf-8"), Path(f"{name}.bak").read_text("utf-8")) == (written, written + "mine")
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "convert study.toml grid.m",
+        "convert study.toml link.m",
+        "partition study.toml --out grid.m",
+        "partition grid.m --partition regions.csv --out regions.csv",
+        "partition parts --out parts/region-1.json",
+        "split parts --out parts",
+    ],
+)
+def test_no_input_is_replaced(run, line):
+    shutil.copy(ROOT / "tests/data/inputs/plain.m", "grid.m")
+    os.link("grid.m", "link.m")
+    Path("study.toml").write_text(STUDY.read_text().replace("../../inputs/plain.m", "grid.m"))
+    shutil.copy(STORED / "partition.csv", "regions.csv")
+    shutil.copytree(STORED / "split", "parts")
+    before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+    done = run(*line.split())
+    assert done.status == 2 and "this file is an input" in done.err
+    assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
+
+
+def test_a_region_that_cannot_keep_its_tables_loses_no_verdict(run):
+    run("split", "case9", "--regions", 2, "--keep-results", "--out", "parts")
+    Path("parts/region-1-results").touch()
+    done = run("solve", "parts")
+    assert "5296.68" in done.out and "Warning: Region 1 could not save its tables" in done.err
+
+
 def test_an_unedited_file_is_just_replaced(run):
     run("convert", "case9", "grid.m")
     if not hasattr(os, "listxattr") or not any(name.startswith("user.") for name in os.listxattr("grid.m")):
@@ -106,7 +136,7 @@ def study():
 def test_only_an_optimal_run_has_a_cost_and_payments(study, status):
     assert "payment" in str(study) and "6867.89" in study._repr_html_()
     unsolved = replace(study, status=status, method="admm")
-    assert "payment" not in str(unsolved) and "6867" not in unsolved._repr_html_()
+    assert "payment" not in str(unsolved) and "6867" not in unsolved._repr_html_() + repr(unsolved)
     (line,) = (line for line in str(unsolved).splitlines() if "cost" in line)
     assert line.split()[:2] == ["cost", "none"]
     assert ("6867" in line) == (status not in ("failed", "infeasible"))

@@ -71,8 +71,9 @@ def test_mutated_case_files(tmp_path, seed):
         path.write_text(text, encoding="utf-8")
         accepted.append(check(path))
         if accepted[-1]:
-            write_case(load(path), path)
-            assert check(path)
+            written = tmp_path / f"written{len(accepted)}.m"
+            write_case(load(path), written)
+            assert check(written)
     assert any(accepted) and not all(accepted)
 
 
