@@ -14,14 +14,12 @@ if TYPE_CHECKING:
     from opfdist.api.operators.split import split
     from opfdist.api.opf import build_model, solve
     from opfdist.api.separable import solve_separable
-    from opfdist.dropin.run import rundcopp, runopp
+    from opfdist.applications.dropin.run import rundcopp, runopp
     from opfdist.errors import InputError, InputWarning
+    from opfdist.formats.load import load
     from opfdist.grid.grid import Grid
-    from opfdist.grid.load import load
     from opfdist.grid.study.spec import Study
-    from opfdist.results.comparison import Comparison
-    from opfdist.results.result import Result
-    from opfdist.results.storage import load_result
+    from opfdist.report.result import Comparison, Result, load_result
 
 __all__ = [
     "Comparison",
@@ -45,21 +43,21 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Comparison": "results.comparison",
+    "Comparison": "report.result",
     "Grid": "grid.grid",
     "InputError": "errors",
     "InputWarning": "errors",
-    "Result": "results.result",
+    "Result": "report.result",
     "Study": "grid.study.spec",
     "build_model": "api.opf",
     "compare": "api.compare",
     "coordination_value": "api.operators.coordination",
     "feasible_region": "api.operators.feasible_region",
     "households": "api.fleet.households",
-    "load": "grid.load",
-    "load_result": "results.storage",
-    "rundcopp": "dropin.run",
-    "runopp": "dropin.run",
+    "load": "formats.load",
+    "load_result": "report.result",
+    "rundcopp": "applications.dropin.run",
+    "runopp": "applications.dropin.run",
     "solve": "api.opf",
     "solve_separable": "api.separable",
     "split": "api.operators.split",

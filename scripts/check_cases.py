@@ -15,9 +15,9 @@ import pandas as pd
 
 import opfdist
 from opfdist.errors import InputError
-from opfdist.grid.load import load
-from opfdist.grid.names import list_cases
-from opfdist.grid.pandapower.reader import named_net
+from opfdist.formats.load import load
+from opfdist.formats.names import list_cases
+from opfdist.formats.pandapower.reader import named_net
 from opfdist.grid.summary import summarise
 
 ROOT = Path(__file__).parents[1]

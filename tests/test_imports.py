@@ -13,16 +13,17 @@ PACKAGE = Path(opfdist.__file__).parent
 LEAVES = {"arrays", "errors", "options", "words"}
 # What each folder may import, beside the leaves and whatever those folders may import.
 BELOW = {
-    "files": set(),
-    "grid": {"files"},
+    "grid": set(),
     "partition": {"grid"},
     "problem": set(),
     "models": {"partition", "problem"},
     "runtime": {"problem"},
     "methods": {"runtime"},
     "results": {"models", "methods"},
-    "api": {"results"},
-    "dropin": {"api"},
+    "formats": {"results"},
+    "report": {"formats"},
+    "api": {"report"},
+    "applications": {"api"},
     "cli": {"api"},
 }
 

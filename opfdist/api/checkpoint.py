@@ -19,10 +19,10 @@ from numpy.lib.npyio import NpzFile
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.files.atomic import write_bytes
+from opfdist.formats.atomic import write_bytes
+from opfdist.formats.results.state_arrays import state_from_arrays, state_to_arrays
 from opfdist.methods.base import WarmStart
 from opfdist.methods.monitor import Round
-from opfdist.results.state_arrays import state_from_arrays, state_to_arrays
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.fingerprint import fingerprint
 

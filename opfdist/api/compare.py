@@ -17,14 +17,13 @@ from opfdist.api.opf import solve
 from opfdist.api.stages.periods import Periods
 from opfdist.api.unused import unused_options, warn_unused
 from opfdist.errors import InputError
-from opfdist.grid.load import load
-from opfdist.grid.split.folder import is_split
+from opfdist.formats.load import load
+from opfdist.formats.results.folder import require_writable
+from opfdist.formats.split.folder import is_split
 from opfdist.methods.registry import METHODS, find_method
 from opfdist.methods.settings import Settings
 from opfdist.options import distribute, option_names, require_callable, require_choice
-from opfdist.results.comparison import Comparison
-from opfdist.results.folder import require_writable
-from opfdist.results.result import Result
+from opfdist.report.result import Comparison, Result
 from opfdist.runtime.errors import WorkerError
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 from opfdist.runtime.placement import Placement

@@ -18,15 +18,15 @@ from opfdist.api.keeper import Keeper
 from opfdist.api.unused import require_sigma_names
 from opfdist.arrays import Array
 from opfdist.errors import InputError
+from opfdist.formats.results.folder import require_writable
+from opfdist.formats.results.storage import read_result
 from opfdist.methods.base import Run, WarmStart
 from opfdist.methods.monitor import Monitor, Round
 from opfdist.methods.rescaling import better_scaling
 from opfdist.methods.settings import Settings
 from opfdist.problem.separable import SeparableProblem
+from opfdist.report.result import Result
 from opfdist.results.check import Violation
-from opfdist.results.folder import require_writable
-from opfdist.results.result import Result
-from opfdist.results.storage import read_result
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.errors import SidesLost, WorkerError
 from opfdist.runtime.interrupts import deferred_interrupts, interrupted
@@ -122,7 +122,7 @@ def _guarded(request: Request) -> Iterator[BuildAgents]:
 def as_result(start: Any) -> Result | None:
     """Return the `warm_start` option as a Result. It may name the folder of a saved one."""
     if isinstance(start, str | os.PathLike):
-        return read_result(start)
+        return read_result(start, Result)
     if not isinstance(start, Result | None):
         raise InputError(f"warm_start must be one Result or its saved folder, not a {type(start).__name__}.")
     return start

@@ -10,8 +10,8 @@ from opfdist.errors import InputError
 from opfdist.methods.base import Method, WarmStart, fetch_solutions
 from opfdist.methods.registry import find_method
 from opfdist.problem.separable import SeparableProblem
+from opfdist.report.result import Result
 from opfdist.results.check import Violation
-from opfdist.results.result import Result
 from opfdist.runtime.agents import Agents
 
 

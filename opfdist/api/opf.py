@@ -12,15 +12,15 @@ from opfdist.api.single import SinglePeriod
 from opfdist.api.stages.periods import Periods
 from opfdist.api.unused import unused_options, warn_unused
 from opfdist.errors import InputError
-from opfdist.grid.load import load
+from opfdist.formats.load import load
+from opfdist.formats.split.folder import is_split
 from opfdist.grid.per_unit import to_network
-from opfdist.grid.split.folder import is_split
 from opfdist.methods.registry import METHODS
 from opfdist.methods.settings import Settings
 from opfdist.models.region import build_opf
 from opfdist.options import distribute, record, require_choice
 from opfdist.problem.rows import expand_all
-from opfdist.results.result import Result
+from opfdist.report.result import Result
 from opfdist.runtime.placement import Placement
 
 

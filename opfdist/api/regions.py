@@ -4,9 +4,9 @@ import numpy as np
 
 from opfdist.api.layout import Layout
 from opfdist.errors import InputError
+from opfdist.formats.partition import read_partition
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
-from opfdist.partition.assign import assign_regions
 from opfdist.partition.cut import Partition
 from opfdist.words import listed
 
@@ -17,7 +17,7 @@ def choose_partition(grid: Grid, network: Network, layout: Layout, method: str) 
     whole = Partition(np.zeros(len(network.buses), int), [1])
     if method == "central" and layout.regions is None and layout.partition is None and not grid.is_study:
         return whole, whole
-    partition = assign_regions(grid, network, layout.regions, layout.partition)
+    partition = read_partition(grid, network, layout.regions, layout.partition)
     return partition, whole if method == "central" else partition
 
 

@@ -17,8 +17,8 @@ from opfdist.methods.registry import METHODS
 from opfdist.methods.settings import Settings
 from opfdist.options import distribute, record, require_choice
 from opfdist.problem.coupled_models import CoupledModels
+from opfdist.report.result import Result
 from opfdist.results.check import Violation
-from opfdist.results.result import Result
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.placement import Placement
 

@@ -11,8 +11,8 @@ from opfdist.grid.per_unit import to_network
 from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.models.region import separable_opf
 from opfdist.partition.cut import cut
+from opfdist.report.result import Result
 from opfdist.results.check import Violation, worst_violation
-from opfdist.results.result import Result
 from opfdist.results.state import State, gather_state
 from opfdist.results.tables import opf_tables
 from opfdist.runtime.agents import Agents

@@ -14,7 +14,7 @@ import opfdist
 from opfdist.cli import grids, households, solve, split, study
 from opfdist.cli.output import BAD_INPUT, INTERRUPTED, NOT_SOLVED, SOLVED, print_text, tell
 from opfdist.errors import InputError
-from opfdist.files.inputs import protecting_inputs
+from opfdist.formats.inputs import protecting_inputs
 from opfdist.runtime.errors import WorkerError
 from opfdist.runtime.interrupts import deferred_termination
 

@@ -11,7 +11,7 @@ import opfdist
 from opfdist.api.layout import Layout
 from opfdist.cli.flags import CaseArgument, JsonOption, out_option, with_options
 from opfdist.cli.output import conclude, print_json, print_text, tell, working
-from opfdist.grid.names import list_cases
+from opfdist.formats.names import list_cases
 
 
 @with_options(Layout, only=("regions", "partition"))
@@ -29,13 +29,14 @@ def partition(
     """
     layout = Layout(**options)
     with working():
-        from opfdist.files.output import escape, write_table
+        from opfdist.formats.csv.output import escape, write_table
+        from opfdist.formats.partition import read_partition
         from opfdist.grid.per_unit import to_network
-        from opfdist.partition.assign import assign_regions, partition_table
+        from opfdist.partition.assign import partition_table
 
         grid = opfdist.load(case)
         network = to_network(grid)
-        regions = assign_regions(grid, network, layout.regions, layout.partition)
+        regions = read_partition(grid, network, layout.regions, layout.partition)
         table = partition_table(grid, network, regions)
         if out is not None:
             write_table(table, out)
@@ -56,7 +57,7 @@ def convert(
         opfdist convert pandapower:case9 nine.m
     """
     with working():
-        from opfdist.grid.matpower.writer import write_case
+        from opfdist.formats.matpower.writer import write_case
 
         warnings = write_case(opfdist.load(case), out)
     for warning in warnings:
@@ -72,7 +73,7 @@ def info(case: CaseArgument, as_json: JsonOption = False) -> None:
     """
     with working():
         from opfdist.grid.summary import summarise
-        from opfdist.results.summary import align, figure_rows
+        from opfdist.report.summary import align, figure_rows
 
         figures = summarise(opfdist.load(case))
     if as_json:

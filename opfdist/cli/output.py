@@ -87,7 +87,7 @@ class Answer:
 def answer_of(work: Callable[[Progress], Any], out: object, label: str = "") -> Answer:
     """Do a command's solving, which saves to `out`. The answer outlives a failure to save it."""
     with working(label) as progress:
-        from opfdist.results.folder import NotSaved
+        from opfdist.formats.results.folder import NotSaved
 
         try:
             return Answer(work(progress), out)

@@ -82,7 +82,7 @@ def plot(
     if out is None and (name is not None or against != "rounds"):
         raise InputError(f"To draw a plot, give --out FILE. `opfdist plot {folder}` lists the plots.")
     with working():
-        from opfdist.results.summary import align
+        from opfdist.report.summary import align
 
         saved = opfdist.load_result(folder)
         captions = saved.plots()

@@ -30,7 +30,7 @@ def split(
         opfdist split case118 --regions 4 --keep-results --out parts118
     """
     with working():
-        from opfdist.results.summary import align
+        from opfdist.report.summary import align
 
         files = opfdist.split(case, out, keep_results=keep_results, **options)
     print_text(align([("region", "file"), *((str(region), str(path)) for region, path in files.items())]))

@@ -52,7 +52,7 @@ def coordination(
 def _describe_coordination(result: Any) -> str:
     if "coordination" not in result.tables:
         return str(result)
-    from opfdist.results.summary import cost, small
+    from opfdist.report.summary import cost, small
 
     figures = [
         ("dispatch", "cost", "violation"),
@@ -88,7 +88,7 @@ def pq_region(
 
 
 def _describe_region(result: Any) -> str:
-    from opfdist.results.summary import figure_rows
+    from opfdist.report.summary import figure_rows
 
     return _framed(result, [_aligned(figure_rows(result.extras), 2)] if result.status == "optimal" else [])
 
@@ -99,7 +99,7 @@ def _cells(table: Any) -> list[Any]:
 
 
 def _aligned(rows: list[Any], texts: int) -> str:
-    from opfdist.results.summary import align
+    from opfdist.report.summary import align
 
     return align(rows, "  ", range(texts, len(rows[0])))
 

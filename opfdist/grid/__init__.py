@@ -1,1 +1,1 @@
-"""The grid as tables: its validation, readers and writer, and the named cases."""
+"""The grid as tables and in per unit, and its validation. Nothing here reads a file."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.files.numbers import LARGEST, SMALLEST
+from opfdist.arrays import LARGEST, SMALLEST
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.faults import Faults
 from opfdist.grid.grid import COLUMNS, Grid

@@ -1,8 +1,6 @@
-"""Assigns a grid's buses to regions: by METIS, by operator, by a bus column, or from the user's table."""
+"""Assigns a grid's buses to regions: by METIS, by operator, by a bus column, or as the user says."""
 
 import math
-import os
-import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,30 +10,17 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.errors import InputError, InputWarning, suggest
-from opfdist.files.table import Table, read_table
+from opfdist.errors import InputError, InputWarning
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.partition.cut import Partition
 from opfdist.partition.metis import metis_regions
-from opfdist.words import listed
 
-_COLUMNS = ("area", "zone")
-# What a look-up that failed leaves in a spreadsheet or a DataFrame. "NA" and "None" may be a region's name.
-_NO_REGION = re.compile(r"#?n/a|nan|null|#[a-z/0]+[!?]", re.IGNORECASE)
+REGION_COLUMNS = ("area", "zone")
 
 
-def assign_regions(grid: Grid, network: Network, regions: int | None = None, partition: Any = None) -> Partition:
-    """`partition` is "area", "zone", a file, a DataFrame, or a mapping from bus to region.
-
-    Without one, a study's regions follow its operators.
-    """
-    if isinstance(partition, str) and partition == "operator" and grid.is_study:
-        partition = None
-    if isinstance(partition, str) and partition in _COLUMNS:
-        return _by_column(grid, network, partition)
-    if partition is not None:
-        return _from_table(grid, network, partition)
+def automatic_regions(grid: Grid, network: Network, regions: int | None = None) -> Partition:
+    """Return this many regions, or a number that suits the grid. A study's regions follow its operators."""
     size = len(network.buses)
     if regions is not None and regions > size:
         raise InputError(f"{grid.name} has {size} buses in service, too few for {regions} regions.")
@@ -52,7 +37,7 @@ def _automatic_count(buses: int) -> int:
     return max(4, 2 * round(math.sqrt(buses) / 50))
 
 
-def _by_column(grid: Grid, network: Network, column: str) -> Partition:
+def regions_by_column(grid: Grid, network: Network, column: str) -> Partition:
     found = _from_labels(grid.bus[column].loc[network.buses.id].tolist())
     if len(found.labels) == 1:
         warnings.warn(
@@ -97,54 +82,19 @@ def _from_labels(labels: list[Any]) -> Partition:
     return Partition(np.array([position[label] for label in labels], int), distinct)
 
 
+def given_regions(network: Network, region: Mapping[int, Any]) -> Partition:
+    """Return the partition with these labels by bus number. A bus without one joins a neighbour."""
+    ids = network.buses.id
+    missing = ~np.isin(ids, list(region))
+    host = _hosts(network.branches.from_bus, network.branches.to_bus, missing)
+    return _from_labels([region[bus] for bus in ids[np.where(host < 0, host.max(), host)].tolist()])
+
+
 def partition_table(grid: Grid, network: Network, partition: Partition) -> pd.DataFrame:
     """Return the columns bus and region, for the user's own buses that take part."""
     region = dict(zip(network.buses.id.tolist(), np.array(partition.labels, object)[partition.assignment], strict=True))
     own = {bus: bus for bus in grid.bus.index[~grid.bus["is_internal"]]} | dict(grid.fused)
     return pd.DataFrame([(bus, region[row]) for bus, row in own.items() if row in region], columns=["bus", "region"])
-
-
-def _from_table(grid: Grid, network: Network, source: Any) -> Partition:
-    if isinstance(source, Mapping | pd.Series):
-        source = pd.DataFrame(list(source.items()), columns=["bus", "region"])
-    if isinstance(source, str) and not os.path.exists(source) and "." not in source:
-        raise InputError(f"The partition {source!r} is not area, zone or a file.{suggest(source, _COLUMNS)}")
-    if not isinstance(source, str | os.PathLike | pd.DataFrame):
-        raise InputError(f"A partition is area, zone, a file, a DataFrame or a dict, not {type(source).__name__}.")
-    table = read_table(source, ["bus", "region"], name="The partition")
-    known, seen = set(grid.bus.index.tolist()), set()
-    region: dict[int, Any] = {}
-    for row, (bus, label) in enumerate(zip(table.integers("bus").tolist(), _region_labels(table), strict=True)):
-        if bus in seen:
-            raise table.error(row, f"bus {bus} is listed a second time")
-        seen.add(bus)
-        node = grid.fused.get(bus, bus)
-        if node not in known:
-            raise table.error(row, f"{grid.name} has no bus {bus}")
-        if region.setdefault(node, label) != label:
-            raise table.error(row, f"a closed switch joins bus {bus} to a bus of region {region[node]}")
-    ids = network.buses.id
-    missing = ~np.isin(ids, list(region))
-    if (own := missing & ~grid.bus["is_internal"].loc[ids].to_numpy(bool)).any():
-        raise table.error(None, f"no region is given for bus {listed(ids[own])}")
-    host = _hosts(network.branches.from_bus, network.branches.to_bus, missing)
-    return _from_labels([region[bus] for bus in ids[np.where(host < 0, host.max(), host)].tolist()])
-
-
-def _region_labels(table: Table) -> list[Any]:
-    """Return numbers if all are whole numbers, and otherwise the texts."""
-    texts = table.texts("region")
-    for row, text in enumerate(texts):
-        if _NO_REGION.fullmatch(text):
-            raise table.error(row, f"region {text!r} marks a missing value")
-    if all(re.fullmatch(r"-?\d{1,15}([.,]0*)?", text) for text in texts):
-        return [int(re.split("[.,]", text)[0]) for text in texts]
-    spelling: dict[str, str] = {}
-    for text in dict.fromkeys(texts):
-        if (first := spelling.setdefault("".join(text.casefold().split()), text)) != text:
-            message = f"{table.source}: {first[:60]!r} and {text[:60]!r} count as two regions."
-            warnings.warn(message, InputWarning, stacklevel=1)
-    return texts
 
 
 def regions_of_all_buses(grid: Grid, network: Network, partition: Partition) -> Array:
@@ -154,7 +104,7 @@ def regions_of_all_buses(grid: Grid, network: Network, partition: Partition) -> 
     near, far = (grid.bus.index.get_indexer(grid.branch[end]) for end in ("from_bus", "to_bus"))
     host = _hosts(near, far, region < 0)
     known = pd.Series(np.where(host < 0, np.nan, region[host]), grid.bus.index)
-    for column in ("operator",) if grid.is_study else _COLUMNS:
+    for column in ("operator",) if grid.is_study else REGION_COLUMNS:
         known = known.fillna(known.groupby(grid.bus[column]).transform("first"))
     return known.fillna(0).to_numpy(int)
 

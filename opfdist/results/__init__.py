@@ -1,1 +1,1 @@
-"""Tables, the whole-grid check, plots and the report."""
+"""Results as data: figures, tables and the whole-grid check."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from opfdist.results.result import Result
+from opfdist.results.result import ResultData
 
 # An interior-point solution stops just short of a limit that binds.
 _NEAR_PU, _NEAR_MW, _NEAR_PERCENT, _NEAR_DEGREE = 1e-4, 1e-2, 0.05, 1e-2
@@ -24,14 +24,14 @@ class _Limit:
     unit: str
 
 
-def binding_limits(result: Result) -> pd.DataFrame:
+def binding_limits(result: ResultData) -> pd.DataFrame:
     """Return a row for each limit that binds. Over several periods it shows the worst, and counts the `periods`."""
     has_tables = {"bus", "gen", "branch"} <= result.tables.keys()
     found = [rows for limit in (_limits(result) if has_tables else ()) if len(rows := _binding(result, limit))]
     return pd.concat(found, ignore_index=True) if found else pd.DataFrame(columns=COLUMNS)
 
 
-def _limits(result: Result) -> Iterator[_Limit]:
+def _limits(result: ResultData) -> Iterator[_Limit]:
     bus, gen, branch = result.bus, result.gen[result.gen["in_service"]], result.branch
     loading = branch["loading_percent"]
     yield _Limit("Branch loading", "branch", loading, pd.Series(100.0, loading.index), 1, _NEAR_PERCENT, "%")
@@ -52,7 +52,7 @@ def _both(quantity: str, name: str, table: pd.DataFrame, column: str, near: floa
     yield _Limit(f"Lowest {quantity}", name, values.where(free), lower, -1, nearness, unit)
 
 
-def _binding(result: Result, limit: _Limit) -> pd.DataFrame:
+def _binding(result: ResultData, limit: _Limit) -> pd.DataFrame:
     excess = limit.sign * (limit.values - limit.bounds)
     at = excess[excess >= -limit.near].sort_values(ascending=False, kind="stable").index
     rows = result.tables[limit.table].loc[at]

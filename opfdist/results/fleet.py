@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.files.batteries import Batteries
+from opfdist.grid.batteries import Batteries
 from opfdist.words import counted
 
 _OVERLAP = 1e-3  # of a battery's rating; less than this is the solver's tolerance

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from opfdist.results.result import Result
+from opfdist.results.result import ResultData
 
 _RUNNING_TOTALS = ("iteration", "seconds", "floats_sent", "floats_to_agents", "floats_from_agents", "round_trips")
 
 
-def joined_history(steps: Sequence[Result]) -> pd.DataFrame:
+def joined_history(steps: Sequence[ResultData]) -> pd.DataFrame:
     """Return all rounds, with their `step` counted from 1, and totals that run on from one step to the next."""
     tables: list[pd.DataFrame] = []
     totals = dict.fromkeys(_RUNNING_TOTALS, 0)

@@ -1,16 +1,13 @@
-"""What a solve returns."""
+"""The data of a solve. The public `Result` adds the methods that show and save it."""
 
 import math
-import os
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
 from opfdist.errors import suggest
 from opfdist.results.plain import to_plain
-from opfdist.results.plottable import Plottable
-from opfdist.results.summary import describe
 
 if TYPE_CHECKING:
     from opfdist.methods.base import WarmStart
@@ -23,7 +20,7 @@ FIGURES = (
 
 
 @dataclass(eq=False, repr=False)
-class Result(Plottable):
+class ResultData:
     """The verdict and figures of a solve. Each of its `tables` is also an attribute, such as `bus` or `history`."""
 
     status: str
@@ -60,20 +57,5 @@ class Result(Plottable):
         """Return the object that `--json` prints. A figure that is not finite is None."""
         return dict(to_plain({key: getattr(self, key) for key in FIGURES} | {"notes": self.notes} | self.extras))
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write what `--out` writes. `opfdist.load_result` reads it again."""
-        from opfdist.results.storage import save_result
 
-        save_result(self, folder)
-
-    def __repr__(self) -> str:
-        cost = f", {self.objective:.8g}" if self.status == "optimal" else ""
-        return f"<Result {self.case}: {self.status}, {self.method}, {self.iterations} rounds{cost}>"
-
-    def __str__(self) -> str:
-        return describe(self)
-
-    def _repr_html_(self) -> str:
-        from opfdist.results.report.verdict import notebook_html
-
-        return notebook_html(self)
+AnyResult = TypeVar("AnyResult", bound=ResultData)

@@ -75,7 +75,7 @@ def test_an_unedited_file_is_just_replaced(run):
 
 
 def test_a_run_may_replace_its_own_warm_start(run, monkeypatch):
-    monkeypatch.setattr("opfdist.results.report.page.write_figures", lambda subject, folder: None)
+    monkeypatch.setattr("opfdist.report.page.write_figures", lambda subject, folder: None)
     run("solve", "case9", "--out", "out")
     before = sorted(os.listdir("out"))
     assert run("solve", "case9", "--warm-start", "out", "--out", "out").status == 0
@@ -83,7 +83,7 @@ def test_a_run_may_replace_its_own_warm_start(run, monkeypatch):
 
 
 def test_an_input_named_like_the_summary_stays(run, monkeypatch):
-    monkeypatch.setattr("opfdist.results.report.page.write_figures", lambda subject, folder: None)
+    monkeypatch.setattr("opfdist.report.page.write_figures", lambda subject, folder: None)
     shutil.copy(STORED / "partition.csv", "summary.csv")
     flags = ["--methods", "aladin", "--partition", "summary.csv", "--out", "."]
     assert run("compare", ROOT / "tests/data/inputs/plain.m", *flags).status == 0

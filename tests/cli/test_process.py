@@ -64,7 +64,7 @@ def test_help_survives_a_terminal_without_greek():
 
 
 TERMINATED = """
-import importlib, signal, sys, opfdist.cli, opfdist.results.report.page as page
+import importlib, signal, sys, opfdist.cli, opfdist.report.page as page
 page.write_figures = lambda subject, folder: None
 module, name, call = importlib.import_module(sys.argv[1]), sys.argv[2], int(sys.argv[3])
 original, calls = getattr(module, name), []

@@ -5,9 +5,9 @@ import pyomo.core as pyo
 import pytest
 
 import opfdist
+from opfdist.formats.partition import read_partition
 from opfdist.grid.per_unit import to_network
 from opfdist.models.region import build_opf, separable_opf
-from opfdist.partition.assign import assign_regions
 from opfdist.partition.cut import cut
 from opfdist.problem.extract import extract
 from opfdist.problem.functions import Functions
@@ -49,7 +49,7 @@ def random_expression(rng, variables, depth):
 def test_regions_of_random_grids(seed):
     grid = random_grid(seed)
     network = to_network(grid)
-    regions = cut(network, assign_regions(grid, network, partition=random_partition(grid, seed)), "ac")
+    regions = cut(network, read_partition(grid, network, partition=random_partition(grid, seed)), "ac")
     for part in separable_opf(network, regions, "ac").parts:
         assert_derivatives_match(Functions(extract(part.build().model)[0].nlp), seed)
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from opfdist.errors import InputError, InputWarning
-from opfdist.files.atomic import write_text
-from opfdist.files.output import read_written, write_table
-from opfdist.files.text import decode, read_text
+from opfdist.formats.atomic import write_text
+from opfdist.formats.csv.output import read_written, write_table
+from opfdist.formats.text import decode, read_text
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from opfdist.errors import InputError, InputWarning
-from opfdist.files import table as table_module
-from opfdist.files.table import TIME, read_table
+from opfdist.formats.csv import table as table_module
+from opfdist.formats.csv.table import TIME, read_table
 
 
 @pytest.fixture

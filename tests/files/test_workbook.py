@@ -4,7 +4,7 @@ import openpyxl
 import pytest
 
 from opfdist.errors import InputError
-from opfdist.grid.pandapower.excel_file import parse_net
+from opfdist.formats.pandapower.excel_file import parse_net
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from opfdist.formats.load import load
 from opfdist.grid.grid import COLUMNS
-from opfdist.grid.load import load
 
 DATA = Path(__file__).parents[1] / "data"
 INPUTS = DATA / "inputs"

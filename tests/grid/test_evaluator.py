@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from opfdist.errors import InputError
-from opfdist.grid.matpower import scanner
-from opfdist.grid.matpower.evaluator import evaluate
+from opfdist.formats.matpower import scanner
+from opfdist.formats.matpower.evaluator import evaluate
 
 STATEMENTS = {
     "x = [50/3 -50/3];": [[50 / 3, -50 / 3]],

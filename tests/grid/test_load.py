@@ -11,9 +11,9 @@ from pypower.case9 import case9
 
 import opfdist
 from opfdist.errors import InputError
-from opfdist.grid import names
+from opfdist.formats import names
+from opfdist.formats.load import load
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
-from opfdist.grid.load import load
 from opfdist.grid.summary import summarise
 from tests.grid.cases import DATA, INPUTS, PLAIN, assert_same_grid, edited
 

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.io import savemat
 
 from opfdist.errors import InputError
-from opfdist.grid.load import load
-from opfdist.grid.matpower import matfile
-from opfdist.grid.matpower.evaluator import evaluate
+from opfdist.formats.load import load
+from opfdist.formats.matpower import matfile
+from opfdist.formats.matpower.evaluator import evaluate
 from tests.grid.cases import INPUTS, assert_same_grid
 
 SOURCE = INPUTS / "edited_by_hand.m"

@@ -9,9 +9,9 @@ import pytest
 from scipy.io import savemat
 
 from opfdist.errors import InputError
-from opfdist.grid.load import load
-from opfdist.grid.matpower.evaluator import evaluate
-from opfdist.grid.matpower.writer import write_case
+from opfdist.formats.load import load
+from opfdist.formats.matpower.evaluator import evaluate
+from opfdist.formats.matpower.writer import write_case
 from opfdist.grid.summary import summarise
 from tests.grid.cases import INPUTS, READABLE
 

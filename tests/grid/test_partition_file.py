@@ -6,15 +6,15 @@ import sys
 import pytest
 
 from opfdist.errors import InputError, InputWarning
-from opfdist.grid.load import load
+from opfdist.formats.load import load
+from opfdist.formats.partition import read_partition
 from opfdist.grid.per_unit import to_network
-from opfdist.partition.assign import assign_regions
 from tests.grid.cases import INPUTS
 
 
 def labels(*regions):
     grid = load(INPUTS / "plain.m")
-    return assign_regions(grid, to_network(grid), partition=dict(enumerate(regions, 1))).labels
+    return read_partition(grid, to_network(grid), partition=dict(enumerate(regions, 1))).labels
 
 
 @pytest.mark.parametrize("mark", ["#N/A", "NaN", "#REF!", "#NAME?"])
@@ -33,9 +33,9 @@ def test_names_stay_as_they_are_but_near_twins_get_a_warning():
 def test_a_column_that_cuts_nothing_gets_a_warning(column):
     grid = load("case9")
     with pytest.warns(InputWarning, match=f"case9: all buses in service are in one {column}"):
-        assert assign_regions(grid, to_network(grid), partition=column).labels == [1]
+        assert read_partition(grid, to_network(grid), partition=column).labels == [1]
     grid.bus.loc[9, column] = 2
-    assert assign_regions(grid, to_network(grid), partition=column).labels == [1, 2]
+    assert read_partition(grid, to_network(grid), partition=column).labels == [1, 2]
 
 
 def test_only_a_cut_needs_pymetis():

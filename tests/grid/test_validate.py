@@ -9,10 +9,10 @@ import pytest
 
 import opfdist
 from opfdist.errors import InputError, InputWarning
+from opfdist.formats.load import load
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.islands import find_islands
-from opfdist.grid.load import load
 from opfdist.grid.summary import summarise
 from tests.grid.cases import INPUTS
 

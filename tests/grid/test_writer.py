@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from opfdist.errors import InputError
+from opfdist.formats.load import load
+from opfdist.formats.matpower.writer import write_case
 from opfdist.grid.grid import make_table
-from opfdist.grid.load import load
-from opfdist.grid.matpower.writer import write_case
 from tests.grid.cases import INPUTS, READABLE, assert_same_grid, edited
 
 

@@ -10,8 +10,8 @@ import pytest
 
 import opfdist
 from opfdist.cli import main
-from opfdist.files.batteries import read_batteries
-from opfdist.files.households import read_net_load
+from opfdist.formats.homes.batteries import read_batteries
+from opfdist.formats.homes.reader import read_net_load
 from tests.households.reference import net_load
 
 GRIDS = Path(__file__).parents[2] / "grids"

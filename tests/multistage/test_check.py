@@ -11,7 +11,7 @@ from opfdist.api.layout import Layout
 from opfdist.api.stages.decomposition import decompose
 from opfdist.api.stages.periods import Periods
 from opfdist.api.stages.staged import MultiStage
-from opfdist.grid.periods.case import read_timed_case
+from opfdist.formats.periods.case import read_timed_case
 from opfdist.results.trajectory import gather_stages, period_violations
 from tests.multistage.samples import GRIDS, morning
 

@@ -8,8 +8,8 @@ import pytest
 
 import opfdist
 from opfdist.api import memory
-from opfdist.grid.periods.profile import read_profile
-from opfdist.grid.periods.ramps import read_ramps
+from opfdist.formats.periods.profile import read_profile
+from opfdist.formats.periods.ramps import read_ramps
 from tests.multistage.samples import DAY, by_time, profile, two_buses
 
 

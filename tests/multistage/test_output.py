@@ -3,7 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import opfdist
-from opfdist.results.plots.multistage import available
+from opfdist.report.plots.multistage import available
 from tests.multistage.samples import GRIDS, morning
 
 

@@ -10,7 +10,7 @@ import opfdist
 from opfdist.api.layout import Layout
 from opfdist.api.stages.decomposition import decompose
 from opfdist.api.stages.periods import Periods
-from opfdist.grid.periods.case import read_timed_case
+from opfdist.formats.periods.case import read_timed_case
 from tests.multistage.samples import DAY, GRIDS, by_time, morning, profile
 
 OPTIONS = {"free": {}, "limited": {"ramp": "8%"}, "priced": {"ramp": "8%", "ramp_penalty": 0.1}}

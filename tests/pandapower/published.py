@@ -1,6 +1,6 @@
 """Published nets, made ready for an OPF."""
 
-from opfdist.grid.pandapower.reader import named_net
+from opfdist.formats.pandapower.reader import named_net
 
 # pandapower's runopp does not converge on these.
 INFEASIBLE = ("case57", "case89pegase", "case300", "case1354pegase")

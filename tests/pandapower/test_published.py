@@ -3,7 +3,7 @@
 import pytest
 
 import opfdist
-from opfdist.grid.pandapower.reader import named_net
+from opfdist.formats.pandapower.reader import named_net
 from tests.pandapower import nets, published
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")

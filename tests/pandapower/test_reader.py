@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from opfdist.errors import InputError
-from opfdist.grid.load import load
-from opfdist.grid.pandapower import reader
+from opfdist.formats.load import load
+from opfdist.formats.pandapower import reader
 from tests.pandapower import nets
 
 
@@ -19,7 +19,9 @@ def row(table, name, index):
 
 
 def test_telling_a_net_needs_no_pandapower():
-    code = "import sys; from opfdist.grid.pandapower.reader import is_net; assert not is_net({}); print(*sys.modules)"
+    code = (
+        "import sys; from opfdist.formats.pandapower.reader import is_net; assert not is_net({}); print(*sys.modules)"
+    )
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "pandapower" not in modules.split()
     assert reader.is_net(nets.ring())

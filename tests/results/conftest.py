@@ -23,4 +23,4 @@ def compared():
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes most of the time that saving does."""
-    monkeypatch.setattr("opfdist.results.report.page.write_figures", lambda subject, folder: None)
+    monkeypatch.setattr("opfdist.report.page.write_figures", lambda subject, folder: None)

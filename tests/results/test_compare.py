@@ -36,7 +36,7 @@ def test_central_comes_first_and_is_the_reference(compared):
 
 
 def test_the_case_is_read_once(monkeypatch):
-    loading, read = import_module("opfdist.grid.load"), []
+    loading, read = import_module("opfdist.formats.load"), []
     read_case = loading.read_case
     monkeypatch.setattr(loading, "read_case", lambda path: read.append(path) or read_case(path))
     assert list(opfdist.compare("case9", "aladin, central,aladin")) == ["central", "aladin"]

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 import opfdist
 from opfdist import InputError
+from opfdist.report.plots.graph_layout import layout
 from opfdist.results.binding import binding_limits
-from opfdist.results.plots.graph_layout import layout
 
 
 def drawn(subject, name, **options):

@@ -182,7 +182,7 @@ def test_trouble_while_drawing_keeps_the_tables(solved, tmp_path, monkeypatch, e
     def stop(subject, folder):
         raise error
 
-    monkeypatch.setattr("opfdist.results.report.page.write_figures", stop)
+    monkeypatch.setattr("opfdist.report.page.write_figures", stop)
     with pytest.raises(error):
         solved.save(tmp_path)
     assert_same(opfdist.load_result(tmp_path), solved)

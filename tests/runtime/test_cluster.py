@@ -12,7 +12,7 @@ from opfdist.api.layout import Layout
 from opfdist.api.stages.decomposition import decompose
 from opfdist.api.stages.periods import Periods
 from opfdist.api.stages.staged import MultiStage
-from opfdist.grid.periods.case import read_timed_case
+from opfdist.formats.periods.case import read_timed_case
 from opfdist.runtime import cluster as cluster_module
 from tests.multistage.samples import profile
 from tests.runtime.cluster import running_cluster

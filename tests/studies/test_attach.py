@@ -8,11 +8,11 @@ import pytest
 from pypower.api import ppoption, runpf
 
 import opfdist
-from opfdist.grid.matpower.reader import read_case
-from opfdist.grid.matpower.writer import write_case
+from opfdist.formats.matpower.reader import read_case
+from opfdist.formats.matpower.writer import write_case
+from opfdist.formats.partition import read_partition
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.summary import summarise
-from opfdist.partition.assign import assign_regions
 from tests.multistage.samples import profile
 from tests.studies.studies import PANDAPOWER, ROOT, THREE, case, small, solved
 
@@ -172,7 +172,7 @@ def test_the_default_transformer_keeps_a_feeder_feasible(feeder):
 
 def test_copies_are_read_once_and_go_to_the_buses_in_turn(monkeypatch):
     read = []
-    monkeypatch.setattr("opfdist.grid.load.read_case", lambda path: read.append(path.stem) or read_case(path))
+    monkeypatch.setattr("opfdist.formats.load.read_case", lambda path: read.append(path.stem) or read_case(path))
     study = opfdist.Study("case9")
     study.add_feeder("a", "case69", [5, 7, 9], copies=300).add_battery(27, 1, 2)
     study.add_feeder("b", "case69", 4)
@@ -197,7 +197,7 @@ def test_a_number_of_regions_groups_or_cuts_whole_operators(count):
     study, _ = small(copies=4)
     study.add_feeder("large", "case141", 7)
     grid = opfdist.load(study)
-    regions = pd.Series(assign_regions(grid, to_network(grid), count).assignment, grid.bus.index)
+    regions = pd.Series(read_partition(grid, to_network(grid), count).assignment, grid.bus.index)
     assert regions.nunique() == count
     if count <= 6:
         assert (regions.groupby(grid.bus["operator"]).nunique() == 1).all()

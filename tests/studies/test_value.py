@@ -12,8 +12,8 @@ from matplotlib.path import Path
 import opfdist
 from opfdist import InputError
 from opfdist.cli.app import main
+from opfdist.report.plots import studies
 from opfdist.results.check import Violation
-from opfdist.results.plots import studies
 from tests.studies.studies import INPUTS, PANDAPOWER, THREE, case, small
 
 

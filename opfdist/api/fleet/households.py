@@ -16,7 +16,7 @@ from opfdist.errors import InputError
 from opfdist.methods.base import WarmStart
 from opfdist.methods.settings import Settings
 from opfdist.options import distribute, record, require_choice
-from opfdist.results.result import Result
+from opfdist.report.result import Result
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.interrupts import interrupted
 from opfdist.runtime.placement import Placement

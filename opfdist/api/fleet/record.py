@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from opfdist.api.fleet.scenario import Scenario
+from opfdist.report.result import Result
 from opfdist.results.fleet import Moves, charging_at_once, fleet_table, homes_table, metrics_table, worst_violation
 from opfdist.results.history import joined_history
-from opfdist.results.result import Result
 from opfdist.words import counted
 
 

@@ -11,10 +11,11 @@ from opfdist.api.fleet.options import FleetOptions
 from opfdist.api.fleet.synthetic import FIRST_DAY, STEP_HOURS, synthetic_batteries, synthetic_load
 from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
-from opfdist.files.batteries import Batteries, default_batteries, read_batteries
-from opfdist.files.households import read_net_load
-from opfdist.files.net_load import HomeFinder, NetLoad
-from opfdist.files.times import TimeError, parse_times
+from opfdist.formats.csv.times import TimeError, parse_times
+from opfdist.formats.homes.batteries import default_batteries, read_batteries
+from opfdist.formats.homes.net_load import HomeFinder, NetLoad
+from opfdist.formats.homes.reader import read_net_load
+from opfdist.grid.batteries import Batteries
 
 SYNTHETIC_HOMES = 100
 _LARGEST_KW = 1e9

@@ -15,9 +15,9 @@ from opfdist.methods.sharing import admm, aladin, central
 from opfdist.methods.sharing.members import Members, Situation, report_plans
 from opfdist.models.household import HomeBatch
 from opfdist.problem.batch.statement import SharingProblem
+from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.results.fleet import Moves, worst_violation
-from opfdist.results.result import Result
 from opfdist.runtime.agents import Agents
 
 _METHODS = {"aladin": aladin.METHOD, "admm": admm.METHOD, "central": central.METHOD}

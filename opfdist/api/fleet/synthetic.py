@@ -7,9 +7,9 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.files.batteries import Batteries
-from opfdist.files.net_load import NetLoad
-from opfdist.files.table import MAX_CELLS
+from opfdist.formats.csv.table import MAX_CELLS
+from opfdist.formats.homes.net_load import NetLoad
+from opfdist.grid.batteries import Batteries
 
 STEP_HOURS = 0.5
 FIRST_DAY = pd.Timestamp("2030-01-01")

@@ -18,8 +18,10 @@ from opfdist.api.opf import solve
 from opfdist.api.unused import IPOPT, unused_options, warn_unused
 from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
+from opfdist.formats.load import load
+from opfdist.formats.partition import read_partition
+from opfdist.formats.results.folder import require_writable
 from opfdist.grid.grid import Grid
-from opfdist.grid.load import load
 from opfdist.grid.network import Network
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.study import keys
@@ -34,14 +36,12 @@ from opfdist.grid.study.alone import (
 from opfdist.methods.settings import Settings
 from opfdist.models.region import build_opf
 from opfdist.options import distribute, record, require_positive
-from opfdist.partition.assign import assign_regions
+from opfdist.report.result import Result
+from opfdist.report.summary import cost as cost_text
 from opfdist.results.check import violations, worst_violation
-from opfdist.results.folder import require_writable
 from opfdist.results.plain import to_plain
-from opfdist.results.result import Result
 from opfdist.results.stack import column_of
 from opfdist.results.state import State
-from opfdist.results.summary import cost as cost_text
 from opfdist.results.tables import opf_tables
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 from opfdist.runtime.placement import Placement
@@ -124,7 +124,7 @@ def _compared(result: Result, grid: Grid, settings: Settings, price: Any, voltag
         extras = dict.fromkeys(("uncoordinated_cost", "uncoordinated_violation", "saving"), np.nan)
         return replace(result, extras=result.extras | extras, notes=(*result.notes, f"Without coordination, {cause}."))
 
-    alone = opf_tables(grid, network, state, result.model, assign_regions(grid, network))
+    alone = opf_tables(grid, network, state, result.model, read_partition(grid, network))
     alone["interfaces"] = alone["interfaces"].assign(planned_price=prices, planned_vm_pu=assumed)
     cost = float(alone["operators"]["cost"].sum())
     extras = {

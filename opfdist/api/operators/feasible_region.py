@@ -15,17 +15,17 @@ from pyomo.core import Constraint
 from opfdist.api.execute import Clock
 from opfdist.api.operators.alone import require_study, solve_model
 from opfdist.errors import InputError, suggest
+from opfdist.formats.load import load
+from opfdist.formats.results.folder import Folder, require_writable
 from opfdist.grid.grid import Grid
-from opfdist.grid.load import load
 from opfdist.grid.network import Network
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.study.alone import expected_voltage, feeder_view, interfaces_into
 from opfdist.methods.settings import Settings
 from opfdist.models.region import build_opf
 from opfdist.options import require_positive
+from opfdist.report.result import Result
 from opfdist.results.check import worst_violation
-from opfdist.results.folder import Folder, require_writable
-from opfdist.results.result import Result
 from opfdist.results.stack import column_of, stack
 from opfdist.results.state import State
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted

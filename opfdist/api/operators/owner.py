@@ -14,13 +14,13 @@ import pandas as pd
 from opfdist.api.regions import require_reactances
 from opfdist.arrays import Array
 from opfdist.errors import InputError, InputWarning
-from opfdist.files.output import write_table
+from opfdist.formats.csv.output import write_table
+from opfdist.formats.split.folder import RegionFile
 from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.islands import takes_part
 from opfdist.grid.network import Network
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.sizes import with_starts
-from opfdist.grid.split.folder import RegionFile
 from opfdist.grid.split.pieces import Piece, with_whole_ties
 from opfdist.grid.validate import validate
 from opfdist.models.region import Customize, RegionPart

@@ -17,20 +17,21 @@ from opfdist.api.operators.owner import FilePart, Owner, Tables
 from opfdist.api.stages.periods import Periods
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.files.inputs import protecting_inputs
-from opfdist.grid.load import load
+from opfdist.formats.inputs import protecting_inputs
+from opfdist.formats.load import load
+from opfdist.formats.partition import read_partition
+from opfdist.formats.split.folder import MANIFEST, Manifest, file_names, read_manifest, write_folder
 from opfdist.grid.per_unit import to_network
-from opfdist.grid.split.folder import MANIFEST, Manifest, file_names, read_manifest, write_folder
 from opfdist.grid.split.pieces import divide, find_links
 from opfdist.methods.base import WarmStart, own_solution
 from opfdist.models.region import TIE_ROWS, row_weights
 from opfdist.options import as_path, require_switch
-from opfdist.partition.assign import assign_regions, regions_of_all_buses
+from opfdist.partition.assign import regions_of_all_buses
 from opfdist.partition.cut import cut
 from opfdist.problem.separable import SeparableProblem
+from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.results.operators import EXTREMES
-from opfdist.results.result import Result
 from opfdist.results.state import State
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
@@ -55,7 +56,7 @@ def split(
     require_switch("keep_results", keep_results)
     grid = load(case)
     network = to_network(grid)
-    chosen = assign_regions(grid, network, layout.regions, layout.partition)
+    chosen = read_partition(grid, network, layout.regions, layout.partition)
     region, names = regions_of_all_buses(grid, network, chosen), np.array(list(map(str, chosen.labels)), object)
     links = find_links(grid, region).query("live").reset_index(drop=True)
     links = links.assign(from_region=names[region[links["near"]]], to_region=names[region[links["far"]]])

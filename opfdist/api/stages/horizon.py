@@ -18,9 +18,9 @@ from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.grid.periods.case import TimedCase
 from opfdist.models.time_block import reschedule
+from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.results.history import joined_history
-from opfdist.results.result import Result
 from opfdist.results.trajectory import Stage, worst_over_periods
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.interrupts import interrupted

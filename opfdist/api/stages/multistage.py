@@ -12,10 +12,11 @@ from opfdist.api.stages.horizon import recede
 from opfdist.api.stages.periods import Periods
 from opfdist.api.stages.staged import MultiStage
 from opfdist.errors import InputWarning
-from opfdist.grid.periods.case import TimedCase, read_timed_case
+from opfdist.formats.periods.case import read_timed_case
+from opfdist.grid.periods.case import TimedCase
 from opfdist.models.periods import build_periods
+from opfdist.report.result import Result
 from opfdist.results.period_tables import AT_ONCE
-from opfdist.results.result import Result
 
 
 def solve_multistage(case: Any, layout: Layout, periods: Periods, request: Request) -> Result:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
+from opfdist.arrays import LARGEST
 from opfdist.errors import InputError
-from opfdist.files.numbers import LARGEST
 from opfdist.options import option, require_choice, require_positive, require_switch
 
 DECOMPOSITIONS = ("time", "regions", "both")

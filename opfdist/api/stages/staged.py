@@ -11,9 +11,9 @@ from opfdist.grid.periods.case import TimedCase
 from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.models.region import Customize
 from opfdist.models.time_block import separable_periods
+from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.results.period_tables import charging_at_once, period_tables
-from opfdist.results.result import Result
 from opfdist.results.trajectory import Stage, gather_stages, worst_over_periods
 from opfdist.runtime.agents import Agents
 

@@ -12,7 +12,7 @@ from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.grid.network import Network
 from opfdist.problem.local import Entries, Solution
-from opfdist.results.result import Result
+from opfdist.report.result import Result
 
 Components = dict[str, dict[Any, float]]  # by the component's name, then by its index
 

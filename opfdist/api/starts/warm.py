@@ -13,7 +13,7 @@ from opfdist.models.periods import CARRIED_BY
 from opfdist.models.time_block import BlockPart
 from opfdist.partition.cut import Cut
 from opfdist.problem.local import Solution
-from opfdist.results.result import Result
+from opfdist.report.result import Result
 
 
 def opf_warm_start(network: Network, cut: Cut, model: str, result: Result) -> WarmStart:

@@ -1,1 +1,1 @@
-"""What changes from period to period, and the readers of profiles, ramp limits and storage tables."""
+"""What changes from period to period: profiles, ramp limits and the schedule."""

@@ -5,8 +5,7 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
-from opfdist.grid.periods.profile import Profile
-from opfdist.grid.periods.ramps import RampLimits
+from opfdist.grid.periods.profile import Profile, RampLimits
 from opfdist.grid.periods.schedule import Ramps, Schedule, Storage
 
 

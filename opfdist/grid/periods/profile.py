@@ -1,32 +1,18 @@
-"""Reads a profile: what the loads draw, what the generators can give and what they cost, period by period."""
+"""A profile: what the loads draw, what the generators can give and what they cost, period by period."""
 
-import re
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.errors import InputError, suggest
-from opfdist.files.header import header_key
-from opfdist.files.table import SHARE, TIME, Table, read_table
-from opfdist.files.times import NOMINAL_DAY, TimeError, step_hours
-from opfdist.files.units import split_unit
+from opfdist.errors import InputError
 from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import Grid
-from opfdist.grid.periods.names import Element, Names, labels, normalised
 
 MAX_VALUES = 50_000_000  # periods × elements; beyond this the arrays alone take gigabytes
-
-_LOAD = ("load", "load_multiplier", "load_factor", "load_scale")
-_GROUPS = ("pv", "sgen")  # a column of one of these names is for every unit from that table
-_TIME = (*TIME[:-1], "hour", "period", "step", "t", TIME[-1])
-_NUMBER = re.compile(r"[0-9]{1,6}(?:[.,][0-9]+)?")
-_SPREADSHEET_DATE = re.compile(r"[2-7][0-9]{4}(?:[.,][0-9]+)?")
-_LONGEST_HOURS = 2_000_000  # from the nominal day, pandas's times reach a little further
-_KINDS = {"power": "mw", "reactive power": "mvar"}  # of a column, by the kind of its unit
-_PRICE_UNITS = {"per MWh": 1.0, "€": 1.0}  # any currency counts as the case's own
+GROUPS = ("pv", "sgen")  # the tables of units whose power follows the weather
 
 
 @dataclass(frozen=True)
@@ -71,7 +57,7 @@ class Profile:
     def _spare_what_is_absent(self, gen: pd.Series, position: int) -> None:
         """A study prices curtailment and shedding against a unit's full size. What is not there is not lost."""
         curve = gen["cost_p"]
-        if gen["table"] in _GROUPS:
+        if gen["table"] in GROUPS:
             self.fee[:, position] = curve(0.0) * (self.p_max[:, position] / gen["p_max_mw"] - 1)
         elif gen["table"] == "flexible_load":  # its quadratic curve moves along with its size
             shift = gen["p_min_mw"] - self.p_min[:, position]
@@ -82,169 +68,11 @@ class Profile:
         self.price[:, positions], self.fee[:, positions], self.has_own_price[positions] = prices[:, None], 0.0, True
 
 
-def read_profile(source: Any, grid: Grid) -> Profile:
-    """Read a CSV file or a DataFrame. docs/multistage.md lists the columns."""
-    table = read_table(source, [_TIME], [_LOAD, "price", *_GROUPS], others=True, name="The profile")
-    columns = _classify(table, grid)
-    if not set(table.columns) - {"time", "date"}:
-        raise table.error(None, "there is no column beside the times. Add `load`, a multiplier on every demand")
-    profile = _numbered(table, grid) or Profile.flat(grid, _times(table, source), table.step_hours())
-    if "load" in table:
-        profile.load[:, grid.load["is_demand"].to_numpy(bool)] *= _not_negative(table, "load")[:, None]
-    if "price" in table:
-        profile.reprice(_at_reference(table, grid), _prices(table, "price"))
-    for group in _GROUPS:
-        if group in table:
-            members = [one for one in _members(table, grid, group) if (one, "mw") not in columns]
-            columns = {(one, "share"): group for one in members} | columns
-    for (element, kind), column in sorted(columns.items(), key=lambda item: item[0][1] == "mvar"):
-        _apply(profile, grid, element, kind, table, column)
-    return profile
+@dataclass(frozen=True)
+class RampLimits:
+    """An entry for each row of Grid.gen, as injections."""
 
-
-def _apply(profile: Profile, grid: Grid, element: Element, kind: str, table: Table, column: str) -> None:
-    position = element.position
-    if kind == "price":
-        profile.reprice([position], _prices(table, column))
-    elif element.table == "gen":
-        profile.limit(grid, position, _available(table, column, kind, grid.gen.iloc[position]))
-    elif kind == "share":
-        profile.load[:, position] *= table.numbers(column, unit=SHARE)
-    else:
-        _set_load(profile, grid.load.iloc[position], position, kind, table.numbers(column, unit=kind))
-
-
-def _prices(table: Table, column: str) -> Array:
-    return table.numbers(column, unit="€/MWh", also=_PRICE_UNITS)
-
-
-def _numbered(table: Table, grid: Grid) -> Profile | None:
-    """Return the flat profile for times that are plain numbers: hours, unless the header gives another unit."""
-    unit, is_hours = table.units.get("time"), header_key(table.headers["time"]) == "hour"
-    texts = table.texts("time")
-    if not _NUMBER.fullmatch(texts[0]) or _SPREADSHEET_DATE.fullmatch(texts[0]):
-        return None
-    is_elapsed = unit is not None or is_hours
-    hours = table.numbers("time", unit="h")
-    if not is_elapsed and (wrong := np.flatnonzero(np.diff(hours) != 1)).size:
-        cause = f"period {hours[wrong[0] + 1]:g} follows {hours[wrong[0]]:g}, but periods must count up by 1"
-        raise table.error(int(wrong[0]) + 1, f"{cause}. For elapsed time, name the column time (h) or time (min)")
-    if np.ptp(hours) > _LONGEST_HOURS:
-        raise table.error(None, f"the times span more than {_LONGEST_HOURS:,} hours")
-    times = pd.DatetimeIndex(NOMINAL_DAY + pd.to_timedelta(np.round((hours - hours[0]) * 3600), unit="s"))
-    try:
-        profile = Profile.flat(grid, times, step_hours(times))
-    except TimeError as cause:
-        raise table.error(cause.position, f"time {texts[cause.position]!r} {cause}") from None
-    note = f"{table.source} numbers its periods, so each is taken as one hour. For another length, give times."
-    return profile if is_elapsed else replace(profile, notes=(note,))
-
-
-def _members(table: Table, grid: Grid, group: str) -> list[Element]:
-    found = [
-        Element(name, position)
-        for name in ("load", "gen")
-        for position in np.flatnonzero(getattr(grid, name)["table"] == group).tolist()
-    ]
-    if not found:
-        raise table.error(None, f"the column {group!r} is for every {group} unit, but {grid.name} has none")
-    return found
-
-
-def _times(table: Table, source: Any) -> pd.DatetimeIndex:
-    """A DataFrame's times keep their zone, which their text does not name."""
-    times = table.times()
-    if isinstance(source, pd.DataFrame) and times.tz is not None:
-        for kind in (source.index.dtype, *source.dtypes):
-            if isinstance(kind, pd.DatetimeTZDtype):
-                return times.tz_convert(kind.tz)
-    return times
-
-
-def _classify(table: Table, grid: Grid) -> dict[tuple[Element, str], str]:
-    """Return the further columns by their element and kind: share, mw, mvar or price."""
-    names = Names(grid) if table.others else None
-    found: dict[tuple[Element, str], str] = {}
-    for column in table.others:
-        assert names is not None
-        name, kind = _split(table, column, names)
-        try:
-            element = names.find(name)
-        except ValueError as cause:
-            examples = " or ".join(labels(grid, grid.load[:1]) + labels(grid, grid.gen[:1]))
-            known = (
-                "The known columns are time, load (a multiplier), price, and those of one element, "
-                f"such as {examples}, which are multipliers unless they end in _mw or _mvar"
-            )
-            hint = suggest(column[:60], ("load", "price", *_GROUPS))
-            said = f"is not known.{hint}" if hint and not any(map(str.isdigit, column)) else cause
-            raise table.error(None, f"the column {column[:60]!r} {said} {known}") from None
-        if (element.table, kind) in (("load", "price"), ("gen", "mvar")):
-            which = "a price is for a generator" if kind == "price" else "Mvar are for a fixed load"
-            raise table.error(None, f"the column {column!r} does not fit its element: {which}")
-        for rival in ("share", "mw") if kind in ("share", "mw") else (kind,):
-            if (element, rival) in found:
-                raise table.error(None, f"the columns {found[element, rival]!r} and {column!r} set the same thing")
-        found[element, kind] = column
-    return found
-
-
-def _split(table: Table, column: str, names: Names) -> tuple[str, str]:
-    """Return the element's name in a header, and the column's kind."""
-    name, unit = split_unit(column)
-    if (
-        unit and normalised(unit.text) and (column in names or _without_role(column)[0] in names)
-    ):  # an element called "Wind 10 MW"
-        name, unit = column, None
-        del table.units[column]
-    key, is_price = (normalised(name), False) if name in names else _without_role(name)
-    kind = "price" if is_price else _KINDS.get(unit.kind, "share") if unit else "share"
-    return key if key in names or kind not in _KINDS.values() else re.sub("_[pq]$", "", key), kind
-
-
-def _without_role(header: str) -> tuple[str, bool]:
-    """Return a header without the word price or availability, and whether it is a price."""
-    key = normalised(header)
-    if key.startswith("price_") or key.endswith("_price"):
-        return key.removeprefix("price_").removesuffix("_price"), True
-    return key.removeprefix("availability_").removesuffix("_availability"), False
-
-
-def _not_negative(table: Table, column: str, most: float = np.inf, unit: str = SHARE) -> Array:
-    values = table.numbers(column, unit=unit)
-    if (wrong := np.flatnonzero((values < 0) | (values > most))).size:
-        value = values[wrong[0]]
-        cause = "is negative" if value < 0 else "is above 1. It is a share of Pmax; for MW, end the header with _mw"
-        raise table.error(int(wrong[0]), f"{column} {value:g} {cause}")
-    return values
-
-
-def _at_reference(table: Table, grid: Grid) -> Array:
-    """Return which generators the plain `price` is for: the external grids, or else those at a reference bus."""
-    gen = grid.gen
-    chosen = gen["bus"].isin(grid.bus.index[grid.bus["is_reference"]]) & ~gen.index.isin(grid.storage["gen"])
-    if (external := chosen & (gen["table"] == "ext_grid")).any():
-        chosen = external
-    if not chosen.any():
-        raise table.error(None, "price is for the generators at the reference bus, and there are none. Use price_gen_1")
-    return chosen.to_numpy(bool)
-
-
-def _available(table: Table, column: str, kind: str, gen: pd.Series) -> Array:
-    if kind == "mw":
-        return _not_negative(table, column, unit="MW")
-    rating = gen["p_max_mw"] if gen["p_max_mw"] > 0 else -gen["p_min_mw"]
-    if not np.isfinite(rating):
-        raise table.error(None, f"{column} is a share of Pmax, but that unit has none. Give MW, as {column}_mw")
-    return rating * _not_negative(table, column, 1.0)
-
-
-def _set_load(profile: Profile, load: pd.Series, position: int, unit: str, values: Array) -> None:
-    """A static generator's values are generation. With P alone, Q keeps the case's power factor, if it has one."""
-    consumed = -values if load["table"].endswith("sgen") else values
-    if unit == "mvar":
-        profile.load.imag[:, position] = consumed
-        return
-    profile.load.real[:, position] = consumed
-    if load["p_mw"]:
-        profile.load.imag[:, position] = consumed * load["q_mvar"] / load["p_mw"]
+    up_mw_per_h: Array
+    down_mw_per_h: Array
+    initial_mw: Array  # NaN where the first period is free
+    initial_mvar: Array

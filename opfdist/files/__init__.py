@@ -1,1 +1,0 @@
-"""Reading and writing users' text files and tables."""

@@ -1,0 +1,1 @@
+"""Everything that reads or writes a file: cases, tables, studies, split folders and saved results."""

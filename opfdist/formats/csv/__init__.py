@@ -1,0 +1,1 @@
+"""CSV tables: those that users write, and those of a result."""

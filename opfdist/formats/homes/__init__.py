@@ -1,0 +1,1 @@
+"""The homes' net load and batteries."""

@@ -1,0 +1,111 @@
+"""Turn whatever names a case into a validated Grid."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from opfdist.errors import InputError, InputWarning, suggest
+from opfdist.formats.matpower.convert import to_grid
+from opfdist.formats.matpower.reader import read_case
+from opfdist.formats.names import PANDAPOWER_PREFIXES, find_case
+from opfdist.formats.split.folder import is_split, read_whole
+from opfdist.formats.study import read_study
+from opfdist.grid.grid import COLUMNS, Grid
+from opfdist.grid.islands import settle_islands
+from opfdist.grid.study.spec import Study
+from opfdist.grid.validate import validate
+
+
+def load(case: Any) -> Grid:
+    """Return the grid of a case: a file, a standard case's name, a pandapower net, a PYPOWER dict, a Study or a Grid.
+
+    The grid is validated, and each of its islands has a reference bus. Raises InputError, listing every fault.
+    """
+    return settle_islands(_read(case))
+
+
+def _read(case: Any, within: tuple[object, ...] = ()) -> Grid:
+    """`within` holds the studies that are being read, one of which names this case."""
+    if isinstance(case, Study):
+        return _read_study(case, case, within)
+    if isinstance(case, Grid):
+        return _read_edited(case)
+    if isinstance(case, str | os.PathLike):
+        return _read_named(os.fspath(case), within)
+    if isinstance(case, Mapping) and "sn_mva" not in case:  # a pandapower net is a mapping too
+        return to_grid(case, "case", "The case dict")
+    if isinstance(case, Mapping):
+        from opfdist.formats.pandapower import reader
+
+        if reader.is_net(case):
+            return _validated(reader.read_net(case))
+    raise InputError(
+        f"A case is a file, a name, a pandapower net, a PYPOWER dict, a Study or a Grid, not {type(case).__name__}."
+    )
+
+
+def _read_named(name: str, within: tuple[object, ...]) -> Grid:
+    if name.lower().startswith(PANDAPOWER_PREFIXES):
+        from opfdist.formats.pandapower import reader
+
+        return _validated(reader.read_named(name))
+    path = Path(os.path.expanduser(name))
+    if os.path.isfile(path) and path.suffix.lower() == ".toml":
+        return _read_study(read_study(path), os.path.realpath(path), within, str(path))
+    if os.path.isfile(path):
+        return _read_file(path)
+    if is_split(path):
+        return _validated(read_whole(path), str(path))
+    if os.path.isfile(f"{path}.m"):  # as in MATLAB, the user's own file hides a standard case of the same name
+        return _read_file(Path(f"{path}.m"))
+    if path.name == name and not path.suffix:
+        return read_case(find_case(name))
+    if os.path.exists(path):
+        raise InputError(f"{name}: this is {'a folder' if path.is_dir() else 'a pipe or a device'}, not a case file.")
+    hint = " A standard case is named without .m." if path.name == name and path.suffix == ".m" else ""
+    raise InputError(f"{name}: there is no such file.{hint}")
+
+
+def _read_file(path: Path) -> Grid:
+    if path.suffix.lower() in (".m", ".mat"):
+        return read_case(path)
+    if path.suffix.lower() in (".json", ".xlsx"):
+        from opfdist.formats.pandapower import reader
+
+        return _validated(reader.read_file(path), str(path))
+    raise InputError(
+        f"{path}: a case file ends in .m or .mat (MATPOWER), .json or .xlsx (pandapower), or .toml (study)."
+    )
+
+
+def _read_study(study: Study, identity: object, within: tuple[object, ...], source: str | None = None) -> Grid:
+    from opfdist.grid.study.attach import assemble
+
+    if identity in within:
+        raise InputError(f"{source or study.name} is a study that contains itself.")
+    return _validated(assemble(study, lambda case: _read(case, (*within, identity)), source), source)
+
+
+def _read_edited(grid: Grid) -> Grid:
+    """A user may have misspelt a column, or put numbers and gaps among the names."""
+    validate(grid)
+    mended: dict[str, Any] = {}
+    for table, columns in COLUMNS.items():
+        frame = getattr(grid, table)
+        for column, cells in frame.items():
+            if column not in columns and (hint := suggest(str(column), columns)):
+                warnings.warn(f"{grid.name}: {table} column {column} is not used.{hint}", InputWarning, stacklevel=1)
+            if columns.get(column) == "" and not all(isinstance(cell, str) for cell in cells.tolist()):
+                texts = pd.Series(cells.astype(object).where(cells.notna(), "").map(str), dtype=object)
+                mended[table] = mended.get(table, frame).assign(**{column: texts})
+    return replace(grid, **mended) if mended else grid
+
+
+def _validated(grid: Grid, source: str | None = None) -> Grid:
+    validate(grid, source)
+    return grid

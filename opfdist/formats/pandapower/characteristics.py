@@ -1,0 +1,68 @@
+"""Look-ups in a net's characteristic tables: values by tap or shunt step, and reactive limits by active power."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from opfdist.formats.pandapower.curves import curve_value
+from opfdist.formats.pandapower.report import Report
+from opfdist.formats.pandapower.schema import SHORT_CIRCUIT_VOLTAGES
+from opfdist.formats.pandapower.tables import Tables
+
+
+def values_at_step(
+    table: str, steps: pd.Series, columns: Sequence[str], tables: Tables, report: Report
+) -> pd.DataFrame:
+    """Return, for each element in `steps`, these columns of its characteristic at its step."""
+    if steps.empty:
+        return pd.DataFrame(np.empty((0, len(columns))), steps.index, list(columns))
+    source = "shunt_characteristic_table" if table == "shunt" else "trafo_characteristic_table"
+    key = ["id_characteristic", "step"]
+    known = tables[source].dropna(subset=key).drop_duplicates([*key, *columns]).drop_duplicates(key, keep=False)
+    wanted = pd.DataFrame({"id_characteristic": tables[table].id_characteristic_table[steps.index], "step": steps})
+    found = wanted.merge(known, how="left", on=key).set_axis(steps.index)[list(columns)]
+    report.fault(
+        table,
+        found.isna().any(axis=1),
+        f"{source} needs exactly one row for its id_characteristic_table and step, with {', '.join(columns)}",
+    )
+    return found
+
+
+def with_voltages_at_tap(table: str, rows: pd.DataFrame, tables: Tables, report: Report) -> pd.DataFrame:
+    """Return transformers whose short-circuit voltages follow their curves where tap_dependent_impedance is set."""
+    dependent, curves = rows[rows.in_service & rows.tap_dependent_impedance], tables["characteristic"]["object"]
+    if dependent.empty:
+        return rows
+    rows, voltages = rows.copy(), {f"{voltage}_characteristic": voltage for voltage in SHORT_CIRCUIT_VOLTAGES[table]}
+    no_curve = dependent[list(voltages)].isna().all(axis=1)
+    report.fault(table, no_curve, f"tap_dependent_impedance needs a curve in one of {', '.join(voltages)}")
+    for column, voltage in voltages.items():
+        ids = dependent[column].dropna()
+        at_tap = [curve_value(curves.get(curve), dependent.tap_pos[index]) for index, curve in ids.items()]
+        values = pd.Series(at_tap, ids.index, float)
+        report.fault(table, values.isna(), f"{column} names no curve in characteristic that has a value at tap_pos")
+        rows.loc[ids.index, voltage] = values.fillna(rows[voltage])
+    return rows
+
+
+def with_curve_limits(table: str, tables: Tables, report: Report) -> pd.DataFrame:
+    """Return a table whose Q limits follow each element's capability curve at its p_mw, as runopp takes them."""
+    rows = tables[table].copy()
+    if "reactive_capability_curve" not in rows or not rows.reactive_capability_curve.any():
+        return rows
+    curves = dict(iter(tables["q_capability_curve_table"].sort_values("p_mw").groupby("id_q_capability_curve")))
+    # The flag alone means nothing: create_sgen and create_gen set it in each row where it was empty.
+    curved = rows.in_service & rows.reactive_capability_curve & rows.id_q_capability_characteristic.notna()
+    if curves:
+        unnamed = rows.in_service & rows.reactive_capability_curve & ~curved
+        report.note(table, unnamed, "no capability curve applies, because id_q_capability_characteristic is empty")
+    known = rows.id_q_capability_characteristic.isin(list(curves))
+    report.fault(table, curved & ~known, "its id_q_capability_characteristic is not in q_capability_curve_table")
+    report.note(table, curved, "the Q limits are those of the capability curve at p_mw, whatever P is dispatched")
+    for curve_id, users in rows[curved & known].groupby("id_q_capability_characteristic"):
+        curve = curves[curve_id]
+        rows.loc[users.index, "min_q_mvar"] = np.interp(users.p_mw, curve.p_mw, curve.q_min_mvar)
+        rows.loc[users.index, "max_q_mvar"] = np.interp(users.p_mw, curve.p_mw, curve.q_max_mvar)
+    return rows

@@ -1,0 +1,230 @@
+"""What a net's elements draw and inject: fixed powers, shunts, dispatched units, storage and DC lines."""
+
+import numpy as np
+import pandas as pd
+
+from opfdist.formats.pandapower.characteristics import values_at_step, with_curve_limits
+from opfdist.formats.pandapower.conversion import NetOptions, loss_sides
+from opfdist.formats.pandapower.costs import Costs, substitute
+from opfdist.formats.pandapower.report import Report
+from opfdist.formats.pandapower.schema import VOLTAGE_DEPENDENCE
+from opfdist.formats.pandapower.tables import Tables
+from opfdist.formats.pandapower.topology import Topology
+from opfdist.grid.costs import Polynomial
+from opfdist.grid.grid import make_table
+
+# +1 where a table counts generation as positive, and -1 where it counts consumption.
+SIGNS = {
+    "ext_grid": 1,
+    "gen": 1,
+    "sgen": 1,
+    "asymmetric_sgen": 1,
+    "load": -1,
+    "asymmetric_load": -1,
+    "motor": -1,
+    "storage": -1,
+    "ward": -1,
+    "xward": -1,
+}
+_MAY_BE_FIXED = ("sgen", "load", "storage")
+
+
+def _placed(table: str, rows: pd.DataFrame, topology: Topology, **columns: object) -> pd.DataFrame:
+    """Return the columns that tie elements to their bus and their origin, and these further ones."""
+    origin = {"name": rows["name"].map(str), "table": table, "index": rows.index}
+    place = {"bus": topology.nodes(rows.bus), "in_service": topology.is_live(rows)}
+    return pd.DataFrame(origin | place | columns, rows.index)
+
+
+def _stacked(table: str, parts: list[pd.DataFrame]) -> pd.DataFrame:
+    """Return one of the Grid's tables from parts that may leave out different columns."""
+    filled = [make_table(table, part.index, **dict(part.items())) for part in parts if len(part)]
+    if not filled:
+        return make_table(table)
+    rows = pd.concat(filled)
+    return rows.set_axis(pd.Index(np.arange(1, len(rows) + 1), name=table))
+
+
+def units(tables: Tables, report: Report) -> dict[str, pd.DataFrame]:
+    """Return the tables that have power limits, with those of capability curves filled in."""
+    return {table: with_curve_limits(table, tables, report) for table in ("ext_grid", "gen", *_MAY_BE_FIXED)}
+
+
+def fixed_loads(limited: dict[str, pd.DataFrame], tables: Tables, topology: Topology, report: Report) -> pd.DataFrame:
+    """Return Grid.load: every constant power, positive when consumed."""
+    powers = {}
+    for table in ("load", "sgen", "storage"):
+        rows = limited[table][~limited[table].controllable]
+        p_mw, q_mvar = rows.p_mw, rows.q_mvar
+        if table == "sgen":
+            p_mw, q_mvar = p_mw.clip(rows.min_p_mw, rows.max_p_mw), q_mvar.clip(rows.min_q_mvar, rows.max_q_mvar)
+            clipped = rows.in_service & ((p_mw != rows.p_mw) | (q_mvar != rows.q_mvar))
+            report.note(table, clipped, "the fixed power lies outside its limits, and is moved onto them")
+        powers[table] = p_mw * rows.scaling, q_mvar * rows.scaling
+    for table in ("asymmetric_load", "asymmetric_sgen"):
+        rows = tables[table]
+        p_mw, q_mvar = rows.p_a_mw + rows.p_b_mw + rows.p_c_mw, rows.q_a_mvar + rows.q_b_mvar + rows.q_c_mvar
+        powers[table] = p_mw * rows.scaling, q_mvar * rows.scaling
+        report.note(table, rows.in_service, "the three phases are summed into a balanced power")
+    motor = tables["motor"]
+    p_mw = motor.pn_mech_mw * motor.loading_percent / motor.efficiency_percent * motor.scaling
+    powers["motor"] = p_mw, p_mw.abs() * np.tan(np.arccos(motor.cos_phi.clip(upper=1)))
+    for table in ("ward", "xward"):
+        powers[table] = tables[table].ps_mw, tables[table].qs_mvar
+
+    load = tables["load"]
+    dependent = load.in_service & load[list(VOLTAGE_DEPENDENCE)].any(axis=1)
+    report.note("load", dependent, "the power is constant, as in runopp, whatever its const_z and const_i shares")
+    parts = [
+        _placed(
+            table,
+            tables[table].loc[p_mw.index],
+            topology,
+            p_mw=-SIGNS[table] * p_mw,
+            q_mvar=-SIGNS[table] * q_mvar,
+            is_demand=SIGNS[table] < 0 and table != "storage",
+        )
+        for table, (p_mw, q_mvar) in powers.items()
+        if len(p_mw)
+    ]
+    return _stacked("load", parts)
+
+
+def shunts(tables: Tables, topology: Topology, options: NetOptions, report: Report) -> pd.DataFrame:
+    """Return each constant impedance, with the `p_mw` and `q_mvar` that it consumes at 1 pu."""
+    shunt = tables["shunt"]
+    power = shunt[["p_mw", "q_mvar"]].mul(shunt.step, axis=0)
+    steps = shunt.step[shunt.in_service & shunt.step_dependency_table]
+    power.loc[steps.index] = values_at_step("shunt", steps, ["p_mw", "q_mvar"], tables, report)
+    ratio = (tables["bus"].vn_kv.loc[shunt.bus].to_numpy() / shunt.vn_kv).fillna(1.0) ** 2
+    parts = [_placed("shunt", shunt, topology, p_mw=power.p_mw * ratio, q_mvar=power.q_mvar * ratio)]
+    for table in ("ward", "xward"):
+        parts.append(_placed(table, tables[table], topology, p_mw=tables[table].pz_mw, q_mvar=tables[table].qz_mvar))
+
+    star = tables["trafo3w"].assign(bus=topology.inner["trafo3w"])[loss_sides(tables, options) == "star"]
+    iron_mw = star.pfe_kw / 1000
+    magnetising_mvar = np.sqrt(((star.sn_hv_mva * star.i0_percent / 100) ** 2 - iron_mw**2).clip(lower=0))
+    ratio = (tables["bus"].vn_kv.loc[star.hv_bus].to_numpy() / star.vn_hv_kv) ** 2
+    parts.append(_placed("trafo3w", star, topology, p_mw=iron_mw * ratio, q_mvar=magnetising_mvar * ratio))
+    rows = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    return rows[rows.in_service]
+
+
+def generators(
+    limited: dict[str, pd.DataFrame], tables: Tables, topology: Topology, costs: Costs | None, report: Report
+) -> pd.DataFrame:
+    """Return Grid.gen: all that is dispatched, as injections. Without costs, each MW injected costs 1."""
+    parts = []
+    for table, rows in limited.items():
+        if table in _MAY_BE_FIXED:
+            fixed = rows.index[rows.in_service & ~rows.controllable]
+            priced = [
+                index for index in fixed if costs and ((table, index, "p") in costs or (table, index, "q") in costs)
+            ]
+            report.note(table, priced, "its cost is left out, because it is not controllable")
+            rows = rows[rows.controllable]
+            report.warn(
+                table,
+                rows.in_service & np.isinf(rows.min_p_mw) & np.isinf(rows.max_p_mw),
+                "controllable with no limit on P, so any power may be dispatched. If that is not meant: "
+                f"pandapower's create_{table} turns each empty `controllable` into True, and SimBench leaves it empty "
+                "for sgen. Fill the column with False first",
+            )
+        if len(rows):
+            parts.append(_dispatched(table, rows, topology, costs))
+    source = tables["xward"].assign(bus=topology.inner["xward"])
+    parts.append(_placed("xward", source, topology, p_min_mw=0.0, p_max_mw=0.0, vm_pu=source.vm_pu))
+    return _stacked("gen", parts)
+
+
+def _dispatched(table: str, rows: pd.DataFrame, topology: Topology, costs: Costs | None) -> pd.DataFrame:
+    sign = SIGNS[table]
+    gen = _placed(table, rows, topology, sign=sign, vm_pu=rows.get("vm_pu", 1.0))
+    for power, unit in (("p", "mw"), ("q", "mvar")):
+        lower, upper = rows[f"min_{power}_{unit}"], rows[f"max_{power}_{unit}"]
+        gen[f"{power}_min_{unit}"], gen[f"{power}_max_{unit}"] = (lower, upper) if sign > 0 else (-upper, -lower)
+        gen[f"{power}_{unit}"] = sign * rows.get(f"{power}_{unit}", 0.0) * rows.get("scaling", 1.0)
+        if costs is not None:
+            gen[f"cost_{power}"] = [substitute(costs.get((table, index, power)), sign) for index in rows.index]
+    if costs is None:
+        gen["cost_p"] = [Polynomial((0.0, 1.0))] * len(gen)
+    if table == "gen":
+        for limit in ("p_min_mw", "p_max_mw"):
+            gen[limit] = gen[limit].where(rows.controllable, gen.p_mw)
+    return gen
+
+
+def warn_of_lost_load(load: pd.DataFrame, gen: pd.DataFrame, tables: Tables, report: Report) -> None:
+    """Demand in service at a bus that is not costs nothing, so an outage would look like a saving."""
+    columns = ["table", "index", "in_service", "p_mw"]
+    flexible = gen.assign(p_mw=-gen.p_mw).loc[gen.table == "load", columns]
+    demand = pd.concat([load.loc[load.is_demand, columns], flexible])
+    for table, rows in demand[~demand.in_service].groupby("table"):
+        p_mw = rows.set_index("index").p_mw.sort_index()
+        p_mw = p_mw[tables[str(table)].in_service.loc[p_mw.index]]
+        report.warn(str(table), p_mw != 0, f"cut off from every slack, so {p_mw.sum():.6g} MW is not served")
+
+
+def storage(gen: pd.DataFrame, tables: Tables, report: Report) -> pd.DataFrame:
+    """Return Grid.storage: the energy behind each controllable storage unit."""
+    dispatched = gen[gen.table == "storage"]
+    if dispatched.empty:
+        return make_table("storage")
+    rows = tables["storage"].loc[dispatched["index"]]
+    report.fault("storage", rows.min_e_mwh > rows.max_e_mwh, "min_e_mwh is above max_e_mwh")
+    capacity = rows.max_e_mwh.replace(np.inf, np.nan)
+    stated = rows.soc_percent / 100 * capacity
+    initial = stated.clip(rows.min_e_mwh, rows.max_e_mwh)
+    report.note(
+        "storage", (initial - stated).abs() > 0, "soc_percent lies outside the energy limits, and is moved onto them"
+    )
+    # These two columns are SimBench's. It writes 95 % as 0.95, whatever the name says.
+    efficiency = rows.efficiency_percent.where(rows.efficiency_percent <= 1, rows.efficiency_percent / 100).fillna(1.0)
+    daily_loss = rows["self-discharge_percent_per_day"] / 100
+    report.fault("storage", (daily_loss < 0) | (daily_loss >= 1), "self-discharge_percent_per_day is not from 0 to 100")
+    return make_table(
+        "storage",
+        np.arange(1, len(rows) + 1),
+        gen=dispatched.index,
+        e_min_mwh=rows.min_e_mwh,
+        e_max_mwh=rows.max_e_mwh,
+        e_initial_mwh=initial,
+        e_final_mwh=rows.final_soc_percent / 100 * capacity,
+        charge_efficiency=rows.charge_efficiency.fillna(efficiency),
+        discharge_efficiency=rows.discharge_efficiency.fillna(efficiency),
+        self_discharge_per_h=rows.self_discharge_per_h.fillna(1 - (1 - daily_loss) ** (1 / 24)),
+    )
+
+
+def runs_forward(dcline: pd.DataFrame) -> pd.Series:
+    """Return which DC lines send from their from bus. The others are turned round in the Grid."""
+    return dcline.p_mw > 0
+
+
+def dc_lines(tables: Tables, topology: Topology, costs: Costs | None, report: Report) -> pd.DataFrame:
+    """Return Grid.dcline. Each line is one-way, with P_sent = (1 + loss_percent/100)·P_received + loss_mw."""
+    rows = tables["dcline"]
+    if rows.empty:
+        return make_table("dcline")
+    forward = runs_forward(rows)
+    report.note("dcline", rows.in_service & (rows.p_mw == 0), "p_mw is 0, so it sends from to_bus, as in runopp")
+    efficiency = 1 / (1 + rows.loss_percent.clip(lower=0) / 100)
+    line = pd.DataFrame({"name": rows["name"].map(str), "table": "dcline", "index": rows.index}, rows.index).assign(
+        in_service=topology.is_live(rows, "from_bus") & topology.is_live(rows, "to_bus"),
+        p_min_mw=rows.loss_mw,
+        p_max_mw=rows.max_p_mw,
+        loss_mw=rows.loss_mw * efficiency,
+        loss_share=1 - efficiency,
+    )
+    for end, other in (("from", "to"), ("to", "from")):
+        line[f"{end}_bus"] = topology.nodes(rows[f"{end}_bus"].where(forward, rows[f"{other}_bus"]))
+        for side in ("min", "max"):
+            line[f"q_{end}_{side}_mvar"] = rows[f"{side}_q_{end}_mvar"].where(forward, rows[f"{side}_q_{other}_mvar"])
+    if costs is None:  # its two ends count as generators
+        line["cost_p"] = [Polynomial((-row.loss_mw, -row.loss_share)) for row in line.itertuples()]
+    else:  # a cost is in the power that enters at the user's from bus
+        line["cost_p"] = [
+            substitute(costs.get(("dcline", index, "p")), *((1, 0) if forward[index] else (-efficiency[index], loss)))
+            for index, loss in line.loss_mw.items()
+        ]
+    return _stacked("dcline", [line])

@@ -1,0 +1,1 @@
+"""The readers of profiles, ramp limits and storage tables."""

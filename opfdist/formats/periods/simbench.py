@@ -1,0 +1,108 @@
+"""A SimBench grid's own profiles: quarter-hours of 2016, in German local time."""
+
+import re
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.errors import InputError
+from opfdist.grid.grid import Grid
+from opfdist.grid.periods.profile import Profile
+
+_DAY = r"(\d{4}-\d\d-\d\d)"
+_REQUEST = re.compile(rf"simbench(?::{_DAY}(?:\.\.{_DAY})?)?", re.IGNORECASE)
+_ZONE = "Europe/Berlin"
+# For each of pandapower's tables: the sets of profiles that it draws on, and its sign as consumption.
+_SOURCES = {
+    "load": (("load",), 1),
+    "storage": (("storage",), 1),
+    "sgen": (("renewables", "powerplants"), -1),
+    "gen": (("renewables", "powerplants"), -1),
+}
+
+
+def asks_for_simbench(profile: Any) -> bool:
+    return isinstance(profile, str) and profile.lower().partition(":")[0] == "simbench"
+
+
+def simbench_net(case: Any) -> Any:
+    """Return the pandapower net, with its profiles, that a case stands for."""
+    from opfdist.formats.pandapower import reader
+
+    name = case.name if isinstance(case, Grid) else case
+    net = reader.named_net(name) if isinstance(name, str) and name.lower().startswith("simbench:") else case
+    if not (reader.is_net(net) and net.get("profiles")):
+        raise InputError(
+            "The profile `simbench` needs a case that has SimBench's profiles: "
+            "a name such as simbench:1-MV-rural--0-sw, or a net from simbench.get_simbench_net."
+        )
+    return net
+
+
+def simbench_profile(request: str, net: Any, grid: Grid) -> Profile:
+    """`request` is `simbench` for the first day, `simbench:2016-06-21`, or `simbench:2016-06-21..2016-06-27`.
+
+    Fixed elements follow their profile. For a controllable one it is the availability, but storage is left free.
+    """
+    times = _times(net.profiles["load"]["time"])
+    rows = _chosen(request, times)
+    profile = Profile.flat(grid, times[rows], (times[1] - times[0]).total_seconds() / 3600)
+    for table, (sets, sign) in _SOURCES.items():
+        frames = [net.profiles.get(name, pd.DataFrame()) for name in sets]  # a set that no element uses has no rows
+        shapes = pd.concat([frame.reset_index(drop=True).reindex(rows) for frame in frames], axis=1)
+        p_suffix = "_pload" if table == "load" else ""
+        for position, (name, p_mw) in _profiled(grid.load, net, table).items():
+            profile.load.real[:, position] = sign * p_mw * _shape(shapes, name + p_suffix, table)
+            if table == "load":
+                profile.load.imag[:, position] *= _shape(shapes, name + "_qload", table)
+        if table != "storage":
+            for position, (name, p_mw) in _profiled(grid.gen, net, table).items():
+                profile.limit(grid, position, np.maximum(p_mw * _shape(shapes, name + p_suffix, table), 0.0))
+    return profile
+
+
+def _times(texts: pd.Series) -> pd.DatetimeIndex:
+    """The rows are evenly spaced, though their labels skip and repeat an hour when the clocks change."""
+    first, second = pd.to_datetime(texts.iloc[:2], format="%d.%m.%Y %H:%M")
+    return pd.date_range(first, periods=len(texts), freq=second - first, tz=_ZONE)
+
+
+def _chosen(request: str, times: pd.DatetimeIndex) -> Array:
+    match, days = _REQUEST.fullmatch(request.strip()), times.date
+    try:
+        if match is None:
+            raise ValueError(request)
+        first = date.fromisoformat(match[1]) if match[1] else days[0]
+        last = date.fromisoformat(match[2]) if match[2] else first
+    except ValueError:
+        forms = "simbench, simbench:2016-06-21 or simbench:2016-06-21..2016-06-27"
+        raise InputError(f"The profile {request!r} names no day. Write {forms}.") from None
+    if not days[0] <= first <= last <= days[-1]:
+        raise InputError(f"The profile {request!r} needs days in rising order, from {days[0]} to {days[-1]}.")
+    return np.flatnonzero((days >= first) & (days <= last))
+
+
+def _profiled(rows: pd.DataFrame, net: Any, table: str) -> dict[int, tuple[str, float]]:
+    """Return the profile's name and the scaled P of each of the Grid's rows that came from this table with one."""
+    positions = np.flatnonzero(rows["table"] == table)
+    if "profile" not in net[table]:
+        return {}
+    given = net[table].loc[rows["index"].iloc[positions]]
+    powers = given["p_mw"] * given["scaling"]
+    return {
+        position: (name, p_mw)
+        for position, name, p_mw in zip(positions.tolist(), given["profile"], powers, strict=True)
+        if isinstance(name, str) and name
+    }
+
+
+def _shape(shapes: pd.DataFrame, name: str, table: str) -> Array:
+    if name not in shapes:
+        raise InputError(f"The {table} table names the profile {name!r}, which net.profiles does not hold.")
+    values: Array = shapes.loc[:, [name]].to_numpy()[:, 0].astype(float)
+    if not np.isfinite(values).all():
+        raise InputError(f"The profile {name!r} in net.profiles has an empty value on the chosen days.")
+    return values

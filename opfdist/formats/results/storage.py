@@ -1,0 +1,209 @@
+"""Saves results and comparisons as folders of plain files, and loads them again. docs/results.md gives the format."""
+
+import math
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from opfdist.errors import InputError
+from opfdist.formats.csv.output import write_table
+from opfdist.formats.inputs import is_input, protecting_inputs, reading_own_output
+from opfdist.formats.results.columns import describe_columns, read_columns
+from opfdist.formats.results.folder import (
+    COMPARISON,
+    RESULT,
+    SAVED_RUN,
+    Folder,
+    NotSaved,
+    as_folder,
+    read_manifest,
+    write_manifest,
+)
+from opfdist.results.comparison import ComparisonData
+from opfdist.results.plain import to_plain
+from opfdist.results.result import ADDED_FIGURES, FIGURES, AnyResult, ResultData
+
+if TYPE_CHECKING:
+    from opfdist.methods.base import WarmStart
+
+Draw = Callable[[Path], None]  # writes convergence.png and report.html into a folder
+
+_STATE = "state.npz"
+
+
+def save_result(result: ResultData, folder: Folder, draw: Draw) -> None:
+    """Write result.json, each table, the warm-start state, convergence.png and report.html."""
+    with _saving(result, folder, RESULT, draw) as (draft, manifest):
+        manifest |= _write_data(result, draft, as_folder(folder))
+
+
+def save_comparison(comparison: ComparisonData, folder: Folder, draw: Draw) -> None:
+    """Write a folder of data for each method, summary.csv, convergence.png and report.html."""
+    with _saving(comparison, folder, COMPARISON, draw) as (draft, manifest):
+        for method, result in comparison.items():
+            (draft / method).mkdir()
+            write_manifest(draft / method / RESULT, _write_data(result, draft / method, as_folder(folder) / method))
+        write_table(comparison.summary, draft / _table_file("summary", as_folder(folder)))
+        manifest["methods"] = list(comparison)
+
+
+@contextmanager
+def _saving(
+    subject: ResultData | ComparisonData, folder: Folder, manifest: str, draw: Draw
+) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """Yield a draft folder and the manifest's content to fill. Then add the figures, and move it all into place."""
+    content: dict[str, Any] = {}
+    inputs = _inputs(subject.featured if isinstance(subject, ComparisonData) else subject)
+    try:
+        with protecting_inputs(*inputs), SAVED_RUN.replacing(as_folder(folder)) as draft:
+            yield draft, content
+            trouble = _write_figures(draw, draft)
+            write_manifest(draft / manifest, content)
+        if isinstance(trouble, InputError) and isinstance(cause := trouble.__cause__, OSError):
+            raise InputError(f"{folder}: the tables are saved, but not the report ({cause.strerror}).")
+    except InputError as error:
+        failure = NotSaved(str(error))
+        failure.result = subject
+        raise failure from None
+    if trouble is not None:
+        raise trouble
+
+
+def read_saved(folder: Folder, kind: type[AnyResult]) -> AnyResult | dict[str, AnyResult]:
+    """Read a saved result, or a comparison's results by method."""
+    path = _saved_folder(folder)
+    if not (path / COMPARISON).exists():
+        return read_result(path, kind)
+    with _undamaged(path / COMPARISON):
+        return {
+            method: read_result(path / _own_name(method), kind)
+            for method in read_manifest(path / COMPARISON)["methods"]
+        }
+
+
+@reading_own_output()
+def read_result(folder: Folder, kind: type[AnyResult]) -> AnyResult:
+    """Read the result of one method, as an instance of `kind`. A run that starts from it may be saved in its place."""
+    path = _saved_folder(folder)
+    if (path / COMPARISON).exists():
+        raise InputError(f"{folder}: this is a comparison. Name the folder of one method, such as {path / 'central'}.")
+    content = read_manifest(path / RESULT)
+    with _undamaged(path / RESULT):
+        layout = content["layout"]
+        for *keys, last, text in layout["not_finite"]:
+            _entry(content, keys)[last] = float(text)
+        return kind(
+            **{key: content[key] for key in FIGURES if key in content or key not in ADDED_FIGURES},
+            notes=tuple(content["notes"]),
+            extras={key: content[key] for key in layout["extras"]},
+            options=content["options"],
+            tables={name: read_columns(path / _own_name(t["file"]), t) for name, t in layout["tables"].items()},
+            state=_read_state(path / _STATE) if _STATE in content["files"] else None,
+        )
+
+
+def _write_data(result: ResultData, draft: Path, target: Path) -> dict[str, Any]:
+    """Write the tables and the state, and return the content of result.json."""
+    tables: dict[str, dict[str, Any]] = {}
+    for name, table in result.tables.items():
+        file = _table_file(name, target, taken={entry["file"].lower() for entry in tables.values()})
+        write_table(table, draft / file)
+        tables[name] = {"file": file} | describe_columns(table)
+    if result.state is not None:
+        from opfdist.formats.results.state_arrays import state_to_arrays
+
+        np.savez_compressed(draft / _STATE, **state_to_arrays(result.state))  # type: ignore[arg-type]
+    figures = {key: getattr(result, key) for key in FIGURES} | result.extras
+    layout = {"extras": list(result.extras), "not_finite": list(_not_finite(figures)), "tables": tables}
+    return result.to_dict() | {"options": to_plain(result.options), "layout": layout}
+
+
+def _table_file(name: str, target: Path, taken: Collection[str] = ()) -> str:
+    """Return a file name that is free: `--storage storage.csv --out .` must not replace that input."""
+    stem = re.sub(r"[^\w-]", "_", name)
+    while f"{stem}.csv".lower() in taken or is_input(target / f"{stem}.csv"):
+        stem += "_result"
+    return f"{stem}.csv"
+
+
+def _inputs(result: ResultData) -> list[str]:
+    """Return the files that a run's options name. It may be saved long after it read them."""
+    given = (os.path.expanduser(value) for value in (result.case, *result.options.values()) if isinstance(value, str))
+    return [value for value in given if os.path.isfile(value)]
+
+
+def _write_figures(draw: Draw, draft: Path) -> BaseException | None:
+    """Ctrl-C or a fault while drawing must not lose the tables. It is handed back, to be raised once they are safe."""
+    try:
+        draw(draft)
+    except (Exception, KeyboardInterrupt) as trouble:
+        return trouble
+    return None
+
+
+def _not_finite(value: Any, *keys: str | int) -> Iterator[list[str | int]]:
+    """Yield the keys that lead to each nan or inf, and then its name. JSON holds null in its place."""
+    if isinstance(value, float) and not math.isfinite(value):
+        yield [*keys, str(value)]
+    elif isinstance(value, dict):
+        for key, entry in value.items():
+            yield from _not_finite(entry, *keys, str(key))
+    elif isinstance(value, list | tuple):
+        for position, entry in enumerate(value):
+            yield from _not_finite(entry, *keys, position)
+
+
+def _entry(content: Any, keys: list[str | int]) -> Any:
+    return _entry(content[keys[0]], keys[1:]) if keys else content
+
+
+def _read_state(path: Path) -> "WarmStart":
+    from opfdist.formats.results.state_arrays import state_from_arrays
+
+    if not path.is_file():
+        raise InputError(f"{path}: there is no such file.")
+    with _undamaged(path), path.open("rb") as file:
+        return state_from_arrays(np.load(file, allow_pickle=False))
+
+
+def _saved_folder(folder: Folder) -> Path:
+    path = as_folder(folder)
+    if path.name in (RESULT, COMPARISON):
+        path = path.parent
+    if not any(os.path.isfile(path / manifest) for manifest in (RESULT, COMPARISON)):
+        cause = f"it holds no {RESULT}" if os.path.isdir(path) else "there is no such folder"
+        raise InputError(f"{folder}: this is not a saved result; {cause}.")
+    return path
+
+
+def _own_name(name: str) -> str:
+    if Path(name).name != name or name == "..":
+        raise ValueError(f"{name!r} lies outside the folder")
+    return name
+
+
+@contextmanager
+def _undamaged(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        EOFError,
+        OSError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise InputError(f"{path}: the file is damaged ({cause}).") from None

@@ -1,0 +1,60 @@
+"""Reads a study from a TOML file."""
+
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from opfdist.errors import InputError
+from opfdist.formats.names import PANDAPOWER_PREFIXES
+from opfdist.formats.text import read_text
+from opfdist.grid.study import keys
+from opfdist.grid.study.spec import Study
+
+VERSION = 1
+_KEYS = ("transmission", "feeder", "name", "operator", "version")
+_CASE = keys.Rule("a case's name or file, in quotes", lambda value: isinstance(value, str) and bool(value.strip()))
+
+
+def read_study(path: Path) -> Study:
+    """Return the study in a file. Files that it names are looked for from the file's own folder."""
+    text = read_text(path, limit=2**24, comment="#")
+    try:
+        return _study(tomllib.loads(text), path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ValueError, RecursionError) as error:
+        hint = " Write a path with / or in 'single quotes'." if "\\" in text else ""
+        hint += " The file has no-break spaces, which TOML does not take for spaces." if "\xa0" in text else ""
+        raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
+
+
+def _study(given: dict[str, Any], path: Path) -> Study:
+    version = given.get("version", VERSION)
+    if not keys.is_whole(version) or version != VERSION:
+        raise InputError(f"the study has version {keys.shown(version)}, but this opfdist reads version {VERSION}.")
+    keys.refuse_unknown(given, _KEYS, "at the top")
+    if "transmission" not in given:
+        raise InputError('the key transmission is missing. Begin with a line such as transmission = "case30".')
+    keys.require(_CASE, "transmission", given["transmission"], "at the top")
+    name = given.get("name", path.stem.strip()[:100] if path.stem.isprintable() else "study")
+    study = Study(_located(given["transmission"], path.parent), name, given.get("operator", "transmission"))
+    feeders = given.get("feeder", [])
+    for number, feeder in enumerate(feeders if isinstance(feeders, list) else [feeders], 1):
+        if not isinstance(feeder, dict):
+            raise InputError(f"feeder {number} must be a table that begins with [[feeder]], not {keys.shown(feeder)}.")
+        if "case" in feeder:
+            keys.require(_CASE, "case", feeder["case"], f"feeder {number}")
+            feeder["case"] = _located(feeder["case"], path.parent)
+        study.add(feeder)
+    return study
+
+
+def _located(case: str, folder: Path) -> str:
+    """Return a file's path from the working folder. A standard case's name stays as it is."""
+    case = case.strip()
+    if case.lower().startswith(PANDAPOWER_PREFIXES):
+        return case
+    path = os.path.join(folder, os.path.expanduser(case.replace("\\", "/")))
+    is_name = Path(case).name == case and not Path(case).suffix
+    return case if is_name and not (os.path.exists(path) or os.path.isfile(f"{path}.m")) else path

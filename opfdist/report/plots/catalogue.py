@@ -1,0 +1,105 @@
+"""Finds the plots that suit a result, gives each a figure, and saves it."""
+
+import io
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from opfdist.errors import InputError, InputWarning
+from opfdist.formats.atomic import write_bytes
+from opfdist.options import as_path, require_choice
+from opfdist.report.plots import convergence, households, multistage, operating_point, studies
+from opfdist.report.plots.style import RC_PARAMS
+from opfdist.results.comparison import ComparisonData
+
+FORMATS = ("png", "svg", "pdf")
+_UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}  # so that the same plot gives the same file
+_KINDS = (multistage, households, operating_point, studies)
+_WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 3.6, 6.2  # inches
+
+
+@dataclass(frozen=True)
+class Plot:
+    function: Callable[..., None]
+    subject: Any  # a ResultData, or for the convergence plots a ComparisonData too
+    follows_rounds: bool = False  # it takes `against`
+    panels: int = 1
+
+    @property
+    def caption(self) -> str:
+        function = self.function.func if isinstance(self.function, partial) else self.function
+        return (function.__doc__ or "").strip().partition("\n")[0]
+
+
+def available(subject: Any) -> dict[str, Plot]:
+    """A comparison has the convergence of all its methods, and the other plots of its featured result."""
+    result = subject.featured if isinstance(subject, ComparisonData) else subject
+    plots = {}
+    if "history" in result.tables:
+        plots["convergence"] = Plot(convergence.convergence, subject, follows_rounds=True, panels=2)
+        for part in (convergence.consensus, convergence.cost_error, convergence.stationarity):
+            plots[part.__name__] = Plot(part, subject, follows_rounds=True)
+    for kind in _KINDS:
+        plots |= {name: Plot(function, result) for name, function in kind.available(result).items()}
+    return plots
+
+
+def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike[str] | None) -> Figure:
+    plots = available(subject)
+    if not plots:
+        raise InputError(f"This result has nothing to plot. {subject.message}")
+    if name == "convergence" and name not in plots:
+        name = next(iter(plots))  # the default, for a result that has no rounds
+    require_choice("plot", name, plots)
+    require_choice("x axis", against, convergence.AGAINST)
+    if against != "rounds" and not plots[name].follows_rounds:
+        warnings.warn(f"against has no effect on the plot {name}.", InputWarning, stacklevel=3)
+    kind = None if save is None else as_path("save", save).suffix.lower().removeprefix(".")
+    if kind is not None and kind not in FORMATS:
+        raise InputError(f"{save}: a plot is saved as .png, .svg or .pdf.")
+    if ax is None:
+        figure = new_figure(plots[name], name, against, on_screen=save is None)
+    else:
+        figure = _draw_on(plots[name], list(np.ravel(ax)), against)
+    if save is not None and kind is not None:
+        write_bytes(as_path("save", save), render(figure, kind), keep_edits=True)
+    return figure
+
+
+def new_figure(plot: Plot, name: str, against: str = "rounds", on_screen: bool = False) -> Figure:
+    """Only a figure `on_screen` goes through pyplot, which needs a backend and keeps its figures alive."""
+    narrow = plot.follows_rounds and plot.panels == 1
+    size = (_WIDTH / 2 + 0.5 if narrow else _WIDTH, _MAP_HEIGHT if name == "map" else _HEIGHT)
+    with matplotlib.rc_context(RC_PARAMS):
+        make = import_module("matplotlib.pyplot").figure if on_screen else Figure
+        figure = make(figsize=size, layout="constrained")
+        return _draw_on(plot, list(np.ravel(figure.subplots(1, plot.panels))), against)
+
+
+def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "opfdist"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # a name in another script
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=_UNDATED.get(kind))
+    return buffer.getvalue()
+
+
+def _draw_on(plot: Plot, axes: list[Any], against: str) -> Figure:
+    if not axes or len(axes) > plot.panels or not all(isinstance(ax, Axes) for ax in axes):
+        raise InputError(f"ax must be matplotlib axes{', or a pair of them' if plot.panels > 1 else ''}.")
+    if len(axes) < plot.panels:  # one panel of "convergence" is the consensus
+        plot = Plot(convergence.residual, plot.subject, follows_rounds=True)
+    plot.function(plot.subject, axes if plot.panels > 1 else axes[0], *([against] if plot.follows_rounds else []))
+    if not plot.follows_rounds and plot.subject.status != "optimal":
+        axes[0].set_title(f"Not a solution: {plot.subject.status.replace('_', ' ')}", loc="right", fontsize="medium")
+    figure: Figure = axes[0].figure.figure  # past a subfigure
+    return figure

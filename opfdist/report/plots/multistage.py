@@ -1,0 +1,146 @@
+"""Plots of a multi-stage result against time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+
+from opfdist.arrays import Array
+from opfdist.report.plots.style import ALERT, COLOURS, INK, MUTED, legend_above, literal
+from opfdist.results.result import ResultData
+
+_NAMED = 8  # series that get a colour of their own; the rest are grey
+
+
+def available(result: ResultData) -> dict[str, Callable[[ResultData, Axes], None]]:
+    if "period" not in result.tables or "step_hours" not in result.extras:
+        return {}
+    plots: dict[str, Callable[[ResultData, Axes], None]] = {"dispatch": dispatch, "prices_by_time": prices_by_time}
+    if len(result.period) > 1:
+        plots["ramps"] = ramps
+    if len(result.tables.get("storage", ())):
+        plots["charge"] = charge
+    if "step" in result.tables:
+        plots["rounds_by_step"] = rounds_by_step
+    return plots
+
+
+def dispatch(result: ResultData, ax: Axes) -> None:
+    """The dispatch of each period, stacked, against the load. Storage that charges lies below zero."""
+    edges, names = _time_axis(result, ax), _gen_names(result)
+    power = _by_period(result, result.gen, "p_mw") * _signs(result)
+    order = np.argsort(-np.abs(power).sum(axis=0), kind="stable")
+    is_storage = np.isin(result.gen["gen"][: len(names)], result.tables.get("storage", {}).get("gen", []))
+    order = order[np.argsort(~is_storage[order], kind="stable")] if is_storage.sum() <= _NAMED // 2 else order
+    shown, rest = sorted(order[:_NAMED], key=lambda k: is_storage[k]), order[_NAMED:]
+    layers = [(names[k], power[:, [k]], colour) for k, colour in zip(shown, COLOURS, strict=False)]
+    if len(rest):
+        layers.insert(0, (f"{len(rest)} more", power[:, rest], "#b8c0ca"))
+    above, below, handles = np.zeros(len(power)), np.zeros(len(power)), []
+    for name, values, colour in layers:
+        top, bottom = above + values.clip(min=0).sum(axis=1), below + values.clip(max=0).sum(axis=1)
+        handles.append(ax.stairs(top, edges, baseline=above, fill=True, color=colour, linewidth=0, label=name))
+        ax.stairs(bottom, edges, baseline=below, fill=True, color=colour, linewidth=0)
+        above, below = top, bottom
+    handles.append(ax.stairs(result.period["load_mw"], edges, baseline=None, color=INK, linewidth=1.6, label="load"))
+    ax.set_ylabel("P (MW)")
+    legend_above(ax, handles)
+
+
+def ramps(result: ResultData, ax: Axes) -> None:
+    """Each generator's ramp into each period: as a share of its limit, or in MW an hour where none has a limit."""
+    edges, names = _time_axis(result, ax), _gen_names(result)
+    ramp, up, down = (_by_period(result, result.gen, f"ramp_{way}mw_per_h") for way in ("", "up_", "down_"))
+    limited, handles = np.flatnonzero(np.isfinite(np.minimum(up[0], down[0])) & np.isfinite(ramp[-1])), []
+    if len(limited):
+        limit = np.where(ramp > 0, up, down)
+        ramp = 100 * ramp / np.where(limit > 0, limit, np.inf)
+        handles = [ax.axhline(level, color=ALERT, linestyle="--", linewidth=1, label="limit") for level in (100, -100)]
+    chosen = limited if len(limited) else np.arange(len(names))
+    chosen = chosen[np.argsort(-np.nansum(np.abs(ramp[:, chosen]), axis=0), kind="stable")]
+    ax.set_ylabel("Ramp (% of its limit)" if len(limited) else "Ramp (MW/h)")
+    legend_above(ax, _lines(ax, edges[:-1], ramp[:, chosen], [names[k] for k in chosen]) + handles[:1])
+
+
+def charge(result: ResultData, ax: Axes) -> None:
+    """The charge of each storage unit: as a share of its capacity, or in MWh where one has no capacity."""
+    edges, table = _time_axis(result, ax), result.storage
+    start, end, capacity = (_by_period(result, table, name) for name in ("e_start_mwh", "e_mwh", "e_max_mwh"))
+    energy, first = np.vstack([start[:1], end]), table[: end.shape[1]]
+    is_share = bool((np.isfinite(capacity) & (capacity > 0)).all())
+    names = [_name(name, f"storage {unit}") for name, unit in zip(first["name"], first["storage"], strict=True)]
+    handles = _lines(ax, edges, 100 * energy / capacity[0] if is_share else energy, names)
+    ax.set_ylabel("Charge (% of capacity)" if is_share else "Charge (MWh)")
+    if is_share:
+        ax.set_ylim(-3, 103)
+    legend_above(ax, handles)
+
+
+def prices_by_time(result: ResultData, ax: Axes) -> None:
+    """The price of active power in each period: the median over the buses, and their range."""
+    edges = _time_axis(result, ax)
+    prices = pd.DataFrame(_by_period(result, result.bus, "lam_p"))
+    low, high = prices.min(axis=1).to_numpy(), prices.max(axis=1).to_numpy()
+    band = ax.stairs(high, edges, baseline=low, fill=True, color=COLOURS[0], alpha=0.25, label="lowest to highest bus")
+    band.sticky_edges.y.clear()
+    median = ax.stairs(prices.median(axis=1), edges, baseline=None, color=COLOURS[0], linewidth=1.6, label="median")
+    ax.set_ylabel("Price (per MWh)")
+    legend_above(ax, [median, band])
+
+
+def rounds_by_step(result: ResultData, ax: Axes) -> None:
+    """The rounds of each step of the receding horizon. The first has no earlier step to start from."""
+    ax.bar(result.step["step"], result.step["iterations"], color=COLOURS[0])
+    ax.set(xlabel="Step", ylabel="Rounds")
+    ax.locator_params(integer=True)
+
+
+def _time_axis(result: ResultData, ax: Axes) -> Array:
+    """Lay out the axis of time, and return the periods' edges on it."""
+    given = result.period["time"]
+    times = pd.DatetimeIndex(given if given.dtype.kind == "M" else pd.to_datetime(given, utc=True))
+    edges: Array = dates.date2num(times[0]) + np.arange(len(times) + 1) * result.extras["step_hours"] / 24
+    locator = dates.AutoDateLocator(tz=times.tz)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=times.tz, show_offset=False))
+    ax.set(xlim=edges[[0, -1]], xlabel="Time" if times.tz is None else f"Time ({times.tz})")
+    return edges
+
+
+def _by_period(result: ResultData, table: pd.DataFrame, column: str) -> Array:
+    return table[column].to_numpy(float).reshape(len(result.period), -1)
+
+
+def _first_gens(result: ResultData) -> pd.DataFrame:
+    return result.gen[: len(result.gen) // len(result.period)]
+
+
+def _signs(result: ResultData) -> Array:
+    """The tables count these kinds as consumption."""
+    gen = _first_gens(result)
+    kinds = gen["table"] if "table" in gen else np.full(len(gen), "")
+    return np.where(np.isin(kinds, ["load", "storage", "battery", "flexible_load"]), -1.0, 1.0)
+
+
+def _gen_names(result: ResultData) -> list[str]:
+    return [
+        _name(row["name"], f"{row['table']} {row['index']}" if _name(row.get("table"), "") else f"gen {row['gen']}")
+        for row in _first_gens(result).to_dict("records")
+    ]
+
+
+def _name(given: Any, otherwise: str) -> str:
+    return literal(given if isinstance(given, str) and given else otherwise, longest=24)
+
+
+def _lines(ax: Axes, times: Array, values: Array, names: list[str]) -> list[Any]:
+    """Draw a line for each column, the first few in colour. Return the legend's entries."""
+    rest = []
+    if len(names) > _NAMED:
+        label = f"{len(names) - _NAMED} more"
+        rest = ax.plot(times, values[:, _NAMED:], color=MUTED, linewidth=0.5, alpha=0.4, label=label)
+    styles = zip(names[:_NAMED], values.T, COLOURS, strict=False)
+    return [ax.plot(times, column, color=colour, label=name)[0] for name, column, colour in styles] + rest[:1]

@@ -1,0 +1,64 @@
+"""The one operating point that the plots of a grid show, and its regions' colours."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from opfdist.arrays import Array
+from opfdist.report.plots.style import COLOURS, MUTED, literal
+from opfdist.results.result import ResultData
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The live buses and branches. Of several periods, it is the one with the most generation."""
+
+    bus: pd.DataFrame
+    branch: pd.DataFrame
+    time: object | None
+    region: Array  # each bus's position in `labels`
+    labels: list[object]
+
+    def colours(self) -> Array:
+        """Return each bus's colour. Where the colours run out, the first region, often the TSO, keeps its own."""
+        return np.array(COLOURS)[np.where(self.region > 0, (self.region - 1) % (len(COLOURS) - 1) + 1, 0)]
+
+    def region_handles(self) -> list[Line2D]:
+        if len(self.labels) > len(COLOURS):
+            return [dot(MUTED, f"{len(self.labels):,} regions; colours repeat")]
+        names = [literal(label, 20) if isinstance(label, str) else f"Region {label}" for label in self.labels]
+        return [dot(colour, name) for colour, name in zip(COLOURS, names, strict=False)] if len(names) > 1 else []
+
+    def mark_time(self, ax: Axes) -> None:
+        if self.time is not None:
+            note = f"{ax.get_xlabel()}, at" if ax.get_xlabel() else "At"
+            ax.set_xlabel(f"{note} peak generation ({literal(self.time)})")
+
+
+def dot(colour: str, label: str) -> Line2D:
+    return Line2D([], [], color=colour, marker="o", markersize=5, linestyle="", label=label)
+
+
+def has_grid(result: ResultData) -> bool:
+    return {"bus", "gen", "branch"} <= result.tables.keys() and bool(result.bus["vm_pu"].notna().any())
+
+
+def take_snapshot(result: ResultData, *more: str) -> Snapshot:
+    """`more` names further tables of buses or branches to take in: "internal_bus" and "dcline"."""
+    time = None
+    if "time" in result.bus:
+        generation = result.gen["p_mw"].clip(lower=0).groupby(result.gen["time"], sort=False).sum()
+        time = generation.idxmax() if len(generation) else result.bus["time"].iloc[0]
+
+    def rows(name: str, extra: str) -> pd.DataFrame:
+        further = [result.tables[extra]] if extra in more and len(result.tables.get(extra, ())) else []
+        table = pd.concat([result.tables[name], *further], ignore_index=True)
+        return table if time is None else table[table["time"] == time]
+
+    bus, branch = rows("bus", "internal_bus"), rows("branch", "dcline")
+    bus = bus[bus["vm_pu"].notna()]
+    region, labels = pd.factorize(bus["region"], sort=bus["region"].dtype.kind in "iuf", use_na_sentinel=False)
+    return Snapshot(bus, branch[branch["in_service"].astype(bool)], time, region, list(labels))

@@ -1,0 +1,94 @@
+"""Plots of a TSO-DSO study: by operator, by interface, and of a feeder's P-Q region."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from opfdist.report.plots.style import COLOURS, INK, MUTED, legend_above, literal
+from opfdist.results.result import ResultData
+
+_LABELLED = 24  # the most names along an axis
+
+
+def available(result: ResultData) -> dict[str, Callable[[ResultData, Axes], None]]:
+    plots = {
+        "pq_region": ("pq_region", pq_region),
+        "coordination": ("coordination", coordination),
+        "exchange": ("interfaces", exchange),
+        "interface_prices": ("interfaces", interface_prices),
+        "operator_voltages": ("operators", operator_voltages),
+    }
+    return {name: plot for name, (table, plot) in plots.items() if len(result.tables.get(table, ()))}
+
+
+def pq_region(result: ResultData, ax: Axes) -> None:
+    """The active and reactive power that the feeder can import within its limits. Each dot is a solved OPF."""
+    p, q = result.pq_region["p_mw"], result.pq_region["q_mvar"]
+    label = f"{literal(result.extras['feeder'])} at {result.extras['voltage_pu']:g} pu"
+    ax.fill(p, q, color=COLOURS[0], alpha=0.2, linewidth=0)
+    line = ax.plot([*p, p.iloc[0]], [*q, q.iloc[0]], ".-", color=COLOURS[0], linewidth=1.2, label=f"feeder {label}")
+    ax.set(xlabel="Import P (MW)", ylabel="Import Q (Mvar)")
+    legend_above(ax, line)
+
+
+def coordination(result: ResultData, ax: Axes) -> None:
+    """How coordination changes each operator's own cost, before payments. Below zero is a saving."""
+    table = result.coordination
+    alone, together = (table[table["dispatch"] == name] for name in ("uncoordinated", "coordinated"))
+    change = together["cost"].to_numpy() - alone["cost"].to_numpy()
+    ax.bar(np.arange(len(change) + 1), [*change, change.sum()], 0.6, color=[*[COLOURS[0]] * len(change), INK])
+    ax.axhline(0, color=MUTED, linewidth=0.8)
+    ax.set_ylabel("Change in cost (an hour)")
+    _name_ticks(ax, [*together["operator"], "all"], "Operator")
+
+
+def exchange(result: ResultData, ax: Axes) -> None:
+    """The power that each feeder imports at its interface. Over several periods: the mean, and the range."""
+    _bars(ax, result.interfaces, {"p_mw": "P (MW)", "q_mvar": "Q (Mvar)"})
+    ax.set_ylabel("Import")
+
+
+def interface_prices(result: ResultData, ax: Axes) -> None:
+    """The prices at each interface's transmission bus. Over several periods: the mean, and the range."""
+    _bars(ax, result.interfaces, {"lam_p": "P (per MWh)", "lam_q": "Q (per Mvarh)"})
+    ax.set_ylabel("Price")
+
+
+def operator_voltages(result: ResultData, ax: Axes) -> None:
+    """The lowest and the highest voltage in each operator's grid."""
+    groups = result.tables.get("coordination", result.operators.assign(dispatch="voltages")).groupby("dispatch")
+    width, handles = 0.6 / len(groups), []
+    for number, (name, rows) in enumerate(groups):
+        by = rows.groupby("operator", sort=False)
+        low, high = by["vm_min_pu"].min(), by["vm_max_pu"].max()
+        at, colour = np.arange(len(low)) + (number + 0.5) * width - 0.3, (COLOURS[0], MUTED)[number]
+        handles.append(ax.bar(at, high - low, width, low, color=colour, edgecolor=colour, label=name))
+    ax.use_sticky_edges = False
+    ax.set_ylabel("Voltage (pu)")
+    _name_ticks(ax, low.index, "Operator")
+    legend_above(ax, handles if len(handles) > 1 else [])
+
+
+def _bars(ax: Axes, interfaces: pd.DataFrame, columns: dict[str, str]) -> None:
+    by, handles = interfaces.groupby("branch", sort=False), []
+    at = np.arange(len(by))
+    for (column, label), offset, colour in zip(columns.items(), (-0.18, 0.18), COLOURS, strict=False):
+        handles.append(ax.bar(at + offset, by[column].mean(), 0.36, color=colour, label=label))
+        if len(interfaces) > len(by):
+            ax.vlines(at + offset, by[column].min(), by[column].max(), color=INK, linewidth=1)
+    ax.axhline(0, color=MUTED, linewidth=0.8)
+    first = by[["operator", "bus"]].first()
+    _name_ticks(ax, [f"{name} (bus {bus})" for name, bus in first.to_numpy()], "Interface")
+    legend_above(ax, handles)
+
+
+def _name_ticks(ax: Axes, names: Iterable[Any], title: str) -> None:
+    labels = [literal(name, 24) for name in names]
+    shown = np.unique(np.linspace(0, len(labels) - 1, min(len(labels), _LABELLED)).round().astype(int))
+    slanted: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if len(shown) > 6 else {}
+    ax.set_xticks(shown, [labels[at] for at in shown], **slanted)
+    ax.set_xlabel(title)
+    ax.grid(False, axis="x")

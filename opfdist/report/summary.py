@@ -1,0 +1,177 @@
+"""A result in a few lines of text. The report words its figures in the same way."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from opfdist.results.comparison import ComparisonData
+from opfdist.results.operators import EXTREMES
+from opfdist.results.result import ResultData
+from opfdist.words import counted
+
+HEADINGS = ("method", "status", "rounds", "cost", "cost error", "consensus", "violation", "seconds", "floats sent")
+MISSING = "-"
+STOPPED = ("iteration_limit", "time_limit", "interrupted")  # such a run may have been on its way to a solution
+_MONEY = ("cost", "ramp_cost", "objective", "payment", "price", "lam_p", "lam_q")
+_LISTED = 6  # entries of a list that are shown
+_NOISE = 1e-5
+_UNITS = {
+    "mw": "MW",
+    "mvar": "Mvar",
+    "mva": "MVA",
+    "mwh": "MWh",
+    "kw": "kW",
+    "kw2": "kW²",
+    "kwh": "kWh",
+    "pu": "pu",
+    "percent": "%",
+}
+
+
+def describe(result: ResultData) -> str:
+    """Return the verdict, the main figures, the further figures and the notes."""
+    seconds = result.seconds
+    stages = ", ".join(f"{stage} {spent:.2f}" for stage, spent in seconds.items() if stage != "total")
+    rows = [
+        ("method", f"{result.method}, {setting(result)}"),
+        ("cost", stated_cost(result)),
+        ("violation", small(result.violation)),
+        ("consensus", small(result.consensus)),
+        ("rounds", f"{result.iterations:,}"),
+        ("floats sent", f"{result.floats_sent:,}"),
+        ("seconds", f"{seconds.get('total', 0):.2f}" + (f" ({stages})" if stages else "")),
+        *figure_rows({key: value for key, value in result.extras.items() if not _is_tabled(key, result)}),
+    ]
+    shown = {"operators": _operators, "metrics": _first_rows}
+    heading = f"{result.case}: {result.status}. {result.message}"
+    tables = [show(shown_table(result, name)) for name, show in shown.items() if name in result.tables]
+    if "operators" in result.tables and result.status != "optimal":
+        tables.insert(0, "\n  The last point, which is not a solution:")
+    return "\n".join([heading, align(rows, "  "), *tables, *(f"Note: {note}" for note in result.notes)])
+
+
+def describe_comparison(comparison: ComparisonData) -> str:
+    """Return a row for each method, and the remarks."""
+    featured = comparison.featured
+    table = align([HEADINGS, *summary_rows(comparison)], "  ", right=range(2, len(HEADINGS)))
+    return "\n".join([f"{featured.case}: {setting(featured)}", table, *remarks(comparison)])
+
+
+def summary_rows(comparison: ComparisonData) -> list[tuple[str, ...]]:
+    """Return the summary as texts, under HEADINGS. A run that was stopped has no cost, but shows how near it came."""
+    return [
+        (row.Index, row.status, f"{row.iterations:,}", cost(row.objective) if row.status == "optimal" else MISSING)
+        + (small(row.cost_error) if row.status in ("optimal", *STOPPED) else MISSING,)
+        + (small(row.consensus), small(row.violation))
+        + (f"{row.seconds:.2f}", f"{row.floats_sent:,}")
+        for row in comparison.summary.itertuples()
+    ]
+
+
+def remarks(comparison: ComparisonData) -> list[str]:
+    """Return why the unsolved runs ended, and the notes, each once."""
+    unsolved: dict[str, list[str]] = {}
+    for method, result in comparison.items():
+        if result.status != "optimal":
+            unsolved.setdefault(result.message, []).append(method)
+    reasons = [why if why.startswith(f"{who[0]} ") else f"{', '.join(who)}: {why}" for why, who in unsolved.items()]
+    notes = dict.fromkeys(note for result in comparison.values() for note in result.notes)
+    return [*reasons, *(f"Note: {note}" for note in notes)]
+
+
+def stated_cost(result: ResultData) -> str:
+    """Return the cost of an optimal run. Any other has none, and only one that was stopped says where it stood."""
+    if result.status == "optimal":
+        return cost(result.objective)
+    if result.status in STOPPED and math.isfinite(result.objective):
+        return f"none (the run stopped at {cost(result.objective)}, which is not a solution)"
+    return "none (no solution was found)"
+
+
+def shown_table(result: ResultData, name: str) -> Any:
+    """Return a table to show. Unless the run is optimal, it has no costs, payments or prices."""
+    table = result.tables[name]
+    return table if result.status == "optimal" else table.drop(columns=list(_MONEY), errors="ignore")
+
+
+def _is_tabled(key: str, result: ResultData) -> bool:
+    """Say whether a group of figures is also a column of the metrics, which the summary shows."""
+    return key in result.tables.get("metrics", ())
+
+
+def _operators(table: Any) -> str:
+    """Show one row for each operator, without the solver's noise."""
+    caption = ""
+    if "time" in table:
+        how = dict.fromkeys(table.columns.drop(["operator", "time"]), "mean") | EXTREMES
+        table = table.groupby("operator", sort=False).agg(how).reset_index()
+        caption = "\n  Means over the periods, and the extremes of voltage and loading:"
+    noise = table.select_dtypes(float).abs() < _NOISE
+    return caption + _first_rows(table.assign(**{name: table[name].mask(noise[name], 0.0) for name in noise}))
+
+
+def _first_rows(table: Any, limit: int = 12) -> str:
+    table = table.loc[:, (table.notna() & (table != 0)).any()]
+    rows = [[readable(value, 5) for value in row] for row in table.head(limit).itertuples(index=False)]
+    numeric = [at for at, dtype in enumerate(table.dtypes) if dtype.kind in "iuf"]
+    more = f"\n  and {len(table) - limit:,} more" if len(table) > limit else ""
+    return "\n" + align([list(map(str, table.columns)), *rows], "  ", numeric) + more
+
+
+def setting(result: ResultData) -> str:
+    """Return the model and the number of regions, in words."""
+    if result.model in ("ac", "dc"):
+        return f"{result.model.upper()} model, {counted(result.regions, 'region')}"
+    return f"{result.model}, {counted(result.regions, 'agent')}"
+
+
+def cost(value: float) -> str:
+    return f"{value:.9g}" if math.isfinite(value) else MISSING
+
+
+def small(value: float) -> str:
+    return MISSING if not math.isfinite(value) else f"{value:.1e}" if value else "0"
+
+
+def figure_rows(figures: Mapping[str, Any], prefix: str = "") -> list[tuple[str, str]]:
+    """Return a label and a text for each figure. A key's last word becomes the unit, where it is one."""
+    rows = []
+    for key, value in figures.items():
+        words = f"{prefix}{key}".replace("_", " ")
+        if isinstance(value, Mapping) and len(value) <= 2 * _LISTED:
+            rows += figure_rows(value, f"{words}: ")
+            continue
+        label, _, last = words.rpartition(" ")
+        has_unit = label and last in _UNITS and isinstance(value, Real)
+        rows.append((label, f"{readable(value)} {_UNITS[last]}") if has_unit else (words, readable(value)))
+    return rows
+
+
+def readable(value: Any, digits: int = 7) -> str:
+    """Return any figure as a short text."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, Real) and not isinstance(value, Integral):
+        number = float(value) + 0.0
+        if 0 < abs(number) < 1e-4:
+            return small(number)
+        is_long = 10**digits <= abs(number) < 1e12
+        return MISSING if math.isnan(number) else f"{number:.0f}" if is_long else f"{number:.{digits}g}"
+    if isinstance(value, list | tuple | Mapping):
+        if len(value) > _LISTED or any(isinstance(entry, Mapping) for entry in value):
+            return f"{len(value):,} entries"
+        if isinstance(value, Mapping):
+            return ", ".join(f"{key} {readable(entry)}" for key, entry in value.items()) or MISSING
+        return ", ".join(map(readable, value)) or MISSING
+    return MISSING if value is None else str(value)
+
+
+def align(rows: Sequence[Sequence[str]], indent: str = "", right: Collection[int] = ()) -> str:
+    """Return rows as lines with their cells in columns. The columns numbered in `right` are set flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (
+        "  ".join(cell.rjust(widths[at]) if at in right else cell.ljust(widths[at]) for at, cell in enumerate(row))
+        for row in rows
+    )
+    return "\n".join(indent + line.rstrip() for line in lines)
