@@ -7,14 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from opfdist.api.compare import compare
-    from opfdist.api.fleet.households import households
-    from opfdist.api.operators.coordination import coordination_value
-    from opfdist.api.operators.feasible_region import feasible_region
     from opfdist.api.operators.split import split
     from opfdist.api.opf import build_model, solve
     from opfdist.api.separable import solve_separable
+    from opfdist.applications.compare import compare
+    from opfdist.applications.coordination import coordination_value
     from opfdist.applications.dropin.run import rundcopp, runopp
+    from opfdist.applications.feasible_region import feasible_region
+    from opfdist.applications.households.households import households
     from opfdist.errors import InputError, InputWarning
     from opfdist.formats.load import load
     from opfdist.grid.grid import Grid
@@ -50,10 +50,10 @@ _HOMES = {
     "Result": "report.result",
     "Study": "grid.study.spec",
     "build_model": "api.opf",
-    "compare": "api.compare",
-    "coordination_value": "api.operators.coordination",
-    "feasible_region": "api.operators.feasible_region",
-    "households": "api.fleet.households",
+    "compare": "applications.compare",
+    "coordination_value": "applications.coordination",
+    "feasible_region": "applications.feasible_region",
+    "households": "applications.households.households",
     "load": "formats.load",
     "load_result": "report.result",
     "rundcopp": "applications.dropin.run",

@@ -22,9 +22,10 @@ BELOW = {
     "results": {"models", "methods"},
     "formats": {"results"},
     "report": {"formats"},
-    "api": {"report"},
+    "engine": {"report"},
+    "api": {"engine"},
     "applications": {"api"},
-    "cli": {"api"},
+    "cli": {"applications"},
 }
 
 

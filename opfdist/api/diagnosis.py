@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.formulation import Diagnosis
 from opfdist.api.layout import Layout
 from opfdist.api.relaxed import relaxed_diagnosis, relaxed_limits
+from opfdist.engine.formulation import Diagnosis
 from opfdist.grid.capacity import Balances, balances
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network

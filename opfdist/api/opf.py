@@ -3,14 +3,14 @@
 import os
 from typing import Any
 
-from opfdist.api.controls import Controls
-from opfdist.api.execute import Clock, Request, execute
-from opfdist.api.formulation import Formulation
 from opfdist.api.layout import Layout
 from opfdist.api.regions import require_reactances
 from opfdist.api.single import SinglePeriod
 from opfdist.api.stages.periods import Periods
-from opfdist.api.unused import unused_options, warn_unused
+from opfdist.engine.controls import Controls
+from opfdist.engine.execute import Clock, Request, execute
+from opfdist.engine.formulation import Formulation
+from opfdist.engine.unused import unused_options, warn_unused
 from opfdist.errors import InputError
 from opfdist.formats.load import load
 from opfdist.formats.split.folder import is_split

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.formulation import Diagnosis
+from opfdist.engine.formulation import Diagnosis
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.problem.elastic import Elastic, Relaxation

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.controls import Controls
-from opfdist.api.execute import Request, execute
-from opfdist.api.formulation import Diagnosis, Findings, Formulation
-from opfdist.api.unused import unused_options, warn_unused
 from opfdist.arrays import Array
+from opfdist.engine.controls import Controls
+from opfdist.engine.execute import Request, execute
+from opfdist.engine.formulation import Diagnosis, Findings, Formulation
+from opfdist.engine.unused import unused_options, warn_unused
 from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.methods.registry import METHODS
 from opfdist.methods.settings import Settings

@@ -1,11 +1,11 @@
 """The OPF of one period."""
 
 from opfdist.api.diagnosis import capacity_shortage, diagnose_opf
-from opfdist.api.formulation import Diagnosis, Findings, Formulation
 from opfdist.api.layout import Layout
 from opfdist.api.regions import choose_partition
 from opfdist.api.starts.warm import opf_warm_start
 from opfdist.arrays import Array
+from opfdist.engine.formulation import Diagnosis, Findings, Formulation
 from opfdist.grid.grid import Grid
 from opfdist.grid.per_unit import to_network
 from opfdist.methods.base import WarmStart, fetch_solutions

@@ -5,10 +5,10 @@ from typing import Annotated, Any
 import typer
 
 import opfdist
-from opfdist.api.controls import Controls
-from opfdist.api.fleet.options import FLEET_METHODS, UNUSED_SETTINGS, FleetOptions
+from opfdist.applications.households.options import FLEET_METHODS, UNUSED_SETTINGS, FleetOptions
 from opfdist.cli.flags import JsonOption, with_options
 from opfdist.cli.output import answer_of
+from opfdist.engine.controls import Controls
 from opfdist.methods.settings import Settings
 from opfdist.runtime.placement import Placement
 

@@ -5,12 +5,12 @@ from typing import Annotated, Any
 import typer
 
 import opfdist
-from opfdist.api.controls import Controls
-from opfdist.api.fleet.options import FleetOptions
 from opfdist.api.layout import Layout
 from opfdist.api.stages.periods import Periods
+from opfdist.applications.households.options import FleetOptions
 from opfdist.cli.flags import CaseArgument, JsonOption, MethodOption, out_option, with_options
 from opfdist.cli.output import Progress, answer_of, conclude, print_text, tell, working
+from opfdist.engine.controls import Controls
 from opfdist.errors import InputError
 from opfdist.methods.settings import Settings
 from opfdist.runtime.placement import Placement
@@ -54,7 +54,7 @@ def compare(
     """
 
     def work(progress: Progress) -> Any:
-        from opfdist.api.compare import run_comparison
+        from opfdist.applications.compare import run_comparison
 
         return run_comparison(case, methods, options | {"callback": progress}, announce=progress.start)
 

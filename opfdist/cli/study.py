@@ -5,10 +5,10 @@ from typing import Annotated, Any
 import typer
 
 import opfdist
-from opfdist.api.controls import Controls
 from opfdist.api.layout import Layout
 from opfdist.cli.flags import JsonOption, MethodOption, out_option, with_options
 from opfdist.cli.output import Progress, answer_of
+from opfdist.engine.controls import Controls
 from opfdist.methods.settings import Settings
 from opfdist.runtime.placement import Placement
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import opfdist
-from opfdist.api.operators import feasible_region
+from opfdist.applications import feasible_region
 
 ROOT = Path(__file__).parents[2]
 STORED = ROOT / "tests/data/stored/v1"

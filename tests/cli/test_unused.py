@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 
 import opfdist
 from opfdist import InputError, InputWarning
-from opfdist.api.unused import unused_options
+from opfdist.engine.unused import unused_options
 from opfdist.methods.registry import METHODS
 
 GRIDS = Path(__file__).parents[2] / "grids"

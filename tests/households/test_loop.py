@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import opfdist
-from opfdist.api.fleet.synthetic import synthetic_batteries, synthetic_load
+from opfdist.applications.households.synthetic import synthetic_batteries, synthetic_load
 from opfdist.models import household
 from opfdist.problem.batch import form
 from tests.households.reference import (

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import opfdist
-from opfdist.api import memory
+from opfdist.engine import memory
 from opfdist.formats.periods.profile import read_profile
 from opfdist.formats.periods.ramps import read_ramps
 from tests.multistage.samples import DAY, by_time, profile, two_buses

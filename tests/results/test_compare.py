@@ -8,7 +8,7 @@ import opfdist
 from opfdist import InputError
 
 pytestmark = pytest.mark.usefixtures("no_figures")
-COMPARE = import_module("opfdist.api.compare")
+COMPARE = import_module("opfdist.applications.compare")
 GRIDS = Path(__file__).parents[2] / "grids"
 
 

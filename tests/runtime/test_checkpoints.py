@@ -6,9 +6,10 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import opfdist
-from opfdist.api import checkpoint, keeper
-from opfdist.api.checkpoint import read_checkpoint
+from opfdist.engine import keeper
 from opfdist.errors import InputError
+from opfdist.formats import checkpoint
+from opfdist.formats.checkpoint import read_checkpoint
 from tests.multistage.samples import profile
 from tests.runtime.helpers import at_round
 

@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 from pyomo.core import ConcreteModel, Objective, Param, Var
 
 import opfdist
-from opfdist.api import keeper
+from opfdist.engine import keeper
 from opfdist.problem.separable import SeparableProblem, Subproblem
 from opfdist.runtime import journal
 from opfdist.runtime.errors import SidesLost

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.execute import Clock, Request, execute
-from opfdist.api.formulation import Findings, Formulation
 from opfdist.api.layout import MODELS, Layout
 from opfdist.api.operators.owner import FilePart, Owner, Tables
 from opfdist.api.stages.periods import Periods
 from opfdist.arrays import Array
+from opfdist.engine.execute import Clock, Request, execute
+from opfdist.engine.formulation import Findings, Formulation
 from opfdist.errors import InputError
 from opfdist.formats.inputs import protecting_inputs
 from opfdist.formats.load import load

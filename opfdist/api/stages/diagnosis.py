@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from opfdist.api.diagnosis import capacity_shortage, relax_opf, slack_weights
-from opfdist.api.formulation import Diagnosis
 from opfdist.api.relaxed import COLUMNS, relaxed_diagnosis, relaxed_limits
+from opfdist.engine.formulation import Diagnosis
 from opfdist.grid.periods.case import TimedCase
 from opfdist.grid.periods.reach import Swing, energy_range, output_range, steep_swings
 from opfdist.models.periods import CARRIED_BY, build_periods

@@ -3,14 +3,15 @@
 import warnings
 from typing import Any
 
-from opfdist.api.execute import Clock, Request, execute
 from opfdist.api.layout import Layout
-from opfdist.api.memory import require_memory
 from opfdist.api.regions import require_reactances
 from opfdist.api.stages.decomposition import decompose
-from opfdist.api.stages.horizon import recede
+from opfdist.api.stages.horizon import Window
 from opfdist.api.stages.periods import Periods
 from opfdist.api.stages.staged import MultiStage
+from opfdist.engine.closed_loop import run_closed_loop
+from opfdist.engine.execute import Clock, Request, execute
+from opfdist.engine.memory import require_memory
 from opfdist.errors import InputWarning
 from opfdist.formats.periods.case import read_timed_case
 from opfdist.grid.periods.case import TimedCase
@@ -20,16 +21,19 @@ from opfdist.results.period_tables import AT_ONCE
 
 
 def solve_multistage(case: Any, layout: Layout, periods: Periods, request: Request) -> Result:
-    def read() -> TimedCase:
-        is_local = request.placement.cluster is None or request.method == "central"
-        return _read(case, layout, periods, is_local)
+    def read(clock: Clock) -> TimedCase:
+        timed = _read(case, layout, periods, request.placement.cluster is None or request.method == "central")
+        clock.lap("read")
+        return timed
 
     def formulate(clock: Clock) -> MultiStage:
-        timed = read()
-        clock.lap("read")
+        timed = read(clock)
         return MultiStage(timed, decompose(timed, layout, periods, request.method), layout.customize)
 
-    result = execute(formulate, request) if periods.horizon is None else recede(read, layout, periods, request)
+    if periods.horizon is None:
+        result = execute(formulate, request)
+    else:
+        result = run_closed_loop(lambda clock: Window(read(clock), layout, periods, request.method), request)
     for note in result.notes:
         if AT_ONCE in note:
             warnings.warn(note, InputWarning, stacklevel=3)

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from opfdist.api.formulation import Diagnosis, Findings, Formulation
 from opfdist.api.stages.decomposition import Decomposition
 from opfdist.api.stages.diagnosis import diagnose_periods, period_obstacle
 from opfdist.api.starts.warm import staged_warm_start
 from opfdist.arrays import Array
+from opfdist.engine.formulation import Diagnosis, Findings, Formulation
 from opfdist.grid.periods.case import TimedCase
 from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.models.region import Customize

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.controls import Controls
-from opfdist.api.fleet.options import FleetOptions
 from opfdist.api.layout import Layout
 from opfdist.api.opf import solve
 from opfdist.api.stages.periods import Periods
-from opfdist.api.unused import unused_options, warn_unused
+from opfdist.applications.households.options import FleetOptions
+from opfdist.engine.controls import Controls
+from opfdist.engine.unused import unused_options, warn_unused
 from opfdist.errors import InputError
 from opfdist.formats.load import load
 from opfdist.formats.results.folder import require_writable
@@ -88,7 +88,7 @@ def _prepare(case: Any, methods: list[str], options: dict[str, Any]) -> Callable
     warn_unused(reasons, methods, stacklevel=5)
     suited = {method: options | dict.fromkeys(unused[method]) for method in methods}
     if is_fleet:
-        from opfdist.api.fleet.households import households
+        from opfdist.applications.households.households import households
 
         return lambda method, callback: households(case, method, callback=callback, **{"steps": 1} | suited[method])
     started = time.perf_counter()

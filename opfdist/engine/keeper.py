@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from opfdist.api.checkpoint import Checkpoint, CheckpointFile
 from opfdist.arrays import Array
 from opfdist.errors import InputError, InputWarning
+from opfdist.formats.checkpoint import Checkpoint, CheckpointFile
 from opfdist.methods.base import WarmStart
 from opfdist.methods.monitor import Round
 from opfdist.runtime.agents import Traffic

@@ -11,17 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.checkpoint import Checkpoint, CheckpointFile, Identity, read_checkpoint, require_checkpoint_place
-from opfdist.api.controls import Controls
-from opfdist.api.formulation import Diagnosis, Findings, Formulation
-from opfdist.api.keeper import Keeper
-from opfdist.api.unused import require_sigma_names
 from opfdist.arrays import Array
+from opfdist.engine.controls import Controls
+from opfdist.engine.formulation import Diagnosis, Findings, Formulation
+from opfdist.engine.keeper import Keeper
+from opfdist.engine.unused import require_sigma_names
 from opfdist.errors import InputError
+from opfdist.formats.checkpoint import Checkpoint, CheckpointFile, Identity, read_checkpoint, require_checkpoint_place
 from opfdist.formats.results.folder import require_writable
 from opfdist.formats.results.storage import read_result
 from opfdist.methods.base import Run, WarmStart
 from opfdist.methods.monitor import Monitor, Round
+from opfdist.methods.registry import find_method
 from opfdist.methods.rescaling import better_scaling
 from opfdist.methods.settings import Settings
 from opfdist.problem.separable import SeparableProblem
@@ -74,9 +75,8 @@ def execute(formulate: Callable[[Clock], Formulation], request: Request) -> Resu
     if resumed is not None:
         resumed.require_method(request.method)
     start = as_result(controls.warm_start)
-    with _guarded(request) as build_agents:
+    with open_agents(request) as build_agents:
         formulation = formulate(clock)
-        formulation.method(request.method)  # imported now, so that forked workers inherit it
         agents = build_agents(formulation.problem)
         keeper = _keeper(formulation, agents, request, resumed)
         warm = None if start is None else formulation.warm_start(start)
@@ -88,20 +88,12 @@ def execute(formulate: Callable[[Clock], Formulation], request: Request) -> Resu
 
 
 @contextmanager
-def open_loop(request: Request) -> Iterator[BuildAgents]:
-    """Yield a builder of agents for a series of `run_method` calls, with the guards of `execute`.
+def open_agents(request: Request) -> Iterator[BuildAgents]:
+    """Yield a builder of agents for calls of `run_method`. The caller saves its result inside the block.
 
-    The loop should stop once `interrupted()` is true, and save its result inside the block.
+    Until agents are built there is nothing to lose, so Ctrl-C acts at once. From then on it only sets `interrupted()`.
     """
-    if request.controls.checkpoint is not None or request.controls.resume is not None:
-        raise InputError("checkpoint and resume apply to a single solve, not to a series of them.")
-    with _guarded(request) as build_agents:
-        yield build_agents
-
-
-@contextmanager
-def _guarded(request: Request) -> Iterator[BuildAgents]:
-    """Until agents are built there is nothing to lose, so Ctrl-C acts at once. From then on it is deferred."""
+    find_method(request.method)  # imported now, so that forked workers inherit it
     if request.controls.out is not None:
         require_writable(request.controls.out)
     with ExitStack() as signals, open_runtime(request.placement, request.method == "central") as build_agents:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from opfdist.api.fleet.options import FleetOptions
-from opfdist.api.fleet.scenario import Scenario
-from opfdist.api.formulation import Findings, Formulation
+from opfdist.applications.households.options import FleetOptions
+from opfdist.applications.households.scenario import Scenario
 from opfdist.arrays import Array
+from opfdist.engine.formulation import Findings, Formulation
 from opfdist.errors import InputError
 from opfdist.methods.base import Method, Run, WarmStart
 from opfdist.methods.sharing import admm, aladin, central

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from pyomo.core import Constraint
 
-from opfdist.api.execute import Clock
 from opfdist.api.operators.alone import require_study, solve_model
+from opfdist.engine.execute import Clock
 from opfdist.errors import InputError, suggest
 from opfdist.formats.load import load
 from opfdist.formats.results.folder import Folder, require_writable

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.fleet.options import FleetOptions
-from opfdist.api.fleet.synthetic import FIRST_DAY, STEP_HOURS, synthetic_batteries, synthetic_load
+from opfdist.applications.households.options import FleetOptions
+from opfdist.applications.households.synthetic import FIRST_DAY, STEP_HOURS, synthetic_batteries, synthetic_load
 from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
 from opfdist.formats.csv.times import TimeError, parse_times

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.controls import Controls
 from opfdist.api.layout import Layout
 from opfdist.api.operators.alone import best_effort, require_study, solve_model
 from opfdist.api.opf import solve
-from opfdist.api.unused import IPOPT, unused_options, warn_unused
 from opfdist.arrays import Array
+from opfdist.engine.controls import Controls
+from opfdist.engine.unused import IPOPT, unused_options, warn_unused
 from opfdist.errors import InputError, suggest
 from opfdist.formats.load import load
 from opfdist.formats.partition import read_partition
