@@ -2,12 +2,11 @@
 
 from opfdist.methods.base import Method, Run
 from opfdist.methods.variants.active_set import ActiveSetStep
-from opfdist.methods.variants.exact import exact_rounds
-from opfdist.methods.variants.loop import run_variant
+from opfdist.methods.variants.exact import run_exact
 
 
 def run_active_set(run: Run) -> None:
-    run_variant(run, exact_rounds(run, ActiveSetStep(run.agents)))
+    run_exact(run, ActiveSetStep(run.agents))
 
 
 METHOD = Method(run_active_set)

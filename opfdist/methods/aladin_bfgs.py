@@ -3,11 +3,10 @@
 from copy import copy
 
 from opfdist.errors import InputError
-from opfdist.methods.aladin import AladinSide
 from opfdist.methods.base import Method, Run, Setup, Side
 from opfdist.methods.newton.coordinator import Coordinator
-from opfdist.methods.variants.barrier import barrier_rounds
-from opfdist.methods.variants.loop import run_variant
+from opfdist.methods.newton.local_step import AladinSide, variant_step
+from opfdist.methods.newton.loop import run_rounds
 from opfdist.methods.variants.secant import SecantFunctions, curved_blocks
 from opfdist.problem.local import LocalProblem
 from opfdist.runtime.host import Agent
@@ -35,7 +34,8 @@ def run_bfgs(run: Run) -> None:
                 f"aladin-bfgs does not suit this problem: {part.name} would need a dense matrix over {size} variables, "
                 f"and the limit is {_LARGEST_BLOCK}. Use more regions, or the method aladin."
             )
-    run_variant(run, barrier_rounds(run, Coordinator(run, BfgsSide), "bfgs", _PATIENCE))
+    newton = Coordinator(run, BfgsSide)
+    run_rounds(newton, lambda: newton.record("bfgs" if variant_step(run, newton) else "coupled-only"), _PATIENCE)
 
 
 METHOD = Method(run_bfgs, max_iter=1000)

@@ -1,13 +1,14 @@
 """Bilevel ALADIN: the coupled step is projected onto the coupling rows and solved among neighbours, by CG or ADMM."""
 
 from opfdist.methods.base import Method, Run
-from opfdist.methods.variants.barrier import barrier_rounds
-from opfdist.methods.variants.bilevel import BilevelCoordinator
-from opfdist.methods.variants.loop import run_variant
+from opfdist.methods.newton.local_step import variant_step
+from opfdist.methods.newton.loop import run_rounds
+from opfdist.methods.variants.bilevel import BilevelCoordinator, BilevelSide
 
 
 def run_bilevel(run: Run) -> None:
-    run_variant(run, barrier_rounds(run, BilevelCoordinator(run), "bilevel"))
+    newton = BilevelCoordinator(run, BilevelSide)
+    run_rounds(newton, lambda: newton.record("bilevel" if variant_step(run, newton) else "coupled-only"))
 
 
 METHOD = Method(run_bilevel)

@@ -7,7 +7,8 @@ from opfdist.methods.newton.side import NewtonSide
 
 
 def run_interior_point(run: Run) -> None:
-    run_rounds(run, Coordinator(run, NewtonSide), local_step=lambda: "interior-point")
+    newton = Coordinator(run, NewtonSide)
+    run_rounds(newton, lambda: newton.record("interior-point"))
 
 
 METHOD = Method(run_interior_point)

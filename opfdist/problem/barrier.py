@@ -1,10 +1,10 @@
 """One agent's barrier problem, and the parts of a primal-dual Newton step on it.
 
-    minimise  scale·f(x) + priceᵀx + ½ Σ curvature·(x − centre)² − τ Σ log(gap)   subject to  c(x) = s + softness·y
+    minimise  scale·f(x) + priceᵀx + ½ Σ curvature·(x − centre)² − τ Σ log(gap)   subject to  c(x) = s + δ_c·y
 
 Each inequality has a bounded slack in s, and each equation a constant. A gap is the distance of an entry of
-w = (x, slacks) from one of its bounds, and z holds the gaps' multipliers. A softness above 0 turns the constraints
-into the penalty ‖c(x) − s‖² / (2·softness).
+w = (x, slacks) from one of its bounds, and z holds the gaps' multipliers. A dual regularisation δ_c > 0 turns the
+constraints into the penalty ‖c(x) − s‖² / (2δ_c).
 """
 
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Point:
+class Evaluation:
     w: Array
     gap: Array
     objective: float
@@ -65,7 +65,7 @@ class Barrier:
         self.price = np.zeros(self.n)
         self.curvature: Array | float = 0.0
         self.centre: Array | float = 0.0
-        self.softness = 0.0
+        self.delta_c = 0.0
 
     @property
     def x(self) -> Array:
@@ -103,13 +103,13 @@ class Barrier:
     def _on_w(self, per_gap: Array) -> Array:
         return np.bincount(self._bounded, per_gap, len(self.lower)).astype(float, copy=False)
 
-    def evaluate(self, w: Array) -> Point:
+    def evaluate(self, w: Array) -> Evaluation:
         objective, values = self.functions.values(w[: self.n])
         residual = self.row_scale * (values - self._constants)
         residual[self._inequalities] -= w[self.n :]
-        return Point(w, np.maximum(self._sign * (w[self._bounded] - self._bound), 1e-18), objective, residual)
+        return Evaluation(w, np.maximum(self._sign * (w[self._bounded] - self._bound), 1e-18), objective, residual)
 
-    def trial(self, step: Step, length: float) -> Point:
+    def trial(self, step: Step, length: float) -> Evaluation:
         """Return the point along a step. A slack then follows its row, if that leaves it a share of its gaps.
 
         Otherwise the curvature of a limit that is met would count as a violation: that of a rating does, from a flat
@@ -121,11 +121,11 @@ class Barrier:
         gap = self._sign * (w[self._bounded] - self._bound)
         stays = self._on_w(~(gap >= _KEPT_GAP * point.gap)) > 0
         residual[self._inequalities[~stays[self.n :]]] = 0
-        return Point(
+        return Evaluation(
             np.where(stays, point.w, w), np.where(stays[self._bounded], point.gap, gap), point.objective, residual
         )
 
-    def logarithms(self, point: Point) -> float:
+    def logarithms(self, point: Evaluation) -> float:
         """Return the barrier term of the cost, for τ = 1."""
         return float(self._one_sided @ point.gap - np.log(point.gap).sum())
 
@@ -147,7 +147,7 @@ class Barrier:
         return slope
 
     def mismatch(self) -> Array:
-        return self.point.residual - self.softness * self.y if self.softness else self.point.residual
+        return self.point.residual - self.delta_c * self.y if self.delta_c else self.point.residual
 
     def dual_errors(self) -> Array:
         return np.abs(self._slope() - self._bound_force)
@@ -159,7 +159,7 @@ class Barrier:
         """Factorise with `shift` on the Hessian's diagonal, and the slacks eliminated. Return n₊, or -1 if singular."""
         stiffness = self._on_w(self.z / self.point.gap) + shift
         self._slack_stiffness = stiffness[self.n :]
-        diagonal = np.full(self.n + len(self.y), -self.softness)
+        diagonal = np.full(self.n + len(self.y), -self.delta_c)
         diagonal[: self.n] = stiffness[: self.n] + self.curvature
         diagonal[self.n + self._inequalities] -= 1 / self._slack_stiffness
         return self.kkt.factorise([self._hessian, self._jacobian], diagonal, self.y)
@@ -185,7 +185,7 @@ class Barrier:
         shrinks = (step.gap / self.point.gap).min(initial=0), (step.z / self.z).min(initial=0)
         return -1 / min(shrinks[0], -1e-3), -1 / min(shrinks[1], -1e-3)
 
-    def move(self, point: Point, step: Step, y_length: float, z_length: float, barrier: float) -> None:
+    def move(self, point: Evaluation, step: Step, y_length: float, z_length: float, barrier: float) -> None:
         self.point = point
         self.y = self.y + y_length * step.y
         central = barrier / point.gap

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from opfdist.arrays import Array
 from opfdist.problem.local import LocalProblem, Measures
@@ -16,6 +17,8 @@ from opfdist.runtime.scaling import Scaling
 Side = TypeVar("Side")
 Message = TypeVar("Message")
 Reply = TypeVar("Reply")
+Shared = ParamSpec("Shared")
+Handler = Callable[Concatenate[Side, Shared], Reply]
 
 
 class Transport(Protocol):
@@ -99,19 +102,20 @@ class Agents:
         effect = Effect.NEXT_SIDE if follows else Effect.NEW_SIDE
         self._deliver(Call(partial(_begin, side), dict(enumerate(messages)), False, effect))
 
-    def ask(self, handler: Callable[[Side, Message], Reply], message: Message) -> list[Reply]:
-        """Send one message to every agent's side."""
-        return self.ask_each(handler, [message] * len(self))
+    def ask(self, handler: Handler[Side, Shared, Reply], *shared: Shared.args, **named: Shared.kwargs) -> list[Reply]:
+        """Call `handler(side, *shared)` on every agent's side. The arguments go by position."""
+        return self._trip(handler, dict.fromkeys(range(len(self)), shared), **named)
 
-    def ask_each(self, handler: Callable[[Side, Message], Reply], messages: Sequence[Message]) -> list[Reply]:
-        """Send each agent's side its own message."""
-        return self._trip(handler, dict(enumerate(messages)))
+    def ask_each(
+        self, handler: Callable[Concatenate[Side, Message, ...], Reply], messages: Sequence[Message], *shared: Any
+    ) -> list[Reply]:
+        """Call `handler(side, message, *shared)` on each agent's side, with its own message."""
+        return self._trip(handler, {number: (own, *shared) for number, own in enumerate(messages)})
 
-    def ask_one(self, number: int, handler: Callable[[Side, Message], Reply], message: Message) -> Reply:
-        """Send a message to one agent's side."""
-        return self._trip(handler, {number: message})[0]
+    def ask_one(self, number: int, handler: Callable[..., Reply], *arguments: Any) -> Reply:
+        return self._trip(handler, {number: arguments})[0]
 
-    def _trip(self, handler: Callable[[Side, Message], Reply], messages: Mapping[int, Message]) -> list[Reply]:
+    def _trip(self, handler: Callable[..., Reply], messages: Mapping[int, tuple[Any, ...]]) -> list[Reply]:
         replies = self._deliver(Call(handler, messages, to_side=True))
         self.traffic.to_agents += sum(map(count_numbers, messages.values()))
         self.traffic.from_agents += sum(map(count_numbers, replies))
@@ -154,6 +158,8 @@ def count_numbers(message: Any) -> int:
         return message.size
     if hasattr(message, "__dataclass_fields__"):
         return sum(map(count_numbers, vars(message).values()))
+    if isinstance(message, sparse.csr_array):
+        return count_numbers((message.data, message.indices, message.indptr))
     return sum(map(count_numbers, message)) if isinstance(message, tuple | list) else 0
 
 

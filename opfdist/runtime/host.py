@@ -53,9 +53,9 @@ class Effect(Enum):
 
 @dataclass(frozen=True)
 class Call:
-    """One request to several agents: `handler(agent.side, message)`, or `handler(agent, message)` if not `to_side`."""
+    """One request to several agents: `handler(agent.side, *message)`, or `handler(agent, message)` if not `to_side`."""
 
-    handler: Callable[[Any, Any], Any]
+    handler: Callable[..., Any]
     messages: Mapping[int, Any]  # by the agent's number
     to_side: bool
     effect: Effect = Effect.SIDE
@@ -69,7 +69,7 @@ class Host:
     def deliver(self, call: Call) -> dict[int, Any]:
         handler, agents = call.handler, self._agents
         if call.to_side:
-            return {number: handler(agents[number].side, message) for number, message in call.messages.items()}
+            return {number: handler(agents[number].side, *message) for number, message in call.messages.items()}
         with _collector_paused():
             return {number: handler(agents[number], message) for number, message in call.messages.items()}
 

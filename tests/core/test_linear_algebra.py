@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from opfdist.methods.newton.blocks import BlockSchur, lower_entries, split_rows
+from opfdist.methods.newton.schur import Schur, lower_entries, split_rows
 from opfdist.problem.kkt import Kkt
 
 
@@ -49,6 +49,6 @@ def test_the_coordinators_matrix(agents, size, seed):
         matrix = rng.normal(size=(len(rows), len(rows)))
         whole[np.ix_(rows, rows)] += matrix + matrix.T
         packed.append((matrix + matrix.T)[np.tril_indices(len(rows))])
-    schur, rhs = BlockSchur(blocks, size), rng.normal(size=size)
+    schur, rhs = Schur(blocks, size), rng.normal(size=size)
     assert schur.factorise(packed, 0.5) == (np.linalg.eigvalsh(whole) < 0).sum()
     assert whole @ schur.solve(rhs) == pytest.approx(rhs, abs=1e-6)

@@ -148,3 +148,13 @@ def test_a_linear_solver_that_is_not_there_is_bad_input(method):
     options = {"linear_solver": "ma57", "hsllib": "no-such-library"}
     with pytest.raises(opfdist.InputError, match="cannot run with the options linear_solver=ma57"):
         opfdist.solve("case9", method, ipopt_options=options)
+
+
+@pytest.mark.parametrize(
+    ("method", "phase"),
+    [("aladin", "interior-point"), ("aladin-bfgs", "coupled-only"), ("aladin-bilevel", "coupled-only")],
+)
+def test_a_round_in_which_no_agent_moved_is_named_for_its_coupled_step(method, phase, monkeypatch):
+    monkeypatch.setattr("opfdist.methods.newton.local_step.INEXACT_STEPS", 0)
+    result = opfdist.solve("case9", method, regions=2)
+    assert (result.status, set(result.history.phase)) == ("optimal", {phase})

@@ -8,9 +8,9 @@ import pytest
 import opfdist
 from opfdist.errors import InputError
 from opfdist.methods import aladin_bfgs
-from opfdist.methods.variants.exact_side import Blend
+from opfdist.methods.variants.exact_side import Blend, MeritTerms
 from opfdist.methods.variants.inner import INNER_SOLVERS
-from opfdist.methods.variants.safeguard import Point, Safeguard
+from opfdist.methods.variants.safeguard import Safeguard
 from opfdist.methods.variants.secant import update_damped
 from opfdist.problem.functions import Functions
 from opfdist.runtime.agents import Agents
@@ -56,10 +56,12 @@ def test_failed_local_solves_are_reported_and_never_optimal(method):
 def test_the_safeguard_takes_the_first_step_that_descends(descends_up_to, local_cost, expected):
     def probe(blend):
         """The longer steps cost least, but pay for it with a violation."""
-        return Point(9.0, np.zeros(1), 0.0) if blend.coupled <= descends_up_to else Point(5.0, np.zeros(1), 3.0)
+        return (
+            MeritTerms(np.zeros(1), 9.0, 0.0) if blend.coupled <= descends_up_to else MeritTerms(np.zeros(1), 5.0, 3.0)
+        )
 
-    safeguard = Safeguard(Point(10.0, np.zeros(1), 0.0), scale=1.0, longest=1.0)
-    assert safeguard.choose(Point(local_cost, np.zeros(1), 0.0), 0.1, 1.0, probe) == expected
+    safeguard = Safeguard(MeritTerms(np.zeros(1), 10.0, 0.0), scale=1.0, longest=1.0)
+    assert safeguard.choose(MeritTerms(np.zeros(1), local_cost, 0.0), 0.1, 1.0, probe) == expected
 
 
 def test_bfgs_evaluates_no_second_derivative(monkeypatch):
@@ -124,18 +126,19 @@ def test_inner_solvers_agree_with_a_direct_solve(name, lowest):
 
 @pytest.mark.parametrize("inner_solver", INNER_SOLVERS)
 def test_bilevel_agents_send_only_their_own_rows_and_sums(monkeypatch, inner_solver):
-    ask_each, resumed = Agents.ask_each, []
+    trip, resumed = Agents._trip, []
 
     def watched(agents, handler, messages):
-        replies = ask_each(agents, handler, messages)
+        replies = trip(agents, handler, messages)
         resumed.append(handler.__name__ == "resume")
         for rows, reply in zip(agents.rows, replies, strict=True):
-            for name, value in getattr(reply, "__dict__", {"reply": reply}).items():
-                if isinstance(value, np.ndarray):
+            parts = dict(enumerate(reply)) if isinstance(reply, tuple) else getattr(reply, "__dict__", {0: reply})
+            for name, value in parts.items():
+                if isinstance(value, np.ndarray) and value.size:
                     assert value.shape == (len(rows),) or (name == "sums" and value.ndim == 1)
         return replies
 
-    monkeypatch.setattr(Agents, "ask_each", watched)
+    monkeypatch.setattr(Agents, "_trip", watched)
     result = solve("case30", "aladin-bilevel", regions=3, inner_solver=inner_solver)
     assert result.status == "optimal"
     assert result.history.round_trips.iloc[-1] == len(resumed)

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from opfdist.methods.base import Setup
+from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.inertia import Shifts
 from opfdist.problem.barrier import Barrier
 from opfdist.problem.ipopt import Augmentation, Outcome, solve_nlp
 from opfdist.problem.local import Iterate, LocalProblem
-
-_NEWTON_STEPS = 15  # then Ipopt takes over
-_SHORT_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -38,11 +36,11 @@ def newton_steps(barrier: Barrier, tau: float, tol: float, limit: int, shifts: S
         rhs = barrier.right_side(tau)
         solution = barrier.kkt.solve(rhs)
         residual = rhs - barrier.kkt.times(solution)
-        if np.abs(residual).max() > 0.1 * tol:
+        if np.abs(residual).max() > c.LOCAL_RESIDUAL * tol:
             solution += barrier.kkt.solve(residual)
         step = barrier.step(solution)
-        primal, dual = (min(1.0, 0.995 * length) for length in barrier.longest(step))
-        if primal < _SHORT_STEP:
+        primal, dual = (min(1.0, c.LOCAL_FRACTION_TO_BOUNDARY * length) for length in barrier.longest(step))
+        if primal < c.LOCAL_TINY_STEP:
             return np.inf
         barrier.move(barrier.trial(step, primal), step, primal, dual, tau)
         barrier.linearise()
@@ -50,10 +48,12 @@ def newton_steps(barrier: Barrier, tau: float, tol: float, limit: int, shifts: S
     return error if np.isfinite(error) else np.inf
 
 
-def ipopt_steps(barrier: Barrier, setup: Setup, tau: float, tol: float, warm: bool, limit: int = 500) -> Outcome:
-    """Let Ipopt solve the agent's barrier problem, and move there if it does."""
+def ipopt_steps(
+    barrier: Barrier, setup: Setup, first_tau: float, tau: float, tol: float, limit: int, warm: bool
+) -> Outcome:
+    """Let Ipopt solve the agent's barrier problem for τ, from `first_tau` down, and move there if it does."""
     options = {
-        "mu_init": max(tau, 1e-4 if warm else 0.1) if limit > 50 else tau,
+        "mu_init": max(first_tau, tau),
         "mu_target": tau,
         "tol": tol,
         "constr_viol_tol": tol,
@@ -63,7 +63,7 @@ def ipopt_steps(barrier: Barrier, setup: Setup, tau: float, tol: float, warm: bo
     extra = Augmentation(barrier.scale, barrier.price, barrier.curvature, barrier.centre)
     outcome = solve_nlp(barrier.functions, barrier.iterate(), setup.settings, options, extra=extra, warm=warm)
     if outcome.solved:
-        barrier.start(outcome.iterate, tau, push=1e-3 * tau, warm=True)
+        barrier.start(outcome.iterate, tau, push=c.LOCAL_PUSH * tau, warm=True)
         barrier.linearise()
     return outcome
 
@@ -75,26 +75,25 @@ class LocalSolver:
         self._setup, self._shifts = setup, Shifts()
         self._barrier = Barrier(local.functions, setup.scale, np.empty(0, int))
         self._is_warm = setup.start is not None
-        tau, push = (1e-6, 1e-6) if self._is_warm else (0.1, 0.01)
+        tau, push = c.LOCAL_WARM_START if self._is_warm else c.LOCAL_COLD_START
         self._barrier.start(local.iterate(setup.start).scaled(setup.scale), tau, push, self._is_warm)
         self._barrier.linearise()
 
     def solve(self, extra: Augmentation, tau: float, tol: float) -> LocalOutcome:
         """Minimise `extra`'s objective at the set-up's scale, with barrier τ. A failure leaves the point as it was."""
         barrier = self._barrier
-        barrier.price, barrier.curvature, barrier.centre = (
-            extra.linear + np.zeros(barrier.n),
-            extra.curvature,
-            extra.centre,
-        )
+        barrier.price = extra.linear + np.zeros(barrier.n)
+        barrier.curvature, barrier.centre = extra.curvature, extra.centre
         before = barrier.save()
         if self._is_warm and self._setup.settings.nlp_solver == "casadi":
-            if newton_steps(barrier, tau, tol, _NEWTON_STEPS, self._shifts) <= tol:
+            if newton_steps(barrier, tau, tol, c.EXACT_STEPS, self._shifts) <= tol:
                 return LocalOutcome(True)
             barrier.restore(before)
-        outcome = ipopt_steps(barrier, self._setup, tau, tol, self._is_warm)
-        if not outcome.solved and self._is_warm:
-            outcome = ipopt_steps(barrier, self._setup, tau, tol, warm=False)
+        for warm in (True, False) if self._is_warm else (False,):
+            first_tau = c.LOCAL_IPOPT_WARM_TAU if warm else c.LOCAL_COLD_START[0]
+            outcome = ipopt_steps(barrier, self._setup, first_tau, tau, tol, c.EXACT_IPOPT_STEPS, warm)
+            if outcome.solved:
+                break
         self._is_warm |= outcome.solved
         return LocalOutcome(outcome.solved, outcome.infeasible, outcome.message)
 

@@ -1,88 +1,79 @@
-"""The rounds of the barrier methods, and their way back from a point where Newton steps get nowhere."""
+"""The rounds of every barrier method, and the restoration phase for a point where Newton steps get nowhere."""
 
 from collections import deque
 from collections.abc import Callable
 
-from opfdist.methods.base import Run
+from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.coordinator import Coordinator
-
-_PATIENCE = 20  # rounds without progress before the restoration phase
-_ATTEMPTS = 4
 
 
 class Progress:
-    """Notices when the error has not fallen by a tenth for many rounds, or eight steps in a row have been tiny."""
+    """Notices when the error has not fallen for many rounds, or many steps in a row have been tiny."""
 
-    def __init__(self) -> None:
-        self._best, self._idle = float("inf"), 0
-        self._lengths = deque([1.0], 8)
+    def __init__(self, patience: int = c.PATIENCE) -> None:
+        self._patience, self._best, self._idle = patience, float("inf"), 0
+        self._lengths = deque([1.0], c.TINY_STEPS)
 
-    def has_stalled(self, error: float, length: float) -> bool:
+    def has_stalled(self, error: float, length: float = 1.0) -> bool:
         self._lengths.append(length)
-        self._best, self._idle = (error, 0) if error < 0.9 * self._best else (self._best, self._idle + 1)
-        return self._idle >= _PATIENCE or sum(self._lengths) < 0.3
+        self._best, self._idle = (error, 0) if error < c.PROGRESS * self._best else (self._best, self._idle + 1)
+        return self._idle >= self._patience or sum(self._lengths) < c.TINY_TOTAL
 
 
-def run_rounds(run: Run, newton: Coordinator, local_step: Callable[[], str]) -> None:
-    """`local_step` follows each coupled step, and returns the name of the round's phase."""
-    if not newton.standing.is_finite:
-        return run.monitor.end("failed", "A cost or a constraint is not finite at the start. Give a better start.")
-    for attempt in range(_ATTEMPTS):
-        _optimise(run, newton, local_step)
-        run.monitor.review_scale()
-        if run.monitor.verdict is None and attempt == 0 and _is_crawling(newton):
-            newton.start(0 * newton.standing.prices, 0.1, 1e-3, warm=False)
-        elif run.monitor.verdict is None:
-            restore(run, newton)
-            run.monitor.review_scale()
-        if run.monitor.verdict is not None:
+def run_rounds(newton: Coordinator, finish_round: Callable[[], object], patience: int = c.PATIENCE) -> None:
+    """Run until the monitor has a verdict. `finish_round` follows each coupled step, and must record the round."""
+    monitor = newton.monitor
+    if not newton.residuals.is_finite:
+        return monitor.end("failed", "A cost or a constraint is not finite at the start. Give a better start.")
+    for attempt in range(c.ATTEMPTS):
+        _optimise(newton, finish_round, Progress(patience))
+        monitor.review_scale()
+        if monitor.verdict is None and attempt == 0 and _is_off_centre(newton):
+            newton.start(*c.RESTART)
+        elif monitor.verdict is None:
+            _restore(newton)
+            monitor.review_scale()
+        if monitor.verdict is not None:
             return None
-    return run.monitor.end(
-        "failed", "The rounds stalled repeatedly. The method central may tell whether there is a solution."
-    )
+    advice = "The method central may tell whether there is a solution."
+    return monitor.end("failed", f"The rounds stalled repeatedly. {advice}")
 
 
-def _is_crawling(newton: Coordinator) -> bool:
+def _is_off_centre(newton: Coordinator) -> bool:
     """Nearly feasible, with a small τ and modest multipliers: the point only needs to be centred again."""
-    now = newton.standing
-    return now.violation < 0.1 and now.gap_mean < 1e-4 and now.mean_multiplier < 100
+    now, (violation, complementarity) = newton.residuals, c.OFF_CENTRE
+    return now.violation < violation and now.mean_complementarity < complementarity and now.mean_multiplier < c.S_MAX
 
 
-def _record(run: Run, newton: Coordinator, phase: str) -> bool:
-    now, final = newton.standing, not newton.softness
-    return run.monitor.record(now.cost, now.mismatch, newton.stationarity(), now.prices / newton.scale, phase, final)
-
-
-def _optimise(run: Run, newton: Coordinator, local_step: Callable[[], str]) -> None:
-    progress = Progress()
+def _optimise(newton: Coordinator, finish_round: Callable[[], object], progress: Progress) -> None:
     while newton.step():
-        if _record(run, newton, local_step()):
-            return
-        now = newton.standing
-        if progress.has_stalled(now.violation_sum + now.gap_sum, newton.length) or now.mean_multiplier > 1e8:
+        finish_round()
+        now = newton.residuals
+        has_stalled = progress.has_stalled(now.violation_sum + now.complementarity, newton.length)
+        if newton.monitor.verdict is not None or has_stalled or now.mean_multiplier > c.DIVERGING_MULTIPLIER:
             return
 
 
-def restore(run: Run, newton: Coordinator) -> None:
+def _restore(newton: Coordinator) -> None:
     """Minimise the sum of squared violations. If that stays above zero, the problem is locally infeasible."""
-    tol, zeros = run.monitor.tol, 0 * newton.standing.prices
-    enough, progress = max(10 * tol, 1e-3 * min(newton.standing.violation, 1.0)), Progress()
-    newton.start(zeros, 0.1, 0.01, warm=False)
-    newton.soften(max(newton.standing.violation, tol))
-    while newton.standing.violation > enough and newton.step():
-        if _record(run, newton, "restoration"):
+    enough = max(c.NEAR_TOL * newton.tol, c.REQUIRED_REDUCTION * min(newton.residuals.violation, 1.0))
+    progress = Progress()
+    newton.start(*c.RESTORATION_START)
+    newton.relax(max(newton.residuals.violation, newton.tol))
+    while newton.residuals.violation > enough and newton.step():
+        if newton.record("restoration", final=False):
             return
-        now = newton.standing
-        force = now.violation / newton.softness
-        # Σ gap·z bounds how far the penalty can still fall.
-        lag = abs(now.mismatch / newton.softness - now.prices).max(initial=0)
-        if max(now.dual_error, lag) < 1e-3 * force and now.gap_sum < 0.01 * now.violation_squares / newton.softness:
+        now, delta_c = newton.residuals, newton.delta_c
+        slope, price_error = now.violation / delta_c, abs(now.mismatch / delta_c - now.prices).max(initial=0)
+        # The complementarity bounds how far the penalty can still fall.
+        is_settled = now.complementarity < c.SETTLED * now.violation_squares / delta_c
+        if is_settled and max(now.dual_error, price_error) < c.STATIONARY * slope:
             message = f"The constraints cannot be met near this point: the least violation is {now.violation:.2g}."
-            run.monitor.end("infeasible", message)
+            newton.monitor.end("infeasible", message)
             return
-        if progress.has_stalled(now.violation_sum + now.gap_sum, 1.0):
+        if progress.has_stalled(now.violation_sum + now.complementarity):
             break
-        if force < 0.1:
-            newton.soften(now.violation)
-    newton.soften(0.0)
-    newton.start(zeros, 0.1, 1e-3, warm=False)
+        if slope < c.WEAK_PENALTY:
+            newton.relax(now.violation)
+    newton.relax(0.0)
+    newton.start(*c.RESTART)

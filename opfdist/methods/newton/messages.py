@@ -1,39 +1,27 @@
-"""All that passes between the coordinator and an agent in a Newton round, in the order in which it is sent.
+"""What an agent replies in a Newton round. What it is sent are the arguments of the handlers in `side`.
 
 Each vector has an entry for each coupling row that the agent enters. With K the agent's KKT matrix, A its coupling
 matrix and r a right side, a `response` is A·K⁻¹·r: how its share would move if prices stood still.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
 
 from opfdist.arrays import Array
-
-
-@dataclass(frozen=True)
-class Start:
-    """Move `push` inside the bounds, and set the multipliers for barrier τ unless `warm`."""
-
-    prices: Array
-    tau: float
-    push: float
-    warm: bool
-
-
-@dataclass(frozen=True)
-class Soften:
-    """Minimise the violation alone, weighted by 1 / softness. A softness of 0 brings back the true problem."""
-
-    softness: float
-    prices: Array
+from opfdist.methods.newton.constants import S_MAX
+from opfdist.runtime.agents import Agents
 
 
 @dataclass(frozen=True)
 class Condensed:
     """The reply to a shift δ for the Hessian."""
 
-    excess: int | None  # K's positive eigenvalues less the agent's variables; None if K is singular
-    matrix: Array  # W = A·K⁻¹·Aᵀ, packed as in `blocks`
-    response: Array  # for the step that aims at τ = 0
+    excess: int | None = None  # K's positive eigenvalues less the agent's variables; None if K is singular
+    matrix: Array = field(default_factory=lambda: np.empty(0))  # W = A·K⁻¹·Aᵀ, packed as in `schur`
+    response: Array = field(default_factory=lambda: np.empty(0))  # for the step that aims at τ = 0
 
 
 @dataclass(frozen=True)
@@ -48,20 +36,6 @@ class Predicted:
 
 
 @dataclass(frozen=True)
-class Aim:
-    """Aim at gap·z = τ, with this share of the predicted step's second-order term."""
-
-    tau: float
-    correction: float
-
-
-@dataclass(frozen=True)
-class Direct:
-    price_step: Array
-    accuracy: float  # a residual below this is not refined
-
-
-@dataclass(frozen=True)
 class Direction:
     movement: Array  # A·Δx
     residual: float  # of the agent's rows of the Newton system
@@ -70,36 +44,44 @@ class Direction:
     dual_length: float
 
 
-@dataclass(frozen=True)
-class Advance:
-    """Move along the direction, from the point where it was computed."""
+class OwnResiduals(NamedTuple):
+    """An agent's cost and KKT errors. Only the cost is in the user's units."""
 
-    primal_length: float
-    dual_length: float
-    tau: float
-
-
-@dataclass(frozen=True)
-class SolveLocally:
-    tau: float
-    rho: float
-    tol: float
-
-
-@dataclass(frozen=True)
-class Survey:
-    """Where an agent stands. Only the cost is in the user's units."""
-
-    share: Array  # A·x
     cost: float
-    logarithms: float  # the barrier term for τ = 1
+    barrier_term: float  # for τ = 1
     violation_sum: float
     violation_squares: float
     violation_max: float
-    hidden_cost: float  # yᵀ·violation: to first order, what it would cost to meet the constraints
+    lagrangian_term: float  # yᵀc(x): to first order, what it would cost to meet the constraints
     dual_error: float
     multiplier_sum: float
-    multiplier_count: int
-    gap_sum: float  # of gap·z
-    gap_max: float
-    gap_count: int
+    multiplier_count: float
+    complementarity: float  # Σ gap·z
+    complementarity_max: float
+    bound_count: float
+
+
+Report = tuple[Array, OwnResiduals]  # the first is A·x
+
+
+class Residuals:
+    """The cost and KKT errors of the whole problem, at the agents' reported point and these prices."""
+
+    def __init__(self, agents: Agents, reports: Sequence[Report], prices: Array) -> None:
+        shares, own = zip(*reports, strict=True)
+        self.prices, self.by_agent = prices, np.array(own)
+        self.mismatch = agents.total(shares) - agents.scaling.rhs
+        total, worst = OwnResiduals(*self.by_agent.sum(0).tolist()), OwnResiduals(*self.by_agent.max(0).tolist())
+        self.cost, self.barrier_term = total.cost, total.barrier_term
+        self.violation_sum = total.violation_sum + float(np.abs(self.mismatch).sum())
+        self.violation_squares = total.violation_squares + float(self.mismatch @ self.mismatch)
+        self.lagrangian_term = abs(total.lagrangian_term + float(prices @ self.mismatch))
+        self.own_violation = worst.violation_max
+        self.violation = max(self.own_violation, float(np.abs(self.mismatch).max(initial=0)))
+        self.mean_multiplier = total.multiplier_sum / max(total.multiplier_count, 1)
+        dual_scale = max(1.0, self.mean_multiplier / S_MAX)
+        self.dual_error = worst.dual_error / dual_scale
+        self.complementarity, self.complementarity_max = total.complementarity, worst.complementarity_max / dual_scale
+        self.has_bounds, self.bound_count = total.bound_count > 0, max(total.bound_count, 1)
+        self.mean_complementarity = self.complementarity / self.bound_count
+        self.is_finite = bool(np.isfinite(self.by_agent).all() and np.isfinite(self.violation_sum))

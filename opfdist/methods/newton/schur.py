@@ -1,12 +1,17 @@
 """The coordinator's matrix W = Σ Wᵢ over the coupling rows: its factorisation, inertia and solves.
 
-W is made of one dense block for each agent. Neighbouring blocks are merged into fronts, and a row is eliminated once it
+W is made of dense blocks. Neighbouring blocks are merged into fronts, and a row is eliminated once it
 is in one front only. So the work follows the agents' graph: a chain of time blocks costs in proportion to its length.
+
+An agent's Wᵢ has a block for each independent part of its problem, such as each feeder in a group. It sends their
+lower triangles, in one vector.
 """
 
 import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
@@ -23,13 +28,25 @@ class _Front:
     blocks: list[tuple[int, Array]]  # the number of each block to add, and its rows' positions in the front
 
 
-class Schur:
-    def __init__(self, rows: Sequence[Array], size: int) -> None:
-        self._fronts, self._size = _plan(rows, size), size
-
+class CouplingSystem(Protocol):
     def factorise(self, matrices: Sequence[Array], diagonal: float) -> int | None:
         """Return the number of negative eigenvalues of W + diagonal·I, or None if it is singular."""
-        blocks, negative = list(matrices), 0
+
+    def solve(self, rhs: Array) -> Array: ...
+
+
+class Schur:
+    def __init__(self, blocks: Sequence[Sequence[Array]], size: int) -> None:
+        """`blocks` holds the rows of each block of each agent."""
+        self._fronts = _plan([block for own in blocks for block in own], size)
+        self._sizes = [[len(block) for block in own] for own in blocks]
+
+    def factorise(self, matrices: Sequence[Array], diagonal: float) -> int | None:
+        blocks, negative = [], 0
+        for packed, sizes in zip(matrices, self._sizes, strict=True):
+            for size in sizes:
+                blocks.append(packed.take(_unpacking(size)))
+                packed = packed[size * (size + 1) // 2 :]
         self._factors = []
         for front in self._fronts:
             count, size = len(front.inner), len(front.inner) + len(front.outer)
@@ -61,6 +78,30 @@ class Schur:
             own = lapack.dsytrs(factor, pivots, solution[front.inner], lower=1)[0]
             solution[front.inner] = own - reach @ solution[front.outer]
         return solution
+
+
+def split_rows(rows: Array, labels: Array) -> list[Array]:
+    """Return the rows of each block, given each row's block number."""
+    order = np.argsort(labels, kind="stable")
+    return np.split(rows[order], np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def lower_entries(blocks: Sequence[Array]) -> tuple[Array, Array]:
+    """Return the row and the column of each entry that is sent."""
+    rows, columns = np.hstack([block[_lower(len(block))] for block in blocks])
+    return rows, columns
+
+
+@cache
+def _lower(size: int) -> Array:
+    return np.array(np.tril_indices(size))
+
+
+@cache
+def _unpacking(size: int) -> Array:
+    places, (rows, columns) = np.empty((size, size), int), _lower(size)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return places
 
 
 def _plan(rows: Sequence[Array], size: int) -> list[_Front]:

@@ -3,54 +3,46 @@
 With K = [H, Cᵀ; C, 0] for the active rows C, an agent sends W = A·K⁻¹·Aᵀ and its share's response at fixed prices.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from opfdist.arrays import Array
-from opfdist.methods.newton.blocks import BlockSchur
-from opfdist.methods.newton.inertia import Shifts
+from opfdist.methods.newton.inertia import Shifts, factorise_if_minimum
 from opfdist.methods.newton.messages import Condensed
+from opfdist.methods.newton.schur import Schur
 from opfdist.methods.variants.exact import Coupled
-from opfdist.methods.variants.exact_side import ExactSide
-from opfdist.methods.variants.inertia import positive_eigenvalues
+from opfdist.methods.variants.exact_side import ExactSide, positive_eigenvalues
 from opfdist.runtime.agents import Agents
 
 # K is singular where a region has no angle reference, or its active rows repeat each other.
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-7, 1e-9
 _DAMPING = 1.0  # times the error, on H's diagonal. It bounds the step and keeps the convergence quadratic
-_PASSES = 6
+_PASSES = 6  # solves of the QP in one round; each adds limits to the active set
 _WINDOW = 0.05  # limits that are reached within this share of the step after the first count as first too
-_PRICE_JUMP = 30.0
-
-
-@dataclass(frozen=True)
-class Condense:
-    prices: Array
-    shift: float
+_PRICE_JUMP = 30.0  # a price step that grows by this factor shows that the added limits contradict each other
+_CROSSED = 1e-3  # a limit counts as crossed beyond this share of the tolerance
 
 
 class ActiveSetSide(ExactSide):
-    def guess_active_set(self, _: None) -> None:
+    def guess_active_set(self) -> None:
         self._model = self.model()
         self._held = self._model.active_values()
 
-    def condense(self, message: Condense) -> Condensed:
+    def condense(self, prices: Array, shift: float) -> Condensed:
         model, coupling = self._model, self.local.coupling
         size, active = coupling.size, np.flatnonzero(~np.isnan(self._held))
         rows = model.limits[active]
-        hessian = model.hessian + (message.shift + _PRIMAL_SHIFT) * sparse.eye_array(size)
+        hessian = model.hessian + (shift + _PRIMAL_SHIFT) * sparse.eye_array(size)
         corner = -_DUAL_SHIFT * sparse.eye_array(len(active))
         matrix = sparse.block_array([[hessian, rows.T], [rows, corner]], format="csc")
         positive = positive_eigenvalues(matrix, size)
-        slope = model.gradient + coupling.transposed_times(message.prices) + model.limits.T @ model.multipliers
+        slope = model.gradient + coupling.transposed_times(prices) + model.limits.T @ model.multipliers
         sides = np.zeros((size + len(active), 1 + len(coupling.rows)))
         sides[:, 0] = np.append(-slope, self._held[active])
         sides[coupling.columns, 1 + np.arange(len(coupling.rows))] = coupling.coefficients
-        if positive is None or (solutions := _solve(matrix, sides)) is None:
-            return Condensed(None, np.empty(0), np.empty(0))
+        if positive < 0 or (solutions := _solve(matrix, sides)) is None:
+            return Condensed()
         self._solutions = solutions[:size]
         on_rows = coupling.coefficients[:, None] * solutions[coupling.columns]
         return Condensed(positive - size, on_rows[:, 1:][np.tril_indices(len(on_rows))], on_rows[:, 0])
@@ -65,7 +57,7 @@ class ActiveSetSide(ExactSide):
         self.step = self._solutions @ np.append(1.0, -price_step)
         change = model.limits @ self.step
         allowed = np.clip(change, model.lower, model.upper)
-        crossed = np.flatnonzero(np.isnan(self._held) & (np.abs(allowed - change) > 1e-3 * self.setup.tol))
+        crossed = np.flatnonzero(np.isnan(self._held) & (np.abs(allowed - change) > _CROSSED * self.setup.tol))
         reach = np.nan_to_num(allowed[crossed] / change[crossed]).clip(0, 1)
         first = crossed[reach <= reach.min(initial=1) + _WINDOW]
         self._held[first] = allowed[first]
@@ -86,19 +78,19 @@ class ActiveSetStep:
     that Δy crosses first join the active set, and the step is found again. Only a local step releases a limit.
     """
 
-    phase, side, handover, needs_opening = "active-set", ActiveSetSide, 0.1, True
+    phase, side, needs_opening = "active-set", ActiveSetSide, True
 
     def __init__(self, agents: Agents) -> None:
         self._agents, self._shifts = agents, Shifts()
-        self._schur = BlockSchur([[rows] for rows in agents.rows], len(agents.scaling.rhs))
+        self._schur = Schur([[rows] for rows in agents.rows], len(agents.scaling.rhs))
 
     def solve(self, problem: Coupled) -> Array | None:
         agents, kept, largest = self._agents, None, np.inf
-        agents.ask(ActiveSetSide.guess_active_set, None)
+        agents.ask(ActiveSetSide.guess_active_set)
         for _ in range(_PASSES):
             price_step = self._price_step(problem)
             if price_step is None or (size := np.abs(price_step).max(initial=problem.error)) > largest:
-                break  # a jump in the prices shows that the added limits contradict each other
+                break
             kept, largest = price_step, _PRICE_JUMP * size
             if not any(agents.ask_each(ActiveSetSide.recover, agents.spread(price_step))):
                 break
@@ -108,12 +100,8 @@ class ActiveSetStep:
         """Shift every H until the whole QP has the inertia of a minimum. One agent alone need not be convex."""
         agents, prices = self._agents, self._agents.spread(problem.prices)
         for shift in self._shifts:
-            messages = [Condense(own, shift + _DAMPING * problem.error) for own in prices]
-            replies = agents.ask_each(ActiveSetSide.condense, messages)
-            if any(reply.excess is None for reply in replies):
-                continue
-            negative = self._schur.factorise([reply.matrix for reply in replies], 1 / problem.mu)
-            if negative is not None and negative + sum(reply.excess or 0 for reply in replies) >= 0:
+            replies = agents.ask_each(ActiveSetSide.condense, prices, shift + _DAMPING * problem.error)
+            if factorise_if_minimum(self._schur, replies, 1 / problem.mu):
                 price_step = self._schur.solve(problem.mismatch + agents.total([reply.response for reply in replies]))
                 return self._refined(price_step, problem)
         return None

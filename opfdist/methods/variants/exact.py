@@ -3,26 +3,28 @@
 It converges fast near a solution and can stall far from one. Then barrier rounds take over until they have come closer.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Run
+from opfdist.methods.newton.constants import VARIANT_RHO
 from opfdist.methods.newton.coordinator import Coordinator
-from opfdist.methods.variants.barrier import RHO, barrier_rounds
-from opfdist.methods.variants.exact_side import Blend, ExactSide, LocalStep
-from opfdist.methods.variants.loop import Report, while_improving
-from opfdist.methods.variants.safeguard import Point, Safeguard
+from opfdist.methods.newton.local_step import variant_step
+from opfdist.methods.newton.loop import Progress, run_rounds
+from opfdist.methods.variants.exact_side import ExactSide, MeritTerms
+from opfdist.methods.variants.safeguard import Safeguard
 
+_HANDOVER, _CLOSER = 0.1, 10  # the error at which barrier rounds give way, and how much closer they come the next time
 _PATIENCE = 5  # rounds without progress
 _STANDSTILLS = 2  # rounds in a row that change only the prices
 _SMALL_COST = 0.1  # a scaled cost below this is judged by its absolute error
 _PRICE_JUMP = 300.0  # a price step beyond this multiple of the multipliers shows that the model is useless here
 _GROWTH = 10.0  # an error that has grown by this factor shows divergence
-_MU = 1e3  # divided by the error, so that the slack does not slow the final convergence
+_MU, _LEAST_ERROR = 1e3, 1e-9  # μ is divided by the error, so that the slack does not slow the final convergence
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,7 @@ class CoupledStep(Protocol):
     """Step 4, which is where the variants differ."""
 
     phase: str
-    handover: float  # the error at which barrier rounds give way
-    needs_opening: bool
+    needs_opening: bool  # whether barrier rounds must come first
 
     @property
     def side(self) -> type[ExactSide]: ...
@@ -49,36 +50,63 @@ class CoupledStep(Protocol):
         """Leave Δy with each agent and return λ_QP − λ, or None if no solution was found."""
 
 
+def run_exact(run: Run, coupled: CoupledStep) -> None:
+    ExactRounds(run, coupled).run()
+
+
 class ExactRounds:
     def __init__(self, run: Run, coupled: CoupledStep) -> None:
-        self._run, self._agents, self._coupled = run, run.agents, coupled
-        self._rho, self._longest = run.settings.rho or RHO, min(run.settings.step_size or 1.0, 1.0)
+        self._run, self._agents, self._monitor, self._coupled = run, run.agents, run.monitor, coupled
+        self._newton, self._handover = Coordinator(run, coupled.side), _HANDOVER
+        self._rho = run.settings.rho or VARIANT_RHO
         self._mu = max(_MU, float(run.agents.scaling.weights.max(initial=0)) ** 2)
-        self.failure: str | None = None  # of the last local step
 
-    def rounds(self, opening: Report | None) -> Iterator[Report]:
-        """Go on from a barrier round, or else begin with a local step from the run's start."""
-        self._y = Point.of(self._agents, self._agents.ask(ExactSide.enter, opening is not None))
-        self._safeguard = Safeguard(self._y, self._agents.scaling.cost, self._longest)
-        self._proximal, self._multiplier, self.failure = 0.0, 1.0, None
-        now = opening or self._local_step(self._run.start_prices(), "local-only")
-        if opening is None:
-            yield now
-        standstills, ceiling = 0, _GROWTH * max(now.error, 1.0)
-        while self.failure is None and standstills < _STANDSTILLS and now.error <= ceiling:
-            price_step = self._coupled_step(now)
-            if price_step is None:
-                return
-            now = self._local_step(*self._update(now.prices, price_step))
-            standstills = standstills + 1 if now.phase == "prices-only" else 0
-            yield now
+    def run(self) -> None:
+        if self._newton.residuals.is_finite and (self._run.warm or not self._coupled.needs_opening):
+            self._play(self._run.start_prices(), None)
+        if self._monitor.verdict is None:
+            run_rounds(self._newton, self._finish_barrier_round)
 
-    def _coupled_step(self, now: Report) -> Array | None:
+    def _finish_barrier_round(self) -> None:
+        """A barrier round never ends the run as optimal. One that comes close enough hands over to exact rounds."""
+        newton, monitor = self._newton, self._monitor
+        variant_step(self._run, newton)
+        error = max(newton.stationarity(), np.abs(newton.residuals.mismatch).max(initial=0))
+        if newton.record("barrier", final=False) or error > max(self._handover, monitor.tol):
+            return
+        self._play(newton.residuals.prices, error)
+        self._handover = error / _CLOSER
+        if monitor.verdict is None and error <= monitor.tol:
+            cause = self._failure or "The problem may be degenerate at its solution."
+            stall = f"The {self._coupled.phase} rounds do not converge even from a solution."
+            monitor.end("failed", f"{stall} {cause} Try the method aladin.")
+
+    def _play(self, prices: Array, error: float | None) -> None:
+        """Take exact rounds while they improve: from a barrier round with this error, or else from the run's start."""
+        self._y = self._summed(self._agents.ask(ExactSide.enter, error is not None))
+        self._safeguard = Safeguard(self._y, self._agents.scaling.cost, self._newton.longest)
+        self._proximal, self._multiplier = 0.0, 1.0
+        self._failure: str | None = None  # of the last local step
+        progress, standstills = Progress(_PATIENCE), 0
+        if error is None:
+            progress.has_stalled(error := self._local_step(prices, "local-only"))
+        ceiling = _GROWTH * max(error, 1.0)
+        while not (self._monitor.verdict or self._failure) and standstills < _STANDSTILLS and error <= ceiling:
+            if (price_step := self._coupled_step(prices, error)) is None:
+                break
+            prices, phase = self._update(prices, price_step)
+            standstills = standstills + 1 if phase == "prices-only" else 0
+            if progress.has_stalled(error := self._local_step(prices, phase)):
+                break
+        if self._monitor.verdict is None:
+            self._agents.ask(ExactSide.leave)
+
+    def _coupled_step(self, prices: Array, error: float) -> Array | None:
         """Limits that contradict each other across a coupling row make its price jump. A softer slack gives way."""
-        error, chosen = float(np.clip(now.error, 1e-9, 1.0)), self._run.settings.mu
-        largest = _PRICE_JUMP * np.abs(now.prices).max(initial=max(self._multiplier, 1.0))
+        error, chosen = float(np.clip(error, _LEAST_ERROR, 1.0)), self._run.settings.mu
+        largest = _PRICE_JUMP * np.abs(prices).max(initial=max(self._multiplier, 1.0))
         for mu in [chosen] if chosen else [self._mu / error, 1 / error]:
-            price_step = self._coupled.solve(Coupled(now.prices, self._y.mismatch, mu, error))
+            price_step = self._coupled.solve(Coupled(prices, self._y.share, mu, error))
             if price_step is not None and np.abs(price_step).max(initial=0) <= largest:
                 return price_step
         return None
@@ -86,51 +114,33 @@ class ExactRounds:
     def _update(self, prices: Array, price_step: Array) -> tuple[Array, str]:
         """Move x, and return the new λ and the round's phase."""
         multiplier = float(np.abs(prices + price_step).max(initial=self._multiplier))
-        blend, name = self._safeguard.choose(self._y, self._proximal, multiplier, self._probe)
+        blend, name = self._safeguard.choose(
+            self._y, self._proximal, multiplier, lambda blend: self._summed(self._agents.ask(ExactSide.probe, blend))
+        )
         self._agents.ask(ExactSide.move, blend)
         if blend.local:
             return prices + blend.coupled * price_step, name or self._coupled.phase
         # The mismatch is the dual function's gradient, and its curvature is about 1/ρ. A longer step would overshoot.
-        reach = self._rho * np.linalg.norm(self._y.mismatch) / (np.linalg.norm(price_step) or 1.0)
-        return prices + min(self._longest, float(reach)) * price_step, "prices-only"
+        reach = self._rho * np.linalg.norm(self._y.share) / (np.linalg.norm(price_step) or 1.0)
+        return prices + min(self._newton.longest, float(reach)) * price_step, "prices-only"
 
-    def _probe(self, blend: Blend) -> Point:
-        return Point.of(self._agents, self._agents.ask(ExactSide.probe, blend))
+    def _summed(self, terms: Sequence[MeritTerms]) -> MeritTerms:
+        mismatch = self._agents.total([own.share for own in terms]) - self._agents.scaling.rhs
+        violation = sum(own.violation for own in terms) + float(np.abs(mismatch).sum())
+        return MeritTerms(mismatch, sum(own.cost for own in terms), violation)
 
-    def _local_step(self, prices: Array, phase: str) -> Report:
-        agents = self._agents
-        replies = agents.ask_each(ExactSide.solve_exactly, [LocalStep(own, self._rho) for own in agents.spread(prices)])
-        self._y = Point.of(agents, [reply.position for reply in replies])
+    def _local_step(self, prices: Array, phase: str) -> float:
+        """Take the local step, record the round that it ends, and return its error."""
+        agents, scale = self._agents, self._agents.scaling.cost
+        replies = agents.ask_each(ExactSide.solve_exactly, agents.spread(prices), self._rho)
+        self._y = y = self._summed([reply.terms for reply in replies])
         self._proximal = sum(reply.proximal for reply in replies)
         self._multiplier = max(reply.multiplier for reply in replies)
         # To first order, closing the mismatch changes the cost by λᵀ·mismatch. That share must be small too.
-        cost_error = abs(prices @ self._y.mismatch) / max(agents.scaling.cost * abs(self._y.cost), _SMALL_COST)
+        cost_error = abs(prices @ y.share) / max(scale * abs(y.cost), _SMALL_COST)
         stationarity = max(2 * float(cost_error), *(reply.stationarity for reply in replies))
-        report = Report(self._y.cost, self._y.mismatch, stationarity, prices, phase)
         for part, reply in zip(agents.problem.parts, replies, strict=True):
-            if reply.failure:
-                self.failure = f"In {part.name}, {reply.failure}."
-                return replace(report, stationarity=np.inf, phase="local-failure", final=False)
-        return report
-
-
-def exact_rounds(run: Run, coupled: CoupledStep) -> Iterator[Report]:
-    """Barrier rounds never end the run as optimal. Each time they are called back, they come ten times closer."""
-    newton, exact = Coordinator(run, coupled.side), ExactRounds(run, coupled)
-    tol, handover = run.monitor.tol, coupled.handover
-    if newton.standing.is_finite and (run.warm or not coupled.needs_opening):
-        yield from while_improving(exact.rounds(None), _PATIENCE)
-        run.agents.ask(ExactSide.leave, None)
-    for report in barrier_rounds(run, newton, "barrier"):
-        yield replace(report, phase="barrier", final=False)
-        if report.error <= max(handover, tol):
-            yield from while_improving(exact.rounds(report), _PATIENCE)
-            if report.error <= tol:
-                cause = exact.failure or "The problem may be degenerate at its solution."
-                message = (
-                    f"The {coupled.phase} rounds do not converge even from a solution. {cause} Try the method aladin."
-                )
-                run.monitor.end("failed", message)
-                return
-            run.agents.ask(ExactSide.leave, None)
-            handover = report.error / 10
+            if reply.failure and not self._failure:
+                self._failure, stationarity, phase = f"In {part.name}, {reply.failure}.", np.inf, "local-failure"
+        self._monitor.record(y.cost, y.share, stationarity, prices / scale, phase, final=not self._failure)
+        return max(stationarity, float(np.abs(y.share).max(initial=0)))

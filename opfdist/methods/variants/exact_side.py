@@ -6,35 +6,32 @@ import numpy as np
 from scipy import sparse
 
 from opfdist.arrays import Array
-from opfdist.methods.aladin import AladinSide
 from opfdist.methods.base import Setup
+from opfdist.methods.newton.local_step import AladinSide
 from opfdist.problem.ipopt import Augmentation, Outcome, solve_nlp
+from opfdist.problem.kkt import Kkt
 from opfdist.problem.local import Iterate, LocalProblem
 
 # A limit that barely binds keeps a gap of √(gap·z), so the product must be near the square of the tolerance.
 _COMPLEMENTARITY = 1e-12
+_LOCAL_ACCURACY, _FINEST = 1e-3, 1e-11  # Ipopt's tolerance: a share of the run's, down to what rounding allows
+_WARM_TAU, _COLD_TAU = 1e-7, 1e-2  # mu_init: a warm solve should keep its active set
 
 
 @dataclass(frozen=True)
-class LocalStep:
-    prices: Array
-    rho: float
+class MeritTerms:
+    """The terms of the ℓ1 merit function at one point, of an agent or of them all."""
 
-
-@dataclass(frozen=True)
-class Position:
-    """An agent's terms of the ℓ1 merit function at one point."""
-
-    share: Array  # A·x
+    share: Array  # A·x, or the mismatch of all
     cost: float
-    violation: float  # summed over its own constraints and bounds
+    violation: float  # summed over the constraints and bounds
 
 
 @dataclass(frozen=True)
 class LocalSolution:
     """After a failure, y is what it was before."""
 
-    position: Position
+    terms: MeritTerms
     stationarity: float  # the largest entry of ρΣ(y − x), which is what y leaves of the KKT conditions
     proximal: float  # (ρ/2)‖y − x‖²_Σ
     multiplier: float  # the largest
@@ -66,6 +63,13 @@ class Model:
         return np.where(active, np.where(self.multipliers > 0, self.upper, self.lower), np.nan)
 
 
+def positive_eigenvalues(matrix: sparse.sparray, primal: int) -> int:
+    """Return their number, or -1 if the matrix is singular. Rows after the first `primal` are constraints."""
+    lower, size = sparse.tril(matrix, format="coo"), matrix.shape[0]
+    kkt = Kkt([(lower.row.astype(int), lower.col.astype(int))], size, primal, np.empty(0, int))
+    return kkt.factorise([lower.data], np.zeros(size))
+
+
 class ExactSide(AladinSide):
     """Leaves the barrier's state alone, so that barrier rounds can go on from where they stopped."""
 
@@ -73,27 +77,26 @@ class ExactSide(AladinSide):
         super().__init__(local, setup)
         nlp = local.nlp
         self._lower, self._upper = np.append(nlp.lower, nlp.row_lower), np.append(nlp.upper, nlp.row_upper)
-        self._weights = self.proximal_weights()
         self._entered = False
         self.step = np.zeros(nlp.size)  # Δy, which the coupled step sets
 
     def iterate(self) -> Iterate:
         return self._y.scaled(1 / self.setup.scale) if self._entered else super().iterate()
 
-    def enter(self, from_barrier: bool) -> Position:
+    def enter(self, from_barrier: bool) -> MeritTerms:
         """Take x and y from the barrier's point, or else from the run's start."""
         start = self.local.iterate(self.setup.start).scaled(self.setup.scale)
         self._y = self.barrier.iterate() if from_barrier else start
         self._x, self._entered = self._y.x, True
-        return self._position(self._x)
+        return self._merit_terms(self._x)
 
-    def leave(self, _: None) -> None:
+    def leave(self) -> None:
         self._entered = False
 
-    def solve_exactly(self, message: LocalStep) -> LocalSolution:
+    def solve_exactly(self, prices: Array, rho: float) -> LocalSolution:
         """y = argmin f(y) + λᵀAy + (ρ/2)‖y − x‖²_Σ over the agent's own constraints."""
-        curvature = message.rho * self._weights
-        extra = Augmentation(self.setup.scale, self.local.coupling.transposed_times(message.prices), curvature, self._x)
+        curvature = rho * self._sigma
+        extra = Augmentation(self.setup.scale, self.local.coupling.transposed_times(prices), curvature, self._x)
         outcome = self._run_ipopt(extra, warm=True)
         if not outcome.solved:
             outcome = self._run_ipopt(extra, warm=False)
@@ -101,7 +104,7 @@ class ExactSide(AladinSide):
             self._y = outcome.iterate
         distance = self._y.x - self._x
         return LocalSolution(
-            self._position(self._y.x),
+            self._merit_terms(self._y.x),
             float(np.abs(curvature * distance).max(initial=0)),
             float(curvature @ distance**2) / 2,
             float(np.abs(self._multipliers()).max(initial=0)),
@@ -109,12 +112,12 @@ class ExactSide(AladinSide):
         )
 
     def _run_ipopt(self, extra: Augmentation, warm: bool) -> Outcome:
-        nlp, tol = self.local.nlp, max(1e-3 * self.setup.tol, 1e-11)
+        nlp, tol = self.local.nlp, max(_LOCAL_ACCURACY * self.setup.tol, _FINEST)
         options = {
             "tol": tol,
             "acceptable_tol": 100 * tol,
             "compl_inf_tol": _COMPLEMENTARITY,
-            "mu_init": 1e-7 if warm else 1e-2,
+            "mu_init": _WARM_TAU if warm else _COLD_TAU,
             "max_iter": 200,
             "nlp_scaling_method": "none",
         }
@@ -131,8 +134,8 @@ class ExactSide(AladinSide):
         active = (lower == upper) | (-multipliers > np.abs(lower)) | (multipliers > np.abs(upper))
         return Model(functions.hessian_matrix(hessian), scale * gradient, limits, lower, upper, multipliers * active)
 
-    def probe(self, blend: Blend) -> Position:
-        return self._position(self._blended(blend))
+    def probe(self, blend: Blend) -> MeritTerms:
+        return self._merit_terms(self._blended(blend))
 
     def move(self, blend: Blend) -> None:
         self._x = self._blended(blend)
@@ -140,11 +143,11 @@ class ExactSide(AladinSide):
     def _blended(self, blend: Blend) -> Array:
         return self._x + blend.local * (self._y.x - self._x) + blend.coupled * self.step
 
-    def _position(self, x: Array) -> Position:
+    def _merit_terms(self, x: Array) -> MeritTerms:
         cost, rows = self.local.functions.values(x)
         values = np.append(x, rows)
         violation = np.abs(values - np.clip(values, self._lower, self._upper)).sum()
-        return Position(self.local.coupling.times(x), cost, float(violation))
+        return MeritTerms(self.local.coupling.times(x), cost, float(violation))
 
     def _multipliers(self) -> Array:
         return np.append(self._y.z_upper - self._y.z_lower, self._y.y)

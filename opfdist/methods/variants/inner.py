@@ -11,6 +11,8 @@ import numpy as np
 
 from opfdist.arrays import Array
 
+_ADMM_MARGIN = 1e-3  # on the accuracy, since W can magnify what is left of the change in u
+
 
 @dataclass(frozen=True)
 class Post:
@@ -95,7 +97,7 @@ class Admm(InnerSolver):
         for _ in range(limit):
             image = -(yield from self._pass(0 * rhs, change))
             _, sums = yield Post(sums=np.append(self._images @ (penalties * image), np.sum((penalties * change) ** 2)))
-            if not sums[-1] > (1e-3 * accuracy) ** 2:  # W can magnify what is left of the change
+            if not sums[-1] > (_ADMM_MARGIN * accuracy) ** 2:
                 break
             direction, image = change - sums[:-1] @ self._directions, image - sums[:-1] @ self._images
             _, (square, slope) = yield Post(sums=np.array([image, change]) @ (penalties * image))

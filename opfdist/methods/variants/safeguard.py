@@ -4,54 +4,34 @@
 """
 
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
-import numpy as np
-
-from opfdist.arrays import Array
-from opfdist.methods.variants.exact_side import Blend, Position
-from opfdist.runtime.agents import Agents
+from opfdist.methods.newton.constants import ROUNDING
+from opfdist.methods.variants.exact_side import Blend, MeritTerms
 
 # Near a solution a good step can raise Φ (the Maratos effect), so it must beat only the worst of a few earlier points.
 _MEMORY = 4
-_HALVINGS = 8
-_DESCENT = 1e-4  # γ
-_ROUNDING = 1e-10
-
-
-@dataclass(frozen=True)
-class Point:
-    """The agents' positions, added up."""
-
-    cost: float
-    mismatch: Array
-    violation: float
-
-    @classmethod
-    def of(cls, agents: Agents, positions: Sequence[Position]) -> "Point":
-        mismatch = agents.total([position.share for position in positions]) - agents.scaling.rhs
-        violation = sum(position.violation for position in positions) + float(np.abs(mismatch).sum())
-        return cls(sum(position.cost for position in positions), mismatch, violation)
+_HALVINGS = 8  # a shorter coupled step adds nothing to the local one
+_DESCENT = 1e-4  # γ, at the usual value of Armijo's constant
 
 
 class Safeguard:
-    def __init__(self, start: Point, scale: float, longest: float) -> None:
+    def __init__(self, start: MeritTerms, scale: float, longest: float) -> None:
         self._recent, self._scale, self._longest = deque([start], _MEMORY), scale, longest
 
     def choose(
-        self, local: Point, proximal: float, multiplier: float, probe: Callable[[Blend], Point]
+        self, local: MeritTerms, proximal: float, multiplier: float, probe: Callable[[Blend], MeritTerms]
     ) -> tuple[Blend, str | None]:
         """Return the first of these that lowers Φ by γ·(Σ(ρ/2)‖y − x‖² + ν‖ΣAy − b‖₁), and its name:
 
         the full step (which has none), a shortened coupled step, the local step alone. Failing all, x stays.
         """
 
-        def merit(point: Point) -> float:
+        def merit(point: MeritTerms) -> float:
             return self._scale * point.cost + 2 * multiplier * point.violation
 
         worst = max(map(merit, self._recent))
-        needed = worst - _DESCENT * (proximal + 2 * multiplier * local.violation) + _ROUNDING * (1 + abs(worst))
+        needed = worst - _DESCENT * (proximal + 2 * multiplier * local.violation) + ROUNDING * (1 + abs(worst))
         for halvings in range(_HALVINGS):
             blend = Blend(1.0, self._longest / 2**halvings)
             if merit(trial := probe(blend)) <= needed:

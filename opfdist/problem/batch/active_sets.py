@@ -22,15 +22,15 @@ _PASSES = 12
 
 
 @dataclass
-class Point:
+class PrimalDual:
     x: Array
     multipliers: Array  # of (x, Jx)
     active: Array  # for each of (x, Jx): 1 at its upper limit, -1 at its lower limit, else 0
 
-    def take(self, members: Array) -> "Point":
-        return Point(*(part.take(members, axis=1) for part in vars(self).values()))
+    def take(self, members: Array) -> "PrimalDual":
+        return PrimalDual(*(part.take(members, axis=1) for part in vars(self).values()))
 
-    def put(self, members: Array, point: "Point") -> None:
+    def put(self, members: Array, point: "PrimalDual") -> None:
         for name, part in vars(point).items():
             getattr(self, name)[:, members] = part
 
@@ -52,7 +52,7 @@ class ActiveSets:
     def __init__(self, qps: Programmes) -> None:
         self._assembler = banded.Assembler(qps.hessian.pattern, qps.jacobian.pattern)
         equations = (qps.lower == qps.upper).astype(np.int8)
-        self.point = Point(np.zeros(qps.gradient.shape), np.zeros(equations.shape), equations)
+        self.point = PrimalDual(np.zeros(qps.gradient.shape), np.zeros(equations.shape), equations)
 
     def solve(self, qps: Programmes) -> Array:
         """Return the members' solutions. That of a member which not even the QP solver can solve is NaN."""
@@ -65,7 +65,7 @@ class ActiveSets:
     def shift(self, later: Array) -> None:
         """Move the guesses one time step on."""
         point = self.point
-        self.point = Point(point.x[later[: len(point.x)]], point.multipliers[later], point.active[later])
+        self.point = PrimalDual(point.x[later[: len(point.x)]], point.multipliers[later], point.active[later])
 
     def factorise(self, qps: Programmes, give: float) -> Array:
         """Return the factor of H + Σⱼ μⱼdⱼdⱼᵀ over the active rows dⱼ of the last solutions.
@@ -93,7 +93,7 @@ class ActiveSets:
                 qps, point = qps.take(left), point.take(left)
         return members
 
-    def _pass(self, qps: Programmes, point: Point) -> Array:
+    def _pass(self, qps: Programmes, point: PrimalDual) -> Array:
         """Solve for the point's active set, then correct that. Return which members are optimal."""
         active, before = point.active, point.multipliers
         face = self._solve_on_face(qps, point)
@@ -110,7 +110,7 @@ class ActiveSets:
         point.x, point.multipliers, point.active = face.x, face.multipliers * ~released, active * ~released + added
         return np.asarray(~inexact & (point.active == active).all(axis=0) & np.isfinite(size))
 
-    def _solve_on_face(self, qps: Programmes, point: Point) -> _Face:
+    def _solve_on_face(self, qps: Programmes, point: PrimalDual) -> _Face:
         """Take two steps of the method of multipliers, with the active rows as equations."""
         is_held, stiffness = point.active != 0, _STIFFNESS * qps.curvatures()
         held = np.where(point.active > 0, qps.upper, np.where(is_held, qps.lower, 0))
@@ -133,7 +133,7 @@ class ActiveSets:
         values, reach = qps.limited(x), multipliers / qps.curvatures()
         at_upper = (reach > qps.upper - values) | (qps.lower == qps.upper)
         active = np.where(at_upper, 1, np.where(reach < qps.lower - values, -1, 0)).astype(np.int8)
-        self.point.put(members, Point(x, multipliers * (active != 0), active))
+        self.point.put(members, PrimalDual(x, multipliers * (active != 0), active))
         left = self._correct(qps, members)
         if not answer.solved:
             self.point.x[:, left] = np.nan

@@ -29,6 +29,7 @@ class Answer:
     status: str
     iterations: int
     error: float  # of stationarity, relative to the size of its terms
+    residual: float  # the larger of the primal and the dual one
 
 
 def join(programmes: Programmes) -> SparseQp:
@@ -43,14 +44,15 @@ def join(programmes: Programmes) -> SparseQp:
 class Piqp:
     """PIQP's sparse interior-point solver. It keeps its symbolic factorisation while only the limits change."""
 
-    def __init__(self, qp: SparseQp, tol: float, max_iter: int = 250) -> None:
+    def __init__(self, qp: SparseQp, tol: float, **overrides: float) -> None:
         self._size = size = len(qp.gradient)
         self._equal = qp.lower[size:] == qp.upper[size:]
         self._solver = piqp.SparseSolver()
         settings = self._solver.settings
         settings.eps_abs = settings.eps_duality_gap_abs = tol
         settings.eps_rel = settings.eps_duality_gap_rel = tol / 1000
-        settings.max_iter = max_iter
+        for name, value in overrides.items():
+            setattr(settings, name, value)
         rows = qp.jacobian.tocsr()
         equations, others = rows[self._equal].tocsc(), rows[~self._equal].tocsc()
         self._solver.setup(P=qp.hessian, c=qp.gradient, A=equations, G=others, **self._limits(qp.lower, qp.upper))
@@ -73,6 +75,7 @@ class Piqp:
             status.name.removeprefix("PIQP_").replace("_", " ").lower(),
             result.info.iter,
             min(result.info.dual_res, result.info.dual_res_rel),
+            max(result.info.primal_res, result.info.dual_res),
         )
 
 
