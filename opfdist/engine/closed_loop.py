@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 from opfdist.engine.execute import Clock, Request, as_result, open_agents, run_method
 from opfdist.engine.formulation import Formulation
@@ -11,6 +11,7 @@ from opfdist.methods.base import WarmStart
 from opfdist.methods.monitor import Verdict
 from opfdist.report.result import Result
 from opfdist.results.history import joined_history
+from opfdist.results.result import ADDED_COUNTS
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.interrupts import interrupted
 
@@ -76,11 +77,12 @@ def _run_steps(
 def _total(steps: Sequence[Result]) -> Result:
     """Return the last step's result, with the rounds and messages of all, and the options and state of the first."""
     first, last = steps[0], steps[-1]
+    counts: dict[str, Any] = {key: sum(getattr(s, key) for s in steps) for key in ("floats_sent", *ADDED_COUNTS)}
     return replace(
         last,
         iterations=sum(step.iterations for step in steps),
         consensus=max((step.consensus for step in steps if step.iterations), default=last.consensus),
-        floats_sent=sum(step.floats_sent for step in steps),
+        **counts,
         options=first.options,
         tables=last.tables | {"history": joined_history(steps)},
         state=first.state,

@@ -5,8 +5,8 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -153,7 +153,7 @@ class _Solve:
         self._keeper, self._clock = keeper, clock
         self._method, settings = formulation.method(request.method), request.settings
         self._seconds = 0.0
-        agents.traffic = keeper.traffic()
+        agents.traffic = replace(keeper.traffic(), other=agents.traffic.other)
         self._monitor = Monitor(
             settings.tol or self._method.tol,
             settings.max_iter or self._method.max_iter,
@@ -186,10 +186,11 @@ class _Solve:
             with np.errstate(all="ignore"):  # trial points may overflow; the methods look for that
                 self._iterate(warm)
         self._seconds = monitor.seconds
-        state = formulation.final_state(agents, self._prices())
+        state = self._state()
         if self._keeper.writes and monitor.history:
             self._keeper.keep(state)
-        findings = formulation.findings(agents, self._prices())
+        with agents.traffic.counting("results"):
+            findings = formulation.findings(agents, self._prices())
         if diagnosis is None and monitor.verdict is not None and monitor.verdict.status in ("infeasible", "failed"):
             diagnosis = None if interrupted() else formulation.diagnose(self._deadline())
         if diagnosis is not None:
@@ -205,7 +206,7 @@ class _Solve:
             self._method.run(Run(agents, self._request.settings, monitor, warm, seen))
             if monitor.verdict is None or monitor.verdict.status != "rescaled":
                 return
-            state = self._formulation.final_state(agents, self._prices())
+            state = self._state("checks")
             (agents.scaling, has_converged), monitor.verdict = self._better, None
             warm, seen = state if has_converged else None, state.solutions if state else None
         monitor.end("failed", "The cost or the variables keep changing their size. The problem may be unbounded.")
@@ -220,6 +221,10 @@ class _Solve:
         """Return when the time limit runs out, by `time.monotonic`."""
         return time.monotonic() + (self._request.settings.time_limit or math.inf) - self._monitor.seconds
 
+    def _state(self, purpose: Literal["checks", "results"] = "results") -> WarmStart | None:
+        with self._agents.traffic.counting(purpose):
+            return self._formulation.final_state(self._agents, self._prices())
+
     def _prices(self) -> Array:
         return np.zeros(len(self._agents.problem.rhs)) if self._monitor.prices is None else self._monitor.prices
 
@@ -227,7 +232,7 @@ class _Solve:
         row, callback = self._keeper.add(row), self._request.controls.callback
         # Ipopt hands over its point only when it ends.
         if self._request.method != "central" and (self._keeper.writes or self._agents.remote):
-            self._keeper.keep_if_due(lambda: self._formulation.final_state(self._agents, self._prices()))
+            self._keeper.keep_if_due(self._state)
         return callback and callback(row)
 
     def _result(self, findings: Findings, state: WarmStart | None) -> Result:
@@ -248,7 +253,7 @@ class _Solve:
             consensus=rows[-1].consensus if rows else math.nan,
             violation=findings.violation.absolute,
             relative_violation=findings.violation.relative,
-            floats_sent=agents.traffic.to_agents + agents.traffic.from_agents,
+            **agents.traffic.close_solve(),
             notes=(*formulation.notes, *agents.incidents),
             extras=findings.extras,
             options=self._request.recorded | {"tol": monitor.tol, "max_iter": monitor.max_iter},

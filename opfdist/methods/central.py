@@ -49,7 +49,8 @@ class Whole:
         """Give each agent its share. Return the coupling rows' mismatch and prices."""
         x, z_lower, z_upper = (np.split(part, self._columns[:-1]) for part in (point.x, point.z_lower, point.z_upper))
         *y, prices = np.split(point.y, self._rows)
-        self._agents.manage(_keep, [Iterate(*share) for share in zip(x, y, z_lower, z_upper, strict=True)])
+        with self._agents.traffic.counting("results"):
+            self._agents.manage(_keep, [Iterate(*share) for share in zip(x, y, z_lower, z_upper, strict=True)])
         shares = [coupling.times(own) for coupling, own in zip(self._couplings, x, strict=True)]
         return self._agents.total(shares) - self._agents.scaling.rhs, prices
 

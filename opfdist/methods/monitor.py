@@ -139,7 +139,8 @@ class Monitor:
 
     def _review(self, has_converged: bool) -> bool:
         self._review_at = max(self._review_at, 2 * len(self.history))
-        return self._is_misscaled(has_converged)
+        with self._traffic.counting("checks"):
+            return self._is_misscaled(has_converged)
 
     def end(self, status: Status, message: str) -> None:
         self.verdict = Verdict(status, message)
@@ -149,7 +150,8 @@ class Monitor:
         if self.consensus > self._check_below and row.iteration < min(1.05 * self._checked_at, self.max_iter):
             return False
         before = time.perf_counter()
-        violation = self._violation()
+        with self._traffic.counting("checks"):
+            violation = self._violation()
         self._checking += time.perf_counter() - before
         if violation <= 10 * self.tol:
             return True

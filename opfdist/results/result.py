@@ -12,7 +12,8 @@ from opfdist.results.plain import to_plain
 if TYPE_CHECKING:
     from opfdist.methods.base import WarmStart
 
-ADDED_FIGURES = ("relative_violation",)  # earlier releases did not store these
+ADDED_COUNTS = ("round_trips", "floats_setup", "floats_checks", "floats_results")
+ADDED_FIGURES = ("relative_violation", *ADDED_COUNTS)  # earlier releases did not store these
 FIGURES = (
     *("status", "message", "case", "method", "model", "regions", "iterations"),
     *("objective", "consensus", "violation", "seconds", "floats_sent", *ADDED_FIGURES),
@@ -41,6 +42,10 @@ class ResultData:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     state: "WarmStart | None" = None
     relative_violation: float = math.nan
+    round_trips: int | None = None  # this and the next three are None where they were not counted
+    floats_setup: int | None = None
+    floats_checks: int | None = None
+    floats_results: int | None = None
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         tables: dict[str, pd.DataFrame] = vars(self).get("tables", {})

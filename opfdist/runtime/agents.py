@@ -1,15 +1,16 @@
 """The coordinator's only way to its agents. It counts every number that passes."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+from typing import Any, Concatenate, Literal, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from opfdist.arrays import Array
-from opfdist.problem.local import LocalProblem, Measures
+from opfdist.problem.local import Entries, LocalProblem, Measures
 from opfdist.problem.separable import Part, SeparableProblem
 from opfdist.runtime.host import Agent, Call, Effect, Host
 from opfdist.runtime.scaling import Scaling
@@ -60,9 +61,36 @@ class Outline:
 
 @dataclass
 class Traffic:
+    """The numbers sent in the rounds, and beside them those sent for each other purpose."""
+
     to_agents: int = 0
     from_agents: int = 0
     round_trips: int = 0
+    other: dict[str, int] = field(default_factory=lambda: dict.fromkeys(("setup", "checks", "results"), 0))
+    _purpose: str | None = None
+
+    @contextmanager
+    def counting(self, purpose: Literal["checks", "results"]) -> Iterator[None]:
+        """Charge all calls to this purpose. Otherwise a call to a side is part of a round, and any other is set-up."""
+        before, self._purpose = self._purpose, purpose
+        try:
+            yield
+        finally:
+            self._purpose = before
+
+    def add(self, sent: int, received: int, to_side: bool) -> None:
+        if self._purpose or not to_side:
+            self.other[self._purpose or "setup"] += sent + received
+        else:
+            self.to_agents += sent
+            self.from_agents += received
+            self.round_trips += 1
+
+    def close_solve(self) -> dict[str, Any]:
+        """Return the counts by their keys in a result. What is sent from now on belongs to the next solve."""
+        other, self.other = self.other, dict.fromkeys(self.other, 0)
+        rounds = {"floats_sent": self.to_agents + self.from_agents, "round_trips": self.round_trips}
+        return rounds | {f"floats_{purpose}": count for purpose, count in other.items()}
 
 
 class Agents:
@@ -73,6 +101,7 @@ class Agents:
         self.traffic = Traffic()
         self._transport = transport
         transport.build(problem.parts)
+        self.traffic.add(count_numbers(list(problem.parts)), 0, to_side=False)
         self._learn_outlines()
 
     def _learn_outlines(self) -> None:
@@ -116,14 +145,10 @@ class Agents:
         return self._trip(handler, {number: arguments})[0]
 
     def _trip(self, handler: Callable[..., Reply], messages: Mapping[int, tuple[Any, ...]]) -> list[Reply]:
-        replies = self._deliver(Call(handler, messages, to_side=True))
-        self.traffic.to_agents += sum(map(count_numbers, messages.values()))
-        self.traffic.from_agents += sum(map(count_numbers, replies))
-        self.traffic.round_trips += 1
-        return replies
+        return self._deliver(Call(handler, messages, to_side=True))
 
     def manage(self, handler: Callable[[Agent, Message], Reply], messages: Sequence[Message]) -> list[Reply]:
-        """Call on the agents outside the rounds, to set them up or fetch results. This is not counted as traffic."""
+        """Call on the agents outside the rounds, to set them up or fetch results."""
         return self._deliver(Call(handler, dict(enumerate(messages)), to_side=False))
 
     def update(
@@ -138,8 +163,10 @@ class Agents:
         self._learn_outlines()
 
     def _deliver(self, call: Call) -> list[Any]:
-        replies = self._transport.deliver(call)
-        return [replies[number] for number in call.messages]
+        by_number = self._transport.deliver(call)
+        replies = [by_number[number] for number in call.messages]
+        self.traffic.add(sum(map(count_numbers, call.messages.values())), count_numbers(replies), call.to_side)
+        return replies
 
     def spread(self, values: Array) -> list[Array]:
         """Return each agent's entries of a vector over the coupling rows."""
@@ -152,15 +179,20 @@ class Agents:
 
 
 def count_numbers(message: Any) -> int:
+    """Count the data in a message. Text, keys and code, such as a user's own Pyomo model, count for nothing."""
     if isinstance(message, float | int | np.number):
         return 1
     if isinstance(message, np.ndarray):
-        return message.size
-    if hasattr(message, "__dataclass_fields__"):
-        return sum(map(count_numbers, vars(message).values()))
+        return message.size if message.dtype.kind in "biufc" else 0
+    if isinstance(message, tuple | list):
+        return sum(map(count_numbers, message))
+    if isinstance(message, Entries):
+        return message.values.size
     if isinstance(message, sparse.csr_array):
         return count_numbers((message.data, message.indices, message.indptr))
-    return sum(map(count_numbers, message)) if isinstance(message, tuple | list) else 0
+    if hasattr(message, "__dataclass_fields__"):
+        return sum(count_numbers(getattr(message, name)) for name in message.__dataclass_fields__)
+    return sum(map(count_numbers, message.values())) if isinstance(message, dict) else 0
 
 
 def _outline(agent: Agent, _: None) -> Outline:

@@ -45,7 +45,8 @@ def run_central(run: Run) -> None:
     qp = whole_qp(Programmes.together(batches), np.concatenate(counts), coordinator.target, coordinator.penalty)
     answer = Piqp(qp, min(monitor.tol, 1e-6) / 1000).solve()
     rows = len(coordinator.target)
-    totals = coordinator.add(agents.manage(_adopt, _split(answer.x[:-rows], counts)))
+    with agents.traffic.counting("results"):
+        totals = coordinator.add(agents.manage(_adopt, _split(answer.x[:-rows], counts)))
     mismatch = totals.shares - coordinator.target - answer.x[-rows:]
     coordinator.record(totals, mismatch, answer.error, answer.multipliers[-rows:], "piqp", final=answer.solved)
     if monitor.verdict is None or monitor.verdict.status == "iteration_limit":
