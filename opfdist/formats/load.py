@@ -43,7 +43,7 @@ def _read(case: Any, within: tuple[object, ...] = ()) -> Grid:
         from opfdist.formats.pandapower import reader
 
         if reader.is_net(case):
-            return _validated(reader.read_net(case))
+            return validate(reader.read_net(case))
     raise InputError(
         f"A case is a file, a name, a pandapower net, a PYPOWER dict, a Study or a Grid, not {type(case).__name__}."
     )
@@ -53,14 +53,14 @@ def _read_named(name: str, within: tuple[object, ...]) -> Grid:
     if name.lower().startswith(PANDAPOWER_PREFIXES):
         from opfdist.formats.pandapower import reader
 
-        return _validated(reader.read_named(name))
+        return validate(reader.read_named(name))
     path = Path(os.path.expanduser(name))
     if os.path.isfile(path) and path.suffix.lower() == ".toml":
         return _read_study(read_study(path), os.path.realpath(path), within, str(path))
     if os.path.isfile(path):
         return _read_file(path)
     if is_split(path):
-        return _validated(read_whole(path), str(path))
+        return validate(read_whole(path), str(path))
     if os.path.isfile(f"{path}.m"):  # as in MATLAB, the user's own file hides a standard case of the same name
         return _read_file(Path(f"{path}.m"))
     if path.name == name and not path.suffix:
@@ -77,7 +77,7 @@ def _read_file(path: Path) -> Grid:
     if path.suffix.lower() in (".json", ".xlsx"):
         from opfdist.formats.pandapower import reader
 
-        return _validated(reader.read_file(path), str(path))
+        return validate(reader.read_file(path), str(path))
     raise InputError(
         f"{path}: a case file ends in .m or .mat (MATPOWER), .json or .xlsx (pandapower), or .toml (study)."
     )
@@ -88,7 +88,7 @@ def _read_study(study: Study, identity: object, within: tuple[object, ...], sour
 
     if identity in within:
         raise InputError(f"{source or study.name} is a study that contains itself.")
-    return _validated(assemble(study, lambda case: _read(case, (*within, identity)), source), source)
+    return validate(assemble(study, lambda case: _read(case, (*within, identity)), source), source)
 
 
 def _read_edited(grid: Grid) -> Grid:
@@ -104,8 +104,3 @@ def _read_edited(grid: Grid) -> Grid:
                 texts = pd.Series(cells.astype(object).where(cells.notna(), "").map(str), dtype=object)
                 mended[table] = mended.get(table, frame).assign(**{column: texts})
     return replace(grid, **mended) if mended else grid
-
-
-def _validated(grid: Grid, source: str | None = None) -> Grid:
-    validate(grid, source)
-    return grid

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError, InputWarning, suggest
+from opfdist.formats.csv.header import header_key
 from opfdist.formats.csv.table import Table, read_table
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
@@ -69,7 +71,7 @@ def _region_labels(table: Table) -> list[Any]:
         return [int(re.split("[.,]", text)[0]) for text in texts]
     spelling: dict[str, str] = {}
     for text in dict.fromkeys(texts):
-        if (first := spelling.setdefault("".join(text.casefold().split()), text)) != text:
+        if (first := spelling.setdefault(header_key(unicodedata.normalize("NFKC", text)), text)) != text:
             message = f"{table.source}: {first[:60]!r} and {text[:60]!r} count as two regions."
             warnings.warn(message, InputWarning, stacklevel=1)
     return texts

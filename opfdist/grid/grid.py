@@ -131,6 +131,11 @@ def make_table(table: str, ids: ArrayLike = (), /, **columns: Any) -> pd.DataFra
     return pd.DataFrame({column: pd.Series(values, index, values.dtype) for column, values in data.items()})
 
 
+def next_ids(table: pd.DataFrame, count: int) -> np.ndarray:
+    """Return the ids for rows that are added to a table."""
+    return np.arange(count) + 1 + table.index.to_numpy().max(initial=0)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
     """A power grid. `bus` is indexed by the user's bus numbers, and the other tables by row, from 1.

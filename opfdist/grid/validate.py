@@ -31,14 +31,16 @@ _AT_MOST = {"charge_efficiency": 1, "discharge_efficiency": 1, "self_discharge_p
 # A bound may be any vast number, which stands for none. These columns are limits that the models compute with.
 _NOT_BOUNDS = ("e_", "qc", "rate_")
 _MAY_BE_NAN = {"q_per_p", "e_initial_mwh", "e_final_mwh"}
+_KINDS = {bool: ("b", "True or False"), int: ("iu", "an integer"), float: ("iuf", "a number")}  # of NumPy types
 _LINKS = {"bus": "bus", "from_bus": "bus", "to_bus": "bus", "gen": "gen"}
 
 
-def validate(grid: Grid, source: str | None = None) -> None:
-    """Raise an InputError that lists every fault, under `source` or the grid's name."""
+def validate(grid: Grid, source: str | None = None) -> Grid:
+    """Return the grid, or raise an InputError that lists every fault, under `source` or the grid's name."""
     faults = Faults(source or grid.name)
     find_faults(grid, faults)
     faults.raise_any()
+    return grid
 
 
 def find_faults(grid: Grid, faults: Faults) -> None:
@@ -72,11 +74,7 @@ def _layout_faults(table: str, frame: Any) -> list[str]:
     faults = [] if frame.empty or frame.index.dtype.kind in "iu" else [f"the {table} table's index must be integers"]
     types = frame.dtypes.to_dict()
     for column, default in COLUMNS[table].items():
-        kinds, content = {
-            bool: ("b", "True or False"),
-            int: ("iu", "an integer"),
-            float: ("iuf", "a number"),
-        }.get(type(default), ("", ""))
+        kinds, content = _KINDS.get(type(default), ("", ""))
         if column not in types:
             faults.append(f"the {table} table has no column {column}")
         elif kinds and len(frame) and not (isinstance(types[column], np.dtype) and types[column].kind in kinds):

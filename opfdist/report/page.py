@@ -3,11 +3,11 @@
 import base64
 import warnings
 from html import escape
+from importlib.metadata import version
 from pathlib import Path
 
 import pandas as pd
 
-import opfdist
 from opfdist.formats.atomic import write_bytes, write_text
 from opfdist.report.markup import facts, folded, frame, tag
 from opfdist.report.plots.catalogue import Plot, available, new_figure, render
@@ -46,6 +46,7 @@ def write_figures(subject: ResultData | ComparisonData, folder: Path) -> None:
         "Options" + shown: _options(result),
     }
     body = "\n".join(f"<section>{tag('h2', title)}\n{html}</section>" for title, html in sections.items() if html)
+    written = f"Written by opfdist {version('opfdist')}."
     write_text(
         folder / "report.html",
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
@@ -53,7 +54,7 @@ def write_figures(subject: ResultData | ComparisonData, folder: Path) -> None:
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"{tag('title', f'{result.case} · opfdist')}\n<style>\n{stylesheet()}</style>\n</head>\n"
         f"<body><main class=opfdist>\n{verdict(subject)}\n{body}\n"
-        f"{tag('footer', f'Written by opfdist {opfdist.__version__}.', 'quiet')}\n</main></body>\n</html>\n",
+        f"{tag('footer', written, 'quiet')}\n</main></body>\n</html>\n",
     )
 
 
@@ -90,11 +91,8 @@ def _figure(plot: Plot, name: str, folder: Path, against: str = "rounds", captio
 def _binding(result: ResultData) -> str:
     groups = binding_limits(result).groupby("limit", sort=False)
     tables = {str(limit): rows.drop(columns="limit").round({"value": 4}) for limit, rows in groups}
-    return (
-        f"<div class=even>{_tables(tables)}</div>"
-        if tables
-        else tag("p", "No limit on a voltage, a generator or a branch binds.")
-    )
+    none = tag("p", "No limit on a voltage, a generator or a branch binds.")
+    return f"<div class=even>{_tables(tables)}</div>" if tables else none
 
 
 def _tables(tables: dict[str, pd.DataFrame]) -> str:

@@ -6,7 +6,6 @@ from numbers import Integral, Real
 from typing import Any
 
 from opfdist.results.comparison import ComparisonData
-from opfdist.results.operators import EXTREMES
 from opfdist.results.result import ResultData
 from opfdist.words import counted
 
@@ -16,22 +15,13 @@ STOPPED = ("iteration_limit", "time_limit", "interrupted")  # such a run may hav
 _MONEY = ("cost", "ramp_cost", "objective", "payment", "price", "lam_p", "lam_q")
 _LISTED = 6  # entries of a list that are shown
 _NOISE = 1e-5
-_UNITS = {
-    "mw": "MW",
-    "mvar": "Mvar",
-    "mva": "MVA",
-    "mwh": "MWh",
-    "kw": "kW",
-    "kw2": "kW²",
-    "kwh": "kWh",
-    "pu": "pu",
-    "percent": "%",
-}
+_UNITS = {unit.lower(): unit for unit in ("MW", "Mvar", "MVA", "MWh", "kW", "kWh", "pu")}
+_UNITS |= {"kw2": "kW²", "percent": "%"}
 
 
 def describe(result: ResultData) -> str:
     """Return the verdict, the main figures, the further figures and the notes."""
-    seconds = result.seconds
+    seconds, tabled = result.seconds, result.tables.get("metrics", ())  # the metrics are shown as a table
     stages = ", ".join(f"{stage} {spent:.2f}" for stage, spent in seconds.items() if stage != "total")
     rows = [
         ("method", f"{result.method}, {setting(result)}"),
@@ -41,7 +31,7 @@ def describe(result: ResultData) -> str:
         ("rounds", f"{result.iterations:,}"),
         ("floats sent", f"{result.floats_sent:,}"),
         ("seconds", f"{seconds.get('total', 0):.2f}" + (f" ({stages})" if stages else "")),
-        *figure_rows({key: value for key, value in result.extras.items() if not _is_tabled(key, result)}),
+        *figure_rows({key: value for key, value in result.extras.items() if key not in tabled}),
     ]
     shown = {"operators": _operators, "metrics": _first_rows}
     heading = f"{result.case}: {result.status}. {result.message}"
@@ -95,13 +85,10 @@ def shown_table(result: ResultData, name: str) -> Any:
     return table if result.status == "optimal" else table.drop(columns=list(_MONEY), errors="ignore")
 
 
-def _is_tabled(key: str, result: ResultData) -> bool:
-    """Say whether a group of figures is also a column of the metrics, which the summary shows."""
-    return key in result.tables.get("metrics", ())
-
-
 def _operators(table: Any) -> str:
     """Show one row for each operator, without the solver's noise."""
+    from opfdist.results.operators import EXTREMES  # with it come Pyomo and CasADi
+
     caption = ""
     if "time" in table:
         how = dict.fromkeys(table.columns.drop(["operator", "time"]), "mean") | EXTREMES

@@ -9,9 +9,9 @@ import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from importlib import metadata
 from typing import Any
 
-import opfdist
 from opfdist.errors import InputError, InputWarning, import_extra, suggest
 from opfdist.problem.separable import Part
 from opfdist.runtime.balance import share_out
@@ -23,16 +23,19 @@ _DASK_TIMEOUT = "30s"
 _POLL = 0.1
 
 
+def _version() -> str:
+    return metadata.version("opfdist")
+
+
 def _actor_class() -> type:
     """A local class travels by value, so the scheduler needs no opfdist."""
 
     class OpfdistHost:
         def __init__(self, version: str) -> None:
-            import opfdist
             from opfdist.runtime.server import SharedServer
 
-            if opfdist.__version__ != version:
-                raise ImportError(f"it has version {opfdist.__version__}, not {version}")
+            if (own := metadata.version("opfdist")) != version:
+                raise ImportError(f"it has version {own}, not {version}")
             self._server = SharedServer()
 
         def answer(self, data: bytes) -> bytes:
@@ -74,7 +77,7 @@ class ActorLink:
         self.name, self.address, self.pinned = name, address, pinned
         self._client, self._class = client, _actor_class()
         self._busy = _keep_busy(client, address)
-        self._future = client.submit(self._class, opfdist.__version__, actor=True, workers=[address], pure=False)
+        self._future = client.submit(self._class, _version(), actor=True, workers=[address], pure=False)
         self._actor: Any = None
         self._reply: Any = None
 
@@ -89,7 +92,7 @@ class ActorLink:
         while self._future.status == "pending" and self.address in addresses(self._client).values():
             time.sleep(_POLL / 4)
         if self._future.status == "error" and isinstance(error := self._future.exception(), ImportError):
-            raise InputError(f"The Dask worker {self.name} needs opfdist {opfdist.__version__}, but: {error}.")
+            raise InputError(f"The Dask worker {self.name} needs opfdist {_version()}, but: {error}.")
 
     def receive(self) -> bytes:
         """Dask may never resolve a call to a dead actor, so the scheduler's word on it is watched as well."""

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from opfdist.errors import InputError, InputWarning
-from opfdist.formats.csv import table as table_module
+from opfdist.formats.csv import records
 from opfdist.formats.csv.table import TIME, read_table
 
 
@@ -128,7 +128,7 @@ def test_a_dataframe_is_checked_like_a_file():
 
 
 def test_a_table_has_a_largest_size(read, monkeypatch):
-    monkeypatch.setattr(table_module, "MAX_CELLS", 10)
+    monkeypatch.setattr(records, "MAX_CELLS", 10)
     with pytest.raises(InputError, match="limit of 10 cells"):
         read("bus,p_mw\n" + "1,2\n" * 6)
 

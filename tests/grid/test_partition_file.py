@@ -28,6 +28,12 @@ def test_names_stay_as_they_are_but_near_twins_get_a_warning():
         assert labels("North", "North", "north", "NA", "NA", "#2") == ["North", "north", "NA", "#2"]
 
 
+@pytest.mark.parametrize("twin", ["north_1", "North-1", "Ｎorth １", "North\xa01"])
+def test_twins_may_differ_in_punctuation_or_the_width_of_a_letter(twin):
+    with pytest.warns(InputWarning, match="count as two regions"):
+        assert len(labels("North 1", "North 1", twin, "South", "South", "South")) == 3
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("column", ["area", "zone"])
 def test_a_column_that_cuts_nothing_gets_a_warning(column):

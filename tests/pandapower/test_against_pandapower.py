@@ -7,7 +7,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 
-from opfdist.applications.dropin import rundcopp, runopp
+from opfdist import rundcopp, runopp
 from tests.pandapower import nets
 from tests.pandapower.nets import TIGHT
 

@@ -8,7 +8,7 @@ import pytest
 from pandapower.auxiliary import OPFNotConverged
 from pandapower.toolbox import nets_equal
 
-from opfdist.applications.dropin import rundcopp, runopp
+from opfdist import rundcopp, runopp
 from opfdist.errors import InputError, InputWarning
 from tests.pandapower import nets
 

@@ -60,7 +60,7 @@ def check_pins(solve, cluster, folder, monkeypatch):
         patch.setattr(cluster_module, "PATIENCE", 1.0)
         solve(cluster=cluster.address, pin={1: "c"})
     with monkeypatch.context() as patch, pytest.raises(opfdist.InputError, match="needs opfdist 99"):
-        patch.setitem(vars(opfdist), "__version__", "99")
+        patch.setattr("opfdist.runtime.cluster._version", lambda: "99")
         solve(cluster=cluster.address)
 
 

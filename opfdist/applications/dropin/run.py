@@ -2,7 +2,7 @@
 
 import warnings
 from math import nan
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from opfdist.api.opf import solve
 from opfdist.applications.dropin.tables import result_tables
@@ -10,9 +10,7 @@ from opfdist.errors import InputError, InputWarning
 from opfdist.formats.pandapower.assembly import assemble
 from opfdist.formats.pandapower.conversion import NetOptions
 from opfdist.formats.pandapower.reader import is_net, net_name
-
-if TYPE_CHECKING:
-    from opfdist.report.result import Result
+from opfdist.report.result import Result
 
 _CHANGE_THE_GRID = ("calculate_voltage_angles", "switch_rx_ratio", "trafo3w_losses", "consider_line_temperature")
 # These steer pandapower's own solver, start and output, and leave the optimum as it is.
@@ -34,7 +32,7 @@ _LOOP_SETTINGS = (
 )
 
 
-def runopp(net: Any, **options: Any) -> "Result":
+def runopp(net: Any, **options: Any) -> Result:
     """Solve a net's AC OPF, fill its `res_*` tables and `res_cost`, and return the result.
 
     Takes the keywords of `opfdist.solve` and of pandapower's runopp. Unless the solve ends optimal, it raises
@@ -43,12 +41,12 @@ def runopp(net: Any, **options: Any) -> "Result":
     return _run(net, "ac", options)
 
 
-def rundcopp(net: Any, **options: Any) -> "Result":
+def rundcopp(net: Any, **options: Any) -> Result:
     """Solve a net's DC OPF, as `runopp` does its AC OPF."""
     return _run(net, "dc", {"switch_rx_ratio": 0.5, **options})  # pandapower's default differs from runopp's
 
 
-def _run(net: Any, model: str, options: dict[str, Any]) -> "Result":
+def _run(net: Any, model: str, options: dict[str, Any]) -> Result:
     if not is_net(net):
         raise InputError(f"runopp and rundcopp take a pandapower net, not a {type(net).__name__}. Use opfdist.solve.")
     from pandapower.auxiliary import OPFNotConverged

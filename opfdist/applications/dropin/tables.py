@@ -1,7 +1,5 @@
 """A result as pandapower's `res_*` tables, with its columns, signs and values for elements out of service."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -10,9 +8,7 @@ from opfdist.formats.pandapower.assembly import Assembly
 from opfdist.formats.pandapower.injections import SIGNS, runs_forward
 from opfdist.formats.pandapower.schema import WINDINGS
 from opfdist.formats.pandapower.tables import Tables
-
-if TYPE_CHECKING:
-    from opfdist.report.result import Result
+from opfdist.report.result import Result
 
 _POWERS = ["p_mw", "q_mvar"]
 _FLOWS = ["p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"]
@@ -25,7 +21,7 @@ _EMPTY_IN_DC = {
 }
 
 
-def result_tables(assembly: Assembly, result: "Result", is_ac: bool) -> dict[str, pd.DataFrame]:
+def result_tables(assembly: Assembly, result: Result, is_ac: bool) -> dict[str, pd.DataFrame]:
     """Return the columns of each result table, with rows in the order of the net's own table."""
     buses = pd.concat([part for part in (result.bus, result.internal_bus) if len(part)]).set_index("bus")
     buses = buses[["vm_pu", "va_degree", "lam_p", "lam_q"]].reindex(assembly.topology.node.index).astype(float)
@@ -57,7 +53,7 @@ def _of(rows: pd.DataFrame, table: str) -> pd.DataFrame:
     return rows[rows.table == table].set_index("index")
 
 
-def _branch_ends(assembly: Assembly, result: "Result", buses: pd.DataFrame) -> pd.DataFrame:
+def _branch_ends(assembly: Assembly, result: Result, buses: pd.DataFrame) -> pd.DataFrame:
     ends = _solved(assembly.grid.branch, result.branch, _FLOWS)
     for end in ("from", "to"):
         at = ends[f"{end}_bus"]
@@ -104,7 +100,7 @@ def _branch_tables(ends: pd.DataFrame, given: Tables) -> dict[str, pd.DataFrame]
 
 
 def _element_tables(
-    assembly: Assembly, result: "Result", buses: pd.DataFrame, ends: pd.DataFrame
+    assembly: Assembly, result: Result, buses: pd.DataFrame, ends: pd.DataFrame
 ) -> dict[str, pd.DataFrame]:
     """Return the tables of the elements at one bus. Each sums its constant, impedance and dispatched parts."""
     load, shunts = assembly.grid.load, assembly.shunts
@@ -149,7 +145,7 @@ def _switch_table(given: Tables, tables: dict[str, pd.DataFrame], ends: pd.DataF
     return res.assign(loading_percent=100 * res.i_ka / switch.in_ka)
 
 
-def _dcline_table(assembly: Assembly, result: "Result", buses: pd.DataFrame) -> pd.DataFrame:
+def _dcline_table(assembly: Assembly, result: Result, buses: pd.DataFrame) -> pd.DataFrame:
     given = assembly.tables["dcline"]
     solved = _of(_solved(assembly.grid.dcline, result.dcline, _FLOWS), "dcline")
     res = pd.DataFrame({"pl_mw": solved.p_from_mw + solved.p_to_mw})

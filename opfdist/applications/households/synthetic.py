@@ -7,7 +7,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.formats.csv.table import MAX_CELLS
+from opfdist.formats.csv.records import MAX_CELLS
 from opfdist.formats.homes.net_load import NetLoad
 from opfdist.grid.batteries import Batteries
 

@@ -1,11 +1,15 @@
 """Finds the wanted columns in a table's header, and the columns that hold no data."""
 
 import re
+import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from difflib import get_close_matches
 from functools import lru_cache
 
 import numpy as np
 
+from opfdist.errors import InputError, InputWarning
 from opfdist.formats.csv.units import split_unit
 
 # A column is asked for by its name, or by several, of which the first is the one to use afterwards.
@@ -36,8 +40,9 @@ def match_columns(header: list[str], wanted: Spellings) -> dict[int, str]:
     return known
 
 
-def is_remark(header: str) -> bool:
-    return bool(_REMARK.fullmatch(header_key(header)))
+def is_data(header: str, cells: np.ndarray) -> bool:
+    """Return whether a column is neither empty, nor a remark, nor the rows' numbers."""
+    return bool(header or cells.any()) and not _REMARK.fullmatch(header_key(header)) and not is_counter(header, cells)
 
 
 def is_counter(header: str, cells: np.ndarray) -> bool:
@@ -46,6 +51,25 @@ def is_counter(header: str, cells: np.ndarray) -> bool:
         return False
     numbers = [re.fullmatch(r"([0-9]{1,15})(?:[.,]0*)?", cell) for cell in cells]
     return all(numbers) and bool((np.diff([int(number[1]) for number in numbers if number]) > 0).all())
+
+
+def check_columns(place: str, columns: list[str], unknown: list[str], wanted: Spellings, others: bool) -> None:
+    """Refuse a repeated column. Unless `others` are data, refuse a misspelt one, and warn of the rest."""
+    present = {header_key(column): column for column in wanted if column in columns}
+    for column, times in Counter(present.get(header_key(column), column) for column in columns).items():
+        if times > 1:
+            raise InputError(f"{place}: the header has the column {column} {times} times.")
+    if others or not unknown:
+        return
+    absent = {header_key(column): column for column in wanted if column not in columns and column != "date"}
+    for column in unknown:
+        stem = header_key(re.split(r"[(\[]", column)[0])  # before a unit that is not known
+        near = [key for key in absent if stem in map(header_key, wanted[absent[key]])]
+        if near := near or get_close_matches(header_key(column)[:60], absent, n=1, cutoff=0.75):
+            raise InputError(f"{place}: the column {column[:60]} is not known. Did you mean {absent[near[0]]}?")
+    ignored = ", ".join(column[:40] for column in unknown[:12])
+    message = f"{place}: these columns are not used: {ignored}. The known ones are {', '.join(wanted)}."
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
 def _by_spelling(keys: list[str | None], wanted: Spellings) -> Iterator[tuple[str, int]]:

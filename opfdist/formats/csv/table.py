@@ -1,50 +1,44 @@
 """The one reader for the tables that users write. It takes CSV files as spreadsheets save them."""
 
-import csv
-import io
-import os
 import re
-import sys
-import warnings
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from difflib import get_close_matches
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, count
+from itertools import count
 from math import isinf, isnan
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from opfdist.arrays import LARGEST
-from opfdist.errors import InputError, InputWarning, suggest
-from opfdist.formats.csv.header import Column, Spellings, header_key, is_counter, is_remark, match_columns, spellings
+from opfdist.errors import InputError, suggest
+from opfdist.formats.csv.header import Column, check_columns, is_data, match_columns, spellings
 from opfdist.formats.csv.numbers import find_decimal_mark, parse_number
 from opfdist.formats.csv.output import unescape
+from opfdist.formats.csv.records import read_body, read_records
 from opfdist.formats.csv.times import TimeError, parse_times, step_hours
-from opfdist.formats.csv.units import Unit, parse_unit, split_quantity, split_unit
-from opfdist.formats.text import read_text
-
-MAX_CELLS = 20_000_000
-MAX_ROWS = 2_000_000
+from opfdist.formats.csv.units import (
+    OtherUnits,
+    Unit,
+    WrongUnit,
+    converted,
+    factor_of,
+    split_quantity,
+    split_unit,
+    title_unit,
+)
 
 # "" stands for a first column without a header, as pandas writes its index.
 TIME = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", "snapshot", "")
 
-_DELIMITERS = ",;\t| "
-_LINES_ABOVE_HEADER = 50
-_DIGITS = 15  # that a float always keeps
 _BLANK = {"", "-", "none"}
 _NOT_AVAILABLE = {"na", "n/a", "#n/a", "nan", "null"}  # there is a figure, but it is not known
 
-SHARE = "pu"
-_USUAL_SPELLINGS = ("kW", "kWh", "MW", "MWh", "Mvar", "MW per h")
-# Further units that a column takes, each with its worth in the column's own unit: one factor, or one for each row.
-OtherUnits = Mapping[str, float | np.ndarray]
 
-
+@dataclass(eq=False, repr=False)
 class Table:
     """A table's cells as text, with conversions whose errors name the file, the row and the cause.
 
@@ -52,26 +46,19 @@ class Table:
     the unit of each header that has one. Every conversion applies that unit or refuses it.
     """
 
-    def __init__(
-        self,
-        source: str,
-        headers: dict[str, str],
-        others: list[str],
-        cells: np.ndarray,
-        rows: list[int],
-        delimiter: str,
-        title: Sequence[str] = (),
-    ) -> None:
-        self.source = source
-        self.columns = columns = list(headers)
-        self.others = others
-        self.headers = headers
-        self.units = {column: unit for column, header in headers.items() if (unit := split_unit(header)[1])}
-        self._title_units = [unit for unit in map(_title_unit, title) if unit]
-        self._positions = {column: position for position, column in enumerate(columns)}
-        self._cells = cells
-        self._rows = rows
-        self._delimiter = delimiter
+    source: str
+    headers: dict[str, str]  # each column's header, as it was written
+    others: list[str]
+    _cells: np.ndarray
+    _rows: list[int]  # the line number of each
+    _delimiter: str
+    _title: list[str]  # the cells above the header
+
+    def __post_init__(self) -> None:
+        self.columns = list(self.headers)
+        self.units = {column: unit for column, header in self.headers.items() if (unit := split_unit(header)[1])}
+        self._title_units = [unit for unit in map(title_unit, self._title) if unit]
+        self._positions = {column: position for position, column in enumerate(self.columns)}
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -86,6 +73,12 @@ class Table:
         """
         place = self.source if row is None else f"{self.source}, row {self._rows[row]}"
         return InputError(f"{place}: {cause}" + ("" if cause.endswith((".", "?")) else "."))
+
+    def refuse(self, wrong: np.ndarray, cause: str, column: str = "", values: Any = None) -> None:
+        """Raise an error about the first row that is `wrong`, if any. With `values`, it shows the `column`'s there."""
+        if wrong.any():
+            row = int(np.argmax(wrong))
+            raise self.error(row, cause if values is None else f"{column} {values[row]:g} {cause}")
 
     def refuse_others(self, known: Sequence[Column]) -> None:
         """Refuse a column that was not asked for, where leaving its figures out would change the answer."""
@@ -149,7 +142,7 @@ class Table:
                 figure, own = (text, None) if text[-1:].isdigit() else split_quantity(text)
                 numbers[code] = self._number(figure, default, finite)
                 if own:
-                    own_units.setdefault(own, (_factor(own, accepted), []))[1].append(code)
+                    own_units.setdefault(own, (factor_of(own, accepted), []))[1].append(code)
             except ValueError as cause:
                 row, position = np.argwhere(codes == code)[0]
                 raise self._cell_error(row, columns[position], text, str(cause)) from None
@@ -158,7 +151,7 @@ class Table:
             factors[:, position] = self._header_factor(column, accepted)
         for factor, with_unit in own_units.values():
             factors = np.where(np.isin(codes, with_unit), np.reshape(factor, (-1, 1)), factors)
-        values = _converted(numbers[codes], factors)
+        values = converted(numbers[codes], factors)
         return values if default is None else np.where(np.isnan(values), default, values)
 
     def integers(self, column: str, default: int | None = None) -> np.ndarray:
@@ -206,14 +199,14 @@ class Table:
     def _header_factor(self, column: str, accepted: OtherUnits) -> float | np.ndarray:
         if unit := self.units.get(column):
             try:
-                return _factor(unit, accepted)
+                return factor_of(unit, accepted)
             except ValueError:
                 raise self._unit_error(column, unit, list(accepted)) from None
         has_plain_figures = self._title_units and any(cell[-1:].isdigit() for cell in self._block([column])[:, 0])
         # It is open which columns a title means, so its unit must not change any.
         for unit in self._title_units if has_plain_figures else ():
-            with suppress(_WrongUnit):
-                if np.any(_factor(unit, accepted) != 1):
+            with suppress(WrongUnit):
+                if np.any(factor_of(unit, accepted) != 1):
                     header = self.headers[column][:60]
                     cause = f"the unit {unit.text} stands above the header, but {header!r} has none"
                     raise self.error(
@@ -222,7 +215,7 @@ class Table:
         return 1.0
 
     def _unit_error(self, column: str, unit: Unit, accepted: list[str]) -> InputError:
-        return self.error(None, f"the column {self.headers[column][:60]!r} {_WrongUnit(unit, accepted)}")
+        return self.error(None, f"the column {self.headers[column][:60]!r} {WrongUnit(unit, accepted)}")
 
     def _number(self, text: str, default: float | None, finite: bool) -> float:
         """Return NaN for a cell that takes the default."""
@@ -245,41 +238,6 @@ class Table:
         return self.error(row, f"{column} {text[:60]!r} {cause}" if text else f"{column} {cause}")
 
 
-class _WrongUnit(ValueError):
-    def __init__(self, unit: Unit, accepted: list[str]) -> None:
-        names = {SHARE: "a multiplier or share (0.5 or 50 %)"} | {name.lower(): name for name in _USUAL_SPELLINGS}
-        wanted = names.get(accepted[0], accepted[0]) if accepted else "no unit"
-        super().__init__(f"has the unit {unit.text[:30]}, which does not fit: it takes {wanted}")
-
-
-def _factor(given: Unit, accepted: OtherUnits) -> float | np.ndarray:
-    """Return what to multiply a figure in the given unit by."""
-    for text, worth in accepted.items():
-        if (unit := parse_unit(text)) and unit.kind == given.kind:
-            return given.size / unit.size * worth
-    raise _WrongUnit(given, list(accepted))
-
-
-def _converted(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Multiply, and round off the last bits, so that 700 kWh are 0.7 MWh exactly."""
-    changed = (factors != 1) & np.isfinite(values)
-    with np.errstate(all="ignore"):
-        product = values[changed] * factors[changed]
-        scale = 10 ** np.clip(_DIGITS - np.ceil(np.log10(np.abs(product))), 0, 22)  # 10²² is the last exact power
-        rounded = np.round(product * scale) / scale
-    values[changed] = np.where(np.isnan(rounded), np.inf, rounded)  # any share of an unlimited size is unlimited
-    return values
-
-
-def _title_unit(cell: str) -> Unit | None:
-    """Return the unit of a title such as "Net load in W", but not that of "Homes with 5 kWh", nor one of several."""
-    cell = cell.rstrip(".:")
-    name, unit = split_unit(cell)
-    if unit is None or (name != cell and split_unit(name)[1]) or re.search(rf"\d\s?{re.escape(unit.text)}", cell):
-        return None
-    return None if unit.is_doubtful and name and f"in {unit.text}" not in cell else unit
-
-
 def read_table(
     source: str | Path | pd.DataFrame,
     required: Sequence[Column] = (),
@@ -295,126 +253,23 @@ def read_table(
     they look like a misspelt optional column.
     """
     needed, wanted = spellings(required), spellings([*required, *optional])
-    title: list[str] = []
     if "time" in wanted:
         wanted.setdefault("date", ("date",))
-    if isinstance(source, pd.DataFrame):
-        delimiter, records = ",", _frame_records(source)
-    elif isinstance(source, str | os.PathLike):
-        name = str(source)
-        text = read_text(name)
-        delimiter, header_line = _find_header(text, needed, wanted, name)
-        records = _file_records(text, delimiter, name)
-        while (record := next(records))[0] < header_line:
-            title += filter(None, record[1])
-        records = chain([record], records)
-    else:
-        raise InputError(f"{name} must be a CSV file or a DataFrame, not {type(source).__name__}.")
+    name, delimiter, title, records = read_records(source, name, needed, wanted)
     header_line, header = next(records)
     place = f"{name}, row {header_line}" if header_line else name
-    rows, cells = _body(records, len(header), name, delimiter)
+    rows, cells = read_body(records, len(header), name, delimiter)
     known = match_columns(header, wanted)
     if missing := [column for column in needed if column not in known.values()]:
         found = ", ".join(cell[:40] for cell in header[:12] if cell)
         raise InputError(f"{place}: the header has no column {' or '.join(missing)}. Its columns are: {found}.")
     if not rows:
         raise InputError(f"{name}: there are no rows below the header.")
-    kept = [position for position, cell in enumerate(header) if position in known or _is_data(cell, cells[:, position])]
+    kept = [position for position, cell in enumerate(header) if position in known or is_data(cell, cells[:, position])]
     written = [unescape(header[position]) for position in kept]
     columns = [
         known.get(position, cell or f"column {position + 1}") for position, cell in zip(kept, written, strict=True)
     ]
     unknown = [column for position, column in zip(kept, columns, strict=True) if position not in known]
-    _check_columns(place, columns, unknown, wanted, others)
+    check_columns(place, columns, unknown, wanted, others)
     return Table(name, dict(zip(columns, written, strict=True)), unknown, cells[:, kept], rows, delimiter, title)
-
-
-def _is_data(header: str, cells: np.ndarray) -> bool:
-    return bool(header or cells.any()) and not is_remark(header) and not is_counter(header, cells)
-
-
-def _find_header(text: str, needed: Spellings, wanted: Spellings, name: str) -> tuple[str, int]:
-    """Return the delimiter and line under which a row has the most of the wanted columns."""
-    best, best_score = None, (-1, False)
-    top = "\n".join(line[: 2**18] for line in text[: 2**22].split("\n")[: _LINES_ABOVE_HEADER + 1])
-    for delimiter in _DELIMITERS:
-        try:
-            for line, row in _file_records(top, delimiter, name):
-                known = match_columns(row, wanted)
-                named = sum(bool(row[position]) for position in known)
-                # Any title splits at blanks, so they must give a header of nothing but wanted columns.
-                if delimiter == " " and not 1 < named == sum(map(bool, row)):
-                    continue
-                is_row = sum(map(bool, row)) > 1  # a title fills one cell
-                score = (2 * named + (len(needed) <= len(known)) * is_row, is_row)
-                if score > best_score:
-                    best, best_score = (delimiter, line), score
-        except InputError:
-            continue  # the quotes do not pair up under this delimiter, or the excerpt ends inside them
-    if best is None:
-        raise InputError(f"{name}: the file has no header row. It needs the columns {', '.join(needed or wanted)}.")
-    return best
-
-
-def _file_records(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
-    """Yield the line number and the trimmed cells of each row that is neither empty nor a comment."""
-    reader, line = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1
-    try:
-        for row in reader:
-            if reader.line_num > MAX_ROWS:
-                raise InputError(f"{name}: the table has more than the limit of {MAX_ROWS:,} rows.")
-            if reader.line_num > line and any(
-                cell.count("\n") > 20 or delimiter in cell and "\n" in cell for cell in row
-            ):
-                raise InputError(f"{name}, row {line}: a quotation mark opens here and takes in the following rows.")
-            cells = list(map(sys.intern, map(str.strip, row)))  # measurements repeat, so this saves most of the memory
-            if any(cells) and not cells[0].startswith("# "):
-                yield line, cells
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{name}, row {line}: this is not CSV ({error}). Is a quotation mark left open?") from None
-
-
-def _frame_records(frame: pd.DataFrame) -> Iterator[tuple[int, list[str]]]:
-    """Yield a DataFrame as a file would hold it. An index counts as a column if it has a name or holds times."""
-    if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
-        frame = frame.rename_axis("time") if not any(frame.index.names) else frame
-        frame = frame.reset_index(drop=frame.index.name in frame.columns, allow_duplicates=True)
-    yield 0, [str(column).strip() for column in frame.columns]
-    values = frame.to_numpy(dtype=object)
-    for number, (row, missing) in enumerate(zip(values, pd.isna(values), strict=True), start=1):
-        yield number, [str(value).strip() for value in np.where(missing, "", row)]
-
-
-def _body(
-    records: Iterator[tuple[int, list[str]]], width: int, name: str, delimiter: str
-) -> tuple[list[int], np.ndarray]:
-    lines: list[int] = []
-    cells: list[str] = []
-    for line, row in records:
-        if any(row[width:]):
-            hint = " Numbers with decimal commas need quotes, or `;` between the cells." if delimiter == "," else ""
-            raise InputError(f"{name}, row {line}: this row has {len(row)} cells, but the header has {width}.{hint}")
-        if len(cells) + width > MAX_CELLS:
-            raise InputError(f"{name}: the table has more than the limit of {MAX_CELLS:,} cells.")
-        lines.append(line)
-        cells += row[:width] + [""] * (width - len(row))
-    return lines, np.array(cells, dtype=object).reshape(len(lines), width)
-
-
-def _check_columns(place: str, columns: list[str], unknown: list[str], wanted: Spellings, others: bool) -> None:
-    present = {header_key(column): column for column in wanted if column in columns}
-    for column, times in Counter(present.get(header_key(column), column) for column in columns).items():
-        if times > 1:
-            raise InputError(f"{place}: the header has the column {column} {times} times.")
-    if others or not unknown:
-        return
-    absent = {header_key(column): column for column in wanted if column not in columns and column != "date"}
-    for column in unknown:
-        stem = header_key(re.split(r"[(\[]", column)[0])  # before a unit that is not known
-        near = [key for key in absent if stem in map(header_key, wanted[absent[key]])]
-        if near := near or get_close_matches(header_key(column)[:60], absent, n=1, cutoff=0.75):
-            raise InputError(f"{place}: the column {column[:60]} is not known. Did you mean {absent[near[0]]}?")
-    ignored = ", ".join(column[:40] for column in unknown[:12])
-    message = f"{place}: these columns are not used: {ignored}. The known ones are {', '.join(wanted)}."
-    warnings.warn(message, InputWarning, stacklevel=3)

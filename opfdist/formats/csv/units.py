@@ -2,7 +2,10 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from typing import NamedTuple
+
+import numpy as np
 
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "kilo": 1e3, "mega": 1e6}  # headers come in any case, so m is mega
 _PREFIXED = {
@@ -47,6 +50,12 @@ _LAST_BRACKET = re.compile(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]$")
 # Wherever these stand, they are no part of an ordinary name.
 _UNMISTAKABLE = re.compile(r"[%‰]|[km]wh|(?<![^\W\d_])(?:[kmg]w|wh|[km]var?|(?<=[(\['])w)(?![^\W\d_])", re.IGNORECASE)
 _LONGEST_HEADER = 200  # characters; a longer text is prose
+_DIGITS = 15  # that a float always keeps
+
+SHARE = "pu"
+_USUAL_SPELLINGS = ("kW", "kWh", "MW", "MWh", "Mvar", "MW per h")
+# Further units that a column takes, each with its worth in the column's own unit: one factor, or one for each row.
+OtherUnits = Mapping[str, float | np.ndarray]
 
 
 class Unit(NamedTuple):
@@ -105,3 +114,38 @@ def _measured(match: re.Match[str]) -> Unit:
 
 def _trimmed(name: str) -> str:
     return re.sub(r"(?:[\s_]in)?[\s_,:/(\[{-]*$", "", name)
+
+
+class WrongUnit(ValueError):
+    def __init__(self, unit: Unit, accepted: list[str]) -> None:
+        names = {SHARE: "a multiplier or share (0.5 or 50 %)"} | {name.lower(): name for name in _USUAL_SPELLINGS}
+        wanted = names.get(accepted[0], accepted[0]) if accepted else "no unit"
+        super().__init__(f"has the unit {unit.text[:30]}, which does not fit: it takes {wanted}")
+
+
+def factor_of(given: Unit, accepted: OtherUnits) -> float | np.ndarray:
+    """Return what to multiply a figure in the given unit by."""
+    for text, worth in accepted.items():
+        if (unit := parse_unit(text)) and unit.kind == given.kind:
+            return given.size / unit.size * worth
+    raise WrongUnit(given, list(accepted))
+
+
+def converted(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Multiply, and round off the last bits, so that 700 kWh are 0.7 MWh exactly."""
+    changed = (factors != 1) & np.isfinite(values)
+    with np.errstate(all="ignore"):
+        product = values[changed] * factors[changed]
+        scale = 10 ** np.clip(_DIGITS - np.ceil(np.log10(np.abs(product))), 0, 22)  # 10²² is the last exact power
+        rounded = np.round(product * scale) / scale
+    values[changed] = np.where(np.isnan(rounded), np.inf, rounded)  # any share of an unlimited size is unlimited
+    return values
+
+
+def title_unit(cell: str) -> Unit | None:
+    """Return the unit of a title such as "Net load in W", but not that of "Homes with 5 kWh", nor one of several."""
+    cell = cell.rstrip(".:")
+    name, unit = split_unit(cell)
+    if unit is None or (name != cell and split_unit(name)[1]) or re.search(rf"\d\s?{re.escape(unit.text)}", cell):
+        return None
+    return None if unit.is_doubtful and name and f"in {unit.text}" not in cell else unit

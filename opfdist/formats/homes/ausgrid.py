@@ -11,7 +11,8 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.formats.csv.table import MAX_CELLS, Table
+from opfdist.formats.csv.records import MAX_CELLS
+from opfdist.formats.csv.table import Table
 from opfdist.formats.csv.times import NOMINAL_DAY, TimeError, parse_times
 from opfdist.formats.homes.net_load import NetLoad, home_name
 
@@ -91,6 +92,5 @@ def _dates(table: Table) -> pd.DatetimeIndex:
             dates = parse_times([text.replace("/", ".") for text in table.texts("time")])
         except TimeError:
             raise fault from None
-    if (wrong := np.flatnonzero(dates != dates.normalize())).size:
-        raise table.error(int(wrong[0]), "the date has a time of day, but a row holds a whole day")
+    table.refuse(dates != dates.normalize(), "the date has a time of day, but a row holds a whole day")
     return dates

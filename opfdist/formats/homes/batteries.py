@@ -1,14 +1,14 @@
 """Reads the table of the homes' batteries."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.errors import suggest
-from opfdist.formats.csv.table import SHARE, OtherUnits, Table, read_table
+from opfdist.formats.csv.table import Table, read_table
+from opfdist.formats.csv.units import SHARE
 from opfdist.formats.homes.net_load import HomeFinder
 from opfdist.grid.batteries import Batteries
 
@@ -38,65 +38,56 @@ def read_batteries(source: Any, homes: Sequence[str]) -> Batteries:
     table.refuse_others([_HOME, *_OPTIONAL])
     capacity = table.numbers("capacity_kwh", None if "capacity_kwh" in table else _DEFAULTS["capacity_kwh"])
     _refuse(table, capacity < 0, "capacity_kwh", capacity, "is negative; write 0 for a home without a battery")
-    reader = _Figures(table, capacity > 0)
+    has_battery = capacity > 0
     given = Batteries(
         capacity,
-        reader.initial(capacity),
-        reader.power("charge_kw"),
-        reader.power("discharge_kw"),
-        reader.share("retention", "retention"),
-        reader.share("charge_efficiency", "efficiency"),
-        reader.share("discharge_efficiency", "efficiency"),
+        _initial(table, capacity),
+        _power(table, has_battery, "charge_kw"),
+        _power(table, has_battery, "discharge_kw"),
+        _share(table, has_battery, "retention", "retention"),
+        _share(table, has_battery, "charge_efficiency", "efficiency"),
+        _share(table, has_battery, "discharge_efficiency", "efficiency"),
     )
     positions, batteries = _positions(table, homes), default_batteries(len(homes)).take(np.arange(len(homes)))
     batteries.capacity_kwh[:] = batteries.initial_kwh[:] = 0
     for name, values in vars(given).items():
-        getattr(batteries, name)[positions[capacity > 0]] = values[capacity > 0]
+        getattr(batteries, name)[positions[has_battery]] = values[has_battery]
     return batteries
 
 
-@dataclass(frozen=True)
-class _Figures:
-    """Reads and checks columns. The rows of homes without a battery may leave their cells empty."""
+def _initial(table: Table, capacity: Array) -> Array:
+    if "initial_kwh" not in table:
+        return capacity / 2
+    _, values = _column(table, capacity > 0, "initial_kwh", "initial_kwh", also={SHARE: capacity})
+    _refuse(table, values < 0, "initial_kwh", values, "is negative")
+    _refuse(table, values > capacity, "initial_kwh", values, "is above the capacity")
+    return values
 
-    table: Table
-    has_battery: Array
 
-    def initial(self, capacity: Array) -> Array:
-        if "initial_kwh" not in self.table:
-            return capacity / 2
-        _, values = self._column("initial_kwh", "initial_kwh", also={SHARE: capacity})
-        _refuse(self.table, values < 0, "initial_kwh", values, "is negative")
-        _refuse(self.table, values > capacity, "initial_kwh", values, "is above the capacity")
-        return values
+def _power(table: Table, has_battery: Array, own: str) -> Array:
+    column, values = _column(table, has_battery, own, "power_kw")
+    _refuse(table, values < 0, column, values, "is negative; give the size of the limit")
+    _refuse(table, has_battery & (values == 0), column, values, "is no use; for no battery, give capacity 0")
+    return values
 
-    def power(self, own: str) -> Array:
-        column, values = self._column(own, "power_kw")
-        _refuse(self.table, values < 0, column, values, "is negative; give the size of the limit")
-        _refuse(
-            self.table, self.has_battery & (values == 0), column, values, "is no use; for no battery, give capacity 0"
-        )
-        return values
 
-    def share(self, own: str, common: str) -> Array:
-        column, values = self._column(own, common, unit=SHARE)
-        _refuse(self.table, values > 1, column, values, "is above 1, which would create energy; write 95 % as 0.95")
-        _refuse(self.table, (values < 0) | self.has_battery & (values == 0), column, values, "is not above 0")
-        return values
+def _share(table: Table, has_battery: Array, own: str, common: str) -> Array:
+    column, values = _column(table, has_battery, own, common, unit=SHARE)
+    _refuse(table, values > 1, column, values, "is above 1, which would create energy; write 95 % as 0.95")
+    _refuse(table, (values < 0) | has_battery & (values == 0), column, values, "is not above 0")
+    return values
 
-    def _column(
-        self, own: str, common: str, unit: str | None = None, also: OtherUnits | None = None
-    ) -> tuple[str, Array]:
-        """Return the column that serves one direction, or else the one that serves both, or else the default."""
-        table, column = self.table, own if own in self.table else common
-        if column not in table:
-            return column, np.full(len(table), _DEFAULTS[common])
-        if column != common and common in table:
-            raise table.error(None, f"give {common} or {own}, not both")
-        values = table.numbers(column, np.nan, unit=unit, also=also)
-        if (empty := np.isnan(values) & self.has_battery).any():
-            raise table.error(int(np.argmax(empty)), f"the value of {column} is missing")
-        return column, values
+
+def _column(table: Table, has_battery: Array, own: str, common: str, **units: Any) -> tuple[str, Array]:
+    """Return the column for one direction, else that for both, else the default. Only a battery needs a value."""
+    column = own if own in table else common
+    if column not in table:
+        return column, np.full(len(table), _DEFAULTS[common])
+    if column != common and common in table:
+        raise table.error(None, f"give {common} or {own}, not both")
+    values = table.numbers(column, np.nan, **units)
+    table.refuse(np.isnan(values) & has_battery, f"the value of {column} is missing")
+    return column, values
 
 
 def _refuse(table: Table, wrong: Array, column: str, values: Array, cause: str) -> None:

@@ -22,6 +22,20 @@ DCLINE = _numbered(
 COST = _numbered("MODEL STARTUP SHUTDOWN NCOST COST")
 BUS_TYPES = _numbered("PQ PV REF NONE")
 COST_MODELS = _numbered("PW_LINEAR POLYNOMIAL")
+MATRICES = {"bus": BUS, "gen": GEN, "branch": BRANCH, "dcline": DCLINE, "gencost": COST, "dclinecost": COST}
+
+# The columns that the Grid holds as they are, with its names for them.
+GRID_COLUMNS = {
+    "bus": {"GS": "gs_mw", "BS": "bs_mvar", "BASE_KV": "base_kv"}
+    | {"VM": "vm_pu", "VA": "va_degree", "VMAX": "vm_max_pu", "VMIN": "vm_min_pu"},
+    "gen": {"PG": "p_mw", "PMAX": "p_max_mw", "PMIN": "p_min_mw", "VG": "vm_pu"}
+    | {"QG": "q_mvar", "QMAX": "q_max_mvar", "QMIN": "q_min_mvar"}
+    | {"PC1": "pc1_mw", "QC1MIN": "qc1_min_mvar", "QC1MAX": "qc1_max_mvar"}
+    | {"PC2": "pc2_mw", "QC2MIN": "qc2_min_mvar", "QC2MAX": "qc2_max_mvar"},
+    "branch": {"BR_R": "r_pu", "BR_X": "x_pu", "SHIFT": "shift_degree"},
+    "dcline": {"LOSS0": "loss_mw", "QMINF": "q_from_min_mvar", "QMAXF": "q_from_max_mvar"}
+    | {"LOSS1": "loss_share", "QMINT": "q_to_min_mvar", "QMAXT": "q_to_max_mvar"},
+}
 
 
 def _moved(columns: dict[str, int], order: list[int]) -> dict[str, int]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError
-from opfdist.formats.matpower.columns import BRANCH, BUS, BUS_TYPES, COST, DCLINE, GEN
+from opfdist.formats.matpower.columns import BRANCH, BUS_TYPES, GEN, GRID_COLUMNS, MATRICES
 from opfdist.formats.matpower.costs import read_costs
 from opfdist.formats.matpower.limits import MAX_NAME_LENGTH
 from opfdist.grid.costs import Polynomial
@@ -17,15 +17,9 @@ from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.validate import find_faults
 from opfdist.words import listed
 
-# Each matrix's columns, and the last one that it must have.
-_LAYOUTS = {
-    "bus": (BUS, "VMIN"),
-    "gen": (GEN, "PMIN"),
-    "branch": (BRANCH, "BR_STATUS"),
-    "dcline": (DCLINE, "LOSS1"),
-    "gencost": (COST, "NCOST"),
-    "dclinecost": (COST, "NCOST"),
-}
+# The last column that each matrix must have.
+_LAST_NEEDED = {"bus": "VMIN", "gen": "PMIN", "branch": "BR_STATUS", "dcline": "LOSS1"}
+_LAST_NEEDED |= {"gencost": "NCOST", "dclinecost": "NCOST"}
 # Fields that describe a case or hold the results of an earlier run.
 _DESCRIPTIVE = {"version", "baseMVA", "areas", "gentype", "genfuel", "name", "order", "internal", "success", "et"}
 _DESCRIPTIVE |= {"iterations", "f", "x", "mu", "om", "var", "nle", "nli", "lin", "qdc", "nlc", "raw", "cost"}
@@ -62,7 +56,7 @@ class _Converter:
         self._case = case
         self._faults = Faults(source)
         self._notes: list[str] = []
-        self._matrices = {table: self._matrix(table) for table in _LAYOUTS}
+        self._matrices = {table: self._matrix(table) for table in MATRICES}
         self._base_mva = self._number("baseMVA")
         self._is_version_1 = self._settle_version()
         self._faults.raise_any()
@@ -93,7 +87,7 @@ class _Converter:
             return nan
 
     def _matrix(self, table: str) -> np.ndarray:
-        columns, last = _LAYOUTS[table]
+        columns, last = MATRICES[table], _LAST_NEEDED[table]
         empty = np.empty((0, columns[last]))
         if self._case.get(table) is None:
             return empty
@@ -131,11 +125,11 @@ class _Converter:
         matrix = self._matrices[table]
         return {
             name: matrix[:, number - 1] if number <= matrix.shape[1] else np.zeros(len(matrix))
-            for name, number in _LAYOUTS[table][0].items()
+            for name, number in MATRICES[table].items()
         }
 
     def _whole(self, table: str, column: str) -> np.ndarray:
-        values = self._matrices[table][:, _LAYOUTS[table][0][column] - 1]
+        values = self._matrices[table][:, MATRICES[table][column] - 1]
         wrong = ~((values == np.floor(values)) & (np.abs(values) <= 2**53))
         self._faults.rows(table, wrong, f"{column} is {{}}, but must be a whole number", values)
         return np.where(wrong, -1, values).astype(np.int64)
@@ -162,27 +156,24 @@ class _Converter:
             self._notes.append(f"{field} is left out, because it has {len(names)} names for {count} rows.")
         return ""
 
+    def _table(self, table: str, ids: np.ndarray, **converted: Any) -> pd.DataFrame:
+        given = self._columns(table)
+        copied = {column: given[name] for name, column in GRID_COLUMNS[table].items()}
+        return make_table(table, ids, name=self._names(table), **copied, **converted)
+
     def _bus(self) -> pd.DataFrame:
         bus = self._columns("bus")
         kind = bus["BUS_TYPE"]
         self._faults.rows("bus", ~np.isin(kind, [0, *BUS_TYPES.values()]), "BUS_TYPE is {}, not 1, 2, 3 or 4", kind)
         if (untyped := bus["BUS_I"][kind == 0]).size:  # the IEEE common format's number for a load bus
             self._notes.append(f"These buses have BUS_TYPE 0, and are read as load buses: {listed(untyped)}.")
-        return make_table(
+        return self._table(
             "bus",
             self._whole("bus", "BUS_I"),
             in_service=kind != BUS_TYPES["NONE"],
             is_reference=kind == BUS_TYPES["REF"],
-            vm_min_pu=bus["VMIN"],
-            vm_max_pu=bus["VMAX"],
-            gs_mw=bus["GS"],
-            bs_mvar=bus["BS"],
-            vm_pu=bus["VM"],
-            va_degree=bus["VA"],
-            base_kv=bus["BASE_KV"],
             area=self._whole("bus", "BUS_AREA"),
             zone=self._whole("bus", "ZONE"),
-            name=self._names("bus"),
         )
 
     def _load(self, numbers: pd.Index) -> pd.DataFrame:
@@ -195,29 +186,15 @@ class _Converter:
         in_service = self._is_on("gen", gen["GEN_STATUS"])
         cost_p, cost_q = self._gen_costs(in_service)
         ramps = [2 * gen["RAMP_30"], 6 * gen["RAMP_10"], 60 * gen["RAMP_AGC"]]
-        return make_table(
+        return self._table(
             "gen",
             self._rows("gen"),
             bus=self._whole("gen", "GEN_BUS"),
             in_service=in_service,
-            p_min_mw=gen["PMIN"],
-            p_max_mw=gen["PMAX"],
-            q_min_mvar=gen["QMIN"],
-            q_max_mvar=gen["QMAX"],
             cost_p=cost_p,
             cost_q=cost_q,
             q_per_p=self._power_factors(gen, in_service),
-            pc1_mw=gen["PC1"],
-            pc2_mw=gen["PC2"],
-            qc1_min_mvar=gen["QC1MIN"],
-            qc1_max_mvar=gen["QC1MAX"],
-            qc2_min_mvar=gen["QC2MIN"],
-            qc2_max_mvar=gen["QC2MAX"],
             ramp_mw_per_h=np.select([ramp > 0 for ramp in ramps], ramps, inf),
-            p_mw=gen["PG"],
-            q_mvar=gen["QG"],
-            vm_pu=gen["VG"],
-            name=self._names("gen"),
         )
 
     def _power_factors(self, gen: dict[str, np.ndarray], in_service: np.ndarray) -> np.ndarray:
@@ -254,14 +231,12 @@ class _Converter:
         rate = np.where((branch["RATE_A"] == 0) | (branch["RATE_A"] >= 1e10), inf, branch["RATE_A"])
         no_angle_limit = (low == 0) & (high == 0)
         g, r_asym, x_asym, g_asym, b_asym = map(self._branch_extra, _BRANCH_EXTRAS)
-        return make_table(
+        return self._table(
             "branch",
             self._rows("branch"),
             from_bus=self._whole("branch", "F_BUS"),
             to_bus=self._whole("branch", "T_BUS"),
             in_service=status == 1,
-            r_pu=branch["BR_R"],
-            x_pu=branch["BR_X"],
             r_asym_pu=r_asym,
             x_asym_pu=x_asym,
             g_from_pu=g / 2,
@@ -269,12 +244,10 @@ class _Converter:
             g_to_pu=(g + g_asym) / 2,
             b_to_pu=(branch["BR_B"] + b_asym) / 2,
             tap=np.where(branch["TAP"] == 0, 1.0, branch["TAP"]),
-            shift_degree=branch["SHIFT"],
             rate_from_mva=rate,
             rate_to_mva=rate,
             angle_min_degree=np.where(no_angle_limit | (low <= -360), -inf, low),
             angle_max_degree=np.where(no_angle_limit | (high >= 360), inf, high),
-            name=self._names("branch"),
         )
 
     def _branch_extra(self, field: str) -> np.ndarray:
@@ -312,7 +285,7 @@ class _Converter:
             np.where(limit < 0, (limit + line["LOSS0"]) / (1 - line["LOSS1"]), limit)
             for limit in (line["PMIN"], line["PMAX"])
         )
-        return make_table(
+        return self._table(
             "dcline",
             self._rows("dcline"),
             from_bus=self._whole("dcline", "F_BUS"),
@@ -320,18 +293,11 @@ class _Converter:
             in_service=in_service,
             p_min_mw=p_min,
             p_max_mw=p_max,
-            loss_mw=line["LOSS0"],
-            loss_share=line["LOSS1"],
-            q_from_min_mvar=line["QMINF"],
-            q_from_max_mvar=line["QMAXF"],
-            q_to_min_mvar=line["QMINT"],
-            q_to_max_mvar=line["QMAXT"],
             cost_p=costs,
-            name=self._names("dcline"),
         )
 
     def _note_unread_fields(self) -> None:
-        read = {*_DESCRIPTIVE, *_BRANCH_EXTRAS, *_LAYOUTS, *(f"{table}_name" for table in _LAYOUTS)}
+        read = {*_DESCRIPTIVE, *_BRANCH_EXTRAS, *MATRICES, *(f"{table}_name" for table in MATRICES)}
         unread = [field for field, value in self._case.items() if field not in read and not _is_empty(value)]
         for what, fields in _LEFT_OUT.items():
             if found := [field for field in fields if field in unread]:

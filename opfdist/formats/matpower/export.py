@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.formats.matpower.columns import BRANCH, BUS, BUS_TYPES, DCLINE, GEN
+from opfdist.formats.matpower.columns import BUS_TYPES, GRID_COLUMNS, MATRICES
 from opfdist.formats.matpower.costs import cost_matrix
 from opfdist.grid.grid import Grid
 from opfdist.grid.islands import takes_part
@@ -30,13 +30,6 @@ def to_matrices(grid: Grid) -> tuple[dict[str, np.ndarray], list[str]]:
     return matrices, exporter.warnings
 
 
-def _matrix(layout: dict[str, int], last: str, rows: int, **columns: Any) -> np.ndarray:
-    matrix = np.zeros((rows, layout[last]))
-    for name, values in columns.items():
-        matrix[:, layout[name] - 1] = values
-    return matrix
-
-
 class _Exporter:
     def __init__(self, grid: Grid) -> None:
         self.warnings: list[str] = []
@@ -59,6 +52,14 @@ class _Exporter:
             where = f"{table} row {listed(rows + 1)}" if ids is None else f"{table} {listed(ids[rows])}"
             self.warnings.append(f"{what} ({where}).")
 
+    def _matrix(self, table: str, last: str, **converted: Any) -> np.ndarray:
+        """Return a matrix up to the column `last`. A converted column takes the place of the Grid's own."""
+        rows, layout = getattr(self._grid, table), MATRICES[table]
+        matrix = np.zeros((len(rows), layout[last]))
+        for name, values in ({name: rows[column] for name, column in GRID_COLUMNS[table].items()} | converted).items():
+            matrix[:, layout[name] - 1] = values
+        return matrix
+
     def _renumbered(self, buses: pd.Series) -> np.ndarray:
         return self._numbers[self._grid.bus.index.get_indexer(buses)]
 
@@ -77,10 +78,9 @@ class _Exporter:
         has_gen = bus.index.isin(grid.gen["bus"][takes_part(grid, "gen")])
         kinds = {"NONE": ~bus["in_service"], "REF": bus["is_reference"], "PV": has_gen}
         conductance, susceptance = self._folded_shunts()
-        return _matrix(
-            BUS,
+        return self._matrix(
+            "bus",
             "VMIN",
-            len(bus),
             BUS_I=self._numbers,
             BUS_TYPE=np.select(list(kinds.values()), [BUS_TYPES[kind] for kind in kinds], BUS_TYPES["PQ"]),
             PD=self._by_bus(load["bus"], load["p_mw"], on),
@@ -88,12 +88,8 @@ class _Exporter:
             GS=bus["gs_mw"] + conductance * grid.base_mva,
             BS=bus["bs_mvar"] + susceptance * grid.base_mva,
             BUS_AREA=bus["area"],
-            VM=bus["vm_pu"],
-            VA=bus["va_degree"],
-            BASE_KV=bus["base_kv"],
             ZONE=bus["zone"],
             VMAX=bus["vm_max_pu"].mask(no_limit, _WIDE_VM_MAX),
-            VMIN=bus["vm_min_pu"],
         )
 
     def _folded_shunts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -126,26 +122,16 @@ class _Exporter:
         is_free = is_load & ~is_held & ((q_min != 0) | (q_max != 0))
         self._warn("gen", is_free, f"PMAX is {_NEARLY_ZERO:g} in place of 0, which would fix the power factor")
         ramp = gen["ramp_mw_per_h"]
-        return _matrix(
-            GEN,
+        return self._matrix(
+            "gen",
             "APF",
-            len(gen),
             GEN_BUS=self._renumbered(gen["bus"]),
-            PG=gen["p_mw"],
             QG=gen["q_mvar"].mask(is_held & ((gen["q_mvar"] - ratio * gen["p_mw"]).abs() > 1e-9), ratio * gen["p_mw"]),
             QMAX=q_max.mask(is_restated, high),
             QMIN=q_min.mask(is_restated, low),
-            VG=gen["vm_pu"],
             MBASE=self._grid.base_mva,
             GEN_STATUS=gen["in_service"],
             PMAX=p_max.mask(is_free & gen["in_service"], _NEARLY_ZERO),
-            PMIN=p_min,
-            PC1=gen["pc1_mw"],
-            PC2=gen["pc2_mw"],
-            QC1MIN=gen["qc1_min_mvar"],
-            QC1MAX=gen["qc1_max_mvar"],
-            QC2MIN=gen["qc2_min_mvar"],
-            QC2MAX=gen["qc2_max_mvar"],
             RAMP_30=np.select([ramp == np.inf, ramp == 0], [0.0, _NEARLY_ZERO], ramp / 2),
         )
 
@@ -167,18 +153,14 @@ class _Exporter:
             "MATPOWER starts from equal angles, and may not converge across so large a phase shift",
         )
         low, high = branch["angle_min_degree"].clip(lower=-360), branch["angle_max_degree"].clip(upper=360)
-        return _matrix(
-            BRANCH,
+        return self._matrix(
+            "branch",
             "ANGMAX",
-            len(branch),
             F_BUS=self._renumbered(branch["from_bus"]),
             T_BUS=self._renumbered(branch["to_bus"]),
-            BR_R=branch["r_pu"],
-            BR_X=branch["x_pu"],
             BR_B=branch["b_from_pu"] + branch["b_to_pu"],
             RATE_A=np.where(rate == np.inf, 0, rate),
             TAP=branch["tap"].mask(branch["tap"] == 1, 0),
-            SHIFT=branch["shift_degree"],
             BR_STATUS=branch["in_service"],
             ANGMIN=low,
             ANGMAX=high.mask((low == 0) & (high == 0), _NEARLY_ZERO),
@@ -192,10 +174,9 @@ class _Exporter:
             limit.mask(limit < 0, limit * (1 - line["loss_share"]) - line["loss_mw"])
             for limit in (line["p_min_mw"], line["p_max_mw"])
         )
-        return _matrix(
-            DCLINE,
+        return self._matrix(
+            "dcline",
             "LOSS1",
-            len(line),
             F_BUS=self._renumbered(line["from_bus"]),
             T_BUS=self._renumbered(line["to_bus"]),
             BR_STATUS=line["in_service"],
@@ -203,10 +184,4 @@ class _Exporter:
             VT=1,
             PMIN=p_min,
             PMAX=p_max,
-            QMINF=line["q_from_min_mvar"],
-            QMAXF=line["q_from_max_mvar"],
-            QMINT=line["q_to_min_mvar"],
-            QMAXT=line["q_to_max_mvar"],
-            LOSS0=line["loss_mw"],
-            LOSS1=line["loss_share"],
         )

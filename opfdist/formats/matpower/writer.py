@@ -8,12 +8,11 @@ import pandas as pd
 
 from opfdist.errors import InputError
 from opfdist.formats.atomic import write_text
-from opfdist.formats.matpower.columns import BRANCH, BUS, COST, DCLINE, GEN
+from opfdist.formats.matpower.columns import MATRICES
 from opfdist.formats.matpower.export import to_matrices
 from opfdist.grid.grid import Grid
 from opfdist.grid.validate import validate
 
-_HEADINGS = {"bus": BUS, "gen": GEN, "branch": BRANCH, "dcline": DCLINE, "gencost": COST, "dclinecost": COST}
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]")
 
 
@@ -29,7 +28,7 @@ def write_case(grid: Grid, path: str | Path) -> list[str]:
     lines = [f"function mpc = {function}", *(f"% {_one_line(comment)}" for comment in comments), ""]
     lines += ["mpc.version = '2';", f"mpc.baseMVA = {_number(float(grid.base_mva))};"]
     for field, matrix in matrices.items():
-        heading = "\t".join(["%", *list(_HEADINGS[field])[: matrix.shape[1]]])
+        heading = "\t".join(["%", *list(MATRICES[field])[: matrix.shape[1]]])
         lines += ["", heading, f"mpc.{field} = [", *_rows(matrix), "];"]
     for table in ("bus", "gen", "branch", "dcline"):
         names = getattr(grid, table)["name"].fillna("").astype(str)

@@ -10,9 +10,9 @@ import pandas as pd
 from opfdist.arrays import Array
 from opfdist.errors import suggest
 from opfdist.formats.csv.header import header_key
-from opfdist.formats.csv.table import SHARE, TIME, Table, read_table
+from opfdist.formats.csv.table import TIME, Table, read_table
 from opfdist.formats.csv.times import NOMINAL_DAY, TimeError, step_hours
-from opfdist.formats.csv.units import split_unit
+from opfdist.formats.csv.units import SHARE, split_unit
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.names import Element, Names, labels, normalised
 from opfdist.grid.periods.profile import GROUPS, Profile
@@ -136,9 +136,8 @@ def _classify(table: Table, grid: Grid) -> dict[tuple[Element, str], str]:
 def _split(table: Table, column: str, names: Names) -> tuple[str, str]:
     """Return the element's name in a header, and the column's kind."""
     name, unit = split_unit(column)
-    if (
-        unit and normalised(unit.text) and (column in names or _without_role(column)[0] in names)
-    ):  # an element called "Wind 10 MW"
+    is_name = column in names or _without_role(column)[0] in names  # an element may be called "Wind 10 MW"
+    if unit and normalised(unit.text) and is_name:
         name, unit = column, None
         del table.units[column]
     key, is_price = (normalised(name), False) if name in names else _without_role(name)
@@ -156,10 +155,8 @@ def _without_role(header: str) -> tuple[str, bool]:
 
 def _not_negative(table: Table, column: str, most: float = np.inf, unit: str = SHARE) -> Array:
     values = table.numbers(column, unit=unit)
-    if (wrong := np.flatnonzero((values < 0) | (values > most))).size:
-        value = values[wrong[0]]
-        cause = "is negative" if value < 0 else "is above 1. It is a share of Pmax; for MW, end the header with _mw"
-        raise table.error(int(wrong[0]), f"{column} {value:g} {cause}")
+    table.refuse(values < 0, "is negative", column, values)
+    table.refuse(values > most, "is above 1. It is a share of Pmax; for MW, end the header with _mw", column, values)
     return values
 
 

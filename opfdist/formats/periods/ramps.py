@@ -11,7 +11,8 @@ import pandas as pd
 from opfdist.arrays import LARGEST, Array
 from opfdist.errors import InputError
 from opfdist.formats.csv.numbers import parse_number
-from opfdist.formats.csv.table import SHARE, OtherUnits, Table, read_table
+from opfdist.formats.csv.table import Table, read_table
+from opfdist.formats.csv.units import SHARE, OtherUnits
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.names import Names
 from opfdist.grid.periods.profile import RampLimits
@@ -32,13 +33,9 @@ def read_ramps(ramp: Any, grid: Grid) -> RampLimits:
     limits = RampLimits(own.copy(), own.copy(), np.full(len(own), np.nan), np.full(len(own), np.nan))
     if ramp is None:
         return limits
-    if (
-        isinstance(ramp, pd.DataFrame | os.PathLike)
-        or isinstance(ramp, str)
-        and os.path.isfile(os.path.expanduser(ramp))
-    ):
-        table = read_table(ramp, [_GEN], [_UP, _DOWN, _P_INITIAL, _Q_INITIAL], name="The ramp table")
-        _fill(limits, table, grid)
+    is_file = isinstance(ramp, str) and os.path.isfile(os.path.expanduser(ramp))
+    if is_file or isinstance(ramp, pd.DataFrame | os.PathLike):
+        _fill(limits, read_table(ramp, [_GEN], [_UP, _DOWN, _P_INITIAL, _Q_INITIAL], name="The ramp table"), grid)
         return limits
     value, is_share = _blanket(ramp)
     p_max = grid.gen["p_max_mw"].to_numpy(float)
@@ -103,8 +100,7 @@ def _limits(table: Table, column: str, rating: Array) -> Array:
     """Return MW an hour, and NaN for an empty cell."""
     also: OtherUnits = {"MW": 1.0, "per h": 1.0, SHARE: rating, "pu/h": rating}
     values = table.numbers(column, np.nan, also=also, finite=False)
-    if (wrong := np.flatnonzero(values < 0)).size:
-        raise table.error(int(wrong[0]), f"{column} {values[wrong[0]]:g} {_NEGATIVE}")
+    table.refuse(values < 0, _NEGATIVE, column, values)
     return np.where((values > LARGEST) | table.says(column, "none"), np.inf, values)
 
 

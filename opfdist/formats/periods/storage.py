@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.formats.csv.table import SHARE, OtherUnits, Table, read_table
-from opfdist.grid.grid import Grid, make_table
+from opfdist.formats.csv.table import Table, read_table
+from opfdist.formats.csv.units import SHARE, OtherUnits
+from opfdist.grid.grid import Grid, make_table, next_ids
 from opfdist.words import listed
 
 _CAPACITY = ("capacity_mwh", "capacity", "energy_mwh", "e_max_mwh", "max_e_mwh")
@@ -34,7 +35,7 @@ def add_storage(grid: Grid, source: Any) -> Grid:
     """Return the grid with a free generator, and the energy behind it, for each row of a CSV file or a DataFrame."""
     table = read_table(source, ["bus", _CAPACITY], _OPTIONAL, others=True, name="The storage table")
     table.refuse_others(["bus", _CAPACITY, *_OPTIONAL])
-    gen_ids, unit_ids = (_next_ids(rows, len(table)) for rows in (grid.gen, grid.storage))
+    gen_ids, unit_ids = (next_ids(rows, len(table)) for rows in (grid.gen, grid.storage))
     reactive = _within(table, "q_max_mvar", 0.0, 0, np.inf)
     gen = make_table(
         "gen",
@@ -64,10 +65,6 @@ def add_storage(grid: Grid, source: Any) -> Grid:
     )
     notes = (*grid.notes, *_lossless(table, gen["name"].to_numpy()))
     return replace(grid, gen=pd.concat([grid.gen, gen]), storage=pd.concat([grid.storage, storage]), notes=notes)
-
-
-def _next_ids(rows: pd.DataFrame, count: int) -> Array:
-    return np.arange(count) + 1 + rows.index.to_numpy().max(initial=0)
 
 
 def _buses(table: Table, grid: Grid) -> list[int]:
@@ -101,27 +98,25 @@ def _charge(table: Table, column: str, default: float, least: Any, capacity: Arr
 def _power(table: Table, column: str) -> Array:
     own, both = (_within(table, name, np.nan, 0, np.inf, "; a limit is a size") for name in (column, "power_mw"))
     power = np.where(np.isnan(own), both, own)
-    if np.isnan(power).any():
-        raise table.error(int(np.argmax(np.isnan(power))), f"neither power_mw nor {column} is given")
+    table.refuse(np.isnan(power), f"neither power_mw nor {column} is given")
     return power
 
 
 def _share(table: Table, column: str, default: float, refused: float, also: OtherUnits | None = None) -> Array:
     values = _within(table, column, default, 0, 1, "; write 95 % as 0.95", unit=SHARE, also=also)
-    if (loses_all := np.isclose(values, refused, rtol=0)).any():
-        raise table.error(int(np.argmax(loses_all)), f"{column} is {refused:g}, so all energy would be lost")
+    table.refuse(np.isclose(values, refused, rtol=0), f"{column} is {refused:g}, so all energy would be lost")
     return values
 
 
 def _efficiency(table: Table, column: str) -> Array:
     """A round-trip efficiency is shared equally by the two ways."""
     own, round_trip = (_share(table, name, np.nan, refused=0.0) for name in (column, "round_trip_efficiency"))
-    if (twice := np.isfinite(own + round_trip)).any():
-        raise table.error(int(np.argmax(twice)), f"give {column} or round_trip_efficiency, not both")
+    table.refuse(np.isfinite(own + round_trip), f"give {column} or round_trip_efficiency, not both")
     efficiency = np.where(np.isnan(own), np.sqrt(round_trip), own)
     for name in (column, "round_trip_efficiency"):
-        if (unknown := np.isnan(efficiency) & ~table.says(name, "")).any():
-            raise table.error(int(np.argmax(unknown)), f"the value of {name} is missing; write 1 for no losses")
+        table.refuse(
+            np.isnan(efficiency) & ~table.says(name, ""), f"the value of {name} is missing; write 1 for no losses"
+        )
     return np.nan_to_num(efficiency, nan=1.0)
 
 

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 Draw = Callable[[Path], None]  # writes convergence.png and report.html into a folder
 
 _STATE = "state.npz"
+_DAMAGE = (LookupError, TypeError, ValueError, AttributeError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
 
 
 def save_result(result: ResultData, folder: Folder, draw: Draw) -> None:
@@ -195,15 +196,6 @@ def _undamaged(path: Path) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        EOFError,
-        OSError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except _DAMAGE as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{path}: the file is damaged ({cause}).") from None

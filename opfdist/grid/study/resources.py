@@ -9,7 +9,7 @@ import pandas as pd
 
 from opfdist.errors import InputError
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
-from opfdist.grid.grid import COLUMNS, Grid, make_table
+from opfdist.grid.grid import COLUMNS, Grid, make_table, next_ids
 from opfdist.grid.study.spec import Battery, Feeder, FlexibleLoad, Pv, Resource
 from opfdist.words import listed
 
@@ -30,7 +30,7 @@ def with_resources(grid: Grid, feeder: Feeder) -> Grid:
     """Return the feeder's grid with its resources added, and with its fixed generation curtailable if asked."""
     gens: list[dict[str, Any]] = []
     stores: list[dict[str, Any]] = []
-    first, load = _next_id(grid.gen), grid.load
+    first, load = int(next_ids(grid.gen, 1)[0]), grid.load
     if feeder.curtailment_cost is not None:
         freed = is_generation(load) & (load["p_mw"] < 0)
         gens += [_curtailable(row, feeder.curtailment_cost) for row in load[freed].to_dict("records")]
@@ -92,13 +92,9 @@ def _energy(battery: Battery) -> dict[str, float]:
     }
 
 
-def _next_id(table: pd.DataFrame) -> int:
-    return int(table.index.to_numpy().max(initial=0)) + 1
-
-
 def _extended(table: pd.DataFrame, name: str, rows: list[dict[str, Any]]) -> pd.DataFrame:
     if not rows:
         return table
     columns = {column: [row.get(column, default) for row in rows] for column, default in COLUMNS[name].items()}
-    added = make_table(name, _next_id(table) + np.arange(len(rows)), **columns)
+    added = make_table(name, next_ids(table, len(rows)), **columns)
     return pd.concat([table, added]) if len(table) else added

@@ -3,11 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
-from matplotlib import dates
 from matplotlib.axes import Axes
 
-from opfdist.arrays import Array
+from opfdist.report.plots.multistage import by_period, rounds_by_step, time_axis
 from opfdist.report.plots.style import COLOURS, INK, MUTED, legend_above
 from opfdist.results.result import ResultData
 
@@ -24,7 +22,7 @@ def available(result: ResultData) -> dict[str, Callable[[ResultData, Axes], None
 def demand(result: ResultData, ax: Axes) -> None:
     """The homes' total demand with and without control, and the reference that the operator follows."""
     table = result.fleet if len(result.fleet) > 1 else result.plan
-    edges = _edges(result, table, ax)
+    edges = time_axis(result, table, ax)
     handles = [
         ax.stairs(table["net_kw"], edges, baseline=None, color=MUTED, linewidth=1.3, label="without control"),
         ax.stairs(table["demand_kw"], edges, baseline=None, color=COLOURS[0], linewidth=2, label="with control"),
@@ -54,7 +52,7 @@ def flattening(result: ResultData, ax: Axes) -> None:
 
 def charge(result: ResultData, ax: Axes) -> None:
     """The charge of the batteries at the end of each step: the mean over the homes, and their range."""
-    times, stored = _edges(result, result.fleet, ax)[1:], _by_step(result, result.homes["stored_kwh"])
+    times, stored = time_axis(result, result.fleet, ax)[1:], by_period(result.homes, "stored_kwh")
     band = ax.fill_between(times, stored.min(axis=1), stored.max(axis=1), color=COLOURS[0], alpha=0.25, linewidth=0)
     band.set_label("lowest to highest home")
     ax.set_ylabel("Charge (kWh)")
@@ -63,30 +61,9 @@ def charge(result: ResultData, ax: Axes) -> None:
 
 def moves(result: ResultData, ax: Axes) -> None:
     """The charging and discharging of all batteries together."""
-    edges, handles = _edges(result, result.fleet, ax), []
+    edges, handles = time_axis(result, result.fleet, ax), []
     for column, colour, label in (("charge_kw", COLOURS[0], "charging"), ("discharge_kw", COLOURS[1], "discharging")):
-        total = _by_step(result, result.homes[column]).sum(axis=1)
+        total = by_period(result.homes, column).sum(axis=1)
         handles.append(ax.stairs(total, edges, fill=True, color=colour, label=label))
     ax.set_ylabel("Power (kW)")
     legend_above(ax, handles)
-
-
-def rounds_by_step(result: ResultData, ax: Axes) -> None:
-    """The rounds of each step of the closed loop. All but the first start from the step before."""
-    ax.stairs(result.steps["iterations"], np.arange(len(result.steps) + 1) + 0.5, fill=True, color=COLOURS[0])
-    ax.set(xlabel="Step", ylabel="Rounds")
-    ax.locator_params(integer=True)
-
-
-def _by_step(result: ResultData, column: pd.Series) -> Array:
-    return np.asarray(column, float).reshape(len(result.fleet), -1)
-
-
-def _edges(result: ResultData, table: pd.DataFrame, ax: Axes) -> Array:
-    """Make the x axis one of time, and return the edges of the table's steps on it."""
-    start = pd.Timestamp(table["time"].iloc[0])
-    ax.xaxis_date(start.tz)
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), start.tz, show_offset=False))
-    ax.set_xlabel("Time")
-    ax.margins(x=0)
-    return np.asarray(dates.date2num(start) + np.arange(len(table) + 1) * result.extras["step_hours"] / 24)

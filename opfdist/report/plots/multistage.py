@@ -30,8 +30,8 @@ def available(result: ResultData) -> dict[str, Callable[[ResultData, Axes], None
 
 def dispatch(result: ResultData, ax: Axes) -> None:
     """The dispatch of each period, stacked, against the load. Storage that charges lies below zero."""
-    edges, names = _time_axis(result, ax), _gen_names(result)
-    power = _by_period(result, result.gen, "p_mw") * _signs(result)
+    edges, names = time_axis(result, result.period, ax), _gen_names(result)
+    power = by_period(result.gen, "p_mw") * _signs(result)
     order = np.argsort(-np.abs(power).sum(axis=0), kind="stable")
     is_storage = np.isin(result.gen["gen"][: len(names)], result.tables.get("storage", {}).get("gen", []))
     order = order[np.argsort(~is_storage[order], kind="stable")] if is_storage.sum() <= _NAMED // 2 else order
@@ -52,8 +52,8 @@ def dispatch(result: ResultData, ax: Axes) -> None:
 
 def ramps(result: ResultData, ax: Axes) -> None:
     """Each generator's ramp into each period: as a share of its limit, or in MW an hour where none has a limit."""
-    edges, names = _time_axis(result, ax), _gen_names(result)
-    ramp, up, down = (_by_period(result, result.gen, f"ramp_{way}mw_per_h") for way in ("", "up_", "down_"))
+    edges, names = time_axis(result, result.period, ax), _gen_names(result)
+    ramp, up, down = (by_period(result.gen, f"ramp_{way}mw_per_h") for way in ("", "up_", "down_"))
     limited, handles = np.flatnonzero(np.isfinite(np.minimum(up[0], down[0])) & np.isfinite(ramp[-1])), []
     if len(limited):
         limit = np.where(ramp > 0, up, down)
@@ -67,8 +67,8 @@ def ramps(result: ResultData, ax: Axes) -> None:
 
 def charge(result: ResultData, ax: Axes) -> None:
     """The charge of each storage unit: as a share of its capacity, or in MWh where one has no capacity."""
-    edges, table = _time_axis(result, ax), result.storage
-    start, end, capacity = (_by_period(result, table, name) for name in ("e_start_mwh", "e_mwh", "e_max_mwh"))
+    edges, table = time_axis(result, result.period, ax), result.storage
+    start, end, capacity = (by_period(table, name) for name in ("e_start_mwh", "e_mwh", "e_max_mwh"))
     energy, first = np.vstack([start[:1], end]), table[: end.shape[1]]
     is_share = bool((np.isfinite(capacity) & (capacity > 0)).all())
     names = [_name(name, f"storage {unit}") for name, unit in zip(first["name"], first["storage"], strict=True)]
@@ -81,8 +81,8 @@ def charge(result: ResultData, ax: Axes) -> None:
 
 def prices_by_time(result: ResultData, ax: Axes) -> None:
     """The price of active power in each period: the median over the buses, and their range."""
-    edges = _time_axis(result, ax)
-    prices = pd.DataFrame(_by_period(result, result.bus, "lam_p"))
+    edges = time_axis(result, result.period, ax)
+    prices = pd.DataFrame(by_period(result.bus, "lam_p"))
     low, high = prices.min(axis=1).to_numpy(), prices.max(axis=1).to_numpy()
     band = ax.stairs(high, edges, baseline=low, fill=True, color=COLOURS[0], alpha=0.25, label="lowest to highest bus")
     band.sticky_edges.y.clear()
@@ -92,15 +92,16 @@ def prices_by_time(result: ResultData, ax: Axes) -> None:
 
 
 def rounds_by_step(result: ResultData, ax: Axes) -> None:
-    """The rounds of each step of the receding horizon. The first has no earlier step to start from."""
-    ax.bar(result.step["step"], result.step["iterations"], color=COLOURS[0])
+    """The rounds of each step of the receding horizon. All but the first start from the step before."""
+    rounds = result.tables["step" if "step" in result.tables else "steps"]["iterations"]
+    ax.stairs(rounds, np.arange(len(rounds) + 1) + 0.5, fill=True, color=COLOURS[0])
     ax.set(xlabel="Step", ylabel="Rounds")
     ax.locator_params(integer=True)
 
 
-def _time_axis(result: ResultData, ax: Axes) -> Array:
-    """Lay out the axis of time, and return the periods' edges on it."""
-    given = result.period["time"]
+def time_axis(result: ResultData, table: pd.DataFrame, ax: Axes) -> Array:
+    """Lay out the axis of time, and return the edges of a table's rows on it."""
+    given = table["time"]
     times = pd.DatetimeIndex(given if given.dtype.kind == "M" else pd.to_datetime(given, utc=True))
     edges: Array = dates.date2num(times[0]) + np.arange(len(times) + 1) * result.extras["step_hours"] / 24
     locator = dates.AutoDateLocator(tz=times.tz)
@@ -110,8 +111,9 @@ def _time_axis(result: ResultData, ax: Axes) -> Array:
     return edges
 
 
-def _by_period(result: ResultData, table: pd.DataFrame, column: str) -> Array:
-    return table[column].to_numpy(float).reshape(len(result.period), -1)
+def by_period(table: pd.DataFrame, column: str) -> Array:
+    """Return a column as periods × elements."""
+    return table[column].to_numpy(float).reshape(table["time"].nunique(), -1)
 
 
 def _first_gens(result: ResultData) -> pd.DataFrame:

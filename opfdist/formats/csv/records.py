@@ -1,0 +1,107 @@
+"""Splits a CSV file or a DataFrame into rows of text, from the header on."""
+
+import csv
+import io
+import os
+import sys
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from opfdist.errors import InputError
+from opfdist.formats.csv.header import Spellings, match_columns
+from opfdist.formats.text import read_text
+
+MAX_CELLS = 20_000_000
+MAX_ROWS = 2_000_000
+
+_DELIMITERS = ",;\t| "
+_LINES_ABOVE_HEADER = 50
+
+Records = Iterator[tuple[int, list[str]]]  # each row's line number and trimmed cells
+
+
+def read_records(
+    source: object, name: str, needed: Spellings, wanted: Spellings
+) -> tuple[str, str, list[str], Records]:
+    """Return what messages call the table, its delimiter, the cells above the header, and the rows from there on."""
+    if isinstance(source, pd.DataFrame):
+        return name, ",", [], _frame_records(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"{name} must be a CSV file or a DataFrame, not {type(source).__name__}.")
+    name, title = str(source), list[str]()
+    text = read_text(name)
+    delimiter, header_line = _find_header(text, needed, wanted, name)
+    records = _file_records(text, delimiter, name)
+    while (record := next(records))[0] < header_line:
+        title += filter(None, record[1])
+    return name, delimiter, title, chain([record], records)
+
+
+def _find_header(text: str, needed: Spellings, wanted: Spellings, name: str) -> tuple[str, int]:
+    """Return the delimiter and line under which a row has the most of the wanted columns."""
+    best, best_score = None, (-1, False)
+    top = "\n".join(line[: 2**18] for line in text[: 2**22].split("\n")[: _LINES_ABOVE_HEADER + 1])
+    for delimiter in _DELIMITERS:
+        try:
+            for line, row in _file_records(top, delimiter, name):
+                known = match_columns(row, wanted)
+                named = sum(bool(row[position]) for position in known)
+                # Any title splits at blanks, so they must give a header of nothing but wanted columns.
+                if delimiter == " " and not 1 < named == sum(map(bool, row)):
+                    continue
+                is_row = sum(map(bool, row)) > 1  # a title fills one cell
+                score = (2 * named + (len(needed) <= len(known)) * is_row, is_row)
+                if score > best_score:
+                    best, best_score = (delimiter, line), score
+        except InputError:
+            continue  # the quotes do not pair up under this delimiter, or the excerpt ends inside them
+    if best is None:
+        raise InputError(f"{name}: the file has no header row. It needs the columns {', '.join(needed or wanted)}.")
+    return best
+
+
+def _file_records(text: str, delimiter: str, name: str) -> Records:
+    """Yield each row that is neither empty nor a comment."""
+    reader, line = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for row in reader:
+            if reader.line_num > MAX_ROWS:
+                raise InputError(f"{name}: the table has more than the limit of {MAX_ROWS:,} rows.")
+            if reader.line_num > line and any(
+                cell.count("\n") > 20 or delimiter in cell and "\n" in cell for cell in row
+            ):
+                raise InputError(f"{name}, row {line}: a quotation mark opens here and takes in the following rows.")
+            cells = list(map(sys.intern, map(str.strip, row)))  # measurements repeat, so this saves most of the memory
+            if any(cells) and not cells[0].startswith("# "):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{name}, row {line}: this is not CSV ({error}). Is a quotation mark left open?") from None
+
+
+def _frame_records(frame: pd.DataFrame) -> Records:
+    """Yield a DataFrame as a file would hold it. An index counts as a column if it has a name or holds times."""
+    if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.rename_axis("time") if not any(frame.index.names) else frame
+        frame = frame.reset_index(drop=frame.index.name in frame.columns, allow_duplicates=True)
+    yield 0, [str(column).strip() for column in frame.columns]
+    values = frame.to_numpy(dtype=object)
+    for number, (row, missing) in enumerate(zip(values, pd.isna(values), strict=True), start=1):
+        yield number, [str(value).strip() for value in np.where(missing, "", row)]
+
+
+def read_body(records: Records, width: int, name: str, delimiter: str) -> tuple[list[int], np.ndarray]:
+    lines: list[int] = []
+    cells: list[str] = []
+    for line, row in records:
+        if any(row[width:]):
+            hint = " Numbers with decimal commas need quotes, or `;` between the cells." if delimiter == "," else ""
+            raise InputError(f"{name}, row {line}: this row has {len(row)} cells, but the header has {width}.{hint}")
+        if len(cells) + width > MAX_CELLS:
+            raise InputError(f"{name}: the table has more than the limit of {MAX_CELLS:,} cells.")
+        lines.append(line)
+        cells += row[:width] + [""] * (width - len(row))
+    return lines, np.array(cells, dtype=object).reshape(len(lines), width)
