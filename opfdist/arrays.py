@@ -1,4 +1,4 @@
-"""Names for NumPy arrays in annotations."""
+"""The annotation for NumPy arrays, and the range of the numbers that they hold."""
 
 from typing import Any
 

@@ -1,8 +1,9 @@
-"""Imports between the package's folders point one way."""
+"""Imports point one way, between files and between folders, wherever in a file they stand."""
 
 import ast
 import subprocess
 import sys
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -11,57 +12,104 @@ import opfdist
 
 PACKAGE = Path(opfdist.__file__).parent
 LEAVES = {"arrays", "errors", "options", "words"}
-# What each folder may import, beside the leaves and whatever those folders may import.
-BELOW = {
+ROOT = "__init__"
+# What each folder or module at the root may import, beside the leaves and whatever those may import.
+BELOW = {leaf: set() for leaf in LEAVES} | {
     "grid": set(),
     "partition": {"grid"},
     "problem": set(),
-    "models": {"partition", "problem"},
     "runtime": {"problem"},
     "methods": {"runtime"},
-    "results": {"models", "methods"},
+    "models": {"partition", "problem"},
+    "cells": {"models", "methods"},
+    "results": {"cells"},
     "formats": {"results"},
     "report": {"formats"},
-    "engine": {"report"},
+    "dimensions": {"formats"},
+    "engine": {"report", "dimensions"},
     "api": {"engine"},
     "applications": {"api"},
-    "cli": {"applications"},
+    ROOT: {"applications"},
+    "cli": {ROOT},
+    "__main__": {"cli"},
 }
 
 
-def allowed(folder):
-    return {folder}.union(*map(allowed, BELOW[folder]))
+def imports_by_file(package):
+    """Return the package's files that each of its files imports, by their paths within it."""
+    paths = [path.relative_to(package) for path in package.rglob("*.py")]
+    files = {".".join((package.name, *path.with_suffix("").parts)).removesuffix(".__init__"): path for path in paths}
+
+    def imported(path):
+        for node in ast.walk(ast.parse((package / path).read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                names = (f"{node.module}.{alias.name}" for alias in node.names)
+                yield from (name if name in files else node.module for name in names)
+
+    return {path: {files[name] for name in imported(path) if name in files} for path in paths}
 
 
-def imported_folders(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path} has a relative import"
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (name.split(".")[1] for name in names if name.startswith("opfdist."))
+def circle(imports):
+    try:
+        TopologicalSorter(imports).prepare()
+    except CycleError as error:
+        return [str(node) for node in reversed(error.args[1])]
+    return []
 
 
-def test_every_folder_has_a_place():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == BELOW.keys()
+def layer(path):
+    return path.parts[0].removesuffix(".py")
 
 
-@pytest.mark.parametrize("folder", BELOW)
-def test_a_folder_imports_only_those_below_it(folder):
-    wrong = [
-        f"{path.relative_to(PACKAGE)} imports {other}"
-        for path in (PACKAGE / folder).rglob("*.py")
-        for other in imported_folders(path)
-        if other not in allowed(folder) | LEAVES
-    ]
-    assert not wrong
+def allowed(name):
+    return {name}.union(LEAVES, *map(allowed, BELOW[name]))
+
+
+def run(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+
+
+@pytest.fixture(scope="module")
+def imports():
+    return imports_by_file(PACKAGE)
+
+
+def test_no_files_import_each_other_in_a_circle(imports):
+    assert not circle(imports)
+
+
+@pytest.mark.parametrize("hidden", ["def f():\n    from p import a", "if TYPE_CHECKING:\n    from p.a import A"])
+def test_a_hidden_circle_is_found(tmp_path, hidden):
+    (package := tmp_path / "p").mkdir()
+    (package / "a.py").write_text("import p.b")
+    (package / "b.py").write_text(hidden)
+    assert set(circle(imports_by_file(package))) == {"a.py", "b.py"}
+
+
+def test_every_folder_has_a_place_in_one_order(imports):
+    assert {layer(path) for path in imports} <= BELOW.keys()
+    assert not circle(BELOW)
+
+
+def test_a_folder_imports_only_those_below_it(imports):
+    pairs = ((path, other) for path, others in imports.items() for other in others)
+    assert not [f"{path} imports {other}" for path, other in pairs if layer(other) not in allowed(layer(path))]
 
 
 def test_workers_need_no_pandas():
     modules = "opfdist.models.region, opfdist.methods.aladin, opfdist.methods.admm"
-    code = f"import sys, {modules}; print('pandas' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
+    assert run(f"import sys, {modules}; print('pandas' in sys.modules)") == "False\n"
+
+
+def test_grids_and_results_come_without_the_slow_libraries():
+    slow = "{'scipy', 'pyomo', 'casadi', 'matplotlib', 'pandapower'}"
+    assert (
+        run(f"import sys; from opfdist import Result, load; load('case9'); print({slow} & {{*sys.modules}})")
+        == "set()\n"
+    )
 
 
 @pytest.mark.parametrize("name", opfdist.__all__)

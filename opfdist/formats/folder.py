@@ -9,6 +9,8 @@ import json
 import os
 import shutil
 import tempfile
+import zipfile
+import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -20,6 +22,8 @@ from opfdist.formats.atomic import set_aside, warn_of_backups
 from opfdist.formats.inputs import is_input, reading_own_output, require_no_input
 
 _SEAL = "sha256"
+_MISSHAPEN = (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError)
+_UNREADABLE = (EOFError, OSError, zipfile.BadZipFile, zlib.error)
 
 
 @dataclass(frozen=True)
@@ -111,3 +115,15 @@ def sealed(content: Mapping[str, Any]) -> dict[str, Any]:
 
 def is_unedited(content: Mapping[str, Any]) -> bool:
     return bool(content.get(_SEAL) == sealed(content)[_SEAL])
+
+
+@contextmanager
+def reporting_damage(path: Path, noun: str = "file") -> Iterator[None]:
+    """Report whatever the block finds missing or misshapen in an earlier output as damage."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (*_MISSHAPEN, *_UNREADABLE) as error:
+        cause = f"the key {error} is missing" if isinstance(error, KeyError) else str(error)[:200].rstrip(".")
+        raise InputError(f"{path}: the {noun} is damaged: {cause}.") from None

@@ -13,6 +13,7 @@ from opfdist.errors import InputError, InputWarning, suggest
 from opfdist.formats.matpower.convert import to_grid
 from opfdist.formats.matpower.reader import read_case
 from opfdist.formats.names import PANDAPOWER_PREFIXES, find_case
+from opfdist.formats.pandapower import reader as pandapower
 from opfdist.formats.split.folder import is_split, read_whole
 from opfdist.formats.study import read_study
 from opfdist.grid.grid import COLUMNS, Grid
@@ -39,11 +40,8 @@ def _read(case: Any, within: tuple[object, ...] = ()) -> Grid:
         return _read_named(os.fspath(case), within)
     if isinstance(case, Mapping) and "sn_mva" not in case:  # a pandapower net is a mapping too
         return to_grid(case, "case", "The case dict")
-    if isinstance(case, Mapping):
-        from opfdist.formats.pandapower import reader
-
-        if reader.is_net(case):
-            return validate(reader.read_net(case))
+    if pandapower.is_net(case):
+        return validate(pandapower.read_net(case))
     raise InputError(
         f"A case is a file, a name, a pandapower net, a PYPOWER dict, a Study or a Grid, not {type(case).__name__}."
     )
@@ -51,9 +49,7 @@ def _read(case: Any, within: tuple[object, ...] = ()) -> Grid:
 
 def _read_named(name: str, within: tuple[object, ...]) -> Grid:
     if name.lower().startswith(PANDAPOWER_PREFIXES):
-        from opfdist.formats.pandapower import reader
-
-        return validate(reader.read_named(name))
+        return validate(pandapower.read_named(name))
     path = Path(os.path.expanduser(name))
     if os.path.isfile(path) and path.suffix.lower() == ".toml":
         return _read_study(read_study(path), os.path.realpath(path), within, str(path))
@@ -75,16 +71,14 @@ def _read_file(path: Path) -> Grid:
     if path.suffix.lower() in (".m", ".mat"):
         return read_case(path)
     if path.suffix.lower() in (".json", ".xlsx"):
-        from opfdist.formats.pandapower import reader
-
-        return validate(reader.read_file(path), str(path))
+        return validate(pandapower.read_file(path), str(path))
     raise InputError(
         f"{path}: a case file ends in .m or .mat (MATPOWER), .json or .xlsx (pandapower), or .toml (study)."
     )
 
 
 def _read_study(study: Study, identity: object, within: tuple[object, ...], source: str | None = None) -> Grid:
-    from opfdist.grid.study.attach import assemble
+    from opfdist.grid.study.attach import assemble  # with it comes SciPy
 
     if identity in within:
         raise InputError(f"{source or study.name} is a study that contains itself.")

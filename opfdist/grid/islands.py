@@ -22,12 +22,16 @@ def takes_part(grid: Grid, table: str) -> np.ndarray:
 
 
 def find_islands(grid: Grid) -> np.ndarray:
-    """Return for each bus the position of its island's first bus. A bus out of service is an island of its own.
+    """Return for each bus the position of its island's first bus. A bus out of service is an island of its own."""
+    return components(len(grid.bus), _positions(grid, "branch", "from_bus"), _positions(grid, "branch", "to_bus"))
+
+
+def components(size: int, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """Return for each node of a graph the first node that these edges connect it to.
 
     This is union-find on whole arrays: importing SciPy's graph routines takes longer than loading a large case.
     """
-    ends = np.array([_positions(grid, "branch", column) for column in ("from_bus", "to_bus")])
-    root = np.arange(len(grid.bus))
+    root, ends = np.arange(size), np.array([near, far])
     while (ends := root[ends][:, root[ends[0]] != root[ends[1]]]).size:
         np.minimum.at(root, ends.max(axis=0), ends.min(axis=0))
         while not np.array_equal(root, higher := root[root]):

@@ -50,12 +50,8 @@ def _is_counter(table: Table, column: str) -> bool:
 def _is_no_home(table: Table, column: str) -> bool:
     """Return whether a column is a total, or a part of the date."""
     key = header_key(split_unit(column)[0])
-    return (
-        key in ("total", "sum")
-        or column not in table.units
-        and key in _CALENDAR
-        and all(map(str.isdecimal, table.texts(column, "")))
-    )
+    is_calendar = column not in table.units and key in _CALENDAR and all(map(str.isdecimal, table.texts(column, "")))
+    return is_calendar or key in ("total", "sum")
 
 
 def _settle_doubtful_units(table: Table, homes: list[str]) -> list[str]:

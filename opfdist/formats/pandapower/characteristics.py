@@ -1,14 +1,19 @@
 """Look-ups in a net's characteristic tables: values by tap or shunt step, and reactive limits by active power."""
 
+import json
 from collections.abc import Sequence
+from math import isfinite, nan
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from opfdist.formats.pandapower.curves import curve_value
 from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.schema import SHORT_CIRCUIT_VOLTAGES
 from opfdist.formats.pandapower.tables import Tables
+
+# A curve has a point for each tap. This bounds the work that a file can ask for.
+_LONGEST_TEXT = 100_000
 
 
 def values_at_step(
@@ -40,7 +45,7 @@ def with_voltages_at_tap(table: str, rows: pd.DataFrame, tables: Tables, report:
     report.fault(table, no_curve, f"tap_dependent_impedance needs a curve in one of {', '.join(voltages)}")
     for column, voltage in voltages.items():
         ids = dependent[column].dropna()
-        at_tap = [curve_value(curves.get(curve), dependent.tap_pos[index]) for index, curve in ids.items()]
+        at_tap = [_curve_value(curves.get(curve), dependent.tap_pos[index]) for index, curve in ids.items()]
         values = pd.Series(at_tap, ids.index, float)
         report.fault(table, values.isna(), f"{column} names no curve in characteristic that has a value at tap_pos")
         rows.loc[ids.index, voltage] = values.fillna(rows[voltage])
@@ -66,3 +71,42 @@ def with_curve_limits(table: str, tables: Tables, report: Report) -> pd.DataFram
         rows.loc[users.index, "min_q_mvar"] = np.interp(users.p_mw, curve.p_mw, curve.q_min_mvar)
         rows.loc[users.index, "max_q_mvar"] = np.interp(users.p_mw, curve.p_mw, curve.q_max_mvar)
     return rows
+
+
+def _curve_value(curve: Any, x: float) -> float:
+    """Return the value at x, or NaN if there is none. A curve is pandapower's object, or in a file its plain data."""
+    try:
+        value = float(np.asarray(curve(x) if callable(curve) else _stored_value(curve, x)).item())
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RuntimeError):
+        return nan
+    return value if isfinite(value) else nan
+
+
+def _stored_value(stored: Any, x: float) -> Any:
+    """Evaluate a Characteristic or a SplineCharacteristic as it would itself, without building it."""
+    from scipy.interpolate import PchipInterpolator, interp1d
+
+    stored = json.loads(stored[:_LONGEST_TEXT]) if isinstance(stored, str) else stored  # a workbook holds text
+    kind, fields = stored["_class"], json.loads(stored["_object"][:_LONGEST_TEXT], object_hook=_unwrapped)
+    points = np.array([fields["x_vals"], fields["y_vals"]], float)
+    if kind == "Characteristic":
+        return np.interp(x, *points)
+    # Early versions of pandapower 2 kept the options beside the points.
+    options = fields.get("kwargs", {name: fields[name] for name in ("kind", "fill_value") if name in fields})
+    match kind, fields.get("interpolator_kind", "interp1d"):
+        case "SplineCharacteristic", "Pchip":
+            return PchipInterpolator(*points, **options)(x)
+        case "SplineCharacteristic", "interp1d":
+            defaults = {"kind": "quadratic", "bounds_error": False, "fill_value": "extrapolate"}
+            return interp1d(*points, **defaults | options)(x)
+    return nan
+
+
+def _unwrapped(value: dict[str, Any]) -> Any:
+    """to_json wraps each tuple, array, Series and NumPy number with its class."""
+    match value.get("_class"):
+        case "Series":
+            return json.loads(value["_object"])["data"]
+        case "tuple":
+            return tuple(value["_object"])
+    return value.get("_object", value)

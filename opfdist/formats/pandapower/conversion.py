@@ -3,7 +3,7 @@
 pandapower sizes its look-ups by the largest index, so it is given a scratch net whose buses count from 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -117,15 +117,7 @@ def _scratch_net(
             "bus": np.arange(len(bus)),
             "aux": {table: bus.index.get_indexer(buses) for table, buses in inner.items()},
         },
-        _options={
-            "mode": "opf",
-            "tdpf": False,
-            "trafo_model": "t",
-            "calculate_voltage_angles": options.calculate_voltage_angles,
-            "switch_rx_ratio": options.switch_rx_ratio,
-            "trafo3w_losses": options.trafo3w_losses,
-            "consider_line_temperature": options.consider_line_temperature,
-        },
+        _options={"mode": "opf", "tdpf": False, "trafo_model": "t", **asdict(options)},
     )
     return net
 

@@ -14,18 +14,8 @@ from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import make_table
 
 # +1 where a table counts generation as positive, and -1 where it counts consumption.
-SIGNS = {
-    "ext_grid": 1,
-    "gen": 1,
-    "sgen": 1,
-    "asymmetric_sgen": 1,
-    "load": -1,
-    "asymmetric_load": -1,
-    "motor": -1,
-    "storage": -1,
-    "ward": -1,
-    "xward": -1,
-}
+SIGNS = dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), 1)
+SIGNS |= dict.fromkeys(("load", "asymmetric_load", "motor", "storage", "ward", "xward"), -1)
 _MAY_BE_FIXED = ("sgen", "load", "storage")
 
 

@@ -119,10 +119,7 @@ SCHEMA: dict[str, dict[str, Column]] = {
     "xward": {**_WARD, "r_ohm": NUMBER, "x_ohm": NUMBER, "vm_pu": POSITIVE},
     "line": {
         **_BETWEEN,
-        "length_km": NUMBER,
-        "r_ohm_per_km": NUMBER,
-        "x_ohm_per_km": NUMBER,
-        "c_nf_per_km": NUMBER,
+        **dict.fromkeys(("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"), NUMBER),
         "g_us_per_km": ZERO,
         "max_i_ka": UPPER,
         "df": FACTOR,

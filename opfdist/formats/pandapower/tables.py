@@ -151,11 +151,8 @@ def _parse(cells: np.ndarray, column: Column) -> tuple[np.ndarray, np.ndarray, s
         case "positive":
             return values, (values >= SMALLEST) & (values <= LARGEST), "a positive number"
         case "limit":
-            return (
-                np.where(np.abs(values) > LARGEST, np.copysign(np.inf, values), values),
-                ~np.isnan(values),
-                "a number",
-            )
+            is_vast = np.abs(values) > LARGEST
+            return np.where(is_vast, np.copysign(np.inf, values), values), ~np.isnan(values), "a number"
     return values, np.abs(values) <= LARGEST, "a finite number"
 
 

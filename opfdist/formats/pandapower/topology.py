@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from opfdist.formats.pandapower.conversion import NetOptions, convert_branches
 from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.schema import SWITCHED
 from opfdist.formats.pandapower.tables import Tables
+from opfdist.grid.islands import components
 
 # runopp's voltage limits where a bus has none, and at the open end of a branch.
 _NO_VOLTAGE_LIMITS = (0.0, 2.0)
@@ -112,8 +111,7 @@ def _open_ends(bus: pd.DataFrame, branch: pd.DataFrame, tables: Tables, report: 
 
 def _components(ids: pd.Index, first: pd.Series, second: pd.Series) -> pd.Series:
     """Label each bus with the lowest bus number that these links connect it to."""
-    links = coo_array((np.ones(len(first)), (ids.get_indexer(first), ids.get_indexer(second))), (len(ids), len(ids)))
-    return pd.Series(ids, ids).groupby(connected_components(links, directed=False)[1]).transform("min")
+    return pd.Series(ids, ids).groupby(components(len(ids), *map(ids.get_indexer, (first, second)))).transform("min")
 
 
 def _fuse(bus: pd.DataFrame, switch: pd.DataFrame, report: Report) -> tuple[pd.DataFrame, pd.Series]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
+from opfdist.formats.pandapower import reader
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.profile import Profile
 
@@ -30,8 +31,6 @@ def asks_for_simbench(profile: Any) -> bool:
 
 def simbench_net(case: Any) -> Any:
     """Return the pandapower net, with its profiles, that a case stands for."""
-    from opfdist.formats.pandapower import reader
-
     name = case.name if isinstance(case, Grid) else case
     net = reader.named_net(name) if isinstance(name, str) and name.lower().startswith("simbench:") else case
     if not (reader.is_net(net) and net.get("profiles")):

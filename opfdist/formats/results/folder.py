@@ -8,7 +8,7 @@ from typing import Any
 
 from opfdist.errors import InputError
 from opfdist.formats.atomic import digest, write_text
-from opfdist.formats.folder import FolderKind, is_unedited, sealed
+from opfdist.formats.folder import FolderKind, is_unedited, reporting_damage, sealed
 from opfdist.formats.text import read_text
 from opfdist.options import as_path
 
@@ -44,11 +44,8 @@ def write_manifest(path: Path, content: dict[str, Any]) -> None:
 
 
 def read_manifest(path: Path) -> dict[str, Any]:
-    text = read_text(path)
-    try:
-        content = json.loads(text)
-    except ValueError as error:
-        raise InputError(f"{path}: the file is damaged ({error}).") from None
+    with reporting_damage(path):
+        content = json.loads(read_text(path))
     version = content.get("format_version") if isinstance(content, dict) else None
     if not isinstance(version, int) or not isinstance(content.get("files"), list):
         raise InputError(f"{path}: this is not a result that opfdist saved with --out.")

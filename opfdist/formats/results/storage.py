@@ -3,8 +3,6 @@
 import math
 import os
 import re
-import zipfile
-import zlib
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +12,7 @@ import numpy as np
 
 from opfdist.errors import InputError
 from opfdist.formats.csv.output import write_table
+from opfdist.formats.folder import reporting_damage
 from opfdist.formats.inputs import is_input, protecting_inputs, reading_own_output
 from opfdist.formats.results.columns import describe_columns, read_columns
 from opfdist.formats.results.folder import (
@@ -36,7 +35,6 @@ if TYPE_CHECKING:
 Draw = Callable[[Path], None]  # writes convergence.png and report.html into a folder
 
 _STATE = "state.npz"
-_DAMAGE = (LookupError, TypeError, ValueError, AttributeError, EOFError, OSError, zipfile.BadZipFile, zlib.error)
 
 
 def save_result(result: ResultData, folder: Folder, draw: Draw) -> None:
@@ -82,7 +80,7 @@ def read_saved(folder: Folder, kind: type[AnyResult]) -> AnyResult | dict[str, A
     path = _saved_folder(folder)
     if not (path / COMPARISON).exists():
         return read_result(path, kind)
-    with _undamaged(path / COMPARISON):
+    with reporting_damage(path / COMPARISON):
         return {
             method: read_result(path / _own_name(method), kind)
             for method in read_manifest(path / COMPARISON)["methods"]
@@ -96,7 +94,7 @@ def read_result(folder: Folder, kind: type[AnyResult]) -> AnyResult:
     if (path / COMPARISON).exists():
         raise InputError(f"{folder}: this is a comparison. Name the folder of one method, such as {path / 'central'}.")
     content = read_manifest(path / RESULT)
-    with _undamaged(path / RESULT):
+    with reporting_damage(path / RESULT):
         layout = content["layout"]
         for *keys, last, text in layout["not_finite"]:
             _entry(content, keys)[last] = float(text)
@@ -170,7 +168,7 @@ def _read_state(path: Path) -> "WarmStart":
 
     if not path.is_file():
         raise InputError(f"{path}: there is no such file.")
-    with _undamaged(path), path.open("rb") as file:
+    with reporting_damage(path), path.open("rb") as file:
         return state_from_arrays(np.load(file, allow_pickle=False))
 
 
@@ -188,14 +186,3 @@ def _own_name(name: str) -> str:
     if Path(name).name != name or name == "..":
         raise ValueError(f"{name!r} lies outside the folder")
     return name
-
-
-@contextmanager
-def _undamaged(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except _DAMAGE as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else error
-        raise InputError(f"{path}: the file is damaged ({cause}).") from None

@@ -15,7 +15,7 @@ import pandas as pd
 
 from opfdist.errors import InputError
 from opfdist.formats.atomic import write_text
-from opfdist.formats.folder import sealed
+from opfdist.formats.folder import reporting_damage, sealed
 from opfdist.formats.text import read_text
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 
@@ -39,9 +39,8 @@ def _laid_out(value: Any, indent: str) -> str:
 @contextmanager
 def open_document(path: Path, kind: str) -> Iterator[dict[str, Any]]:
     """Yield a file's content. Whatever the block finds missing or misshapen is reported as damage."""
-    text = read_text(path, limit=2**30)
-    try:
-        content = json.loads(text)
+    with reporting_damage(path, kind):
+        content = json.loads(read_text(path, limit=2**30))
         if not isinstance(content, dict) or content.get("format") != f"opfdist {kind}":
             raise InputError(f"{path}: this is not a {kind} that `opfdist split` wrote.")
         if content["version"] not in range(1, VERSION + 1):
@@ -50,12 +49,6 @@ def open_document(path: Path, kind: str) -> Iterator[dict[str, Any]]:
                 "Update opfdist, or split the case again."
             )
         yield content
-    except InputError:
-        raise
-    except KeyError as error:
-        raise InputError(f"{path}: the {kind} is damaged: the key {error} is missing.") from None
-    except (ValueError, TypeError, AttributeError, OverflowError, RecursionError) as error:
-        raise InputError(f"{path}: the {kind} is damaged: {str(error)[:200].rstrip('.')}.") from None
 
 
 def typed(content: Mapping[str, Any], key: str, *kinds: type) -> Any:

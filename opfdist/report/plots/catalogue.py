@@ -5,7 +5,6 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -25,6 +24,7 @@ FORMATS = ("png", "svg", "pdf")
 _UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}  # so that the same plot gives the same file
 _KINDS = (multistage, households, operating_point, studies)
 _WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 3.6, 6.2  # inches
+_DPI = 200  # enough for print
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,7 @@ class Plot:
 
     @property
     def caption(self) -> str:
-        function = self.function.func if isinstance(self.function, partial) else self.function
-        return (function.__doc__ or "").strip().partition("\n")[0]
+        return (self.function.__doc__ or "").strip().partition("\n")[0]
 
 
 def available(subject: Any) -> dict[str, Plot]:
@@ -85,11 +84,11 @@ def new_figure(plot: Plot, name: str, against: str = "rounds", on_screen: bool =
         return _draw_on(plot, list(np.ravel(figure.subplots(1, plot.panels))), against)
 
 
-def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
+def render(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "opfdist"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # a name in another script
-        figure.savefig(buffer, format=kind, dpi=dpi, metadata=_UNDATED.get(kind))
+        figure.savefig(buffer, format=kind, dpi=_DPI, metadata=_UNDATED.get(kind))
     return buffer.getvalue()
 
 
