@@ -1,6 +1,8 @@
 """The errors and warnings that users see."""
 
 import importlib
+import sys
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from types import ModuleType
@@ -12,6 +14,14 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Input that was accepted, but not taken entirely at its word."""
+
+
+def warn(message: str) -> None:
+    """Give an InputWarning, at the line of the user's program that called opfdist."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("opfdist", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, InputWarning, stacklevel=level)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

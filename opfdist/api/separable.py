@@ -2,41 +2,30 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from opfdist.api.arguments import SeparableArguments
 from opfdist.arrays import Array
-from opfdist.engine.controls import Controls
-from opfdist.engine.execute import Request, execute
+from opfdist.engine.execute import execute
 from opfdist.engine.formulation import Diagnosis, Findings, Formulation
-from opfdist.engine.unused import unused_options, warn_unused
+from opfdist.engine.request import Request
 from opfdist.methods.base import WarmStart, fetch_solutions
-from opfdist.methods.registry import METHODS
-from opfdist.methods.settings import Settings
-from opfdist.options import distribute, record, require_choice
+from opfdist.options import takes
 from opfdist.problem.coupled_models import CoupledModels
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.runtime.agents import Agents
-from opfdist.runtime.placement import Placement
 
 
-def solve_separable(models: Any, coupling: Any, method: str = "aladin", **options: Any) -> Result:
-    """Optimise the sum of the models' objectives, subject to each model's constraints and to the coupling.
-
-    `models` is a list of concrete Pyomo models, or a dict of them by name; each becomes one agent. `coupling` holds
-    linear relations over their variables, such as `a.x + b.x <= 5`: one, a list, a dict by name, or a Pyomo Constraint.
-    The options are those of `solve` that do not concern a grid.
+@takes(SeparableArguments)
+def solve_separable(arguments: SeparableArguments) -> Result:
+    """Optimise the sum of the models' objectives, subject to each model's constraints and to the linear coupling.
 
     The Result has the tables `variables` and `coupling`. If it is optimal, its values are also loaded into the models.
     """
-    require_choice("method", method, METHODS)
-    settings, placement, controls = groups = distribute(options, Settings, Placement, Controls)
-    warn_unused(unused_options(method, options), [method])
-    coupled = CoupledModels(models, coupling)
-    request = Request(method, settings, placement, controls, record(*groups))
+    request, coupled = Request.of(arguments.method, arguments), CoupledModels(arguments.models, arguments.coupling)
     result = execute(lambda _: UserProblem(coupled), request)
     if result.status == "optimal":
         assert result.state is not None

@@ -4,53 +4,50 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from opfdist.api.layout import Layout
-from opfdist.api.opf import solve
+from opfdist.api.opf import solve_case
 from opfdist.api.stages.periods import Periods
+from opfdist.applications.arguments import CompareArguments
+from opfdist.applications.households.households import control_fleet
 from opfdist.applications.households.options import FleetOptions
-from opfdist.engine.controls import Controls
-from opfdist.engine.unused import unused_options, warn_unused
+from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError
 from opfdist.formats.load import load
 from opfdist.formats.results.folder import require_writable
 from opfdist.formats.split.folder import is_split
-from opfdist.methods.registry import METHODS, find_method
-from opfdist.methods.settings import Settings
-from opfdist.options import distribute, option_names, require_callable, require_choice
+from opfdist.methods.registry import METHODS, REFERENCE
+from opfdist.options import Options, require_choice, takes
 from opfdist.report.result import Comparison, Result
 from opfdist.runtime.errors import WorkerError
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
-from opfdist.runtime.placement import Placement
+
+_FOR_GRID: list[type[Options]] = [Layout, Periods]
+_FOR_FLEET: list[type[Options]] = [FleetOptions]
 
 
-def compare(case: Any, methods: str | Iterable[str] = ("admm", "aladin"), **options: Any) -> Comparison:
-    """Solve a case centrally, and then by each method. The keywords are those of `solve`.
+@takes(CompareArguments)
+def compare(arguments: CompareArguments) -> Comparison:
+    """Solve a case centrally, and then by each method.
 
     A table of homes' net load is solved as `households` solves its first step, and takes that function's keywords.
     A method that does not suit the problem ends as `failed`, and the others still run. Ctrl-C stops them all.
     """
-    return run_comparison(case, methods, options, announce=lambda method: None)
+    return run_comparison(arguments, announce=lambda method: None)
 
 
 @deferred_termination()
-def run_comparison(
-    case: Any, methods: str | Iterable[str], options: dict[str, Any], announce: Callable[[str], object]
-) -> Comparison:
+def run_comparison(arguments: CompareArguments, announce: Callable[[str], object]) -> Comparison:
     """`announce` is told each method's name as it starts."""
-    names, out = _method_names(methods), options.get("out")
-    for name in ("checkpoint", "resume"):
-        if options.get(name) is not None:
-            raise InputError(f"compare has no option {name!r}, because a checkpoint holds the run of one method.")
+    names, out = _method_names(arguments.methods), arguments.out
     if out is not None:
         require_writable(out)
-    require_callable("callback", options.get("callback"))
-    runs = _Runs(_prepare(case, names, options), options.get("callback"))
+    runs = _Runs(_prepare(arguments.without(["out"]), names), arguments.callback)
     try:
         for method in names:
             announce(method)
@@ -73,30 +70,29 @@ def _method_names(methods: str | Iterable[str]) -> list[str]:
         raise InputError("methods is empty. Name at least one, as in admm,aladin.")
     for name in names:
         require_choice("method", name, METHODS)
-    return list(dict.fromkeys(["central", *names]))
+    return list(dict.fromkeys([REFERENCE, *names]))
 
 
-def _prepare(case: Any, methods: list[str], options: dict[str, Any]) -> Callable[..., Result]:
+def _prepare(arguments: CompareArguments, methods: list[str]) -> Callable[[str, Any], Result]:
     """Check the options, read the case, and return a function of the method and the callback that solves it."""
-    options = {name: value for name, value in options.items() if name not in ("out", "callback")}
+    case = arguments.case
     is_fleet, is_folder = _is_net_load(case), isinstance(case, str | os.PathLike) and is_split(case)
-    _check_options(options, is_fleet)
-    unused = {method: unused_options(method, options, is_fleet) for method in methods}
-    unused["central"] |= _unused_by_reference(options, is_folder)
-    by_all = set.intersection(*map(set, unused.values()))
-    reasons = {name: max(own[name] for own in unused.values()) for name in options if name in by_all}
-    warn_unused(reasons, methods, stacklevel=5)
-    suited = {method: options | dict.fromkeys(unused[method]) for method in methods}
-    if is_fleet:
-        from opfdist.applications.households.households import households
-
-        return lambda method, callback: households(case, method, callback=callback, **{"steps": 1} | suited[method])
+    problem = _problem_options(arguments, is_fleet)
+    requests = {method: Request.of(method, arguments, *problem) for method in methods}
+    unused = {method: request.unused for method, request in requests.items()}
+    unused[REFERENCE] |= _unused_by_reference(requests[REFERENCE], is_folder)
+    by_all = [name for name in arguments.changed() if all(name in own for own in unused.values())]
+    warn_unused({name: max(own[name] for own in unused.values()) for name in by_all}, methods)
     started = time.perf_counter()
-    grid = case if is_folder else load(case)  # each agent reads its own file of a split
+    if is_fleet:
+        arguments = replace(arguments, steps=arguments.steps or 1)
+    elif not is_folder:  # each agent reads its own file of a split
+        case = load(case)
     reading = time.perf_counter() - started
 
     def solve_by(method: str, callback: Any) -> Result:
-        result = solve(grid, method, callback=callback, **suited[method])
+        suited = replace(arguments.without(unused[method]), callback=callback)
+        result = (control_fleet if is_fleet else solve_case)(case, method, suited)
         for stage in ("read", "total"):
             result.seconds[stage] += reading
         return result
@@ -104,22 +100,22 @@ def _prepare(case: Any, methods: list[str], options: dict[str, Any]) -> Callable
     return solve_by
 
 
-def _check_options(options: dict[str, Any], is_fleet: bool) -> None:
-    for_grid, for_fleet = (Layout, Periods), (FleetOptions,)
-    own, others = (for_fleet, for_grid) if is_fleet else (for_grid, for_fleet)
-    for name in options:
-        if name in option_names(*others) and name not in option_names(*own):
+def _problem_options(arguments: CompareArguments, is_fleet: bool) -> list[Options]:
+    """Return the groups that shape this kind of problem, and refuse an option that only the other kind has."""
+    own, others = (_FOR_FLEET, _FOR_GRID) if is_fleet else (_FOR_GRID, _FOR_FLEET)
+    for name in arguments.changed():
+        if any(hasattr(group, name) for group in others) and not any(hasattr(group, name) for group in own):
             kinds = ("a grid", "a table of homes' net load")
             raise InputError(f"{name} is for {kinds[not is_fleet]}, but the case is {kinds[is_fleet]}.")
-    distribute(options, *own, Settings, Placement, Controls)
+    return [arguments.group(group) for group in own]
 
 
-def _unused_by_reference(options: dict[str, Any], is_folder: bool) -> dict[str, str]:
+def _unused_by_reference(request: Request, is_folder: bool) -> dict[str, str]:
     """No cap on rounds or loose tolerance cuts the central solve short. It has regions to pin only in a split."""
     is_unused = {
-        "max_iter": options.get("max_iter"),
-        "tol": (options.get("tol") or 0) > find_method("central").tol,
-        "pin": options.get("pin") and not is_folder,
+        "max_iter": request.settings.max_iter,
+        "tol": (request.settings.tol or 0) > request.method.tol,
+        "pin": request.placement.pin and not is_folder,
     }
     return {name: " The reference is solved whole, and exactly." for name, found in is_unused.items() if found}
 

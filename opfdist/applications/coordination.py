@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.layout import Layout
 from opfdist.api.operators.alone import best_effort, require_study, solve_model
-from opfdist.api.opf import solve
+from opfdist.api.opf import solve_case
+from opfdist.applications.arguments import CoordinationArguments
 from opfdist.arrays import Array
-from opfdist.engine.controls import Controls
-from opfdist.engine.unused import IPOPT, unused_options, warn_unused
+from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, suggest
 from opfdist.formats.load import load
 from opfdist.formats.partition import read_partition
@@ -33,9 +32,9 @@ from opfdist.grid.study.alone import (
     transmission_view,
     without_limits,
 )
-from opfdist.methods.settings import Settings
+from opfdist.methods.settings import IPOPT, Settings
 from opfdist.models.region import build_opf
-from opfdist.options import distribute, record, require_positive
+from opfdist.options import takes
 from opfdist.report.result import Result
 from opfdist.report.summary import cost as cost_text
 from opfdist.results.check import violations, worst_violation
@@ -44,47 +43,38 @@ from opfdist.results.stack import column_of
 from opfdist.results.state import State
 from opfdist.results.tables import opf_tables
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
-from opfdist.runtime.placement import Placement
 
-_SETTLED, _PASSES = 1e-7, 30
+_SETTLED = 1e-7  # per unit: a change in the exchange that ends the passes
+_PASSES = 30
 _UNDAMPED = 4  # passes; after them half steps, because a large feeder makes the exchange swing
-_BROKEN = 1e-5
+_BROKEN = 1e-5  # per unit: a limit that is passed by more counts as broken, as in a solve's check
 
 
 class _NoPoint(Exception):
     """The operators alone reach no operating point."""
 
 
+@takes(CoordinationArguments)
 @deferred_termination()
-def coordination_value(
-    case: Any,
-    method: str = "aladin",
-    *,
-    price: float | Mapping[str, float] | None = None,
-    voltage: float | None = None,
-    **options: Any,
-) -> Result:
-    """Solve a study, and compare it with the uncoordinated dispatch. The options are those of a one-period `solve`.
+def coordination_value(arguments: CoordinationArguments) -> Result:
+    """Solve a study, and compare it with the uncoordinated dispatch.
 
-    Each feeder plans alone with its imports at `price` a MWh (one for all, or by feeder), and its transmission bus at
-    `voltage` in per unit. The defaults are the mean of the interfaces' coordinated prices, and the middle of
-    the bus's limits. The Result is the coordinated one, with the table `coordination` and, in `extras`, `saving`,
+    Each feeder plans alone with its imports at `price` (one for all, or by feeder), and its transmission bus at
+    `voltage` in per unit. The Result is the coordinated one, with the table `coordination` and, in `extras`, `saving`,
     `uncoordinated_cost` and `uncoordinated_violation`. Uncoordinated limits may be broken; a note then says where.
     """
-    layout, settings, _, controls = distribute(options, Layout, Settings, Placement, Controls)
-    if layout.customize is not None:
-        raise InputError("coordination_value takes no customize, because the operators alone have other models.")
-    require_positive("voltage", voltage)
+    request, price, voltage = Request.of(arguments.method, arguments), arguments.price, arguments.voltage
+    settings, controls = request.settings, request.controls
     if controls.out is not None:
         require_writable(controls.out)
-    grid = load(case)
+    grid = load(arguments.case)
     require_study(grid)
     _check_price(price, grid.operators[1:])
-    if voltage is not None and layout.model == "dc":
+    if voltage is not None and arguments.model == "dc":
         warn_unused({"voltage": ""}, ["the DC model"])
-    only_alone = {name: options[name] for name in unused_options(method, options) if name in IPOPT}
-    result = solve(grid, method, **options | dict.fromkeys([*only_alone, "out"]))
-    result.options |= only_alone | record(controls) | {"price": to_plain(price), "voltage": voltage}
+    only_alone = [name for name in IPOPT if name in request.unused]  # the operators alone always call Ipopt
+    result = solve_case(grid, arguments.method, arguments.without([*only_alone, "out"]))
+    result.options |= request.recorded | {"price": to_plain(price), "voltage": voltage}
     if result.status == "optimal":
         try:
             if interrupted():

@@ -13,17 +13,18 @@ import pandas as pd
 from pyomo.core import Constraint
 
 from opfdist.api.operators.alone import require_study, solve_model
+from opfdist.applications.arguments import RegionArguments
 from opfdist.engine.execute import Clock
 from opfdist.errors import InputError, suggest
 from opfdist.formats.load import load
-from opfdist.formats.results.folder import Folder, require_writable
+from opfdist.formats.results.folder import require_writable
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.study.alone import expected_voltage, feeder_view, interfaces_into
 from opfdist.methods.settings import Settings
 from opfdist.models.region import build_opf
-from opfdist.options import require_positive
+from opfdist.options import takes
 from opfdist.report.result import Result
 from opfdist.results.check import worst_violation
 from opfdist.results.stack import column_of, stack
@@ -31,14 +32,15 @@ from opfdist.results.state import State
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 from opfdist.words import counted, listed
 
-_DIRECTIONS = 12
+_DIRECTIONS = 12  # 30° apart
+_FIRST_TRIES = 3  # if this many directions give no point, the feeder counts as infeasible
 _MOST_POINTS = 10_000  # each is an AC OPF, and this many lie about as close as points that count as one
 _VIOLATION = 1e-5  # the most that the independent check may find at a point, as for a solve
 _SAME = 1e-4  # points nearer than this share of the interfaces' rating count as one
 
 
 @dataclass(frozen=True, eq=False)
-class _Point:
+class _Vertex:
     power: complex  # imported, in per unit
     state: State
 
@@ -55,7 +57,7 @@ class _Explorer:
     def _along(self, direction: complex) -> Any:
         return direction.real * self._powers[0] + direction.imag * self._powers[1]
 
-    def farthest(self, direction: complex, through: complex | None = None) -> _Point | None:
+    def farthest(self, direction: complex, through: complex | None = None) -> _Vertex | None:
         """Go as far as possible in a direction: anywhere, or on the line through a point."""
         model, across = self._model, 1j * direction
         model.objective.expr = -self._along(direction)
@@ -66,21 +68,19 @@ class _Explorer:
         state = solve_model(model, self._network, Settings())
         if state is None or not worst_violation(self._network, state, "ac").relative <= _VIOLATION:
             return None
-        return _Point(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state)
+        return _Vertex(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state)
 
 
+@takes(RegionArguments)
 @deferred_termination()
-def feasible_region(
-    case: Any, feeder: str | None = None, *, voltage: float | None = None, points: int = 40, out: Folder | None = None
-) -> Result:
+def feasible_region(arguments: RegionArguments) -> Result:
     """Return the outline of the P and Q that a study's feeder can import, as the table `pq_region` of a Result.
 
     They are metered at the transmission bus, which is held at `voltage` in per unit: by default the middle of its
     limits. A feeder with several interfaces has their sum. Each of the up to `points` points is a solved AC OPF.
     """
-    require_positive("voltage", voltage)
-    require_positive("points", points, whole=True)
-    if points is None or points < _DIRECTIONS:
+    voltage, points, out = arguments.voltage, arguments.points, arguments.out
+    if points < _DIRECTIONS:
         raise InputError(f"points must be {_DIRECTIONS} or more, not {points}.")
     if points > _MOST_POINTS:
         raise InputError(
@@ -89,8 +89,8 @@ def feasible_region(
         )
     if out is not None:
         require_writable(out)
-    clock, grid = Clock(), load(case)
-    feeder = _chosen(grid, feeder)
+    clock, grid = Clock(), load(arguments.case)
+    feeder = _chosen(grid, arguments.feeder)
     clock.lap("read")
     whole = to_network(grid)
     inside = column_of(grid.bus, whole.buses.id, "operator") == feeder
@@ -150,16 +150,16 @@ def _chosen(grid: Grid, feeder: str | None) -> str:
     return feeder or feeders[0]
 
 
-def _outline(explorer: _Explorer, count: int, same: float) -> list[_Point]:
+def _outline(explorer: _Explorer, count: int, same: float) -> list[_Vertex]:
     """Return boundary points, anticlockwise."""
-    outline: list[_Point] = []
+    outline: list[_Vertex] = []
     for direction in np.exp(2j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS).tolist():
         point = explorer.farthest(direction)
         if point and all(abs(point.power - other.power) > same for other in outline):
             outline.append(point)
-        if interrupted() or (not outline and explorer.solves == 3):
+        if interrupted() or (not outline and explorer.solves == _FIRST_TRIES):
             break
-    failed: set[_Point] = set()  # the points whose next side could not be split
+    failed: set[_Vertex] = set()  # the points whose next side could not be split
     while 1 < len(outline) < count and len(failed) < count and not interrupted():
         sides = [after.power - point.power for point, after in zip(outline, [*outline[1:], outline[0]], strict=True)]
         lengths = [0.0 if point in failed else abs(side) for point, side in zip(outline, sides, strict=True)]
@@ -175,7 +175,7 @@ def _outline(explorer: _Explorer, count: int, same: float) -> list[_Point]:
     return outline
 
 
-def _table(network: Network, outline: list[_Point], sources: int) -> pd.DataFrame:
+def _table(network: Network, outline: list[_Vertex], sources: int) -> pd.DataFrame:
     """The voltages and the loading show which limit each point meets."""
     rows = [
         (

@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperCommand
 
 import opfdist
-from opfdist.cli import grids, households, solve, split, study
+from opfdist.cli import grids, solve, study
 from opfdist.cli.output import BAD_INPUT, INTERRUPTED, NOT_SOLVED, SOLVED, print_text, tell
 from opfdist.errors import InputError
 from opfdist.formats.inputs import protecting_inputs
@@ -86,8 +86,8 @@ def build_command() -> Any:
     for command in (
         solve.solve,
         solve.compare,
-        households.households,
-        split.split,
+        solve.households,
+        grids.split,
         study.coordination,
         study.pq_region,
         solve.plot,

@@ -4,15 +4,14 @@ import inspect
 import re
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import Field, fields
+from dataclasses import MISSING, Field
 from functools import wraps
 from typing import Annotated, Any
 
 import typer
 
 from opfdist.errors import InputError
-from opfdist.methods.registry import METHODS
-from opfdist.options import Flag
+from opfdist.options import Flag, Options, declarations
 
 Command = Callable[..., None]
 
@@ -23,17 +22,8 @@ CaseArgument = Annotated[
         help="A file (.m, .mat, .json, .xlsx, a study .toml), or a name such as case118; see `opfdist cases`.",
     ),
 ]
-MethodOption = Annotated[str, typer.Option("--method", metavar="M", help=f"One of {', '.join(METHODS)}.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
 
-# The section of the help for each dataclass. Any other's flags stand with the command's own.
-_SECTIONS = {
-    "Layout": "Model and regions",
-    "Periods": "Several periods",
-    "Settings": "Stopping and tuning",
-    "Placement": "Where the agents run",
-    "Controls": "Saving and restarting",
-}
 _ABOUT_AN_OPTION = re.compile(r"\w+(?= (must be|needs|names|is for|is a result|has no effect) )")
 
 
@@ -48,21 +38,15 @@ def _filled(flag: str, metavar: str, given: Any) -> Any:
     return given
 
 
-def with_options(
-    *groups: type, only: Collection[str] | None = None, without: Collection[str] = (), section: str | None = None
-) -> Callable[[Command], Command]:
-    """Give a command the flags of these dataclasses. Its `**options` receives those that the user gave, as keywords."""
-    declared = {
-        option.name: (option, section or _SECTIONS.get(group.__name__))
-        for group in groups
-        for option in fields(group)
-        if "flag" in option.metadata and option.name not in without and (only is None or option.name in only)
-    }
+def with_options(kind: type[Options], without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Give a command a flag for each option that declares one. Its `**options` receives those that were given."""
+    declared = {name: each for name, each in declarations(kind).items() if "flag" in each.metadata}
+    declared = {name: each for name, each in declared.items() if name not in without}
 
     def decorate(command: Command) -> Command:
         @wraps(command)
         def run(**arguments: Any) -> None:
-            for name, (option, _) in declared.items():
+            for name, option in declared.items():
                 if (given := arguments.pop(name)) not in (None, False, []):
                     arguments[name] = _convert(option, given)
             try:
@@ -71,10 +55,11 @@ def with_options(
                 about = _ABOUT_AN_OPTION.match(str(error))
                 if about is None or about[0] not in declared:
                     raise
-                raise InputError(_spelling(declared[about[0]][0]) + str(error)[about.end() :]) from None
+                raise InputError(_spelling(declared[about[0]]) + str(error)[about.end() :]) from None
 
         own = [p for p in inspect.signature(command).parameters.values() if p.kind is not p.VAR_KEYWORD]
-        parameters = own + [_parameter(*entry) for entry in declared.values()]
+        flags = [_parameter(option, _section(kind, name)) for name, option in declared.items()]
+        parameters = flags + [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in own]
         vars(run)["__signature__"] = inspect.Signature(parameters)
         run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return run
@@ -82,24 +67,30 @@ def with_options(
     return decorate
 
 
+def _section(kind: type[Options], name: str) -> str:
+    """Return the heading of the group that declares an option."""
+    groups = (group for group in kind.__mro__ if issubclass(group, Options))
+    return next(group.section for group in groups if name in inspect.get_annotations(group))
+
+
 def _spelling(option: Field[Any]) -> str:
     return "--" + (option.metadata["flag"].name or option.name.replace("_", "-"))
 
 
-def _parameter(option: Field[Any], section: str | None) -> inspect.Parameter:
+def _parameter(option: Field[Any], section: str) -> inspect.Parameter:
     """Values arrive as text, and a flag that is absent as None, so that the dataclass alone holds the default."""
     flag: Flag = option.metadata["flag"]
     kind: Any = {bool: bool, dict: list[str] | None}.get(flag.kind, str | None)
     described = typer.Option(
         _spelling(option),
         metavar=flag.metavar or None,
-        help=flag.help + (" Repeat it for more." if flag.kind is dict else ""),
+        help=option.metadata["help"] + (" Repeat it for more." if flag.kind is dict else ""),
         show_default=False,
         rich_help_panel=section,
     )
-    if flag.kind is not bool and option.default is not None:
+    if flag.kind is not bool and option.default not in (None, MISSING):
         described.help += f"  [default: {option.default}]"
-    default = False if flag.kind is bool else None
+    default = inspect.Parameter.empty if option.default is MISSING else False if flag.kind is bool else None
     return inspect.Parameter(
         option.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, described]
     )
@@ -126,7 +117,7 @@ def _pair(option: Field[Any], text: str) -> tuple[str, Any]:
     name, _, value = (part.strip() for part in text.partition("="))
     if not name or not value:
         raise InputError(f"{_spelling(option)} needs {option.metadata['flag'].metavar}, not {text!r}.")
-    if "[str, str]" not in str(option.type):
+    if ", str]" not in str(option.type):
         for number in (int, float):
             with suppress(ValueError):
                 return name, number(value)

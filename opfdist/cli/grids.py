@@ -1,4 +1,4 @@
-"""The commands that list, describe, convert and partition grids."""
+"""The commands that list, describe, convert, partition and split grids."""
 
 import re
 import shutil
@@ -8,13 +8,33 @@ from typing import Annotated, Any
 import typer
 
 import opfdist
-from opfdist.api.layout import Layout
+from opfdist.api.arguments import SplitArguments
+from opfdist.api.layout import Partitioning
 from opfdist.cli.flags import CaseArgument, JsonOption, out_option, with_options
 from opfdist.cli.output import conclude, print_json, print_text, tell, working
 from opfdist.formats.names import list_cases
 
 
-@with_options(Layout, only=("regions", "partition"))
+@with_options(SplitArguments)
+def split(case: CaseArgument, **options: Any) -> None:
+    """Write a file for each region, and a manifest of the coupling.
+
+    A region's file holds its own data and its half of each tie. `opfdist solve DIR` lets each agent read its own
+    file, so with --cluster and --pin a file need only exist on its owner's worker.
+
+    Examples:
+        opfdist split grids/three_feeders.toml --out parts
+        opfdist split case118 --regions 4 --keep-results --out parts118
+    """
+    with working():
+        from opfdist.report.summary import align
+
+        files = opfdist.split(case, **options)
+    print_text(align([("region", "file"), *((str(region), str(path)) for region, path in files.items())]))
+    conclude([], options["out"])
+
+
+@with_options(Partitioning)
 def partition(
     case: CaseArgument,
     out: Annotated[str | None, out_option("FILE", "Write the bus,region CSV here, not to standard output.")] = None,
@@ -27,7 +47,7 @@ def partition(
     Example:
         opfdist partition case118 --regions 4 --out regions.csv
     """
-    layout = Layout(**options)
+    layout = Partitioning(**options)
     with working():
         from opfdist.formats.csv.output import escape, write_table
         from opfdist.formats.partition import read_partition

@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 import typer
 
 from opfdist.errors import InputError, InputWarning
+from opfdist.methods.registry import DEFAULT
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _CLEAR_LINE = "\r\x1b[K"
@@ -84,9 +85,10 @@ class Answer:
         conclude((run.status for run in runs), self.out)
 
 
-def answer_of(work: Callable[[Progress], Any], out: object, label: str = "") -> Answer:
-    """Do a command's solving, which saves to `out`. The answer outlives a failure to save it."""
-    with working(label) as progress:
+def answer_of(work: Callable[[Progress], Any], options: Mapping[str, Any], label: str = DEFAULT) -> Answer:
+    """Do a command's solving, which saves to the option `out`. The answer outlives a failure to save it."""
+    out = options.get("out")
+    with working(options.get("method", label)) as progress:
         from opfdist.formats.results.folder import NotSaved
 
         try:

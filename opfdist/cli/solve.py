@@ -5,19 +5,15 @@ from typing import Annotated, Any
 import typer
 
 import opfdist
-from opfdist.api.layout import Layout
-from opfdist.api.stages.periods import Periods
-from opfdist.applications.households.options import FleetOptions
-from opfdist.cli.flags import CaseArgument, JsonOption, MethodOption, out_option, with_options
+from opfdist.api.arguments import SolveArguments
+from opfdist.applications.arguments import NET, CompareArguments, HouseholdsArguments
+from opfdist.cli.flags import CaseArgument, JsonOption, out_option, with_options
 from opfdist.cli.output import Progress, answer_of, conclude, print_text, tell, working
-from opfdist.engine.controls import Controls
 from opfdist.errors import InputError
-from opfdist.methods.settings import Settings
-from opfdist.runtime.placement import Placement
 
 
-@with_options(Layout, Periods, Settings, Placement, Controls)
-def solve(case: CaseArgument, method: MethodOption = "aladin", as_json: JsonOption = False, **options: Any) -> None:
+@with_options(SolveArguments)
+def solve(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> None:
     """Solve a case's optimal power flow.
 
     CASE may also be a folder that `opfdist split` wrote. The exit status is 0 if solved, 1 if not, 2 for bad input
@@ -27,22 +23,11 @@ def solve(case: CaseArgument, method: MethodOption = "aladin", as_json: JsonOpti
         opfdist solve case118 --regions 4
         opfdist solve case30 --method admm --model dc --out out
     """
-    answer = answer_of(
-        lambda progress: opfdist.solve(case, method, callback=progress, **options), options.get("out"), method
-    )
-    answer.finish(as_json)
+    answer_of(lambda progress: opfdist.solve(case, callback=progress, **options), options).finish(as_json)
 
 
-@with_options(FleetOptions, only=("batteries", "forecast", "homes", "start"), section="For households")
-@with_options(Layout, Periods, Settings, Placement, Controls, without=("checkpoint", "resume"))
-def compare(
-    case: CaseArgument,
-    methods: Annotated[
-        str, typer.Option("--methods", metavar="M,M", help="The methods of `solve` to run beside central.")
-    ] = "admm,aladin",
-    as_json: JsonOption = False,
-    **options: Any,
-) -> None:
+@with_options(CompareArguments, without=("steps", "seed", "operator_weight", "home_weight", "batches"))
+def compare(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> None:
     """Solve a case centrally and by several methods, and compare them.
 
     CASE may also be a folder that `opfdist split` wrote, or the NET.csv of `opfdist households`, whose first step is
@@ -56,9 +41,27 @@ def compare(
     def work(progress: Progress) -> Any:
         from opfdist.applications.compare import run_comparison
 
-        return run_comparison(case, methods, options | {"callback": progress}, announce=progress.start)
+        return run_comparison(CompareArguments(case, callback=progress, **options), announce=progress.start)
 
-    answer_of(work, options.get("out")).finish(as_json)
+    answer_of(work, options, label="").finish(as_json)
+
+
+@with_options(HouseholdsArguments)
+def households(
+    net: Annotated[str | None, typer.Argument(metavar="[NET.csv]", help=NET, show_default=False)] = None,
+    as_json: JsonOption = False,
+    **options: Any,
+) -> None:
+    """Flatten the total demand of homes with batteries, by predictive control.
+
+    Each step plans over the horizon and applies the first move. --max-iter caps the rounds of a step; its move is
+    feasible even so, and the loop goes on. Without NET.csv, a synthetic fleet is made from a seed.
+
+    Examples:
+        opfdist households --homes 50
+        opfdist households grids/homes.csv --batteries grids/home_batteries.csv --out out
+    """
+    answer_of(lambda progress: opfdist.households(net, callback=progress, **options), options).finish(as_json)
 
 
 def plot(

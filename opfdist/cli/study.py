@@ -5,35 +5,18 @@ from typing import Annotated, Any
 import typer
 
 import opfdist
-from opfdist.api.layout import Layout
-from opfdist.cli.flags import JsonOption, MethodOption, out_option, with_options
-from opfdist.cli.output import Progress, answer_of
-from opfdist.engine.controls import Controls
-from opfdist.methods.settings import Settings
-from opfdist.runtime.placement import Placement
+from opfdist.applications.arguments import CoordinationArguments, RegionArguments
+from opfdist.cli.flags import JsonOption, with_options
+from opfdist.cli.output import answer_of
 
 StudyArgument = Annotated[str, typer.Argument(metavar="STUDY", help="A study's .toml file.")]
-VoltageOption = Annotated[
-    float | None,
-    typer.Option("--voltage", metavar="PU", help="The transmission bus's voltage. By default, mid-way in its limits."),
-]
 
 _COMPARED = ("operator", "dispatch", "cost", "import_mw", "curtailment_mw", "losses_mw", "vm_min_pu", "vm_max_pu")
 _SHOWN = 12
 
 
-@with_options(Layout, Settings, Placement, Controls, without=("checkpoint", "resume"))
-def coordination(
-    case: StudyArgument,
-    method: MethodOption = "aladin",
-    price: Annotated[
-        float | None,
-        typer.Option("--price", metavar="X", help="What a feeder pays a MWh. By default, the interfaces' mean price."),
-    ] = None,
-    voltage: VoltageOption = None,
-    as_json: JsonOption = False,
-    **options: Any,
-) -> None:
+@with_options(CoordinationArguments, without=("checkpoint", "resume"))
+def coordination(case: StudyArgument, as_json: JsonOption = False, **options: Any) -> None:
     """Show what coordination is worth in a study.
 
     The coordinated optimum is compared with the dispatch in which each feeder plans alone, at a fixed price and
@@ -42,11 +25,8 @@ def coordination(
     Example:
         opfdist coordination grids/three_feeders.toml --out out
     """
-
-    def work(progress: Progress) -> Any:
-        return opfdist.coordination_value(case, method, price=price, voltage=voltage, callback=progress, **options)
-
-    answer_of(work, options.get("out"), method).finish(as_json, _describe_coordination)
+    answer = answer_of(lambda progress: opfdist.coordination_value(case, callback=progress, **options), options)
+    answer.finish(as_json, _describe_coordination)
 
 
 def _describe_coordination(result: Any) -> str:
@@ -68,22 +48,14 @@ def _describe_coordination(result: Any) -> str:
     return _framed(result, [plan, _aligned(figures, 1), "", _aligned(_cells(rows), 2), *rest])
 
 
-def pq_region(
-    case: StudyArgument,
-    feeder: Annotated[
-        str | None, typer.Option("--feeder", metavar="NAME", help="The feeder, if the study has several.")
-    ] = None,
-    voltage: VoltageOption = None,
-    points: Annotated[int, typer.Option("--points", metavar="N", help="The most points on the outline.")] = 40,
-    out: Annotated[str | None, out_option("DIR", "Write pq_region.csv, pq_region.png and a report here.")] = None,
-    as_json: JsonOption = False,
-) -> None:
+@with_options(RegionArguments)
+def pq_region(case: StudyArgument, as_json: JsonOption = False, **options: Any) -> None:
     """Find the P and Q that a feeder can exchange at its interface.
 
     Example:
         opfdist pq-region grids/three_feeders.toml --feeder south --out out
     """
-    answer = answer_of(lambda _: opfdist.feasible_region(case, feeder, voltage=voltage, points=points, out=out), out)
+    answer = answer_of(lambda _: opfdist.feasible_region(case, **options), options, label="")
     answer.finish(as_json, _describe_region, points=answer.result.pq_region[["p_mw", "q_mvar"]].to_numpy())
 
 

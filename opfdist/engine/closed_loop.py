@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
-from opfdist.engine.execute import Clock, Request, as_result, open_agents, run_method
+from opfdist.engine.execute import Clock, as_result, open_agents, run_method
 from opfdist.engine.formulation import Formulation
+from opfdist.engine.request import Request
 from opfdist.errors import InputError
 from opfdist.methods.base import WarmStart
 from opfdist.methods.monitor import Verdict

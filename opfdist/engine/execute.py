@@ -12,19 +12,16 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.engine.controls import Controls
 from opfdist.engine.formulation import Diagnosis, Findings, Formulation
 from opfdist.engine.keeper import Keeper
-from opfdist.engine.unused import require_sigma_names
+from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError
 from opfdist.formats.checkpoint import Checkpoint, CheckpointFile, Identity, read_checkpoint, require_checkpoint_place
 from opfdist.formats.results.folder import require_writable
 from opfdist.formats.results.storage import read_result
-from opfdist.methods.base import Run, WarmStart
+from opfdist.methods.base import Run, WarmStart, require_variables
 from opfdist.methods.monitor import Monitor, Round
-from opfdist.methods.registry import find_method
 from opfdist.methods.rescaling import better_scaling
-from opfdist.methods.settings import Settings
 from opfdist.problem.separable import SeparableProblem
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
@@ -32,23 +29,11 @@ from opfdist.runtime.agents import Agents
 from opfdist.runtime.errors import SidesLost, WorkerError
 from opfdist.runtime.interrupts import deferred_interrupts, interrupted
 from opfdist.runtime.launch import BuildAgents, open_runtime
-from opfdist.runtime.placement import Placement
 from opfdist.runtime.scaling import Scaling
 from opfdist.words import counted, listed
 
-_RESCALINGS = 5
+_RESCALINGS = 5  # a scale that has not settled after this many suggests an unbounded problem
 _RESTARTS = 10  # of a method from a kept state, each after a worker died late in a long run
-
-
-@dataclass(frozen=True)
-class Request:
-    """How to solve, whatever the problem. `recorded` holds all options, for the Result."""
-
-    method: str
-    settings: Settings
-    placement: Placement
-    controls: Controls
-    recorded: dict[str, Any]
 
 
 @dataclass
@@ -73,7 +58,7 @@ def execute(formulate: Callable[[Clock], Formulation], request: Request) -> Resu
         require_checkpoint_place(os.path.expanduser(controls.checkpoint))
     resumed = None if controls.resume is None else read_checkpoint(os.path.expanduser(controls.resume))
     if resumed is not None:
-        resumed.require_method(request.method)
+        resumed.require_method(request.method.name)
     start = as_result(controls.warm_start)
     with open_agents(request) as build_agents:
         formulation = formulate(clock)
@@ -93,17 +78,19 @@ def open_agents(request: Request) -> Iterator[BuildAgents]:
 
     Until agents are built there is nothing to lose, so Ctrl-C acts at once. From then on it only sets `interrupted()`.
     """
-    find_method(request.method)  # imported now, so that forked workers inherit it
+    method, sigma = request.method, request.settings.sigma
+    warn_unused(request.unused, [method.name])
     if request.controls.out is not None:
         require_writable(request.controls.out)
-    with ExitStack() as signals, open_runtime(request.placement, request.method == "central") as build_agents:
+    with ExitStack() as signals, open_runtime(request.placement, method.is_central) as build_agents:
         built = False
 
         def build_and_defer(problem: SeparableProblem) -> Agents:
             nonlocal built
             agents = build_agents(problem)
             if not built:
-                require_sigma_names(agents, request.method, request.settings.sigma)
+                if sigma and "sigma" in method.options:
+                    require_variables(agents, sigma)
                 signals.enter_context(deferred_interrupts())
             built = True
             return agents
@@ -127,7 +114,7 @@ def _keeper(formulation: Formulation, agents: Agents, request: Request, resumed:
     if formulation.final_state(agents, 0 * agents.problem.rhs) is None:
         raise InputError("The regions keep their solutions to themselves here, so there can be no checkpoint.")
     title = f"{formulation.case} ({formulation.model}, {counted(formulation.regions, 'region')})"
-    identity = Identity.of(title, request.method, agents)
+    identity = Identity.of(title, request.method.name, agents)
     if resumed is not None:
         resumed.require_problem(identity)
     return Keeper(None if path is None else CheckpointFile(os.path.expanduser(path), identity), resumed)
@@ -151,7 +138,7 @@ class _Solve:
     ) -> None:
         self._formulation, self._agents, self._request = formulation, agents, request
         self._keeper, self._clock = keeper, clock
-        self._method, settings = formulation.method(request.method), request.settings
+        self._method, settings = formulation.method(request.method.name), request.settings
         self._seconds = 0.0
         agents.traffic = replace(keeper.traffic(), other=agents.traffic.other)
         self._monitor = Monitor(
@@ -230,8 +217,7 @@ class _Solve:
 
     def _watch(self, row: Round) -> object:
         row, callback = self._keeper.add(row), self._request.controls.callback
-        # Ipopt hands over its point only when it ends.
-        if self._request.method != "central" and (self._keeper.writes or self._agents.remote):
+        if not self._request.method.is_central and (self._keeper.writes or self._agents.remote):
             self._keeper.keep_if_due(self._state)
         return callback and callback(row)
 
@@ -245,7 +231,7 @@ class _Solve:
             status=monitor.verdict.status,
             message=resumed + monitor.verdict.message,
             case=formulation.case,
-            method=self._request.method,
+            method=self._request.method.name,
             model=formulation.model,
             regions=formulation.regions,
             iterations=len(rows),

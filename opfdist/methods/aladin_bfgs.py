@@ -7,6 +7,7 @@ from opfdist.methods.base import Method, Run, Setup, Side
 from opfdist.methods.newton.coordinator import Coordinator
 from opfdist.methods.newton.local_step import AladinSide, variant_step
 from opfdist.methods.newton.loop import run_rounds
+from opfdist.methods.settings import ALADIN
 from opfdist.methods.variants.secant import SecantFunctions, curved_blocks
 from opfdist.problem.local import LocalProblem
 from opfdist.runtime.host import Agent
@@ -38,4 +39,4 @@ def run_bfgs(run: Run) -> None:
     run_rounds(newton, lambda: newton.record("bfgs" if variant_step(run, newton) else "coupled-only"), _PATIENCE)
 
 
-METHOD = Method(run_bfgs, max_iter=1000)
+METHOD = Method(run_bfgs, max_iter=1000, options=ALADIN, has_own_local_steps=True)

@@ -3,6 +3,7 @@
 from opfdist.methods.base import Method, Run
 from opfdist.methods.newton.local_step import variant_step
 from opfdist.methods.newton.loop import run_rounds
+from opfdist.methods.settings import ALADIN
 from opfdist.methods.variants.bilevel import BilevelCoordinator, BilevelSide
 
 
@@ -11,4 +12,4 @@ def run_bilevel(run: Run) -> None:
     run_rounds(newton, lambda: newton.record("bilevel" if variant_step(run, newton) else "coupled-only"))
 
 
-METHOD = Method(run_bilevel)
+METHOD = Method(run_bilevel, options=(*ALADIN, "inner_solver"), has_own_local_steps=True)

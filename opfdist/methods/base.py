@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from functools import partial
 
 from opfdist.arrays import Array
+from opfdist.errors import InputError, suggest
 from opfdist.methods.monitor import Monitor
-from opfdist.methods.settings import Settings
+from opfdist.methods.settings import STOPPING, Settings
 from opfdist.problem.local import Iterate, LocalProblem, Solution
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
@@ -47,10 +48,27 @@ class Run:
 
 @dataclass(frozen=True)
 class Method:
+    """An algorithm, its options and what it can do. Nothing outside `methods/` goes by its name."""
+
     run: Callable[[Run], None]  # reports rounds to the monitor until that has a verdict
     tol: float = 1e-6
     max_iter: int = 500
     is_scaled: bool = True  # whether it starts its agents with `Run.begin`
+    options: tuple[str, ...] = ()  # the fields of `Settings` that it uses, beside those for stopping
+    is_central: bool = False  # it solves the uncut problem in one place, and has no point to show until it ends
+    gathers_problems: bool = False  # the agents disclose their whole problems to the coordinator
+    has_own_local_steps: bool = False  # it calls Ipopt only if that is the user's, through cyipopt
+    takes_newton_steps: bool = True  # so a step is no longer than 1
+    name: str = ""  # set by the registry
+
+    def unused(self, settings: Settings) -> dict[str, str]:
+        """Return the settings that were changed to no effect, each with a reason where one is needed."""
+        unused = {name: "" for name in settings.changed() if name not in (*STOPPING, *self.options)}
+        if self.has_own_local_steps and settings.ipopt_options is not None and settings.nlp_solver != "cyipopt":
+            unused["ipopt_options"] = " The local steps call Ipopt only with nlp_solver cyipopt."
+        if self.takes_newton_steps and (settings.step_size or 0) > 1:
+            unused.setdefault("step_size", " A Newton step is never longer than 1.")
+        return unused
 
 
 @dataclass(frozen=True)
@@ -89,3 +107,16 @@ def fetch_solutions(agents: Agents) -> list[Solution]:
 def own_solution(agent: Agent, _: None = None) -> Solution:
     local = agent.side.local if agent.side else agent.local
     return local.solution(agent.side.iterate() if agent.side else local.iterate())
+
+
+def require_variables(agents: Agents, sigma: Mapping[str, float]) -> None:
+    """Refuse an entry of Σ for a variable that no agent has."""
+    known = sorted(set().union(*agents.manage(_variable_names, [None] * len(agents))))
+    for name in sigma:
+        if name not in known:
+            hint = f"{suggest(name, known)} The variables are {', '.join(known)}."
+            raise InputError(f"sigma names {name!r}, which is not a variable.{hint}")
+
+
+def _variable_names(agent: Agent, _: None) -> set[str]:
+    return {name.rpartition(".")[2] for name, span in agent.local.extraction.variables.items() if span.keys}

@@ -11,6 +11,7 @@ unique answer and gives the dual function a gradient. Step 3 is the proximal poi
 
 from opfdist.methods.base import Method, Run
 from opfdist.methods.first_order.decomposition import decompose
+from opfdist.methods.settings import DECOMPOSITION
 
 _RHO = 0.1
 
@@ -22,4 +23,4 @@ def run_dual_decomposition(run: Run) -> None:
     decompose(run, "dual-decomposition", lambda response, _: -response.gaps, rho, step / rho)
 
 
-METHOD = Method(run_dual_decomposition, tol=1e-4, max_iter=10000)
+METHOD = Method(run_dual_decomposition, tol=1e-4, max_iter=10000, options=DECOMPOSITION, takes_newton_steps=False)

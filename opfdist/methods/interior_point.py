@@ -11,4 +11,4 @@ def run_interior_point(run: Run) -> None:
     run_rounds(newton, lambda: newton.record("interior-point"))
 
 
-METHOD = Method(run_interior_point)
+METHOD = Method(run_interior_point, options=("mu", "step_size"))

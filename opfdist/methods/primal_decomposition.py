@@ -11,6 +11,7 @@ quadratic gives that cost a gradient. Step 3 is the method of multipliers, and d
 
 from opfdist.methods.base import Method, Run
 from opfdist.methods.first_order.decomposition import decompose
+from opfdist.methods.settings import DECOMPOSITION
 
 _RHO = 1.0
 
@@ -22,4 +23,4 @@ def run_primal_decomposition(run: Run) -> None:
     decompose(run, "primal-decomposition", lambda response, rho: response.disagreements / rho, rho, step * rho)
 
 
-METHOD = Method(run_primal_decomposition, tol=1e-4, max_iter=10000)
+METHOD = Method(run_primal_decomposition, tol=1e-4, max_iter=10000, options=DECOMPOSITION, takes_newton_steps=False)

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from opfdist.errors import suggest
+from opfdist.methods.registry import REFERENCE
 from opfdist.results.result import AnyResult
 
 
@@ -31,14 +32,14 @@ class ComparisonData(Mapping[str, AnyResult]):
     def reference(self) -> AnyResult | None:
         """The solution that cost errors are measured from: the central one, or else the one that violates least."""
         solved = [result for result in self.values() if result.status == "optimal"]
-        return min(solved, key=lambda result: (result.method != "central", result.violation), default=None)
+        return min(solved, key=lambda result: (result.method != REFERENCE, result.violation), default=None)
 
     @property
     def featured(self) -> AnyResult:
         """The result that the report's maps and tables show: the most exact of those that have regions."""
 
         def rank(result: AnyResult) -> tuple[bool, bool, bool, float]:
-            return result.status != "optimal", len(result.tables) < 2, result.method == "central", result.violation
+            return result.status != "optimal", len(result.tables) < 2, result.method == REFERENCE, result.violation
 
         return min(self.values(), key=rank)
 

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from opfdist.errors import InputError
-from opfdist.options import option, require_positive
+from opfdist.options import Options, option
 
 
-@dataclass(frozen=True)
-class Placement:
+@dataclass(frozen=True, kw_only=True)
+class Placement(Options):
+    section = "Where the agents run"
     workers: int | None = option(int, "N", "Local worker processes. By default, the cores are used when that pays.")
     cluster: Any = option(str, "ADDRESS", "Run the agents on this Dask scheduler's workers.")
-    pin: Mapping[str, str] | None = option(dict, "REGION=WORKER", "Keep a region on a named Dask worker.")
+    pin: Mapping[Any, str] | None = option(dict, "REGION=WORKER", "Keep a region on a named Dask worker.")
 
-    def __post_init__(self) -> None:
-        require_positive("workers", self.workers, whole=True)
+    def check_together(self) -> None:
         if self.workers is not None and self.cluster is not None:
             raise InputError("Give workers or cluster, not both.")
         if not isinstance(self.pin, Mapping | None):

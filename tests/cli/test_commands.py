@@ -60,7 +60,7 @@ def test_json_stands_alone_whatever_libraries_print(run, monkeypatch):
 
 
 def test_flags_become_keywords(run, monkeypatch):
-    def spy(case, method, callback, **options):
+    def spy(case, callback, **options):
         raise opfdist.InputError(json.dumps(options))
 
     monkeypatch.setattr(opfdist, "solve", spy, raising=False)

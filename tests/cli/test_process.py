@@ -83,9 +83,9 @@ STUDY = str(Path(__file__).parents[1] / "data/stored/v1/study.toml")
 @pytest.mark.parametrize(
     ("moment", "line", "printed"),
     [
-        ("api.execute interrupted 3", ["solve", "case9"], ["case9: interrupted", "none (the run stopped at "]),
-        ("api.compare solve 2", ["compare", "case9"], ["5296.68", "Not started"]),
-        ("api.operators.coordination best_effort 1", ["coordination", STUDY], ["interrupted", "costs 6867.89"]),
+        ("engine.execute interrupted 3", ["solve", "case9"], ["case9: interrupted", "none (the run stopped at "]),
+        ("applications.compare solve_case 2", ["compare", "case9"], ["5296.68", "Not started"]),
+        ("applications.coordination best_effort 1", ["coordination", STUDY], ["interrupted", "costs 6867.89"]),
     ],
 )
 def test_sigterm_still_prints_and_saves(tmp_path, moment, line, printed):

@@ -8,8 +8,8 @@ from pandas.testing import assert_frame_equal
 
 import opfdist
 from opfdist import InputError, InputWarning
-from opfdist.engine.unused import unused_options
-from opfdist.methods.registry import METHODS
+from opfdist.methods.registry import METHODS, find_method
+from opfdist.methods.settings import Settings
 
 GRIDS = Path(__file__).parents[2] / "grids"
 TUNING = {
@@ -33,7 +33,7 @@ def test_an_option_that_is_called_unused_changes_nothing(grid, method):
     def history(**options):
         return opfdist.solve(grid, method, model="dc", regions=2, max_iter=3, **options).history.drop(columns="seconds")
 
-    unused = {name: TUNING[name] for name in unused_options(method, TUNING)}
+    unused = {name: TUNING[name] for name in find_method(method).unused(Settings(**TUNING))}
     with pytest.warns(InputWarning) as caught:
         assert_frame_equal(history(**unused), history())
     assert [str(warning.message).partition(".")[0] for warning in caught] == [

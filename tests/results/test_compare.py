@@ -17,12 +17,12 @@ def statuses(comparison):
 
 
 def fail_in(monkeypatch, failing, error):
-    def solve(case, method, **options):
+    def solve_or_fail(case, method, arguments, solve=COMPARE.solve_case):
         if method == failing:
             raise error
-        return opfdist.solve(case, method, **options)
+        return solve(case, method, arguments)
 
-    monkeypatch.setattr(COMPARE, "solve", solve)
+    monkeypatch.setattr(COMPARE, "solve_case", solve_or_fail)
 
 
 def test_central_comes_first_and_is_the_reference(compared):

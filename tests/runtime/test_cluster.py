@@ -143,8 +143,8 @@ def test_a_run_keeps_an_adaptive_cluster_awake_until_it_ends(solve, reference):
 
 @pytest.mark.parametrize("blocks", [2, 4])
 def test_a_pinned_region_takes_all_its_blocks_of_time(grid, blocks):
-    periods = Periods(profile([1, 1, 1, 1]), time_blocks=blocks)
+    periods = Periods(profile=profile([1, 1, 1, 1]), time_blocks=blocks)
     timed = read_timed_case(grid, "dc", periods.profile, None, 0.0, None, is_customised=False)
-    parts = MultiStage(timed, decompose(timed, Layout("dc", regions=2), periods, "aladin"), None).parts
+    parts = MultiStage(timed, decompose(timed, Layout(model="dc", regions=2), periods, "aladin"), None).parts
     pinned = cluster_module._match_pins({"2": "b"}, parts)
     assert [parts[number].region.label for number in pinned] == [2] * blocks

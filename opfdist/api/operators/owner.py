@@ -23,6 +23,7 @@ from opfdist.grid.per_unit import to_network
 from opfdist.grid.sizes import with_starts
 from opfdist.grid.split.pieces import Piece, with_whole_ties
 from opfdist.grid.validate import validate
+from opfdist.methods.registry import find_method
 from opfdist.models.region import Customize, RegionPart
 from opfdist.partition.cut import Partition, Region, cut
 from opfdist.problem.local import Solution
@@ -34,7 +35,6 @@ from opfdist.results.tables import stacked_tables
 from opfdist.words import listed
 
 _AT_BUSES = ("p_balance", "q_balance", "vm", "reference_angle")
-_DISCLOSING = ("central", "aladin-qp")
 _BYTES_AN_ELEMENT = 100
 
 Tables = dict[str, pd.DataFrame]
@@ -201,7 +201,7 @@ class FilePart:
 
     def build(self) -> Subproblem:
         piece, path = self.file.read(), self.file.find()
-        if piece.keep_results and self.method in _DISCLOSING:
+        if piece.keep_results and find_method(self.method).gathers_problems:
             raise InputError(
                 f"{path} has keep_results set, but the method {self.method} takes each region's whole problem."
             )

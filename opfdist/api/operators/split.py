@@ -5,17 +5,18 @@ import uuid
 from dataclasses import replace
 from itertools import compress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from opfdist.api.arguments import SplitArguments
 from opfdist.api.layout import MODELS, Layout
 from opfdist.api.operators.owner import FilePart, Owner, Tables
 from opfdist.api.stages.periods import Periods
 from opfdist.arrays import Array
-from opfdist.engine.execute import Clock, Request, execute
+from opfdist.engine.execute import Clock, execute
 from opfdist.engine.formulation import Findings, Formulation
+from opfdist.engine.request import Request
 from opfdist.errors import InputError
 from opfdist.formats.inputs import protecting_inputs
 from opfdist.formats.load import load
@@ -25,7 +26,7 @@ from opfdist.grid.per_unit import to_network
 from opfdist.grid.split.pieces import divide, find_links
 from opfdist.methods.base import WarmStart, own_solution
 from opfdist.models.region import TIE_ROWS, row_weights
-from opfdist.options import as_path, require_switch
+from opfdist.options import as_path, takes
 from opfdist.partition.assign import regions_of_all_buses
 from opfdist.partition.cut import cut
 from opfdist.problem.separable import SeparableProblem
@@ -38,23 +39,15 @@ from opfdist.runtime.host import Agent
 from opfdist.words import listed
 
 
+@takes(SplitArguments)
 @protecting_inputs()
-def split(
-    case: Any,
-    out: str | os.PathLike[str],
-    *,
-    regions: int | None = None,
-    partition: Any = None,
-    keep_results: bool = False,
-) -> dict[int | str, Path]:
+def split(arguments: SplitArguments) -> dict[int | str, Path]:
     """Write a file for each region, and manifest.json with the coupling alone. Return the files by region.
 
-    `solve(out)` lets each agent read its own file. With `keep_results`, a region's result tables are written beside
-    its file, and are not sent to the coordinator.
+    `solve(out)` lets each agent read its own file.
     """
-    layout, folder = Layout(regions=regions, partition=partition), as_path("out", out)
-    require_switch("keep_results", keep_results)
-    grid = load(case)
+    layout, folder = arguments.group(Layout), as_path("out", arguments.out)
+    grid, keep_results = load(arguments.case), arguments.keep_results
     network = to_network(grid)
     chosen = read_partition(grid, network, layout.regions, layout.partition)
     region, names = regions_of_all_buses(grid, network, chosen), np.array(list(map(str, chosen.labels)), object)
@@ -78,7 +71,7 @@ def solve_split(folder: str | os.PathLike[str], layout: Layout, periods: Periods
     def formulate(clock: Clock) -> Formulation:
         manifest = read_manifest(folder)
         clock.lap("read")
-        return SplitFolder(folder, manifest, layout, request.method)
+        return SplitFolder(folder, manifest, layout, request.method.name)
 
     return execute(formulate, request)
 

@@ -10,6 +10,7 @@ from opfdist.api.regions import choose_partition
 from opfdist.api.stages.periods import Periods
 from opfdist.errors import InputError
 from opfdist.grid.periods.case import TimedCase
+from opfdist.methods.registry import find_method
 from opfdist.models.region import TIE_ROWS
 from opfdist.partition.cut import Cut, Partition, cut
 
@@ -36,7 +37,8 @@ def decompose(case: TimedCase, layout: Layout, periods: Periods, method: str) ->
         layout = replace(layout, regions=1)
     partition, solved_as = choose_partition(case.grid, case.network, layout, method)
     regions = cut(case.network, solved_as, case.model)
-    blocks = 1 if method == "central" or kind == "regions" else periods.time_blocks or _block_count(case, regions)
+    is_one_block = find_method(method).is_central or kind == "regions"
+    blocks = 1 if is_one_block else periods.time_blocks or _block_count(case, regions)
     edges = np.linspace(0, count, blocks + 1).round().astype(int).tolist()
     return Decomposition(partition, regions, list(map(range, edges, edges[1:])))
 

@@ -1,6 +1,5 @@
 """Solves a case over the periods of a profile: all at once, or by a receding horizon."""
 
-import warnings
 from typing import Any
 
 from opfdist.api.layout import Layout
@@ -10,9 +9,10 @@ from opfdist.api.stages.horizon import Window
 from opfdist.api.stages.periods import Periods
 from opfdist.api.stages.staged import MultiStage
 from opfdist.engine.closed_loop import run_closed_loop
-from opfdist.engine.execute import Clock, Request, execute
+from opfdist.engine.execute import Clock, execute
 from opfdist.engine.memory import require_memory
-from opfdist.errors import InputWarning
+from opfdist.engine.request import Request
+from opfdist.errors import warn
 from opfdist.formats.periods.case import read_timed_case
 from opfdist.grid.periods.case import TimedCase
 from opfdist.models.periods import build_periods
@@ -22,21 +22,21 @@ from opfdist.results.period_tables import AT_ONCE
 
 def solve_multistage(case: Any, layout: Layout, periods: Periods, request: Request) -> Result:
     def read(clock: Clock) -> TimedCase:
-        timed = _read(case, layout, periods, request.placement.cluster is None or request.method == "central")
+        timed = _read(case, layout, periods, request.placement.cluster is None or request.method.is_central)
         clock.lap("read")
         return timed
 
     def formulate(clock: Clock) -> MultiStage:
         timed = read(clock)
-        return MultiStage(timed, decompose(timed, layout, periods, request.method), layout.customize)
+        return MultiStage(timed, decompose(timed, layout, periods, request.method.name), layout.customize)
 
     if periods.horizon is None:
         result = execute(formulate, request)
     else:
-        result = run_closed_loop(lambda clock: Window(read(clock), layout, periods, request.method), request)
+        result = run_closed_loop(lambda clock: Window(read(clock), layout, periods, request.method.name), request)
     for note in result.notes:
         if AT_ONCE in note:
-            warnings.warn(note, InputWarning, stacklevel=3)
+            warn(note)
     return result
 
 

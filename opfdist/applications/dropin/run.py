@@ -1,22 +1,28 @@
 """Solve a pandapower net in place, with pandapower's arguments and its way of failing."""
 
-import warnings
+from dataclasses import KW_ONLY, MISSING, dataclass, field
 from math import nan
 from typing import Any
 
-from opfdist.api.opf import solve
+from opfdist.api.layout import Layout
+from opfdist.api.opf import solve_case
+from opfdist.api.stages.periods import Periods
 from opfdist.applications.dropin.tables import result_tables
-from opfdist.errors import InputError, InputWarning
+from opfdist.engine.controls import Controls
+from opfdist.errors import InputError, warn
 from opfdist.formats.pandapower.assembly import assemble
 from opfdist.formats.pandapower.conversion import NetOptions
 from opfdist.formats.pandapower.reader import is_net, net_name
+from opfdist.methods.registry import method_option
+from opfdist.methods.settings import Settings
+from opfdist.options import Arguments, keyword, takes
 from opfdist.report.result import Result
+from opfdist.runtime.placement import Placement
 
-_CHANGE_THE_GRID = ("calculate_voltage_angles", "switch_rx_ratio", "trafo3w_losses", "consider_line_temperature")
 # These steer pandapower's own solver, start and output, and leave the optimum as it is.
 _SOLVER_SETTINGS = (
-    *("verbose", "suppress_warnings", "check_connectivity", "delta", "init", "numba", "lightsim2grid"),
-    *("use_umfpack", "permc_spec", "recycle", "only_v_results", "OPF_VIOLATION", "OPF_ALG", "OPF_ALG_DC"),
+    *("lightsim2grid", "use_umfpack", "permc_spec", "recycle", "only_v_results"),
+    *("OPF_VIOLATION", "OPF_ALG", "OPF_ALG_DC"),
 )
 _SOLVER_PREFIXES = ("PDIPM_", "SCPDIPM_", "OUT_")
 # runpp's arguments, which runopp accepts and passes over.
@@ -31,60 +37,87 @@ _LOOP_SETTINGS = (
     *("start_step", "stop_step", "raise_errors"),
 )
 
+_IGNORED = "Steers pandapower's own solver, and has no effect here."
 
-def runopp(net: Any, **options: Any) -> Result:
+
+@dataclass(frozen=True)
+class AcArguments(Arguments, Layout, Settings, Placement, Controls):
+    refuses = {
+        Layout: "runopp solves the AC model and rundcopp the DC model; neither takes another.",
+        Periods: "A net's result tables hold one period. For {name}, use opfdist.solve(net, ...).",
+    }
+    model: str = field(init=False, default="ac")
+    net: Any = keyword("A pandapower net.", MISSING)
+    _: KW_ONLY
+    method: str = method_option()
+    calculate_voltage_angles: bool = keyword("Include the transformers' phase shifts.", True)
+    switch_rx_ratio: float = keyword("R/X of a bus switch that has an impedance.", 2.0)
+    trafo3w_losses: str = keyword("Where a three-winding transformer's iron losses lie: hv, mv, lv or star.", "hv")
+    consider_line_temperature: bool = keyword("Correct the lines' resistances for their temperatures.", False)
+    OPF_FLOW_LIM: int = keyword("A branch's rating limits its apparent power (0) or its current (2).", 2)
+    verbose: bool | None = keyword(_IGNORED)
+    suppress_warnings: bool | None = keyword(_IGNORED)
+    check_connectivity: bool | None = keyword(_IGNORED)
+    delta: float | None = keyword(_IGNORED)
+    init: str | None = keyword(_IGNORED)
+    numba: bool | None = keyword(_IGNORED)
+
+    @classmethod
+    def accepted(cls, keywords: dict[str, Any]) -> dict[str, Any]:
+        for name in (name for name in keywords if name in _POWER_FLOW_SETTINGS):
+            warn(f"{name} has no effect on an OPF, here or in pandapower.")
+        ignored = _SOLVER_SETTINGS + _POWER_FLOW_SETTINGS + _LOOP_SETTINGS
+        kept = [name for name in keywords if name not in ignored and not name.startswith(_SOLVER_PREFIXES)]
+        return super().accepted({name: keywords[name] for name in kept})
+
+    def net_options(self) -> NetOptions:
+        if self.OPF_FLOW_LIM not in (0, 2):
+            raise InputError(f"OPF_FLOW_LIM must be 0 (apparent power) or 2 (current), not {self.OPF_FLOW_LIM!r}.")
+        shaping = self.calculate_voltage_angles, self.switch_rx_ratio, self.trafo3w_losses
+        return NetOptions(*shaping, self.consider_line_temperature, limits_current=self.OPF_FLOW_LIM == 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DcArguments(AcArguments):
+    model: str = field(init=False, default="dc")
+    switch_rx_ratio: float = keyword("R/X of a bus switch that has an impedance.", 0.5)  # as in pandapower
+
+
+@takes(AcArguments)
+def runopp(arguments: AcArguments) -> Result:
     """Solve a net's AC OPF, fill its `res_*` tables and `res_cost`, and return the result.
 
-    Takes the keywords of `opfdist.solve` and of pandapower's runopp. Unless the solve ends optimal, it raises
-    pandapower's OPFNotConverged, whose `result` attribute holds the result.
+    It also accepts the other keywords of pandapower's runopp, which have no effect. Unless the solve ends optimal, it
+    raises pandapower's OPFNotConverged, whose `result` attribute holds the result.
     """
-    return _run(net, "ac", options)
+    return _run(arguments.net, arguments)
 
 
-def rundcopp(net: Any, **options: Any) -> Result:
+@takes(DcArguments)
+def rundcopp(arguments: DcArguments) -> Result:
     """Solve a net's DC OPF, as `runopp` does its AC OPF."""
-    return _run(net, "dc", {"switch_rx_ratio": 0.5, **options})  # pandapower's default differs from runopp's
+    return _run(arguments.net, arguments)
 
 
-def _run(net: Any, model: str, options: dict[str, Any]) -> Result:
+def _run(net: Any, arguments: AcArguments) -> Result:
     if not is_net(net):
         raise InputError(f"runopp and rundcopp take a pandapower net, not a {type(net).__name__}. Use opfdist.solve.")
     from pandapower.auxiliary import OPFNotConverged
     from pandapower.results import init_results
 
     net.update(converged=False, OPF_converged=False, res_cost=nan)
-    net_options, solve_options = _split(options, model)
-    assembly = assemble(net, net_name(net), net_options)
+    assembly = assemble(net, net_name(net), arguments.net_options())
     init_results(net, "opf")
-    result = solve(assembly.grid, model=model, **solve_options)
+    result = solve_case(assembly.grid, arguments.method, arguments)
     if result.status == "interrupted":
         raise KeyboardInterrupt
     if result.status != "optimal":
         error = OPFNotConverged(f"Optimal Power Flow did not converge ({result.status}): {result.message}")
         error.result = result
         raise error
-    for table, columns in result_tables(assembly, result, is_ac=model == "ac").items():
+    for table, columns in result_tables(assembly, result, is_ac=arguments.model == "ac").items():
         if len(columns):
             solved = {name: cells.to_numpy(float) for name, cells in columns.items()}
             net[f"res_{table}"] = net[f"res_{table}"].assign(**solved)
     net.update(OPF_converged=True, res_cost=result.objective)
     return result
-
-
-def _split(options: dict[str, Any], model: str) -> tuple[NetOptions, dict[str, Any]]:
-    """Return the options that shape the grid, and those for `solve`, which refuses any that it does not know."""
-    options = dict(options)
-    if options.pop("model", model) != model:
-        raise InputError("runopp solves the AC model and rundcopp the DC model; neither takes another.")
-    if periods := [name for name in ("profile", "horizon") if options.get(name) is not None]:
-        raise InputError(f"A net's result tables hold one period. For {periods[0]}, use opfdist.solve(net, ...).")
-    flow_limit = options.pop("OPF_FLOW_LIM", 2)
-    if flow_limit not in (0, 2):
-        raise InputError(f"OPF_FLOW_LIM must be 0 (apparent power) or 2 (current), not {flow_limit!r}.")
-    shaping = {name: options.pop(name) for name in _CHANGE_THE_GRID if name in options}
-    for name in list(options):
-        if name in _POWER_FLOW_SETTINGS:
-            warnings.warn(f"{name} has no effect on an OPF, here or in pandapower.", InputWarning, stacklevel=4)
-        if name in _SOLVER_SETTINGS + _POWER_FLOW_SETTINGS + _LOOP_SETTINGS or name.startswith(_SOLVER_PREFIXES):
-            del options[name]
-    return NetOptions(**shaping, limits_current=flow_limit == 2), options

@@ -1,6 +1,5 @@
 """From a pandapower net to a Grid, step by step."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.errors import InputWarning
+from opfdist.errors import warn
 from opfdist.formats.pandapower import injections
 from opfdist.formats.pandapower.conversion import NetOptions
 from opfdist.formats.pandapower.costs import Costs, read_costs
@@ -51,7 +50,7 @@ def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str
     report.raise_any()
     injections.warn_of_lost_load(load, gen, tables, report)
     for warning in report.warnings:
-        warnings.warn(warning, InputWarning, stacklevel=4)
+        warn(warning)
 
     node, branch = topology.node, topology.branch
     grid = Grid(

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
 from opfdist.arrays import Array
-from opfdist.methods.registry import METHODS
+from opfdist.methods.registry import METHODS, REFERENCE
 from opfdist.report.plots.style import COLOURS, INK, MUTED, legend_above
 from opfdist.results.comparison import ComparisonData, relative_error
 from opfdist.results.result import ResultData
@@ -139,7 +139,7 @@ def _line_style(run: ResultData, points: int) -> dict[str, Any]:
     return {
         "label": run.method,
         "color": _METHOD_COLOURS.get(run.method, MUTED),
-        "linestyle": "--" if run.method == "central" else "-",
+        "linestyle": "--" if run.method == REFERENCE else "-",
         "linewidth": 1.6 if points < 150 else 1.1,
         "marker": "o" if points <= 60 else "",
         "markersize": 2.8,

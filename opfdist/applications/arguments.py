@@ -1,0 +1,60 @@
+"""What the public functions of `applications/` take. The commands get their flags from here too."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import KW_ONLY, MISSING, dataclass, field
+from typing import Any
+
+from opfdist.api.arguments import CASE
+from opfdist.api.layout import Layout
+from opfdist.api.stages.periods import Periods
+from opfdist.applications.households.options import FLEET_METHODS, FleetOptions
+from opfdist.engine.controls import Controls, SeriesControls
+from opfdist.methods.registry import method_option
+from opfdist.methods.settings import QpSettings, Settings
+from opfdist.options import Arguments, FilePath, Table, keyword, option
+from opfdist.runtime.placement import Placement
+
+NET = "Net load in kW, with a time column and a column for each home, or in Ausgrid's layout."
+
+
+@dataclass(frozen=True)
+class CompareArguments(Arguments, Layout, Periods, Settings, Placement, SeriesControls, FleetOptions):
+    refuses = {Controls: "compare has no option {name!r}, because a checkpoint holds the run of one method."}
+    case: Any = keyword(f"{CASE} Or a table of homes' net load.", MISSING)
+    methods: str | Iterable[str] = option(str, "M,M", "The methods of `solve` to run beside central.", "admm,aladin")
+
+
+@dataclass(frozen=True)
+class HouseholdsArguments(Arguments, FleetOptions, QpSettings, Placement, SeriesControls):
+    refuses = {
+        Settings: "{name} has no effect on households, whose problems are QPs with methods of their own.",
+        Controls: "checkpoint and resume apply to a single solve, not to a series of them.",
+    }
+    net: Table = keyword(f"{NET} Without it, a synthetic fleet is made from `seed`.")
+    method: str = method_option(FLEET_METHODS)
+
+
+@dataclass(frozen=True)
+class StudyArguments(Arguments):
+    case: Any = keyword("A Study, or its .toml file.", MISSING)
+    _: KW_ONLY
+    voltage: float | None = option(float, "PU", "The transmission bus's voltage. By default, mid-way in its limits.")
+
+
+@dataclass(frozen=True)
+class CoordinationArguments(StudyArguments, Layout, Settings, Placement, Controls):
+    refuses = {Layout: "coordination_value takes no {name}, because the operators alone have other models."}
+    customize: None = field(init=False, default=None)
+    method: str = method_option()
+    _: KW_ONLY
+    price: float | Mapping[str, float] | None = option(  # it is checked once the feeders are known
+        float, "X", "What a feeder pays a MWh. By default, the interfaces' mean price.", check=lambda *_: None
+    )
+
+
+@dataclass(frozen=True)
+class RegionArguments(StudyArguments):
+    feeder: str | None = option(str, "NAME", "The feeder, if the study has several.")
+    _: KW_ONLY
+    points: int = option(int, "N", "The most points on the outline.", 40)
+    out: FilePath | None = option(str, "DIR", "Write pq_region.csv, pq_region.png and a report here.")
