@@ -138,7 +138,7 @@ class _Solve:
     ) -> None:
         self._formulation, self._agents, self._request = formulation, agents, request
         self._keeper, self._clock = keeper, clock
-        self._method, settings = formulation.method(request.method.name), request.settings
+        self._method, settings = request.method.suited_to(agents.problem), request.settings
         self._seconds = 0.0
         agents.traffic = replace(keeper.traffic(), other=agents.traffic.other)
         self._monitor = Monitor(
@@ -199,7 +199,7 @@ class _Solve:
         monitor.end("failed", "The cost or the variables keep changing their size. The problem may be unbounded.")
 
     def _is_misscaled(self, has_converged: bool) -> bool:
-        better = better_scaling(self._agents, has_converged) if self._method.is_scaled else None
+        better = better_scaling(self._agents, has_converged) if self._agents.problem.is_scaled else None
         if better is not None:
             self._better = better, has_converged
         return better is not None

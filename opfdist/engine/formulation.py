@@ -7,8 +7,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.methods.base import Method, WarmStart, fetch_solutions
-from opfdist.methods.registry import find_method
+from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.problem.separable import SeparableProblem
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
@@ -40,9 +39,6 @@ class Formulation:
     model: str
     regions: int
     notes: tuple[str, ...] = ()
-
-    def method(self, name: str) -> Method:
-        return find_method(name)
 
     def violation(self, agents: Agents) -> Violation:
         """Measure the agents' current point, independently of their models."""

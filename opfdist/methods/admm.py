@@ -16,6 +16,7 @@ from opfdist.methods.base import Method, Run
 from opfdist.methods.first_order.anderson import extrapolate
 from opfdist.methods.first_order.coordinator import Coordinator, Response, length
 from opfdist.methods.settings import IPOPT
+from opfdist.methods.sharing.admm import share_by_admm
 
 _RHO = 0.5
 _MEMORY = 50
@@ -114,4 +115,11 @@ class Balance:
         return np.clip(change, 1 if mismatch_lags else 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
 
 
-METHOD = Method(run_admm, tol=1e-4, max_iter=3000, options=(*IPOPT, "rho", "plain"))
+METHOD = Method(
+    run_admm,
+    tol=1e-4,
+    max_iter=3000,
+    options=(*IPOPT, "rho", "plain"),
+    run_sharing=share_by_admm,
+    sharing_max_iter=5000,
+)

@@ -1,14 +1,16 @@
 """What every method is given, and what every agent side can do."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
 from opfdist.methods.monitor import Monitor
 from opfdist.methods.settings import STOPPING, Settings
+from opfdist.problem.batch.statement import SharingProblem
 from opfdist.problem.local import Iterate, LocalProblem, Solution
+from opfdist.problem.separable import SeparableProblem
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
 
@@ -27,18 +29,19 @@ class Run:
     warm: WarmStart | None = None
     seen: Sequence[Solution] | None = None  # the point from which the scale was taken, if not the start
 
-    def begin(self, side: Callable[[LocalProblem, "Setup"], "Side"]) -> None:
+    def begin(self, side: type["Side"]) -> None:
         """Give each agent its side of the method, on its scaled problem. Rounds are then reported in scaled units."""
         scaling, nothing = self.agents.scaling, [None] * len(self.agents)
         own = zip(
             self.agents.spread(scaling.row_units),
-            self.warm.solutions if self.warm else nothing,
+            self.warm.solutions if self.warm and self.warm.solutions else nothing,
             self.seen or nothing,
             strict=True,
         )
-        self.monitor.row_units = scaling.row_units
         setups = [Setup(self.settings, self.monitor.tol, scaling.cost, *parts) for parts in own]
-        self.agents.begin(partial(_open, side), setups)
+        if self.agents.problem.is_scaled:
+            self.monitor.row_units = scaling.row_units
+        self.agents.begin(partial(_open, side) if self.agents.problem.is_scaled else side, setups, side.follows)
 
     def start_prices(self) -> Array:
         """Return λ for the scaled cost and rows."""
@@ -53,7 +56,8 @@ class Method:
     run: Callable[[Run], None]  # reports rounds to the monitor until that has a verdict
     tol: float = 1e-6
     max_iter: int = 500
-    is_scaled: bool = True  # whether it starts its agents with `Run.begin`
+    run_sharing: Callable[[Run], None] | None = None  # the same for a `SharingProblem`, whose agents are batches
+    sharing_max_iter: int | None = None  # if its cheaper rounds get another cap
     options: tuple[str, ...] = ()  # the fields of `Settings` that it uses, beside those for stopping
     is_central: bool = False  # it solves the uncut problem in one place, and has no point to show until it ends
     gathers_problems: bool = False  # the agents disclose their whole problems to the coordinator
@@ -69,6 +73,14 @@ class Method:
         if self.takes_newton_steps and (settings.step_size or 0) > 1:
             unused.setdefault("step_size", " A Newton step is never longer than 1.")
         return unused
+
+    def suited_to(self, problem: SeparableProblem) -> "Method":
+        """Return the method in the form that this problem's structure needs."""
+        if not isinstance(problem, SharingProblem):
+            return self
+        if self.run_sharing is None:
+            raise InputError(f"The method {self.name} cannot solve a sharing problem, such as a fleet of homes.")
+        return replace(self, run=self.run_sharing, max_iter=self.sharing_max_iter or self.max_iter)
 
 
 @dataclass(frozen=True)
@@ -88,12 +100,17 @@ def _open(side: Callable[[LocalProblem, Setup], "Side"], local: LocalProblem, se
 class Side:
     """An agent's side of a method. Subclasses add a handler for each message."""
 
+    follows = False  # whether it starts from what earlier sides left behind
+
     def __init__(self, local: LocalProblem, setup: Setup) -> None:
         self.local, self.setup = local, setup
 
     def iterate(self) -> Iterate:
         """Return the point that the last round reported, with multipliers in the cost's own units."""
         raise NotImplementedError
+
+    def solution(self) -> Solution:
+        return self.local.solution(self.iterate())
 
     def proximal_weights(self) -> Array:
         chosen: Mapping[str, float] = self.setup.settings.sigma or {}
@@ -105,8 +122,7 @@ def fetch_solutions(agents: Agents) -> list[Solution]:
 
 
 def own_solution(agent: Agent, _: None = None) -> Solution:
-    local = agent.side.local if agent.side else agent.local
-    return local.solution(agent.side.iterate() if agent.side else local.iterate())
+    return agent.side.solution() if agent.side else agent.local.solution(agent.local.iterate())
 
 
 def require_variables(agents: Agents, sigma: Mapping[str, float]) -> None:

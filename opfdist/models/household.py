@@ -57,4 +57,6 @@ class HomeBatch:
     def build(self) -> Batch:
         model = build_home(self.horizon)
         coupling = dict(model.exchange.items())
-        return Batch(model, coupling, shape=("home", self.horizon), parameters=self.parameters, counts=self.counts)
+        return Batch(
+            model, coupling, shape=("home", self.horizon), parameters=dict(self.parameters), counts=self.counts
+        )

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 from opfdist.arrays import Array
 
@@ -32,6 +32,7 @@ class Part(Protocol):
 
 @dataclass(frozen=True)
 class SeparableProblem:
+    is_scaled: ClassVar[bool] = True  # whether the methods work on it in units of its own size
     parts: Sequence[Part]
     rhs: Array  # b
     row_weights: Array  # how much a unit of mismatch in each row matters, relative to the other rows

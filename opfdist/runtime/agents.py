@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any, Concatenate, Literal, ParamSpec, Protocol, TypeVar
 
 import numpy as np
@@ -20,6 +20,7 @@ Message = TypeVar("Message")
 Reply = TypeVar("Reply")
 Shared = ParamSpec("Shared")
 Handler = Callable[Concatenate[Side, Shared], Reply]
+_DATA = {Entries: ("values",), sparse.csr_array: ("data", "indices", "indptr")}  # the attributes that count
 
 
 class Transport(Protocol):
@@ -105,7 +106,7 @@ class Agents:
         self._learn_outlines()
 
     def _learn_outlines(self) -> None:
-        self.outlines = self._deliver(Call(_outline, dict.fromkeys(range(len(self))), False, Effect.NONE))
+        self.outlines = self.manage(_outline, [None] * len(self), Effect.NONE)
         self.rows = [outline.rows for outline in self.outlines]
         self._all_rows = np.concatenate(self.rows)
 
@@ -128,8 +129,7 @@ class Agents:
 
         A side that `follows` starts from what earlier ones left behind, so a rebuilt worker replays those too.
         """
-        effect = Effect.NEXT_SIDE if follows else Effect.NEW_SIDE
-        self._deliver(Call(partial(_begin, side), dict(enumerate(messages)), False, effect))
+        self.manage(partial(_begin, side), messages, Effect.NEXT_SIDE if follows else Effect.NEW_SIDE)
 
     def ask(self, handler: Handler[Side, Shared, Reply], *shared: Shared.args, **named: Shared.kwargs) -> list[Reply]:
         """Call `handler(side, *shared)` on every agent's side. The arguments go by position."""
@@ -147,9 +147,11 @@ class Agents:
     def _trip(self, handler: Callable[..., Reply], messages: Mapping[int, tuple[Any, ...]]) -> list[Reply]:
         return self._deliver(Call(handler, messages, to_side=True))
 
-    def manage(self, handler: Callable[[Agent, Message], Reply], messages: Sequence[Message]) -> list[Reply]:
+    def manage(
+        self, handler: Callable[[Agent, Message], Reply], messages: Sequence[Message], effect: Effect = Effect.SIDE
+    ) -> list[Reply]:
         """Call on the agents outside the rounds, to set them up or fetch results."""
-        return self._deliver(Call(handler, dict(enumerate(messages)), to_side=False))
+        return self._deliver(Call(handler, dict(enumerate(messages)), False, effect))
 
     def update(
         self, change: Callable[[Any, Message], None], messages: Sequence[Message], complete: bool = False
@@ -158,8 +160,7 @@ class Agents:
 
         A `complete` change sets everything that earlier ones set, so a rebuilt worker need not replay those.
         """
-        effect = Effect.WHOLE_MODEL if complete else Effect.MODEL
-        self._deliver(Call(partial(_update, change), dict(enumerate(messages)), False, effect))
+        self.manage(partial(_update, change), messages, Effect.WHOLE_MODEL if complete else Effect.MODEL)
         self._learn_outlines()
 
     def _deliver(self, call: Call) -> list[Any]:
@@ -180,19 +181,22 @@ class Agents:
 
 def count_numbers(message: Any) -> int:
     """Count the data in a message. Text, keys and code, such as a user's own Pyomo model, count for nothing."""
-    if isinstance(message, float | int | np.number):
-        return 1
-    if isinstance(message, np.ndarray):
-        return message.size if message.dtype.kind in "biufc" else 0
-    if isinstance(message, tuple | list):
-        return sum(map(count_numbers, message))
-    if isinstance(message, Entries):
-        return message.values.size
-    if isinstance(message, sparse.csr_array):
-        return count_numbers((message.data, message.indices, message.indptr))
-    if hasattr(message, "__dataclass_fields__"):
-        return sum(count_numbers(getattr(message, name)) for name in message.__dataclass_fields__)
-    return sum(map(count_numbers, message.values())) if isinstance(message, dict) else 0
+    return _counter(type(message))(message)  # type: ignore[arg-type]
+
+
+@cache
+def _counter(kind: type) -> Callable[[Any], int]:
+    """The way to count is chosen once for each type, since a round of small agents is little else than messages."""
+    if issubclass(kind, float | int | np.number):
+        return lambda _: 1
+    if issubclass(kind, np.ndarray):
+        return lambda array: array.size if array.dtype.kind in "biufc" else 0
+    if issubclass(kind, tuple | list):
+        return lambda items: sum(map(count_numbers, items))
+    if issubclass(kind, dict):
+        return lambda items: sum(map(count_numbers, items.values()))
+    names = _DATA.get(kind) or getattr(kind, "__dataclass_fields__", ())
+    return lambda message: sum([count_numbers(getattr(message, name)) for name in names])
 
 
 def _outline(agent: Agent, _: None) -> Outline:

@@ -82,15 +82,14 @@ def central_steps(homes: int, steps: int, solver: str) -> dict[str, Any]:
     form, parameters = compiled(LocalProblem("all", batch), batch), dict(batch.parameters)
     times, costs, solve = [], [], None
     for number in range(steps):
-        qp = whole_qp(form.programmes(parameters), batch.counts, step.problem.rhs, step.problem.penalty)
+        total, reference = step.scenario.outlook(number)
+        qp = whole_qp(form.programmes(parameters), batch.counts, reference - total, step.problem.penalty)
         solve = solve or (_piqp(qp) if solver == "piqp" else _rival(qp, solver))
         started = time.process_time()
         x = solve(qp)
         times.append(time.process_time() - started)
         costs.append(x @ qp.hessian @ x / 2)
         parameters["initial_kwh"] = x[: -options.horizon].reshape(homes, -1)[:, form.columns["stored"][0]].clip(min=0)
-        if number + 1 < steps:
-            step.advance(step.stored_kwh)
     return {"status": "done" if np.isfinite(costs).all() else "no solution", "times": times[1:], "costs": costs[1:]}
 
 

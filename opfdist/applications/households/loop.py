@@ -40,7 +40,7 @@ class FleetLoop:
         return None
 
     def advance(self, agents: Agents) -> None:
-        self._fleet.advance(Moves(*self._applied[-1]).stored_kwh)
+        self._fleet.advance(agents, Moves(*self._applied[-1]).stored_kwh)
 
     def shift(self, state: WarmStart) -> WarmStart:
         """Shift the prices, and repeat the last. The agents shift their own plans."""

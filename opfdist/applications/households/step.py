@@ -10,17 +10,16 @@ from opfdist.applications.households.scenario import Scenario
 from opfdist.arrays import Array
 from opfdist.engine.formulation import Findings, Formulation
 from opfdist.errors import InputError
-from opfdist.methods.base import Method, Run, WarmStart
-from opfdist.methods.sharing import admm, aladin, central
-from opfdist.methods.sharing.members import Members, Situation, report_plans
+from opfdist.methods.base import WarmStart, fetch_solutions
+from opfdist.methods.sharing.members import next_step
 from opfdist.models.household import HomeBatch
 from opfdist.problem.batch.statement import SharingProblem
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.results.fleet import Moves, worst_violation
 from opfdist.runtime.agents import Agents
+from opfdist.runtime.host import Effect
 
-_METHODS = {"aladin": aladin.METHOD, "admm": admm.METHOD, "central": central.METHOD}
 _BATCH = 500  # members: enough to hide Python's overhead, and few enough for the processor's cache
 
 
@@ -43,7 +42,9 @@ class FleetStep(Formulation):
         owners = np.flatnonzero(scenario.batteries.capacity_kwh > 0)
         parts, self._homes, self._members, self._examples = [], _batches(figures, owners, options.batches), [], []
         for number, homes in enumerate(self._homes, start=1):
-            unlike, first, members, counts = np.unique(figures[:, homes], True, True, True, axis=1)
+            unlike, first, members, counts = np.unique(
+                figures[:, homes], axis=1, return_index=True, return_inverse=True, return_counts=True
+            )
             size = len(counts) * horizon * min(scenario.steps, 10) // 24
             parts.append(HomeBatch(f"batch {number}", size, horizon, dict(zip(given, unlike, strict=True)), counts))
             self._members.append(members.ravel())
@@ -58,19 +59,11 @@ class FleetStep(Formulation):
         total, reference = self.scenario.outlook(self.step)
         return reference - total
 
-    def advance(self, stored_kwh: Array) -> None:
+    def advance(self, agents: Agents, stored_kwh: Array) -> None:
         """Go on to the next step, with the charge that the applied move has left."""
         self.step, self.stored_kwh = self.step + 1, stored_kwh
-        self.problem = replace(self.problem, rhs=self._target())
-
-    def method(self, name: str) -> Method:
-        def run(run: Run) -> None:
-            situations = [Situation(self.step, {"initial_kwh": self.stored_kwh[homes]}) for homes in self._examples]
-            run.agents.problem = self.problem
-            run.agents.begin(Members, situations, follows=True)
-            _METHODS[name].run(run)
-
-        return replace(_METHODS[name], run=run)
+        self.problem = agents.problem = replace(self.problem, rhs=self._target())
+        agents.manage(next_step, [{"initial_kwh": stored_kwh[homes]} for homes in self._examples], Effect.WHOLE_MODEL)
 
     def violation(self, agents: Agents) -> Violation:
         self.plan = self._fetch(agents)
@@ -89,10 +82,9 @@ class FleetStep(Formulation):
         return result.state
 
     def _fetch(self, agents: Agents) -> Moves:
-        plans = agents.manage(report_plans, [None] * len(agents))
         moves = np.zeros((3, self.scenario.horizon, len(self.scenario.homes)))
-        for plan, homes, members in zip(plans, self._homes, self._members, strict=True):
-            moves[:, :, homes] = [plan[name][:, members] for name in ("charge", "discharge", "stored")]
+        for plan, homes, members in zip(fetch_solutions(agents), self._homes, self._members, strict=True):
+            moves[:, :, homes] = [plan.variables[name].values[:, members] for name in ("charge", "discharge", "stored")]
         return Moves(*moves)
 
 

@@ -7,12 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Method, Run
+from opfdist.methods.base import Run
 from opfdist.methods.sharing.coordinator import Coordinator
-from opfdist.methods.sharing.members import Totals
+from opfdist.methods.sharing.members import Members, Totals
 from opfdist.problem.batch.form import Programmes
 from opfdist.problem.batch.joint import Piqp, SparseQp, join
 from opfdist.runtime.host import Agent
+
+_LOOSEST, _MARGIN = 1e-6, 1000  # a reference must be far more exact than the methods that it judges
 
 
 def whole_qp(qps: Programmes, counts: Array, target: Array, penalty: float) -> SparseQp:
@@ -29,7 +31,7 @@ def whole_qp(qps: Programmes, counts: Array, target: Array, penalty: float) -> S
     )
 
 
-def hand_over(agent: Agent, _: None) -> tuple[Programmes, Array]:
+def _hand_over(agent: Agent, _: None) -> tuple[Programmes, Array]:
     return agent.side.qps, agent.side.counts
 
 
@@ -39,15 +41,16 @@ def _adopt(agent: Agent, plan: Array) -> Totals:
     return totals
 
 
-def run_central(run: Run) -> None:
-    coordinator, agents, monitor = Coordinator(run), run.agents, run.monitor
-    batches, counts = zip(*agents.manage(hand_over, [None] * len(agents)), strict=True)
-    qp = whole_qp(Programmes.together(batches), np.concatenate(counts), coordinator.target, coordinator.penalty)
-    answer = Piqp(qp, min(monitor.tol, 1e-6) / 1000).solve()
-    rows = len(coordinator.target)
+def share_centrally(run: Run) -> None:
+    coordinator, agents, monitor = Coordinator(run, Members), run.agents, run.monitor
+    target, penalty = coordinator.problem.rhs, coordinator.problem.penalty
+    batches, counts = zip(*agents.manage(_hand_over, [None] * len(agents)), strict=True)
+    qp = whole_qp(Programmes.together(batches), np.concatenate(counts), target, penalty)
+    answer = Piqp(qp, min(monitor.tol, _LOOSEST) / _MARGIN).solve()
+    rows = len(target)
     with agents.traffic.counting("results"):
         totals = coordinator.add(agents.manage(_adopt, _split(answer.x[:-rows], counts)))
-    mismatch = totals.shares - coordinator.target - answer.x[-rows:]
+    mismatch = totals.shares - target - answer.x[-rows:]
     coordinator.record(totals, mismatch, answer.error, answer.multipliers[-rows:], "piqp", final=answer.solved)
     if monitor.verdict is None or monitor.verdict.status == "iteration_limit":
         cause = "its solution does not pass the check at this tolerance" if answer.solved else answer.status
@@ -57,6 +60,3 @@ def run_central(run: Run) -> None:
 def _split(x: Array, counts: Sequence[Array]) -> list[Array]:
     ends = np.cumsum([len(own) for own in counts])
     return np.split(x.reshape(ends[-1], -1).T, ends[:-1], axis=1)
-
-
-METHOD = Method(run_central, max_iter=2, is_scaled=False)

@@ -1,32 +1,19 @@
-"""The agent side that all sharing methods use: a batch of members, their QPs and their plans."""
+"""The agent side that all sharing methods build on: a batch of members, their QPs and their plans."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from opfdist.arrays import Array
+from opfdist.methods.base import Setup, Side
+from opfdist.problem.batch import banded
 from opfdist.problem.batch.active_sets import ActiveSets
 from opfdist.problem.batch.form import compiled
 from opfdist.problem.batch.stack import Stack
 from opfdist.problem.batch.statement import Batch
-from opfdist.problem.local import Iterate, LocalProblem
+from opfdist.problem.local import Entries, LocalProblem, Solution
 from opfdist.runtime.host import Agent
-
-
-@dataclass(frozen=True)
-class Situation:
-    """What the members measure for themselves before a solve. The coordinator's method never sees it."""
-
-    step: int  # of a closed loop
-    parameters: Mapping[str, Array]  # those that differ from the batch's own
-
-
-@dataclass(frozen=True)
-class Offer:
-    prices: Array
-    keep: bool  # whether the last round's plans are the best so far
 
 
 @dataclass(frozen=True)
@@ -35,21 +22,21 @@ class Totals:
     shares: Array  # Σ Aᵢxᵢ
 
 
-class Members:
-    def __init__(self, local: LocalProblem, situation: Situation) -> None:
+class Members(Side):
+    follows = True  # it starts from the active sets that the last side left
+
+    def __init__(self, local: LocalProblem, setup: Setup) -> None:
+        super().__init__(local, setup)
         batch = local.subproblem
         assert isinstance(batch, Batch)
-        self.local, self._form, self.counts = local, compiled(local, batch), batch.counts
-        self.qps = self._form.programmes({**batch.parameters, **situation.parameters})
-        self.sets: ActiveSets = batch.memory.get("sets") or ActiveSets(self.qps)
-        if batch.memory.get("step", situation.step) != situation.step:
-            self.sets.shift(self._form.later)
-        batch.memory.update(sets=self.sets, step=situation.step)
-        self.plan = self._best = self.sets.point.x.copy()  # until the first round, a guess that may be infeasible
-        self.notes: Any = None  # whatever the running method carries from one message to the next
+        self.form, self.counts = compiled(local, batch), batch.counts
+        self.qps = self.form.programmes(batch.parameters)
+        self.sets = batch.memory["sets"] = batch.memory.get("sets") or ActiveSets(self.qps)
+        self.plan: Array = self.sets.point.x.copy()  # until the first round, a guess that may be infeasible
+        self._best = self.plan
 
     def respond(self, keep: bool, linear: Array, hessian: Stack | None = None) -> Totals:
-        """Plan with `linear` added to each gradient, and with another Hessian if one is given."""
+        """Plan with `linear` added to each gradient. `keep` says that the last round's plans are the best so far."""
         if keep:
             self._best = self.plan
         qps = self.qps
@@ -63,20 +50,25 @@ class Members:
         """Return Aᵢᵀλ for each member."""
         return self.qps.coupling.transposed_times(np.repeat(prices[:, None], len(self.counts), axis=1))
 
-    def fall_back(self, _: None) -> None:
+    def condense(self, factor: Array) -> Array:
+        """Return the lower triangle of W = Σ AᵢHᵢ⁻¹Aᵢᵀ, given the factors of the Hᵢ."""
+        matrix = banded.summed_inverse(factor, self.qps.coupling.scaled(np.sqrt(self.counts)))
+        return matrix[np.tril_indices(len(matrix))]
+
+    def fall_back(self) -> None:
         self.plan = self._best
 
-    def variables(self) -> dict[str, Array]:
-        """Return the plans by the names of the model's variables, with rounding errors beyond a bound removed."""
+    def solution(self) -> Solution:
+        """Each entry has a value for each member. Rounding errors beyond a bound are removed."""
         size = len(self.plan)
         plan = np.clip(self.plan, self.qps.lower[:size], self.qps.upper[:size]) + 0.0
-        return {name: plan[columns] for name, columns in self._form.columns.items()}
-
-    def iterate(self) -> Iterate:
-        """The one model stands for all members, so it has no point of its own."""
-        return self.local.iterate()
+        spans = self.local.extraction.variables
+        return Solution({name: Entries(spans[name].keys, plan[at]) for name, at in self.form.columns.items()}, {}, {})
 
 
-def report_plans(agent: Agent, _: None) -> dict[str, Array]:
-    side: Members = agent.side
-    return side.variables()
+def next_step(agent: Agent, measured: Mapping[str, Array]) -> None:
+    """Take on the parameters that the members have measured for themselves, and move their guesses one step on."""
+    assert isinstance(agent.subproblem, Batch)
+    agent.subproblem.parameters.update(measured)
+    if agent.side:
+        agent.side.sets.shift(agent.side.form.later)

@@ -1,6 +1,6 @@
 """The sharing problem: minimise Σ fᵢ(xᵢ) + (μ/2)‖s‖² subject to Σ Aᵢxᵢ − s = b, over many members of one shape."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from opfdist.problem.separable import SeparableProblem, Subproblem
 class SharingProblem(SeparableProblem):
     """Each part builds a Batch. The slack s and its cost belong to the coordinator."""
 
+    is_scaled = False  # the members have one shape, and their solver scales each row
     penalty: float  # μ
     members: int
     curvature: float  # the typical size of a member's Hessian
@@ -26,6 +27,6 @@ class Batch(Subproblem):
     """
 
     shape: Hashable  # models of equal shape are compiled once in a process
-    parameters: Mapping[str, Array]  # by the name of a scalar Var, a value for each member
+    parameters: dict[str, Array]  # by the name of a scalar Var, a value for each member
     counts: Array  # how many identical members each one stands for
     memory: dict[str, Any] = field(default_factory=dict)  # what an agent keeps from one solve as a guess for the next
