@@ -138,6 +138,7 @@ def takes(
 
         helps = [f"    {name}: {each.metadata['help']}" for name, each in declared.items()]
         public.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Args (None means the default):", *helps])
+        public.__annotations__ = {}  # the signature holds them, some as text so that pandas need not be imported
         vars(public)["__signature__"] = signature.replace(return_annotation=function.__annotations__["return"])
         return public
 

@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from opfdist.errors import InputError
 from opfdist.formats.load import load
 from opfdist.formats.results.folder import require_writable
 from opfdist.formats.split.folder import is_split
+from opfdist.methods.monitor import Verdict
 from opfdist.methods.registry import METHODS, REFERENCE
 from opfdist.options import Options, require_choice, takes
 from opfdist.report.result import Comparison, Result
@@ -125,18 +126,12 @@ def _is_net_load(case: Any) -> bool:
     return is_table_file or isinstance(case, pd.DataFrame)
 
 
-@dataclass(frozen=True)
-class _Unsolved:
-    status: str
-    message: str
-
-
 class _Runs:
     """The outcome of each method so far."""
 
     def __init__(self, solve_by: Callable[..., Result], callback: Callable[[Any], object] | None) -> None:
         self._solve_by, self._callback = solve_by, callback
-        self._outcomes: dict[str, Result | _Unsolved] = {}
+        self._outcomes: dict[str, Result | Verdict] = {}
         self._stopped_by_callback = False
         self.refusals: list[Exception] = []
         self.interrupted = False
@@ -144,7 +139,7 @@ class _Runs:
     def add(self, method: str) -> None:
         self.interrupted |= interrupted()
         self._outcomes[method] = (
-            _Unsolved("interrupted", "Not started, after an interruption.") if self.interrupted else self._run(method)
+            Verdict("interrupted", "Not started, after an interruption.") if self.interrupted else self._run(method)
         )
 
     def comparison(self) -> Comparison | None:
@@ -152,23 +147,19 @@ class _Runs:
         example = next((outcome for outcome in self._outcomes.values() if isinstance(outcome, Result)), None)
         if example is None:
             return None
-        return Comparison(
-            {
-                method: outcome if isinstance(outcome, Result) else _without_solution(method, outcome, example)
-                for method, outcome in self._outcomes.items()
-            }
-        )
+        results = (_as_result(method, outcome, example) for method, outcome in self._outcomes.items())
+        return Comparison({result.method: result for result in results})
 
-    def _run(self, method: str) -> Result | _Unsolved:
+    def _run(self, method: str) -> Result | Verdict:
         self._stopped_by_callback = False
         try:
             result = self._solve_by(method, self._watch)
         except (InputError, WorkerError) as refusal:
             self.refusals.append(refusal)
-            return _Unsolved("failed", str(refusal))
+            return Verdict("failed", str(refusal))
         except KeyboardInterrupt:
             self.interrupted = True
-            return _Unsolved("interrupted", "Interrupted.")
+            return Verdict("interrupted", "Interrupted.")
         self.interrupted = result.status == "interrupted" and not self._stopped_by_callback
         return result
 
@@ -179,7 +170,9 @@ class _Runs:
         return self._stopped_by_callback
 
 
-def _without_solution(method: str, outcome: _Unsolved, example: Result) -> Result:
+def _as_result(method: str, outcome: Result | Verdict, example: Result) -> Result:
+    if isinstance(outcome, Result):
+        return outcome
     return Result(
         status=outcome.status,
         message=outcome.message,

@@ -72,9 +72,10 @@ def coordination_value(arguments: CoordinationArguments) -> Result:
     _check_price(price, grid.operators[1:])
     if voltage is not None and arguments.model == "dc":
         warn_unused({"voltage": ""}, ["the DC model"])
-    only_alone = [name for name in IPOPT if name in request.unused]  # the operators alone always call Ipopt
-    result = solve_case(grid, arguments.method, arguments.without([*only_alone, "out"]))
-    result.options |= request.recorded | {"price": to_plain(price), "voltage": voltage}
+    withheld = ["out", *(name for name in IPOPT if name in request.unused)]  # the operators alone do call Ipopt
+    result = solve_case(grid, arguments.method, arguments.without(withheld))
+    result.options |= {name: request.recorded[name] for name in withheld}
+    result.options |= {"price": to_plain(price), "voltage": voltage}
     if result.status == "optimal":
         try:
             if interrupted():

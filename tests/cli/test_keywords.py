@@ -64,6 +64,13 @@ def test_none_is_the_default_and_every_option_is_recorded():
     json.dumps(result.options)
 
 
+def test_a_study_records_the_tolerance_that_was_used():
+    study, ipopt = ROOT / "tests/data/stored/v1/study.toml", {"tol": 1e-7}
+    options = opfdist.coordination_value(study, model="dc", max_iter=1, price=-3, ipopt_options=ipopt).options
+    assert options.keys() >= {*FOR_GRIDS.split(), *RUNNING.split(), "price", "voltage"}
+    assert (options["tol"], options["price"], options["ipopt_options"]) == (1e-6, -3, ipopt)
+
+
 def test_an_option_that_does_not_apply_may_repeat_its_default():
     released = f"{FOR_HOMES} {RUNNING}".split()
     fleet = opfdist.households(
