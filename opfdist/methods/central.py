@@ -10,7 +10,6 @@ from opfdist.problem.functions import Functions
 from opfdist.problem.ipopt import Augmentation, Outcome, Progress, solve_nlp
 from opfdist.problem.local import Coupling, Iterate, LocalProblem
 from opfdist.problem.nlp import Nlp, extend, linear_terms, stack
-from opfdist.runtime.host import Agent
 
 _LARGEST_INTEGER = 2**31 - 1  # Ipopt's
 
@@ -25,6 +24,12 @@ class Holder(Side):
     def iterate(self) -> Iterate:
         return self.point
 
+    def hand_over(self) -> tuple[Nlp, Coupling, Iterate]:
+        return self.local.nlp, self.local.coupling, self.point
+
+    def keep(self, point: Iterate) -> None:
+        self.point = point
+
 
 class Whole:
     """The agents' problems joined into one. Its last rows are the coupling rows."""
@@ -32,7 +37,8 @@ class Whole:
     def __init__(self, run: Run) -> None:
         self._agents = agents = run.agents
         run.begin(Holder)
-        nlps, couplings, starts = zip(*agents.manage(_hand_over, [None] * len(agents)), strict=True)
+        with agents.traffic.counting("setup"):
+            nlps, couplings, starts = zip(*agents.ask(Holder.hand_over), strict=True)
         self._columns = np.cumsum([nlp.size for nlp in nlps])
         self._rows = np.cumsum([nlp.row_count for nlp in nlps])
         self._couplings: tuple[Coupling, ...] = couplings
@@ -52,17 +58,9 @@ class Whole:
         x, z_lower, z_upper = (np.split(part, self._columns[:-1]) for part in (point.x, point.z_lower, point.z_upper))
         *y, prices = np.split(point.y, self._rows)
         with self._agents.traffic.counting("results"):
-            self._agents.manage(_keep, [Iterate(*share) for share in zip(x, y, z_lower, z_upper, strict=True)])
+            self._agents.ask_each(Holder.keep, [Iterate(*share) for share in zip(x, y, z_lower, z_upper, strict=True)])
         shares = [coupling.times(own) for coupling, own in zip(self._couplings, x, strict=True)]
         return self._agents.total(shares) - self._agents.scaling.rhs, prices
-
-
-def _hand_over(agent: Agent, _: None) -> tuple[Nlp, Coupling, Iterate]:
-    return agent.side.local.nlp, agent.side.local.coupling, agent.side.point
-
-
-def _keep(agent: Agent, point: Iterate) -> None:
-    agent.side.point = point
 
 
 def run_central(run: Run) -> None:

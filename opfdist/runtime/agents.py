@@ -71,7 +71,7 @@ class Traffic:
     _purpose: str | None = None
 
     @contextmanager
-    def counting(self, purpose: Literal["checks", "results"]) -> Iterator[None]:
+    def counting(self, purpose: Literal["setup", "checks", "results"]) -> Iterator[None]:
         """Charge all calls to this purpose. Otherwise a call to a side is part of a round, and any other is set-up."""
         before, self._purpose = self._purpose, purpose
         try:

@@ -4,8 +4,6 @@ It converges fast near a solution and can stall far from one. Then barrier round
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +11,7 @@ from opfdist.arrays import Array
 from opfdist.methods.base import Run
 from opfdist.methods.newton.constants import VARIANT_RHO
 from opfdist.methods.newton.coordinator import Coordinator
+from opfdist.methods.newton.inertia import Shifts
 from opfdist.methods.newton.local_step import variant_step
 from opfdist.methods.newton.loop import Progress, run_rounds
 from opfdist.methods.variants.exact_side import ExactSide, MeritTerms
@@ -27,42 +26,28 @@ _GROWTH = 10.0  # an error that has grown by this factor shows divergence
 _MU, _LEAST_ERROR = 1e3, 1e-9  # μ is divided by the error, so that the slack does not slow the final convergence
 
 
-@dataclass(frozen=True)
-class Coupled:
-    """Minimise Σ(½ΔyᵀHΔy + gᵀΔy) + λᵀs + (μ/2)‖s‖² subject to ΣAΔy + mismatch = s and each agent's limits."""
-
-    prices: Array
-    mismatch: Array
-    mu: float
-    error: float  # of the last round, and at most 1
-
-
-class CoupledStep(Protocol):
-    """Step 4, which is where the variants differ."""
+class ExactRounds:
+    """A subclass supplies the coupled step, which is where the variants differ."""
 
     phase: str
+    side: type[ExactSide]
     needs_opening: bool  # whether barrier rounds must come first
 
-    @property
-    def side(self) -> type[ExactSide]: ...
-
-    def solve(self, problem: Coupled) -> Array | None:
-        """Leave Δy with each agent and return λ_QP − λ, or None if no solution was found."""
-
-
-def run_exact(run: Run, coupled: CoupledStep) -> None:
-    ExactRounds(run, coupled).run()
-
-
-class ExactRounds:
-    def __init__(self, run: Run, coupled: CoupledStep) -> None:
-        self._run, self._agents, self._monitor, self._coupled = run, run.agents, run.monitor, coupled
-        self._newton, self._handover = Coordinator(run, coupled.side), _HANDOVER
+    def __init__(self, run: Run) -> None:
+        self._run, self._agents, self._monitor = run, run.agents, run.monitor
+        self._newton, self._handover, self._shifts = Coordinator(run, self.side), _HANDOVER, Shifts()
         self._rho = run.settings.rho or VARIANT_RHO
         self._mu = max(_MU, float(run.agents.scaling.weights.max(initial=0)) ** 2)
 
+    def solve(self, prices: Array, mismatch: Array, mu: float, error: float) -> Array | None:
+        """Minimise Σ(½ΔyᵀHΔy + gᵀΔy) + λᵀs + (μ/2)‖s‖² subject to ΣAΔy + mismatch = s and each agent's limits.
+
+        Leave Δy with each agent and return λ_QP − λ, or None on failure. `error` is the last round's, and at most 1.
+        """
+        raise NotImplementedError
+
     def run(self) -> None:
-        if self._newton.residuals.is_finite and (self._run.warm or not self._coupled.needs_opening):
+        if self._newton.residuals.is_finite and (self._run.warm or not self.needs_opening):
             self._play(self._run.start_prices(), None)
         if self._monitor.verdict is None:
             run_rounds(self._newton, self._finish_barrier_round)
@@ -78,7 +63,7 @@ class ExactRounds:
         self._handover = error / _CLOSER
         if monitor.verdict is None and error <= monitor.tol:
             cause = self._failure or "The problem may be degenerate at its solution."
-            stall = f"The {self._coupled.phase} rounds do not converge even from a solution."
+            stall = f"The {self.phase} rounds do not converge even from a solution."
             monitor.end("failed", f"{stall} {cause} Try the method aladin.")
 
     def _play(self, prices: Array, error: float | None) -> None:
@@ -106,7 +91,7 @@ class ExactRounds:
         error, chosen = float(np.clip(error, _LEAST_ERROR, 1.0)), self._run.settings.mu
         largest = _PRICE_JUMP * np.abs(prices).max(initial=max(self._multiplier, 1.0))
         for mu in [chosen] if chosen else [self._mu / error, 1 / error]:
-            price_step = self._coupled.solve(Coupled(prices, self._y.share, mu, error))
+            price_step = self.solve(prices, self._y.share, mu, error)
             if price_step is not None and np.abs(price_step).max(initial=0) <= largest:
                 return price_step
         return None
@@ -119,7 +104,7 @@ class ExactRounds:
         )
         self._agents.ask(ExactSide.move, blend)
         if blend.local:
-            return prices + blend.coupled * price_step, name or self._coupled.phase
+            return prices + blend.coupled * price_step, name or self.phase
         # The mismatch is the dual function's gradient, and its curvature is about 1/ρ. A longer step would overshoot.
         reach = self._rho * np.linalg.norm(self._y.share) / (np.linalg.norm(price_step) or 1.0)
         return prices + min(self._newton.longest, float(reach)) * price_step, "prices-only"
