@@ -7,7 +7,7 @@ from opfdist.methods.base import Method, Run, Setup, Side
 from opfdist.methods.settings import IPOPT
 from opfdist.methods.sharing.central import share_centrally
 from opfdist.problem.functions import Functions
-from opfdist.problem.ipopt import Augmentation, Outcome, Progress, solve_nlp
+from opfdist.problem.ipopt import Augmentation, Progress, solve_nlp
 from opfdist.problem.local import Coupling, Iterate, LocalProblem
 from opfdist.problem.nlp import Nlp, extend, linear_terms, stack
 
@@ -97,15 +97,10 @@ def run_central(run: Run) -> None:
         if outcome.solved:  # Ipopt has judged the error relative to the size of the multipliers
             error = min(error, error * 100 / max(100, np.abs(outcome.iterate.y).max(initial=0)))
         monitor.record(functions.values(outcome.iterate.x)[0], mismatch, error, prices, "ipopt", final=outcome.solved)
-    if monitor.verdict is None:
-        _give_up(run, outcome)
-
-
-def _give_up(run: Run, outcome: Outcome) -> None:
-    if outcome.solved:
-        run.monitor.end("failed", f"{outcome.message}, but the solution does not pass the check at this tolerance.")
-    else:
-        run.monitor.end(outcome.verdict, f"{outcome.message}.")
+    if monitor.verdict is None and outcome.solved:
+        monitor.end("failed", f"{outcome.message}, but the solution does not pass the check at this tolerance.")
+    elif monitor.verdict is None:
+        monitor.end(outcome.verdict, f"{outcome.message}.")
 
 
 METHOD = Method(

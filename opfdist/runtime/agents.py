@@ -100,7 +100,8 @@ class Agents:
     def __init__(self, problem: SeparableProblem, transport: Transport) -> None:
         self.problem = problem
         self.traffic = Traffic()
-        self._transport = transport
+        self._transport, self.incidents = transport, transport.incidents
+        self.remote = not isinstance(transport, InProcess)  # agents in other processes can be lost
         transport.build(problem.parts)
         self.traffic.add(count_numbers(list(problem.parts)), 0, to_side=False)
         self._learn_outlines()
@@ -112,15 +113,6 @@ class Agents:
 
     def __len__(self) -> int:
         return len(self.problem.parts)
-
-    @property
-    def incidents(self) -> list[str]:
-        return self._transport.incidents
-
-    @property
-    def remote(self) -> bool:
-        """Whether the agents live in other processes, and so can be lost."""
-        return not isinstance(self._transport, InProcess)
 
     def begin(
         self, side: Callable[[LocalProblem, Message], Any], messages: Sequence[Message], follows: bool = False

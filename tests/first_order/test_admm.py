@@ -4,7 +4,7 @@ import pytest
 
 import opfdist
 from opfdist.methods.first_order.anderson import extrapolate
-from opfdist.methods.newton.local import LocalOutcome, LocalSolver
+from opfdist.methods.newton.local import Failure, LocalSolver
 from tests.first_order.cases import DATA, ROOT, matpower_cost
 
 
@@ -107,7 +107,7 @@ def test_failed_local_solves(monkeypatch, method, failing, status):
     solve, calls = LocalSolver.solve, iter(range(10**6))
 
     def unreliable(self, *arguments):
-        return LocalOutcome(False, True, "Ipopt gave up") if next(calls) in failing else solve(self, *arguments)
+        return Failure("Ipopt gave up", True) if next(calls) in failing else solve(self, *arguments)
 
     monkeypatch.setattr(LocalSolver, "solve", unreliable)
     result = opfdist.solve("case9", method, model="dc", regions=2)

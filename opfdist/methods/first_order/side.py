@@ -11,7 +11,7 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Setup, Side
-from opfdist.methods.newton.local import LocalSolver
+from opfdist.methods.newton.local import Failure, LocalSolver
 from opfdist.problem.ipopt import Augmentation, solve_nlp
 from opfdist.problem.local import Iterate, LocalProblem
 
@@ -23,12 +23,6 @@ class Task:
     aims: Array
     penalties: Array | None  # None while they stay the same
     barrier: float  # τ, which is also the accuracy of the solve
-
-
-@dataclass(frozen=True)
-class Failure:
-    message: str
-    infeasible: bool
 
 
 @dataclass(frozen=True)
@@ -54,8 +48,7 @@ class PenaltySide(Side):
         if task.penalties is not None:
             self._penalties = task.penalties
         objective = self._objective(self.setup.scale, self._penalties, task.aims)
-        outcome = self._solver.solve(objective, task.barrier, max(task.barrier, _FINEST_ACCURACY))
-        failure = None if outcome.solved else Failure(outcome.message, outcome.infeasible)
+        failure = self._solver.solve(objective, task.barrier, max(task.barrier, _FINEST_ACCURACY))
         return Offer(self.local.coupling.times(self._solver.iterate().x), self._solver.objective, failure)
 
     def approach(self, task: Task) -> Array | None:

@@ -13,10 +13,9 @@ from opfdist.problem.local import Iterate, LocalProblem
 
 
 @dataclass(frozen=True)
-class LocalOutcome:
-    solved: bool
-    infeasible: bool = False
-    message: str = "solved"
+class Failure:
+    message: str
+    infeasible: bool
 
 
 def local_error(barrier: Barrier, tau: float) -> float:
@@ -79,7 +78,7 @@ class LocalSolver:
         self._barrier.start(local.iterate(setup.start).scaled(setup.scale), tau, push, self._is_warm)
         self._barrier.linearise()
 
-    def solve(self, extra: Augmentation, tau: float, tol: float) -> LocalOutcome:
+    def solve(self, extra: Augmentation, tau: float, tol: float) -> Failure | None:
         """Minimise `extra`'s objective at the set-up's scale, with barrier τ. A failure leaves the point as it was."""
         barrier = self._barrier
         barrier.price = extra.linear + np.zeros(barrier.n)
@@ -87,15 +86,15 @@ class LocalSolver:
         before = barrier.save()
         if self._is_warm and self._setup.settings.nlp_solver == "casadi":
             if newton_steps(barrier, tau, tol, c.EXACT_STEPS, self._shifts) <= tol:
-                return LocalOutcome(True)
+                return None
             barrier.restore(before)
         for warm in (True, False) if self._is_warm else (False,):
             first_tau = c.LOCAL_IPOPT_WARM_TAU if warm else c.LOCAL_COLD_START[0]
             outcome = ipopt_steps(barrier, self._setup, first_tau, tau, tol, c.EXACT_IPOPT_STEPS, warm)
             if outcome.solved:
-                break
-        self._is_warm |= outcome.solved
-        return LocalOutcome(outcome.solved, outcome.infeasible, outcome.message)
+                self._is_warm = True
+                return None
+        return Failure(outcome.message, outcome.infeasible)
 
     @property
     def objective(self) -> float:

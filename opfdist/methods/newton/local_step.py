@@ -25,7 +25,7 @@ class AladinSide(NewtonSide):
     def solve_locally(self, tau: float, rho: float, tol: float) -> Report:
         """An agent whose error is within `tol`, or does not fall, stays where it was."""
         barrier = self.barrier
-        self._before = barrier.save()
+        self._origin = barrier.save()
         barrier.curvature, barrier.centre = rho * self._sigma, barrier.x
         if self.setup.settings.nlp_solver == "casadi":
             before = local_error(barrier, tau)
@@ -34,11 +34,8 @@ class AladinSide(NewtonSide):
             improved = ipopt_steps(barrier, self.setup, tau, tau, tol, INEXACT_IPOPT_STEPS, warm=True).solved
         barrier.curvature = barrier.centre = 0.0
         if not improved:
-            barrier.restore(self._before)
+            self.retreat()
         return self.report()
-
-    def undo(self) -> None:
-        self.barrier.restore(self._before)
 
 
 def local_step(newton: Coordinator, rho: float, helps: Callable[[Residuals], bool]) -> bool:
@@ -47,7 +44,7 @@ def local_step(newton: Coordinator, rho: float, helps: Callable[[Residuals], boo
     tau = max(now.mean_complementarity, newton.tau)
     trial = Residuals(agents, agents.ask(AladinSide.solve_locally, tau, rho, tau), now.prices)
     if not (trial.is_finite and helps(trial)):
-        agents.ask(AladinSide.undo)
+        agents.ask(AladinSide.retreat)
         return False
     newton.residuals = trial
     return not np.array_equal(trial.by_agent, now.by_agent)

@@ -153,6 +153,7 @@ class NewtonSide(Side):
         return self.report()
 
     def retreat(self) -> None:
+        """Undo the last coupled or local step."""
         self.barrier.restore(self._origin)
 
     def become_hub(self, rows: Array, columns: Array) -> None:

@@ -40,10 +40,9 @@ class Trial:
 
 
 def share_by_aladin(run: Run) -> None:
-    (_ascend if run.settings.rho is None else run_proximal)(run)
-
-
-def _ascend(run: Run) -> None:
+    if run.settings.rho is not None:
+        run_proximal(run)
+        return
     coordinator, agents = Coordinator(run, DualSide), run.agents
     problem = coordinator.problem
 
