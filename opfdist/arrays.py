@@ -1,11 +1,7 @@
-"""The annotation for NumPy arrays, and the range of the numbers that they hold."""
+"""Names for NumPy arrays in annotations."""
 
 from typing import Any
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-
-# No quantity of a grid lies beyond these. Within them an index is exact as a float, and no product of a few overflows.
-LARGEST = 1e15
-SMALLEST = 1e-15

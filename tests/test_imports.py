@@ -11,7 +11,7 @@ import pytest
 import opfdist
 
 PACKAGE = Path(opfdist.__file__).parent
-LEAVES = {"arrays", "errors", "options", "words"}
+LEAVES = {"arrays", "errors", "magnitudes", "options", "words"}
 ROOT = "__init__"
 # What each folder or module at the root may import, beside the leaves and whatever those may import.
 BELOW = {leaf: set() for leaf in LEAVES} | {
@@ -102,6 +102,10 @@ def test_a_folder_imports_only_those_below_it(imports):
 def test_workers_need_no_pandas():
     modules = "opfdist.models.region, opfdist.methods.aladin, opfdist.methods.admm"
     assert run(f"import sys, {modules}; print('pandas' in sys.modules)") == "False\n"
+
+
+def test_the_command_line_starts_without_numpy():
+    assert run("import sys, opfdist.cli.app; print('numpy' in sys.modules)") == "False\n"
 
 
 def test_grids_and_results_come_without_the_slow_libraries():

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.arrays import LARGEST, SMALLEST
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.faults import Faults
 from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.grid.islands import takes_part
+from opfdist.magnitudes import LARGEST, SMALLEST
 
 # Costs are often rounded, so a slope may fall by this share of the steepest one and still count as convex.
 CONVEXITY_TOLERANCE = 1e-4

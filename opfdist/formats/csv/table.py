@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.arrays import LARGEST
 from opfdist.errors import InputError, suggest
 from opfdist.formats.csv.header import Column, check_columns, is_data, match_columns, spellings
 from opfdist.formats.csv.numbers import find_decimal_mark, parse_number
@@ -30,6 +29,7 @@ from opfdist.formats.csv.units import (
     split_unit,
     title_unit,
 )
+from opfdist.magnitudes import LARGEST
 
 # "" stands for a first column without a header, as pandas writes its index.
 TIME = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", "snapshot", "")

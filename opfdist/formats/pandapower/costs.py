@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from opfdist.arrays import LARGEST
 from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.schema import POLYNOMIAL_TERMS
 from opfdist.formats.pandapower.tables import Tables
 from opfdist.grid.costs import Cost, PiecewiseLinear, Polynomial
 from opfdist.grid.validate import CONVEXITY_TOLERANCE
+from opfdist.magnitudes import LARGEST
 
 # Each cost in its element's own sign, by table, index and "p" or "q".
 Costs = dict[tuple[str, int, str], Cost]

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.arrays import LARGEST, SMALLEST
 from opfdist.errors import InputError
 from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.schema import NOT_MODELLED, SCHEMA, SWITCHED, Column, bus_columns
+from opfdist.magnitudes import LARGEST, SMALLEST
 from opfdist.words import listed
 
 _FLAGS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}

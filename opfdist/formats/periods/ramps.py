@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.arrays import LARGEST, Array
+from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.formats.csv.numbers import parse_number
 from opfdist.formats.csv.table import Table, read_table
@@ -16,6 +16,7 @@ from opfdist.formats.csv.units import SHARE, OtherUnits
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.names import Names
 from opfdist.grid.periods.profile import RampLimits
+from opfdist.magnitudes import LARGEST
 
 _FORMS = "a share of Pmax an hour (10%), a number of MW an hour, none, or a CSV file by generator"
 _NEGATIVE = "is negative; a limit is a size, in either direction"

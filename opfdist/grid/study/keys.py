@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from opfdist.arrays import LARGEST, SMALLEST
 from opfdist.errors import InputError, suggest
+from opfdist.magnitudes import LARGEST, SMALLEST
 
 Entry = TypeVar("Entry")
 
