@@ -5,12 +5,11 @@ from numbers import Real
 from typing import Any
 
 from opfdist.errors import InputError
+from opfdist.magnitudes import LARGEST
 from opfdist.options import Options, Table, choice, option
 
 
 def _require_penalty(name: str, value: Any) -> None:
-    from opfdist.arrays import LARGEST  # it imports NumPy
-
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) <= LARGEST):
         raise InputError(f"{name} must be zero or a positive number up to {LARGEST:g}, not {value!r}.")
 
