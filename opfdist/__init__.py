@@ -7,8 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from opfdist.api.operators.split import split
-    from opfdist.api.opf import build_model, solve
+    from opfdist.api.opf import build_model, solve, split
     from opfdist.api.separable import solve_separable
     from opfdist.applications.compare import compare
     from opfdist.applications.coordination import coordination_value
@@ -60,7 +59,7 @@ _HOMES = {
     "runopp": "applications.dropin.run",
     "solve": "api.opf",
     "solve_separable": "api.separable",
-    "split": "api.operators.split",
+    "split": "api.opf",
 }
 
 

@@ -21,13 +21,13 @@ BELOW = {leaf: set() for leaf in LEAVES} | {
     "runtime": {"problem"},
     "methods": {"runtime"},
     "models": {"partition", "problem"},
-    "cells": {"models", "methods"},
-    "results": {"cells"},
+    "results": {"models", "methods"},
     "formats": {"results"},
     "report": {"formats"},
-    "dimensions": {"formats"},
-    "engine": {"report", "dimensions"},
-    "api": {"engine"},
+    "engine": {"report"},
+    "cells": {"engine"},
+    "dimensions": {"cells"},
+    "api": {"dimensions"},
     "applications": {"api"},
     ROOT: {"applications"},
     "cli": {ROOT},
@@ -100,7 +100,8 @@ def test_a_folder_imports_only_those_below_it(imports):
 
 
 def test_workers_need_no_pandas():
-    modules = "opfdist.models.region, opfdist.methods.aladin, opfdist.methods.admm"
+    names = ("cells.check", "models.forms.ac", "models.components.storage", "methods.aladin", "methods.admm")
+    modules = ", ".join(f"opfdist.{name}" for name in names)
     assert run(f"import sys, {modules}; print('pandas' in sys.modules)") == "False\n"
 
 

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import opfdist
@@ -12,11 +13,19 @@ CASE = DATA / "inputs" / "plain.m"
 AC_COST, DC_COST = pytest.approx(6737.11452, rel=1e-6), pytest.approx(6603.94671, rel=1e-6)  # MATPOWER's
 
 
-@pytest.fixture(params=sorted((DATA / "stored").iterdir()), ids=lambda folder: folder.name)
-def stored(request):
-    return request.param
+def versions(name):
+    """Run a test on each version's folder that holds this file."""
+    folders = [folder for folder in sorted((DATA / "stored").iterdir()) if (folder / name).exists()]
+    return pytest.mark.parametrize("stored", folders, ids=lambda folder: folder.name)
 
 
+def over_periods(stored, method="aladin", **options):
+    tables = {name: stored / "periods" / f"{name}.csv" for name in ("profile", "storage")}
+    options |= {"ramp": "60%", "ramp_penalty": 0.01, "partition": "area", "time_blocks": 2}
+    return opfdist.solve(DATA / "inputs" / "mixed_costs.m", method, **tables, **options)
+
+
+@versions("result")
 def test_a_result_opens_whole_and_gives_a_warm_start(stored):
     result = opfdist.load_result(stored / "result")
     assert (result.status, result.objective) == ("optimal", AC_COST)
@@ -27,6 +36,7 @@ def test_a_result_opens_whole_and_gives_a_warm_start(stored):
     assert again.iterations < result.iterations
 
 
+@versions("comparison")
 def test_a_comparison_opens(stored):
     comparison = opfdist.load_result(stored / "comparison")
     assert {method: result.objective for method, result in comparison.items()} == dict.fromkeys(
@@ -34,17 +44,48 @@ def test_a_comparison_opens(stored):
     )
 
 
+@versions("checkpoint.npz")
 def test_a_checkpoint_resumes(stored, tmp_path):
     result = opfdist.solve(CASE, partition="area", resume=shutil.copy(stored / "checkpoint.npz", tmp_path))
     assert result.message.startswith("Resumed after round 4.")
     assert (result.status, result.objective) == ("optimal", AC_COST)
 
 
-def test_a_split_folder_and_a_partition_solve(stored):
+@versions("periods")
+@pytest.mark.parametrize(("method", "rounds", "within"), [("aladin", 4, 1e-6), ("admm", 10, 1e-4)])
+def test_a_checkpoint_of_several_periods_resumes(stored, tmp_path, method, rounds, within):
+    result = over_periods(stored, method, resume=shutil.copy(stored / f"periods/checkpoint-{method}.npz", tmp_path))
+    assert result.message.startswith(f"Resumed after round {rounds}.")
+    expected = opfdist.load_result(stored / "periods/result")
+    assert (result.status, result.objective) == ("optimal", pytest.approx(expected.objective, rel=within))
+
+
+@versions("periods")
+def test_a_result_of_several_periods_gives_a_warm_start_and_the_same_tables(stored):
+    old = opfdist.load_result(stored / "periods/result")
+    new = over_periods(stored, warm_start=old)
+    assert new.iterations < old.iterations / 2
+    for name in old.tables.keys() - {"history"}:
+        pd.testing.assert_frame_equal(new.tables[name][old.tables[name].columns], old.tables[name], atol=0.05)
+
+
+@versions("split")
+def test_a_split_folder_solves(stored):
     assert opfdist.solve(stored / "split").objective == AC_COST
+
+
+@versions("split-periods")
+def test_a_split_folder_with_a_profile_solves(stored):
+    expected = opfdist.load_result(DATA / "stored/v1/periods/result").objective
+    assert opfdist.solve(stored / "split-periods", ramp_penalty=0.01).objective == pytest.approx(expected, rel=1e-6)
+
+
+@versions("partition.csv")
+def test_a_partition_solves(stored):
     result = opfdist.solve(CASE, partition=stored / "partition.csv")
     assert (result.regions, result.objective) == (2, AC_COST)
 
 
+@versions("study.toml")
 def test_a_study_means_what_it_meant(stored):
     assert opfdist.solve(stored / "study.toml").objective == pytest.approx(6867.8913, rel=1e-6)

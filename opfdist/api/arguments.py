@@ -3,8 +3,7 @@
 from dataclasses import KW_ONLY, MISSING, dataclass
 from typing import Any
 
-from opfdist.api.layout import MODELS, Layout, Partitioning
-from opfdist.api.stages.periods import PeriodData, Periods
+from opfdist.dimensions.options import MODELS, Layout, Partitioning, PeriodData, Periods, PeriodTables
 from opfdist.engine.controls import Controls
 from opfdist.methods.registry import method_option
 from opfdist.methods.settings import Settings
@@ -35,7 +34,8 @@ class SeparableArguments(Arguments, Settings, Placement, Controls):
 
 
 @dataclass(frozen=True)
-class SplitArguments(Arguments, Partitioning):
+class SplitArguments(Arguments, Partitioning, PeriodTables):
+    refuses = {Periods: "{name} is an option of solve, not of split."}
     case: Any = keyword(CASE, MISSING)
     out: FilePath = option(str, "DIR", "The folder for the manifest and the region files.", MISSING)
     _: KW_ONLY

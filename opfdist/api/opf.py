@@ -1,21 +1,15 @@
-"""Solves a case's OPF, or hands over its model."""
+"""Solves a case's OPF, hands over its model, or splits it among its owners."""
 
-import os
+from pathlib import Path
 from typing import Any
 
-from opfdist.api.arguments import ModelArguments, SolveArguments
-from opfdist.api.layout import Layout
-from opfdist.api.regions import require_reactances
-from opfdist.api.single import SinglePeriod
-from opfdist.api.stages.periods import Periods
-from opfdist.engine.execute import Clock, execute
-from opfdist.engine.formulation import Formulation
-from opfdist.engine.request import Request
-from opfdist.formats.load import load
-from opfdist.formats.split.folder import is_split
-from opfdist.grid.per_unit import to_network
-from opfdist.models.region import build_opf
-from opfdist.options import Arguments, takes
+from opfdist.api.arguments import ModelArguments, SolveArguments, SplitArguments
+from opfdist.cells.model import CellModel
+from opfdist.dimensions.options import Statement
+from opfdist.dimensions.read import read_case
+from opfdist.dimensions.solve import solve_case
+from opfdist.formats.inputs import protecting_inputs
+from opfdist.options import Arguments, as_path, takes
 from opfdist.problem.rows import expand_all
 from opfdist.report.result import Result
 
@@ -29,42 +23,32 @@ def solve(arguments: SolveArguments) -> Result:
     return solve_case(arguments.case, arguments.method, arguments)
 
 
-def solve_case(case: Any, method: str, arguments: Arguments) -> Result:
-    """Do what `solve` does, for any function whose arguments hold some of its groups."""
-    layout, periods = arguments.group(Layout), arguments.group(Periods)
-    request = Request.of(method, arguments, layout, periods)
-    if isinstance(case, str | os.PathLike) and is_split(case):
-        from opfdist.api.operators.split import solve_split
-
-        return solve_split(case, layout, periods, request)
-    if periods.given:
-        from opfdist.api.stages.multistage import solve_multistage
-
-        return solve_multistage(case, layout, periods, request)
-
-    def formulate(clock: Clock) -> Formulation:
-        grid = load(case)
-        clock.lap("read")
-        return SinglePeriod(grid, layout, method)
-
-    return execute(formulate, request)
-
-
 @takes(ModelArguments)
 def build_model(arguments: ModelArguments) -> Any:
     """Return the Pyomo model of the whole grid's OPF, for any Pyomo solver. It is in per unit and radians.
 
     With the keywords of a multi-stage run, such as `profile` and `ramp`, it has a block `period[t]` for each period.
     """
-    case, model, layout, periods = arguments.case, arguments.model, arguments.group(Layout), arguments.group(Periods)
-    if periods.given:
-        from opfdist.api.stages.multistage import multistage_model
+    case = read_case(arguments.case, _statement(arguments))
+    case.require_memory()
+    model = CellModel(case.cells()).model
+    expand_all(model)
+    return model
 
-        pyomo_model = multistage_model(case, layout, periods)
-    else:
-        grid = load(case)
-        network = to_network(grid)
-        require_reactances(network, model, grid.name)
-        pyomo_model = build_opf(network, model)
-    expand_all(pyomo_model)
-    return pyomo_model
+
+@takes(SplitArguments)
+@protecting_inputs()
+def split(arguments: SplitArguments) -> dict[int | str, Path]:
+    """Write a file for each region, and manifest.json with the coupling alone. Return the files by region.
+
+    `solve(out)` lets each agent read its own file. Each owner's share of a profile and of ramp limits lies beside it.
+    """
+    from opfdist.dimensions.owners.write import write_split
+
+    return write_split(arguments.case, as_path("out", arguments.out), _statement(arguments), arguments.keep_results)
+
+
+def _statement(arguments: Arguments) -> Statement:
+    statement = arguments.group(Statement)
+    statement.groups()
+    return statement

@@ -5,9 +5,8 @@ from dataclasses import KW_ONLY, MISSING, dataclass, field
 from typing import Any
 
 from opfdist.api.arguments import CASE
-from opfdist.api.layout import Layout
-from opfdist.api.stages.periods import Periods
 from opfdist.applications.households.options import FLEET_METHODS, FleetOptions
+from opfdist.dimensions.options import Layout, Periods
 from opfdist.engine.controls import Controls, SeriesControls
 from opfdist.methods.registry import method_option
 from opfdist.methods.settings import QpSettings, Settings

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.layout import Layout
-from opfdist.api.opf import solve_case
-from opfdist.api.stages.periods import Periods
 from opfdist.applications.arguments import CompareArguments
 from opfdist.applications.households.households import control_fleet
 from opfdist.applications.households.options import FleetOptions
+from opfdist.dimensions.options import Layout, Periods
+from opfdist.dimensions.solve import solve_case
 from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError
 from opfdist.formats.load import load

@@ -11,18 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.api.operators.alone import best_effort, require_study, solve_model
-from opfdist.api.opf import solve_case
+from opfdist.applications.alone import best_effort, require_study, solve_model
 from opfdist.applications.arguments import CoordinationArguments
 from opfdist.arrays import Array
+from opfdist.cells.case import Case
+from opfdist.cells.check import excesses
+from opfdist.cells.findings import case_findings
+from opfdist.cells.model import CellModel
+from opfdist.dimensions.options import Statement
+from opfdist.dimensions.read import case_of
+from opfdist.dimensions.solve import solve_case
 from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, suggest
 from opfdist.formats.load import load
 from opfdist.formats.partition import read_partition
 from opfdist.formats.results.folder import require_writable
-from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
-from opfdist.grid.per_unit import to_network
 from opfdist.grid.study import keys
 from opfdist.grid.study.alone import (
     View,
@@ -33,15 +37,13 @@ from opfdist.grid.study.alone import (
     without_limits,
 )
 from opfdist.methods.settings import IPOPT, Settings
-from opfdist.models.region import build_opf
+from opfdist.models.component import State
+from opfdist.models.forms import find_form
 from opfdist.options import takes
 from opfdist.report.result import Result
 from opfdist.report.summary import cost as cost_text
-from opfdist.results.check import violations, worst_violation
 from opfdist.results.plain import to_plain
 from opfdist.results.stack import column_of
-from opfdist.results.state import State
-from opfdist.results.tables import opf_tables
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 
 _SETTLED = 1e-7  # per unit: a change in the exchange that ends the passes
@@ -70,7 +72,7 @@ def coordination_value(arguments: CoordinationArguments) -> Result:
     grid = load(arguments.case)
     require_study(grid)
     _check_price(price, grid.operators[1:])
-    if voltage is not None and arguments.model == "dc":
+    if voltage is not None and "q" not in find_form(arguments.model).powers:
         warn_unused({"voltage": ""}, ["the DC model"])
     withheld = ["out", *(name for name in IPOPT if name in request.unused)]  # the operators alone do call Ipopt
     result = solve_case(grid, arguments.method, arguments.without(withheld))
@@ -80,7 +82,7 @@ def coordination_value(arguments: CoordinationArguments) -> Result:
         try:
             if interrupted():
                 raise KeyboardInterrupt
-            result = _compared(result, grid, settings, price, voltage)
+            result = _compared(result, case_of(grid, arguments.group(Statement)), settings, price, voltage)
         except KeyboardInterrupt:
             found = f"The coordinated optimum costs {cost_text(result.objective)}, but the comparison was interrupted."
             result = replace(result, status="interrupted", message=found)
@@ -100,8 +102,8 @@ def _check_price(price: Any, feeders: list[str]) -> None:
         raise InputError(f"price must be a number, or a dict by feeder, not {keys.shown(price)}.")
 
 
-def _compared(result: Result, grid: Grid, settings: Settings, price: Any, voltage: float | None) -> Result:
-    network = to_network(grid)
+def _compared(result: Result, case: Case, settings: Settings, price: Any, voltage: float | None) -> Result:
+    grid, network = case.grid, case.network
     operator = column_of(grid.bus, network.buses.id, "operator")
     upper = operator == grid.operators[0]
     links = network.branches.take(interfaces_into(network, ~upper))
@@ -110,39 +112,41 @@ def _compared(result: Result, grid: Grid, settings: Settings, price: Any, voltag
     expected = expected_voltage(network.buses.vm_min, network.buses.vm_max)[links.from_bus]
     assumed = expected if voltage is None else np.full(len(links), float(voltage))
     try:
-        state = _uncoordinated(network, upper, assumed, prices, result.model, settings)
+        state = _uncoordinated(case, upper, assumed, prices, settings)
     except _NoPoint as cause:
         extras = dict.fromkeys(("uncoordinated_cost", "uncoordinated_violation", "saving"), np.nan)
         return replace(result, extras=result.extras | extras, notes=(*result.notes, f"Without coordination, {cause}."))
 
-    alone = opf_tables(grid, network, state, result.model, read_partition(grid, network))
+    found = case_findings(case, [state], read_partition(grid, network))
+    alone = found.tables
     alone["interfaces"] = alone["interfaces"].assign(planned_price=prices, planned_vm_pu=assumed)
     cost = float(alone["operators"]["cost"].sum())
     extras = {
         "uncoordinated_cost": cost,
-        "uncoordinated_violation": worst_violation(network, state, result.model).absolute,
+        "uncoordinated_violation": found.violation.absolute,
         "saving": cost - result.objective,
         "planned_price": float(prices.mean()),
     }
     both = {"uncoordinated": alone["operators"], "coordinated": result.operators}
     tables = {"coordination": pd.concat(both, names=["dispatch"]).reset_index(0).reset_index(drop=True)}
     tables |= {f"uncoordinated_{name}": alone[name] for name in ("bus", "gen", "branch", "interfaces")}
-    notes = (*result.notes, *_broken_limits(grid, network, state, result.model))
+    notes = (*result.notes, *_broken_limits(case, state))
     return replace(result, extras=result.extras | extras, tables=result.tables | tables, notes=notes)
 
 
-def _uncoordinated(network: Network, upper: Array, vm: Array, prices: Array, model: str, settings: Settings) -> State:
+def _uncoordinated(case: Case, upper: Array, vm: Array, prices: Array, settings: Settings) -> State:
+    network = case.network
     count, above = len(vm), network.branches.from_bus[interfaces_into(network, ~upper)]
     feeders = feeder_view(network, ~upper, vm, network.buses.va_start[above], prices)
-    plan = _found(best_effort(feeders.network, model, settings), "the feeders find no dispatch of their own")
+    plan = _found(best_effort(case.cells(feeders.network)[0], settings), "the feeders find no dispatch of their own")
     exchange = (plan.pg + 1j * plan.qg)[-count:]
     for number in range(_PASSES):
         transmission = transmission_view(network, upper, exchange)
-        served = _found(best_effort(transmission.network, model, settings), "the exchange cannot be served")
+        served = _found(best_effort(case.cells(transmission.network)[0], settings), "the exchange cannot be served")
         at = (np.cumsum(upper) - 1)[above]
         feeders = feeder_view(network, ~upper, served.vm[at], served.va[at], prices)
-        flow = _power_flow(feeders.network, plan)
-        below = _found(solve_model(build_opf(flow, model), flow, settings), "the feeders' power flow has no solution")
+        flow = CellModel(case.cells(_power_flow(feeders.network, plan)))
+        below = _found(solve_model(flow, settings), "the feeders' power flow has no solution")
         change = (below.pg + 1j * below.qg)[-count:] - exchange
         if np.abs(change).max() < _SETTLED:
             return _whole([(transmission, served), (feeders, below)])
@@ -182,9 +186,10 @@ def _whole(sides: list[tuple[View, State]]) -> State:
     return State(**values)
 
 
-def _broken_limits(grid: Grid, network: Network, state: State, model: str) -> list[str]:
+def _broken_limits(case: Case, state: State) -> list[str]:
     """Name the worst voltage and the worst flow beyond their limits, in their operator's own numbers."""
-    found, notes = violations(network, state, model), []
+    grid, network, notes = case.grid, case.network, []
+    found = {kind: excess.amount for kind, excess in excesses(case.cells()[0], {(): state}).items()}
     for kind, table, ids in (("vm", grid.bus, network.buses.id), ("flow", grid.branch, network.branches.id)):
         if kind in found and (count := np.count_nonzero(found[kind] > _BROKEN)):
             at = int(found[kind].argmax())

@@ -12,23 +12,25 @@ import numpy as np
 import pandas as pd
 from pyomo.core import Constraint
 
-from opfdist.api.operators.alone import require_study, solve_model
+from opfdist.applications.alone import require_study, solve_model
 from opfdist.applications.arguments import RegionArguments
+from opfdist.cells.cell import Cell
+from opfdist.cells.check import excesses, worst
+from opfdist.cells.model import CellModel
+from opfdist.dimensions.options import Statement
+from opfdist.dimensions.read import case_of
 from opfdist.engine.execute import Clock
 from opfdist.errors import InputError, suggest
 from opfdist.formats.load import load
 from opfdist.formats.results.folder import require_writable
 from opfdist.grid.grid import Grid
-from opfdist.grid.network import Network
-from opfdist.grid.per_unit import to_network
 from opfdist.grid.study.alone import expected_voltage, feeder_view, interfaces_into
 from opfdist.methods.settings import Settings
-from opfdist.models.region import build_opf
+from opfdist.models.component import State
 from opfdist.options import takes
 from opfdist.report.result import Result
-from opfdist.results.check import worst_violation
+from opfdist.results.check import Violation
 from opfdist.results.stack import column_of, stack
-from opfdist.results.state import State
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 from opfdist.words import counted, listed
 
@@ -43,15 +45,16 @@ _SAME = 1e-4  # points nearer than this share of the interfaces' rating count as
 class _Vertex:
     power: complex  # imported, in per unit
     state: State
+    violation: Violation
 
 
 class _Explorer:
     """Finds boundary points of a feeder whose last `count` generators stand for its interfaces."""
 
-    def __init__(self, network: Network, count: int) -> None:
-        self._network, self._count, self.solves = network, count, 0
-        self._model = model = build_opf(network, "ac")
-        sources = network.gens.id[-count:].tolist()
+    def __init__(self, cell: Cell, count: int) -> None:
+        self._cell, self._built, self._count, self.solves = cell, CellModel([cell]), count, 0
+        self._model = model = self._built.model
+        sources = cell.network.gens.id[-count:].tolist()
         self._powers = sum(model.pg[gen] for gen in sources), sum(model.qg[gen] for gen in sources)
 
     def _along(self, direction: complex) -> Any:
@@ -65,10 +68,11 @@ class _Explorer:
         if through is not None:
             model.line = Constraint(expr=self._along(across) == (through * across.conjugate()).real)
         self.solves += 1
-        state = solve_model(model, self._network, Settings())
-        if state is None or not worst_violation(self._network, state, "ac").relative <= _VIOLATION:
+        state = solve_model(self._built, Settings())
+        violation = Violation() if state is None else worst(excesses(self._cell, {(): state}).values())
+        if state is None or not violation.relative <= _VIOLATION:
             return None
-        return _Vertex(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state)
+        return _Vertex(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state, violation)
 
 
 @takes(RegionArguments)
@@ -92,19 +96,20 @@ def feasible_region(arguments: RegionArguments) -> Result:
     clock, grid = Clock(), load(arguments.case)
     feeder = _chosen(grid, arguments.feeder)
     clock.lap("read")
-    whole = to_network(grid)
+    case = case_of(grid, Statement())
+    whole = case.network
     inside = column_of(grid.bus, whole.buses.id, "operator") == feeder
     links = whole.branches.take(interfaces_into(whole, inside))
     above = whole.buses.take(links.from_bus)
     vm = expected_voltage(above.vm_min, above.vm_max) if voltage is None else np.full(len(links), float(voltage))
-    network = feeder_view(whole, inside, vm, above.va_start, np.zeros(len(links))).network
-    explorer = _Explorer(network, len(links))
+    (cell,) = case.cells(feeder_view(whole, inside, vm, above.va_start, np.zeros(len(links))).network)
+    explorer = _Explorer(cell, len(links))
     clock.lap("build")
     with deferred_interrupts():
         outline = _outline(explorer, points, _SAME * min(links.rate_from.sum(), whole.buses.size.max()))
         status, message = _verdict(len(outline), feeder, vm[0])
     clock.lap("solve")
-    table = _table(network, outline, len(links))
+    table = _table(cell, outline, len(links))
     result = Result(
         status=status,
         message=message,
@@ -115,7 +120,7 @@ def feasible_region(arguments: RegionArguments) -> Result:
         iterations=explorer.solves,
         objective=math.nan,
         consensus=0.0,
-        violation=max((worst_violation(network, point.state, "ac").absolute for point in outline), default=math.nan),
+        violation=max((point.violation.absolute for point in outline), default=math.nan),
         seconds=clock.seconds(),
         floats_sent=0,
         notes=grid.notes,
@@ -175,15 +180,15 @@ def _outline(explorer: _Explorer, count: int, same: float) -> list[_Vertex]:
     return outline
 
 
-def _table(network: Network, outline: list[_Vertex], sources: int) -> pd.DataFrame:
+def _table(cell: Cell, outline: list[_Vertex], sources: int) -> pd.DataFrame:
     """The voltages and the loading show which limit each point meets."""
     rows = [
         (
-            point.power.real * network.base_mva,
-            point.power.imag * network.base_mva,
+            point.power.real * cell.network.base_mva,
+            point.power.imag * cell.network.base_mva,
             point.state.vm[:-sources].min(),
             point.state.vm[:-sources].max(),
-            np.fmax.reduce(stack([network], [point.state], "ac").loading[0]),
+            np.fmax.reduce(stack([cell.network], [point.state], cell.form).loading[0]),
         )
         for point in outline
     ]

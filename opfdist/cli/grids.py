@@ -9,9 +9,9 @@ import typer
 
 import opfdist
 from opfdist.api.arguments import SplitArguments
-from opfdist.api.layout import Partitioning
 from opfdist.cli.flags import CaseArgument, JsonOption, out_option, with_options
 from opfdist.cli.output import conclude, print_json, print_text, tell, working
+from opfdist.dimensions.options import Partitioning
 from opfdist.formats.names import list_cases
 
 

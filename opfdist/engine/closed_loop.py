@@ -32,7 +32,7 @@ class ClosedLoop(Protocol):
     def shift(self, state: WarmStart) -> WarmStart | None:
         """After `advance`, make the previous step's solution the start of the new one. None starts it cold."""
 
-    def summarise(self, steps: Sequence[Result], total: Result, stop: Verdict | None) -> Result:
+    def summarise(self, agents: Agents, steps: Sequence[Result], total: Result, stop: Verdict | None) -> Result:
         """Add the problem's own verdict, cost and tables to the steps' `total`. `stop` says why they ended early."""
 
 
@@ -47,7 +47,7 @@ def run_closed_loop(formulate: Callable[[Clock], ClosedLoop], request: Request) 
         agents = build_agents(loop.formulation.problem)
         warm = None if start is None else loop.formulation.warm_start(start)
         steps, stop = _run_steps(loop, agents, request, clock, warm)
-        result = replace(loop.summarise(steps, _total(steps), stop), seconds=clock.seconds())
+        result = replace(loop.summarise(agents, steps, _total(steps), stop), seconds=clock.seconds())
         if controls.out is not None:
             result.save(controls.out)
     return result

@@ -179,10 +179,10 @@ class _Solve:
         with agents.traffic.counting("results"):
             findings = formulation.findings(agents, self._prices())
         if diagnosis is None and monitor.verdict is not None and monitor.verdict.status in ("infeasible", "failed"):
-            diagnosis = None if interrupted() else formulation.diagnose(self._deadline())
+            diagnosis = None if interrupted() else formulation.diagnose(agents, self._deadline())
         if diagnosis is not None:
             monitor.end("infeasible", diagnosis.message)
-            findings = Findings(findings.violation, findings.tables | diagnosis.tables, findings.extras)
+            findings = replace(findings, tables=findings.tables | diagnosis.tables)
         return findings, state
 
     def _iterate(self, warm: WarmStart | None) -> None:
@@ -240,7 +240,7 @@ class _Solve:
             violation=findings.violation.absolute,
             relative_violation=findings.violation.relative,
             **agents.traffic.close_solve(),
-            notes=(*formulation.notes, *agents.incidents),
+            notes=(*formulation.notes, *findings.notes, *agents.incidents),
             extras=findings.extras,
             options=self._request.recorded | {"tol": monitor.tol, "max_iter": monitor.max_iter},
             tables=findings.tables | {"history": history},

@@ -21,6 +21,7 @@ class Findings:
     violation: Violation
     tables: dict[str, pd.DataFrame]
     extras: dict[str, Any] = field(default_factory=dict)  # further keys of the JSON object
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Formulation:
         """Return a proof of infeasibility that needs no rounds, if there is one. `deadline` is by `time.monotonic`."""
         return None
 
-    def diagnose(self, deadline: float) -> Diagnosis | None:
+    def diagnose(self, agents: Agents, deadline: float) -> Diagnosis | None:
         """After a run that ended infeasible or failed, return what is short. None if nothing seems to be."""
         return None
 

@@ -9,17 +9,14 @@ from pathlib import Path
 from opfdist.errors import InputError
 from opfdist.grid.network import Network
 
-# Peak memory for each bus, branch and generator in each copy of a grid. These are the least that any method took on
-# case9 to case1354_pegase, so that no problem is refused that would have fitted.
-_BYTES_PER_ELEMENT = {"ac": 6_000, "dc": 2_200}
 _ELEMENTS_PER_COPY = 12  # a copy's own Pyomo block takes as much as this many elements
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def require_memory(network: Network, model: str, copies: int, what: str, advice: str) -> None:
+def require_memory(network: Network, bytes_an_element: int, copies: int, what: str, advice: str) -> None:
     """Refuse a problem that holds too many copies of a grid. `what` names them in the plural, such as "periods"."""
     elements = len(network.buses) + len(network.branches) + len(network.gens) + _ELEMENTS_PER_COPY
-    needed, present = copies * elements * _BYTES_PER_ELEMENT[model], machine_bytes()
+    needed, present = copies * elements * bytes_an_element, machine_bytes()
     if needed > present:
         raise InputError(
             f"{copies:,} {what} at once need at least {needed / 1e9:,.1f} GB of memory, and this machine has "

@@ -33,7 +33,7 @@ class Balances:
 
 
 @np.errstate(all="ignore")  # a bound that overflows is no bound
-def balances(network: Network, model: str, across_dclines: bool = False) -> Balances:
+def balances(network: Network, is_linear: bool, across_dclines: bool = False) -> Balances:
     """Bound the balance of each AC island, or of each set of islands that DC lines join."""
     buses, gens, branches, lines = network.buses, network.gens, network.branches, network.dclines
     links = (branches, lines) if across_dclines else (branches,)
@@ -49,9 +49,9 @@ def balances(network: Network, model: str, across_dclines: bool = False) -> Bala
     imports = total(lines.from_bus, _times(np.where(inside, 0.0, -1.0), sent))
     imports += total(lines.to_bus, _times(np.where(inside, 0.0, 1.0) - lines.loss_share, sent) - lines.loss)
 
-    vm = np.array([np.maximum(buses.vm_min, 0), buses.vm_max]) if model == "ac" else np.ones((2, len(buses)))
+    vm = np.array([np.maximum(buses.vm_min, 0), buses.vm_max]) if not is_linear else np.ones((2, len(buses)))
     losses = total(slice(None), _times(buses.shunt.real, vm**2))
-    if model == "ac":
+    if not is_linear:
         losses += total(branches.from_bus, _branch_losses(network, vm))
     load = np.bincount(group, network.demand().real, count)
     return Balances(group, load, total(gens.bus, np.array([gens.p_min, gens.p_max])), imports, losses)

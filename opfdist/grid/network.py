@@ -5,11 +5,14 @@ Buses are referred to by position. This module needs NumPy alone, so that worker
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from opfdist.arrays import Array
+
+_TABLES = {"bus": "buses", "load": "loads", "gen": "gens", "branch": "branches", "dcline": "dclines"}
 
 
 @dataclass(frozen=True)
@@ -119,19 +122,31 @@ class Network:
         """The number of buses that are not auxiliary nodes."""
         return len(self.buses) - len(self.ties)
 
-    @property
-    def gen_sizes(self) -> Array:
-        return self.buses.size[self.gens.bus]
+    def table(self, element: str) -> Any:
+        """Return the table of an element, as the Grid names it: "bus", "load", "gen", "branch" or "dcline"."""
+        return getattr(self, _TABLES[element])
 
-    def sizes_of(self, gens: Array) -> Array:
-        """Return the sizes of the generators with these numbers."""
-        order = np.argsort(self.gens.id)
-        return self.gen_sizes[order[np.searchsorted(self.gens.id, gens, sorter=order)]]
+    def find(self, element: str, numbers: Array) -> Array:
+        """Return the positions of the elements with these numbers. An auxiliary node has no number as a bus."""
+        if element not in self._sorted:
+            ids = self.table(element).id[: self.own_buses if element == "bus" else None]
+            self._sorted[element] = np.sort(ids), np.argsort(ids)
+        ids, order = self._sorted[element]
+        return order[np.searchsorted(ids, numbers)]
 
-    @property
-    def dcline_sizes(self) -> Array:
-        """The size of each line's sending bus, or of its receiving bus if only that is in this region."""
-        return self.buses.size[np.where(self.dclines.from_bus >= 0, self.dclines.from_bus, self.dclines.to_bus)]
+    @cached_property
+    def _sorted(self) -> dict[str, tuple[Array, Array]]:
+        return {}
+
+    def place(self, element: str) -> Array:
+        """Return the bus at which each element counts: its from bus, unless that is in another region."""
+        table = self.table(element)
+        if element in ("branch", "dcline"):
+            return np.where(table.from_bus >= 0, table.from_bus, table.to_bus)
+        return np.arange(len(table)) if element == "bus" else table.bus
+
+    def sizes(self, element: str) -> Array:
+        return self.buses.size[self.place(element)]
 
     def demand(self) -> Array:
         """Return the complex power consumed at each bus."""

@@ -34,7 +34,7 @@ def with_sizes(network: Network, peak: Network | None = None) -> Network:
 
 def with_starts(network: Network, peak: Network) -> Network:
     """Return the network with its `price_cap`, and a start for each unit that is dearer or has a far limit."""
-    gens, sizes = peak.gens, network.gen_sizes
+    gens, sizes = peak.gens, network.sizes("gen")
     p_middle, q_middle = middle(gens.p_min, gens.p_max), middle(gens.q_min, gens.q_max)
     p_start, q_start = (np.where(np.abs(at) > _FAR * sizes, np.sign(at) * sizes, at) for at in (p_middle, q_middle))
     prices = np.array([_marginal_cost(*unit) for unit in zip(gens.cost_p, p_start * peak.base_mva, strict=True)], float)

@@ -40,12 +40,13 @@ class Partition:
     labels: list[int | str]
 
 
-def cut(network: Network, partition: Partition, model: str) -> Cut:
+def cut(network: Network, partition: Partition, has_tap_in_impedance: bool = False) -> Cut:
+    """Where a form lets a tap scale the whole impedance, both halves carry it."""
     branches, dclines, region_of = network.branches, network.dclines, partition.assignment
     is_tie = region_of[branches.from_bus] != region_of[branches.to_bus]
     crosses = region_of[dclines.from_bus] != region_of[dclines.to_bus]
     ties = branches.take(is_tie)
-    if model == "dc":  # there a tap scales the whole reactance, so both halves must carry it
+    if has_tap_in_impedance:
         ties = replace(ties, z_from=ties.z_from * ties.tap, z_to=ties.z_to * ties.tap, tap=np.ones(len(ties)))
     dcline_numbers = np.where(crosses, np.cumsum(crosses) - 1, -1)
     regions = []
@@ -76,6 +77,16 @@ def cut(network: Network, partition: Partition, model: str) -> Cut:
         )
         regions.append(Region(label, part, tie_numbers, dcline_numbers[touched]))
     return Cut(regions, np.flatnonzero(is_tie), np.flatnonzero(crosses))
+
+
+def with_whole_ties(region: Network) -> Network:
+    """Return a region whose halves have the whole impedance, so that each auxiliary node stands for the far end.
+
+    Given the voltages there, the flows into the region's own buses are exactly those of the uncut grid.
+    """
+    branches = region.branches
+    factor = np.where(np.arange(len(branches)) < len(branches) - len(region.ties), 1, 2)
+    return replace(region, branches=replace(branches, z_from=branches.z_from * factor, z_to=branches.z_to * factor))
 
 
 def _auxiliary_nodes(buses: Buses, ties: Branches) -> Buses:

@@ -1,28 +1,28 @@
-"""The elastic form of a Pyomo model: the least that its limits must give for it to have a solution.
+"""The elastic form of a Pyomo model, in which limits give at a price.
 
-minimise Σ weight·(s⁺ + s⁻) subject to lower ≤ c(x) + s⁺ − s⁻ ≤ upper and s ≥ 0
+lower ≤ c(x) + s⁺ − s⁻ ≤ upper, with s ≥ 0, at the cost Σ price·(s⁺ + s⁻)
 
-Here c stands for each constraint, and for each variable with a bound. The 1-norm leaves most slacks at zero.
+Here c stands for a constraint, or for a variable with a bound. The 1-norm leaves most slacks at zero.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core import Objective, Reals, Var
+from pyomo.core import Block, Objective, Reals, Var, quicksum
 
 from opfdist.arrays import Array
-from opfdist.problem.functions import Functions
-from opfdist.problem.ipopt import Augmentation, solve_nlp
-from opfdist.problem.local import Iterate, LocalProblem, Solution
-from opfdist.problem.nlp import Nlp, extend, linear_terms
-from opfdist.problem.separable import Subproblem
+from opfdist.problem.components import active_constraints, own_variables
+from opfdist.problem.local import Solution
+from opfdist.problem.rows import Rows, Term, numbers, pick
+from opfdist.problem.shapes import Column
+from opfdist.problem.units import declare_units, units_of
 
-SECONDS = 60.0
-_ITERATIONS = 500
+Prices = Callable[[Any, Sequence[Any]], Array]  # of a component's entries, by their keys. inf holds an entry as it is
+
 _BROKEN = 1e-6  # a limit that is passed by less, in its own unit, counts as met
-_PULL = 1e-6  # towards the start, relative to the smallest weight; it settles the variables that no limit decides
+_PULL = 1e-6  # towards the start, relative to the cheapest slack; it settles the variables that no limit decides
 
 
 @dataclass(frozen=True)
@@ -34,129 +34,113 @@ class Relaxation:
     limit: float
     needed: float
     is_equality: bool
+    cost: float
 
 
 @dataclass(frozen=True)
+class _Softened:
+    """The slacks of one component. Each belongs to the entry `at` in `keys`, and adds `sign` times itself to it."""
+
+    name: str
+    keys: Sequence[Any]
+    lower: Array
+    upper: Array
+    units: Array
+    prices: Array
+    slacks: Any
+    at: Array
+    sign: Array
+
+
 class Elastic:
-    relaxations: list[Relaxation]  # the weightiest first; empty if the model is feasible
-    solution: Solution  # a point that meets the relaxed limits
+    """Gives a model's limits slacks, in place. What declares no unit counts in `unit`."""
 
+    def __init__(self, model: Any, prices: Prices, unit: float = 1.0) -> None:
+        self._model, self._unit = model, unit
+        self._softened: list[_Softened] = []
+        self._variables, constraints = own_variables(model), list(active_constraints(model))
+        model.elastic = Block()
+        for variable in self._variables:
+            self._soften_bounds(variable, prices(variable, list(variable)))
+        for component, active in constraints:
+            keys = list(component.index_set()) if active is None else active
+            self._soften_rows(component, keys, prices(component, keys), is_deferred=active is None)
+        terms = (zip(own.prices[own.at].tolist(), own.slacks.values(), strict=True) for own in self._softened)
+        self.cost = quicksum(price * slack for own in terms for price, slack in own)
+        self.least_price = min((float((own.prices * own.units)[own.at].min()) for own in self._softened), default=1.0)
 
-@dataclass(frozen=True)
-class _Limit:
-    component: str
-    key: Any
-    lower: float
-    upper: float
-    weight: float
+    def minimise_alone(self) -> None:
+        """Make the slacks' cost the objective. Where the model is not convex, its minimum is a local one."""
+        for objective in self._model.component_data_objects(Objective, active=True):
+            objective.deactivate()
+        pull = quicksum(
+            _PULL * self.least_price / unit**2 / 2 * (entry - (entry.value or 0.0)) ** 2
+            for variable in self._variables
+            for entry, unit in zip(variable.values(), units_of(variable, list(variable), self._unit)[0], strict=True)
+            if entry.is_continuous()
+        )
+        self._model.elastic.objective = Objective(expr=self.cost + pull)
 
+    def hold(self, local_names: Collection[str]) -> None:
+        for own in self._softened:
+            if own.name.rpartition(".")[2] in local_names:
+                own.slacks.fix(0.0)
 
-class _Bundled:
-    nlp_solver = "casadi"
-    ipopt_options = None
+    def relaxations(self, solution: Solution) -> list[Relaxation]:
+        """Return the limits that give, the dearest first."""
+        found = []
+        for own in self._softened:
+            added = np.bincount(own.at, own.sign * solution.variables[own.slacks.name].values, len(own.keys))
+            for k in np.flatnonzero(np.abs(added) > _BROKEN * own.units).tolist():
+                limit, is_equality = float(own.lower[k] if added[k] > 0 else own.upper[k]), own.lower[k] == own.upper[k]
+                cost = float(own.prices[k] * abs(added[k]))
+                found.append(Relaxation(own.name, own.keys[k], limit, limit - float(added[k]), is_equality, cost))
+        return sorted(found, key=lambda relaxation: -relaxation.cost)
 
-
-def relax(model: Any, weights: Mapping[str, float], default: float = 1.0, seconds: float = SECONDS) -> Elastic | None:
-    """Solve a model's elastic form, or return None if Ipopt cannot in `seconds`. The model is spent afterwards.
-
-    `weights` prices a unit of slack by the local name of a Var or Constraint, and inf holds it as it is. Other
-    components get `default`. Where the model is not convex, the answer is a local one.
-    """
-
-    def weight(component: str) -> float:
-        return weights.get(component.rpartition(".")[2], default)
-
-    for objective in model.component_data_objects(Objective, active=True):
-        objective.deactivate()
-    bounds = [
-        limit
-        for var in model.component_objects(Var)
-        if weight(var.name) < np.inf
-        for limit in _unbind(var, weight(var.name))
-    ]
-    local = LocalProblem("the elastic problem", Subproblem(model, {}))
-    if local.extraction.contradictions:
-        return None
-    local = local.scaled(1.0, np.empty(0))
-    nlp, limits = _with_bounds_as_rows(local, bounds)
-    lower, upper = local.extraction.nlp.row_lower, local.extraction.nlp.row_upper
-    for name, span in local.extraction.constraints.items():
-        for key, row in zip(span.keys, local.extraction.rows[span.positions].tolist(), strict=True):
-            if row >= 0 and weight(name) < np.inf:
-                limits[row] = _Limit(name, key, lower[row], upper[row], weight(name))
-
-    x = _least_slack(nlp, np.fromiter(limits, int), np.array([limit.weight for limit in limits.values()]), seconds)
-    if x is None:
-        return None
-    solution = local.solution(Iterate.primal(x, local.nlp.row_count))
-    return Elastic(_broken(limits, Functions(nlp).values(x)[1] * nlp.row_units, nlp.row_units), solution)
-
-
-def _unbind(var: Any, weight: float) -> list[_Limit]:
-    """Free each entry of a Var, and return the bounds that it had. A fixed entry had its value as both."""
-    limits, name = [], var.name
-    for key, entry in var.items():
-        lower, upper = (entry.value, entry.value) if entry.fixed else entry.bounds
-        if lower is not None or upper is not None:
-            lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
-            limits.append(_Limit(name, key, lower, upper, weight))
+    def _soften_bounds(self, variable: Any, prices: Array) -> None:
+        """The bounds become rows. A fixed entry has its value as both."""
+        entries = list(variable.values())
+        bounds = np.array([(own.value,) * 2 if own.fixed else own.bounds for own in entries], float).reshape(-1, 2)
+        lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
+        prices = np.where([own.is_continuous() for own in entries], prices, np.inf)
+        if not (softened := self._add_slacks(variable, list(variable), lower, upper, prices)):
+            return
+        chosen = np.unique(softened.at)
+        for k in chosen:
+            entry = entries[k]
             entry.domain, entry.bounds, entry.fixed = Reals, (None, None), False
-            entry.set_value(min(max(entry.value or 0.0, lower), upper), skip_validation=True)
-    return limits
+            entry.set_value(float(np.clip(entry.value or 0.0, lower[k], upper[k])), skip_validation=True)
+        own = Term(Column(chosen, entries), np.arange(len(chosen)))
+        slack = Term(numbers(softened.sign) * pick(softened.slacks), np.searchsorted(chosen, softened.at))
+        rows = Rows(range(len(chosen)), own, slack, lower=lower[chosen], upper=upper[chosen])
+        self._model.elastic.add_component(f"bounds_{len(self._softened)}", rows)
+        declare_units(rows, softened.units[chosen])
 
+    def _soften_rows(self, component: Any, keys: Sequence[Any], prices: Array, is_deferred: bool) -> None:
+        if is_deferred:
+            if softened := self._add_slacks(component, keys, component.row_lower, component.row_upper, prices):
+                component.terms = (*component.terms, Term(numbers(softened.sign) * pick(softened.slacks), softened.at))
+            return
+        sides = [component[key].to_bounded_expression(evaluate_bounds=True) for key in keys]
+        bounds = np.array([(lower, upper) for lower, _, upper in sides], float).reshape(-1, 2)
+        lower, upper = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
+        if softened := self._add_slacks(component, keys, lower, upper, prices):
+            for k, sign, slack in zip(softened.at, softened.sign.tolist(), softened.slacks.values(), strict=True):
+                sides[k] = sides[k][0], sides[k][1] + sign * slack, sides[k][2]
+                component[keys[k]].set_value(sides[k])
 
-def _with_bounds_as_rows(local: LocalProblem, bounds: list[_Limit]) -> tuple[Nlp, dict[int, _Limit]]:
-    """Return the programme with a row for the bounds of each variable that it uses, and those bounds by row."""
-    extraction, nlp = local.extraction, local.nlp
-    column = {
-        (name, key): position
-        for name, span in extraction.variables.items()
-        for key, position in zip(span.keys, extraction.columns[span.positions].tolist(), strict=True)
-    }
-    used = [limit for limit in bounds if column[limit.component, limit.key] >= 0]
-    rows = nlp.row_count + np.arange(len(used))
-    columns = np.array([column[limit.component, limit.key] for limit in used], int)
-    terms, units = linear_terms(rows, columns, np.ones(len(used))), nlp.units[columns]
-    bounded = replace(
-        extend(nlp, terms),
-        row_lower=np.append(nlp.row_lower, [limit.lower for limit in used] / units),
-        row_upper=np.append(nlp.row_upper, [limit.upper for limit in used] / units),
-        row_units=np.append(nlp.row_units, units),
-    )
-    return bounded, dict(zip(rows.tolist(), used, strict=True))
-
-
-def _least_slack(nlp: Nlp, rows: Array, weights: Array, seconds: float) -> Array | None:
-    """Give each finite side of these rows a slack, and return the x that needs the least of them."""
-    sides = np.isfinite([nlp.row_lower[rows], nlp.row_upper[rows]])
-    side, chosen = np.nonzero(sides)
-    count, units = len(chosen), nlp.row_units[rows[chosen]]
-    weights = weights[chosen] * units
-    slacks = linear_terms(rows[chosen], nlp.size + np.arange(count), np.where(side == 0, units, -units))
-    elastic = extend(nlp, slacks, lower=np.zeros(count), upper=np.full(count, np.inf))
-    objective = Augmentation(
-        linear=np.append(np.zeros(nlp.size), weights / weights.min(initial=np.inf)),
-        curvature=np.append(np.full(nlp.size, _PULL), np.zeros(count)),
-        centre=elastic.start,
-    )
-    options = {
-        "max_iter": _ITERATIONS,
-        "max_wall_time": float(seconds),
-        "tol": 1e-8,
-        "acceptable_constr_viol_tol": 1e-7,
-    }
-    start = Iterate.primal(elastic.start, elastic.row_count)
-    with np.errstate(all="ignore"):
-        outcome = solve_nlp(Functions(elastic), start, _Bundled(), options, extra=objective)
-    return outcome.iterate.x[: nlp.size] if outcome.solved else None
-
-
-def _broken(limits: dict[int, _Limit], values: Array, units: Array) -> list[Relaxation]:
-    found = []
-    for row, limit in limits.items():
-        needed = float(values[row])
-        bound = float(min(max(needed, limit.lower), limit.upper))
-        if (excess := abs(needed - bound)) > _BROKEN * units[row]:
-            relaxation = Relaxation(limit.component, limit.key, bound, needed, limit.lower == limit.upper)
-            found.append((limit.weight * excess, relaxation))
-    return [relaxation for _, relaxation in sorted(found, key=lambda pair: -pair[0])]
+    def _add_slacks(
+        self, component: Any, keys: Sequence[Any], lower: Array, upper: Array, prices: Array
+    ) -> _Softened | None:
+        """Add a slack for each finite side of each entry that has a price."""
+        side, at = np.nonzero(np.isfinite([lower, upper]) & np.isfinite(prices))
+        if not len(at):
+            return None
+        slacks, (units, sizes) = (
+            Var(range(len(at)), bounds=(0, None), initialize=0.0),
+            units_of(component, keys, self._unit),
+        )
+        self._model.elastic.add_component(f"slacks_{len(self._softened)}", slacks)
+        declare_units(slacks, sizes[at], units[at])
+        self._softened.append(_Softened(component.name, keys, lower, upper, units, prices, slacks, at, 1.0 - 2 * side))
+        return self._softened[-1]

@@ -3,6 +3,7 @@
 Our own models declare their units, from the power that passes each place. The others are read from the data.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +33,22 @@ def declare_units(component: Any, size: Array, unit: Array | float | None = None
     """Give the entries of a Var or Constraint their units. By default they are powers, and count in their `size`."""
     unit = size if unit is None else np.broadcast_to(unit, len(size))
     setattr(component, _DECLARED, np.array([unit, size, np.full(len(size), np.nan) if start is None else start]))
+
+
+def units_of(component: Any, keys: Sequence[Any], default: float) -> Array:
+    """Return the units and the sizes of some entries of a Var or Constraint."""
+    declared = getattr(component, _DECLARED, None)
+    if declared is None or (declared.shape[1] != len(keys) and component.ctype is not Constraint):
+        return np.full((2, len(keys)), default)
+    return declared[
+        :2, slice(None) if declared.shape[1] == len(keys) else [component.index_set().ord(k) - 1 for k in keys]
+    ]
+
+
+def bounded_size(size: Array, largest: float = np.inf) -> Array:
+    """No size counts as over 1 pu, so `violation` is small too, unless the base is `SPREAD` times too small."""
+    size = np.minimum(size, largest)
+    return size / np.clip(size, 1, SPREAD)
 
 
 def declared_units(model: Any, extraction: Extraction) -> tuple[Units, Units]:

@@ -52,7 +52,7 @@ def operator_table(grid: Grid, points: Stack, own: int) -> pd.DataFrame:
     )
     vm = np.where(column_of(grid.bus, buses.id, "is_internal"), np.nan, state.vm)
     return points.table(
-        {"operator": by.names, "cost": _costs(points, by)}
+        {"operator": by.names, "cost": by(every, points.costs())}
         | {name: base * power for name, power in _injections(grid, points, by).items()}
         | {
             "import_mw": base * (by(branches.to_bus, sent.real) - by(branches.from_bus, sent.real)),
@@ -78,18 +78,6 @@ def _injections(grid: Grid, points: Stack, by: _Shares) -> dict[str, Array]:
         "generation_mw": by(gens.bus, pg * ~is_load) - by(loads.bus, drawn * ~is_demand),
         "curtailment_mw": by(gens.bus, np.where(is_curtailable, high - pg, 0).clip(min=0)),
     }
-
-
-def _costs(points: Stack, by: _Shares) -> Array:
-    network, state = points.network, points.state
-    priced = [
-        (network.gens.bus, [each.gens.cost_p for each in points.networks], state.pg),
-        (network.dclines.from_bus, [each.dclines.cost_p for each in points.networks], state.p_dcline),
-    ]
-    if points.model == "ac":
-        priced.append((network.gens.bus, [each.gens.cost_q for each in points.networks], state.qg))
-    cost = np.vectorize(lambda curve, power: 0.0 if curve is None else curve(power), otypes=[float])
-    return np.sum([by(bus, cost(np.array(curves), power * network.base_mva)) for bus, curves, power in priced], axis=0)
 
 
 def interface_table(grid: Grid, points: Stack) -> pd.DataFrame:

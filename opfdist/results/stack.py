@@ -1,4 +1,4 @@
-"""The operating points of several periods as arrays with a row for each period, from which the tables are made."""
+"""The operating points of several cells as arrays with a row for each cell, from which the tables are made."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,8 +9,10 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
-from opfdist.results.check import branch_flows, branch_limits, dcline_flows
-from opfdist.results.state import State
+from opfdist.models.component import State
+from opfdist.models.components.costs import costs_by_bus
+from opfdist.models.components.dclines import dcline_flows
+from opfdist.models.forms.base import Form, branch_limits
 
 
 @dataclass(frozen=True)
@@ -18,9 +20,10 @@ class Stack:
     """In per unit. The networks differ only in their loads' power and their generators' limits and costs."""
 
     networks: Sequence[Network]
-    model: str
-    state: State
-    flows: Array  # complex power into the branches, by end and period
+    form: Form
+    states: Sequence[State]
+    state: State  # with a row for each cell
+    flows: Array  # complex power into the branches, by end and cell
     dcline_flows: Array
     loading: Array  # in percent; NaN where a branch has no rating
 
@@ -28,22 +31,28 @@ class Stack:
     def network(self) -> Network:
         return self.networks[0]
 
+    def costs(self) -> Array:
+        """Return the hourly cost at each bus."""
+        has_q = "q" in self.form.powers
+        return np.array([costs_by_bus(*pair, has_q) for pair in zip(self.networks, self.states, strict=True)])
+
     def table(self, columns: dict[str, Any]) -> pd.DataFrame:
-        """Return the periods' rows one after the other. A column of one dimension is the same in each period."""
+        """Return the cells' rows one after the other. A column of one dimension is the same in each cell."""
         count = len(self.networks)
         rows = np.tile(np.arange(len(next(iter(columns.values())))), count)
         return pd.DataFrame({name: part.ravel() if part.ndim == 2 else part[rows] for name, part in columns.items()})
 
 
-def stack(networks: Sequence[Network], states: Sequence[State], model: str) -> Stack:
-    network = networks[0]
-    flows = np.stack([branch_flows(network, state, model) for state in states], axis=1)
-    limits = np.stack([branch_limits(network, state) for state in states], axis=1)
+def stack(networks: Sequence[Network], states: Sequence[State], form: Form) -> Stack:
+    network, pairs = networks[0], list(zip(networks, states, strict=True))
+    flows = np.stack([form.branch_flows(own, state) for own, state in pairs], axis=1)
+    limits = np.stack([branch_limits(own, state) for own, state in pairs], axis=1)
     with np.errstate(invalid="ignore", divide="ignore"):
         loading = np.where(np.isfinite(limits.min(axis=0)), 100 * (np.abs(flows) / limits).max(axis=0), np.nan)
-    stacked = State(**{name: np.array([vars(state)[name] for state in states]) for name in vars(states[0])})
+    shared = set.intersection(*(set(vars(state)) for state in states))
+    stacked = State(**{name: np.array([vars(state)[name] for state in states]) for name in shared})
     lines = np.stack([dcline_flows(network, state) for state in states], axis=1)
-    return Stack(networks, model, stacked, flows, lines, loading)
+    return Stack(networks, form, states, stacked, flows, lines, loading)
 
 
 def column_of(table: pd.DataFrame, ids: Any, name: str) -> Array:

@@ -10,24 +10,20 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.grid.grid import Grid
-from opfdist.grid.network import Network
 from opfdist.partition.cut import Partition
 from opfdist.results.operators import interface_table, operator_table
-from opfdist.results.stack import Stack, column_of, stack
-from opfdist.results.state import State
+from opfdist.results.stack import Stack, column_of
 
 Columns = dict[str, Any]
 
 _ORIGIN = ("table", "index", "name")
 
 
-def opf_tables(grid: Grid, network: Network, state: State, model: str, partition: Partition) -> dict[str, pd.DataFrame]:
-    """Return the tables bus, gen, branch, ties, dcline and internal_bus; for a study also operators and interfaces."""
-    return stacked_tables(grid, stack([network], [state], model), partition)
-
-
 def stacked_tables(grid: Grid, points: Stack, partition: Partition, own: int | None = None) -> dict[str, pd.DataFrame]:
-    """Return the same tables, period after period. Any buses after the first `own` stand for other regions'."""
+    """Return bus, gen, branch, ties, dcline and internal_bus, and for a study operators and interfaces, cell by cell.
+
+    Any buses after the first `own` stand for other regions'.
+    """
     network, region = points.network, np.array(partition.labels, object)[partition.assignment]
     buses, is_internal = _buses(grid, points, region)
     branches = _powers(points.flows * network.base_mva) | {"loading_percent": points.loading}

@@ -103,7 +103,7 @@ class Agents:
         self._transport, self.incidents = transport, transport.incidents
         self.remote = not isinstance(transport, InProcess)  # agents in other processes can be lost
         transport.build(problem.parts)
-        self.traffic.add(count_numbers(list(problem.parts)), 0, to_side=False)
+        self.traffic.add(sum(count_once(part, set()) for part in problem.parts), 0, to_side=False)
         self._learn_outlines()
 
     def _learn_outlines(self) -> None:
@@ -148,7 +148,7 @@ class Agents:
     def update(
         self, change: Callable[[Any, Message], None], messages: Sequence[Message], complete: bool = False
     ) -> None:
-        """Let `change(pyomo_model, message)` set each agent's parameters and bounds. No model is built again.
+        """Let `change(subproblem, message)` set each agent's parameters and bounds. No model is built again.
 
         A `complete` change sets everything that earlier ones set, so a rebuilt worker need not replay those.
         """
@@ -174,6 +174,18 @@ class Agents:
 def count_numbers(message: Any) -> int:
     """Count the data in a message. Text, keys and code, such as a user's own Pyomo model, count for nothing."""
     return _counter(type(message))(message)  # type: ignore[arg-type]
+
+
+def count_once(recipe: Any, seen: set[int]) -> int:
+    """An agent's cells share their network, which is pickled only once."""
+    if isinstance(recipe, float | int):
+        return 1
+    if id(recipe) in seen:
+        return 0
+    seen.add(id(recipe))
+    parts = [getattr(recipe, name) for name in getattr(recipe, "__dataclass_fields__", ())]
+    parts += recipe if isinstance(recipe, tuple | list) else []
+    return sum(count_once(part, seen) for part in parts) if parts else count_numbers(recipe)
 
 
 @cache

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import os
-import re
 import time
 import warnings
 from collections import Counter
@@ -245,11 +244,10 @@ def _disconnect(client: Any) -> None:
 
 def _match_pins(pin: Mapping[str, str], parts: Sequence[Part]) -> dict[int, str]:
     """Return the worker's name for each pinned part. A key is a part's name, or a region with all its time blocks."""
-    regions = [re.sub(r", periods? \d+( to \d+)?$", "", part.name) for part in parts]
-    labels = [region.removeprefix("region ") for region in regions]
+    labels = [str(getattr(part, "label", part.name)) for part in parts]
     pinned: dict[int, str] = {}
     for key, worker in pin.items():
-        found = [n for n, part in enumerate(parts) if key in (part.name, regions[n], labels[n])]
+        found = [n for n, part in enumerate(parts) if key in (part.name, labels[n], f"region {labels[n]}")]
         if not found:
             known = list(dict.fromkeys(labels))
             shown = ", ".join(known[:10]) + (", ..." if len(known) > 10 else "")

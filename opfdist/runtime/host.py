@@ -29,7 +29,7 @@ class Agent:
             return LocalProblem(self.part.name, self.subproblem)
 
     def change(self, change: Callable[[Any, Any], None], message: Any) -> None:
-        change(self.subproblem.model, message)
+        change(self.subproblem, message)
         vars(self).pop("local", None)
 
     @contextmanager

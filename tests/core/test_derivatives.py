@@ -5,13 +5,10 @@ import pyomo.core as pyo
 import pytest
 
 import opfdist
-from opfdist.formats.partition import read_partition
-from opfdist.grid.per_unit import to_network
-from opfdist.models.region import build_opf, separable_opf
-from opfdist.partition.cut import cut
 from opfdist.problem.extract import extract
 from opfdist.problem.functions import Functions
 from tests.core.random_grids import random_grid, random_partition
+from tests.problems import model_of, problem_of
 
 STEP = 1e-6
 
@@ -48,14 +45,12 @@ def random_expression(rng, variables, depth):
 @pytest.mark.parametrize("seed", range(8))
 def test_regions_of_random_grids(seed):
     grid = random_grid(seed)
-    network = to_network(grid)
-    regions = cut(network, read_partition(grid, network, partition=random_partition(grid, seed)), "ac")
-    for part in separable_opf(network, regions, "ac").parts:
+    for part in problem_of(grid, partition=random_partition(grid, seed)).members:
         assert_derivatives_match(Functions(extract(part.build().model)[0].nlp), seed)
 
 
 def test_a_grid_large_enough_for_the_numpy_kernels():
-    model = build_opf(to_network(opfdist.load("pglib_opf_case179_goc")), "ac")
+    model = model_of("pglib_opf_case179_goc")
     assert_derivatives_match(Functions(extract(model)[0].nlp), 0)
 
 
@@ -88,7 +83,7 @@ def test_the_model_that_users_get_holds_our_solution(model):
 
 
 def test_reading_a_model_builds_no_deferred_row():
-    model = build_opf(to_network(opfdist.load("case9")), "ac")
+    model = model_of("case9")
     extract(model)
     assert model.p_balance.terms
     assert model.p_from.terms

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import opfdist
-from opfdist.api.diagnosis import capacity_shortage
+from opfdist.cells.shortage import capacity_shortage
 from opfdist.grid.capacity import balances
 from opfdist.grid.per_unit import to_network
-from opfdist.results.check import branch_flows, branch_limits
-from opfdist.results.state import State
+from opfdist.models.component import State
+from opfdist.models.forms import find_form
+from opfdist.models.forms.base import branch_limits
 from tests.grid.cases import INPUTS, READABLE, edited
 
 # Bus 6, with 45 MW of load, becomes an island that a DC line from bus 1 feeds.
@@ -18,7 +19,7 @@ FED_BY_DC = "mpc.branch(7, BR_STATUS) = 0; mpc.dcline = [1 6 1 0 0 0 0 1 1 0 {} 
 
 
 def shortage(folder, statements, model="ac"):
-    return capacity_shortage(to_network(edited(folder, statements)), model)
+    return capacity_shortage(to_network(edited(folder, statements)), find_form(model))
 
 
 @pytest.mark.parametrize("method", ["central", "aladin"])
@@ -33,7 +34,7 @@ def test_an_overloaded_case_gets_both_totals(method, model):
 @pytest.mark.parametrize("path", READABLE, ids=lambda path: path.stem)
 def test_feasible_cases_pass(path):
     network = to_network(opfdist.load(path))
-    assert capacity_shortage(network, "ac") is capacity_shortage(network, "dc") is None
+    assert capacity_shortage(network, find_form("ac")) is capacity_shortage(network, find_form("dc")) is None
 
 
 def test_the_island_that_is_short_is_named(tmp_path):
@@ -75,9 +76,9 @@ def test_the_losses_of_any_point_lie_within_their_bounds(seed):
     network = replace(network, branches=branches)
     for _ in range(50):
         vm = np.where(rng.random(len(buses)) < 0.5, buses.vm_min, buses.vm_max)
-        state = State(vm, rng.normal(0, rng.choice([0.01, 2]), len(buses)), *[None] * 7)
-        flows = np.array(branch_flows(network, state, "ac"))
+        state = State(vm=vm, va=rng.normal(0, rng.choice([0.01, 2]), len(buses)))
+        flows = find_form("ac").branch_flows(network, state)
         rates = np.abs(flows) / branch_limits(network, state) * [branches.rate_from, branches.rate_to]
-        sums = balances(replace(network, branches=replace(branches, rate_from=rates[0], rate_to=rates[1])), "ac")
+        sums = balances(replace(network, branches=replace(branches, rate_from=rates[0], rate_to=rates[1])), False)
         least, most = sums.losses.sum(axis=1)
         assert least - 1e-9 <= flows.real.sum() <= most + 1e-9

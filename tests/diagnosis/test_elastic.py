@@ -1,22 +1,37 @@
 """The limits that an infeasible case has to break, and by how much."""
 
+import time
 from math import inf, sqrt
+from types import SimpleNamespace
 
+import numpy as np
 import pandapower as pp
 import pyomo.core as pyo
 import pytest
 
 import opfdist
-from opfdist.api.diagnosis import diagnose_opf
-from opfdist.api.layout import Layout
-from opfdist.grid.per_unit import to_network
-from opfdist.problem.elastic import relax
+from opfdist.cells.diagnosis import diagnose_case
+from opfdist.engine.side_solve import solve_aside
+from opfdist.methods.base import fetch_solutions
+from opfdist.problem.elastic import Elastic
+from opfdist.problem.separable import SeparableProblem, Subproblem
+from opfdist.runtime.agents import Agents, InProcess
 from tests.grid.cases import INPUTS, READABLE, edited
 from tests.pandapower import nets
+from tests.problems import case_of
 
 
 def diagnose(grid, **options):
-    return diagnose_opf(grid, to_network(grid), Layout(**options))
+    return diagnose_case(case_of(grid, **options))
+
+
+def relax(model, weights, seconds=60):
+    elastic = Elastic(model, lambda component, keys: np.full(len(keys), weights.get(component.name, 1.0)))
+    elastic.minimise_alone()
+    part = SimpleNamespace(name="model", size=1, build=lambda: Subproblem(model, {}))
+    agents = Agents(SeparableProblem([part], np.empty(0), np.empty(0)), InProcess())
+    is_solved = solve_aside(agents, 1 / elastic.least_price, time.monotonic() + seconds)
+    return elastic.relaxations(*fetch_solutions(agents)) if is_solved else None
 
 
 def first_row(result, *columns):
@@ -37,7 +52,7 @@ def small_model():
     [({"x": 0.5}, ("x", 1, 3)), ({"y": 0.5}, ("y", 2, 4)), ({"x": inf, "y": inf}, ("total", 5, 3))],
 )
 def test_the_cheapest_limit_gives(weights, expected):
-    (found,) = relax(small_model(), weights).relaxations
+    (found,) = relax(small_model(), weights)
     assert (found.component, found.limit, found.needed) == pytest.approx(expected, abs=1e-5)
 
 
@@ -107,9 +122,11 @@ def test_pandapowers_ids_units_and_signs():
 
 def test_the_diagnosis_keeps_to_the_time_limit(tmp_path, monkeypatch):
     grid, allowed = edited(tmp_path, "mpc.branch(7, RATE_A) = 30;"), []
-    monkeypatch.setattr("opfdist.api.diagnosis.relax", lambda model, weights, default, seconds: allowed.append(seconds))
+    monkeypatch.setattr(
+        "opfdist.cells.diagnosis.solve_aside", lambda *given: allowed.append(given[-1] - time.monotonic())
+    )
     assert opfdist.solve(grid, "central", model="dc", time_limit=40).status == "infeasible"
-    assert diagnose_opf(grid, to_network(grid), Layout(), deadline=-inf) is None
+    assert diagnose_case(case_of(grid), deadline=-inf) is None
     assert len(allowed) == 1 and allowed[0] < 40
 
 

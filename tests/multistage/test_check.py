@@ -7,28 +7,28 @@ import numpy as np
 import pytest
 
 import opfdist
-from opfdist.api.layout import Layout
-from opfdist.api.stages.decomposition import decompose
-from opfdist.api.stages.periods import Periods
-from opfdist.api.stages.staged import MultiStage
-from opfdist.formats.periods.case import read_timed_case
-from opfdist.results.trajectory import gather_stages, period_violations
+from opfdist.cells.findings import case_findings
+from opfdist.cells.state import own_states
+from opfdist.dimensions.periods.timeline import timeline_of
+from opfdist.partition.cut import Partition
 from tests.multistage.samples import GRIDS, morning
+from tests.problems import case_of
 
 OPTIONS = {"profile": morning(5), "ramp": GRIDS / "ramps.csv", "storage": GRIDS / "storage.csv"}
 
 
 @pytest.fixture(scope="module")
 def solved():
-    case = read_timed_case("case30", "ac", ramp_penalty=0.0, is_customised=False, **OPTIONS)
-    parts = MultiStage(case, decompose(case, Layout(), Periods(), "central"), None).parts
-    solutions = opfdist.solve("case30", "central", **OPTIONS).state.solutions
-    return case, gather_stages(case.network, case.schedule, parts, solutions)
+    case = case_of("case30", **OPTIONS)
+    (solution,) = opfdist.solve("case30", "central", **OPTIONS).state.solutions
+    return case, list(own_states(case.cells(), solution).values())
 
 
-def faults(case, stages, schedule=None):
-    found = period_violations(case.network, schedule or case.schedule, stages, "ac")
-    found = {kind: np.array([violation.absolute for violation in own]) for kind, own in found.items()}
+def faults(case, states, schedule=None):
+    timeline = timeline_of(case)
+    case = timeline.changed(case, replace(timeline.timed, schedule=schedule or timeline.timed.schedule))
+    periods = case_findings(case, states, Partition(np.zeros(30, int), [1])).tables["period"]
+    found = {kind: periods[f"{kind}_violation"] for kind in ("grid", "ramp", "storage")}
     return {kind: np.flatnonzero(values > 1e-6).tolist() for kind, values in found.items() if values.max() > 1e-6}
 
 
@@ -37,19 +37,20 @@ def test_a_fault_is_found_in_its_own_period(solved, period):
     case, stages = solved
     assert faults(case, stages) == {}
     wrong = deepcopy(stages)
-    wrong[period].state.va[4] += 1e-3
+    wrong[period].va[4] += 1e-3
     assert faults(case, wrong) == {"grid": [period]}
     wrong = deepcopy(stages)
-    wrong[period].energy[1] += 1e-3
+    wrong[period].energy[-1] += 1e-3
     assert faults(case, wrong) == {"storage": [period, period + 1][: 5 - period]}
     wrong = deepcopy(stages)
-    wrong[period].state.pg[0] += 0.11
+    wrong[period].pg[0] += 0.11
     assert period in faults(case, wrong)["ramp"]
 
 
 def test_the_initial_and_final_values_count(solved):
     case, stages = solved
-    schedule, units = case.schedule, case.schedule.storage
+    schedule = timeline_of(case).timed.schedule
+    units = schedule.storage
     moved = schedule.starting_from(schedule.ramps.p_initial + 0.2, schedule.ramps.q_initial, units.e_initial + 0.01)
     assert faults(case, stages, moved) == {"ramp": [0], "storage": [0]}
     fuller = replace(schedule, storage=replace(units, e_final_min=units.e_max))

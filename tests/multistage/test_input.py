@@ -1,6 +1,4 @@
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -154,11 +152,6 @@ def test_simbench_profiles_match_simbenchs_own_values():
     assert result.period["load_mw"].to_numpy() == pytest.approx((load - sgen + storage).to_numpy())
     with pytest.raises(opfdist.InputError, match="from 2016-01-01 to 2016-12-31"):
         opfdist.solve(net, profile="simbench:2026-01-01")
-
-
-def test_what_a_worker_imports_needs_no_pandas():
-    code = "import sys, opfdist.models.time_block; sys.exit('pandas' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_more_periods_than_the_memory_holds_are_refused(monkeypatch):

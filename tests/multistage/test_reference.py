@@ -7,11 +7,8 @@ import pytest
 from pyomo.core import Constraint, value
 
 import opfdist
-from opfdist.api.layout import Layout
-from opfdist.api.stages.decomposition import decompose
-from opfdist.api.stages.periods import Periods
-from opfdist.formats.periods.case import read_timed_case
 from tests.multistage.samples import DAY, GRIDS, by_time, morning, profile
+from tests.problems import problem_of
 
 OPTIONS = {"free": {}, "limited": {"ramp": "8%"}, "priced": {"ramp": "8%", "ramp_penalty": 0.1}}
 COSTS = {
@@ -70,11 +67,11 @@ def test_admm_by_regions_and_time():
 
 
 def test_an_agents_message_does_not_grow_with_the_periods():
-    for layout in (Layout(), Layout(regions=4)):
+    for regions in (None, 4):
         lengths = []
         for count in (24, 240):
-            case = read_timed_case("case118", "ac", profile(np.ones(count)), "8%", 0.0, None, False)
-            lengths.append(max(map(len, decompose(case, layout, Periods(), "aladin").blocks)))
+            problem = problem_of("case118", profile=profile(np.ones(count)), ramp="8%", regions=regions)
+            lengths.append(max(len(agent.cells) for agent in problem.members))
         assert lengths[0] == lengths[1] <= 4
 
 

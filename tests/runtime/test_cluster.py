@@ -8,13 +8,9 @@ import time
 import pytest
 
 import opfdist
-from opfdist.api.layout import Layout
-from opfdist.api.stages.decomposition import decompose
-from opfdist.api.stages.periods import Periods
-from opfdist.api.stages.staged import MultiStage
-from opfdist.formats.periods.case import read_timed_case
 from opfdist.runtime import cluster as cluster_module
 from tests.multistage.samples import profile
+from tests.problems import problem_of
 from tests.runtime.cluster import running_cluster
 from tests.runtime.helpers import assert_same_run, at_round
 
@@ -143,8 +139,6 @@ def test_a_run_keeps_an_adaptive_cluster_awake_until_it_ends(solve, reference):
 
 @pytest.mark.parametrize("blocks", [2, 4])
 def test_a_pinned_region_takes_all_its_blocks_of_time(grid, blocks):
-    periods = Periods(profile=profile([1, 1, 1, 1]), time_blocks=blocks)
-    timed = read_timed_case(grid, "dc", periods.profile, None, 0.0, None, is_customised=False)
-    parts = MultiStage(timed, decompose(timed, Layout(model="dc", regions=2), periods, "aladin"), None).parts
+    parts = problem_of(grid, model="dc", regions=2, profile=profile([1, 1, 1, 1]), time_blocks=blocks).members
     pinned = cluster_module._match_pins({"2": "b"}, parts)
-    assert [parts[number].region.label for number in pinned] == [2] * blocks
+    assert [parts[number].label for number in pinned] == [2] * blocks

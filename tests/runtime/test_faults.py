@@ -89,8 +89,8 @@ class Counter:
         return Subproblem(model, {0: model.x})
 
 
-def add(model, amount):
-    model.total = model.total.value + amount
+def add(subproblem, amount):
+    subproblem.model.total = subproblem.model.total.value + amount
 
 
 def test_a_rebuilt_worker_gets_every_update(workers, monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 
 import opfdist
 from opfdist.problem.local import Entries
-from opfdist.runtime.agents import InProcess, count_numbers
+from opfdist.runtime.agents import InProcess, count_numbers, count_once
 
 KEYS = ("floats_sent", "floats_setup", "floats_checks", "floats_results")
 SOLVES = {
@@ -29,7 +29,7 @@ def test_the_counts_add_up_to_all_that_the_transport_carries(name, monkeypatch):
     build, deliver, carried = InProcess.build, InProcess.deliver, []
 
     def watched_build(transport, parts):
-        carried.append(count_numbers(list(parts)))
+        carried.append(sum(count_once(part, set()) for part in parts))
         build(transport, parts)
 
     def watched_deliver(transport, call):

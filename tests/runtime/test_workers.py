@@ -10,12 +10,11 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import opfdist
-from opfdist.api.layout import Layout
-from opfdist.api.single import SinglePeriod
 from opfdist.runtime import balance, launch, processes
 from opfdist.runtime.balance import share_out, workers_that_pay
 from opfdist.runtime.errors import WorkerError
 from opfdist.runtime.placement import Placement
+from tests.problems import problem_of
 from tests.runtime.helpers import assert_same_run, start_script
 
 
@@ -98,7 +97,7 @@ def test_a_workers_errors_and_warnings_reach_the_user(grid, workers):
         return customize
 
     def problem(customize):
-        return SinglePeriod(grid, Layout(regions=3, customize=customize), "aladin").problem
+        return problem_of(grid, regions=3, customize=customize).problem
 
     with launch.open_runtime(Placement(workers=2)) as build:  # the same workers serve on after an error
         with pytest.raises(opfdist.InputError, match="^region 2: bad limit$"):

@@ -11,7 +11,7 @@ import pytest
 
 import opfdist
 from opfdist import InputError
-from opfdist.api.operators.owner import FilePart
+from opfdist.dimensions.owners.agent import FilePart
 from opfdist.formats.csv.output import read_written
 from opfdist.runtime import agents
 from tests.runtime.cluster import running_cluster
@@ -24,7 +24,11 @@ def assert_same_tables(result, expected, within=1e-4):
     assert result.tables.keys() == expected.tables.keys()
     for name in expected.tables.keys() - {"history"}:
         found, wanted = result.tables[name], expected.tables[name]
-        wanted = wanted.sort_values("bus", ignore_index=True) if name.endswith("bus") else wanted
+        wanted = (
+            wanted.sort_values(["time"] * ("time" in wanted) + ["bus"], ignore_index=True)
+            if name.endswith("bus")
+            else wanted
+        )
         pd.testing.assert_frame_equal(found, wanted, check_dtype=False, check_index_type=False, atol=within, obj=name)
 
 
@@ -174,8 +178,15 @@ def test_a_damaged_folder_is_named(folder, file, change, message):
 def test_options_that_a_split_cannot_take_are_refused(folder):
     with pytest.raises(InputError, match="already split"):
         opfdist.solve(folder, regions=3)
-    with pytest.raises(InputError, match="one period"):
-        opfdist.solve(folder, profile=ROOT / "grids/day.csv")
+    day = pd.read_csv(ROOT / "grids/day.csv").head(3)
+    for options, message in [
+        ({"storage": ROOT / "grids/storage.csv"}, "a storage table holds the owners' own data"),
+        ({"ramp": ROOT / "grids/ramps.csv"}, "a ramp table holds the owners' own data"),
+        ({"time_blocks": 2}, "not cut into blocks of time"),
+        ({"profile": day.assign(load_5=1.0)}, "'load_5' is not time, load, price, pv or sgen"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            opfdist.solve(folder, **{"profile": day} | options)
 
 
 def test_names_cannot_leave_the_folder_and_a_foreign_manifest_stays(tmp_path):

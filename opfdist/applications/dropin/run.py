@@ -4,10 +4,9 @@ from dataclasses import KW_ONLY, MISSING, dataclass, field
 from math import nan
 from typing import Any
 
-from opfdist.api.layout import Layout
-from opfdist.api.opf import solve_case
-from opfdist.api.stages.periods import Periods
 from opfdist.applications.dropin.tables import result_tables
+from opfdist.dimensions.options import Layout, Periods
+from opfdist.dimensions.solve import solve_case
 from opfdist.engine.controls import Controls
 from opfdist.errors import InputError, warn
 from opfdist.formats.pandapower.assembly import assemble

@@ -46,7 +46,7 @@ class FleetLoop:
         """Shift the prices, and repeat the last. The agents shift their own plans."""
         return WarmStart([], np.append(state.prices[1:], state.prices[-1]))
 
-    def summarise(self, steps: Sequence[Result], total: Result, stop: Verdict | None) -> Result:
+    def summarise(self, agents: Agents, steps: Sequence[Result], total: Result, stop: Verdict | None) -> Result:
         scenario, table = self._scenario, _steps_table(self._scenario, steps)
         if stop is None:
             status, message = _verdict(steps)

@@ -1,7 +1,7 @@
 """Reads a profile from a table with a row for each period."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,21 +26,74 @@ _KINDS = {"power": "mw", "reactive power": "mvar"}  # of a column, by the kind o
 _PRICE_UNITS = {"per MWh": 1.0, "€": 1.0}  # any currency counts as the case's own
 
 
+@dataclass(frozen=True)
+class ProfileTable:
+    """A profile's cells and times, before any grid gives its columns their meaning."""
+
+    table: Table
+    times: pd.DatetimeIndex
+    hours: float
+    notes: tuple[str, ...] = ()
+
+
 def read_profile(source: Any, grid: Grid) -> Profile:
     """Read a CSV file or a DataFrame. docs/multistage.md lists the columns."""
-    table = read_table(source, [_TIME], [_LOAD, "price", *GROUPS], others=True, name="The profile")
+    table = _read_cells(source)
     columns = _classify(table, grid)
     if not set(table.columns) - {"time", "date"}:
         raise table.error(None, "there is no column beside the times. Add `load`, a multiplier on every demand")
-    profile = _numbered(table, grid) or Profile.flat(grid, _times(table, source), table.step_hours())
+    return _filled(_flat(_timed(table, source), grid), table, columns, grid)
+
+
+def read_shared_profile(source: Any) -> ProfileTable:
+    """Read the times of a split folder's periods, and the columns that hold for all its regions."""
+    table = _read_cells(source)
+    if table.others:
+        raise table.error(
+            None,
+            f"the column {table.others[0][:60]!r} is not time, load, price, pv or sgen. In a split folder, that of one "
+            "element belongs in its owner's region-NAME.csv; `opfdist split --profile` writes those",
+        )
+    return _timed(table, source)
+
+
+def read_own_profile(shared: ProfileTable, source: Any, grid: Grid) -> Profile:
+    """Return a region's profile: the shared columns where it has units for them, and then those of its own file."""
+    profile = _filled(_flat(shared, grid), shared.table, {}, grid, is_shared=True)
+    if source is None:
+        return profile
+    own = _timed(_read_cells(source), source)
+    if list(own.times) != list(shared.times):
+        spans = (f"{len(each.times)} from {each.times[0]} to {each.times[-1]}" for each in (own, shared))
+        raise own.table.error(
+            None, "its times are {}, but those of {source} are {}".format(*spans, source=shared.table.source)
+        )
+    return _filled(profile, own.table, _classify(own.table, grid), grid)
+
+
+def _read_cells(source: Any) -> Table:
+    return read_table(source, [_TIME], [_LOAD, "price", *GROUPS], others=True, name="The profile")
+
+
+def _timed(table: Table, source: Any) -> ProfileTable:
+    return _numbered(table) or ProfileTable(table, _times(table, source), table.step_hours())
+
+
+def _flat(timed: ProfileTable, grid: Grid) -> Profile:
+    return replace(Profile.flat(grid, timed.times, timed.hours), notes=timed.notes)
+
+
+def _filled(
+    profile: Profile, table: Table, columns: dict[tuple[Element, str], str], grid: Grid, is_shared: bool = False
+) -> Profile:
     if "load" in table:
         profile.load[:, grid.load["is_demand"].to_numpy(bool)] *= _not_negative(table, "load")[:, None]
-    if "price" in table:
+    if "price" in table and (not is_shared or grid.bus["is_reference"].any()):
         profile.reprice(_at_reference(table, grid), _prices(table, "price"))
-    for group in GROUPS:
-        if group in table:
-            members = [one for one in _members(table, grid, group) if (one, "mw") not in columns]
-            columns = {(one, "share"): group for one in members} | columns
+    for group in (group for group in GROUPS if group in table):
+        if not (members := _members(grid, group)) and not is_shared:
+            raise table.error(None, f"the column {group!r} is for every {group} unit, but {grid.name} has none")
+        columns = {(one, "share"): group for one in members if (one, "mw") not in columns} | columns
     for (element, kind), column in sorted(columns.items(), key=lambda item: item[0][1] == "mvar"):
         _apply(profile, grid, element, kind, table, column)
     return profile
@@ -62,8 +115,8 @@ def _prices(table: Table, column: str) -> Array:
     return table.numbers(column, unit="€/MWh", also=_PRICE_UNITS)
 
 
-def _numbered(table: Table, grid: Grid) -> Profile | None:
-    """Return the flat profile for times that are plain numbers: hours, unless the header gives another unit."""
+def _numbered(table: Table) -> ProfileTable | None:
+    """Read times that are plain numbers: hours, unless the header gives another unit."""
     unit, is_hours = table.units.get("time"), header_key(table.headers["time"]) == "hour"
     texts = table.texts("time")
     if not _NUMBER.fullmatch(texts[0]) or _SPREADSHEET_DATE.fullmatch(texts[0]):
@@ -77,22 +130,19 @@ def _numbered(table: Table, grid: Grid) -> Profile | None:
         raise table.error(None, f"the times span more than {_LONGEST_HOURS:,} hours")
     times = pd.DatetimeIndex(NOMINAL_DAY + pd.to_timedelta(np.round((hours - hours[0]) * 3600), unit="s"))
     try:
-        profile = Profile.flat(grid, times, step_hours(times))
+        timed = ProfileTable(table, times, step_hours(times))
     except TimeError as cause:
         raise table.error(cause.position, f"time {texts[cause.position]!r} {cause}") from None
     note = f"{table.source} numbers its periods, so each is taken as one hour. For another length, give times."
-    return profile if is_elapsed else replace(profile, notes=(note,))
+    return timed if is_elapsed else replace(timed, notes=(note,))
 
 
-def _members(table: Table, grid: Grid, group: str) -> list[Element]:
-    found = [
+def _members(grid: Grid, group: str) -> list[Element]:
+    return [
         Element(name, position)
         for name in ("load", "gen")
         for position in np.flatnonzero(getattr(grid, name)["table"] == group).tolist()
     ]
-    if not found:
-        raise table.error(None, f"the column {group!r} is for every {group} unit, but {grid.name} has none")
-    return found
 
 
 def _times(table: Table, source: Any) -> pd.DatetimeIndex:

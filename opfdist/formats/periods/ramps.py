@@ -34,8 +34,7 @@ def read_ramps(ramp: Any, grid: Grid) -> RampLimits:
     limits = RampLimits(own.copy(), own.copy(), np.full(len(own), np.nan), np.full(len(own), np.nan))
     if ramp is None:
         return limits
-    is_file = isinstance(ramp, str) and os.path.isfile(os.path.expanduser(ramp))
-    if is_file or isinstance(ramp, pd.DataFrame | os.PathLike):
+    if is_table(ramp):
         _fill(limits, read_table(ramp, [_GEN], [_UP, _DOWN, _P_INITIAL, _Q_INITIAL], name="The ramp table"), grid)
         return limits
     value, is_share = _blanket(ramp)
@@ -44,6 +43,11 @@ def read_ramps(ramp: Any, grid: Grid) -> RampLimits:
     chosen = is_plant if value < np.inf else slice(None)
     limits.up_mw_per_h[chosen] = limits.down_mw_per_h[chosen] = _of(value, p_max[chosen]) if is_share else value
     return limits
+
+
+def is_table(ramp: Any) -> bool:
+    is_file = isinstance(ramp, str) and os.path.isfile(os.path.expanduser(ramp))
+    return is_file or isinstance(ramp, pd.DataFrame | os.PathLike)
 
 
 def _of(share: Any, rating: Any) -> Array:

@@ -6,12 +6,14 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
+from opfdist.formats.csv.output import write_table
 from opfdist.formats.folder import FolderKind, is_unedited
 from opfdist.formats.inputs import reading_own_output
 from opfdist.formats.split.documents import decode_table, encode_table, open_document, typed, write_document
@@ -19,6 +21,9 @@ from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.grid.split.pieces import BUS_COLUMNS, NODE_COLUMNS, Piece, join
 
 MANIFEST = "manifest.json"
+TIMES = "times.csv"
+WEIGHED_FORMS = ("ac", "dc")  # those whose row weights the manifest lists
+_BESIDE = {"profile": "{}.csv", "ramps": "{}.ramps.csv"}  # by the stem of the region's file
 
 _TABLES = COLUMNS | {"bus": BUS_COLUMNS}
 _LINK_COLUMNS = {"element": "", "id": 0, "from_region": "", "to_region": ""}
@@ -60,6 +65,7 @@ class RegionFile:
                 {int(bus): typed(content["fused"], bus, int) for bus in content["fused"]},
                 decode_table(content, "boundary", NODE_COLUMNS),
                 typed(content, "keep_results", bool),
+                dict.fromkeys(typed(content, "beside", list) if "beside" in content else ()),
             )
             _check_boundary(piece, self.links)
         return piece
@@ -86,6 +92,7 @@ class Manifest:
     files: dict[int | str, str]  # by region
     links: pd.DataFrame
     weights: dict[str, Array]
+    has_times: bool = False
 
     def region_files(self, folder: str | os.PathLike[str]) -> list[RegionFile]:
         """A file is in the folder, or on another machine at the path as typed, or in the worker's working folder."""
@@ -104,6 +111,19 @@ def is_split(folder: str | os.PathLike[str]) -> bool:
     return os.path.isfile(os.path.join(folder, MANIFEST))
 
 
+def own_times(folder: str | os.PathLike[str]) -> Path | None:
+    """Return the file with the times of the profile that the case was split with, if there was one."""
+    return Path(folder, TIMES) if read_manifest(folder).has_times else None
+
+
+def find_beside(piece: Piece, path: Path, kind: str) -> Path | None:
+    """Return the region's own "profile" or "ramps", if it has them."""
+    found = path.with_name(_BESIDE[kind].format(path.stem))
+    if not found.exists() and kind in piece.beside:
+        raise InputError(f"{found} is missing. {path.name} lists its {kind} under 'beside', so they must lie together.")
+    return found if found.exists() else None
+
+
 def file_names(labels: Sequence[int | str]) -> dict[int | str, str]:
     """Return a file name for each region that is safe and distinct on every system."""
     names: dict[int | str, str] = {}
@@ -117,24 +137,26 @@ def file_names(labels: Sequence[int | str]) -> dict[int | str, str]:
     return names
 
 
-def write_folder(folder: Path, manifest: Manifest, pieces: Iterable[Piece]) -> None:
+def write_folder(folder: Path, manifest: Manifest, pieces: Iterable[Piece], times: pd.DatetimeIndex | None) -> None:
     """Replace the split that the folder holds, if any."""
     if is_split(folder):
         with reading_own_output():
             read_manifest(folder)  # another program's file of that name is refused, not replaced
     with FolderKind("split", (MANIFEST,), _earlier_split).replacing(folder) as draft:
         _write_files(draft, manifest, pieces)
+        if times is not None:
+            write_table(pd.DataFrame({"time": [time.isoformat(" ") for time in times]}), draft / TIMES)
 
 
 def _earlier_split(folder: Path) -> dict[str, bool]:
-    """Region files that the manifest does not list, and the tables that regions kept, are set aside like edits."""
+    """Region files that the manifest does not list, and all tables, are set aside like edits."""
     found, listed = {}, []
     if is_split(folder):
         with open_document(folder / MANIFEST, "manifest") as content:
             found[MANIFEST], listed = is_unedited(content), content["files"]
-    kept_results = [f"{Path(name).stem}-results" for name in listed]
+    tables = [form.format(Path(name).stem) for name in listed for form in ("{}-results", *_BESIDE.values())]
     for path in sorted(folder.iterdir()):
-        if path.name in (*listed, *kept_results):
+        if path.name in (*listed, *tables) or (listed and path.name == TIMES):
             found[path.name] = False
         if path.match("region-*.json"):
             with suppress(InputError), open_document(path, "region file") as content:
@@ -144,7 +166,10 @@ def _earlier_split(folder: Path) -> dict[str, bool]:
 
 def _write_files(folder: Path, manifest: Manifest, pieces: Iterable[Piece]) -> None:
     for piece in pieces:
-        head = {"split": manifest.split, "region": piece.label, "keep_results": piece.keep_results}
+        head: dict[str, Any] = {"split": manifest.split, "region": piece.label, "keep_results": piece.keep_results}
+        head |= {"beside": list(piece.beside)} if piece.beside else {}
+        for kind, table in piece.beside.items():
+            write_table(pd.DataFrame(table), folder / _BESIDE[kind].format(Path(manifest.files[piece.label]).stem))
         content = {
             "base_mva": float(piece.base_mva),
             **{name: encode_table(piece.tables[name], columns) for name, columns in _TABLES.items()},
@@ -157,6 +182,7 @@ def _write_files(folder: Path, manifest: Manifest, pieces: Iterable[Piece]) -> N
         "files": list(manifest.files.values()),
         "links": encode_table(manifest.links, _LINK_COLUMNS),
         "weights": {model: weights.tolist() for model, weights in manifest.weights.items()},
+        **({"times": TIMES} if manifest.has_times else {}),
     }
     write_document(folder / MANIFEST, "manifest", {"split": manifest.split, "case": manifest.case, **coupling})
 
@@ -171,11 +197,13 @@ def read_manifest(folder: str | os.PathLike[str]) -> Manifest:
         links = decode_table(content, "links", _LINK_COLUMNS)
         if unknown := {*links["from_region"], *links["to_region"]} - set(map(str, labels)):
             raise ValueError(f"a link ends in region {min(unknown)}, which is not listed")
-        weights = {model: np.array(typed(content["weights"], model, list), float) for model in ("ac", "dc")}
+        weights = {model: np.array(typed(content["weights"], model, list), float) for model in WEIGHED_FORMS}
         if not all(row.ndim == 1 and ((row > 0) & np.isfinite(row)).all() for row in weights.values()):
             raise ValueError("the weights must be numbers above 0")
         files = dict(zip(labels, names, strict=True))
-        return Manifest(typed(content, "case", str), typed(content, "split", str), files, links, weights)
+        return Manifest(
+            typed(content, "case", str), typed(content, "split", str), files, links, weights, "times" in content
+        )
 
 
 def read_whole(folder: str | os.PathLike[str]) -> Grid:

@@ -60,3 +60,10 @@ class Names:
         if len(found) > 1:
             raise ValueError(f"fits {len(found)} elements of {self._case}; use a name that only one of them has.")
         return found[0]
+
+
+def gen_name(grid: Grid, gen: int) -> str:
+    """Name a generator in a message."""
+    row = grid.gen.loc[[gen]]
+    name = row["name"].iloc[0]
+    return labels(grid, row)[0].replace("_", " ") + (f" ({name})" if name else "")

@@ -10,7 +10,7 @@ from opfdist.grid.periods.schedule import Ramps, Schedule, Storage
 
 
 def to_schedule(
-    grid: Grid, network: Network, profile: Profile, limits: RampLimits, penalty: float, model: str, is_customised: bool
+    grid: Grid, network: Network, profile: Profile, limits: RampLimits, penalty: float, has_q: bool, is_customised: bool
 ) -> Schedule:
     """A customised model may have other bounds than the tables show, so then no ramp is judged unable to bind."""
     base, hours, gens = network.base_mva, profile.hours, network.gens
@@ -26,7 +26,7 @@ def to_schedule(
     if is_customised:
         p_range = q_range = np.full(len(gens), np.inf)
     links_p = (np.minimum(up, down) < p_range) | (weight > 0) & (p_range > 0)
-    links_q = (weight > 0) & (q_range > 0) & (model == "ac")
+    links_q = (weight > 0) & (q_range > 0) & has_q
     load = profile.load[:, grid.load.index.get_indexer(network.loads.id)] / base
     return Schedule(
         hours,

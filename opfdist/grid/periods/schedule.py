@@ -131,11 +131,6 @@ class Schedule:
         ramps = replace(self.ramps, p_initial=pg, q_initial=qg)
         return replace(self, ramps=ramps, storage=replace(self.storage, e_initial=energy))
 
-    def carried(self) -> dict[str, Array]:
-        """Return the generators whose `pg`, `qg` and `energy` one period hands to the next."""
-        ramps = self.ramps
-        return {"pg": ramps.id[ramps.links_p], "qg": ramps.id[ramps.links_q], "energy": self.storage.id}
-
     def converters(self) -> Array:
         """Return each storage unit's position among the generators."""
         order = np.argsort(self.ramps.id)

@@ -4,8 +4,8 @@ Each element that leaves a region ends there at a node of its own. Of a tie, the
 the angle limits; each side has half the series impedance, and its own end's shunt and rating.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from math import inf, nan
 from typing import Any
 
@@ -71,6 +71,8 @@ class Piece:
     fused: dict[int, int]
     nodes: pd.DataFrame
     keep_results: bool = False
+    # Its "profile" and "ramps", which lie beside its file. A piece that was read only says which there must be.
+    beside: Mapping[str, pd.DataFrame | None] = field(default_factory=dict)
 
 
 def find_links(grid: Grid, region: Array) -> pd.DataFrame:

@@ -1,1 +1,0 @@
-"""What concerns separate operators: the worth of coordination, a feeder's range, and split folders."""

@@ -1,0 +1,109 @@
+"""Groups cells into agents. A link within an agent joins two of its blocks, and one that leaves it gets rows.
+
+The coupling rows are the ties of each key in turn, and then the seams of each agent in turn.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.cells.cell import Cell, Key, links_of
+from opfdist.cells.ends import Seam, TieEnds
+from opfdist.cells.model import CellModel, Customize, apply_customize
+from opfdist.partition.cut import Region
+from opfdist.problem.separable import SeparableProblem, Subproblem
+
+# Powers move about ten times as far as voltages and angles, in per unit, so they weigh a hundredth as much.
+_PROXIMAL_WEIGHT_OF_POWERS = 1e-2
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupProblem(Subproblem):
+    built: CellModel
+    ends: Sequence[TieEnds | Seam]
+    kept: dict[str, Any] = field(default_factory=dict)  # what else lives with the agent, such as its owner
+
+
+@dataclass(frozen=True)
+class Group:
+    """An agent: some cells of one region."""
+
+    name: str
+    label: int | str  # of the region
+    cells: list[Cell]
+    ends: list[TieEnds | Seam]
+    customize: Customize | None = None
+
+    @property
+    def keys(self) -> list[Key]:
+        return [cell.key for cell in self.cells]
+
+    @property
+    def size(self) -> int:
+        return sum(len(cell.network.buses) + len(cell.network.branches) for cell in self.cells)
+
+    def build(self) -> GroupProblem:
+        built = CellModel(self.cells, self.label)
+        apply_customize(self.customize, built.model)
+        coupling = {
+            row: term for end in self.ends for row, term in zip(end.rows.tolist(), end.terms(built), strict=True)
+        }
+        powers = {name for cell in self.cells for name, quantity in cell.quantities.items() if quantity.is_power}
+        weights = dict.fromkeys(powers, _PROXIMAL_WEIGHT_OF_POWERS)
+        return GroupProblem(built.model, coupling, weights, built=built, ends=self.ends)
+
+
+@dataclass(frozen=True)
+class Border:
+    """All that is known of the links between regions without the regions' data."""
+
+    admittances: Array  # of the ties
+    dcline_count: int
+
+    def weights(self, cell_count: int, form: Any) -> Array:
+        return np.tile(np.append(form.tie_weights(self.admittances), np.ones(self.dcline_count)), cell_count)
+
+    def ends(self, region: Region, cells: Sequence[Cell]) -> list[TieEnds]:
+        """Return the ends of each of the region's cells."""
+        rows, tie_count = len(self.weights(1, cells[0].form)), len(self.admittances)
+        return [TieEnds.of(cell, region, tie_count, number * rows) for number, cell in enumerate(cells)]
+
+
+def assemble(
+    regions: Sequence[Region], cells: Sequence[Sequence[Cell]], border: Border, customize: Customize | None = None
+) -> tuple[list[Group], SeparableProblem]:
+    """Return the agents and their problem. `cells` has those of each region, with the same keys and groups."""
+    names = list(dict.fromkeys(cell.group for cell in cells[0]))
+    groups = {
+        (name, region.label): Group(_name(name, region, len(regions)), region.label, [], [], customize)
+        for name in names
+        for region in regions
+    }
+    group_of = {cell.key: cell.group for cell in cells[0]}
+    for region, own in zip(regions, cells, strict=True):
+        for cell, ends in zip(own, border.ends(region, own), strict=True):
+            groups[cell.group, region.label].cells.append(cell)
+            groups[cell.group, region.label].ends.extend([ends] if len(ends.rows) else [])
+
+    tie_weights = border.weights(len(cells[0]), cells[0][0].form)
+    row_count = len(tie_weights)
+    for (name, label), group in groups.items():
+        seams: dict[tuple[str, Key], Seam] = {}
+        for cell, link in links_of(group.cells):
+            if link.source is None or group_of[link.source] == name:
+                continue
+            if (link.name, link.source) not in seams:
+                rows, row_count = np.arange(row_count, row_count + len(link)), row_count + len(link)
+                seams[link.name, link.source] = Seam(link, link.source, [], rows, is_source=False)
+                groups[group_of[link.source], label].ends.append(Seam(link, link.source, [cell], rows, is_source=True))
+            seams[link.name, link.source].readers.append(cell)
+        group.ends.extend(seams.values())
+    parts, weights = list(groups.values()), np.append(tie_weights, np.ones(row_count - len(tie_weights)))
+    return parts, SeparableProblem(parts, np.zeros(row_count), weights)
+
+
+def _name(group: tuple[str, ...], region: Region, region_count: int) -> str:
+    return ", ".join(group if group and region_count == 1 else (f"region {region.label}", *group))

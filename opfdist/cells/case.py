@@ -1,0 +1,97 @@
+"""A grid with all that was asked of it, from which the cells are made: those of the uncut grid, or of any region."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import pandas as pd
+
+from opfdist.cells.cell import Cell
+from opfdist.engine.formulation import Diagnosis, Findings
+from opfdist.engine.memory import require_memory
+from opfdist.grid.grid import Grid
+from opfdist.grid.network import Network
+from opfdist.models.component import Component, Excess, State
+from opfdist.models.forms.base import Form
+from opfdist.results.check import Violation
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The cells of the uncut grid or of an owner's piece, with their states, their check and their tables."""
+
+    cells: Sequence[Cell]
+    states: Sequence[State]
+    excesses: Sequence[Mapping[str, Excess]]
+    violation: Violation
+    tables: Mapping[str, pd.DataFrame]
+
+
+class Dimension:
+    """Turns each cell into several, such as periods. Only `expand` and `labels` must be overridden."""
+
+    count: int = 1  # of the cells that it makes of one, for the estimate of the memory
+    plural = "cells"
+
+    @property
+    def advice(self) -> str:
+        """What to do if its cells do not fit in the memory."""
+        return "Ask for fewer, or use --cluster."
+
+    def expand(self, cell: Cell) -> list[Cell]:
+        """Return the cells that take this one's place, each with a longer key. Its network may be a region."""
+        raise NotImplementedError
+
+    def labels(self, cell: Cell) -> dict[str, Any]:
+        """Return the columns that tell this cell's rows from the others' in the result tables."""
+        raise NotImplementedError
+
+    def place(self, cell: Cell) -> str:
+        """Name the cell in a message."""
+        return ", ".join(f"{name} {value}" for name, value in self.labels(cell).items())
+
+    def grouped(self, regions: Sequence[Network], form: Form) -> Self:
+        """Return the dimension with the `group` of its cells chosen, once the regions are known."""
+        return self
+
+    def obstacle(self, case: "Case", deadline: float) -> Diagnosis | None:
+        """Return a proof of infeasibility that needs no rounds, if there is one."""
+        return None
+
+    def findings(self, case: "Case", solved: Solved) -> Findings:
+        """Return its own tables, figures and notes."""
+        return Findings(solved.violation, {})
+
+
+@dataclass(frozen=True)
+class Case:
+    grid: Grid
+    network: Network
+    form: Form
+    components: tuple[Component, ...] = ()
+    dimensions: tuple[Dimension, ...] = ()
+    peak: Network | None = None  # with each load and limit at its largest over the cells, if they differ
+    is_left_whole: bool = False  # whether the dimensions alone make the agents
+    net: Any = None  # the pandapower net, where its own profiles are wanted
+
+    def cells(self, region: Network | None = None) -> list[Cell]:
+        network = region or self.network
+        cells = [Cell(network, self.form, tuple(component.within(network) for component in self.components))]
+        for dimension in self.dimensions:
+            cells = [new for cell in cells for new in dimension.expand(cell)]
+        return cells
+
+    def require_memory(self) -> None:
+        if self.dimensions:
+            copies, largest = (
+                math.prod(own.count for own in self.dimensions),
+                max(self.dimensions, key=lambda d: d.count),
+            )
+            require_memory(self.network, self.form.bytes_an_element, copies, largest.plural, largest.advice)
+
+    def labels(self, cell: Cell) -> dict[str, Any]:
+        return {name: value for dimension in self.dimensions for name, value in dimension.labels(cell).items()}
+
+    def place(self, cell: Cell) -> str:
+        return ", ".join(dimension.place(cell) for dimension in self.dimensions)

@@ -1,0 +1,77 @@
+"""A cell is one network at one key, such as a period. A link lets it read variables of another cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from opfdist.arrays import Array
+from opfdist.grid.network import Network
+from opfdist.models.component import Component, Quantity
+from opfdist.models.forms.base import Form
+
+Key = tuple[tuple[str, Any], ...]  # a dimension's name and an index, for each dimension; () where there is none
+
+
+def prefix(key: Key) -> str:
+    """Return what the names of a cell's Pyomo components start with, as in "period[3].vm"."""
+    from pyomo.core.base.component_namer import index_repr  # opfdist.models must be the first to import Pyomo
+
+    return "".join(f"{dimension}{index_repr(index)}." for dimension, index in key)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Entries of a variable that a link carries. Each enters one row of `constraint`, times the `coefficient`."""
+
+    variable: str
+    element: str
+    ids: Array
+    constraint: str
+    coefficient: Array | float = -1.0
+
+
+@dataclass(frozen=True)
+class Link:
+    """What a cell's components read of another cell in the same region, as `linked[name]`.
+
+    Within an agent they read that cell's own block. Otherwise they read a block of copies, which coupling rows hold
+    equal to the originals. Without a `source` nothing holds the copies, so a component may fix them.
+    """
+
+    name: str
+    source: Key | None
+    readings: Sequence[Reading]
+
+    def __len__(self) -> int:
+        return sum(len(reading.ids) for reading in self.readings)
+
+
+@dataclass(frozen=True)
+class Cell:
+    network: Network  # of the whole grid or of a region, before its components adjust it
+    form: Form
+    components: tuple[Component, ...]
+    key: Key = ()
+    weight: float = 1.0  # of its hourly cost in the objective
+    links: tuple[Link, ...] = ()
+    group: tuple[str, ...] = ()  # the cells of a region that agree in this share an agent, which is named by it
+
+    @cached_property
+    def actual(self) -> Network:
+        """The network with this cell's own data."""
+        network = self.network
+        for component in self.components:
+            network = component.adjust(network)
+        return network
+
+    @cached_property
+    def quantities(self) -> dict[str, Quantity]:
+        return {quantity.name: quantity for part in (self.form, *self.components) for quantity in part.quantities}
+
+    def index(self, dimension: str) -> Any:
+        return dict(self.key)[dimension]
+
+
+def links_of(cells: Sequence[Cell]) -> list[tuple[Cell, Link]]:
+    return [(cell, link) for cell in cells for link in cell.links]

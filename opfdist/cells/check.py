@@ -1,0 +1,85 @@
+"""The check of cells' operating points. It uses complex currents, and none of the models' equations.
+
+The agents run it on their own cells, with each tie whole. They exchange only the values at their ends of the links.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.cells.assembler import GroupProblem
+from opfdist.cells.cell import Cell, Key
+from opfdist.cells.state import own_states
+from opfdist.grid.network import Network
+from opfdist.methods.base import own_solution
+from opfdist.models.component import Excess, Snapshot, State
+from opfdist.partition.cut import with_whole_ties
+from opfdist.problem.units import bounded_size
+from opfdist.results.check import Violation
+from opfdist.runtime.agents import Agents
+from opfdist.runtime.host import Agent
+
+_IDLE = 0.01  # a bus that nothing passes still counts as this share of its size
+_ROUNDING = 1e-9  # times a bus's admittance: with the tolerance, about the rounding error of its flows
+
+
+def excesses(cell: Cell, states: Mapping[Key, State], own_buses: int | None = None) -> dict[str, Excess]:
+    """Measure each kind of equation and limit. Any buses after the first `own_buses` stand for other regions'."""
+    state, parts = states[cell.key], (cell.form, *cell.components)
+    network = with_whole_ties(cell.actual) if len(cell.network.ties) else cell.actual
+    flows, branches = cell.form.branch_flows(network, state), network.branches
+    linked = {link.name: states[link.source] for link in cell.links if link.source is not None}
+    seen = Snapshot(network, state, linked, cell.form.powers, flows, _through(network, state, flows))
+
+    mismatch = np.zeros(len(network.buses), complex)
+    entering = [pair for part in parts for pair in part.injections(network, state)]
+    for buses, power in (*entering, (branches.from_bus, -flows[0]), (branches.to_bus, -flows[1])):
+        np.add.at(mismatch, buses, power)
+    own, sides = slice(own_buses or network.own_buses), {"p": mismatch.real, "q": mismatch.imag}
+    found = {f"{power}_balance": Excess(np.abs(sides[power][own]), seen.through[own]) for power in cell.form.powers}
+    return found | {kind: excess for part in parts for kind, excess in part.excesses(seen).items()}
+
+
+def _through(network: Network, state: State, flows: Array) -> Array:
+    """Return what a mismatch at each bus must be small against: the power that passes it at this point."""
+    buses, gens, branches = network.buses, network.gens, network.branches
+    ends = np.append(branches.from_bus, branches.to_bus)
+    through = np.abs(network.demand()) + np.bincount(gens.bus, np.abs(state.pg + 1j * state.qg), len(buses))
+    through += np.bincount(ends, np.abs(flows).ravel(), len(buses))
+    admittance = np.bincount(ends, np.tile(1 / np.abs(branches.z_from), 2), len(buses))
+    return bounded_size(np.maximum(np.clip(through, _IDLE * buses.size, buses.size), _ROUNDING * admittance))
+
+
+def worst(found: Iterable[Excess]) -> Violation:
+    return Violation.worst(Violation.of(*excess) for excess in found if len(excess.amount))
+
+
+def check_by_agents(agents: Agents) -> Violation:
+    """Each row has two ends, so what an agent lacks is the row's total less its own value."""
+    far: list[Array] = [np.empty(0)] * len(agents)
+    if len(agents.problem.rhs):
+        own = agents.manage(_boundary_values, [None] * len(agents))
+        far = [total - values for total, values in zip(agents.spread(agents.total(own)), own, strict=True)]
+    return Violation.worst(agents.manage(_violation, far))
+
+
+def group_of(agent: Agent) -> GroupProblem:
+    assert isinstance(agent.subproblem, GroupProblem)
+    return agent.subproblem
+
+
+def _boundary_values(agent: Agent, _: None) -> Array:
+    group, rows = group_of(agent), agent.local.coupling.rows
+    states, values = own_states(group.built.cells, own_solution(agent)), np.zeros(len(rows))
+    for end in group.ends:
+        values[np.searchsorted(rows, end.rows)] = end.send(states)
+    return values
+
+
+def _violation(agent: Agent, far: Array) -> Violation:
+    group, rows = group_of(agent), agent.local.coupling.rows
+    states = own_states(group.built.cells, own_solution(agent))
+    for end in group.ends:
+        end.receive(far[np.searchsorted(rows, end.rows)], states)
+    return worst(excess for cell in group.built.cells for excess in excesses(cell, states).values())

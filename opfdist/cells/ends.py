@@ -1,0 +1,82 @@
+"""An agent's ends of the links that leave it. Each coupling row joins two ends, whose terms add up to zero.
+
+For the check, an end sends a value in each of its rows, and completes its cells' states with the other end's.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.cells.cell import Cell, Key, Link
+from opfdist.cells.model import CellModel
+from opfdist.models.component import State
+from opfdist.partition.cut import Region
+
+
+@dataclass(frozen=True)
+class TieEnds:
+    """A cell's side of its region's ties, then of the DC lines that leave it."""
+
+    cell: Cell
+    rows: Array
+    lines: Array  # the positions of those DC lines
+
+    @classmethod
+    def of(cls, cell: Cell, region: Region, tie_count: int, first_row: int) -> "TieEnds":
+        per_tie, lines = len(cell.form.tie_rows), np.flatnonzero(region.dcline_numbers >= 0)
+        tie_rows = per_tie * region.tie_numbers[:, None] + np.arange(per_tie)
+        return cls(cell, first_row + np.append(tie_rows, per_tie * tie_count + region.dcline_numbers[lines]), lines)
+
+    def terms(self, built: CellModel) -> list[Any]:
+        block, ties, lines = built.block(self.cell.key), self.cell.network.ties, self.cell.network.dclines
+        sides = zip(ties.id.tolist(), ties.is_from, strict=True)
+        terms = [term for tie, is_from in sides for term in self.cell.form.tie_terms(block, tie, is_from)]
+        return terms + [(1 if lines.from_bus[k] >= 0 else -1) * block.p_dcline[int(lines.id[k])] for k in self.lines]
+
+    def send(self, states: dict[Key, State]) -> Array:
+        """Send the voltage at this side's end of each tie's series impedance, and the P that DC lines take here."""
+        network, state = self.cell.actual, states[self.cell.key]
+        halves = len(network.branches) - len(network.ties) + np.arange(len(network.ties))
+        values = np.zeros((len(halves), len(self.cell.form.tie_rows)))
+        values[:, :2] = self.cell.form.terminals(network, state, halves, network.ties.is_from)
+        return np.append(values, state.p_dcline[self.lines])
+
+    def receive(self, values: Array, states: dict[Key, State]) -> None:
+        network, state = self.cell.network, states[self.cell.key]
+        at_ties, sent = np.split(values, [len(values) - len(self.lines)])
+        far = at_ties.reshape(-1, len(self.cell.form.tie_rows))
+        state.vm[network.own_buses :], state.va[network.own_buses :] = far[:, 0], far[:, 1]
+        state.p_dcline[self.lines] += sent  # only the sending side has a value
+
+
+@dataclass(frozen=True)
+class Seam:
+    """One end of a link between two agents of a region. Each row is an original less its copy."""
+
+    link: Link
+    source: Key
+    readers: list[Cell]  # they share the copies
+    rows: Array
+    is_source: bool
+
+    def terms(self, built: CellModel) -> list[Any]:
+        block = built.block(self.source) if self.is_source else built.linked(self.readers[0].key, self.link.name)
+        values = [block.component(own.variable)[number] for own in self.link.readings for number in own.ids.tolist()]
+        return values if self.is_source else [-value for value in values]
+
+    def send(self, states: dict[Key, State]) -> Array:
+        if not self.is_source:
+            return np.zeros(len(self.rows))
+        state, network = states[self.source], self.readers[0].network
+        return np.concatenate(
+            [getattr(state, own.variable)[network.find(own.element, own.ids)] for own in self.link.readings]
+        )
+
+    def receive(self, values: Array, states: dict[Key, State]) -> None:
+        network = self.readers[0].network
+        for reading in () if self.is_source else self.link.readings:
+            known = vars(states.setdefault(self.source, State()))
+            target = known.setdefault(reading.variable, np.full(len(network.table(reading.element)), np.nan))
+            target[network.find(reading.element, reading.ids)], values = np.split(values, [len(reading.ids)])

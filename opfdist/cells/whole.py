@@ -1,0 +1,100 @@
+"""A case that the coordinator has read. It cuts the grid, and reports and checks each answer on the uncut one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from opfdist.cells.assembler import Border, assemble
+from opfdist.cells.case import Case
+from opfdist.cells.cell import Cell
+from opfdist.cells.diagnosis import diagnose_case
+from opfdist.cells.findings import case_findings
+from opfdist.cells.model import Customize
+from opfdist.cells.problem import CellProblem, Change, Shares
+from opfdist.cells.shortage import capacity_shortage
+from opfdist.cells.starts.across import across_cut
+from opfdist.cells.starts.point import read_points
+from opfdist.cells.state import gather
+from opfdist.engine.formulation import Diagnosis, Findings
+from opfdist.grid.network import Network
+from opfdist.methods.base import WarmStart, fetch_solutions
+from opfdist.models.component import State
+from opfdist.partition.cut import Cut, Partition, cut
+from opfdist.report.result import Result
+from opfdist.runtime.agents import Agents
+
+
+def border_of(network: Network, regions: Cut) -> Border:
+    return Border(1 / np.abs(network.branches.z_from[regions.ties]), len(regions.dclines))
+
+
+class WholeCase(CellProblem):
+    """The tables show the `partition`. With `is_central` the grid is not cut by it, and all cells are one agent."""
+
+    stated: Case
+
+    def __init__(
+        self,
+        case: Case,
+        partition: Partition,
+        is_central: bool = False,
+        customize: Customize | None = None,
+        change: Change | None = None,
+    ) -> None:
+        self.read, self._partition, self._customize = case, partition, customize
+        self.case, self.model, self.notes = case.grid.name, case.form.name, case.grid.notes
+        cut_by = Partition(0 * partition.assignment, [1]) if is_central else partition
+        self.cut = cut(case.network, cut_by, case.form.has_tap_in_impedance)
+        self._networks = {region.label: region.network for region in self.cut.regions}
+        if not is_central:
+            networks = list(self._networks.values())
+            self.read = replace(case, dimensions=tuple(own.grouped(networks, case.form) for own in case.dimensions))
+        self.stated = change(self.read, None) if change else self.read
+        border, cells = border_of(case.network, self.cut), self._regional_cells()
+        self.members, self.problem = assemble(self.cut.regions, list(cells.values()), border, customize)
+        self.regions, self.rows_a_cell = len(cells), len(border.weights(1, case.form))
+        self.keys = [cell.key for cell in next(iter(cells.values()))]
+
+    def _regional_cells(self) -> dict[int | str, list[Cell]]:
+        return {label: self.stated.cells(network) for label, network in self._networks.items()}
+
+    def _state(self, cell: Cell, shares: Shares) -> State:
+        return gather(cell, ((self._networks[label], share) for label, share in shares.items()))
+
+    def report(self, agents: Agents, shares: Sequence[Shares] | None = None, change: Change | None = None) -> Findings:
+        case, shares = (
+            change(self.read, None) if change else self.stated,
+            shares or self.shares(fetch_solutions(agents)),
+        )
+        states = [self._state(cell, own) for cell, own in zip(case.cells(), shares, strict=True)]
+        return self.with_row_count(case_findings(case, states, self._partition))
+
+    def restate(self, agents: Agents, change: Change, shares: Shares) -> None:
+        self.stated = change(self.read, self._state(self.stated.cells()[0], shares))
+        cells = {(label, cell.key): cell for label, own in self._regional_cells().items() for cell in own}
+        messages = [[cells[member.label, key] for key in member.keys] for member in self.members]
+        agents.update(_set_data, messages, complete=True)
+
+    def obstacle(self, deadline: float) -> Diagnosis | None:
+        if self._customize:  # such a model may hold sources that the grid's tables do not show
+            return None
+        found = (dimension.obstacle(self.stated, deadline) for dimension in self.stated.dimensions)
+        if self.stated.peak is None:  # the case's own data are those of a cell
+            return capacity_shortage(self.stated.network, self.stated.form) or next(filter(None, found), None)
+        return next(filter(None, found), None)
+
+    def diagnose(self, agents: Agents, deadline: float) -> Diagnosis | None:
+        return diagnose_case(self.stated, self._customize, deadline)
+
+    def warm_start(self, result: Result) -> WarmStart:
+        """Any method, form, partition and periods will do."""
+        cells = self.stated.cells()
+        points = read_points(cells, result)
+        shares, prices = zip(*(across_cut(*pair, self.cut) for pair in zip(cells, points, strict=True)), strict=True)
+        return self.start(shares, np.concatenate(prices))
+
+
+def _set_data(group: Any, cells: Sequence[Cell]) -> None:
+    group.built.set_data(cells)

@@ -1,0 +1,79 @@
+"""The options that state an OPF: its form, its regions and its dimensions."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from opfdist.errors import InputError
+from opfdist.magnitudes import LARGEST
+from opfdist.options import Arguments, Options, Table, choice, keyword, option, require_callable
+
+MODELS = ("ac", "dc")  # the modules in models/forms
+
+
+@dataclass(frozen=True, kw_only=True)
+class Partitioning(Options):
+    section = "Model and regions"
+    regions: int | None = option(int, "N", "Cut the grid into this many regions. By default, a number is chosen.")
+    partition: "Table | Mapping[int, Any]" = option(
+        str, "area|zone|FILE", "Take the regions from a bus column, or from a bus,region CSV."
+    )
+
+    def check_together(self) -> None:
+        if self.regions is not None and self.partition is not None:
+            raise InputError("Give regions or partition, not both.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout(Partitioning):
+    model: str = choice(MODELS, "The power-flow model.", "ac")
+    customize: Callable[[Any], object] | None = keyword("Gets each region's Pyomo model.", check=require_callable)
+
+
+def _require_penalty(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) <= LARGEST):
+        raise InputError(f"{name} must be zero or a positive number up to {LARGEST:g}, not {value!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeriodTables(Options):
+    section = "Several periods"
+    profile: Table = option(str, "CSV", "Solve the periods of this table of times and loads, or of simbench:DAY.")
+    ramp: "float | Table" = option(
+        str, "LIMIT", "A share of Pmax an hour (10%), MW an hour, none, or a CSV by generator."
+    )
+    storage: Table = option(str, "CSV", "A table of storage units.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeriodData(PeriodTables):
+    ramp_penalty: float | None = option(
+        float, "W", "The price of squared changes in P and Q between periods.", check=_require_penalty
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Periods(PeriodData):
+    unused_if_central = ("decompose", "time_blocks")
+    horizon: int | None = option(int, "T", "Solve this many periods, apply the first, shift, and repeat.")
+    cold_start: bool = option(bool, "", "Start each step of a receding horizon afresh, to compare rounds.", False)
+    decompose: str | None = choice(("time", "regions", "both"), "By default time, or both where regions are given.")
+    time_blocks: int | None = option(int, "N", "Cut the periods into this many blocks. By default, a number is chosen.")
+
+    def check_together(self) -> None:
+        if self.profile is None and (given := list(self.changed())):
+            raise InputError(f"{given[0]} needs a profile: a table of times and load multipliers, as in grids/day.csv.")
+        if self.cold_start and self.horizon is None:
+            raise InputError("cold_start is for a receding horizon. Give horizon too.")
+        if self.decompose == "regions" and (self.time_blocks or 1) > 1:
+            raise InputError("Decomposing by regions leaves one block of time. With time_blocks, use time or both.")
+
+
+@dataclass(frozen=True)
+class Statement(Arguments, Layout, Periods):
+    """All of them, as the readers of dimensions and components get them."""
+
+    def groups(self) -> list[Options]:
+        """Return each group, once its options are found to go together."""
+        return [self.group(kind) for kind in Statement.__bases__[1:]]

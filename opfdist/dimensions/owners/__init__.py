@@ -1,0 +1,1 @@
+"""Split folders, in which each region stays with its owner."""

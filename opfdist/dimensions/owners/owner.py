@@ -1,0 +1,177 @@
+"""A split region at its owner's side: built from its file, and checked and tabulated where it lives.
+
+The owner sees its region with each tie at its whole impedance, ending at a node that stands for the far end. Given the
+far ends' voltages, the flows into its own buses are exactly those of the uncut grid.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.cells.case import Case
+from opfdist.cells.findings import case_findings
+from opfdist.cells.problem import Change
+from opfdist.cells.state import gather
+from opfdist.dimensions.options import Statement
+from opfdist.dimensions.periods.horizon import first_window
+from opfdist.dimensions.periods.reader import PeriodInput, with_periods
+from opfdist.dimensions.read import case_of
+from opfdist.engine.formulation import Findings
+from opfdist.errors import InputError, warn
+from opfdist.formats.csv.output import write_table
+from opfdist.formats.periods.profile import ProfileTable, read_own_profile
+from opfdist.formats.periods.ramps import read_ramps
+from opfdist.formats.split.folder import find_beside
+from opfdist.grid.grid import Grid, make_table
+from opfdist.grid.islands import takes_part
+from opfdist.grid.network import Network
+from opfdist.grid.sizes import with_starts
+from opfdist.grid.split.pieces import Piece, with_whole_ties
+from opfdist.grid.validate import validate
+from opfdist.partition.cut import Partition, Region, cut
+from opfdist.problem.local import Solution
+from opfdist.results.stack import Stack, stack
+from opfdist.words import listed
+
+
+class Owner:
+    """Messages to other regions have a row for each of its links, in the manifest's order, and a column a cell."""
+
+    def __init__(self, piece: Piece, path: Path, statement: Statement, shared: ProfileTable | None, ties: int) -> None:
+        self.piece, self._path = piece, path
+        case = case_of(_with_nodes(piece, str(path)), statement)
+        if shared is not None:
+            profile = read_own_profile(shared, find_beside(piece, path, "profile"), case.grid)
+            ramp = find_beside(piece, path, "ramps") if statement.ramp is None else statement.ramp
+            given = PeriodInput(case.grid, profile, read_ramps(ramp, case.grid))
+            case = with_periods(case, given, replace(statement, ramp=ramp))
+        nodes = piece.nodes[piece.nodes["link"] >= 0]
+        self._is_tie, is_from = (nodes["element"] == "branch").to_numpy(), nodes["is_from"].to_numpy()
+        self._sends = is_from[self._is_tie], is_from[~self._is_tie]
+        network = _started(case, nodes[self._is_tie])
+        self._case = replace(case, network=network)
+        self.stated = change(self._case, None) if (change := first_window(statement)) else self._case
+        self._own = len(network.buses) - len(nodes)
+        self._ties = network.find("branch", nodes["id"][self._is_tie].to_numpy())
+        self._lines = network.find("dcline", nodes["id"][~self._is_tie].to_numpy())
+        self._far = self._own + np.flatnonzero(self._is_tie)
+        self.region = self._region(nodes["link"].to_numpy(), ties)
+
+    def _region(self, links: Array, tie_count: int) -> Region:
+        network = self._case.network
+        sides = Partition((np.arange(len(network.buses)) >= self._own).astype(int), [self.piece.label])
+        region = cut(network, sides, self._case.form.has_tap_in_impedance).regions[0]
+        dcline_numbers = np.full(len(network.dclines), -1)
+        dcline_numbers[self._lines] = links[~self._is_tie] - tie_count
+        return replace(region, tie_numbers=links[self._is_tie][np.argsort(self._ties)], dcline_numbers=dcline_numbers)
+
+    def restate(self, change: Change, share: Solution) -> None:
+        self.stated = change(self._case, gather(self.stated.cells()[0], [(self.region.network, share)]))
+
+    def terminals(self, shares: Sequence[Solution], change: Change | None) -> Array:
+        """Return vm and va at this side's end of each tie's series impedance, and the P sent into each DC line."""
+        self._reported = case = change(self._case, None) if change else self.stated
+        self._states = [
+            gather(cell, [(self.region.network, own)]) for cell, own in zip(case.cells(), shares, strict=True)
+        ]
+        found = np.zeros((len(self._is_tie), len(shares), 2))
+        for number, state in enumerate(self._states):
+            found[self._is_tie, number] = case.form.terminals(case.network, state, self._ties, self._sends[0])
+            found[~self._is_tie, number, 0] = state.p_dcline[self._lines]
+        return found
+
+    def readings(self, far: Array) -> Array:
+        """Take the other sides' terminals. Return P, Q, loading, vm and the prices at each tie, and Q at a DC line."""
+        case, branches = self._reported, self._reported.network.branches
+        for number, state in enumerate(self._states):
+            state.vm[self._far], state.va[self._far] = far[self._is_tie, number].T
+            state.p_dcline[self._lines] += far[~self._is_tie, number, 0]
+        points = stack([cell.actual for cell in case.cells()], self._states, case.form)
+        flow = points.flows[np.where(self._sends[0], 0, 1), :, self._ties]
+        near = np.where(self._sends[0], branches.from_bus[self._ties], branches.to_bus[self._ties])
+        at_bus = [values[:, near].T for values in (points.state.vm, points.state.lam_p, points.state.lam_q)]
+        found = np.zeros((len(self._is_tie), len(self._states), 6))
+        found[self._is_tie] = np.stack([flow.real, flow.imag, points.loading[:, self._ties].T, *at_bus], axis=2)
+        found[~self._is_tie, :, 1] = points.dcline_flows[np.where(self._sends[1], 0, 1), :, self._lines].imag
+        return found
+
+    def report(self, far: Array) -> Findings:
+        """Make the region's tables, with the other sides' readings. If they are kept, return only the ties' rows."""
+        labels = [self.piece.label, *self.piece.nodes["far_region"][self.piece.nodes["link"] >= 0]]
+        regions = Partition(np.append(np.zeros(self._own, int), np.arange(1, len(labels))), labels)
+        found = case_findings(self._reported, self._states, regions, self._own, partial(self._complete, far))
+        tables = {name: self._without_nodes(name, table) for name, table in found.tables.items()}
+        if not self.piece.keep_results:
+            return replace(found, tables=tables, notes=(*self._reported.grid.notes, *found.notes))
+        self.keep(tables)
+        boundary = {name: table for name, table in tables.items() if name in ("ties", "interfaces")}
+        shared = {name: table[table["branch"].isin(tables["ties"]["branch"])] for name, table in boundary.items()}
+        return replace(found, tables=shared, notes=())
+
+    def keep(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        try:
+            for name, table in tables.items():
+                write_table(table, self._path.with_name(f"{self._path.stem}-results") / f"{name}.csv")
+        except InputError as error:  # a full disk must not lose the verdict
+            warn(f"Region {self.piece.label} could not save its tables. {error}")
+
+    def _complete(self, far: Array, points: Stack) -> None:
+        p, q, loading, vm, lam_p, lam_q = far[self._is_tie].transpose(2, 0, 1)
+        points.flows[np.where(self._sends[0], 1, 0), :, self._ties] = p + 1j * q
+        points.loading[:, self._ties] = np.fmax(points.loading[:, self._ties], loading.T)
+        for values, given in ((points.state.vm, vm), (points.state.lam_p, lam_p), (points.state.lam_q, lam_q)):
+            values[:, self._far] = given.T
+        points.dcline_flows.imag[np.where(self._sends[1], 1, 0), :, self._lines] = far[~self._is_tie, :, 1]
+
+    def _without_nodes(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
+        """Put the far buses' own numbers where the nodes stood for them."""
+        far_bus = self.piece.nodes["far_bus"]
+        if name == "internal_bus":
+            return table[~table["bus"].isin(far_bus.index)]
+        if name == "branch":  # only a tie's from side knows its shift and its angle limits
+            arrives = table["from_bus"].isin(far_bus.index)
+            table = table.assign(**{column: table[column].mask(arrives) for column in table if "angle" in column})
+        ends = [end for end in ("from_bus", "to_bus", "bus") if end in table]
+        return table.assign(**{end: [far_bus.get(bus, bus) for bus in table[end]] for end in ends if len(table)})
+
+
+def _started(case: Case, ties: pd.DataFrame) -> Network:
+    """Return the network with the file's start and sizes, which come from the whole grid."""
+    network = case.network
+    start, branches = case.grid.bus.loc[network.buses.id], network.branches
+    sizes = start["size_mva"].to_numpy() / network.base_mva  # version 1 has none, so its own data must do
+    buses = replace(
+        network.buses,
+        vm_start=start["vm_start_pu"].to_numpy(),
+        va_start=start["va_start_rad"].to_numpy(),
+        size=np.where(sizes > 0, sizes, network.buses.size),
+    )
+    if case.form.has_tap_in_impedance:
+        tap = ties.set_index("id")["dc_tap"].reindex(branches.id, fill_value=1.0).to_numpy()
+        branches = replace(branches, z_from=branches.z_from * tap, z_to=branches.z_to * tap)
+    return with_starts(replace(network, buses=buses, branches=branches), case.peak or network)
+
+
+def _with_nodes(piece: Piece, source: str) -> Grid:
+    nodes = piece.nodes
+    stand_ins = make_table(
+        "bus",
+        nodes.index,
+        in_service=nodes["link"] >= 0,
+        is_internal=True,
+        operator=nodes["far_operator"],
+        own_id=nodes["far_own_id"],
+    ).join(nodes[["vm_start_pu", "va_start_rad", "size_mva"]])
+    bus = pd.concat([piece.tables["bus"], stand_ins]) if len(nodes) else piece.tables["bus"]
+    tables = piece.tables | {"bus": bus, "branch": with_whole_ties(piece)}
+    grid = Grid(source, piece.base_mva, **tables, fused=piece.fused)
+    validate(grid)
+    for element, linked in nodes[nodes["link"] >= 0].groupby("element")["id"]:
+        if len(off := linked[~linked.isin(tables[str(element)].index[takes_part(grid, str(element))])]):
+            raise InputError(f"{source}: {element} {listed(off.tolist())} links regions, so it must stay in service.")
+    return grid

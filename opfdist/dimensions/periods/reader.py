@@ -1,0 +1,89 @@
+"""Reads the periods of a case: its profile, its ramp limits and its storage."""
+
+from collections.abc import Sized
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from opfdist.cells.case import Case
+from opfdist.dimensions.options import Statement
+from opfdist.dimensions.periods.timeline import Timeline
+from opfdist.errors import InputError
+from opfdist.formats.periods.profile import read_profile
+from opfdist.formats.periods.ramps import read_ramps
+from opfdist.formats.periods.simbench import simbench_profile
+from opfdist.formats.periods.storage import add_storage
+from opfdist.grid.grid import Grid
+from opfdist.grid.per_unit import to_network
+from opfdist.grid.periods.names import labels
+from opfdist.grid.periods.per_unit import to_schedule
+from opfdist.grid.periods.profile import Profile, RampLimits
+from opfdist.grid.periods.timed import TimedSchedule
+from opfdist.grid.sizes import with_sizes
+from opfdist.words import listed
+
+
+@dataclass(frozen=True)
+class PeriodInput:
+    grid: Grid  # with the storage that was added
+    profile: Profile
+    ramps: RampLimits
+
+
+def extend(case: Case, statement: Statement) -> Case:
+    return case if statement.profile is None else with_periods(case, read_periods(case, statement), statement)
+
+
+def read_periods(case: Case, statement: Statement) -> PeriodInput:
+    grid, given = (
+        case.grid if statement.storage is None else add_storage(case.grid, statement.storage),
+        statement.profile,
+    )
+    profile = read_profile(given, grid) if case.net is None else simbench_profile(str(given), case.net, grid)
+    return PeriodInput(grid, profile, read_ramps(statement.ramp, grid))
+
+
+def with_periods(case: Case, given: PeriodInput, statement: Statement) -> Case:
+    grid, profile = given.grid, given.profile
+    gen = grid.gen.assign(cost_p=np.where(profile.has_own_price, np.array(None), grid.gen["cost_p"].to_numpy()))
+    grid = replace(grid, gen=gen, notes=(*grid.notes, *_notes(grid, profile, statement.ramp)))
+    network, has_q, is_customised = to_network(grid), "q" in case.form.powers, statement.customize is not None
+    schedule = to_schedule(grid, network, profile, given.ramps, statement.ramp_penalty or 0.0, has_q, is_customised)
+    peak, count = schedule.peak(network), periods_at_once(profile.times, statement)
+    network = with_sizes(network, peak)
+    decompose = _decomposition(statement, grid, count)
+    blocks = 1 if decompose == "regions" else statement.time_blocks
+    timeline = Timeline(TimedSchedule(network, schedule, profile.times), count, blocks)
+    dimensions = (*case.dimensions, timeline)
+    return replace(
+        case, grid=grid, network=network, dimensions=dimensions, peak=peak, is_left_whole=decompose == "time"
+    )
+
+
+def periods_at_once(times: Sized, statement: Statement) -> int:
+    if (statement.horizon or 0) > len(times):
+        raise InputError(f"The horizon of {statement.horizon} periods is longer than the profile of {len(times)}.")
+    return statement.horizon or len(times)
+
+
+def _decomposition(statement: Statement, grid: Grid, count: int) -> str:
+    has_regions = (statement.regions or 1) > 1 or statement.partition is not None
+    if (statement.time_blocks or 1) > count:
+        raise InputError(f"{count} periods at a time are too few for {statement.time_blocks} blocks.")
+    if statement.decompose == "time" and has_regions:
+        raise InputError("Decomposing by time leaves the grid whole. With regions or a partition, use both or regions.")
+    return statement.decompose or ("both" if has_regions or grid.is_study or count == 1 else "time")
+
+
+def _notes(grid: Grid, profile: Profile, ramp: Any) -> list[str]:
+    notes = list(profile.notes)
+    if ramp is None and (count := np.count_nonzero(np.isfinite(grid.gen["ramp_mw_per_h"]) & grid.gen["in_service"])):
+        notes.append(f"The case's own ramp limits hold for {count} of its generators; the ramp `none` lifts them.")
+    if profile.has_own_price.any():
+        priced = labels(grid, grid.gen[profile.has_own_price])
+        notes.append(f"The profile's prices replace the cost of P of {listed(priced)}.")
+    fixed = grid.load[(grid.load["table"] == "storage") & grid.load["in_service"]]
+    if len(fixed):
+        notes.append(f"Storage that is not controllable is a fixed power: {listed(labels(grid, fixed))}.")
+    return notes

@@ -1,0 +1,62 @@
+"""Solves any OPF: a case or a split folder, at once or by a receding horizon."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from opfdist.cells.whole import WholeCase
+from opfdist.dimensions.options import Statement
+from opfdist.dimensions.owners.folder import SplitFolder
+from opfdist.dimensions.periods.horizon import Horizon, first_window
+from opfdist.dimensions.periods.tables import AT_ONCE
+from opfdist.dimensions.periods.timeline import timeline_of
+from opfdist.dimensions.read import read_case
+from opfdist.engine.closed_loop import run_closed_loop
+from opfdist.engine.execute import Clock, execute
+from opfdist.engine.request import Request
+from opfdist.errors import warn
+from opfdist.formats.partition import read_partition
+from opfdist.formats.split.folder import is_split, own_times
+from opfdist.options import Arguments
+from opfdist.partition.cut import Partition
+from opfdist.report.result import Result
+
+
+def solve_case(source: Any, method: str, arguments: Arguments) -> Result:
+    """Do what `solve` does, for any function whose arguments hold some of its groups."""
+    statement = arguments.group(Statement)
+    is_folder = isinstance(source, str | os.PathLike) and is_split(source)
+    if is_folder and statement.profile is None:
+        statement = replace(statement, profile=own_times(source))
+    request = Request.of(method, arguments, *statement.groups())
+
+    def formulate(clock: Clock) -> WholeCase | SplitFolder:
+        if is_folder:
+            return SplitFolder(source, statement, request.method, clock)
+        return whole_case(source, statement, request, clock)
+
+    def recede(clock: Clock) -> Horizon:
+        problem = formulate(clock)
+        times = timeline_of(problem.read).timed.times if isinstance(problem, WholeCase) else problem.times
+        return Horizon(problem, times, statement.cold_start)
+
+    result = execute(formulate, request) if statement.horizon is None else run_closed_loop(recede, request)
+    for note in result.notes:
+        if AT_ONCE in note:
+            warn(note)
+    return result
+
+
+def whole_case(source: Any, statement: Statement, request: Request, clock: Clock) -> WholeCase:
+    case, is_central = read_case(source, statement), request.method.is_central
+    if is_central or request.placement.cluster is None:  # the models must fit in this machine
+        case.require_memory()
+    clock.lap("read")
+    is_given = statement.regions is not None or statement.partition is not None
+    if case.is_left_whole or (is_central and not is_given and not case.grid.is_study):
+        partition = Partition(np.zeros(len(case.network.buses), int), [1])
+    else:
+        partition = read_partition(case.grid, case.network, statement.regions, statement.partition)
+    return WholeCase(case, partition, is_central, statement.customize, first_window(statement))

@@ -1,0 +1,91 @@
+"""The pieces from which forms and components build a Pyomo block. Entries go by the user's own numbers."""
+
+from typing import Any
+
+import numpy as np
+from pyomo.core import Param, Set, Var
+
+from opfdist.arrays import Array
+from opfdist.grid.network import Network, middle
+from opfdist.problem.rows import Rows, Term
+from opfdist.problem.shapes import Column
+from opfdist.problem.units import declare_units
+
+
+def auxiliary_node(tie: int) -> str:
+    return f"tie {tie}"
+
+
+def index_set(members: Array | list[Any]) -> Any:
+    return Set(initialize=members.tolist() if isinstance(members, np.ndarray) else members, dimen=1)
+
+
+def add_variables(
+    block: Any,
+    name: str,
+    index: Any,
+    size: Array,
+    lower: Any = -np.inf,
+    upper: Any = np.inf,
+    start: Any = None,
+) -> None:
+    """Add a Var of powers at places of this `size`. Without a start, it starts in the `middle` of its bounds."""
+    lower, upper = np.broadcast_to(lower, len(index)), np.broadcast_to(upper, len(index))
+    start = middle(lower, upper) if start is None else start
+    block.add_component(name, Var(index))
+    declare_units(block.component(name), size)
+    entries = block.component(name).values()
+    for variable, low, high, value in zip(entries, lower.tolist(), upper.tolist(), start.tolist(), strict=True):
+        if low > -np.inf:
+            variable.lower = low
+        if high < np.inf:
+            variable.upper = high
+        variable.set_value(value, skip_validation=True)
+
+
+def set_bounds(variable: Any, lower: float, upper: float) -> None:
+    variable.bounds = (float(lower) if lower > -np.inf else None, float(upper) if upper < np.inf else None)
+
+
+def entries(component: Any, keys: Any) -> Column:
+    """Return the column of an indexed Var's entries under these keys."""
+    return Column(np.arange(len(keys)), [component[key] for key in keys])
+
+
+def add_parameters(block: Any, name: str, index: Any, values: Array) -> None:
+    block.add_component(name, Param(index, mutable=True))
+    block.component(name).store_values(dict(zip(index, values.tolist(), strict=True)), check=False)
+    for key, entry in block.component(name).items():
+        entry._index = key  # the unchecked store leaves it unset, and an entry would print without it
+
+
+def add_sets(block: Any, network: Network) -> None:
+    """`nodes` holds the buses, then the auxiliary nodes. `branches` includes the region's half of each tie."""
+    buses = network.buses.id[: network.own_buses].tolist()
+    block.buses = index_set(buses)
+    block.nodes = index_set(buses + [auxiliary_node(tie) for tie in network.ties.id.tolist()])
+    block.gens = index_set(network.gens.id)
+    block.branches = index_set(network.branches.id)
+    block.ties = index_set(network.ties.id)
+    block.dclines = index_set(network.dclines.id)
+
+
+def rows_of(chosen: Array) -> Array:
+    """Number the chosen entries from 0, and mark the others -1."""
+    return np.where(chosen, np.cumsum(chosen) - 1, -1)
+
+
+def limit(network: Network, chosen: Array, quantity: Any, lower: Any, upper: Any) -> Rows:
+    """Return lower ≤ quantity ≤ upper for the chosen branches."""
+    lower, upper = (np.broadcast_to(bound, len(chosen))[chosen] for bound in (lower, upper))
+    rows = Rows(network.branches.id[chosen].tolist(), Term(quantity, rows_of(chosen)), lower=lower, upper=upper)
+    declare_units(rows, np.ones(len(lower)))
+    return rows
+
+
+def angle_limited(network: Network) -> tuple[Array, Array]:
+    """Return which whole branches, and which halves of ties, have an angle limit."""
+    branches = network.branches
+    limited = np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max)
+    is_half = np.arange(len(branches)) >= len(branches) - len(network.ties)
+    return limited & ~is_half, limited & is_half

@@ -1,0 +1,87 @@
+"""The cost of an hour's dispatch, in the case's currency."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pyomo.core import Any as AnyIndex
+from pyomo.core import Constraint, Expression, Var, quicksum
+
+from opfdist.arrays import Array
+from opfdist.grid.costs import PiecewiseLinear, Polynomial
+from opfdist.grid.network import Network
+from opfdist.models.component import DEFINITION, Component, Quantity, State, constraint
+from opfdist.problem.units import declare_units
+
+
+class Costs(Component):
+    quantities = (Quantity("cost_level", "", "MW"), constraint("cost_segment", "", firmness=DEFINITION))
+
+    def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        block.cost_level = Var(AnyIndex, dense=False)
+        block.cost_segment = Constraint(AnyIndex)
+        terms, levels = [], []
+        for name, element, curves, starts in _priced(network, block.component("qg") is not None):
+            units = zip(block.component(name).items(), curves, network.sizes(element), starts, strict=True)
+            for (key, power), curve, size, start in units:
+                if isinstance(curve, Polynomial):
+                    terms += _polynomial(curve, power, network.base_mva)
+                elif curve is not None:
+                    terms.append(_epigraph(block, (name, key), curve, power, network.base_mva))
+                    levels.append(_level_units(network, curve, size, start))
+        block.cost = Expression(expr=quicksum(terms))
+        declare_units(block.cost_level, *np.array(levels).reshape(-1, 3).T)
+
+
+def _priced(network: Network, has_q: bool) -> list[tuple[str, str, Array, Array]]:
+    """Return each variable that may have a cost, its element, its curves and its starts."""
+    gens, lines = network.gens, network.dclines
+    active = [
+        ("pg", "gen", gens.cost_p, gens.p_start),
+        ("p_dcline", "dcline", lines.cost_p, np.full(len(lines), np.nan)),
+    ]
+    return active + [("qg", "gen", gens.cost_q, gens.q_start)] * has_q
+
+
+def costs_by_bus(network: Network, state: State, has_q: bool) -> Array:
+    """Return the hourly cost at each bus, from the curves themselves. A DC line's counts where it sends."""
+    total = np.zeros(len(network.buses))
+    for name, element, curves, _ in _priced(network, has_q):
+        powers = (getattr(state, name) * network.base_mva).tolist()
+        costs = [0.0 if curve is None else curve(power) for curve, power in zip(curves, powers, strict=True)]
+        np.add.at(total, network.place(element), costs)
+    return total
+
+
+def _polynomial(curve: Polynomial, power: Any, base_mva: float) -> list[Any]:
+    return [
+        coefficient * base_mva**degree * power**degree
+        for degree, coefficient in enumerate(curve.coefficients)
+        if coefficient
+    ]
+
+
+def _epigraph(block: Any, key: tuple[str, int], curve: PiecewiseLinear, power: Any, base_mva: float) -> Any:
+    """A level that lies on or above each segment. It counts in the steepest segment's units, to scale like a power."""
+    segments = curve.segments()
+    unit = base_mva * _steepest(curve)
+    level = block.cost_level[key]
+    level.value = curve(power.value * base_mva) / unit
+    for number, (slope, intercept) in enumerate(segments):
+        block.cost_segment[*key, number] = level >= slope * base_mva / unit * power + intercept / unit
+    return unit * level
+
+
+def _steepest(curve: PiecewiseLinear) -> float:
+    return max(abs(slope) for slope, _ in curve.segments()) or 1.0
+
+
+def _level_units(network: Network, curve: PiecewiseLinear, size: float, start: float) -> tuple[float, float, float]:
+    """Return a level's size, unit and start. A segment that is too dear to run does not set its unit."""
+    slopes = [abs(slope) for slope, _ in curve.segments() if 0 < abs(slope) <= network.price_cap]
+    steepest, base = _steepest(curve), network.base_mva
+    usual = max(slopes, default=min(steepest, network.price_cap))
+    return size, size * usual / steepest, curve(start * base) / (base * steepest)
+
+
+COMPONENT = Costs

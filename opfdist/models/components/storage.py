@@ -1,0 +1,107 @@
+"""Storage: the energy behind a generator's `pg`, which is positive when the unit discharges."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.grid.network import Network
+from opfdist.grid.periods.schedule import Storage
+from opfdist.models.blocks import add_variables, entries, index_set, set_bounds
+from opfdist.models.component import DEFINITION, Component, Excess, Quantity, Snapshot, State, constraint, outside
+from opfdist.models.components.ramps import BEFORE
+from opfdist.problem.rows import Rows, Term, numbers
+from opfdist.problem.shapes import Column
+from opfdist.problem.units import bounded_size
+
+
+@dataclass(frozen=True)
+class Storing(Component):
+    units: Storage  # with the limits after this period as the final ones
+    hours: float
+    is_first: bool
+    is_last: bool
+
+    quantities = (
+        Quantity("energy", "gen", "MWh", "charge", 1 / 3),
+        *(Quantity(name, "gen", "MW", firmness=DEFINITION) for name in ("p_charge", "p_discharge")),
+        *(
+            constraint(name, "gen", firmness=DEFINITION)
+            for name in ("energy_balance", "storage_split", "storage_share")
+        ),
+    )
+
+    def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        """energy = retention·energy before + hours·(η_charge·p_charge − p_discharge / η_discharge), at the end.
+
+        It is stated as −hours·pg less the losses, so that a unit without losses needs no split of pg, which nothing
+        would decide.
+        """
+        units, hours = self.units, self.hours
+        if not len(units):
+            return
+        block.storage = index_set(units.id)
+        sizes = network.sizes("gen")[network.find("gen", units.id)]
+        add_variables(block, "energy", block.storage, sizes, units.e_min, units.e_max, units.e_initial)
+        lossy, every = units.take(units.is_lossy), np.arange(len(units))
+        charge, discharge = _add_split(block, lossy, sizes[units.is_lossy])
+        kept = numbers(units.retention) * entries(linked[BEFORE].energy, block.storage)
+        lost = numbers(1 - lossy.charge_efficiency) * charge + numbers(1 / lossy.discharge_efficiency - 1) * discharge
+        block.energy_balance = Rows(
+            block.storage,
+            Term(entries(block.energy, block.storage) - kept + hours * entries(block.pg, block.storage), every),
+            Term(hours * lost, every[units.is_lossy]),
+        )
+
+    def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        units = self.units
+        for k, gen in enumerate(units.id.tolist()):
+            if self.is_first:
+                set_bounds(linked[BEFORE].energy[gen], units.e_initial[k], units.e_initial[k])
+            if self.is_last:
+                set_bounds(block.energy[gen], units.e_final_min[k], units.e_final_max[k])
+
+    def excesses(self, seen: Snapshot) -> dict[str, Excess]:
+        units, state = self.units, seen.state
+        if not len(units):
+            return {}
+        at = seen.network.find("gen", units.id)
+        energy, (charge, discharge) = state.energy[at], charge_and_discharge(units, at, state)
+        before = units.e_initial if self.is_first else seen.linked[BEFORE].energy[at]
+        stored = units.charge_efficiency * charge - discharge / units.discharge_efficiency
+        # What lies beyond the line from (charge_max, 0) to (0, discharge_max), as a power.
+        smaller = np.minimum(units.charge_max, units.discharge_max)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shared = (charge / units.charge_max + discharge / units.discharge_max - 1) * smaller
+        amounts = [
+            np.abs(energy - units.retention * before - self.hours * stored),
+            np.abs(state.pg[at] - discharge + charge),
+            outside(energy, units.e_final_min, units.e_final_max),
+            outside(charge, 0 * charge, units.charge_max),
+            outside(discharge, 0 * discharge, units.discharge_max),
+            np.where((smaller > 0) & np.isfinite(smaller), shared, 0.0),
+        ]
+        return {"storage": Excess(np.max(amounts, axis=0), bounded_size(seen.network.sizes("gen")[at]))}
+
+
+def charge_and_discharge(units: Storage, at: Array, state: State) -> Array:
+    """`at` has the units' positions among the generators. A unit without losses has no split of its own."""
+    net = state.pg[at]
+    return np.where(units.is_lossy, [state.p_charge[at], state.p_discharge[at]], np.maximum([-net, net], 0))
+
+
+def _add_split(block: Any, lossy: Storage, sizes: Array) -> tuple[Column, Column]:
+    """pg = p_discharge − p_charge, and the two share the period: p_charge / its limit + p_discharge / its limit ≤ 1."""
+    block.lossy_storage = units = index_set(lossy.id)
+    shares = []
+    for name, limit in (("p_charge", lossy.charge_max), ("p_discharge", lossy.discharge_max)):
+        start = np.where(np.isfinite(limit), limit / 4, 0.0)
+        add_variables(block, name, units, sizes, 0.0, np.where(limit > 0, np.inf, 0.0), start)
+        shares.append(numbers(1 / np.where(limit > 0, limit, np.inf)))
+    charge, discharge, every = entries(block.p_charge, units), entries(block.p_discharge, units), np.arange(len(lossy))
+    block.storage_split = Rows(units, Term(entries(block.pg, units) - discharge + charge, every))
+    share = Term(shares[0] * charge + shares[1] * discharge, every)
+    block.storage_share = Rows(units, share, lower=-np.inf, upper=1.0)
+    return charge, discharge

@@ -1,0 +1,128 @@
+"""What every form of the power flow supplies, and what the polar forms share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.grid.network import Branches, Network
+from opfdist.models.blocks import add_variables, auxiliary_node
+from opfdist.models.component import DEFINITION, Component, Excess, Quantity, Snapshot, State, constraint, outside
+from opfdist.problem.rows import Term
+from opfdist.problem.units import bounded_size, declare_units
+
+UNSERVED = "unserved load"
+LOADING = "loading"  # the unit of a flow limit, which users see in MVA, MW or kA
+
+
+@dataclass(frozen=True)
+class Middles:
+    """What a cut adds to a point of the uncut grid. The arrays have an entry for each tie."""
+
+    nodes: dict[str, Array]  # the auxiliary node's variables
+    export: Array  # complex, out of the from side
+    price: Array  # complex: that of P at the node, plus j times that of Q
+    row_prices: dict[str, Array]  # λ of the rows that make the two copies of the node's variables equal
+    halved: tuple[str, ...] = ()  # the constraints that both halves hold, each with half the multiplier
+
+
+class Form(Component):
+    """The voltages, flows and branch limits of a cell, the way of cutting a tie, and the check of them all."""
+
+    name: ClassVar[str]
+    powers: ClassVar[tuple[str, ...]]  # "p", and "q" if there is reactive power
+    tie_rows: ClassVar[tuple[str, ...]]  # the variables on which the two sides of a tie must agree
+    is_linear: ClassVar[bool] = False  # then it has no losses, and a verdict is a proof
+    has_tap_in_impedance: ClassVar[bool] = False  # then both halves of a tie must carry its tap
+    # Peak memory for each bus, branch and generator of a cell. It is the least that any method took on case9 to
+    # case1354_pegase, so that no problem is refused that would have fitted.
+    bytes_an_element: ClassVar[int] = 6_000
+    # A power balance gives last, as that sheds load.
+    quantities: ClassVar[tuple[Quantity, ...]] = (
+        Quantity("va", "bus", "degrees", firmness=DEFINITION),
+        Quantity("vm", "bus", "pu", "voltage", 10.0, absent=1.0),
+        constraint("p_balance", "bus", "MW", UNSERVED, 100.0, price="lam_p"),
+        constraint("q_balance", "bus", "Mvar", UNSERVED, 100.0, price="lam_q"),
+        constraint("angle_limit", "branch", "degrees", "angle difference", 2.0),
+        constraint("tie_angle_limit", "branch", "degrees", "angle difference", 2.0),
+    )
+
+    def require(self, network: Network, source: object) -> None:
+        """Refuse a network that this form cannot state."""
+
+    def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:
+        """The angles go with P, and the magnitudes with Q."""
+        buses = network.buses
+        if power == "p":
+            held = buses.va_reference
+            name, start = "va", buses.va_start
+            lower, upper = (np.where(np.isnan(held), limit, held) for limit in (-np.inf, np.inf))
+        else:
+            name, start, lower, upper = "vm", buses.vm_start, buses.vm_min, buses.vm_max
+        add_variables(block, name, block.nodes, buses.size, lower, upper, start)
+        declare_units(block.component(name), buses.size, unit=1.0)
+        return []
+
+    def add_power_flow(self, block: Any, network: Network, withdrawals: Mapping[str, list[Term]]) -> None:
+        """Balance each node against what the components draw, and limit each branch's flows and angle difference."""
+        raise NotImplementedError
+
+    def tie_terms(self, block: Any, tie: int, is_from: bool) -> list[Any]:
+        """Return one side's term in each of a tie's rows. Both sides agree on voltages, and their exports cancel."""
+        node, sign = auxiliary_node(tie), 1 if is_from else -1
+        return [
+            block.component(name)[tie] if _is_export(name) else sign * block.component(name)[node]
+            for name in self.tie_rows
+        ]
+
+    def tie_weights(self, admittance: Array) -> Array:
+        """A gap in angle or voltage weighs as much as the power that it drives through the tie."""
+        per_tie = [np.ones(len(admittance)) if _is_export(name) else admittance for name in self.tie_rows]
+        return np.column_stack(per_tie).ravel()
+
+    def middles(self, ties: Branches, state: State, duals: Mapping[str, Array]) -> Middles:
+        """Return what makes an optimum of the uncut grid one of the cut problem. `duals` are those of the ties."""
+        raise NotImplementedError
+
+    def branch_flows(self, network: Network, state: State) -> Array:
+        """Return the complex power into each branch at its from end and at its to end."""
+        raise NotImplementedError
+
+    def rated_end(self, branch: Branches, state: State, row: str, value: float) -> tuple[int, float, float]:
+        """Return the bus, the rating and the loading that a value of one branch's flow limit `row` stands for."""
+        raise NotImplementedError
+
+    def terminals(self, network: Network, state: State, ties: Array, is_from: Array) -> Array:
+        """Return vm and va at one end of these branches' series impedances, which is behind any transformer."""
+        branches = network.branches
+        bus = np.where(is_from, branches.from_bus[ties], branches.to_bus[ties])
+        return np.column_stack([state.vm[bus] / branches.tap[ties], state.va[bus] - branches.shift[ties]])
+
+    def injections(self, network: Network, state: State) -> list[tuple[Array, Array]]:
+        return [(np.arange(len(network.buses)), -network.buses.shunt.conj() * state.vm**2)]
+
+    def excesses(self, seen: Snapshot) -> dict[str, Excess]:
+        state, buses, branches = seen.state, seen.network.buses, seen.network.branches
+        angle = state.va[branches.from_bus] - state.va[branches.to_bus]
+        rating = bounded_size(np.minimum(branches.rate_from, branches.rate_to), buses.size.max())
+        found = {
+            "va": Excess(np.nan_to_num(np.abs(state.va - buses.va_reference))),
+            "flow": Excess((np.abs(seen.flows) - branch_limits(seen.network, state)).max(axis=0), rating),
+            "angle": Excess(outside(angle, branches.angle_min, branches.angle_max)),
+        }
+        if "q" in self.powers:
+            found["vm"] = Excess(outside(state.vm, buses.vm_min, buses.vm_max))
+        return found
+
+
+def _is_export(name: str) -> bool:
+    return name in ("p_tie", "q_tie")
+
+
+def branch_limits(network: Network, state: State) -> Array:
+    """Return the apparent power that each end may carry at this state's voltages."""
+    branches = network.branches
+    vm = np.where(branches.limits_current, state.vm[[branches.from_bus, branches.to_bus]], 1.0)
+    return np.array([branches.rate_from, branches.rate_to]) * vm
