@@ -67,3 +67,20 @@ def test_the_manual_names_every_command_and_flag_and_no_other():
     flags = {flag for command in commands for option in command.params for flag in option.opts if flag.startswith("--")}
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text)) == flags | {"--help"}
     assert [name for name in application.commands if f"`opfdist {name}" not in text] == []
+
+
+def test_a_form_a_component_and_a_dimension_each_take_one_file_and_one_line(tmp_path):
+    """The examples change a copy of the package, as the page says, and then run on it."""
+    shutil.copytree(ROOT / "opfdist", tmp_path / "opfdist")
+    shutil.copytree(ROOT / "grids", tmp_path / "grids")
+    blocks = re.findall(r"^```(py|diff)\n(.*?)^```", (ROOT / "docs/architecture.md").read_text("utf-8"), re.M | re.S)
+    assert [kind for kind, _ in blocks] == ["py", "diff", "py"] * 3
+    for (_, module), (_, change) in zip(blocks[::3], blocks[1::3], strict=True):
+        (tmp_path / module.splitlines()[0][2:]).write_text(module, "utf-8")
+        name, old, new = change.splitlines()
+        path = tmp_path / name[2:]
+        assert old[1:] in path.read_text("utf-8")
+        path.write_text(path.read_text("utf-8").replace(old[1:], new[1:]), "utf-8")
+    code = "\n".join(usage for _, usage in blocks[2::3])
+    run = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr

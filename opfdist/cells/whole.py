@@ -44,6 +44,7 @@ class WholeCase(CellProblem):
         change: Change | None = None,
     ) -> None:
         self.read, self._partition, self._customize = case, partition, customize
+        self._is_central = is_central
         self.case, self.model, self.notes = case.grid.name, case.form.name, case.grid.notes
         cut_by = Partition(0 * partition.assignment, [1]) if is_central else partition
         self.cut = cut(case.network, cut_by, case.form.has_tap_in_impedance)
@@ -58,7 +59,8 @@ class WholeCase(CellProblem):
         self.keys = [cell.key for cell in next(iter(cells.values()))]
 
     def _regional_cells(self) -> dict[int | str, list[Cell]]:
-        return {label: self.stated.cells(network) for label, network in self._networks.items()}
+        cells = {label: self.stated.cells(network) for label, network in self._networks.items()}
+        return {1: [replace(cell, group=()) for cell in cells[1]]} if self._is_central else cells
 
     def _state(self, cell: Cell, shares: Shares) -> State:
         return gather(cell, ((self._networks[label], share) for label, share in shares.items()))

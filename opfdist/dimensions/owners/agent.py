@@ -64,6 +64,8 @@ class FilePart:
             )
         owner = Owner(piece, path.absolute(), self.statement, self.profile, len(self.border.admittances))
         cells = owner.stated.cells(owner.region.network)
+        if [cell.key for cell in cells] != list(self.keys):
+            raise InputError(f"{path}: a split folder takes periods, but no {owner.stated.dimensions[0].plural}.")
         ends: list[Any] = self.border.ends(owner.region, cells)
         problem = Group(self.name, self.label, cells, ends, self.statement.customize).build()
         problem.kept["owner"] = owner
