@@ -1,6 +1,7 @@
 """Solve PGLib's cases with the defaults, and print the outcome as Markdown, with every failure.
 
-.venv/bin/python scripts/pglib.py                                  # up to 3,375 buses; 4 regions, or 8 above 1,000
+.venv/bin/python scripts/pglib.py --methods aladin                 # all 198; 4 regions, or 8 above 1,000 buses
+.venv/bin/python scripts/pglib.py --buses 3375
 .venv/bin/python scripts/pglib.py --buses 800 --regions 2 8 16
 
 A run passes if it ends optimal, which includes the check on the uncut grid, at most 1e-4 above PGLib's cost.
@@ -54,18 +55,18 @@ def summary(method: str, label: str, runs: pd.DataFrame) -> dict[str, Any]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--buses", type=int, default=3375, help="leave out larger cases")
+    parser.add_argument("--buses", type=int, default=sys.maxsize, help="leave out larger cases")
     parser.add_argument("--regions", type=int, nargs="+", help="run each case with each of these counts")
     parser.add_argument("--methods", nargs="+", default=["aladin", "interior-point"])
     parser.add_argument("--jobs", type=int, help="cases at a time; by default, one for each core")
     options = parser.parse_args()
     jobs, labels = [], []
-    for case, (buses, cost) in published().items():
+    for case, (buses, cost) in sorted(published().items(), key=lambda item: item[1]):
         usual = min(buses, 8 if buses > 1000 else 4)
         for regions in options.regions or [usual]:
             for method in options.methods if regions <= buses <= options.buses else ():
                 jobs.append((case, cost, method, regions))
-                size = "up to 800 buses" if buses <= 800 else "above 800 buses"
+                size = "up to 3,375 buses" if buses <= 3375 else "above 3,375 buses"
                 labels.append(f"{size}, {regions} regions" if options.regions else size)
     with ProcessPoolExecutor(options.jobs) as pool:
         runs = pd.DataFrame(pool.map(run_case, *zip(*jobs, strict=True))).assign(label=labels)
