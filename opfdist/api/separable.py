@@ -14,9 +14,12 @@ from opfdist.engine.request import Request
 from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.options import takes
 from opfdist.problem.coupled_models import CoupledModels
+from opfdist.problem.local import Entries
+from opfdist.problem.units import SPREAD
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.runtime.agents import Agents
+from opfdist.runtime.host import Agent
 
 
 @takes(SeparableArguments)
@@ -32,6 +35,10 @@ def solve_separable(arguments: SeparableArguments) -> Result:
         coupled.load_values(result.state.solutions)
         coupled.load_duals(result.state.solutions)
     return result
+
+
+def _constraint_sizes(agent: Agent, _: None) -> dict[str, Entries]:
+    return agent.side.local.constraint_sizes(agent.side.iterate()) if agent.side else {}
 
 
 class UserProblem(Formulation):
@@ -53,12 +60,16 @@ class UserProblem(Formulation):
 
     def violation(self, agents: Agents) -> Violation:
         with self._at_current_point(agents):
-            return Violation(*[self._coupled.violation()] * 2)
+            return self._violation(agents)
+
+    def _violation(self, agents: Agents) -> Violation:
+        sizes = agents.manage(_constraint_sizes, [None] * len(agents))
+        return Violation.of(*self._coupled.excesses(sizes, agents.scaling.row_units / SPREAD))
 
     def findings(self, agents: Agents, prices: Array) -> Findings:
         with self._at_current_point(agents):
             tables = {"variables": self._variables(), "coupling": self._coupling(prices)}
-            return Findings(Violation(*[self._coupled.violation()] * 2), tables)
+            return Findings(self._violation(agents), tables)
 
     def _variables(self) -> pd.DataFrame:
         rows = [

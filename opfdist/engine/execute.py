@@ -21,7 +21,7 @@ from opfdist.formats.results.folder import require_writable
 from opfdist.formats.results.storage import read_result
 from opfdist.methods.base import Run, WarmStart, require_variables
 from opfdist.methods.monitor import Monitor, Round
-from opfdist.methods.rescaling import better_scaling
+from opfdist.methods.rescaling import better_scaling, first_scaling
 from opfdist.problem.separable import SeparableProblem
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
@@ -29,10 +29,10 @@ from opfdist.runtime.agents import Agents
 from opfdist.runtime.errors import SidesLost, WorkerError
 from opfdist.runtime.interrupts import deferred_interrupts, interrupted
 from opfdist.runtime.launch import BuildAgents, open_runtime
-from opfdist.runtime.scaling import Scaling
 from opfdist.words import counted, listed
 
-_RESCALINGS = 5  # a scale that has not settled after this many suggests an unbounded problem
+_RESCALINGS = 10  # a scale that has not settled after this many suggests an unbounded problem
+_GUESSES = 3  # of those, from points that have not converged: an infeasible problem has no right scale
 _RESTARTS = 10  # of a method from a kept state, each after a worker died late in a long run
 
 
@@ -139,7 +139,7 @@ class _Solve:
         self._formulation, self._agents, self._request = formulation, agents, request
         self._keeper, self._clock = keeper, clock
         self._method, settings = request.method.suited_to(agents.problem), request.settings
-        self._seconds = 0.0
+        self._seconds, self._guesses_left = 0.0, _GUESSES
         agents.traffic = replace(keeper.traffic(), other=agents.traffic.other)
         self._monitor = Monitor(
             settings.tol or self._method.tol,
@@ -188,7 +188,7 @@ class _Solve:
     def _iterate(self, warm: WarmStart | None) -> None:
         """Run the method, and again on a better scale for as long as the monitor asks for that."""
         agents, monitor, seen = self._agents, self._monitor, None
-        agents.scaling = Scaling.of(agents.problem, agents.rows, [outline.measures for outline in agents.outlines])
+        agents.scaling = first_scaling(agents)
         for _ in range(_RESCALINGS + 1):
             self._method.run(Run(agents, self._request.settings, monitor, warm, seen))
             if monitor.verdict is None or monitor.verdict.status != "rescaled":
@@ -199,9 +199,10 @@ class _Solve:
         monitor.end("failed", "The cost or the variables keep changing their size. The problem may be unbounded.")
 
     def _is_misscaled(self, has_converged: bool) -> bool:
-        better = better_scaling(self._agents, has_converged) if self._agents.problem.is_scaled else None
+        is_open = self._agents.problem.is_scaled and (has_converged or self._guesses_left)
+        better = better_scaling(self._agents, has_converged) if is_open else None
         if better is not None:
-            self._better = better, has_converged
+            self._better, self._guesses_left = (better, has_converged), self._guesses_left - (not has_converged)
         return better is not None
 
     def _deadline(self) -> float:

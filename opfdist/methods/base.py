@@ -11,6 +11,7 @@ from opfdist.methods.settings import STOPPING, Settings
 from opfdist.problem.batch.statement import SharingProblem
 from opfdist.problem.local import Iterate, LocalProblem, Solution
 from opfdist.problem.separable import SeparableProblem
+from opfdist.problem.units import Surroundings
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
 
@@ -36,6 +37,7 @@ class Run:
             self.agents.spread(scaling.row_units),
             self.warm.solutions if self.warm and self.warm.solutions else nothing,
             self.seen or nothing,
+            scaling.around,
             strict=True,
         )
         setups = [Setup(self.settings, self.monitor.tol, scaling.cost, *parts) for parts in own]
@@ -91,10 +93,11 @@ class Setup:
     row_units: Array
     start: Solution | None
     seen: Solution | None
+    around: Surroundings
 
 
 def _open(side: Callable[[LocalProblem, Setup], "Side"], local: LocalProblem, setup: Setup) -> "Side":
-    return side(local.scaled(setup.scale, setup.row_units, setup.seen), setup)
+    return side(local.scaled(setup.scale, setup.row_units, setup.seen, setup.around), setup)
 
 
 class Side:

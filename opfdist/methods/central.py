@@ -81,6 +81,7 @@ def run_central(run: Run) -> None:
     options = {
         "tol": monitor.tol / 100,
         "compl_inf_tol": monitor.tol / 100,  # this one holds even where Ipopt scales a steep start down
+        "dual_inf_tol": monitor.tol**0.5,  # so does this
         "constr_viol_tol": monitor.tol,
         "acceptable_tol": monitor.tol,
         "acceptable_constr_viol_tol": monitor.tol,
@@ -97,6 +98,7 @@ def run_central(run: Run) -> None:
         if outcome.solved:  # Ipopt has judged the error relative to the size of the multipliers
             error = min(error, error * 100 / max(100, np.abs(outcome.iterate.y).max(initial=0)))
         monitor.record(functions.values(outcome.iterate.x)[0], mismatch, error, prices, "ipopt", final=outcome.solved)
+    monitor.review_scale()
     if monitor.verdict is None and outcome.solved:
         monitor.end("failed", f"{outcome.message}, but the solution does not pass the check at this tolerance.")
     elif monitor.verdict is None:

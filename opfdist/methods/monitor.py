@@ -107,9 +107,10 @@ class Monitor:
         answer = self._watch(row)
         asked_to_stop = isinstance(answer, bool | np.bool_) and answer
         is_finite = math.isfinite(objective + row.consensus)
-        has_converged = is_finite and final and self.error <= self.tol and self._verified(row)
+        is_close = is_finite and final and self.error <= self.tol
+        has_converged = is_close and self._verified(row)
         is_due = is_finite and final and row.iteration >= self._review_at
-        is_misscaled = (has_converged or is_due) and self._review(has_converged)
+        is_misscaled = (has_converged or is_due or self._checked_at == row.iteration) and self._review(is_close)
         if not is_finite:
             self.end("failed", "The iterates are no longer finite.")
         elif has_converged and not is_misscaled:
@@ -132,9 +133,10 @@ class Monitor:
             self.end("rescaled", "")
         return self.verdict is not None
 
-    def review_scale(self) -> None:
-        """A method that is stuck may ask whether its scale is the cause."""
-        if self.verdict is None and self._review(has_converged=False):
+    def review_scale(self, only_if_due: bool = False) -> None:
+        """A method that is stuck, or slow in rounds that are not final, may ask whether its scale is the cause."""
+        is_due = not only_if_due or len(self.history) >= self._review_at
+        if self.verdict is None and is_due and self._review(has_converged=False):
             self.end("rescaled", "")
 
     def _review(self, has_converged: bool) -> bool:

@@ -7,23 +7,42 @@ from collections.abc import Sequence
 
 from opfdist.methods.base import own_solution
 from opfdist.problem.local import Measures
-from opfdist.problem.units import SPREAD
+from opfdist.problem.units import ALONE, SPREAD, Surroundings
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
 from opfdist.runtime.scaling import Scaling
 
 _TOO_FLAT = 30.0  # a cost that is scaled this much too small blunts the tolerance
 _TOO_STEEP = 300.0  # one that is scaled this much too large only slows the rounds
+_SWEEPS = 5  # guessed units depend on the other agents' sizes, and those on their units
+
+
+def first_scaling(agents: Agents) -> Scaling:
+    return _settle(agents, [outline.measures for outline in agents.outlines], is_start=True)[0]
 
 
 def better_scaling(agents: Agents, has_converged: bool) -> Scaling | None:
     """Return the scaling of the agents' current point, if the present one does not fit it."""
-    measures: Sequence[Measures] = agents.manage(_measure, [None] * len(agents))
-    scaling = Scaling.of(agents.problem, agents.rows, measures)
-    ratio = scaling.cost / agents.scaling.cost
+    scaling, measures = _settle(agents, agents.manage(_measure_point, [ALONE] * len(agents)), is_start=False)
+    if has_converged and not any(own.cost.rounding for own in measures):  # all that has a cost is zero
+        return None
+    ratio, misfit = scaling.cost / agents.scaling.cost, max(own.misfit for own in measures)
     is_off = ratio > _TOO_FLAT or (ratio < 1 / _TOO_STEEP and not has_converged)
-    return scaling if is_off or max(own.misfit for own in measures) > SPREAD else None
+    return scaling if is_off or misfit > SPREAD else None
 
 
-def _measure(agent: Agent, _: None) -> Measures:
-    return agent.local.measures(own_solution(agent), agent.side.setup.seen)
+def _settle(agents: Agents, measures: Sequence[Measures], is_start: bool) -> tuple[Scaling, Sequence[Measures]]:
+    scaling = Scaling.of(agents.problem, agents.rows, measures, is_start)
+    has_guesses = agents.problem.is_scaled and any(own.largest_value is not None for own in measures)
+    for _ in range(_SWEEPS * has_guesses):
+        measures = agents.manage(_measure_start if is_start else _measure_point, scaling.around)
+        scaling = Scaling.of(agents.problem, agents.rows, measures, is_start)
+    return scaling, measures
+
+
+def _measure_start(agent: Agent, around: Surroundings) -> Measures:
+    return agent.local.measures(around)
+
+
+def _measure_point(agent: Agent, around: Surroundings) -> Measures:
+    return agent.local.measures(around, own_solution(agent), agent.side.local.own_units)

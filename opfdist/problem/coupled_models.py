@@ -13,10 +13,11 @@ from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 
+from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.problem.components import active_constraints, own_variables, require_known
 from opfdist.problem.extract import naming
-from opfdist.problem.local import Solution
+from opfdist.problem.local import Entries, Solution
 from opfdist.problem.separable import SeparableProblem, Subproblem
 from opfdist.problem.simplify import evaluate, simplify
 
@@ -91,7 +92,7 @@ class Member:
         self.constraints = list(model.component_data_objects(Constraint, active=True))
         self.objectives = list(model.component_data_objects(Objective, active=True))
         self._unknowns: dict[int, Any] = {}
-        self._rows: list[tuple[float, Any, float]] = []  # lower, body, upper
+        self._rows: list[tuple[float, Any, float]] = []  # lower, body, upper; one for each constraint
         for objective in self.objectives:
             self._use_all(objective, simplify(objective.expr))
         for constraint in self.constraints:
@@ -134,13 +135,19 @@ class Member:
                 for key, dual in zip(entries.keys, entries.values.tolist(), strict=True):
                     suffix[component[key]] = -sense * dual
 
-    def ranges(self) -> Iterator[tuple[float, float, float]]:
-        """Yield (lower, value, upper) for each variable and constraint."""
+    def ranges(self, sizes: Mapping[str, Entries]) -> Iterator[tuple[float, float, float, float]]:
+        """Yield (lower, value, upper, size) for each variable and constraint."""
+        known = {
+            id(component[key]): size
+            for component, _ in active_constraints(self.model)
+            if (entries := sizes.get(component.name))
+            for key, size in zip(entries.keys, entries.values.tolist(), strict=True)
+        }
         for variable in self.unknowns:
             lower, upper = _bounds(variable)
-            yield lower, evaluate(variable), upper
-        for lower, body, upper in self._rows:
-            yield lower, evaluate(body), upper
+            yield lower, evaluate(variable), upper, abs(evaluate(variable)) or 1.0
+        for constraint, (lower, body, upper) in zip(self.constraints, self._rows, strict=True):
+            yield lower, evaluate(body), upper, known.get(id(constraint), 1.0)
 
 
 class CoupledModels:
@@ -230,14 +237,19 @@ class CoupledModels:
         for member, solution in zip(self.members, solutions, strict=True):
             member.load_duals(solution, self.sense)
 
-    def violation(self) -> float:
-        """Return the worst excess over any bound or constraint at the models' values, as Pyomo evaluates them."""
-        ranges = [entry for member in self.members for entry in member.ranges()]
-        ranges += [(link.lower, link.value(), link.upper) for link in self.links]
-        lower, values, upper = np.array(ranges, float).reshape(-1, 3).T
-        if not np.isfinite(values).all():
-            return math.inf
-        return float(np.maximum(lower - values, values - upper).max(initial=0))
+    def excesses(self, sizes: Sequence[Mapping[str, Entries]], least: Array) -> tuple[Array, Array]:
+        """Return the excess over each bound and constraint, as Pyomo evaluates it, and the size of each.
+
+        A coupling row's size is its largest term, but no less than its entry in `least`.
+        """
+        ranges = [entry for member, own in zip(self.members, sizes, strict=True) for entry in member.ranges(own)]
+        floors = dict(zip(self.binding, least.tolist(), strict=True))
+        for position, link in enumerate(self.links):
+            terms = [abs(coefficient * evaluate(variable)) for coefficient, variable in link.terms]
+            ranges.append((link.lower, link.value(), link.upper, max([floors.get(position, 1.0), *terms])))
+        lower, values, upper, size = np.array(ranges, float).reshape(-1, 4).T
+        excess = np.where(np.isfinite(values), np.maximum(lower - values, values - upper), np.inf)
+        return excess, np.nan_to_num(size, nan=1.0)
 
 
 def _labelled_models(models: Any) -> list[tuple[Any, Any]]:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,21 @@ from opfdist.arrays import Array
 from opfdist.problem.extract import Span, entry_name, extract
 from opfdist.problem.functions import Functions
 from opfdist.problem.separable import Subproblem
-from opfdist.problem.units import SPREAD, CostLevel, Slopes, declared_units, row_units, variable_units
+from opfdist.problem.units import (
+    ALONE,
+    SPREAD,
+    CostLevel,
+    Slopes,
+    Surroundings,
+    declared_units,
+    inside,
+    is_active,
+    row_bounds,
+    row_sizes,
+    row_units,
+    telling_point,
+    variable_units,
+)
 
 
 @dataclass(frozen=True)
@@ -78,6 +91,10 @@ class Measures:
     row_sizes: Array
     cost: CostLevel
     misfit: float  # the largest factor by which this point changes a variable's unit
+    # The rest is zero, or empty, for a model that declares all its units.
+    largest_value: float | None
+    terms: Array  # their size, in each of its coupling rows
+    is_active: Array
 
 
 class LocalProblem:
@@ -97,46 +114,71 @@ class LocalProblem:
         self._declared, self._declared_rows = declared_units(subproblem.model, self.extraction)
         start = np.where(np.isnan(self._declared.start), self.nlp.start, self._declared.start)
         self._start = np.clip(start, self.nlp.lower, self.nlp.upper)
+        self._is_guessed = np.isnan(self._declared.unit)
+        self.own_units = self.nlp.units  # of a scaled copy, before the dear variables' are cut
 
-    @np.errstate(all="ignore")
-    def _look(self, seen: Solution | None) -> tuple[Array, Array, Slopes]:
+    def _look(self, seen: Solution | None, around: Surroundings) -> tuple[Array, Array, Slopes]:
         """Return a point, the variables' units and the cost's slopes: at the start, or at a point that was reached."""
-        x = self._start if seen is None else self.iterate(seen).x
-        units = variable_units(self.functions, self._declared, None if seen is None else x)
+        x, coupling, (coupled, wanted) = self._start, self.coupling, np.zeros((2, self.nlp.size))
+        np.maximum.at(coupled, coupling.columns, around.rows / np.abs(coupling.coefficients))
+        np.add.at(wanted, coupling.columns, around.unmet / coupling.coefficients)
+        if seen is not None:
+            x = telling_point(self.functions, self.iterate(seen).x, self._is_guessed, wanted)
+        units = variable_units(self.functions, self._declared, x, seen is None, around, coupled)
         return x, units, Slopes.at(self.functions, x, units, push=seen is None)
 
-    @cached_property
-    def _first_look(self) -> tuple[Array, Array, Slopes]:
-        return self._look(None)
-
-    def measures(self, seen: Solution | None = None, before: Solution | None = None) -> Measures:
-        """`before` is the point from which the present units were taken."""
-        (x, units, slopes), coupling = self._first_look if seen is None else self._look(seen), self.coupling
-        ratios = units / (self._first_look if before is None else self._look(before))[1]
+    @np.errstate(all="ignore")
+    def measures(
+        self, around: Surroundings = ALONE, seen: Solution | None = None, present: Array | None = None
+    ) -> Measures:
+        """`present` holds the `own_units` of the scaled problem that reached the point `seen`."""
+        (x, units, slopes), coupling = self._look(seen, around), self.coupling
+        growth, active = units / (units if present is None else present), is_active(x, units)
+        guessed, level = np.abs(x[self._is_guessed]), CostLevel.of(slopes, x / units, self._declared.size)
+        reached = self.iterate(seen) if seen is not None and len(guessed) else None
+        if reached is not None:  # a cost near zero may still be the difference of large terms in the rows
+            sizes = np.maximum(row_sizes(self.functions, x, units), row_bounds(self.nlp))
+            level = replace(level, rounding=float(np.max(np.abs(reached.y) * sizes, initial=level.rounding)))
         return Measures(
             np.abs(coupling.times(units)),
             self._declared.size[coupling.columns],
-            CostLevel.of(slopes, x / units, self._declared.size),
-            float(np.maximum(ratios, 1 / ratios).max(initial=1)),
+            level,
+            float(np.maximum(growth, active / growth).max(initial=1)),
+            float(guessed.max()) if len(guessed) else None,
+            np.abs(coupling.times(x if reached is None else reached.x)) * self._is_guessed[coupling.columns],
+            active[coupling.columns],
         )
 
     @np.errstate(all="ignore")
-    def scaled(self, cost_scale: float, coupling_units: Array, seen: Solution | None = None) -> "LocalProblem":
+    def scaled(
+        self, cost_scale: float, coupling_units: Array, seen: Solution | None = None, around: Surroundings = ALONE
+    ) -> "LocalProblem":
         """Return the problem in units of its own size, for a cost that is multiplied by `cost_scale`.
 
         A variable that is far dearer than the rest gets a smaller unit, and starts at its cheap bound.
         """
-        nlp, (x, units, slopes) = self.nlp, self._first_look if seen is None else self._look(seen)
+        nlp, (x, units, slopes) = self.nlp, self._look(seen, around)
+        scaled = copy(self)
+        scaled.own_units = units
         rows = row_units(self.functions, self._declared_rows, x, units)
         dearness = cost_scale * np.abs(slopes.first) / SPREAD
         units = units / np.maximum(np.maximum(dearness, np.sqrt(cost_scale * slopes.second) / SPREAD), 1.0)
         cheapest = np.where(slopes.first < 0, nlp.upper, nlp.lower)
         start = np.where((dearness > 1) & np.isfinite(cheapest), cheapest, self._start)
-        scaled = copy(self)
+        near = np.where(np.abs(start - x) > SPREAD * scaled.own_units, x, start)
+        start = np.where(self._is_guessed, inside(self.functions, near, units), start)
         scaled.nlp = replace(nlp, start=start).in_units(units, rows)
         scaled.functions = self.functions.in_units(scaled.nlp)
         scaled.coupling = replace(self.coupling, coefficients=self.coupling.times(units) / coupling_units)
         return scaled
+
+    @np.errstate(all="ignore")
+    def constraint_sizes(self, iterate: Iterate) -> dict[str, Entries]:
+        """Return each constraint's largest term, or its unit if it is idle, as the model counts them."""
+        nlp, extraction = self.extraction.nlp, self.extraction
+        sizes = row_sizes(self.functions.in_units(nlp), iterate.x * self.nlp.units, self.own_units)
+        sizes = np.where(sizes > 0, sizes, self.nlp.row_units)
+        return _by_name(extraction.constraints, np.append(sizes, [1.0, 1.0])[extraction.rows])
 
     def per_variable(self, by_name: Mapping[str, float]) -> Array:
         """Return a number for each entry of x, given by the local name of its Var. Others get 1."""

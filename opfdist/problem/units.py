@@ -13,10 +13,13 @@ from pyomo.core import Constraint, Var
 from opfdist.arrays import Array
 from opfdist.problem.extract import Extraction, Span
 from opfdist.problem.functions import Functions
+from opfdist.problem.nlp import Nlp
 
 SPREAD = 100.0  # a size within this factor of its unit does no harm
 _PUSH = 0.01  # slopes are read this far inside the bounds, where those of a root or a logarithm are finite
 _PROBE = 0.1  # a row's gradient is also read this far from the start, where no symmetry makes it vanish
+_ZERO = 1e-12  # a smaller value counts as 0, which ends the search for the size of a solution that is zero throughout
+_PASSES = 10  # a size spreads through this many rows in a chain
 _DECLARED = "opfdist_units"
 
 
@@ -74,14 +77,89 @@ def _gather(model: Any, kind: type, spans: dict[str, Span], places: Array, count
     return Units(*units)
 
 
-def variable_units(functions: Functions, declared: Units, seen: Array | None) -> Array:
-    """A variable without a declared unit counts in 1, unless its bounds, its start or a point `seen` are far off."""
-    nlp = functions.nlp
-    box, magnitude = np.maximum(np.abs(nlp.lower), np.abs(nlp.upper)), np.abs(nlp.start if seen is None else seen)
+@dataclass(frozen=True)
+class Surroundings:
+    """The sizes of the whole problem at a point, from which an agent guesses the units that its model leaves open."""
+
+    cost: float = 0.0  # the largest term of any agent's cost
+    value: float = 0.0  # the largest variable
+    rows: Array | float = 0.0  # the size of each of the agent's coupling rows; 0 if all its terms are idle
+    unmet: Array | float = 0.0  # the agent's share of a row's right side, where the terms come nowhere near it
+
+
+ALONE = Surroundings()  # before anything is known of the others
+
+
+def telling_point(functions: Functions, x: Array, is_guessed: Array, wanted: Array) -> Array:
+    """Return a point that shows the variables' sizes, which one that is far from meeting its rows does not.
+
+    Variables take the values `wanted` by unmet coupling rows, where not 0. The others share their own rows' wide gaps.
+    """
+    nlp, (rows, columns) = functions.nlp, functions.jacobian_pattern
+    x, wanted = np.where(is_guessed & (np.abs(x) < _ZERO), 0.0, x), wanted * is_guessed
+    for _ in range(_PASSES * is_guessed.any()):
+        x = np.clip(np.where(wanted != 0, wanted, x), nlp.lower, nlp.upper)
+        is_free, values = is_guessed & (wanted == 0), functions.values(x)[1]
+        gaps = np.clip(values, nlp.row_lower, nlp.row_upper) - values
+        sizes = row_sizes(functions, x, np.where(wanted != 0, np.abs(wanted), 1.0))
+        steps = gaps[rows] / functions.first(x)[1] / np.bincount(rows)[rows]
+        moves = ((2 * np.abs(gaps) > sizes) & (sizes > 0))[rows] & is_free[columns] & np.isfinite(steps)
+        if not moves.any():
+            break
+        wanted[columns[moves]] = (x[columns] + steps)[moves]
+    return x
+
+
+def variable_units(
+    functions: Functions, declared: Units, x: Array, is_start: bool, around: Surroundings, coupled: Array
+) -> Array:
+    """Return the declared units, unless `x` has outgrown them, and a guess for the others.
+
+    The guess is the variable's value. That may be zero, so it is at least the step that would match the largest term of
+    the cost, or of its rows if that is less. `coupled` holds this step for the coupling rows.
+    """
+    nlp, (rows, columns), magnitude = functions.nlp, functions.jacobian_pattern, np.abs(x)
     is_guessed = np.isnan(declared.unit)
-    units = np.where(is_guessed, np.where(box < 1 / SPREAD, box, 1.0), declared.unit)
-    magnitude = np.where(is_guessed, np.minimum(magnitude[is_guessed].max(initial=0), box), magnitude)
-    return np.where((magnitude > SPREAD * units) & (is_guessed | (seen is not None)), magnitude, units)
+    units = declared.unit if is_start else np.where(magnitude > SPREAD * declared.unit, magnitude, declared.unit)
+    if not is_guessed.any():
+        return units
+    gradient, jacobian, hessian = map(np.abs, functions.second(x, np.zeros(nlp.row_count), 1.0))
+    box, curvature = np.maximum(np.abs(nlp.lower), np.abs(nlp.upper)), hessian[functions.hessian_diagonal]
+    limits = np.array([around.cost / gradient, np.sqrt(around.cost / curvature), _bending_steps(functions, x), box])
+    step = widest = np.where(limits > 0, limits, np.inf).min(axis=0, initial=max(around.value, 1.0))
+    # A variable that is in one row and has no cost, such as a slack, only stands for the row's other terms.
+    is_slack = (np.bincount(columns, minlength=nlp.size) == 1) & (gradient + curvature == 0) & np.isinf(limits[2])
+    for _ in range(_PASSES):
+        before, units = units, np.where(is_guessed, np.maximum(magnitude, step), units)
+        if np.array_equal(before, units):
+            break
+        sizes, others, by_rows = row_sizes(functions, x, units, is_start), np.zeros(nlp.row_count), coupled.copy()
+        np.maximum.at(others, rows, jacobian * (units * ~is_slack)[columns])
+        sizes = np.where((sizes[rows] == 0) & is_slack[columns], others[rows], sizes[rows])
+        np.maximum.at(by_rows, columns, np.nan_to_num(sizes / jacobian, posinf=0.0))
+        step = np.where(by_rows > 0, np.minimum(by_rows, np.where(is_slack, box, widest)), widest)
+    return np.where(is_guessed & is_start & (units < SPREAD) & (units > 1 / SPREAD), 1.0, units)
+
+
+def _bending_steps(functions: Functions, x: Array) -> Array:
+    """Return the step over which each variable's curvature moves its rows by about their bounds."""
+    bounds = row_bounds(functions.nlp)
+    hessian = functions.second(x, np.where(bounds > 0, 1 / bounds, 0.0), 0.0)[2]
+    return np.abs(hessian[functions.hessian_diagonal]) ** -0.5
+
+
+def is_active(x: Array, units: Array) -> Array:
+    """Whether a value is more than the error that a method leaves of a zero."""
+    return SPREAD * np.abs(x) >= np.minimum(units, 1.0)
+
+
+def row_sizes(functions: Functions, x: Array, units: Array, is_start: bool = False) -> Array:
+    """Return each row's largest term, or 0 if nothing shows that its terms are more than errors."""
+    nlp, (rows, columns) = functions.nlp, functions.jacobian_pattern
+    demand = np.abs(np.clip(0.0, nlp.row_lower, nlp.row_upper)) * (not is_start)
+    sizes = demand.copy()
+    np.maximum.at(sizes, rows, np.nan_to_num(np.abs(functions.first(x)[1] * x[columns]), posinf=0.0))
+    return sizes * (demand + np.bincount(rows, is_active(x, units)[columns], nlp.row_count) > 0)
 
 
 def row_units(functions: Functions, declared: Units, x: Array, units: Array) -> Array:
@@ -90,13 +168,16 @@ def row_units(functions: Functions, declared: Units, x: Array, units: Array) -> 
     if not np.isnan(declared.unit).any():
         return declared.unit
     probe = inside(functions, x + _PROBE * units * _ripple(nlp.size), units)
-    bounds = np.abs([nlp.row_lower, nlp.row_upper])
-    largest = np.minimum(np.where(np.isfinite(bounds), bounds, 0).max(axis=0, initial=0), 1.0)
+    largest = np.minimum(row_bounds(nlp), 1.0)
     for point in (inside(functions, x, units), probe):
         slopes = np.abs(functions.first(point)[1]) * units[columns]
         np.maximum.at(largest, rows, np.nan_to_num(slopes, posinf=0.0))
     largest[largest == 0] = 1.0
     return np.where(np.isnan(declared.unit), largest / np.clip(largest, 1.0, SPREAD), declared.unit)
+
+
+def row_bounds(nlp: Nlp) -> Array:
+    return np.nan_to_num(np.abs([nlp.row_lower, nlp.row_upper]), posinf=0.0).max(axis=0, initial=0)
 
 
 def _ripple(count: int) -> Array:

@@ -105,6 +105,7 @@ class Agents:
         transport.build(problem.parts)
         self.traffic.add(sum(count_once(part, set()) for part in problem.parts), 0, to_side=False)
         self._learn_outlines()
+        self.scaling = Scaling.of(problem, self.rows, [outline.measures for outline in self.outlines], is_start=True)
 
     def _learn_outlines(self) -> None:
         self.outlines = self.manage(_outline, [None] * len(self), Effect.NONE)

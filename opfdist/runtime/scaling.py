@@ -8,7 +8,7 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.problem.local import Measures
 from opfdist.problem.separable import SeparableProblem
-from opfdist.problem.units import CostLevel
+from opfdist.problem.units import CostLevel, Surroundings
 
 _TURNOVER = 10.0  # a step of one unit costs at most this many times the whole turnover
 _ROUNDING = 1e-6  # times 1e-16, over a tolerance of 1e-6 with room to spare
@@ -23,18 +23,39 @@ class Scaling:
     rhs: Array  # b, in those units
     weights: Array  # the power that a mismatch of one unit drives, as a share of the size of the row's place
     shares: Array  # that size, as a share of the largest place's. A row's price is in proportion to it
+    around: Sequence[Surroundings]  # for each agent
 
     @classmethod
-    def of(cls, problem: SeparableProblem, rows: Sequence[Array], measures: Sequence[Measures]) -> "Scaling":
-        """Where agents differ on a row, the smaller one decides, because the mismatch must be small for it too."""
-        units, sizes, every = np.full(len(problem.rhs), np.nan), np.full(len(problem.rhs), np.nan), np.concatenate(rows)
-        np.fmin.at(units, every, np.concatenate([own.row_units for own in measures]))
-        np.fmin.at(sizes, every, np.concatenate([own.row_sizes for own in measures]))
-        units = np.nan_to_num(units, nan=1.0)
+    def of(
+        cls, problem: SeparableProblem, rows: Sequence[Array], measures: Sequence[Measures], is_start: bool
+    ) -> "Scaling":
+        """Where agents declare a row's size, the smaller one decides, because the mismatch must be small for it too.
+
+        Any other row counts in its largest term.
+        """
+        count, every = len(problem.rhs), np.concatenate(rows)
+
+        def by_row(choose: np.ufunc, entries: list[Array]) -> Array:
+            chosen = np.full(count, np.nan)
+            choose.at(chosen, every, np.concatenate(entries).astype(float))
+            return chosen
+
+        sizes = by_row(np.fmin, [own.row_sizes for own in measures])
+        least, most = (by_row(choose, [own.row_units for own in measures]) for choose in (np.fmin, np.fmax))
+        share = problem.rhs / np.bincount(every, minlength=count).clip(1) * (not is_start)
+        terms, demand = by_row(np.fmax, [own.terms for own in measures]), np.abs(share)
+        terms, unmet = np.fmax(terms, demand), share * (demand > 2 * terms)
+        terms *= demand + by_row(np.fmax, [own.is_active for own in measures]) > 0
+        guessed = np.minimum(most, np.where((terms > 0) & (not is_start), terms, np.inf))
+        units = np.nan_to_num(np.where(np.isnan(sizes), guessed, least), nan=1.0)
+
         levels = [own.cost for own in measures]
         largest = max(level.largest_size for level in levels) or 1.0
         weights = np.nan_to_num(problem.row_weights * units / sizes, nan=1.0)
-        return cls(cost_scale(levels), units, problem.rhs / units, weights, np.nan_to_num(sizes / largest, nan=1.0))
+        cost, value = max(level.rounding for level in levels), max(own.largest_value or 0.0 for own in measures)
+        around = [Surroundings(cost, value, terms[own], unmet[own]) for own in rows]
+        shares = np.nan_to_num(sizes / largest, nan=1.0)
+        return cls(cost_scale(levels), units, problem.rhs / units, weights, shares, around)
 
 
 def cost_scale(levels: Sequence[CostLevel]) -> float:

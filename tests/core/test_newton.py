@@ -128,10 +128,11 @@ def test_a_warm_start_for_other_costs_costs_about_as_much_as_none():
         cost.expr += sum(1250 * np.sin(7.0 * gen) * output for gen, output in model.pg.items())
 
     options = {"method": "interior-point", "regions": 4, "workers": 1}
-    cold = opfdist.solve("pglib_opf_case240_pserc", **options)
-    warm = opfdist.solve("pglib_opf_case240_pserc", warm_start=cold, customize=reprice, **options)
+    earlier = opfdist.solve("pglib_opf_case240_pserc", **options)
+    cold = opfdist.solve("pglib_opf_case240_pserc", customize=reprice, **options)
+    warm = opfdist.solve("pglib_opf_case240_pserc", warm_start=earlier, customize=reprice, **options)
     assert warm.status == "optimal"
-    assert warm.iterations <= 1.5 * cold.iterations
+    assert warm.iterations <= 1.2 * cold.iterations
 
 
 def test_odd_options_end_well():

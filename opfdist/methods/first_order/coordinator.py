@@ -116,7 +116,9 @@ class Coordinator:
             return None
         self._failures = 0
         self._tighten(response, penalties)
-        if self.running and self._seems_infeasible(response):
+        seems_infeasible = self.running and self._seems_infeasible(response)
+        self._monitor.review_scale(only_if_due=not seems_infeasible)
+        if seems_infeasible and self.running:
             self._probe(response, penalties, float(costs.sum()))
         return response
 
