@@ -144,6 +144,11 @@ def test_a_table_reads_as_its_plain_form(file, read, text, plain):
         (storage, f"{STORAGE},charge_efficiency|8,4,1,n/a", "row 2: the value of charge_efficiency is missing"),
         (storage, f"{STORAGE},round_trip_efficiency|8,4,1,-", "the value of round_trip_efficiency is missing"),
         (storage, f"{STORAGE},self_discharge|8,4,1,#N/A", "'#N/A' is not a number"),
+        (storage, f"{STORAGE},charge_mw|8,4,1,n/a", "row 2: the value of charge_mw is missing"),
+        (ramps, "gen,up|1,5|2,n/a", "row 3: the value of up_mw_per_h is missing"),
+        (ramps, "gen,up,down|1,5,-", "row 2: the value of down_mw_per_h is missing"),
+        (ramps, "gen,up,initial_mw|1,5,#N/A", "row 2: the value of initial_mw is missing"),
+        (ramps, "gen,initial_mvar|1,NaN", "row 2: the value of initial_mvar is missing"),
         (ramps, "gen,up,down (MWh)|1,5,5", "has the unit MWh"),
         (ramps, "gen,up,down (steps)|1,5,5", "Did you mean down_mw_per_h"),
         (profile, "Load in %|time,load|1,68|2,70", "the unit % stands above the header"),
@@ -157,6 +162,15 @@ def test_a_table_reads_as_its_plain_form(file, read, text, plain):
 def test_what_does_not_fit_is_refused(file, read, text, message):
     with pytest.raises(opfdist.InputError, match=re.escape(message)):
         read(file(text))
+
+
+def test_an_empty_ramp_cell_keeps_the_case_s_limit(file):
+    case = opfdist.load("case9")
+    case.gen["ramp_mw_per_h"] = 7.0
+    frame = pd.DataFrame({"gen": [1, 2], "up": [5, np.nan], "initial_mw": [np.nan, 30]})
+    for source in (file("gen,up,initial_mw|1,5,|2,,30"), frame):
+        limits = read_ramps(source, case)
+        np.testing.assert_equal([limits.up_mw_per_h, limits.initial_mw], [[5, 7, 7], [np.nan, 30, np.nan]])
 
 
 def test_what_is_assumed_gets_a_note(file):

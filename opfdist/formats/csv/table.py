@@ -80,6 +80,10 @@ class Table:
             row = int(np.argmax(wrong))
             raise self.error(row, cause if values is None else f"{column} {values[row]:g} {cause}")
 
+    def refuse_unknown(self, column: str, is_unknown: np.ndarray, hint: str) -> None:
+        """Refuse "n/a" or a dash in the rows whose value `is_unknown`. Only an empty cell asks for a default."""
+        self.refuse(is_unknown & ~self.says(column, ""), f"the value of {column} is missing; {hint}")
+
     def refuse_others(self, known: Sequence[Column]) -> None:
         """Refuse a column that was not asked for, where leaving its figures out would change the answer."""
         if self.others:

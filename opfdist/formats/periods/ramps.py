@@ -97,8 +97,9 @@ def _fill(limits: RampLimits, table: Table, grid: Grid) -> None:
     for target, values in ((limits.up_mw_per_h, (up, down)), (limits.down_mw_per_h, (down, up))):
         given = np.where(sign > 0, *values)
         target[rows] = np.where(np.isnan(given), target[rows], given)
-    limits.initial_mw[rows] = sign * table.numbers(_P_INITIAL[0], np.nan)
-    limits.initial_mvar[rows] = sign * table.numbers(_Q_INITIAL[0], np.nan)
+    for target, column in ((limits.initial_mw, _P_INITIAL[0]), (limits.initial_mvar, _Q_INITIAL[0])):
+        target[rows] = sign * table.numbers(column, np.nan)
+        table.refuse_unknown(column, np.isnan(target[rows]), "leave the cell empty for a free first period")
 
 
 def _limits(table: Table, column: str, rating: Array) -> Array:
@@ -106,7 +107,9 @@ def _limits(table: Table, column: str, rating: Array) -> Array:
     also: OtherUnits = {"MW": 1.0, "per h": 1.0, SHARE: rating, "pu/h": rating}
     values = table.numbers(column, np.nan, also=also, finite=False)
     table.refuse(values < 0, _NEGATIVE, column, values)
-    return np.where((values > LARGEST) | table.says(column, "none"), np.inf, values)
+    values[(values > LARGEST) | table.says(column, "none")] = np.inf
+    table.refuse_unknown(column, np.isnan(values), "write none for no limit, or leave the cell empty for the case's")
+    return values
 
 
 def _generators(table: Table, grid: Grid) -> Array:

@@ -99,6 +99,7 @@ def _power(table: Table, column: str) -> Array:
     own, both = (_within(table, name, np.nan, 0, np.inf, "; a limit is a size") for name in (column, "power_mw"))
     power = np.where(np.isnan(own), both, own)
     table.refuse(np.isnan(power), f"neither power_mw nor {column} is given")
+    table.refuse_unknown(column, np.isnan(own), "leave the cell empty to take power_mw")
     return power
 
 
@@ -114,9 +115,7 @@ def _efficiency(table: Table, column: str) -> Array:
     table.refuse(np.isfinite(own + round_trip), f"give {column} or round_trip_efficiency, not both")
     efficiency = np.where(np.isnan(own), np.sqrt(round_trip), own)
     for name in (column, "round_trip_efficiency"):
-        table.refuse(
-            np.isnan(efficiency) & ~table.says(name, ""), f"the value of {name} is missing; write 1 for no losses"
-        )
+        table.refuse_unknown(name, np.isnan(efficiency), "write 1 for no losses")
     return np.nan_to_num(efficiency, nan=1.0)
 
 
