@@ -4,13 +4,12 @@ import hashlib
 import os
 import shutil
 import uuid
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from opfdist.errors import InputError, InputWarning
+from opfdist.errors import InputError, warn
 from opfdist.formats.inputs import require_no_input
 from opfdist.words import listed
 
@@ -68,8 +67,7 @@ def set_aside(path: Path) -> Path:
 
 def warn_of_backups(place: Path, backups: Sequence[Path]) -> None:
     if backups:
-        names = listed([backup.name for backup in backups])
-        warnings.warn(f"{place}: what may be your own work is kept as {names}.", InputWarning, stacklevel=1)
+        warn(f"{place}: what may be your own work is kept as {listed([backup.name for backup in backups])}.")
 
 
 def _holds_edits(old: Path, new: Path) -> bool:

@@ -1,7 +1,6 @@
 """Turn whatever names a case into a validated Grid."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from opfdist.errors import InputError, InputWarning, suggest
+from opfdist.errors import InputError, suggest, warn
 from opfdist.formats.matpower.convert import to_grid
 from opfdist.formats.matpower.reader import read_case
 from opfdist.formats.names import PANDAPOWER_PREFIXES, find_case
@@ -93,7 +92,7 @@ def _read_edited(grid: Grid) -> Grid:
         frame = getattr(grid, table)
         for column, cells in frame.items():
             if column not in columns and (hint := suggest(str(column), columns)):
-                warnings.warn(f"{grid.name}: {table} column {column} is not used.{hint}", InputWarning, stacklevel=1)
+                warn(f"{grid.name}: {table} column {column} is not used.{hint}")
             if columns.get(column) == "" and not all(isinstance(cell, str) for cell in cells.tolist()):
                 texts = pd.Series(cells.astype(object).where(cells.notna(), "").map(str), dtype=object)
                 mended[table] = mended.get(table, frame).assign(**{column: texts})

@@ -3,14 +3,13 @@
 import os
 import re
 import unicodedata
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from opfdist.errors import InputError, InputWarning, suggest
+from opfdist.errors import InputError, suggest, warn
 from opfdist.formats.csv.header import header_key
 from opfdist.formats.csv.table import Table, read_table
 from opfdist.grid.grid import Grid
@@ -64,14 +63,12 @@ def _from_table(grid: Grid, network: Network, source: Any) -> Partition:
 def _region_labels(table: Table) -> list[Any]:
     """Return numbers if all are whole numbers, and otherwise the texts."""
     texts = table.texts("region")
-    for row, text in enumerate(texts):
-        if _NO_REGION.fullmatch(text):
-            raise table.error(row, f"region {text!r} marks a missing value")
+    is_missing = [bool(_NO_REGION.fullmatch(text)) for text in texts]
+    table.refuse(is_missing, lambda row: f"region {texts[row]!r} marks a missing value")
     if all(re.fullmatch(r"-?\d{1,15}([.,]0*)?", text) for text in texts):
         return [int(re.split("[.,]", text)[0]) for text in texts]
     spelling: dict[str, str] = {}
     for text in dict.fromkeys(texts):
         if (first := spelling.setdefault(header_key(unicodedata.normalize("NFKC", text)), text)) != text:
-            message = f"{table.source}: {first[:60]!r} and {text[:60]!r} count as two regions."
-            warnings.warn(message, InputWarning, stacklevel=1)
+            warn(f"{table.source}: {first[:60]!r} and {text[:60]!r} count as two regions.")
     return texts

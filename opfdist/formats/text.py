@@ -5,10 +5,9 @@ import os
 import re
 import stat
 import unicodedata
-import warnings
 from pathlib import Path
 
-from opfdist.errors import InputError, InputWarning
+from opfdist.errors import InputError, warn
 from opfdist.formats.inputs import note_input
 
 MAX_FILE_BYTES = 128 * 2**20
@@ -89,11 +88,10 @@ def _warn_of_guess(text: str, source: str, comment: str) -> None:
     for line in re.finditer(r"^[\0-\t\v-\x7f\xa0]*+([^\n]++)", text, re.MULTILINE):
         if not (comment and line[0].lstrip().startswith(comment)):
             at, number = line.start(1) - line.start(), text.count("\n", 0, line.start()) + 1
-            message = (
+            warn(
                 f"{source} is not UTF-8, so it is read as Windows-1252. Line {number} then has "
                 f"{line[0][max(at - 15, 0) : at + 25].strip()!r}. If that is wrong, save the file as UTF-8."
             )
-            warnings.warn(message, InputWarning, stacklevel=3)
             return
 
 

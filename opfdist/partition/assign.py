@@ -1,7 +1,6 @@
 """Assigns a grid's buses to regions: by METIS, by operator, by a bus column, or as the user says."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.errors import InputError, InputWarning
+from opfdist.errors import InputError, warn
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.partition.cut import Partition
@@ -40,11 +39,9 @@ def _automatic_count(buses: int) -> int:
 def regions_by_column(grid: Grid, network: Network, column: str) -> Partition:
     found = _from_labels(grid.bus[column].loc[network.buses.id].tolist())
     if len(found.labels) == 1:
-        warnings.warn(
+        warn(
             f"{grid.name}: all buses in service are in one {column}, so the grid is solved as one region. "
-            "To cut it, give a number of regions or a partition file instead.",
-            InputWarning,
-            stacklevel=1,
+            "To cut it, give a number of regions or a partition file instead."
         )
     return found
 

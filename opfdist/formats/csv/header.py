@@ -1,7 +1,6 @@
 """Finds the wanted columns in a table's header, and the columns that hold no data."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from difflib import get_close_matches
@@ -9,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from opfdist.errors import InputError, InputWarning
+from opfdist.errors import InputError, warn
 from opfdist.formats.csv.units import split_unit
 
 # A column is asked for by its name, or by several, of which the first is the one to use afterwards.
@@ -68,8 +67,7 @@ def check_columns(place: str, columns: list[str], unknown: list[str], wanted: Sp
         if near := near or get_close_matches(header_key(column)[:60], absent, n=1, cutoff=0.75):
             raise InputError(f"{place}: the column {column[:60]} is not known. Did you mean {absent[near[0]]}?")
     ignored = ", ".join(column[:40] for column in unknown[:12])
-    message = f"{place}: these columns are not used: {ignored}. The known ones are {', '.join(wanted)}."
-    warnings.warn(message, InputWarning, stacklevel=3)
+    warn(f"{place}: these columns are not used: {ignored}. The known ones are {', '.join(wanted)}.")
 
 
 def _by_spelling(keys: list[str | None], wanted: Spellings) -> Iterator[tuple[str, int]]:

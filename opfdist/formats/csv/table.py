@@ -1,17 +1,18 @@
 """The one reader for the tables that users write. It takes CSV files as spreadsheets save them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 from math import isinf, isnan
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from opfdist.errors import InputError, suggest
 from opfdist.formats.csv.header import Column, check_columns, is_data, match_columns, spellings
@@ -33,6 +34,7 @@ from opfdist.magnitudes import LARGEST
 
 # "" stands for a first column without a header, as pandas writes its index.
 TIME = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", "snapshot", "")
+Read = TypeVar("Read")
 
 _BLANK = {"", "-", "none"}
 _NOT_AVAILABLE = {"na", "n/a", "#n/a", "nan", "null"}  # there is a figure, but it is not known
@@ -74,11 +76,11 @@ class Table:
         place = self.source if row is None else f"{self.source}, row {self._rows[row]}"
         return InputError(f"{place}: {cause}" + ("" if cause.endswith((".", "?")) else "."))
 
-    def refuse(self, wrong: np.ndarray, cause: str, column: str = "", values: Any = None) -> None:
-        """Raise an error about the first row that is `wrong`, if any. With `values`, it shows the `column`'s there."""
-        if wrong.any():
+    def refuse(self, wrong: ArrayLike, cause: str | Callable[[int], str]) -> None:
+        """Raise an error about the first row that is `wrong`, if any. A function gives the cause for that row."""
+        if np.any(wrong):
             row = int(np.argmax(wrong))
-            raise self.error(row, cause if values is None else f"{column} {values[row]:g} {cause}")
+            raise self.error(row, cause if isinstance(cause, str) else cause(row))
 
     def refuse_unknown(self, column: str, is_unknown: np.ndarray, hint: str) -> None:
         """Refuse "n/a" or a dash in the rows whose value `is_unknown`. Only an empty cell asks for a default."""
@@ -158,29 +160,19 @@ class Table:
         values = converted(numbers[codes], factors)
         return values if default is None else np.where(np.isnan(values), default, values)
 
-    def integers(self, column: str, default: int | None = None) -> np.ndarray:
+    def integers(self, column: str) -> np.ndarray:
         """Return a column's whole numbers, which may be written as 7 or 7.0."""
-        values = self.numbers(column, default)
-        if (wrong := np.flatnonzero(values != np.floor(values))).size:
-            row = int(wrong[0])
-            raise self._cell_error(row, column, self._block([column])[row, 0], "is not a whole number")
+        values, cells = self.numbers(column), self._block([column])[:, 0]
+        self.refuse(values != np.floor(values), lambda row: f"{column} {cells[row][:60]!r} is not a whole number")
         return values.astype(np.int64)
 
-    def times(self, column: str = "time") -> pd.DatetimeIndex:
-        """Return a column's dates and times. Times of day take their date from a column `date`, if there is one."""
-        texts = self._time_texts(column)
-        try:
-            return parse_times(texts)
-        except TimeError as cause:
-            raise self._cell_error(cause.position, column, texts[cause.position], str(cause)) from None
+    def times(self) -> pd.DatetimeIndex:
+        """Return the column `time`. Times of day take their date from a column `date`, if there is one."""
+        return self._from_times(parse_times)
 
-    def step_hours(self, column: str = "time") -> float:
-        """Return the even step of a column's times in hours, or raise an error that names the gap or the repeat."""
-        try:
-            return step_hours(self.times(column))
-        except TimeError as cause:
-            text = self._time_texts(column)[cause.position]
-            raise self._cell_error(cause.position, column, text, str(cause)) from None
+    def step_hours(self) -> float:
+        """Return the even step of the times in hours, or raise an error that names the gap or the repeat."""
+        return self._from_times(lambda texts: step_hours(parse_times(texts)))
 
     def counts_rows(self, column: str) -> bool:
         """Return whether a column runs 0, 1, 2, … or 1, 2, 3, …"""
@@ -188,11 +180,14 @@ class Table:
         runs = (zip(cells, count(first)) for first in (0, 1))
         return any(all(re.fullmatch(rf"0*{number}(?:[.,]0*)?", cell) for cell, number in run) for run in runs)
 
-    def _time_texts(self, column: str) -> list[str]:
-        texts = self.texts(column)
-        if column != "date" and "date" in self and re.match(r"\d\d?:", texts[0]):
-            return [f"{date} {time}" for date, time in zip(self.texts("date"), texts, strict=True)]
-        return texts
+    def _from_times(self, read: Callable[[list[str]], Read]) -> Read:
+        texts = self.texts("time")
+        if "date" in self and re.match(r"\d\d?:", texts[0]):
+            texts = [f"{date} {time}" for date, time in zip(self.texts("date"), texts, strict=True)]
+        try:
+            return read(texts)
+        except TimeError as cause:
+            raise self._cell_error(cause.position, "time", texts[cause.position], str(cause)) from None
 
     def _block(self, columns: Sequence[str]) -> np.ndarray:
         for column in columns:
@@ -202,10 +197,9 @@ class Table:
 
     def _header_factor(self, column: str, accepted: OtherUnits) -> float | np.ndarray:
         if unit := self.units.get(column):
-            try:
+            with suppress(WrongUnit):
                 return factor_of(unit, accepted)
-            except ValueError:
-                raise self._unit_error(column, unit, list(accepted)) from None
+            raise self._unit_error(column, unit, list(accepted))
         has_plain_figures = self._title_units and any(cell[-1:].isdigit() for cell in self._block([column])[:, 0])
         # It is open which columns a title means, so its unit must not change any.
         for unit in self._title_units if has_plain_figures else ():
@@ -213,9 +207,8 @@ class Table:
                 if np.any(factor_of(unit, accepted) != 1):
                     header = self.headers[column][:60]
                     cause = f"the unit {unit.text} stands above the header, but {header!r} has none"
-                    raise self.error(
-                        None, f"{cause}. Write each column's unit in its header, as in {header} ({unit.text})"
-                    )
+                    hint = f"Write each column's unit in its header, as in {header} ({unit.text})"
+                    raise self.error(None, f"{cause}. {hint}")
         return 1.0
 
     def _unit_error(self, column: str, unit: Unit, accepted: list[str]) -> InputError:

@@ -37,11 +37,10 @@ def read_ausgrid(table: Table) -> NetLoad:
     if (days.max() + 1) * _SLOTS * len(homes) > MAX_CELLS:
         span = f"{dates.min():%Y-%m-%d} to {dates.max():%Y-%m-%d}"
         raise table.error(None, f"{len(homes)} customers from {span} make more than {MAX_CELLS:,} values")
-    repeats = pd.MultiIndex.from_arrays([customers, categories, days]).duplicated()
-    if repeats.any():
-        row = int(np.argmax(repeats))
-        cause = f"customer {homes[customers[row]]} already has a {categories[row]} row for {dates[row]:%Y-%m-%d}"
-        raise table.error(row, cause)
+    table.refuse(
+        pd.MultiIndex.from_arrays([customers, categories, days]).duplicated(),
+        lambda row: f"customer {homes[customers[row]]} already has a {categories[row]} row for {dates[row]:%Y-%m-%d}",
+    )
 
     kw, lacking = np.zeros((days.max() + 1, len(homes), _SLOTS)), {}
     for category, sign in _SIGNS.items():

@@ -91,9 +91,7 @@ def _column(table: Table, has_battery: Array, own: str, common: str, **units: An
 
 
 def _refuse(table: Table, wrong: Array, column: str, values: Array, cause: str) -> None:
-    if wrong.any():
-        row = int(np.argmax(wrong))
-        raise table.error(row, f"{column} {values[row]:g} of home {table.texts('home')[row][:60]} {cause}")
+    table.refuse(wrong, lambda row: f"{column} {values[row]:g} of home {table.texts('home')[row][:60]} {cause}")
 
 
 def _positions(table: Table, homes: Sequence[str]) -> Array:

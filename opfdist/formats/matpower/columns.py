@@ -36,6 +36,8 @@ GRID_COLUMNS = {
     "dcline": {"LOSS0": "loss_mw", "QMINF": "q_from_min_mvar", "QMAXF": "q_from_max_mvar"}
     | {"LOSS1": "loss_share", "QMINT": "q_to_min_mvar", "QMAXT": "q_to_max_mvar"},
 }
+# The columns that name a bus, likewise.
+BUS_REFERENCES = {"GEN_BUS": "bus", "F_BUS": "from_bus", "T_BUS": "to_bus"}
 
 
 def _moved(columns: dict[str, int], order: list[int]) -> dict[str, int]:

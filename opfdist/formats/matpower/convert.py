@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError
-from opfdist.formats.matpower.columns import BRANCH, BUS_TYPES, GEN, GRID_COLUMNS, MATRICES
+from opfdist.formats.matpower.columns import BRANCH, BUS_REFERENCES, BUS_TYPES, GEN, GRID_COLUMNS, MATRICES
 from opfdist.formats.matpower.costs import read_costs
 from opfdist.formats.matpower.limits import MAX_NAME_LENGTH
 from opfdist.grid.costs import Polynomial
@@ -159,6 +159,7 @@ class _Converter:
     def _table(self, table: str, ids: np.ndarray, **converted: Any) -> pd.DataFrame:
         given = self._columns(table)
         copied = {column: given[name] for name, column in GRID_COLUMNS[table].items()}
+        copied |= {column: self._whole(table, name) for name, column in BUS_REFERENCES.items() if name in given}
         return make_table(table, ids, name=self._names(table), **copied, **converted)
 
     def _bus(self) -> pd.DataFrame:
@@ -189,7 +190,6 @@ class _Converter:
         return self._table(
             "gen",
             self._rows("gen"),
-            bus=self._whole("gen", "GEN_BUS"),
             in_service=in_service,
             cost_p=cost_p,
             cost_q=cost_q,
@@ -234,8 +234,6 @@ class _Converter:
         return self._table(
             "branch",
             self._rows("branch"),
-            from_bus=self._whole("branch", "F_BUS"),
-            to_bus=self._whole("branch", "T_BUS"),
             in_service=status == 1,
             r_asym_pu=r_asym,
             x_asym_pu=x_asym,
@@ -288,8 +286,6 @@ class _Converter:
         return self._table(
             "dcline",
             self._rows("dcline"),
-            from_bus=self._whole("dcline", "F_BUS"),
-            to_bus=self._whole("dcline", "T_BUS"),
             in_service=in_service,
             p_min_mw=p_min,
             p_max_mw=p_max,

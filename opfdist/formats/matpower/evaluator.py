@@ -36,17 +36,17 @@ def evaluate(
     budget = budget or Budget()
     scanner = Scanner(text, budget)
     try:
-        program = Parser(scanner).program()
+        outputs, body = Parser(scanner).program()
         evaluator = _Evaluator(scanner, budget, load_case)
         with np.errstate(all="ignore"):  # as in MATLAB, 1/0 is Inf
-            evaluator.run(program.body)
+            evaluator.run(body)
     except Refusal as refusal:
         cause = str(refusal) if str(refusal).endswith(("?", ".")) else f"{refusal}."
         raise InputError(f"{source}, line {scanner.line(scanner.position)}: {cause}") from None
     variables = evaluator.variables
-    if program.outputs and program.outputs[0] not in variables:
-        raise InputError(f"{source}: the function returns `{program.outputs[0]}`, but never sets it.")
-    return {name: variables[name] for name in program.outputs or variables if name in variables}
+    if outputs and outputs[0] not in variables:
+        raise InputError(f"{source}: the function returns `{outputs[0]}`, but never sets it.")
+    return {name: variables[name] for name in outputs or variables if name in variables}
 
 
 class _Evaluator:

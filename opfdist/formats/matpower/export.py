@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.formats.matpower.columns import BUS_TYPES, GRID_COLUMNS, MATRICES
+from opfdist.formats.matpower.columns import BUS_REFERENCES, BUS_TYPES, GRID_COLUMNS, MATRICES
 from opfdist.formats.matpower.costs import cost_matrix
 from opfdist.grid.grid import Grid
 from opfdist.grid.islands import takes_part
@@ -58,10 +58,9 @@ class _Exporter:
         matrix = np.zeros((len(rows), layout[last]))
         for name, values in ({name: rows[column] for name, column in GRID_COLUMNS[table].items()} | converted).items():
             matrix[:, layout[name] - 1] = values
+        for name in BUS_REFERENCES.keys() & layout.keys():
+            matrix[:, layout[name] - 1] = self._numbers[self._grid.bus.index.get_indexer(rows[BUS_REFERENCES[name]])]
         return matrix
-
-    def _renumbered(self, buses: pd.Series) -> np.ndarray:
-        return self._numbers[self._grid.bus.index.get_indexer(buses)]
 
     def _by_bus(self, buses: pd.Series, values: pd.Series, counted: np.ndarray) -> np.ndarray:
         positions = self._grid.bus.index.get_indexer(buses[counted])
@@ -125,7 +124,6 @@ class _Exporter:
         return self._matrix(
             "gen",
             "APF",
-            GEN_BUS=self._renumbered(gen["bus"]),
             QG=gen["q_mvar"].mask(is_held & ((gen["q_mvar"] - ratio * gen["p_mw"]).abs() > 1e-9), ratio * gen["p_mw"]),
             QMAX=q_max.mask(is_restated, high),
             QMIN=q_min.mask(is_restated, low),
@@ -156,8 +154,6 @@ class _Exporter:
         return self._matrix(
             "branch",
             "ANGMAX",
-            F_BUS=self._renumbered(branch["from_bus"]),
-            T_BUS=self._renumbered(branch["to_bus"]),
             BR_B=branch["b_from_pu"] + branch["b_to_pu"],
             RATE_A=np.where(rate == np.inf, 0, rate),
             TAP=branch["tap"].mask(branch["tap"] == 1, 0),
@@ -177,8 +173,6 @@ class _Exporter:
         return self._matrix(
             "dcline",
             "LOSS1",
-            F_BUS=self._renumbered(line["from_bus"]),
-            T_BUS=self._renumbered(line["to_bus"]),
             BR_STATUS=line["in_service"],
             VF=1,
             VT=1,

@@ -58,12 +58,6 @@ class Conditional:
     branches: list[tuple[int, Expression, list[Statement]]]  # position, condition, body
 
 
-@dataclass(slots=True)
-class Program:
-    outputs: list[str]  # empty for a script
-    body: list[Statement]
-
-
 Expression = float | str | np.ndarray | Reference | Unary | Chain | Matrix
 Statement = Assignment | Conditional
 
@@ -82,16 +76,16 @@ class Parser:
         self._depth = 0
         self._in_matrix = False
 
-    def program(self) -> Program:
-        """Parse a script, or a file with one function."""
+    def program(self) -> tuple[list[str], list[Statement]]:
+        """Parse a file with one function, or a script, which has no outputs. Return the outputs and the body."""
         self._scanner.start()
         self._skip(*_SEPARATORS)
         is_function = self._take_word("function")
-        program = Program(self._outputs() if is_function else [], self._block())
+        outputs, body = self._outputs() if is_function else [], self._block()
         if is_function and self._take_word("end", "endfunction"):
             self._skip(*_SEPARATORS)
         self._expect("eof")
-        return program
+        return outputs, body
 
     @property
     def _token(self) -> Token:

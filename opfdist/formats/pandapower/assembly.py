@@ -10,7 +10,7 @@ import pandas as pd
 from opfdist.errors import warn
 from opfdist.formats.pandapower import injections
 from opfdist.formats.pandapower.conversion import NetOptions
-from opfdist.formats.pandapower.costs import Costs, read_costs
+from opfdist.formats.pandapower.costs import read_costs
 from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.tables import Tables, check_tables
 from opfdist.formats.pandapower.topology import Topology, build_topology
@@ -32,11 +32,7 @@ def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str
     """Convert a net, which stays untouched. Messages name `source`, or else `name`."""
     report = Report(source or name)
     tables = check_tables(net, report)
-    costs: Costs | None = None
-    if len(tables["poly_cost"]) or len(tables["pwl_cost"]):
-        costs = read_costs(tables, report)
-    else:
-        report.notes.append("The net has no costs, so each MW generated costs 1.")
+    costs = read_costs(tables, report)
     topology = build_topology(tables, options, report)
 
     units = injections.units(tables, report)

@@ -19,9 +19,12 @@ Costs = dict[tuple[str, int, str], Cost]
 _LONGEST_POINTS_TEXT = 100_000
 
 
-def read_costs(tables: Tables, report: Report) -> Costs:
-    """Return the curves of poly_cost and pwl_cost."""
+def read_costs(tables: Tables, report: Report) -> Costs | None:
+    """Return the curves of poly_cost and pwl_cost, or None if both are empty."""
     poly, pwl = tables["poly_cost"], tables["pwl_cost"]
+    if poly.empty and pwl.empty:
+        report.notes.append("The net has no costs, so each MW generated costs 1.")
+        return None
     twice = "its element has an earlier cost row"
     report.fault("poly_cost", poly.duplicated(["et", "element"]), twice)
     costs: Costs = {}

@@ -200,7 +200,7 @@ def dc_lines(tables: Tables, topology: Topology, costs: Costs | None, report: Re
     report.note("dcline", rows.in_service & (rows.p_mw == 0), "p_mw is 0, so it sends from to_bus, as in runopp")
     efficiency = 1 / (1 + rows.loss_percent.clip(lower=0) / 100)
     line = pd.DataFrame({"name": rows["name"].map(str), "table": "dcline", "index": rows.index}, rows.index).assign(
-        in_service=topology.is_live(rows, "from_bus") & topology.is_live(rows, "to_bus"),
+        in_service=topology.is_live(rows),
         p_min_mw=rows.loss_mw,
         p_max_mw=rows.max_p_mw,
         loss_mw=rows.loss_mw * efficiency,

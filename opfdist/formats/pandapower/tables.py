@@ -49,7 +49,9 @@ def check_tables(net: Mapping[str, Any], report: Report) -> Tables:
     tables = Tables(frames, _parameter(net, "sn_mva", report), _parameter(net, "f_hz", report))
     _check_references(tables, report)
     _check_ranges(tables, report)
-    _check_modelled(tables, report)
+    for table, elements in NOT_MODELLED.items():
+        report.fault(table, tables[table].in_service, f"{elements} are not modelled; take them out of service")
+    report.note("controller", tables["controller"].in_service, "controllers do not act during an OPF")
     report.raise_any()
     return tables
 
@@ -219,9 +221,3 @@ def _out_of_range(table: str, rows: pd.DataFrame) -> Iterator[tuple[np.ndarray, 
         yield rows.cos_phi.to_numpy() > 1, "cos_phi is above 1"
     if table == "dcline":
         yield (rows.max_p_mw < rows.loss_mw).to_numpy(), "max_p_mw is below loss_mw"
-
-
-def _check_modelled(tables: Tables, report: Report) -> None:
-    for table, elements in NOT_MODELLED.items():
-        report.fault(table, tables[table].in_service, f"{elements} are not modelled; take them out of service")
-    report.note("controller", tables["controller"].in_service, "controllers do not act during an OPF")

@@ -30,10 +30,11 @@ class Topology:
         """Return the rows of `bus` that these buses became."""
         return self.node.to_numpy()[self.node.index.get_indexer(np.asarray(buses))]
 
-    def is_live(self, rows: pd.DataFrame, column: str = "bus") -> pd.Series:
-        """Return which elements are in service at a bus that is."""
-        at = self.bus.index.get_indexer(self.nodes(rows[column]))
-        return rows.in_service & self.bus.in_service.to_numpy()[at]
+    def is_live(self, rows: pd.DataFrame) -> pd.Series:
+        """Return which elements are in service, and their buses too."""
+        columns = ["bus"] if "bus" in rows else ["from_bus", "to_bus"]
+        ends = [self.bus.index.get_indexer(self.nodes(rows[column])) for column in columns]
+        return rows.in_service & self.bus.in_service.to_numpy()[np.array(ends)].all(axis=0)
 
 
 def build_topology(tables: Tables, options: NetOptions, report: Report) -> Topology:
@@ -133,7 +134,7 @@ def _fuse(bus: pd.DataFrame, switch: pd.DataFrame, report: Report) -> tuple[pd.D
 def _choose_references(topology: Topology, tables: Tables, options: NetOptions, report: Report) -> None:
     """Make the first slack bus of each island its reference, and take islands without one out of service."""
     bus, branch = topology.bus, topology.branch
-    links = branch[_conducts(topology)]
+    links = branch[topology.is_live(branch)]
     island = _components(bus.index, links.from_bus, links.to_bus)
     ext_grid, gen = tables["ext_grid"], tables["gen"]
     ext_grid, gen = ext_grid[topology.is_live(ext_grid)], gen[topology.is_live(gen) & gen.slack]
@@ -150,13 +151,9 @@ def _choose_references(topology: Topology, tables: Tables, options: NetOptions, 
     report.note("bus", user.in_service & ~topology.is_live(user), "left out, with no path to a slack")
 
 
-def _conducts(topology: Topology) -> pd.Series:
-    return topology.is_live(topology.branch, "from_bus") & topology.is_live(topology.branch, "to_bus")
-
-
 def _check_branches(topology: Topology, report: Report) -> None:
     branch = topology.branch
-    branch["in_service"] = _conducts(topology)
+    branch["in_service"] = topology.is_live(branch)
     parameters = [column for column in branch if column.endswith("_pu")] + ["tap", "shift_degree"]
     causes = {
         "its impedance is zero; join the buses with a switch": ((branch.r_pu == 0) & (branch.x_pu == 0))

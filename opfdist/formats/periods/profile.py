@@ -35,6 +35,9 @@ class ProfileTable:
     hours: float
     notes: tuple[str, ...] = ()
 
+    def flat(self, grid: Grid) -> Profile:
+        return replace(Profile.flat(grid, self.times, self.hours), notes=self.notes)
+
 
 def read_profile(source: Any, grid: Grid) -> Profile:
     """Read a CSV file or a DataFrame. docs/multistage.md lists the columns."""
@@ -42,7 +45,7 @@ def read_profile(source: Any, grid: Grid) -> Profile:
     columns = _classify(table, grid)
     if not set(table.columns) - {"time", "date"}:
         raise table.error(None, "there is no column beside the times. Add `load`, a multiplier on every demand")
-    return _filled(_flat(_timed(table, source), grid), table, columns, grid)
+    return _filled(_timed(table, source).flat(grid), table, columns, grid)
 
 
 def read_shared_profile(source: Any) -> ProfileTable:
@@ -59,15 +62,13 @@ def read_shared_profile(source: Any) -> ProfileTable:
 
 def read_own_profile(shared: ProfileTable, source: Any, grid: Grid) -> Profile:
     """Return a region's profile: the shared columns where it has units for them, and then those of its own file."""
-    profile = _filled(_flat(shared, grid), shared.table, {}, grid, is_shared=True)
+    profile = _filled(shared.flat(grid), shared.table, {}, grid, is_shared=True)
     if source is None:
         return profile
     own = _timed(_read_cells(source), source)
     if list(own.times) != list(shared.times):
-        spans = (f"{len(each.times)} from {each.times[0]} to {each.times[-1]}" for each in (own, shared))
-        raise own.table.error(
-            None, "its times are {}, but those of {source} are {}".format(*spans, source=shared.table.source)
-        )
+        its, theirs = (f"{len(each.times)} from {each.times[0]} to {each.times[-1]}" for each in (own, shared))
+        raise own.table.error(None, f"its times are {its}, but those of {shared.table.source} are {theirs}")
     return _filled(profile, own.table, _classify(own.table, grid), grid)
 
 
@@ -77,10 +78,6 @@ def _read_cells(source: Any) -> Table:
 
 def _timed(table: Table, source: Any) -> ProfileTable:
     return _numbered(table) or ProfileTable(table, _times(table, source), table.step_hours())
-
-
-def _flat(timed: ProfileTable, grid: Grid) -> Profile:
-    return replace(Profile.flat(grid, timed.times, timed.hours), notes=timed.notes)
 
 
 def _filled(
@@ -95,20 +92,16 @@ def _filled(
             raise table.error(None, f"the column {group!r} is for every {group} unit, but {grid.name} has none")
         columns = {(one, "share"): group for one in members if (one, "mw") not in columns} | columns
     for (element, kind), column in sorted(columns.items(), key=lambda item: item[0][1] == "mvar"):
-        _apply(profile, grid, element, kind, table, column)
+        position = element.position
+        if kind == "price":
+            profile.reprice([position], _prices(table, column))
+        elif element.table == "gen":
+            profile.limit(grid, position, _available(table, column, kind, grid.gen.iloc[position]))
+        elif kind == "share":
+            profile.load[:, position] *= table.numbers(column, unit=SHARE)
+        else:
+            _set_load(profile, grid.load.iloc[position], position, kind, table.numbers(column, unit=kind))
     return profile
-
-
-def _apply(profile: Profile, grid: Grid, element: Element, kind: str, table: Table, column: str) -> None:
-    position = element.position
-    if kind == "price":
-        profile.reprice([position], _prices(table, column))
-    elif element.table == "gen":
-        profile.limit(grid, position, _available(table, column, kind, grid.gen.iloc[position]))
-    elif kind == "share":
-        profile.load[:, position] *= table.numbers(column, unit=SHARE)
-    else:
-        _set_load(profile, grid.load.iloc[position], position, kind, table.numbers(column, unit=kind))
 
 
 def _prices(table: Table, column: str) -> Array:
@@ -205,8 +198,9 @@ def _without_role(header: str) -> tuple[str, bool]:
 
 def _not_negative(table: Table, column: str, most: float = np.inf, unit: str = SHARE) -> Array:
     values = table.numbers(column, unit=unit)
-    table.refuse(values < 0, "is negative", column, values)
-    table.refuse(values > most, "is above 1. It is a share of Pmax; for MW, end the header with _mw", column, values)
+    table.refuse(values < 0, lambda row: f"{column} {values[row]:g} is negative")
+    hint = "It is a share of Pmax; for MW, end the header with _mw"
+    table.refuse(values > most, lambda row: f"{column} {values[row]:g} is above 1. {hint}")
     return values
 
 

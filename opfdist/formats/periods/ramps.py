@@ -106,7 +106,7 @@ def _limits(table: Table, column: str, rating: Array) -> Array:
     """Return MW an hour, and NaN for an empty cell."""
     also: OtherUnits = {"MW": 1.0, "per h": 1.0, SHARE: rating, "pu/h": rating}
     values = table.numbers(column, np.nan, also=also, finite=False)
-    table.refuse(values < 0, _NEGATIVE, column, values)
+    table.refuse(values < 0, lambda row: f"{column} {values[row]:g} {_NEGATIVE}")
     values[(values > LARGEST) | table.says(column, "none")] = np.inf
     table.refuse_unknown(column, np.isnan(values), "write none for no limit, or leave the cell empty for the case's")
     return values

@@ -5,6 +5,8 @@ import os
 import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -59,11 +61,15 @@ def _saving(
 ) -> Iterator[tuple[Path, dict[str, Any]]]:
     """Yield a draft folder and the manifest's content to fill. Then add the figures, and move it all into place."""
     content: dict[str, Any] = {}
+    trouble = None  # Ctrl-C or a fault while drawing must not lose the tables, so it is raised once they are safe
     inputs = _inputs(subject.featured if isinstance(subject, ComparisonData) else subject)
     try:
         with protecting_inputs(*inputs), SAVED_RUN.replacing(as_folder(folder)) as draft:
             yield draft, content
-            trouble = _write_figures(draw, draft)
+            try:
+                draw(draft)
+            except (Exception, KeyboardInterrupt) as caught:
+                trouble = caught
             write_manifest(draft / manifest, content)
         if isinstance(trouble, InputError) and isinstance(cause := trouble.__cause__, OSError):
             raise InputError(f"{folder}: the tables are saved, but not the report ({cause.strerror}).")
@@ -97,7 +103,7 @@ def read_result(folder: Folder, kind: type[AnyResult]) -> AnyResult:
     with reporting_damage(path / RESULT):
         layout = content["layout"]
         for *keys, last, text in layout["not_finite"]:
-            _entry(content, keys)[last] = float(text)
+            reduce(getitem, keys, content)[last] = float(text)
         return kind(
             **{key: content[key] for key in FIGURES if key in content or key not in ADDED_FIGURES},
             notes=tuple(content["notes"]),
@@ -138,15 +144,6 @@ def _inputs(result: ResultData) -> list[str]:
     return [value for value in given if os.path.isfile(value)]
 
 
-def _write_figures(draw: Draw, draft: Path) -> BaseException | None:
-    """Ctrl-C or a fault while drawing must not lose the tables. It is handed back, to be raised once they are safe."""
-    try:
-        draw(draft)
-    except (Exception, KeyboardInterrupt) as trouble:
-        return trouble
-    return None
-
-
 def _not_finite(value: Any, *keys: str | int) -> Iterator[list[str | int]]:
     """Yield the keys that lead to each nan or inf, and then its name. JSON holds null in its place."""
     if isinstance(value, float) and not math.isfinite(value):
@@ -157,10 +154,6 @@ def _not_finite(value: Any, *keys: str | int) -> Iterator[list[str | int]]:
     elif isinstance(value, list | tuple):
         for position, entry in enumerate(value):
             yield from _not_finite(entry, *keys, position)
-
-
-def _entry(content: Any, keys: list[str | int]) -> Any:
-    return _entry(content[keys[0]], keys[1:]) if keys else content
 
 
 def _read_state(path: Path) -> "WarmStart":
