@@ -27,6 +27,7 @@ from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.errors import SidesLost, WorkerError
+from opfdist.runtime.fingerprint import fingerprint
 from opfdist.runtime.interrupts import deferred_interrupts, interrupted
 from opfdist.runtime.launch import BuildAgents, open_runtime
 from opfdist.words import counted, listed
@@ -114,7 +115,7 @@ def _keeper(formulation: Formulation, agents: Agents, request: Request, resumed:
     if formulation.final_state(agents, 0 * agents.problem.rhs) is None:
         raise InputError("The regions keep their solutions to themselves here, so there can be no checkpoint.")
     title = f"{formulation.case} ({formulation.model}, {counted(formulation.regions, 'region')})"
-    identity = Identity.of(title, request.method.name, agents)
+    identity = Identity(title, request.method.name, fingerprint(agents))
     if resumed is not None:
         resumed.require_problem(identity)
     return Keeper(None if path is None else CheckpointFile(os.path.expanduser(path), identity), resumed)

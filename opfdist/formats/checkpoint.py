@@ -23,8 +23,6 @@ from opfdist.formats.atomic import write_bytes
 from opfdist.formats.results.state_arrays import state_from_arrays, state_to_arrays
 from opfdist.methods.base import WarmStart
 from opfdist.methods.monitor import Round
-from opfdist.runtime.agents import Agents
-from opfdist.runtime.fingerprint import fingerprint
 
 FORMAT = "opfdist checkpoint"
 VERSION = 1
@@ -38,10 +36,6 @@ class Identity:
     title: str
     method: str
     marks: Array
-
-    @classmethod
-    def of(cls, title: str, method: str, agents: Agents) -> "Identity":
-        return cls(title, method, fingerprint(agents))
 
 
 @dataclass(frozen=True)

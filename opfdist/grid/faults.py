@@ -15,7 +15,7 @@ class Faults:
     """The faults found so far, each with its table, row and cause."""
 
     def __init__(self, source: str) -> None:
-        self._source = source
+        self.source = source
         self._lines: list[str] = []
         self._count = 0
 
@@ -42,6 +42,6 @@ class Faults:
     def raise_any(self) -> None:
         """Raise an InputError that lists the faults, if there are any."""
         if self._count == 1:
-            raise InputError(f"{self._source}: {self._lines[0]}.")
+            raise InputError(f"{self.source}: {self._lines[0]}.")
         if self._count:
-            raise InputError("\n  ".join([f"{self._source} has {self._count} faults:", *self._lines]))
+            raise InputError("\n  ".join([f"{self.source} has {self._count} faults:", *self._lines]))

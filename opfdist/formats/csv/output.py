@@ -1,4 +1,7 @@
-"""Write result tables as CSV, and read them back exactly."""
+"""Write result tables as CSV, and read them back exactly.
+
+A CSV file forgets its columns' types, and which entries were not text, so a saved result describes them beside it.
+"""
 
 import io
 from collections.abc import Collection
@@ -10,8 +13,10 @@ import pandas as pd
 from opfdist.errors import InputError
 from opfdist.formats.atomic import write_text
 from opfdist.formats.text import read_text
+from opfdist.results.plain import to_plain
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_TEXT_TYPES = ("object", "str", "string", "category")
 
 
 def write_table(frame: pd.DataFrame, path: str | Path) -> None:
@@ -39,10 +44,63 @@ def read_written(path: str | Path, texts: Collection[str] = ("name", "table")) -
         raise InputError(f"{path}: this is not a table that opfdist wrote ({str(error).strip()}).") from None
     for column, dtype in frame.dtypes.items():
         if dtype.kind in "OU" or column in texts:
-            frame[column] = (
-                frame[column].astype(object).map(unescape, na_action="ignore").where(frame[column].notna(), "")
-            )
+            cells = frame[column].astype(object)
+            frame[column] = cells.map(unescape, na_action="ignore").where(cells.notna(), "")
     return frame
+
+
+def describe_columns(table: pd.DataFrame) -> dict[str, Any]:
+    """Return what `read_columns` needs to make the same table from its file."""
+    index = list(table.index.names) if any(table.index.names) and table.index.name not in table.columns else []
+    table = table.reset_index(drop=not index)
+    described = {"rows": len(table), "columns": {str(name): str(dtype) for name, dtype in table.dtypes.items()}}
+    numbered = {str(name): to_plain(name) for name in table.columns if not isinstance(name, str)}
+    others = {str(name): _non_texts(table[name]) for name, dtype in table.dtypes.items() if str(dtype) in _TEXT_TYPES}
+    optional = {"index": index, "numbered": numbered, "not_text": {name: v for name, v in others.items() if v}}
+    return described | {key: value for key, value in optional.items() if value}
+
+
+def read_columns(path: Path, described: dict[str, Any]) -> pd.DataFrame:
+    types: dict[str, str] = described["columns"]
+    if not types:
+        return pd.DataFrame()
+    # Whole numbers with gaps would be read as floats, which round the long ones.
+    table = read_written(path, [name for name, dtype in types.items() if dtype in (*_TEXT_TYPES, "Int64")])
+    if len(table) != described["rows"]:
+        raise _changed(path, f"there are {len(table)} rows, not {described['rows']}")
+    for name, dtype in types.items():
+        if name not in table:
+            raise _changed(path, f"the column {name} is missing")
+        try:
+            table[name] = _restore(table[name], dtype, described.get("not_text", {}).get(name, {}))
+        except (ValueError, TypeError):
+            raise _changed(path, f"the column {name} no longer holds {dtype} values") from None
+    table = table.rename(columns=described.get("numbered", {}))
+    return table.set_index(described["index"]) if "index" in described else table
+
+
+def _changed(path: Path, how: str) -> InputError:
+    return InputError(f"{path}: {how}. The file was changed after it was saved.")
+
+
+def _non_texts(column: pd.Series) -> dict[str, Any]:
+    """Return each entry that is not text, such as a region's number among names, by the way that it is written."""
+    others = (value for value in column.unique() if not isinstance(value, str))
+    return dict(("", None) if pd.isna(value) else (str(value), to_plain(value)) for value in others)
+
+
+def _restore(column: pd.Series, dtype: str, non_texts: dict[str, Any]) -> pd.Series:
+    if dtype in _TEXT_TYPES:
+        return pd.Series([non_texts.get(text, text) for text in column], dtype=object).astype(dtype)
+    if dtype == "Int64":
+        return pd.Series([int(text) if text else None for text in column], dtype=dtype)
+    if column.dtype.kind in "OU":
+        column = column.mask(column == "")
+    if dtype.startswith("datetime64"):
+        return pd.to_datetime(column, format="ISO8601", utc="," in dtype).astype(dtype)
+    if dtype == "bool" and column.dtype != bool and len(column):
+        raise ValueError(dtype)  # any text would count as true
+    return column.astype(dtype)
 
 
 def escape(value: Any) -> Any:

@@ -14,7 +14,6 @@ from opfdist.formats.pandapower.costs import read_costs
 from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.tables import Tables, check_tables
 from opfdist.formats.pandapower.topology import Topology, build_topology
-from opfdist.formats.pandapower.voltages import bus_voltages
 from opfdist.grid.grid import Grid, make_table
 
 
@@ -42,7 +41,7 @@ def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str
     dcline = injections.dc_lines(tables, topology, costs, report)
     shunts = injections.shunts(tables, topology, options, report)
     at_bus = shunts.groupby("bus")[["p_mw", "q_mvar"]].sum().reindex(topology.bus.index, fill_value=0.0)
-    bus = topology.bus.assign(**bus_voltages(tables, topology, report), gs_mw=at_bus.p_mw, bs_mvar=-at_bus.q_mvar)
+    bus = topology.bus.assign(**_voltages(tables, topology, report), gs_mw=at_bus.p_mw, bs_mvar=-at_bus.q_mvar)
     report.raise_any()
     injections.warn_of_lost_load(load, gen, tables, report)
     for warning in report.warnings:
@@ -62,3 +61,26 @@ def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str
         notes=tuple(report.notes),
     )
     return Assembly(grid, tables, topology, shunts)
+
+
+def _voltages(tables: Tables, topology: Topology, report: Report) -> pd.DataFrame:
+    """Return the buses' `vm_min_pu`, `vm_max_pu` and `vm_pu`. A held set-point overrides the limits, as in runopp."""
+    bus = topology.bus
+    xward = tables["xward"].assign(bus=topology.inner["xward"], controllable=False)
+    live = [rows[topology.is_live(rows)] for rows in (tables["ext_grid"], tables["gen"], xward)]
+    ext_grid, gen, xward = (rows.set_axis(topology.nodes(rows.bus)) for rows in live)
+    lower = np.fmax(bus.vm_min_pu, gen.min_vm_pu.groupby(level=0).max().reindex(bus.index))
+    upper = np.fmin(bus.vm_max_pu, gen.max_vm_pu.groupby(level=0).min().reindex(bus.index))
+
+    set_points = pd.concat([rows[["vm_pu", "controllable"]] for rows in (ext_grid, gen, xward)])
+    held = set_points.vm_pu[~set_points.controllable].groupby(level=0)
+    report.fault("bus", held.max() - held.min() > 1e-8, "elements that are not controllable hold different vm_pu")
+    held_at = held.first().reindex(bus.index)
+    overridden = ~bus.is_internal & ((held_at < lower) | (held_at > upper))
+    report.note("bus", overridden, "the voltage is held at a vm_pu outside its limits")
+    lower, upper = held_at.fillna(lower), held_at.fillna(upper)
+    report.fault(
+        "bus", bus.in_service & (lower > upper), "no voltage meets its own limits and those of its gens and fused buses"
+    )
+    start = set_points.vm_pu.groupby(level=0).first().reindex(bus.index, fill_value=1.0)
+    return pd.DataFrame({"vm_min_pu": lower, "vm_max_pu": upper, "vm_pu": held_at.fillna(start)})

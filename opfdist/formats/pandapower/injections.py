@@ -108,9 +108,7 @@ def generators(
     for table, rows in limited.items():
         if table in _MAY_BE_FIXED:
             fixed = rows.index[rows.in_service & ~rows.controllable]
-            priced = [
-                index for index in fixed if costs and ((table, index, "p") in costs or (table, index, "q") in costs)
-            ]
+            priced = [index for index in fixed if costs and any((table, index, power) in costs for power in "pq")]
             report.note(table, priced, "its cost is left out, because it is not controllable")
             rows = rows[rows.controllable]
             report.warn(

@@ -13,7 +13,6 @@ class Report(Faults):
 
     def __init__(self, source: str) -> None:
         super().__init__(source)
-        self.source = source
         self.notes: list[str] = []
         self.warnings: list[str] = []
 

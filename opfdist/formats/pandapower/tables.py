@@ -1,6 +1,6 @@
 """Checked copies of a net's tables: every column of the schema present, typed and free of gaps."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cache
@@ -48,7 +48,9 @@ def check_tables(net: Mapping[str, Any], report: Report) -> Tables:
     frames = {table: _check_table(table, net.get(table), report) for table in SCHEMA}
     tables = Tables(frames, _parameter(net, "sn_mva", report), _parameter(net, "f_hz", report))
     _check_references(tables, report)
-    _check_ranges(tables, report)
+    for table, rows in frames.items():
+        if len(rows) and "in_service" in rows:
+            _check_ranges(table, rows, report)
     for table, elements in NOT_MODELLED.items():
         report.fault(table, tables[table].in_service, f"{elements} are not modelled; take them out of service")
     report.note("controller", tables["controller"].in_service, "controllers do not act during an OPF")
@@ -200,24 +202,20 @@ def _check_references(tables: Tables, report: Report) -> None:
             check(table, "element", kinds == kind, SWITCHED.get(kind, kind))
 
 
-def _check_ranges(tables: Tables, report: Report) -> None:
-    for table, rows in tables.frames.items():
-        if len(rows) and "in_service" in rows:
-            for wrong, cause in _out_of_range(table, rows):
-                report.fault(table, rows.index[rows.in_service.to_numpy() & wrong], cause)
+def _check_ranges(table: str, rows: pd.DataFrame, report: Report) -> None:
+    def refuse(wrong: np.ndarray, cause: str) -> None:
+        report.fault(table, rows.index[rows.in_service.to_numpy() & wrong], cause)
 
-
-def _out_of_range(table: str, rows: pd.DataFrame) -> Iterator[tuple[np.ndarray, str]]:
     used = rows.controllable.to_numpy() if table in ("load", "storage") else True
     for column in SCHEMA[table]:
         if column.startswith("min_") and column != "min_e_mwh":
             upper = "max_" + column.removeprefix("min_")
             low, high = rows[column].to_numpy(), rows[upper].to_numpy()
             crossed = (low > high) | (low == np.inf) | (high == -np.inf)
-            yield used & crossed, f"no value lies between {column} and {upper}"
+            refuse(used & crossed, f"no value lies between {column} and {upper}")
         if column in ("max_loading_percent", "max_i_ka", "length_km", "loss_percent", "loss_mw"):
-            yield rows[column].to_numpy() < 0, f"{column} is negative"
+            refuse(rows[column].to_numpy() < 0, f"{column} is negative")
     if table == "motor":
-        yield rows.cos_phi.to_numpy() > 1, "cos_phi is above 1"
+        refuse(rows.cos_phi.to_numpy() > 1, "cos_phi is above 1")
     if table == "dcline":
-        yield (rows.max_p_mw < rows.loss_mw).to_numpy(), "max_p_mw is below loss_mw"
+        refuse((rows.max_p_mw < rows.loss_mw).to_numpy(), "max_p_mw is below loss_mw")

@@ -13,10 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from opfdist.errors import InputError
-from opfdist.formats.csv.output import write_table
+from opfdist.formats.csv.output import describe_columns, read_columns, write_table
 from opfdist.formats.folder import reporting_damage
 from opfdist.formats.inputs import is_input, protecting_inputs, reading_own_output
-from opfdist.formats.results.columns import describe_columns, read_columns
 from opfdist.formats.results.folder import (
     COMPARISON,
     RESULT,

@@ -38,18 +38,11 @@ NODE_COLUMNS = {
     "size_mva": nan,  # of the tie
 }
 
+_FROM_SIDE = ("g_from_pu", "b_from_pu", "rate_from_mva", "tap", "shift_degree", "angle_min_degree", "angle_max_degree")
 # What only one side knows of an element, with what the other side's piece holds instead.
 _ONLY_AT: dict[tuple[str, bool], dict[str, Any]] = {
-    ("branch", True): {
-        "g_from_pu": 0.0,
-        "b_from_pu": 0.0,
-        "rate_from_mva": inf,
-        "tap": 1.0,
-        "shift_degree": 0.0,
-        "angle_min_degree": -inf,
-        "angle_max_degree": inf,
-    },
-    ("branch", False): {"g_to_pu": 0.0, "b_to_pu": 0.0, "rate_to_mva": inf},
+    ("branch", True): {name: COLUMNS["branch"][name] for name in _FROM_SIDE},
+    ("branch", False): {name: COLUMNS["branch"][name] for name in ("g_to_pu", "b_to_pu", "rate_to_mva")},
     ("dcline", True): {
         "p_min_mw": -inf,
         "p_max_mw": inf,

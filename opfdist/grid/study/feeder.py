@@ -97,7 +97,6 @@ def _freed(bus: pd.DataFrame, heads: Array, feeder: Feeder) -> pd.DataFrame:
 def _rebased(grid: Grid, base_mva: float) -> Grid:
     """A per-unit impedance grows with the base power, and an admittance falls. All else is in MW and Mvar."""
     ratio, branch = base_mva / grid.base_mva, grid.branch
-    changed = {name: branch[name] * ratio for name in _IMPEDANCES} | {
-        name: branch[name] / ratio for name in _ADMITTANCES
-    }
-    return replace(grid, base_mva=base_mva, branch=branch.assign(**changed))
+    impedances = {name: branch[name] * ratio for name in _IMPEDANCES}
+    admittances = {name: branch[name] / ratio for name in _ADMITTANCES}
+    return replace(grid, base_mva=base_mva, branch=branch.assign(**impedances, **admittances))

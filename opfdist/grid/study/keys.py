@@ -41,9 +41,7 @@ SWITCH = Rule("true or false", lambda value: isinstance(value, bool | np.bool_))
 TEXT = Rule("text", lambda value: isinstance(value, str))
 NAME = Rule(
     "text of 1 to 100 characters on one line, with no space at either end",
-    lambda value: (
-        isinstance(value, str) and re.fullmatch(r"(?!\s)[^\x00-\x1f\x7f-\x9f]{1,100}(?<!\s)", value) is not None
-    ),
+    lambda value: isinstance(value, str) and bool(re.fullmatch(r"(?!\s)[^\x00-\x1f\x7f-\x9f]{1,100}(?<!\s)", value)),
 )
 
 

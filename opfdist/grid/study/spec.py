@@ -24,17 +24,16 @@ def _is_place(at: Any) -> bool:
     return is_whole(at)
 
 
+def _is_case(case: Any) -> bool:
+    if isinstance(case, str):
+        return bool(case)
+    return isinstance(case, os.PathLike | Mapping | Study) or hasattr(case, "base_mva")
+
+
 _PLACE = Rule("a transmission bus, a list of them, or a table from substation bus to transmission bus", _is_place)
 _COPIES = Rule(f"a whole number from 1 to {_MAX_COPIES}", lambda value: is_whole(value) and 0 < value <= _MAX_COPIES)
-_CASE = Rule(
-    "a case's name or file, a pandapower net, a PYPOWER dict or a Grid",
-    lambda case: bool(case) if isinstance(case, str) else isinstance(case, os.PathLike | Mapping) or _is_grid(case),
-)
+_CASE = Rule("a case's name or file, a pandapower net, a PYPOWER dict or a Grid", _is_case)
 _TABLE = Rule("a table of keys and values", lambda value: isinstance(value, Mapping))
-
-
-def _is_grid(case: Any) -> bool:
-    return isinstance(case, Study) or hasattr(case, "base_mva")
 
 
 @dataclass(frozen=True, kw_only=True)
