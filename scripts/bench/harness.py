@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ import psutil
 
 SCRIPTS = Path(__file__).resolve().parents[1]
 SAMPLE_SECONDS = 0.1
+SLOWER, TURNS = 1.1, 3  # against another checkout: the ratio that asks for further turns, and their most
 
 _CALL = """
 import importlib, json, sys
@@ -69,9 +70,52 @@ def measure_cli(*arguments: object, timeout: float = 600) -> Measurement:
     return measure_command([str(Path(sys.executable).with_name("opfdist")), *map(str, arguments)], timeout)
 
 
+@dataclass
+class Rival:
+    """Another checkout, in which each measurement is repeated by its own scripts and package."""
+
+    root: Path | None = None
+    rows: list[dict[str, Any]] = field(default_factory=list)
+
+    def beside(self, command: Sequence[str], timeout: float) -> Measurement:
+        """Measure both in turns. While ours seems slower, take further turns, and keep the best of each time."""
+        assert self.root is not None
+        theirs = [part.replace(str(SCRIPTS), str(self.root / "scripts")) for part in command]
+        ours, others = [], []
+        for _ in range(TURNS):
+            others.append(_measure(theirs, timeout, self.root))
+            ours.append(_measure(command, timeout, SCRIPTS.parent))
+            mine, its = _best_times(ours), _best_times(others)
+            ratios = {name: mine[name] / its[name] for name in mine if its.get(name)}
+            if ours[-1].problem or others[-1].problem or max(ratios.values()) <= SLOWER:
+                break
+        run = " ".join(map(str, json.loads(command[-1])[2:] if "-c" in command else command[1:]))
+        for name, ratio in ratios.items():
+            self.rows.append({"run": run, "time": name, "theirs, s": its[name], "ours, s": mine[name], "ratio": ratio})
+        return min(ours, key=lambda measured: measured.wall)
+
+
+RIVAL = Rival()
+
+
+def _best_times(runs: Sequence[Measurement]) -> dict[str, float]:
+    times: dict[str, float] = {}
+    for run in runs:
+        found = {row["method"]: row["seconds"] for row in run.figures.get("rows", ())}
+        for name, seconds in (found | {"start to exit": run.wall, "all rounds": run.seconds("solve")}).items():
+            if not math.isnan(seconds):
+                times[name] = min(seconds, times.get(name, math.inf))
+    return times
+
+
 def measure_command(command: Sequence[str], timeout: float = 600) -> Measurement:
+    return RIVAL.beside(command, timeout) if RIVAL.root else _measure(command, timeout, SCRIPTS.parent)
+
+
+def _measure(command: Sequence[str], timeout: float, root: Path) -> Measurement:
     started, problem = time.perf_counter(), None
-    with psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with psutil.Popen(command, **pipes, text=True, cwd=root, env=os.environ | {"PYTHONPATH": str(root)}) as process:
         sampler = _MemorySampler(process)
         sampler.start()
         try:
