@@ -57,10 +57,8 @@ def worst(found: Iterable[Excess]) -> Violation:
 
 def check_by_agents(agents: Agents) -> Violation:
     """Each row has two ends, so what an agent lacks is the row's total less its own value."""
-    far: list[Array] = [np.empty(0)] * len(agents)
-    if len(agents.problem.rhs):
-        own = agents.manage(_boundary_values, [None] * len(agents))
-        far = [total - values for total, values in zip(agents.spread(agents.total(own)), own, strict=True)]
+    own = agents.manage(_boundary_values, [None] * len(agents))
+    far = [total - values for total, values in zip(agents.spread(agents.total(own)), own, strict=True)]
     return Violation.worst(agents.manage(_violation, far))
 
 
@@ -71,7 +69,8 @@ def group_of(agent: Agent) -> GroupProblem:
 
 def _boundary_values(agent: Agent, _: None) -> Array:
     group, rows = group_of(agent), agent.local.coupling.rows
-    states, values = own_states(group.built.cells, own_solution(agent)), np.zeros(len(rows))
+    states = group.kept["states"] = own_states(group.built.cells, own_solution(agent))
+    values = np.zeros(len(rows))
     for end in group.ends:
         values[np.searchsorted(rows, end.rows)] = end.send(states)
     return values
@@ -79,7 +78,7 @@ def _boundary_values(agent: Agent, _: None) -> Array:
 
 def _violation(agent: Agent, far: Array) -> Violation:
     group, rows = group_of(agent), agent.local.coupling.rows
-    states = own_states(group.built.cells, own_solution(agent))
+    states = group.kept.pop("states")
     for end in group.ends:
         end.receive(far[np.searchsorted(rows, end.rows)], states)
     return worst(excess for cell in group.built.cells for excess in excesses(cell, states).values())

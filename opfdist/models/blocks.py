@@ -34,7 +34,7 @@ def add_variables(
     start = middle(lower, upper) if start is None else start
     block.add_component(name, Var(index))
     declare_units(block.component(name), size)
-    entries = block.component(name).values()
+    entries = block.component(name)._data.values()
     for variable, low, high, value in zip(entries, lower.tolist(), upper.tolist(), start.tolist(), strict=True):
         if low > -np.inf:
             variable.lower = low

@@ -19,7 +19,7 @@ from opfdist.problem.shapes import Column, ShapeReader, fill
 
 def pick(component: Any, positions: Array | None = None) -> Column:
     """Return the column of an indexed Var's or Param's entries at these positions, or all of them in order."""
-    entries = list(component.values())
+    entries = list(component._data.values())  # in the order of the index, and many times as quick as values()
     return Column(np.arange(len(entries)) if positions is None else positions, entries)
 
 

@@ -119,6 +119,9 @@ def _add_angle_limits(block: Any, network: Network) -> None:
     difference = pick(block.va, branches.from_bus) - pick(block.va, branches.to_bus)
     block.angle_limit = limit(network, whole, difference, branches.angle_min, branches.angle_max)
 
+    if not half.any():
+        block.tie_angle_limit = Rows([])
+        return
     ties = branches.take(half)
     angle = pick(block.va, ties.from_bus) - pick(block.va, ties.to_bus) - numbers(ties.shift)
     vm_node = pick(block.vm, ties.to_bus)
