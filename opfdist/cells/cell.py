@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from pyomo.core.base.component_namer import index_repr
+
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.models.component import Component, Quantity
@@ -15,8 +17,6 @@ Key = tuple[tuple[str, Any], ...]  # a dimension's name and an index, for each d
 
 def prefix(key: Key) -> str:
     """Return what the names of a cell's Pyomo components start with, as in "period[3].vm"."""
-    from pyomo.core.base.component_namer import index_repr  # opfdist.models must be the first to import Pyomo
-
     return "".join(f"{dimension}{index_repr(index)}." for dimension, index in key)
 
 

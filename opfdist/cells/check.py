@@ -52,7 +52,8 @@ def _through(network: Network, state: State, flows: Array) -> Array:
 
 
 def worst(found: Iterable[Excess]) -> Violation:
-    return Violation.worst(Violation.of(*excess) for excess in found if len(excess.amount))
+    amounts, shares = zip((np.zeros(1),) * 2, *((amount, amount / size) for amount, size in found), strict=True)
+    return Violation(float(np.concatenate(amounts).max()), float(np.concatenate(shares).max()))
 
 
 def check_by_agents(agents: Agents) -> Violation:

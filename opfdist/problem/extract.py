@@ -110,11 +110,7 @@ class _Reader:
             self._row_bounds += zip(component.row_lower.tolist(), component.row_upper.tolist(), strict=True)
             for term in component.terms:
                 if (term.rows >= 0).any():
-                    reader = ShapeReader()
-                    reader.read(term.expression)
-                    alike = self._column_terms.setdefault(
-                        frozenset(map(id, reader.variables)) or frozenset([id(term)]), []
-                    )
+                    alike = self._column_terms.setdefault(term.columns or frozenset([id(term)]), [])
                     alike.append(Term(term.expression, np.where(term.rows >= 0, term.rows + start, NOWHERE)))
         else:
             for key in keys:

@@ -6,6 +6,7 @@ indexed constraint to any user or solver, but until one of them reads it, our ow
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,16 @@ class Term:
 
     expression: Any
     rows: Array
+
+    @cached_property
+    def columns(self) -> frozenset[int]:
+        """The id() of each column of variables in it. Terms that agree in these are differentiated together."""
+        found, pending = {}, [self.expression]
+        while pending:
+            if id(node := pending.pop()) not in found:
+                found[id(node)] = getattr(node, "variables", None) is not None
+                pending += getattr(node, "args", ())
+        return frozenset(key for key, is_column in found.items() if is_column)
 
 
 def _expressions(terms: Iterable[Term], count: int) -> list[Any]:

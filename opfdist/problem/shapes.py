@@ -55,27 +55,30 @@ class ShapeReader:
     def __init__(self) -> None:
         self.variables: list[Any] = []
         self.constants: list[Any] = []
-        self._leaves: dict[int, Shape] = {}
+        self._known: dict[int, Shape] = {}  # by id(), for the leaves and the parts that expressions share
 
     def read(self, node: Any) -> Shape:
+        if known := self._known.get(id(node)):
+            return known
         if is_constant(node):
             self.constants.append(value(node))
             return ("constant", len(self.constants) - 1)
         if node.is_variable_type():
-            return self._leaves.get(id(node)) or self._add_leaf(node)
+            return self._add_leaf(node)
         if node.is_named_expression_type():
             return self.read(node.expr)
         operation = _operation(node)
         if operation == "power" and is_constant(node.args[1]):
             # A literal exponent lets x² differentiate to 2x, which stays finite at zero.
             return (operation, self.read(node.args[0]), ("literal", value(node.args[1])))
-        return (operation, *map(self.read, node.args))
+        shape = self._known[id(node)] = (operation, *map(self.read, node.args))
+        return shape
 
     def _add_leaf(self, node: Any) -> Shape:
         is_number = isinstance(node, Column) and node.variables is None
         slots = self.constants if is_number else self.variables
         slots.append(node.entries if is_number else node)
-        leaf = self._leaves[id(node)] = ("constant" if is_number else "variable", len(slots) - 1)
+        leaf = self._known[id(node)] = ("constant" if is_number else "variable", len(slots) - 1)
         return leaf
 
 
