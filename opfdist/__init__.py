@@ -7,13 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from opfdist.api.opf import build_model, solve, split
-    from opfdist.api.separable import solve_separable
+    from opfdist.api import build_model, solve, split
     from opfdist.applications.compare import compare
     from opfdist.applications.coordination import coordination_value
     from opfdist.applications.dropin.run import rundcopp, runopp
     from opfdist.applications.feasible_region import feasible_region
     from opfdist.applications.households.households import households
+    from opfdist.applications.separable import solve_separable
     from opfdist.errors import InputError, InputWarning
     from opfdist.formats.load import load
     from opfdist.grid.grid import Grid
@@ -41,34 +41,29 @@ __all__ = [
     "split",
 ]
 
-_HOMES = {
-    "Comparison": "report.result",
-    "Grid": "grid.grid",
-    "InputError": "errors",
-    "InputWarning": "errors",
-    "Result": "report.result",
-    "Study": "grid.study.spec",
-    "build_model": "api.opf",
-    "compare": "applications.compare",
-    "coordination_value": "applications.coordination",
-    "feasible_region": "applications.feasible_region",
-    "households": "applications.households.households",
-    "load": "formats.load",
-    "load_result": "report.result",
-    "rundcopp": "applications.dropin.run",
-    "runopp": "applications.dropin.run",
-    "solve": "api.opf",
-    "solve_separable": "api.separable",
-    "split": "api.opf",
+_NAMES_BY_MODULE = {
+    "api": ("build_model", "solve", "split"),
+    "applications.compare": ("compare",),
+    "applications.coordination": ("coordination_value",),
+    "applications.dropin.run": ("rundcopp", "runopp"),
+    "applications.feasible_region": ("feasible_region",),
+    "applications.households.households": ("households",),
+    "applications.separable": ("solve_separable",),
+    "errors": ("InputError", "InputWarning"),
+    "formats.load": ("load",),
+    "grid.grid": ("Grid",),
+    "grid.study.spec": ("Study",),
+    "report.result": ("Comparison", "Result", "load_result"),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("opfdist")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'opfdist' has no attribute {name!r}")
-    return getattr(import_module(f"opfdist.{_HOMES[name]}"), name)
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
+            return getattr(import_module(f"opfdist.{module}"), name)
+    raise AttributeError(f"module 'opfdist' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

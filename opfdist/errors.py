@@ -1,4 +1,4 @@
-"""The errors and warnings that users see."""
+"""The errors and warnings that users see, and the ways in which a runtime fails."""
 
 import importlib
 import sys
@@ -14,6 +14,30 @@ class InputError(ValueError):
 
 class InputWarning(UserWarning):
     """Input that was accepted, but not taken entirely at its word."""
+
+
+class WorkerError(RuntimeError):
+    """A worker is lost for good. The message says which agents it held."""
+
+
+class CannotSend(InputError):
+    """The parts hold something that cannot reach a worker."""
+
+
+class CannotStart(WorkerError):
+    """The system refuses another process."""
+
+
+class LinkLost(Exception):
+    """A worker stopped answering. The message says how, as in "was killed by SIGKILL"."""
+
+
+class SidesLost(WorkerError):
+    """A dead worker's agents were built again, but the run was too long to replay. The method must begin again."""
+
+
+class MissingModule(Exception):
+    """A worker cannot import a module that a request refers to. The message is the module's name."""
 
 
 def warn(message: str) -> None:

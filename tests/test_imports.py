@@ -27,9 +27,9 @@ BELOW = {leaf: set() for leaf in LEAVES} | {
     "engine": {"report"},
     "cells": {"engine"},
     "dimensions": {"cells"},
-    "api": {"dimensions"},
-    "applications": {"api"},
-    ROOT: {"applications"},
+    "applications": {"dimensions"},
+    "api": {"applications"},
+    ROOT: {"api"},
     "cli": {ROOT},
     "__main__": {"cli"},
 }

@@ -1,19 +1,48 @@
-"""What the public functions of `applications/` take. The commands get their flags from here too."""
+"""What the public functions take. The commands get their flags from here too."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, MISSING, dataclass, field
 from typing import Any
 
-from opfdist.api.arguments import CASE
 from opfdist.applications.households.options import FLEET_METHODS, FleetOptions
-from opfdist.dimensions.options import Layout, Periods
+from opfdist.dimensions.options import MODELS, Layout, Partitioning, PeriodData, Periods, PeriodTables
 from opfdist.engine.controls import Controls, SeriesControls
 from opfdist.methods.registry import method_option
 from opfdist.methods.settings import QpSettings, Settings
-from opfdist.options import Arguments, FilePath, Table, keyword, option
+from opfdist.options import Arguments, FilePath, Table, choice, keyword, option
 from opfdist.runtime.placement import Placement
 
+CASE = "A file, a standard case's name, a pandapower net, a PYPOWER dict, a Study, a Grid or a split folder."
 NET = "Net load in kW, with a time column and a column for each home, or in Ausgrid's layout."
+
+
+@dataclass(frozen=True)
+class SolveArguments(Arguments, Layout, Periods, Settings, Placement, Controls):
+    case: Any = keyword(CASE, MISSING)
+    method: str = method_option()
+
+
+@dataclass(frozen=True)
+class ModelArguments(Arguments, PeriodData):
+    refuses = {Periods: "{name} is an option of solve. build_model returns one model over all periods."}
+    case: Any = keyword(CASE, MISSING)
+    model: str = choice(MODELS, "The power-flow model.", Layout.model)
+
+
+@dataclass(frozen=True)
+class SeparableArguments(Arguments, Settings, Placement, Controls):
+    models: Any = keyword("A list of concrete Pyomo models, or a dict of them by name. Each is one agent.", MISSING)
+    coupling: Any = keyword("Relations such as `a.x + b.x <= 5`: one, a list, a dict or a Pyomo Constraint.", MISSING)
+    method: str = method_option()
+
+
+@dataclass(frozen=True)
+class SplitArguments(Arguments, Partitioning, PeriodTables):
+    refuses = {Periods: "{name} is an option of solve, not of split."}
+    case: Any = keyword(CASE, MISSING)
+    out: FilePath = option(str, "DIR", "The folder for the manifest and the region files.", MISSING)
+    _: KW_ONLY
+    keep_results: bool = option(bool, "", "Each region writes its tables beside its file, and sends none.", False)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Solves one case by several methods."""
 
-import math
 import os
 import time
 from collections.abc import Callable, Iterable
@@ -16,7 +15,7 @@ from opfdist.applications.households.options import FleetOptions
 from opfdist.dimensions.options import Layout, Periods
 from opfdist.dimensions.solve import solve_case
 from opfdist.engine.request import Request, warn_unused
-from opfdist.errors import InputError
+from opfdist.errors import InputError, WorkerError
 from opfdist.formats.load import load
 from opfdist.formats.results.folder import require_writable
 from opfdist.formats.split.folder import is_split
@@ -24,7 +23,6 @@ from opfdist.methods.monitor import Verdict
 from opfdist.methods.registry import METHODS, REFERENCE
 from opfdist.options import Options, require_choice, takes
 from opfdist.report.result import Comparison, Result
-from opfdist.runtime.errors import WorkerError
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 
 _FOR_GRID: list[type[Options]] = [Layout, Periods]
@@ -47,18 +45,29 @@ def run_comparison(arguments: CompareArguments, announce: Callable[[str], object
     names, out = _method_names(arguments.methods), arguments.out
     if out is not None:
         require_writable(out)
-    runs = _Runs(_prepare(arguments.without(["out"]), names), arguments.callback)
+    solve_by = _prepare(arguments.without(["out"]), names)
+    outcomes: dict[str, Result | Verdict] = {}
+    refusals, is_interrupted = [], False
     try:
         for method in names:
             announce(method)
-            runs.add(method)
+            if is_interrupted := is_interrupted or interrupted():
+                outcomes[method] = Verdict("interrupted", "Not started, after an interruption.")
+                continue
+            try:
+                outcomes[method], is_interrupted = solve_by(method)
+            except (InputError, WorkerError) as refusal:
+                outcomes[method] = Verdict("failed", str(refusal))
+                refusals.append(refusal)
+            except KeyboardInterrupt:
+                outcomes[method], is_interrupted = Verdict("interrupted", "Interrupted."), True
     finally:  # even after an unforeseen error, the finished runs are saved
-        comparison = runs.comparison()
+        comparison = _comparison(outcomes)
         if out is not None and comparison is not None:
             with deferred_interrupts():
                 comparison.save(out)
-    if comparison is None:
-        raise KeyboardInterrupt if runs.interrupted else runs.refusals[0]
+    if comparison is None:  # if all refused, the input is at fault
+        raise KeyboardInterrupt if is_interrupted else refusals[0]
     return comparison
 
 
@@ -73,8 +82,8 @@ def _method_names(methods: str | Iterable[str]) -> list[str]:
     return list(dict.fromkeys([REFERENCE, *names]))
 
 
-def _prepare(arguments: CompareArguments, methods: list[str]) -> Callable[[str, Any], Result]:
-    """Check the options, read the case, and return a function of the method and the callback that solves it."""
+def _prepare(arguments: CompareArguments, methods: list[str]) -> Callable[[str], tuple[Result, bool]]:
+    """Check the options, read the case, and return a function that solves it by a method."""
     case = arguments.case
     is_fleet, is_folder = _is_net_load(case), isinstance(case, str | os.PathLike) and is_split(case)
     problem = _problem_options(arguments, is_fleet)
@@ -90,12 +99,21 @@ def _prepare(arguments: CompareArguments, methods: list[str]) -> Callable[[str, 
         case = load(case)
     reading = time.perf_counter() - started
 
-    def solve_by(method: str, callback: Any) -> Result:
-        suited = replace(arguments.without(unused[method]), callback=callback)
+    def solve_by(method: str) -> tuple[Result, bool]:
+        """Also return whether Ctrl-C ended the run. That ends them all, where the user's callback ends only one."""
+        stopped_by_callback = False
+
+        def watch(row: Any) -> bool:
+            nonlocal stopped_by_callback
+            answer = arguments.callback and arguments.callback(row)
+            stopped_by_callback = answer is True or answer is np.True_
+            return stopped_by_callback
+
+        suited = replace(arguments.without(unused[method]), callback=watch)
         result = (control_fleet if is_fleet else solve_case)(case, method, suited)
         for stage in ("read", "total"):
             result.seconds[stage] += reading
-        return result
+        return result, result.status == "interrupted" and not stopped_by_callback
 
     return solve_by
 
@@ -125,65 +143,14 @@ def _is_net_load(case: Any) -> bool:
     return is_table_file or isinstance(case, pd.DataFrame)
 
 
-class _Runs:
-    """The outcome of each method so far."""
+def _comparison(outcomes: dict[str, Result | Verdict]) -> Comparison | None:
+    """Return None if no method ran. A method that has only a verdict gets a Result without rounds."""
+    example = next((outcome for outcome in outcomes.values() if isinstance(outcome, Result)), None)
+    if example is None:
+        return None
 
-    def __init__(self, solve_by: Callable[..., Result], callback: Callable[[Any], object] | None) -> None:
-        self._solve_by, self._callback = solve_by, callback
-        self._outcomes: dict[str, Result | Verdict] = {}
-        self._stopped_by_callback = False
-        self.refusals: list[Exception] = []
-        self.interrupted = False
+    def empty(method: str, end: Verdict) -> Result:
+        seconds, tables = dict.fromkeys(example.seconds, 0.0), {"history": example.history.iloc[:0]}
+        return Result(end.status, end.message, example.case, method, example.model, seconds=seconds, tables=tables)
 
-    def add(self, method: str) -> None:
-        self.interrupted |= interrupted()
-        self._outcomes[method] = (
-            Verdict("interrupted", "Not started, after an interruption.") if self.interrupted else self._run(method)
-        )
-
-    def comparison(self) -> Comparison | None:
-        """Return None if no method ran. If all refused, the input is at fault."""
-        example = next((outcome for outcome in self._outcomes.values() if isinstance(outcome, Result)), None)
-        if example is None:
-            return None
-        results = (_as_result(method, outcome, example) for method, outcome in self._outcomes.items())
-        return Comparison({result.method: result for result in results})
-
-    def _run(self, method: str) -> Result | Verdict:
-        self._stopped_by_callback = False
-        try:
-            result = self._solve_by(method, self._watch)
-        except (InputError, WorkerError) as refusal:
-            self.refusals.append(refusal)
-            return Verdict("failed", str(refusal))
-        except KeyboardInterrupt:
-            self.interrupted = True
-            return Verdict("interrupted", "Interrupted.")
-        self.interrupted = result.status == "interrupted" and not self._stopped_by_callback
-        return result
-
-    def _watch(self, row: Any) -> bool:
-        """The user's callback ends one method's run, where Ctrl-C ends them all."""
-        answer = self._callback and self._callback(row)
-        self._stopped_by_callback = answer is True or answer is np.True_
-        return self._stopped_by_callback
-
-
-def _as_result(method: str, outcome: Result | Verdict, example: Result) -> Result:
-    if isinstance(outcome, Result):
-        return outcome
-    return Result(
-        status=outcome.status,
-        message=outcome.message,
-        case=example.case,
-        method=method,
-        model=example.model,
-        regions=0,
-        iterations=0,
-        objective=math.nan,
-        consensus=math.nan,
-        violation=math.nan,
-        seconds=dict.fromkeys(example.seconds, 0.0),
-        floats_sent=0,
-        tables={"history": example.history.iloc[:0]},
-    )
+    return Comparison({name: run if isinstance(run, Result) else empty(name, run) for name, run in outcomes.items()})

@@ -13,9 +13,8 @@ from typer.core import TyperCommand
 import opfdist
 from opfdist.cli import grids, solve, study
 from opfdist.cli.output import BAD_INPUT, INTERRUPTED, NOT_SOLVED, SOLVED, print_text, tell
-from opfdist.errors import InputError
+from opfdist.errors import InputError, WorkerError
 from opfdist.formats.inputs import protecting_inputs
-from opfdist.runtime.errors import WorkerError
 from opfdist.runtime.interrupts import deferred_termination
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import opfdist
-from opfdist.api.arguments import SplitArguments
+from opfdist.applications.arguments import SplitArguments
 from opfdist.cli.flags import CaseArgument, JsonOption, out_option, with_options
 from opfdist.cli.output import conclude, print_json, print_text, tell, working
 from opfdist.dimensions.options import Partitioning

@@ -8,12 +8,12 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout, suppress
-from dataclasses import dataclass
+from functools import cache
 from typing import Any, NoReturn
 
 import typer
 
-from opfdist.errors import InputError, InputWarning
+from opfdist.errors import InputWarning
 from opfdist.methods.registry import DEFAULT
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -49,52 +49,49 @@ class Progress:
 @contextmanager
 def working(label: str = "") -> Iterator[Progress]:
     """Wrap a command's work: whatever a library prints goes to standard error, and a warning takes one line."""
-    progress = Progress()
+    progress, tell_once = Progress(), cache(tell)
     progress.start(label)
     try:
         with _diverted_stdout(), warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)
-            warnings.showwarning = _warning_printer()
+            warnings.showwarning = lambda message, *_, **__: tell_once(f"Warning: {' '.join(str(message).split())}")
             yield progress
     finally:
         if _on_terminal():
             _write(sys.stderr, _CLEAR_LINE)
 
 
-@dataclass(frozen=True)
-class Answer:
-    """A Result or a Comparison, and the folder that it went to, or else the reason why it could not be saved."""
+def answer(
+    work: Callable[[Progress], Any],
+    options: Mapping[str, Any],
+    as_json: bool,
+    label: str = DEFAULT,
+    text: Callable[[Any], str] = str,
+    more_keys: Callable[[Any], dict[str, Any]] = lambda _: {},
+) -> NoReturn:
+    """Do a command's solving, which saves to the option `out`. Print the answer, and end with its exit status.
 
-    result: Any
-    out: object
-    not_saved: InputError | None = None
-
-    def finish(self, as_json: bool, text: Callable[[Any], str] = str, **more: Any) -> NoReturn:
-        """Print the answer, and end the command with its exit status. `more` holds further keys of the JSON object."""
-        is_comparison = isinstance(self.result, Mapping)
-        runs = list(self.result.values()) if is_comparison else [self.result]
-        if as_json:
-            print_json(self.result.to_list() if is_comparison else self.result.to_dict() | more)
-            for run in runs:
-                if run.status != "optimal":
-                    tell(f"{f'{run.method}: ' if is_comparison else ''}{run.status}: {run.message}")
-        else:
-            print_text(text(self.result))
-        if self.not_saved is not None:
-            raise self.not_saved
-        conclude((run.status for run in runs), self.out)
-
-
-def answer_of(work: Callable[[Progress], Any], options: Mapping[str, Any], label: str = DEFAULT) -> Answer:
-    """Do a command's solving, which saves to the option `out`. The answer outlives a failure to save it."""
-    out = options.get("out")
+    The answer, a Result or a Comparison, outlives a failure to save it. `more_keys` adds to a Result's JSON object.
+    """
     with working(options.get("method", label)) as progress:
         from opfdist.formats.results.folder import NotSaved
 
         try:
-            return Answer(work(progress), out)
+            result, not_saved = work(progress), None
         except NotSaved as error:
-            return Answer(error.result, out, error)
+            result, not_saved = error.result, error
+    is_comparison = isinstance(result, Mapping)
+    runs = list(result.values()) if is_comparison else [result]
+    if as_json:
+        print_json(result.to_list() if is_comparison else result.to_dict() | more_keys(result))
+        for run in runs:
+            if run.status != "optimal":
+                tell(f"{f'{run.method}: ' if is_comparison else ''}{run.status}: {run.message}")
+    else:
+        print_text(text(result))
+    if not_saved is not None:
+        raise not_saved
+    conclude((run.status for run in runs), options.get("out"))
 
 
 def conclude(statuses: Iterable[str], out: object = None) -> NoReturn:
@@ -140,20 +137,11 @@ def _write(stream: Any, text: str) -> None:
             raise typer.Exit(BAD_INPUT) from None
 
 
-def _warning_printer() -> Callable[..., None]:
-    shown: set[str] = set()
-
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if (line := " ".join(str(message).split())) not in shown:
-            shown.add(line)
-            tell(f"Warning: {line}")
-
-    return show
-
-
 @contextmanager
 def _diverted_stdout() -> Iterator[None]:
     """Send standard output to standard error, also that of compiled libraries and child processes."""
+    import ctypes
+
     if sys.stdout is None or sys.stderr is None:
         yield
         return
@@ -163,14 +151,8 @@ def _diverted_stdout() -> Iterator[None]:
         with redirect_stdout(sys.stderr):
             yield
     finally:
-        _flush_buffers()
+        with suppress(OSError):
+            sys.stdout.flush()
+            ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush(None)  # the buffers of C libraries
         os.dup2(original, 1)
         os.close(original)
-
-
-def _flush_buffers() -> None:
-    import ctypes
-
-    with suppress(OSError):
-        sys.stdout.flush()
-        ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush(None)

@@ -5,10 +5,9 @@ from typing import Annotated, Any
 import typer
 
 import opfdist
-from opfdist.api.arguments import SolveArguments
-from opfdist.applications.arguments import NET, CompareArguments, HouseholdsArguments
+from opfdist.applications.arguments import NET, CompareArguments, HouseholdsArguments, SolveArguments
 from opfdist.cli.flags import CaseArgument, JsonOption, out_option, with_options
-from opfdist.cli.output import Progress, answer_of, conclude, print_text, tell, working
+from opfdist.cli.output import Progress, answer, conclude, print_text, tell, working
 from opfdist.errors import InputError
 
 
@@ -23,7 +22,7 @@ def solve(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> No
         opfdist solve case118 --regions 4
         opfdist solve case30 --method admm --model dc --out out
     """
-    answer_of(lambda progress: opfdist.solve(case, callback=progress, **options), options).finish(as_json)
+    answer(lambda progress: opfdist.solve(case, callback=progress, **options), options, as_json)
 
 
 @with_options(CompareArguments, without=("steps", "seed", "operator_weight", "home_weight", "batches"))
@@ -43,7 +42,7 @@ def compare(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> 
 
         return run_comparison(CompareArguments(case, callback=progress, **options), announce=progress.start)
 
-    answer_of(work, options, label="").finish(as_json)
+    answer(work, options, as_json, label="")
 
 
 @with_options(HouseholdsArguments)
@@ -61,7 +60,7 @@ def households(
         opfdist households --homes 50
         opfdist households grids/homes.csv --batteries grids/home_batteries.csv --out out
     """
-    answer_of(lambda progress: opfdist.households(net, callback=progress, **options), options).finish(as_json)
+    answer(lambda progress: opfdist.households(net, callback=progress, **options), options, as_json)
 
 
 def plot(

@@ -4,17 +4,21 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
-from opfdist.engine.execute import Clock, as_result, open_agents, run_method
+import pandas as pd
+
+from opfdist.engine.execute import Clock, Solve, as_result, open_agents
 from opfdist.engine.formulation import Formulation
+from opfdist.engine.keeper import Keeper
 from opfdist.engine.request import Request
 from opfdist.errors import InputError
 from opfdist.methods.base import WarmStart
 from opfdist.methods.monitor import Verdict
 from opfdist.report.result import Result
-from opfdist.results.history import joined_history
 from opfdist.results.result import ADDED_COUNTS
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.interrupts import interrupted
+
+_RUNNING_TOTALS = ("iteration", "seconds", "floats_sent", "floats_to_agents", "floats_from_agents", "round_trips")
 
 
 class ClosedLoop(Protocol):
@@ -61,7 +65,7 @@ def _run_steps(
     while True:
         clock.lap("build")
         settings = replace(request.settings, time_limit=limit and limit - clock.stages["solve"])
-        step = run_method(loop.formulation, agents, replace(request, settings=settings), clock, warm)
+        step = Solve(loop.formulation, agents, replace(request, settings=settings), Keeper(), clock).run(warm)
         steps.append(replace(step, state=None) if steps else step)  # only the first plan can start another run
         goes_on = len(steps) < loop.step_count
         stop = loop.apply(step)
@@ -85,6 +89,18 @@ def _total(steps: Sequence[Result]) -> Result:
         consensus=max((step.consensus for step in steps if step.iterations), default=last.consensus),
         **counts,
         options=first.options,
-        tables=last.tables | {"history": joined_history(steps)},
+        tables=last.tables | {"history": _joined_history(steps)},
         state=first.state,
     )
+
+
+def _joined_history(steps: Sequence[Result]) -> pd.DataFrame:
+    """Return all rounds, with their `step` counted from 1, and totals that run on from one step to the next."""
+    tables: list[pd.DataFrame] = []
+    totals = dict.fromkeys(_RUNNING_TOTALS, 0)
+    for number, step in enumerate(steps, 1):
+        if step.iterations or not tables:
+            table = step.history.assign(**{name: step.history[name] + total for name, total in totals.items()})
+            tables.append(table.assign(step=number))
+            totals = {name: table[name].max() for name in totals}
+    return pd.concat(tables, ignore_index=True)

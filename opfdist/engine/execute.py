@@ -15,7 +15,7 @@ from opfdist.arrays import Array
 from opfdist.engine.formulation import Diagnosis, Findings, Formulation
 from opfdist.engine.keeper import Keeper
 from opfdist.engine.request import Request, warn_unused
-from opfdist.errors import InputError
+from opfdist.errors import InputError, SidesLost, WorkerError
 from opfdist.formats.checkpoint import Checkpoint, CheckpointFile, Identity, read_checkpoint, require_checkpoint_place
 from opfdist.formats.results.folder import require_writable
 from opfdist.formats.results.storage import read_result
@@ -26,7 +26,6 @@ from opfdist.problem.separable import SeparableProblem
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.runtime.agents import Agents
-from opfdist.runtime.errors import SidesLost, WorkerError
 from opfdist.runtime.fingerprint import fingerprint
 from opfdist.runtime.interrupts import deferred_interrupts, interrupted
 from opfdist.runtime.launch import BuildAgents, open_runtime
@@ -67,7 +66,7 @@ def execute(formulate: Callable[[Clock], Formulation], request: Request) -> Resu
         keeper = _keeper(formulation, agents, request, resumed)
         warm = None if start is None else formulation.warm_start(start)
         clock.lap("build")
-        result = run_method(formulation, agents, request, clock, warm, keeper)
+        result = Solve(formulation, agents, request, keeper, clock).run(warm)
         if controls.out is not None:
             result.save(controls.out)
     return result
@@ -75,7 +74,7 @@ def execute(formulate: Callable[[Clock], Formulation], request: Request) -> Resu
 
 @contextmanager
 def open_agents(request: Request) -> Iterator[BuildAgents]:
-    """Yield a builder of agents for calls of `run_method`. The caller saves its result inside the block.
+    """Yield the function that builds the agents, to be called once. The caller saves its result inside the block.
 
     Until agents are built there is nothing to lose, so Ctrl-C acts at once. From then on it only sets `interrupted()`.
     """
@@ -84,16 +83,12 @@ def open_agents(request: Request) -> Iterator[BuildAgents]:
     if request.controls.out is not None:
         require_writable(request.controls.out)
     with ExitStack() as signals, open_runtime(request.placement, method.is_central) as build_agents:
-        built = False
 
         def build_and_defer(problem: SeparableProblem) -> Agents:
-            nonlocal built
             agents = build_agents(problem)
-            if not built:
-                if sigma and "sigma" in method.options:
-                    require_variables(agents, sigma)
-                signals.enter_context(deferred_interrupts())
-            built = True
+            if sigma and "sigma" in method.options:
+                require_variables(agents, sigma)
+            signals.enter_context(deferred_interrupts())
             return agents
 
         yield build_and_defer
@@ -121,19 +116,9 @@ def _keeper(formulation: Formulation, agents: Agents, request: Request, resumed:
     return Keeper(None if path is None else CheckpointFile(os.path.expanduser(path), identity), resumed)
 
 
-def run_method(
-    formulation: Formulation,
-    agents: Agents,
-    request: Request,
-    clock: Clock,
-    warm: WarmStart | None = None,
-    keeper: Keeper | None = None,
-) -> Result:
-    """Run the method once on agents that are already built."""
-    return _Solve(formulation, agents, request, keeper or Keeper(), clock).run(warm)
+class Solve:
+    """One run of the method, on agents that are already built."""
 
-
-class _Solve:
     def __init__(
         self, formulation: Formulation, agents: Agents, request: Request, keeper: Keeper, clock: Clock
     ) -> None:

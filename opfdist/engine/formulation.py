@@ -61,10 +61,7 @@ class Formulation:
         return None
 
     def warm_start(self, result: Result) -> WarmStart:
-        state = result.state
-        if state is None or (len(state.solutions), len(state.prices)) != (
-            len(self.problem.parts),
-            len(self.problem.rhs),
-        ):
+        state, sizes = result.state, (len(self.problem.parts), len(self.problem.rhs))
+        if state is None or (len(state.solutions), len(state.prices)) != sizes:
             raise InputError("warm_start needs the result of a problem with the same agents and coupling rows.")
         return state

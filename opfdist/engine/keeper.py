@@ -1,14 +1,13 @@
 """Keeps a run's state from time to time: in a checkpoint file, and in memory in case a worker is lost."""
 
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.errors import InputError, InputWarning
+from opfdist.errors import InputError, warn
 from opfdist.formats.checkpoint import Checkpoint, CheckpointFile
 from opfdist.methods.base import WarmStart
 from opfdist.methods.monitor import Round
@@ -61,7 +60,7 @@ class Keeper:
             try:
                 self._file.write(state, self.history)
             except InputError as error:
-                warnings.warn(f"No checkpoint was saved. {error}", InputWarning, stacklevel=2)
+                warn(f"No checkpoint was saved. {error}")
 
 
 def _numbers(state: WarmStart) -> Sequence[Array]:

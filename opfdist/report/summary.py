@@ -14,6 +14,8 @@ MISSING = "-"
 STOPPED = ("iteration_limit", "time_limit", "interrupted")  # such a run may have been on its way to a solution
 _MONEY = ("cost", "ramp_cost", "objective", "payment", "price", "lam_p", "lam_q")
 _LISTED = 6  # entries of a list that are shown
+_COMPARED = ("operator", "dispatch", "cost", "import_mw", "curtailment_mw", "losses_mw", "vm_min_pu", "vm_max_pu")
+_ROWS = 12  # of a table
 _NOISE = 1e-5
 _UNITS = {unit.lower(): unit for unit in ("MW", "Mvar", "MVA", "MWh", "kW", "kWh", "pu")}
 _UNITS |= {"kw2": "kW²", "percent": "%"}
@@ -34,11 +36,39 @@ def describe(result: ResultData) -> str:
         *figure_rows({key: value for key, value in result.extras.items() if key not in tabled}),
     ]
     shown = {"operators": _operators, "metrics": _first_rows}
-    heading = f"{result.case}: {result.status}. {result.message}"
     tables = [show(shown_table(result, name)) for name, show in shown.items() if name in result.tables]
     if "operators" in result.tables and result.status != "optimal":
         tables.insert(0, "\n  The last point, which is not a solution:")
-    return "\n".join([heading, align(rows, "  "), *tables, *(f"Note: {note}" for note in result.notes)])
+    return _framed(result, [align(rows, "  "), *tables])
+
+
+def describe_coordination(result: ResultData) -> str:
+    """Return the two dispatches side by side: in all, and for each operator."""
+    if "coordination" not in result.tables:
+        return describe(result)
+    figures = [
+        ("dispatch", "cost", "violation"),
+        ("uncoordinated", cost(result.extras["uncoordinated_cost"]), small(result.extras["uncoordinated_violation"])),
+        ("coordinated", cost(result.objective), small(result.violation)),
+        ("saving", f"{result.extras['saving']:.6g}", ""),
+    ]
+    table = result.coordination
+    order = table.groupby("dispatch").cumcount().sort_values(kind="stable")
+    rows = table.loc[order.index[order < _ROWS], list(_COMPARED)].to_numpy()
+    cells = [[f"{round(v, 4) + 0.0:.4f}" if isinstance(v, float) else v for v in row] for row in rows]
+    by_operator = align([_COMPARED, *cells], "  ", right=range(2, len(_COMPARED)))
+    rest = [f"  and {len(table) // 2 - _ROWS} more operators"] if len(rows) < len(table) else []
+    plan = f"  Alone, the feeders plan with a price of {result.extras['planned_price']:.6g}."
+    return _framed(result, [plan, align(figures, "  ", right=(1, 2)), "", by_operator, *rest])
+
+
+def describe_region(result: ResultData) -> str:
+    return _framed(result, [align(figure_rows(result.extras), "  ")] if result.status == "optimal" else [])
+
+
+def _framed(result: ResultData, lines: list[str]) -> str:
+    heading = f"{result.case}: {result.status}. {result.message}"
+    return "\n".join([heading, *lines, *(f"Note: {note}" for note in result.notes)])
 
 
 def describe_comparison(comparison: ComparisonData) -> str:
@@ -98,11 +128,11 @@ def _operators(table: Any) -> str:
     return caption + _first_rows(table.assign(**{name: table[name].mask(noise[name], 0.0) for name in noise}))
 
 
-def _first_rows(table: Any, limit: int = 12) -> str:
+def _first_rows(table: Any) -> str:
     table = table.loc[:, (table.notna() & (table != 0)).any()]
-    rows = [[readable(value, 5) for value in row] for row in table.head(limit).itertuples(index=False)]
+    rows = [[readable(value, 5) for value in row] for row in table.head(_ROWS).itertuples(index=False)]
     numeric = [at for at, dtype in enumerate(table.dtypes) if dtype.kind in "iuf"]
-    more = f"\n  and {len(table) - limit:,} more" if len(table) > limit else ""
+    more = f"\n  and {len(table) - _ROWS:,} more" if len(table) > _ROWS else ""
     return "\n" + align([list(map(str, table.columns)), *rows], "  ", numeric) + more
 
 

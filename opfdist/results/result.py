@@ -29,13 +29,13 @@ class ResultData:
     case: str
     method: str
     model: str
-    regions: int
-    iterations: int
-    objective: float
-    consensus: float
-    violation: float
-    seconds: dict[str, float]
-    floats_sent: int
+    regions: int = 0  # the defaults are those of a run that did not start
+    iterations: int = 0
+    objective: float = math.nan
+    consensus: float = math.nan
+    violation: float = math.nan
+    seconds: dict[str, float] = field(default_factory=dict)
+    floats_sent: int = 0
     notes: tuple[str, ...] = ()
     extras: dict[str, Any] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)

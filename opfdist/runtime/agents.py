@@ -153,7 +153,7 @@ class Agents:
 
         A `complete` change sets everything that earlier ones set, so a rebuilt worker need not replay those.
         """
-        self.manage(partial(_update, change), messages, Effect.WHOLE_MODEL if complete else Effect.MODEL)
+        self.manage(partial(Agent.change, change=change), messages, Effect.WHOLE_MODEL if complete else Effect.MODEL)
         self._learn_outlines()
 
     def _deliver(self, call: Call) -> list[Any]:
@@ -211,7 +211,3 @@ def _outline(agent: Agent, _: None) -> Outline:
 
 def _begin(side: Callable[[LocalProblem, Any], Any], agent: Agent, message: Any) -> None:
     agent.side = side(agent.local, message)
-
-
-def _update(change: Callable[[Any, Any], None], agent: Agent, message: Any) -> None:
-    agent.change(change, message)

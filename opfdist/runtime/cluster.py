@@ -4,17 +4,15 @@ import asyncio
 import logging
 import os
 import time
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from importlib import metadata
 from typing import Any
 
-from opfdist.errors import InputError, InputWarning, import_extra, suggest
+from opfdist.errors import InputError, LinkLost, WorkerError, import_extra, suggest, warn
 from opfdist.problem.separable import Part
 from opfdist.runtime.balance import share_out
-from opfdist.runtime.errors import LinkLost, WorkerError
 from opfdist.runtime.remote import Link
 
 PATIENCE = 10.0  # seconds, unless Dask's own connection timeout is set
@@ -31,14 +29,15 @@ def _actor_class() -> type:
 
     class OpfdistHost:
         def __init__(self, version: str) -> None:
-            from opfdist.runtime.server import SharedServer
+            from opfdist.runtime.server import Server
 
             if (own := metadata.version("opfdist")) != version:
                 raise ImportError(f"it has version {own}, not {version}")
-            self._server = SharedServer()
+            self._server = Server()
 
         def answer(self, data: bytes) -> bytes:
-            return self._server.answer(bytes(data))
+            with self._server.turn:
+                return self._server.answer(bytes(data))
 
     return OpfdistHost
 
@@ -133,7 +132,7 @@ class ClusterPool:
         self._release()
         uncut = self._central and len(parts) == 1  # then the regions that are pinned do not exist
         if uncut and self._pin:
-            warnings.warn("pin has no effect on central, which solves the whole problem.", InputWarning, stacklevel=1)
+            warn("pin has no effect on central, which solves the whole problem.")
         pins = {} if uncut else _match_pins(self._pin, parts)
         workers = self._wait_for(set(pins.values()))
         if not workers:

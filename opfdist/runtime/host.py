@@ -28,7 +28,7 @@ class Agent:
         with self._named():
             return LocalProblem(self.part.name, self.subproblem)
 
-    def change(self, change: Callable[[Any, Any], None], message: Any) -> None:
+    def change(self, message: Any, change: Callable[[Any, Any], None]) -> None:
         change(self.subproblem, message)
         vars(self).pop("local", None)
 

@@ -1,14 +1,14 @@
 """Chooses where the agents live, and cleans up after them."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 
 from threadpoolctl import OpenBLASController, register, threadpool_limits
 
+from opfdist.errors import CannotSend, CannotStart
 from opfdist.problem.separable import SeparableProblem
 from opfdist.runtime.agents import Agents, InProcess
 from opfdist.runtime.balance import workers_that_pay
-from opfdist.runtime.errors import CannotSend, CannotStart
 from opfdist.runtime.placement import Placement
 from opfdist.runtime.processes import ProcessPool, may_fork
 from opfdist.runtime.remote import Remote
@@ -32,39 +32,35 @@ def open_runtime(placement: Placement, central: bool = False) -> Iterator[BuildA
 
     A `central` solve runs in this process, so it starts no workers unless they are asked for.
     """
-    with ExitStack() as stack:
-        stack.enter_context(threadpool_limits(1))
+    with threadpool_limits(1):
         if placement.cluster is None:
-            yield stack.enter_context(closing(_LocalRuntime(placement.workers, central))).build
+            yield from _local_runtime(1 if placement.workers is None and central else placement.workers, central)
         else:
             from opfdist.runtime.cluster import ClusterPool
 
-            remote = stack.enter_context(closing(Remote(ClusterPool(placement.cluster, placement.pin or {}, central))))
-            yield lambda problem: Agents(problem, remote)
+            with closing(Remote(ClusterPool(placement.cluster, placement.pin or {}, central))) as remote:
+                yield lambda problem: Agents(problem, remote)
 
 
-class _LocalRuntime:
-    def __init__(self, workers: int | None, central: bool) -> None:
-        self._workers = 1 if workers is None and central else workers
-        self._here, self._pool = InProcess(), ProcessPool()
-        self._remote = Remote(self._pool)
-        if workers is not None and workers > 1 and not central and not may_fork():
-            self._pool.resize(min(workers, _EARLY_WORKERS))  # they import while the case is read
+def _local_runtime(workers: int | None, central: bool) -> Iterator[BuildAgents]:
+    here, pool = InProcess(), ProcessPool()
+    remote = Remote(pool)
 
-    def build(self, problem: SeparableProblem) -> Agents:
-        self._here.close()
+    def build(problem: SeparableProblem) -> Agents:
+        here.close()
         sizes = [part.size for part in problem.parts]
-        count = min(self._workers or workers_that_pay(sizes, may_fork()), len(sizes))
+        count = min(workers or workers_that_pay(sizes, may_fork()), len(sizes))
         if count > 1:
             try:
-                self._pool.resize(count)
-                return Agents(problem, self._remote)
+                pool.resize(count)
+                return Agents(problem, remote)
             except (CannotSend, CannotStart):
-                if self._workers is not None:
+                if workers is not None:
                     raise
-        self._remote.close()
-        return Agents(problem, self._here)
+        remote.close()
+        return Agents(problem, here)
 
-    def close(self) -> None:
-        self._remote.close()
-        self._here.close()
+    with closing(here), closing(remote):
+        if workers is not None and workers > 1 and not central and not may_fork():
+            pool.resize(min(workers, _EARLY_WORKERS))  # they import while the case is read
+        yield build

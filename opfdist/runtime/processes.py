@@ -15,9 +15,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO
 
+from opfdist.errors import CannotStart, LinkLost
 from opfdist.problem.separable import Part
 from opfdist.runtime.balance import share_out
-from opfdist.runtime.errors import CannotStart, LinkLost
 from opfdist.runtime.remote import Link
 from opfdist.runtime.wire import read_frame, write_frame
 from opfdist.runtime.worker import GREETING, serve
@@ -25,9 +25,9 @@ from opfdist.runtime.worker import GREETING, serve
 _ONE_THREAD = dict.fromkeys(
     ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
 )
-_BOOTSTRAP = (
-    "import json, sys; parent, sys.path[:] = json.loads(sys.argv[1]);"
-    "from opfdist.runtime.worker import serve_standard_streams; serve_standard_streams(parent)"
+_BOOTSTRAP = (  # a spawned worker's pipes are its standard input and output
+    "import json, os, sys; parent, sys.path[:] = json.loads(sys.argv[1]);"
+    "from opfdist.runtime.worker import serve; serve(os.dup(0), os.dup(1), parent)"
 )
 _PIPE_BYTES = 1 << 20  # a round's message fits, so that its writer need not wait for the reader
 
@@ -95,19 +95,16 @@ def _describe_exit(status: int) -> str:
 
 class ProcessPool:
     def __init__(self) -> None:
-        self.size = 0
         self._links: list[ProcessLink] = []
 
     def resize(self, size: int) -> None:
-        self.size = size
         while len(self._links) > size:
             self._links.pop().close()
         while len(self._links) < size:
             self._start()
 
     def place(self, parts: Sequence[Part]) -> list[tuple[Link, list[int]]]:
-        self.resize(self.size)
-        return list(zip(self._links, share_out([part.size for part in parts], self.size), strict=True))
+        return list(zip(self._links, share_out([part.size for part in parts], len(self._links)), strict=True))
 
     def replace(self, link: Link) -> Link:
         self._links = [other for other in self._links if other is not link]

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from opfdist.errors import CannotSend, LinkLost, MissingModule, SidesLost, WorkerError
 from opfdist.problem.separable import Part
-from opfdist.runtime.errors import CannotSend, LinkLost, MissingModule, SidesLost, WorkerError
 from opfdist.runtime.host import Call, Effect
 from opfdist.runtime.journal import Journal
 from opfdist.runtime.wire import pack_code, pack_data
@@ -129,22 +129,17 @@ class Remote:
         return [self._reply(worker, request) for worker, request in zip(workers, requests, strict=True)]
 
     def _reply(self, worker: _Worker, request: bytes) -> Any:
-        try:
-            return _receive(worker.link)
-        except LinkLost as lost:
-            return self._rebuild(worker, request, lost)
-
-    def _rebuild(self, worker: _Worker, request: bytes, lost: LinkLost) -> Any:
-        """Replay the journal on a new worker, and return its reply to the request that the old one left unanswered."""
-        for _ in range(REBUILDS):
-            worker.link = self._pool.replace(worker.link)
-            self.incidents.append(f"{worker.title} {lost}. It was replaced.")
-            _log.warning("%s", self.incidents[-1])
+        """If the worker is lost, replay the journal on a new one, and return its reply to the unanswered request."""
+        for rebuilds in range(REBUILDS + 1):
             try:
-                return _replay(worker, request)
-            except LinkLost as again:
-                lost = again
-        raise WorkerError(f"{worker.title} died {REBUILDS + 1} times in a row. The last time, it {lost}.")
+                return _replay(worker, request) if rebuilds else _receive(worker.link)
+            except LinkLost as lost:
+                cause = str(lost)
+            if rebuilds < REBUILDS:
+                worker.link = self._pool.replace(worker.link)
+                self.incidents.append(f"{worker.title} {cause}. It was replaced.")
+                _log.warning("%s", self.incidents[-1])
+        raise WorkerError(f"{worker.title} died {REBUILDS + 1} times in a row. The last time, it {cause}.")
 
 
 def _replay(worker: _Worker, request: bytes) -> Any:

@@ -12,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from opfdist.errors import InputError
-from opfdist.runtime.errors import CannotSend, LinkLost, MissingModule
+from opfdist.errors import CannotSend, InputError, LinkLost, MissingModule
 from opfdist.runtime.host import Call, Host
 from opfdist.runtime.wire import pack_code, pack_data
 
 
 class Server:
+    turn = threading.Lock()  # for servers that share a process. Pyomo, CasADi and MUMPS are not thread-safe
+
     def __init__(self) -> None:
         self._host: Host | None = None
 
@@ -44,16 +45,6 @@ class Server:
             raise LinkLost("was restarted")
         with np.errstate(all="ignore"):  # trial points may overflow; the methods look for that
             return self._host.deliver(Call(*request))
-
-
-class SharedServer(Server):
-    """A server in a process that may hold others, in other threads. Pyomo, CasADi and MUMPS are not thread-safe."""
-
-    _turn = threading.Lock()
-
-    def answer(self, data: bytes) -> bytes:
-        with self._turn:
-            return super().answer(data)
 
 
 def _unpack(data: bytes) -> Any:

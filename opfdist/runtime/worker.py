@@ -16,11 +16,6 @@ GREETING = b"opfdist worker ready\n"
 _PR_SET_PDEATHSIG = 1
 
 
-def serve_standard_streams(parent: int) -> NoReturn:
-    """Serve in a spawned process, whose pipes are its standard input and output."""
-    serve(os.dup(0), os.dup(1), parent)
-
-
 def serve(requests: int, replies: int, parent: int) -> NoReturn:
     """Serve on two file descriptors. Never return: a forked worker must not run its parent's clean-up."""
     status = 1

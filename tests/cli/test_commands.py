@@ -10,7 +10,7 @@ import pytest
 
 import opfdist
 from opfdist.cli.app import build_command
-from opfdist.runtime.errors import WorkerError
+from opfdist.errors import WorkerError
 
 ROOT = Path(__file__).parents[2]
 CASE9_COST = 5296.6865  # MATPOWER's

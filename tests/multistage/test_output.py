@@ -3,8 +3,9 @@ import pytest
 from matplotlib.figure import Figure
 
 import opfdist
-from opfdist.report.plots.multistage import available
 from tests.multistage.samples import GRIDS, morning
+
+PLOTS = {"dispatch", "ramps", "charge", "prices_by_time", "rounds_by_step"}
 
 
 @pytest.fixture(scope="module")
@@ -23,15 +24,14 @@ def test_tables_keep_their_first_columns_and_gain_time(result):
 def test_a_saved_result_draws_every_plot(result, tmp_path):
     result.save(tmp_path / "out")
     loaded = opfdist.load_result(tmp_path / "out")
-    plots = available(loaded)
-    assert set(plots) == {"dispatch", "ramps", "charge", "prices_by_time", "rounds_by_step"}
-    for name, draw in plots.items():
+    assert loaded.plots().keys() >= PLOTS
+    for name in sorted(PLOTS):
         ax = Figure().subplots()
-        draw(loaded, ax)
+        loaded.plot(name, ax)
         ax.figure.draw_without_rendering()
         if name == "charge":
             assert ax.lines[0].get_ydata()[1:] == pytest.approx(result.storage["soc_percent"][::2].to_numpy())
 
 
 def test_a_single_period_has_none_of_these_plots():
-    assert available(opfdist.solve("case9", "central")) == {}
+    assert not PLOTS & opfdist.solve("case9", "central").plots().keys()

@@ -13,9 +13,9 @@ from pyomo.core import ConcreteModel, Objective, Param, Var
 
 import opfdist
 from opfdist.engine import keeper
+from opfdist.errors import SidesLost
 from opfdist.problem.separable import SeparableProblem, Subproblem
 from opfdist.runtime import journal
-from opfdist.runtime.errors import SidesLost
 from opfdist.runtime.host import Effect
 from opfdist.runtime.launch import open_runtime
 from opfdist.runtime.placement import Placement

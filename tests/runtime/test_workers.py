@@ -10,9 +10,9 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import opfdist
+from opfdist.errors import WorkerError
 from opfdist.runtime import balance, launch, processes
 from opfdist.runtime.balance import share_out, workers_that_pay
-from opfdist.runtime.errors import WorkerError
 from opfdist.runtime.placement import Placement
 from tests.problems import problem_of
 from tests.runtime.helpers import assert_same_run, start_script

@@ -12,7 +12,6 @@ from matplotlib.path import Path
 import opfdist
 from opfdist import InputError
 from opfdist.cli.app import main
-from opfdist.report.plots import studies
 from opfdist.results.check import Violation
 from tests.studies.studies import INPUTS, PANDAPOWER, THREE, case, small
 
@@ -160,15 +159,15 @@ def test_bad_arguments_are_named():
 
 
 def test_each_plot_draws():
-    drawn = set()
+    drawn, of_studies = set(), {"pq_region", "coordination", "exchange", "interface_prices", "operator_voltages"}
     for result in (value(THREE), flexible()[1]):
-        for name, plot in studies.available(result).items():
+        for name in of_studies & result.plots().keys():
             ax = Figure().subplots()
-            plot(result, ax)
+            result.plot(name, ax)
             assert ax.patches and ax.get_ylabel()
             drawn.add(name)
-    assert drawn == {"pq_region", "coordination", "exchange", "interface_prices", "operator_voltages"}
-    assert studies.available(opfdist.solve("case9", "central")) == {}
+    assert drawn == of_studies
+    assert not of_studies & opfdist.solve("case9", "central").plots().keys()
 
 
 def test_the_commands_take_a_study(tmp_path, capfd):

@@ -1,18 +1,31 @@
 """Predictive control of a fleet of home batteries, in closed loop."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from opfdist.applications.arguments import HouseholdsArguments
-from opfdist.applications.households.loop import FleetLoop
 from opfdist.applications.households.options import FLEET_METHODS, FleetOptions
-from opfdist.applications.households.scenario import read_scenario
+from opfdist.applications.households.scenario import Scenario, read_scenario
 from opfdist.applications.households.step import FleetStep
+from opfdist.arrays import Array
 from opfdist.engine.closed_loop import run_closed_loop
 from opfdist.engine.execute import Clock
+from opfdist.engine.formulation import Formulation
 from opfdist.engine.request import Request
+from opfdist.methods.base import WarmStart
+from opfdist.methods.monitor import Verdict
 from opfdist.methods.settings import Settings
 from opfdist.options import Arguments, require_choice, takes
 from opfdist.report.result import Result
+from opfdist.results.fleet import Moves, charging_at_once, fleet_table, homes_table, metrics_table, worst_violation
+from opfdist.runtime.agents import Agents
+from opfdist.words import counted
+
+_FEASIBLE = 1e-6  # in kW and kWh: the most by which a plan may pass a battery's limit, and still be applied
 
 
 @takes(HouseholdsArguments)
@@ -36,3 +49,107 @@ def control_fleet(net: Any, method: str, arguments: Arguments) -> Result:
         return FleetLoop(FleetStep(scenario, fleet))
 
     return run_closed_loop(formulate, Request.of(method, arguments, fleet))
+
+
+class FleetLoop:
+    """A plan need not be optimal to be applied, because each home's is feasible after any round."""
+
+    def __init__(self, fleet: FleetStep) -> None:
+        self.formulation: Formulation = fleet
+        self._fleet, self._scenario, self.step_count = fleet, fleet.scenario, fleet.scenario.steps
+        self._applied: list[list[Array]] = []  # each step's first move, as the fields of Moves
+        self._first_plan: Moves | None = None
+
+    def apply(self, step: Result) -> Verdict | None:
+        if step.status == "failed" or not step.violation <= _FEASIBLE:
+            cause = step.message if step.status == "failed" else "Its plan breaks a battery's limits."
+            return Verdict("failed", f"No move was applied in it. {cause}")
+        plan = self._fleet.plan
+        assert plan is not None
+        self._first_plan = self._first_plan or plan
+        self._applied.append([values[0].copy() for values in vars(plan).values()])
+        return None
+
+    def advance(self, agents: Agents) -> None:
+        self._fleet.advance(agents, Moves(*self._applied[-1]).stored_kwh)
+
+    def shift(self, state: WarmStart) -> WarmStart:
+        """Shift the prices, and repeat the last. The agents shift their own plans."""
+        return WarmStart([], np.append(state.prices[1:], state.prices[-1]))
+
+    def summarise(self, agents: Agents, steps: Sequence[Result], total: Result, stop: Verdict | None) -> Result:
+        scenario, table = self._scenario, _steps_table(self._scenario, steps)
+        if stop is None:
+            status, message = _verdict(steps)
+        else:
+            status, message = stop.status, f"Stopped at step {len(steps)} of {self.step_count}. {stop.message}"
+        result = replace(
+            total,
+            status=status,
+            message=message,
+            objective=float(table["objective"].iloc[0]),
+            notes=(*scenario.notes, *total.notes),
+            extras={
+                "homes": len(scenario.homes),
+                "steps": len(self._applied),
+                "horizon": scenario.horizon,
+                "step_hours": scenario.step_hours,
+            },
+            tables={"steps": table, **total.tables},
+        )
+        return self._with_moves(result, steps) if self._applied else result
+
+    def _with_moves(self, result: Result, steps: Sequence[Result]) -> Result:
+        scenario, count, batteries = self._scenario, len(self._applied), self._scenario.batteries
+        moves, times, net = Moves(*np.array(self._applied).swapaxes(0, 1)), scenario.times[:count], scenario.net[:count]
+        reference = np.array([scenario.outlook(step)[1][0] for step in range(count)])
+        fleet = fleet_table(times, net.sum(axis=1), reference, moves, batteries)
+        assert self._first_plan is not None and result.state is not None
+        plan = fleet_table(scenario.times[: scenario.horizon], *scenario.outlook(0), self._first_plan, batteries)
+        metrics = metrics_table(fleet if count > 1 else plan)
+        tables = {
+            "homes": homes_table(times, scenario.homes, net, moves, batteries),
+            "fleet": fleet,
+            "metrics": metrics,
+            "plan": plan.assign(price=result.state.prices),
+        }
+        figures = {side: dict(zip(metrics["metric"], metrics[side], strict=True)) for side in metrics.columns[1:]}
+        note = [] if count > 1 else ["With one step, the peak and the variance are those of its plan."]
+        simulated = worst_violation(batteries, batteries.initial_kwh, moves, scenario.step_hours)
+        return replace(
+            result,
+            violation=max(simulated, *(step.violation for step in steps[:count])),
+            notes=(*result.notes, *note, *charging_at_once(batteries, moves, scenario.step_hours)),
+            extras=result.extras | figures,
+            tables=tables | result.tables,
+        )
+
+
+def _verdict(steps: Sequence[Result]) -> tuple[str, str]:
+    if len(steps) == 1:
+        return steps[0].status, steps[0].message
+    capped = [step for step in steps if step.status != "optimal"]
+    if not capped:
+        most = counted(max(step.iterations for step in steps), "round")
+        return "optimal", f"All {len(steps)} steps converged, each in at most {most}."
+    cap = counted(capped[0].options["max_iter"], "round")
+    return "iteration_limit", (
+        f"{len(capped)} of {len(steps)} steps stopped at the cap of {cap}. Each applied its best plan so far, "
+        "which every battery can follow."
+    )
+
+
+def _steps_table(scenario: Scenario, steps: Sequence[Result]) -> pd.DataFrame:
+    rows = [
+        {
+            "time": time,
+            "status": step.status,
+            "iterations": step.iterations,
+            "objective": step.objective if step.status == "optimal" else step.history["objective"].min(),
+            "consensus": step.consensus,
+            "seconds": step.history["seconds"].max(),
+            "floats_sent": step.floats_sent,
+        }
+        for time, step in zip(scenario.times, steps, strict=False)
+    ]
+    return pd.DataFrame(rows).astype({"objective": float, "seconds": float})

@@ -16,13 +16,13 @@ from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.shift import most_alike, shifted
 from opfdist.dimensions.periods.timeline import timeline_of
 from opfdist.engine.formulation import Findings, Formulation
+from opfdist.errors import WorkerError
 from opfdist.methods.base import WarmStart
 from opfdist.methods.monitor import Status, Verdict
 from opfdist.models.component import State
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.runtime.agents import Agents
-from opfdist.runtime.errors import WorkerError
 
 
 def first_window(statement: Statement) -> Change | None:

@@ -5,11 +5,10 @@ band, so large batches go through NumPy instead: a column of all members at a ti
 """
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 from opfdist.arrays import Array
-from opfdist.problem.batch.stack import Pattern, Stack
+from opfdist.problem.batch.stack import Pattern, Stack, summing
 
 _NUMPY_FROM = 150  # members
 _NUMPY_GRAM_FROM = 15
@@ -24,10 +23,7 @@ class Assembler:
         rows = np.append(hessian.rows[self._lower], jacobian.columns[a])
         columns = np.append(hessian.columns[self._lower], jacobian.columns[b])
         self.shape = (hessian.shape[0], int((rows - columns).max()) + 1)
-        places = columns * self.shape[1] + rows - columns
-        sums = sparse.csr_array(
-            (np.ones(len(places)), (places, np.arange(len(places)))), shape=(np.prod(self.shape), len(places))
-        )
+        sums = summing(columns * self.shape[1] + rows - columns, self.shape[0] * self.shape[1])
         self._hessian_sums, self._pair_sums = sums[:, : len(self._lower)], sums[:, len(self._lower) :]
 
     def bands(self, hessian: Stack, jacobian: Stack, weights: Array) -> Array:

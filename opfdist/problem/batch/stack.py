@@ -17,11 +17,11 @@ class Pattern:
 
     @cached_property
     def row_sums(self) -> sparse.csr_array:
-        return _sums(self.rows, self.shape[0])
+        return summing(self.rows, self.shape[0])
 
     @cached_property
     def column_sums(self) -> sparse.csr_array:
-        return _sums(self.columns, self.shape[1])
+        return summing(self.columns, self.shape[1])
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
@@ -60,5 +60,6 @@ class Stack:
         return sparse.csc_array((self.values.ravel(), (rows.ravel(), columns.ravel())), shape=shape)
 
 
-def _sums(targets: Array, count: int) -> sparse.csr_array:
+def summing(targets: Array, count: int) -> sparse.csr_array:
+    """Return the matrix that adds each entry of a vector to its target, of `count` targets."""
     return sparse.csr_array((np.ones(len(targets)), (targets, np.arange(len(targets)))), shape=(count, len(targets)))

@@ -3,6 +3,7 @@
 import io
 import os
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
@@ -17,12 +18,13 @@ from opfdist.errors import InputError, InputWarning
 from opfdist.formats.atomic import write_bytes
 from opfdist.options import as_path, require_choice
 from opfdist.report.plots import convergence, households, multistage, operating_point, studies
+from opfdist.report.plots.grid_map import grid_map
 from opfdist.report.plots.style import RC_PARAMS
 from opfdist.results.comparison import ComparisonData
+from opfdist.results.result import ResultData
 
 FORMATS = ("png", "svg", "pdf")
 _UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}  # so that the same plot gives the same file
-_KINDS = (multistage, households, operating_point, studies)
 _WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 3.6, 6.2  # inches
 _DPI = 200  # enough for print
 
@@ -47,9 +49,36 @@ def available(subject: Any) -> dict[str, Plot]:
         plots["convergence"] = Plot(convergence.convergence, subject, follows_rounds=True, panels=2)
         for part in (convergence.consensus, convergence.cost_error, convergence.stationarity):
             plots[part.__name__] = Plot(part, subject, follows_rounds=True)
-    for kind in _KINDS:
-        plots |= {name: Plot(function, result) for name, function in kind.available(result).items()}
-    return plots
+    return plots | {name: Plot(function, result) for name, function, suits in _of_solution(result) if suits}
+
+
+def _of_solution(result: ResultData) -> list[tuple[str, Callable[[ResultData, Axes], None], bool]]:
+    """Return each plot's name and function, and whether it suits this result."""
+    rows = Counter({name: len(table) for name, table in result.tables.items()})
+    has_periods = "period" in rows and "step_hours" in result.extras
+    has_fleet = result.model == "households" and "fleet" in rows
+    has_moves = has_fleet and rows["fleet"] > 1
+    has_grid = {"bus", "gen", "branch"} <= rows.keys() and result.bus["vm_pu"].notna().any()
+    return [
+        ("dispatch", multistage.dispatch, has_periods),
+        ("prices_by_time", multistage.prices_by_time, has_periods),
+        ("ramps", multistage.ramps, has_periods and rows["period"] > 1),
+        ("charge", multistage.charge, has_periods and rows["storage"] > 0),
+        ("demand", households.demand, has_fleet),
+        ("flattening", households.flattening, has_fleet),
+        ("charge", households.charge, has_moves),
+        ("moves", households.moves, has_moves),
+        ("rounds_by_step", multistage.rounds_by_step, has_moves or (has_periods and "step" in rows)),
+        ("map", grid_map, has_grid),
+        ("voltages", operating_point.voltages, has_grid and result.model != "dc"),
+        ("prices", operating_point.prices, has_grid and result.bus["lam_p"].notna().any()),
+        ("loading", operating_point.loading, has_grid and result.branch["loading_percent"].notna().any()),
+        ("pq_region", studies.pq_region, rows["pq_region"] > 0),
+        ("coordination", studies.coordination, rows["coordination"] > 0),
+        ("exchange", studies.exchange, rows["interfaces"] > 0),
+        ("interface_prices", studies.interface_prices, rows["interfaces"] > 0),
+        ("operator_voltages", studies.operator_voltages, rows["operators"] > 0),
+    ]
 
 
 def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike[str] | None) -> Figure:

@@ -40,26 +40,23 @@ def residual(subject: Subject, ax: Axes, against: str = "rounds") -> None:
     if isinstance(subject, ComparisonData):
         (consensus if has_consensus(subject) else stationarity)(subject, ax, against)
         return
-    styles = {"consensus": {}, "stationarity": {"color": INK, "linestyle": ":", "marker": ""}}
-    curves = [
-        _Curve(run, run.history[name].to_numpy(float), {"label": name} | style)
-        for run in runs(subject)
-        for name, style in styles.items()
-    ]
-    _draw(ax, curves, against)
-    ax.set_ylabel("Residual")
+    dotted = {"label": "stationarity", "color": INK, "linestyle": ":", "marker": ""}
+    curves = _curves(subject, "consensus", label="consensus") + _curves(subject, "stationarity", **dotted)
+    _draw(ax, curves, against, "Residual")
 
 
 def consensus(subject: Subject, ax: Axes, against: str = "rounds") -> None:
     """The largest disagreement between the agents about a shared quantity."""
-    _draw(ax, [_Curve(run, run.history["consensus"].to_numpy(float)) for run in runs(subject)], against)
-    ax.set_ylabel("Consensus violation")
+    _draw(ax, _curves(subject, "consensus"), against, "Consensus violation")
 
 
 def stationarity(subject: Subject, ax: Axes, against: str = "rounds") -> None:
     """The residual of the optimality conditions."""
-    _draw(ax, [_Curve(run, run.history["stationarity"].to_numpy(float)) for run in runs(subject)], against)
-    ax.set_ylabel("Stationarity")
+    _draw(ax, _curves(subject, "stationarity"), against, "Stationarity")
+
+
+def _curves(subject: Subject, column: str, **style: Any) -> list[_Curve]:
+    return [_Curve(run, run.history[column].to_numpy(float), style) for run in runs(subject)]
 
 
 def cost_error(subject: Subject, ax: Axes, against: str = "rounds") -> None:
@@ -69,8 +66,7 @@ def cost_error(subject: Subject, ax: Axes, against: str = "rounds") -> None:
     for run in runs(subject):
         optimum = _final_costs(reference if reference and runs(reference) else run).reindex(_steps(run))
         curves.append(_Curve(run, relative_error(run.history["objective"].to_numpy(float), optimum.to_numpy(float))))
-    _draw(ax, curves, against)
-    ax.set_ylabel(f"Relative cost error (vs {reference.method if reference else 'last round'})")
+    _draw(ax, curves, against, f"Relative cost error (vs {reference.method if reference else 'last round'})")
 
 
 def _steps(run: ResultData) -> Array:
@@ -92,7 +88,7 @@ def has_consensus(subject: Subject) -> bool:
     return any((run.history["consensus"] > 0).any() for run in runs(subject))
 
 
-def _draw(ax: Axes, curves: list[_Curve], against: str) -> None:
+def _draw(ax: Axes, curves: list[_Curve], against: str, quantity: str) -> None:
     """A logarithmic axis cannot show a zero, so those rounds are left out."""
     lines, ends = [], []
     for curve in curves:
@@ -103,7 +99,7 @@ def _draw(ax: Axes, curves: list[_Curve], against: str) -> None:
             points = (np.insert(axis[shown].astype(float), breaks, np.nan) for axis in (x, values))
             lines += ax.plot(*points, **_line_style(curve.run, int(shown.sum())) | curve.style)
             ends.append(x[shown].max())
-    ax.set_xlabel(AGAINST[against])
+    ax.set(xlabel=AGAINST[against], ylabel=quantity)
     if not lines:
         ax.text(0.5, 0.5, "No rounds to show", color=MUTED, ha="center", va="center", transform=ax.transAxes)
         ax.set(xticks=[], yticks=[])

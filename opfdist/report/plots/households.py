@@ -1,22 +1,11 @@
 """Plots of a fleet of home batteries against time. A run of one step shows its plan."""
 
-from collections.abc import Callable
-
 import numpy as np
 from matplotlib.axes import Axes
 
-from opfdist.report.plots.multistage import by_period, rounds_by_step, time_axis
+from opfdist.report.plots.multistage import by_period, time_axis
 from opfdist.report.plots.style import COLOURS, INK, MUTED, legend_above
 from opfdist.results.result import ResultData
-
-
-def available(result: ResultData) -> dict[str, Callable[[ResultData, Axes], None]]:
-    if result.model != "households" or "fleet" not in result.tables:
-        return {}
-    plots: dict[str, Callable[[ResultData, Axes], None]] = {"demand": demand, "flattening": flattening}
-    if len(result.fleet) > 1:
-        plots |= {"charge": charge, "moves": moves, "rounds_by_step": rounds_by_step}
-    return plots
 
 
 def demand(result: ResultData, ax: Axes) -> None:

@@ -1,6 +1,5 @@
 """Plots of a multi-stage result against time."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,19 +12,6 @@ from opfdist.report.plots.style import ALERT, COLOURS, INK, MUTED, legend_above,
 from opfdist.results.result import ResultData
 
 _NAMED = 8  # series that get a colour of their own; the rest are grey
-
-
-def available(result: ResultData) -> dict[str, Callable[[ResultData, Axes], None]]:
-    if "period" not in result.tables or "step_hours" not in result.extras:
-        return {}
-    plots: dict[str, Callable[[ResultData, Axes], None]] = {"dispatch": dispatch, "prices_by_time": prices_by_time}
-    if len(result.period) > 1:
-        plots["ramps"] = ramps
-    if len(result.tables.get("storage", ())):
-        plots["charge"] = charge
-    if "step" in result.tables:
-        plots["rounds_by_step"] = rounds_by_step
-    return plots
 
 
 def dispatch(result: ResultData, ax: Axes) -> None:

@@ -1,30 +1,14 @@
 """Voltages, prices and loadings of a solved grid."""
 
-from collections.abc import Callable
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from opfdist.arrays import Array
-from opfdist.report.plots.grid_map import grid_map
-from opfdist.report.plots.snapshot import Snapshot, has_grid, take_snapshot
+from opfdist.report.plots.snapshot import Snapshot, take_snapshot
 from opfdist.report.plots.style import ALERT, COLOURS, MANY, legend_above
 from opfdist.results.result import ResultData
-
-
-def available(result: ResultData) -> dict[str, Callable[[ResultData, Axes], None]]:
-    if not has_grid(result):
-        return {}
-    plots: dict[str, Callable[[ResultData, Axes], None]] = {"map": grid_map}
-    if result.model != "dc":
-        plots["voltages"] = voltages
-    if result.bus["lam_p"].notna().any():
-        plots["prices"] = prices
-    if result.branch["loading_percent"].notna().any():
-        plots["loading"] = loading
-    return plots
 
 
 def voltages(result: ResultData, ax: Axes) -> None:

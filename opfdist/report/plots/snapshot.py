@@ -42,10 +42,6 @@ def dot(colour: str, label: str) -> Line2D:
     return Line2D([], [], color=colour, marker="o", markersize=5, linestyle="", label=label)
 
 
-def has_grid(result: ResultData) -> bool:
-    return {"bus", "gen", "branch"} <= result.tables.keys() and bool(result.bus["vm_pu"].notna().any())
-
-
 def take_snapshot(result: ResultData, *more: str) -> Snapshot:
     """`more` names further tables of buses or branches to take in: "internal_bus" and "dcline"."""
     time = None

@@ -1,6 +1,6 @@
 """Plots of a TSO-DSO study: by operator, by interface, and of a feeder's P-Q region."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,6 @@ from opfdist.report.plots.style import COLOURS, INK, MUTED, legend_above, litera
 from opfdist.results.result import ResultData
 
 _LABELLED = 24  # the most names along an axis
-
-
-def available(result: ResultData) -> dict[str, Callable[[ResultData, Axes], None]]:
-    plots = {
-        "pq_region": ("pq_region", pq_region),
-        "coordination": ("coordination", coordination),
-        "exchange": ("interfaces", exchange),
-        "interface_prices": ("interfaces", interface_prices),
-        "operator_voltages": ("operators", operator_voltages),
-    }
-    return {name: plot for name, (table, plot) in plots.items() if len(result.tables.get(table, ()))}
 
 
 def pq_region(result: ResultData, ax: Axes) -> None:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from opfdist.api.arguments import ModelArguments, SolveArguments, SplitArguments
+from opfdist.applications.arguments import ModelArguments, SolveArguments, SplitArguments
 from opfdist.cells.model import CellModel
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import read_case

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from opfdist.api.arguments import SeparableArguments
+from opfdist.applications.arguments import SeparableArguments
 from opfdist.arrays import Array
 from opfdist.engine.execute import execute
 from opfdist.engine.formulation import Diagnosis, Findings, Formulation

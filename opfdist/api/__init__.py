@@ -1,1 +1,0 @@
-"""The Python API: it joins grids, models, methods, runtimes and results."""
