@@ -3,7 +3,7 @@
 .venv/bin/python scripts/feeders.py
 
 A run passes if it ends optimal within 30 rounds, and within 1e-5 of the cost that `central` finds. The tests, and the
-choice of the defaults, use seeds below 100.
+choice of the defaults, use seeds below 2,000.
 """
 
 import argparse
@@ -37,10 +37,11 @@ def run_seed(seed: int) -> list[dict[str, Any]]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--first", type=int, default=1000, help="the first seed")
+    parser.add_argument("--first", type=int, default=2000, help="the first seed")
     parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--jobs", type=int, help="seeds at a time; by default, one for each core")
     options = parser.parse_args()
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(options.jobs) as pool:
         seeds = range(options.first, options.first + options.count)
         runs = pd.DataFrame([row for rows in pool.map(run_seed, seeds) for row in rows])
     summary = [

@@ -16,7 +16,9 @@ def run_aladin(run: Run) -> None:
     newton, rho = Coordinator(run, AladinSide), run.settings.rho or RHO
 
     def finish_round() -> None:
-        has_moved = newton.length >= TRUSTED_STEP and local_step(newton, rho, partial(_helps, newton))
+        # Where only τ has yet to fall, a local step would just add a mismatch, and that holds τ up.
+        has_errors = max(newton.residuals.violation, newton.residuals.dual_error) > newton.tol
+        has_moved = has_errors and newton.length >= TRUSTED_STEP and local_step(newton, rho, partial(_helps, newton))
         newton.recent[-1] = newton.residuals
         newton.record("aladin" if has_moved else "interior-point")
 

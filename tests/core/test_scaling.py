@@ -51,7 +51,7 @@ def test_the_answer_does_not_depend_on_how_a_case_is_written(name, writing, meth
     assert_same_answer(opfdist.solve(rewrite(grid), method, regions=3), expected, rate)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 1139])
 def test_rated_feeders_solve_in_few_rounds(seed):
     grid, expected = reference(seed)
     for method in ("aladin", "interior-point"):
