@@ -24,6 +24,7 @@ _RELAXATION = 1.5
 _BALANCE_EVERY = 10  # rounds at first; later a tenth of those so far, so that the penalties settle
 _LARGEST_CHANGE = 2.0
 _LARGEST_DRIFT = 1e8  # from the first penalties
+_SLIDING = 50.0  # the disagreement's share of the squared step over the mismatch's, where only the targets move
 
 
 def run_admm(run: Run) -> None:
@@ -75,7 +76,8 @@ class Balance:
     """Raises a row's penalty where its mismatch dominates ADMM's step, and lowers it where the disagreement does.
 
     All penalties are drawn towards a reference: the first ones, times the level of the prices. Where agents answer in
-    a way that no convex one would, ADMM circles unless ρ outweighs their curvature, so both are doubled.
+    a way that no convex one would, ADMM circles unless ρ outweighs their curvature, so both are doubled. But agents
+    that agree, and slide down a concave slope together, move at a speed of 1/ρ. Then the doublings are taken back.
     """
 
     def __init__(self, coordinator: Coordinator, penalties: Array) -> None:
@@ -91,7 +93,10 @@ class Balance:
         self._previous, self._rounds = response, self._rounds + 1
         if self._rounds < self._due or not self._squares.any():
             return penalties
-        if self._concave_rounds >= 2:
+        is_sliding = _SLIDING * penalties @ self._squares[0] < self._squares[1] @ (1 / penalties)
+        if is_sliding and self._boost > 1:
+            self._boost, penalties = self._boost / 2, penalties / 2
+        elif self._concave_rounds >= 2 and not is_sliding:
             self._boost, penalties = 2 * self._boost, 2 * penalties
         penalties = penalties * self._change(penalties, self._first * self._boost * self._coordinator.level(response))
         self._squares[:], self._concave_rounds = 0, 0

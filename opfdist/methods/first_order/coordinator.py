@@ -67,6 +67,7 @@ class Coordinator:
         self._failures = 0
         self._has_solved = np.zeros(len(run.agents), bool)
         self._probe_above = 0.0
+        self._has_guessed_units = any(outline.measures.largest_value is not None for outline in run.agents.outlines)
         run.begin(PenaltySide)
 
     @property
@@ -117,7 +118,8 @@ class Coordinator:
         self._failures = 0
         self._tighten(response, penalties)
         seems_infeasible = self.running and self._seems_infeasible(response)
-        self._monitor.review_scale(only_if_due=not seems_infeasible)
+        if self._has_guessed_units:  # otherwise a new start would only lose the prices that have been found
+            self._monitor.review_scale(only_if_due=not seems_infeasible)
         if seems_infeasible and self.running:
             self._probe(response, penalties, float(costs.sum()))
         return response
