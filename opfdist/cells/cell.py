@@ -9,7 +9,7 @@ from pyomo.core.base.component_namer import index_repr
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
-from opfdist.models.component import Component, Quantity
+from opfdist.models.component import Component, Quantity, State
 from opfdist.models.forms.base import Form
 
 Key = tuple[tuple[str, Any], ...]  # a dimension's name and an index, for each dimension; () where there is none
@@ -63,6 +63,13 @@ class Cell:
         network = self.network
         for component in self.components:
             network = component.adjust(network)
+        return network
+
+    def settled(self, state: State) -> Network:
+        """The actual network, with the data that a state has decided."""
+        network = self.actual
+        for component in self.components:
+            network = component.settled(network, state)
         return network
 
     @cached_property

@@ -27,7 +27,7 @@ _ROUNDING = 1e-9  # times a bus's admittance: with the tolerance, about the roun
 def excesses(cell: Cell, states: Mapping[Key, State], own_buses: int | None = None) -> dict[str, Excess]:
     """Measure each kind of equation and limit. Any buses after the first `own_buses` stand for other regions'."""
     state, parts = states[cell.key], (cell.form, *cell.components)
-    network = with_whole_ties(cell.actual) if len(cell.network.ties) else cell.actual
+    network = with_whole_ties(cell.settled(state)) if len(cell.network.ties) else cell.settled(state)
     flows, branches = cell.form.branch_flows(network, state), network.branches
     linked = {link.name: states[link.source] for link in cell.links if link.source is not None}
     seen = Snapshot(network, state, linked, cell.form.powers, flows, _through(network, state, flows))

@@ -37,7 +37,8 @@ class TieEnds:
 
     def send(self, states: dict[Key, State]) -> Array:
         """Send the voltage at this side's end of each tie's series impedance, and the P that DC lines take here."""
-        network, state = self.cell.actual, states[self.cell.key]
+        state = states[self.cell.key]
+        network = self.cell.settled(state)
         halves = len(network.branches) - len(network.ties) + np.arange(len(network.ties))
         values = np.zeros((len(halves), len(self.cell.form.tie_rows)))
         values[:, :2] = self.cell.form.terminals(network, state, halves, network.ties.is_from)

@@ -27,7 +27,7 @@ def case_findings(
     by_key = {cell.key: state for cell, state in zip(cells, states, strict=True)}
     found = [excesses(cell, by_key, own_buses) for cell in cells]
     violation = worst(excess for own in found for excess in own.values())
-    points = stack([cell.actual for cell in cells], states, case.form)
+    points = stack([cell.settled(by_key[cell.key]) for cell in cells], states, case.form)
     if complete:
         complete(points)
     tables = stacked_tables(case.grid, points, partition, own_buses)

@@ -66,8 +66,8 @@ class CellModel:
         self.cells = cells
         for cell in cells:
             block, linked = self.block(cell.key), self._linked[cell.key]
-            for component in cell.components:
-                component.set_data(block, cell.network, linked)
+            for component in reversed(cell.components):
+                component.set_data(block, cell.actual, linked)
             for link in cell.links:
                 for reading in link.readings if link.source not in self._own else ():
                     for number, copy in linked[link.name].component(reading.variable).items():

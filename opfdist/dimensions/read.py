@@ -14,7 +14,8 @@ from opfdist.grid.per_unit import to_network
 from opfdist.models.components import COMPONENTS
 from opfdist.models.forms import find_form
 
-# The modules whose `extend(case, statement)` is offered every case, the outermost dimension first.
+# The modules whose `extend(case, statement)` is offered every case, the outermost dimension first. One
+# that reads a file for a component may add just that.
 DIMENSIONS = ("periods.reader",)
 
 
@@ -33,4 +34,5 @@ def case_of(grid: Grid, statement: Statement, dimensions: Sequence[str] = DIMENS
     for name in dimensions:
         case = import_module(f"opfdist.dimensions.{name}").extend(case, statement)
     kinds = (import_module(f"opfdist.models.components.{name}").COMPONENT for name in COMPONENTS)
-    return replace(case, components=tuple(filter(None, (kind.of(case.grid, statement) for kind in kinds))))
+    usual = filter(None, (kind.of(case.grid, statement) for kind in kinds))
+    return replace(case, components=(*usual, *case.components))

@@ -107,7 +107,14 @@ class Component:
         return 0
 
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
-        """Set the parameters and bounds that may change from one solve to the next. Nothing is built again."""
+        """Set the parameters and bounds that may change from one solve to the next. Nothing is built again.
+
+        Here `network` has been adjusted by all components. Those of the case come after those of its dimensions.
+        """
+
+    def settled(self, network: Network, state: State) -> Network:
+        """For the check and the tables: return the network with the data that this state has decided."""
+        return network
 
     def injections(self, network: Network, state: State) -> list[tuple[Array, Array]]:
         """For the check: return pairs of bus positions and the complex powers that enter there."""

@@ -79,9 +79,10 @@ class Owner:
         self._states = [
             gather(cell, [(self.region.network, own)]) for cell, own in zip(case.cells(), shares, strict=True)
         ]
+        self._networks = [cell.settled(state) for cell, state in zip(case.cells(), self._states, strict=True)]
         found = np.zeros((len(self._is_tie), len(shares), 2))
-        for number, state in enumerate(self._states):
-            found[self._is_tie, number] = case.form.terminals(case.network, state, self._ties, self._sends[0])
+        for number, (network, state) in enumerate(zip(self._networks, self._states, strict=True)):
+            found[self._is_tie, number] = case.form.terminals(network, state, self._ties, self._sends[0])
             found[~self._is_tie, number, 0] = state.p_dcline[self._lines]
         return found
 
@@ -91,7 +92,7 @@ class Owner:
         for number, state in enumerate(self._states):
             state.vm[self._far], state.va[self._far] = far[self._is_tie, number].T
             state.p_dcline[self._lines] += far[~self._is_tie, number, 0]
-        points = stack([cell.actual for cell in case.cells()], self._states, case.form)
+        points = stack(self._networks, self._states, case.form)
         flow = points.flows[np.where(self._sends[0], 0, 1), :, self._ties]
         near = np.where(self._sends[0], branches.from_bus[self._ties], branches.to_bus[self._ties])
         at_bus = [values[:, near].T for values in (points.state.vm, points.state.lam_p, points.state.lam_q)]

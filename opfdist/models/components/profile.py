@@ -29,9 +29,9 @@ class Profile(Component):
 
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         """Only what the profile changes is touched, so that what a user has set elsewhere stays."""
-        schedule, now = self.schedule, self.adjust(network)
+        schedule = self.schedule
         changed = np.unique(network.loads.bus[schedule.load_varies])
-        buses, demand = network.buses.id[changed].tolist(), now.demand()[changed]
+        buses, demand = network.buses.id[changed].tolist(), network.demand()[changed]
         for name, values in (("pd", demand.real), ("qd", demand.imag)):
             if block.component(name) is not None:
                 block.component(name).store_values(dict(zip(buses, values.tolist(), strict=True)), check=False)
@@ -40,7 +40,7 @@ class Profile(Component):
                 dict(zip(block.price, schedule.price[0, schedule.is_priced].tolist(), strict=True))
             )
             block.fee = float(schedule.fee.sum())
-        gens = now.gens.take(schedule.limits_vary)
+        gens = network.gens.take(schedule.limits_vary)
         for gen, lower, upper in zip(gens.id.tolist(), gens.p_min, gens.p_max, strict=True):
             set_bounds(block.pg[gen], lower, upper)
             if np.isfinite(upper - lower):
