@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from opfdist.applications.separable import solve_separable
     from opfdist.errors import InputError, InputWarning
     from opfdist.formats.load import load
+    from opfdist.formats.pandapower.changers import write_positions
     from opfdist.grid.grid import Grid
     from opfdist.grid.study.spec import Study
     from opfdist.report.result import Comparison, Result, load_result
@@ -39,6 +40,7 @@ __all__ = [
     "solve",
     "solve_separable",
     "split",
+    "write_positions",
 ]
 
 _NAMES_BY_MODULE = {
@@ -51,6 +53,7 @@ _NAMES_BY_MODULE = {
     "applications.separable": ("solve_separable",),
     "errors": ("InputError", "InputWarning"),
     "formats.load": ("load",),
+    "formats.pandapower.changers": ("write_positions",),
     "grid.grid": ("Grid",),
     "grid.study.spec": ("Study",),
     "report.result": ("Comparison", "Result", "load_result"),

@@ -5,7 +5,16 @@ from dataclasses import KW_ONLY, MISSING, dataclass, field
 from typing import Any
 
 from opfdist.applications.households.options import FLEET_METHODS, FleetOptions
-from opfdist.dimensions.options import MODELS, Layout, Partitioning, PeriodData, Periods, PeriodTables
+from opfdist.dimensions.options import (
+    MODELS,
+    Controlling,
+    ControlRanges,
+    Layout,
+    Partitioning,
+    PeriodData,
+    Periods,
+    PeriodTables,
+)
 from opfdist.engine.controls import Controls, SeriesControls
 from opfdist.methods.registry import method_option
 from opfdist.methods.settings import QpSettings, Settings
@@ -17,13 +26,13 @@ NET = "Net load in kW, with a time column and a column for each home, or in Ausg
 
 
 @dataclass(frozen=True)
-class SolveArguments(Arguments, Layout, Periods, Settings, Placement, Controls):
+class SolveArguments(Arguments, Layout, Periods, Controlling, Settings, Placement, Controls):
     case: Any = keyword(CASE, MISSING)
     method: str = method_option()
 
 
 @dataclass(frozen=True)
-class ModelArguments(Arguments, PeriodData):
+class ModelArguments(Arguments, PeriodData, ControlRanges):
     refuses = {Periods: "{name} is an option of solve. build_model returns one model over all periods."}
     case: Any = keyword(CASE, MISSING)
     model: str = choice(MODELS, "The power-flow model.", Layout.model)
@@ -46,7 +55,7 @@ class SplitArguments(Arguments, Partitioning, PeriodTables):
 
 
 @dataclass(frozen=True)
-class CompareArguments(Arguments, Layout, Periods, Settings, Placement, SeriesControls, FleetOptions):
+class CompareArguments(Arguments, Layout, Periods, Controlling, Settings, Placement, SeriesControls, FleetOptions):
     refuses = {Controls: "compare has no option {name!r}, because a checkpoint holds the run of one method."}
     case: Any = keyword(f"{CASE} Or a table of homes' net load.", MISSING)
     methods: str | Iterable[str] = option(str, "M,M", "The methods of `solve` to run beside central.", "admm,aladin")

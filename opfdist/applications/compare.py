@@ -12,7 +12,7 @@ import pandas as pd
 from opfdist.applications.arguments import CompareArguments
 from opfdist.applications.households.households import control_fleet
 from opfdist.applications.households.options import FleetOptions
-from opfdist.dimensions.options import Layout, Periods
+from opfdist.dimensions.options import Controlling, Layout, Periods
 from opfdist.dimensions.solve import solve_case
 from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, WorkerError
@@ -25,7 +25,7 @@ from opfdist.options import Options, require_choice, takes
 from opfdist.report.result import Comparison, Result
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 
-_FOR_GRID: list[type[Options]] = [Layout, Periods]
+_FOR_GRID: list[type[Options]] = [Layout, Periods, Controlling]
 _FOR_FLEET: list[type[Options]] = [FleetOptions]
 
 

@@ -94,4 +94,4 @@ class Case:
         return {name: value for dimension in self.dimensions for name, value in dimension.labels(cell).items()}
 
     def place(self, cell: Cell) -> str:
-        return ", ".join(dimension.place(cell) for dimension in self.dimensions)
+        return ", ".join(filter(None, (dimension.place(cell) for dimension in self.dimensions)))

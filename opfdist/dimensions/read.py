@@ -16,7 +16,7 @@ from opfdist.models.forms import find_form
 
 # The modules whose `extend(case, statement)` is offered every case, the outermost dimension first. One
 # that reads a file for a component may add just that.
-DIMENSIONS = ("periods.reader",)
+DIMENSIONS = ("periods.reader", "controls.reader")
 
 
 def read_case(source: Any, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:

@@ -15,7 +15,7 @@ from opfdist.formats.names import PANDAPOWER_PREFIXES, find_case
 from opfdist.formats.pandapower import reader as pandapower
 from opfdist.formats.split.folder import is_split, read_whole
 from opfdist.formats.study import read_study
-from opfdist.grid.grid import COLUMNS, Grid
+from opfdist.grid.grid import COLUMNS, OPTIONAL_COLUMNS, Grid
 from opfdist.grid.islands import settle_islands
 from opfdist.grid.study.spec import Study
 from opfdist.grid.validate import validate
@@ -86,6 +86,10 @@ def _read_study(study: Study, identity: object, within: tuple[object, ...], sour
 
 def _read_edited(grid: Grid) -> Grid:
     """A user may have misspelt a column, or put numbers and gaps among the names."""
+    for table, columns in COLUMNS.items():
+        if isinstance(frame := getattr(grid, table), pd.DataFrame):
+            absent = {name: columns[name] for name in OPTIONAL_COLUMNS if name in columns and name not in frame}
+            grid = replace(grid, **{table: frame.assign(**absent)}) if absent else grid
     validate(grid)
     mended: dict[str, Any] = {}
     for table, columns in COLUMNS.items():

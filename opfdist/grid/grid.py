@@ -24,6 +24,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "vm_max_pu": inf,
         "gs_mw": 0.0,  # shunt: consumed at 1 pu
         "bs_mvar": 0.0,  # shunt: injected at 1 pu
+        "switched_shunt": None,  # a Changer
         "vm_pu": 1.0,
         "va_degree": 0.0,
         "base_kv": 0.0,
@@ -81,6 +82,9 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "b_to_pu": 0.0,
         "tap": 1.0,
         "shift_degree": 0.0,
+        "has_tap": False,  # a transformer that `tap_range` applies to even where its tap is 1
+        "tap_changer": None,  # each a Changer
+        "phase_shifter": None,
         "rate_from_mva": inf,
         "rate_to_mva": inf,
         "limits_current": False,  # the rates bound |S| / vm, not |S|
@@ -116,6 +120,9 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "self_discharge_per_h": 0.0,
     },
 }
+
+# A Grid that a program has put together, or a stored one, may lack these.
+OPTIONAL_COLUMNS = ("switched_shunt", "has_tap", "tap_changer", "phase_shifter")
 
 
 def make_table(table: str, ids: ArrayLike = (), /, **columns: Any) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opfdist.grid.changers import KINDS, Changer
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.faults import Faults
 from opfdist.grid.grid import COLUMNS, Grid
@@ -60,6 +61,7 @@ def find_faults(grid: Grid, faults: Faults) -> None:
         check.numbers()
         check.costs(grid.base_mva if has_base else 1.0)
     _check_branches(checks["branch"])
+    _check_changers(checks)
     _check_generators(checks["gen"])
     _check_storage(checks["storage"])
     share = checks["dcline"]["loss_share"]
@@ -150,6 +152,16 @@ def _check_branches(branch: _TableCheck) -> None:
     low, high = branch["angle_min_degree"], branch["angle_max_degree"]
     beyond = np.isfinite(low) & (low >= 360) | np.isfinite(high) & (high <= -360)
     branch.refuse(beyond, "the angle limits {} to {} ask for a full turn or more", low, high)
+
+
+def _check_changers(checks: dict[str, _TableCheck]) -> None:
+    for kind, (table, column, *_) in KINDS.items():
+        cells = checks[table][column]
+        causes = np.full(len(cells), "", object)
+        for row in np.flatnonzero(pd.notna(cells)):
+            is_changer = isinstance(cells[row], Changer)
+            causes[row] = cells[row].fault(kind) if is_changer else "must be a Changer or None"
+        checks[table].refuse(causes != "", f"{column} {{}}", causes)
 
 
 def _check_generators(gen: _TableCheck) -> None:

@@ -5,11 +5,12 @@ from math import nan
 from typing import Any
 
 from opfdist.applications.dropin.tables import result_tables
-from opfdist.dimensions.options import Layout, Periods
+from opfdist.dimensions.options import Controlling, Layout, Periods
 from opfdist.dimensions.solve import solve_case
 from opfdist.engine.controls import Controls
 from opfdist.errors import InputError, warn
 from opfdist.formats.pandapower.assembly import assemble
+from opfdist.formats.pandapower.changers import write_positions
 from opfdist.formats.pandapower.conversion import NetOptions
 from opfdist.formats.pandapower.reader import is_net, net_name
 from opfdist.methods.registry import method_option
@@ -40,7 +41,7 @@ _IGNORED = "Steers pandapower's own solver, and has no effect here."
 
 
 @dataclass(frozen=True)
-class AcArguments(Arguments, Layout, Settings, Placement, Controls):
+class AcArguments(Arguments, Layout, Controlling, Settings, Placement, Controls):
     refuses = {
         Layout: "runopp solves the AC model and rundcopp the DC model; neither takes another.",
         Periods: "A net's result tables hold one period. For {name}, use opfdist.solve(net, ...).",
@@ -114,6 +115,9 @@ def _run(net: Any, arguments: AcArguments) -> Result:
         error = OPFNotConverged(f"Optimal Power Flow did not converge ({result.status}): {result.message}")
         error.result = result
         raise error
+    if "controls" in result.tables:
+        write_positions(net, result.controls)
+        assembly = assemble(net, net_name(net), arguments.net_options())  # the shunts draw other powers now
     for table, columns in result_tables(assembly, result, is_ac=arguments.model == "ac").items():
         if len(columns):
             solved = {name: cells.to_numpy(float) for name, cells in columns.items()}

@@ -23,6 +23,7 @@ def merged_tables(
         if "table" in rows:  # a region leaves these out where it has nothing to put in them
             rows = rows.fillna({"table": "", "index": -1}).astype({"index": int})
         keys = ["time"] * ("time" in rows) + ["branch" if name == "interfaces" else rows.columns[0]]
+        keys += ["branch", "bus", "id"] * (name == "controls")
         if name in _TOTALS:
             how = {column: "max" if "violation" in column else EXTREMES.get(column, "sum") for column in rows}
             totals = rows.groupby(keys, sort=False).agg({column: how[column] for column in how if column not in keys})

@@ -167,7 +167,7 @@ def _with_nodes(piece: Piece, source: str) -> Grid:
         is_internal=True,
         operator=nodes["far_operator"],
         own_id=nodes["far_own_id"],
-    ).join(nodes[["vm_start_pu", "va_start_rad", "size_mva"]])
+    ).join(nodes[["vm_start_pu", "va_start_rad", "size_mva", "far_bus"]])
     bus = pd.concat([piece.tables["bus"], stand_ins]) if len(nodes) else piece.tables["bus"]
     tables = piece.tables | {"bus": bus, "branch": with_whole_ties(piece)}
     grid = Grid(source, piece.base_mva, **tables, fused=piece.fused)

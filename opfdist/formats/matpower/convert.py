@@ -242,6 +242,7 @@ class _Converter:
             g_to_pu=(g + g_asym) / 2,
             b_to_pu=(branch["BR_B"] + b_asym) / 2,
             tap=np.where(branch["TAP"] == 0, 1.0, branch["TAP"]),
+            has_tap=branch["TAP"] != 0,
             rate_from_mva=rate,
             rate_to_mva=rate,
             angle_min_degree=np.where(no_angle_limit | (low <= -360), -inf, low),

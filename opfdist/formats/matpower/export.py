@@ -156,7 +156,7 @@ class _Exporter:
             "ANGMAX",
             BR_B=branch["b_from_pu"] + branch["b_to_pu"],
             RATE_A=np.where(rate == np.inf, 0, rate),
-            TAP=branch["tap"].mask(branch["tap"] == 1, 0),
+            TAP=branch["tap"].mask((branch["tap"] == 1) & ~branch["has_tap"], 0),
             BR_STATUS=branch["in_service"],
             ANGMIN=low,
             ANGMAX=high.mask((low == 0) & (high == 0), _NEARLY_ZERO),

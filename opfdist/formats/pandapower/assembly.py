@@ -9,6 +9,7 @@ import pandas as pd
 
 from opfdist.errors import warn
 from opfdist.formats.pandapower import injections
+from opfdist.formats.pandapower.changers import branch_changers, switched_shunts
 from opfdist.formats.pandapower.conversion import NetOptions
 from opfdist.formats.pandapower.costs import read_costs
 from opfdist.formats.pandapower.report import Report
@@ -51,10 +52,10 @@ def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str
     grid = Grid(
         name=name,
         base_mva=tables.sn_mva,
-        bus=make_table("bus", bus.index, **bus),
+        bus=make_table("bus", bus.index, **bus, switched_shunt=switched_shunts(tables, topology)),
         load=load,
         gen=gen,
-        branch=make_table("branch", np.arange(1, len(branch) + 1), **branch),
+        branch=make_table("branch", np.arange(1, len(branch) + 1), **branch, **branch_changers(tables, topology)),
         dcline=dcline,
         storage=storage,
         fused=node[node != node.index].to_dict(),

@@ -27,6 +27,7 @@ LOWER = Column("limit", -inf, may_be_empty=True)
 UPPER = Column("limit", inf, may_be_empty=True)
 YES = Column("flag", True, may_be_empty=True)
 NO = Column("flag", False, may_be_empty=True)
+_STEP_LIMIT = Column("any", nan, may_be_empty=True)  # only a control reads it, so it must not stop any other run
 LABEL = Column("any", "", may_be_empty=True)
 
 
@@ -40,6 +41,7 @@ def _tap_changer(prefix: str, *sides: str) -> dict[str, Column]:
         f"{prefix}_changer_type": _word("Ratio", "Symmetrical", "Ideal", "Tabular", optional=True),
         f"{prefix}_phase_shifter": NO,  # pandapower 2's form of the changer type
         **{f"{prefix}_{column}": OPTIONAL for column in ("pos", "neutral", "step_percent", "step_degree")},
+        **{f"{prefix}_{end}": _STEP_LIMIT for end in ("min", "max")},
     }
 
 
@@ -112,6 +114,7 @@ SCHEMA: dict[str, dict[str, Column]] = {
         "q_mvar": NUMBER,
         "vn_kv": Column("positive", nan, may_be_empty=True),
         "step": Column("number", 1.0),
+        "max_step": _STEP_LIMIT,
         "step_dependency_table": NO,
         "id_characteristic_table": OPTIONAL,
     },

@@ -7,6 +7,7 @@ import json
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,9 @@ from opfdist.errors import InputError
 from opfdist.formats.atomic import write_text
 from opfdist.formats.folder import reporting_damage, sealed
 from opfdist.formats.text import read_text
+from opfdist.grid.changers import Changer
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
+from opfdist.grid.grid import OPTIONAL_COLUMNS
 
 VERSION = 2
 _ADDED_IN_2 = ("size_mva",)
@@ -66,6 +69,8 @@ def encode_table(table: pd.DataFrame, defaults: Mapping[str, Any]) -> dict[str, 
 def _encoded(value: Any, default: Any) -> Any:
     if isinstance(default, float):
         return value if math.isfinite(value) else str(value)
+    if isinstance(value, Changer):
+        return {"changer": asdict(value)}
     if isinstance(value, Polynomial):
         return {"polynomial": [_encoded(float(entry), 0.0) for entry in value.coefficients]}
     if isinstance(value, PiecewiseLinear):
@@ -76,7 +81,7 @@ def _encoded(value: Any, default: Any) -> Any:
 def decode_table(content: Mapping[str, Any], table: str, defaults: Mapping[str, Any]) -> pd.DataFrame:
     given, columns = typed(content, table, dict), {}
     for name, default in {"number": 0, **defaults}.items():
-        is_absent = content["version"] == 1 and name in _ADDED_IN_2
+        is_absent = name not in given if name in OPTIONAL_COLUMNS else content["version"] == 1 and name in _ADDED_IN_2
         values = [default] * len(given["number"]) if is_absent else typed(given, name, list)
         if len(values) != len(given["number"]):
             raise ValueError(f"{table} has {len(given['number'])} rows, but its column {name} has {len(values)}")
@@ -92,6 +97,9 @@ def _decoded(value: Any, default: Any, table: str, column: str) -> Any:
     if isinstance(default, float) and (type(value) is int or value in _NOT_FINITE):
         return float(value)
     if default is None and isinstance(value, dict):
+        if "changer" in value:
+            given = typed(value, "changer", dict)
+            return Changer(**given | {"shunts": tuple(map(int, typed(given, "shunts", list)))})
         if "polynomial" in value:
             return Polynomial(tuple(map(float, typed(value, "polynomial", list))))
         return PiecewiseLinear(tuple((float(power), float(cost)) for power, cost in typed(value, "points", list)))

@@ -38,7 +38,17 @@ NODE_COLUMNS = {
     "size_mva": nan,  # of the tie
 }
 
-_FROM_SIDE = ("g_from_pu", "b_from_pu", "rate_from_mva", "tap", "shift_degree", "angle_min_degree", "angle_max_degree")
+_FROM_SIDE = (
+    "has_tap",
+    "g_from_pu",
+    "b_from_pu",
+    "rate_from_mva",
+    "tap",
+    "shift_degree",
+    "angle_min_degree",
+    "angle_max_degree",
+)
+_CHANGERS = ("tap_changer", "phase_shifter")  # each is known at the end where it sits
 # What only one side knows of an element, with what the other side's piece holds instead.
 _ONLY_AT: dict[tuple[str, bool], dict[str, Any]] = {
     ("branch", True): {name: COLUMNS["branch"][name] for name in _FROM_SIDE},
@@ -139,8 +149,13 @@ def _own_halves(table: pd.DataFrame, element: str, nodes: pd.DataFrame) -> pd.Da
     for side, far_end in ((True, "to_bus"), (False, "from_bus")):
         columns[far_end][rows[is_from == side]] = nodes.index[is_from == side]
         for name, blank in _ONLY_AT[element, not side].items():
-            columns[name] = columns[name].astype(object if blank is None else float)
+            columns[name] = columns[name].astype(object if blank is None else type(blank))
             columns[name][rows[is_from == side]] = blank
+    for name in _CHANGERS if element == "branch" else ():
+        is_far = [
+            pd.notna(own) and own.is_at_to_bus == side for own, side in zip(columns[name][rows], is_from, strict=True)
+        ]
+        columns[name][rows[is_far]] = None
     for name in _SERIES if element == "branch" else ():
         columns[name] = columns[name] * np.where(np.isin(np.arange(len(table)), rows), 0.5, 1.0)
     return pd.DataFrame(columns, table.index)
@@ -176,4 +191,6 @@ def _mended(rows: pd.DataFrame, element: str, is_far: Array) -> pd.DataFrame:
     far = far[far.index.isin(whole.index)]
     for name in ("to_bus", *_ONLY_AT[element, False]):
         whole.loc[far.index, name] = far[name]
+    for name in _CHANGERS if element == "branch" else ():
+        whole.loc[far[name].dropna().index, name] = far[name].dropna()
     return whole

@@ -43,6 +43,7 @@ class Substation:
             "r_pu": impedance.real,
             "x_pu": impedance.imag,
             "tap": given.tap or (1.0 if is_one_level else self._tap(impedance, vm_pu)),
+            "has_tap": not is_one_level,
             "shift_degree": given.shift_degree,
             "rate_from_mva": self._rating,
             "rate_to_mva": self._rating,

@@ -11,6 +11,7 @@ from opfdist.grid.network import Branches, Network
 from opfdist.models.blocks import angle_limited, limit
 from opfdist.models.component import State, constraint
 from opfdist.models.forms.base import LOADING, Form, Middles
+from opfdist.models.regulation import Regulation, take_regulation
 from opfdist.problem.rows import Rows, Sums, Term, numbers, pick
 from opfdist.problem.units import declare_units
 
@@ -27,11 +28,13 @@ class Ac(Form):
         branches, shunt = network.branches, network.buses.shunt
         vm_from, vm_to = pick(block.vm, branches.from_bus), pick(block.vm, branches.to_bus)
         va_from, va_to = pick(block.va, branches.from_bus), pick(block.va, branches.to_bus)
-        vm_inner = vm_from * numbers(1 / branches.tap)  # behind the ideal transformer
-        angle = va_from - va_to - numbers(branches.shift)
-        along, across = vm_inner * vm_to * cos(angle), vm_inner * vm_to * sin(angle)
+        regulation = take_regulation(block)
+        gain_from, gain_to = regulation.gains()
+        vm_inner, vm_far = vm_from * numbers(1 / branches.tap) * gain_from, vm_to * gain_to  # behind the transformers
+        angle = va_from - va_to - numbers(branches.shift) - regulation.turn()
+        along, across = vm_inner * vm_far * cos(angle), vm_inner * vm_far * sin(angle)
         p_from, q_from = _flow(vm_inner, along, across, branches.z_from, branches.shunt_from)
-        p_to, q_to = _flow(vm_to, along, -across, branches.z_to, branches.shunt_to)
+        p_to, q_to = _flow(vm_far, along, -across, branches.z_to, branches.shunt_to)
         for name, flow in {"p_from": p_from, "q_from": q_from, "p_to": p_to, "q_to": q_to}.items():
             block.add_component(name, Sums(block.branches, Term(flow, np.arange(len(branches)))))
 
@@ -42,6 +45,7 @@ class Ac(Form):
             Term(p_from, branches.from_bus),
             Term(p_to, branches.to_bus),
             Term(numbers(shunt.real[shunted]) * vm**2, shunted),
+            *regulation.shunts("p"),
             *withdrawals["p"],
         )
         block.q_balance = Rows(
@@ -49,13 +53,14 @@ class Ac(Form):
             Term(q_from, branches.from_bus),
             Term(q_to, branches.to_bus),
             Term(numbers(-shunt.imag[shunted]) * vm**2, shunted),
+            *regulation.shunts("q"),
             *withdrawals["q"],
         )
         declare_units(block.p_balance, network.buses.size)
         declare_units(block.q_balance, network.buses.size)
         block.flow_limit_from = _flow_limit(network, p_from, q_from, vm_from, branches.rate_from)
         block.flow_limit_to = _flow_limit(network, p_to, q_to, vm_to, branches.rate_to)
-        _add_angle_limits(block, network)
+        _add_angle_limits(block, network, regulation)
 
     def branch_flows(self, network: Network, state: State) -> Array:
         """From complex currents, so that the check shares no equation with the model."""
@@ -112,7 +117,7 @@ def _flow_limit(network: Network, p: Any, q: Any, vm: Any, rate: Array) -> Rows:
     return limit(network, rated, loading, -np.inf, 1.0)
 
 
-def _add_angle_limits(block: Any, network: Network) -> None:
+def _add_angle_limits(block: Any, network: Network, regulation: Regulation) -> None:
     """The half of a tie at its from bus knows the far voltage: V_to = 2·V_node − V_from / (tap·e^{j·shift})."""
     branches = network.branches
     whole, half = angle_limited(network)
@@ -123,11 +128,12 @@ def _add_angle_limits(block: Any, network: Network) -> None:
         block.tie_angle_limit = Rows([])
         return
     ties = branches.take(half)
-    angle = pick(block.va, ties.from_bus) - pick(block.va, ties.to_bus) - numbers(ties.shift)
+    shift = numbers(ties.shift) + regulation.turn(half)
+    angle = pick(block.va, ties.from_bus) - pick(block.va, ties.to_bus) - shift
     vm_node = pick(block.vm, ties.to_bus)
-    x = 2 * vm_node * cos(angle) - pick(block.vm, ties.from_bus) * numbers(1 / ties.tap)
+    x = 2 * vm_node * cos(angle) - pick(block.vm, ties.from_bus) * numbers(1 / ties.tap) * regulation.gains(half)[0]
     y = 2 * vm_node * sin(angle)
-    difference = numbers(ties.shift) + 2 * atan(y / (sqrt(x**2 + y**2) + x))  # atan2(y, x), smooth up to ±180°
+    difference = shift + 2 * atan(y / (sqrt(x**2 + y**2) + x))  # atan2(y, x), smooth up to ±180°
     term = Term(difference, np.arange(len(ties)))
     block.tie_angle_limit = Rows(ties.id.tolist(), term, lower=ties.angle_min, upper=ties.angle_max)
     declare_units(block.tie_angle_limit, np.ones(len(ties)))

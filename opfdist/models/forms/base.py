@@ -98,7 +98,9 @@ class Form(Component):
         """Return vm and va at one end of these branches' series impedances, which is behind any transformer."""
         branches = network.branches
         bus = np.where(is_from, branches.from_bus[ties], branches.to_bus[ties])
-        return np.column_stack([state.vm[bus] / branches.tap[ties], state.va[bus] - branches.shift[ties]])
+        sign = np.where(is_from, 1, -1)  # a to side has a ratio only from a changer at its own end
+        vm, va = state.vm[bus] / branches.tap[ties] ** sign, state.va[bus] - sign * branches.shift[ties]
+        return np.column_stack([vm, va])
 
     def injections(self, network: Network, state: State) -> list[tuple[Array, Array]]:
         return [(np.arange(len(network.buses)), -network.buses.shunt.conj() * state.vm**2)]

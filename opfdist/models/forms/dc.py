@@ -11,6 +11,7 @@ from opfdist.grid.network import Branches, Network
 from opfdist.models.blocks import angle_limited, limit
 from opfdist.models.component import State, constraint
 from opfdist.models.forms.base import LOADING, Form, Middles
+from opfdist.models.regulation import take_regulation
 from opfdist.problem.rows import Rows, Sums, Term, numbers, pick
 from opfdist.problem.units import declare_units
 from opfdist.words import listed
@@ -29,7 +30,8 @@ class Dc(Form):
     def add_power_flow(self, block: Any, network: Network, withdrawals: Mapping[str, list[Term]]) -> None:
         branches, every = network.branches, np.arange(len(network.branches))
         difference = pick(block.va, branches.from_bus) - pick(block.va, branches.to_bus)
-        flow = (difference - numbers(branches.shift)) * numbers(1 / (branches.z_from.imag * branches.tap))
+        shift = numbers(branches.shift) + take_regulation(block).turn()
+        flow = (difference - shift) * numbers(1 / (branches.z_from.imag * branches.tap))
         block.p_from = Sums(block.branches, Term(flow, every))
         block.p_to = Sums(block.branches, Term(-flow, every))
         block.p_balance = Rows(
@@ -45,7 +47,7 @@ class Dc(Form):
 
         whole, half = angle_limited(network)
         block.angle_limit = limit(network, whole, difference, branches.angle_min, branches.angle_max)
-        across_tie = 2 * difference - numbers(branches.shift)
+        across_tie = 2 * difference - shift
         block.tie_angle_limit = limit(network, half, across_tie, branches.angle_min, branches.angle_max)
 
     def branch_flows(self, network: Network, state: State) -> Array:

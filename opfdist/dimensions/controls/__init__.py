@@ -1,0 +1,1 @@
+"""Taps, phase shifters and switched shunts as decisions of the OPF."""

@@ -1,0 +1,63 @@
+"""The table `controls`: where each tap, phase shifter and switched shunt stands."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfdist.cells.case import Case, Solved
+from opfdist.grid.changers import KINDS
+from opfdist.grid.grid import Grid
+from opfdist.grid.network import Network
+from opfdist.models.components.controls import Controls
+
+_TYPES: dict[str, Any] = {
+    "control": object,
+    "element": object,
+    "id": int,
+    "position": float,
+    "min": float,
+    "max": float,
+}
+_TYPES |= {"value": float, "unit": object, "branch": "Int64", "bus": int, "name": object}
+_UNITS = {"tap": "pu", "shift": "degrees", "shunt": "Mvar"}
+
+
+def control_table(case: Case, controls: Controls, solved: Solved) -> pd.DataFrame:
+    """`value` is the branch's whole ratio or shift, or all that the bus's shunts inject at 1 pu."""
+    pairs, network = list(zip(solved.cells, solved.states, strict=True)), case.network
+    settled = [controls.settled(cell.network, state) for cell, state in pairs]
+    rows: list[dict[str, Any]] = []
+    positions, values = [np.empty((len(pairs), 0))], [np.empty((len(pairs), 0))]
+    for kind, own in controls.changers.items():
+        named = _named(case.grid, kind, own.id, own.is_at_to_bus)
+        each = np.array([place for place, _ in named])
+        limits = {"min": own.lowest, "max": own.highest}
+        rows += [row | {name: limit[place] for name, limit in limits.items()} for place, row in named]
+        at = network.find(KINDS[kind].element, own.id)[each]
+        positions.append(np.array([controls.positions(kind, network, state)[each] for _, state in pairs]))
+        values.append(np.array([_values(one, kind)[at] for one in settled]))
+    types = _TYPES | ({"operator": object} if case.grid.is_study else {})
+    table = pd.DataFrame(rows * len(pairs), columns=list(types))
+    return table.assign(position=np.hstack(positions).ravel() + 0.0, value=np.hstack(values).ravel()).astype(types)
+
+
+def _values(network: Network, kind: str) -> np.ndarray:
+    if kind == "shunt":
+        return network.buses.shunt.imag * network.base_mva
+    return network.branches.tap if kind == "tap" else np.degrees(network.branches.shift)
+
+
+def _named(grid: Grid, kind: str, ids: np.ndarray, is_at_to_bus: np.ndarray) -> list[tuple[int, dict[str, Any]]]:
+    """Return a row for each of the user's elements, with its changer's place. `bus` is where the changer sits."""
+    element, found = KINDS[kind].element, []
+    for place, (number, given) in enumerate(getattr(grid, element).loc[ids].to_dict("index").items()):
+        row = {"control": kind, "unit": _UNITS[kind], "name": given["name"], "operator": given["operator"]}
+        if kind == "shunt":
+            row["bus"], changer = number, given[KINDS[kind].column]
+            origins = [("shunt", index) for index in (changer.shunts if changer else ())]
+        else:
+            row |= {"branch": number, "bus": given["to_bus" if is_at_to_bus[place] else "from_bus"]}
+            origins = [(given["table"], given["index"])] if given["table"] else []
+        found += [(place, row | {"element": table, "id": index}) for table, index in origins or [(element, number)]]
+    return found

@@ -1,0 +1,194 @@
+"""Taps, phase shifters and switched shunts. Each has a position as its variable, which parallel ones share.
+
+A changer is an ideal transformer at its own end of the branch, so on a tie it belongs to the region at that end.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from pyomo.core import Param, asin, atan, sqrt
+
+from opfdist.arrays import Array
+from opfdist.grid.changers import KINDS
+from opfdist.grid.network import Network, Table
+from opfdist.models.blocks import add_variables, entries
+from opfdist.models.component import DEFINITION, Component, Excess, Quantity, Snapshot, State, outside
+from opfdist.models.regulation import Regulation
+from opfdist.problem.rows import Term, numbers, pick
+from opfdist.problem.shapes import Column
+from opfdist.problem.units import declare_units
+
+_START_INSIDE = 0.1  # the share of its range that a position starts away from either end
+
+
+@dataclass(frozen=True)
+class Changers(Table):
+    """The changers of one kind, by the number of their branch or bus. See `grid.changers.Changer`."""
+
+    leader: Array  # the first of those that move together, which has the variable
+    law: Array
+    position: Array
+    lowest: Array
+    highest: Array
+    neutral: Array
+    step: Array  # complex, in per unit or radians. That of a shunt is its admittance
+    is_at_to_bus: Array
+    is_inverse: Array
+
+    @property
+    def leaders(self) -> Self:
+        return self.take(self.id == self.leader)
+
+    def factors(self, position: Array) -> Array:
+        """Return the complex ratio of each branch's changer at these positions, over that which the network has."""
+
+        def whole(at: Array) -> Array:
+            added = (at - self.neutral) * self.step
+            angle = np.where(self.law == "chord", 2 * np.arcsin(np.clip(added.real / 2, -1, 1)), added.real)
+            return np.where(self.law == "ratio", (1 + added) ** np.where(self.is_inverse, -1, 1), np.exp(1j * angle))
+
+        return whole(position) / whole(self.position)
+
+
+@dataclass(frozen=True)
+class Controls(Component):
+    changers: Mapping[str, Changers]  # by kind
+
+    # A range is no limit that could give: there are no further steps.
+    quantities = tuple(
+        Quantity(kind.variable, kind.element, "steps", f"{name} position", DEFINITION, absent=np.nan)
+        for name, kind in KINDS.items()
+    )
+
+    def within(self, network: Network) -> Self:
+        ties, own = network.ties, {}
+        for kind, changers in self.changers.items():
+            if kind == "shunt":
+                is_own = np.isin(changers.id, network.buses.id[: network.own_buses])
+            else:
+                at_far_end = (np.isin(changers.id, ties.id[side]) for side in (ties.is_from, ~ties.is_from))
+                is_own = np.isin(changers.id, network.branches.id) & ~np.where(changers.is_at_to_bus, *at_far_end)
+            if is_own.any():
+                own[kind] = changers.take(is_own)
+        return replace(self, changers=own)
+
+    def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:
+        if power != "p" or not self.changers:
+            return []
+        for kind, changers in self.changers.items():
+            own, (element, _, name, _) = changers.leaders, KINDS[kind]
+            sizes, margin = network.sizes(element)[network.find(element, own.id)], own.highest - own.lowest
+            start = np.clip(own.position, own.lowest + _START_INSIDE * margin, own.highest - _START_INSIDE * margin)
+            add_variables(block, name, own.id.tolist(), sizes, own.lowest, own.highest, start)
+            # The methods count a tap as they do a voltage, and a shunt as they do a power.
+            declare_units(block.component(name), sizes, (sizes if kind == "shunt" else 1.0) / np.abs(own.step))
+        block.no_position = Param(mutable=True, initialize=0.0)
+        _Equations(block, network, self.changers).offer(block)
+        return []
+
+    def positions(self, kind: str, network: Network, state: State) -> Array:
+        """Return each changer's position in a state. Where that has none, it is the network's own."""
+        changers = self.changers[kind]
+        found = getattr(state, KINDS[kind].variable)[network.find(KINDS[kind].element, changers.leader)]
+        return np.where(np.isnan(found), changers.position, found)
+
+    def settled(self, network: Network, state: State) -> Network:
+        """A ratio at the to end is referred to the from end, which scales the π section by its square."""
+        buses, branches = network.buses, network.branches
+        for kind, changers in self.changers.items():
+            position, at = self.positions(kind, network, state), network.find(KINDS[kind].element, changers.id)
+            if kind == "shunt":
+                shunt = buses.shunt.copy()
+                shunt[at] += (position - changers.position) * changers.step
+                buses = replace(buses, shunt=shunt)
+                continue
+            near, far = ends = np.ones((2, len(branches)), complex)
+            ends[changers.is_at_to_bus.astype(int), at] = changers.factors(position)
+            scale = np.abs(far) ** 2
+            branches = replace(
+                branches,
+                tap=branches.tap * np.abs(near / far),
+                shift=branches.shift + np.angle(near / far),
+                z_from=branches.z_from * scale,
+                z_to=branches.z_to * scale,
+                shunt_from=branches.shunt_from / scale,
+                shunt_to=branches.shunt_to / scale,
+            )
+        return replace(network, buses=buses, branches=branches)
+
+    def excesses(self, seen: Snapshot) -> dict[str, Excess]:
+        """A step counts by what it changes, in per unit."""
+        return {
+            f"{kind}_range": Excess(
+                outside(self.positions(kind, seen.network, seen.state), own.lowest, own.highest) * np.abs(own.step)
+            )
+            for kind, own in self.changers.items()
+        }
+
+
+class _Equations(Regulation):
+    """Each expression covers all branches. Those without a changer read a parameter, and have coefficients of zero."""
+
+    def __init__(self, block: Any, network: Network, changers: Mapping[str, Changers]) -> None:
+        self._block, self._network, self._changers = block, network, changers
+        self._columns: dict[tuple[str, int], Column] = {}
+
+    def _spread(self, kind: str, chosen: Array | slice, values: Array, default: float = 0.0) -> Array:
+        full = np.full(len(self._network.branches), default)
+        full[self._network.find("branch", self._changers[kind].id)] = values
+        return full[chosen]
+
+    def _linear(self, kind: str, chosen: Array | slice, slope: Array, origin: Array) -> Any:
+        """Return slope·(position − origin), or 0 if no slope is set."""
+        if not (slopes := self._spread(kind, chosen, slope)).any():
+            return 0
+        own = self._changers[kind]
+        if (key := (kind, -1 if isinstance(chosen, slice) else id(chosen))) not in self._columns:
+            variable = self._block.component(KINDS[kind].variable)
+            leaves = [self._block.no_position, *(variable[number] for number in own.leader.tolist())]
+            self._columns[key] = Column(self._spread(kind, chosen, 1 + np.arange(len(own))).astype(int), leaves)
+        return numbers(slopes) * self._columns[key] - numbers(self._spread(kind, chosen, slope * origin))
+
+    def _winding(self, kind: str, chosen: Array | slice, among: Array) -> tuple[Any, Any]:
+        """Return the real and the imaginary part of a winding's voltage, over that which the network has."""
+        own = self._changers[kind]
+        slope = np.where(among & (own.law == "ratio"), own.step, 0)
+        slope = slope / (1 + (own.position - own.neutral) * slope)
+        along, across = (self._linear(kind, chosen, part, own.position) for part in (slope.real, slope.imag))
+        return 1 + along, across
+
+    def gains(self, chosen: Array | slice = slice(None)) -> tuple[Any, Any]:
+        gains: list[Any] = [1, 1]
+        for kind, own in self._changers.items():
+            for end, is_inverse in np.ndindex(2, 2) if kind != "shunt" else ():
+                among = (own.is_at_to_bus == end) & (own.is_inverse == is_inverse)
+                along, across = self._winding(kind, chosen, among)
+                size = along if isinstance(across, int) else sqrt(along**2 + across**2)
+                if not isinstance(size, int):
+                    gains[end] = gains[end] * size if is_inverse else gains[end] / size
+        return gains[0], gains[1]
+
+    def turn(self, chosen: Array | slice = slice(None)) -> Any:
+        if (own := self._changers.get("shift")) is None:
+            return 0
+        turn = self._linear("shift", chosen, own.step.real * (own.law == "angle"), own.position)
+        half_chord = own.step.real / 2 * (own.law == "chord")
+        if not isinstance(sine := self._linear("shift", chosen, half_chord, own.neutral), int):
+            given = np.arcsin(half_chord * (own.position - own.neutral))
+            turn = turn + 2 * (asin(sine) - numbers(self._spread("shift", chosen, given)))
+        along, across = self._winding("shift", chosen, np.ones(len(own), bool))
+        if not isinstance(across, int):
+            sign = np.where(own.is_at_to_bus == own.is_inverse, 1.0, -1.0)
+            turn = turn + numbers(self._spread("shift", chosen, sign)) * atan(across / along)
+        return turn
+
+    def shunts(self, power: str) -> list[Term]:
+        if (own := self._changers.get("shunt")) is None:
+            return []
+        drawn = own.step.real if power == "p" else -own.step.imag
+        own, drawn = own.take(drawn != 0), drawn[drawn != 0]
+        at = self._network.find("bus", own.id)
+        moved = entries(self._block.shunt_position, own.id.tolist()) - numbers(own.position)
+        return [Term(numbers(drawn) * moved * pick(self._block.vm, at) ** 2, at)] if len(own) else []
