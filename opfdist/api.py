@@ -6,7 +6,7 @@ from typing import Any
 from opfdist.applications.arguments import ModelArguments, SolveArguments, SplitArguments
 from opfdist.cells.model import CellModel
 from opfdist.dimensions.options import Statement
-from opfdist.dimensions.read import read_case
+from opfdist.dimensions.read import read_case, statement_for
 from opfdist.dimensions.solve import solve_case
 from opfdist.formats.inputs import protecting_inputs
 from opfdist.options import Arguments, as_path, takes
@@ -29,7 +29,7 @@ def build_model(arguments: ModelArguments) -> Any:
 
     With the keywords of a multi-stage run, such as `profile` and `ramp`, it has a block `period[t]` for each period.
     """
-    case = read_case(arguments.case, _statement(arguments))
+    case = read_case(arguments.case, _statement(arguments.case, arguments))
     case.require_memory()
     model = CellModel(case.cells()).model
     expand_all(model)
@@ -45,10 +45,12 @@ def split(arguments: SplitArguments) -> dict[int | str, Path]:
     """
     from opfdist.dimensions.owners.write import write_split
 
-    return write_split(arguments.case, as_path("out", arguments.out), _statement(arguments), arguments.keep_results)
+    return write_split(
+        arguments.case, as_path("out", arguments.out), _statement(arguments.case, arguments), arguments.keep_results
+    )
 
 
-def _statement(arguments: Arguments) -> Statement:
-    statement = arguments.group(Statement)
+def _statement(case: Any, arguments: Arguments) -> Statement:
+    statement = statement_for(case, arguments)
     statement.groups()
     return statement

@@ -13,6 +13,7 @@ from opfdist.applications.arguments import CompareArguments
 from opfdist.applications.households.households import control_fleet
 from opfdist.applications.households.options import FleetOptions
 from opfdist.dimensions.options import Controlling, Layout, Periods
+from opfdist.dimensions.read import statement_for
 from opfdist.dimensions.solve import solve_case
 from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, WorkerError
@@ -125,7 +126,8 @@ def _problem_options(arguments: CompareArguments, is_fleet: bool) -> list[Option
         if any(hasattr(group, name) for group in others) and not any(hasattr(group, name) for group in own):
             kinds = ("a grid", "a table of homes' net load")
             raise InputError(f"{name} is for {kinds[not is_fleet]}, but the case is {kinds[is_fleet]}.")
-    return [arguments.group(group) for group in own]
+    stated = arguments if is_fleet else statement_for(arguments.case, arguments)
+    return [stated.group(group) for group in own]
 
 
 def _unused_by_reference(request: Request, is_folder: bool) -> dict[str, str]:

@@ -73,7 +73,6 @@ class Case:
     dimensions: tuple[Dimension, ...] = ()
     peak: Network | None = None  # with each load and limit at its largest over the cells, if they differ
     is_left_whole: bool = False  # whether the dimensions alone make the agents
-    net: Any = None  # the pandapower net, where its own profiles are wanted
 
     def cells(self, region: Network | None = None) -> list[Cell]:
         network = region or self.network

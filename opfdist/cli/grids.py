@@ -53,8 +53,9 @@ def partition(
         from opfdist.formats.partition import read_partition
         from opfdist.grid.per_unit import to_network
         from opfdist.partition.assign import partition_table
+        from opfdist.partition.operators import with_operators
 
-        grid = opfdist.load(case)
+        grid = with_operators(opfdist.load(case), layout.partition)
         network = to_network(grid)
         regions = read_partition(grid, network, layout.regions, layout.partition)
         table = partition_table(grid, network, regions)

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 from opfdist.errors import InputError
+from opfdist.grid.periods.step import step_seconds
 from opfdist.magnitudes import LARGEST
 from opfdist.options import Arguments, Options, Table, choice, keyword, option, require_callable
 
@@ -21,7 +22,7 @@ class Partitioning(Options):
     section = "Model and regions"
     regions: int | None = option(int, "N", "Cut the grid into this many regions. By default, a number is chosen.")
     partition: "Table | Mapping[int, Any]" = option(
-        str, "area|zone|FILE", "Take the regions from a bus column, or from a bus,region CSV."
+        str, "area|zone|operator|FILE", "Take the regions from a bus column, the operators or a bus,region CSV."
     )
 
     def check_together(self) -> None:
@@ -40,10 +41,16 @@ def _require_penalty(name: str, value: Any) -> None:
         raise InputError(f"{name} must be zero or a positive number up to {LARGEST:g}, not {value!r}.")
 
 
+def _require_step(name: str, value: Any) -> None:
+    if step_seconds(value) is None:
+        raise InputError(f"{name} must be a length of time such as 30min, 1h or 1d, not {value!r}.")
+
+
 @dataclass(frozen=True, kw_only=True)
 class PeriodTables(Options):
     section = "Several periods"
     profile: Table = option(str, "CSV", "Solve the periods of this table of times and loads, or of simbench:DAY.")
+    step: str | None = option(str, "1h", "Coarsen the profile to periods of this length.", check=_require_step)
     ramp: "float | Table" = option(
         str, "LIMIT", "A share of Pmax an hour (10%), MW an hour, none, or a CSV by generator."
     )

@@ -8,11 +8,13 @@ from typing import Any
 from opfdist.cells.case import Case
 from opfdist.dimensions.options import Statement
 from opfdist.formats.load import load
-from opfdist.formats.periods.simbench import asks_for_simbench, simbench_net
+from opfdist.formats.periods.own import OWN, has_own_profiles
 from opfdist.grid.grid import Grid
 from opfdist.grid.per_unit import to_network
 from opfdist.models.components import COMPONENTS
 from opfdist.models.forms import find_form
+from opfdist.options import Arguments
+from opfdist.partition.operators import with_operators
 
 # The modules whose `extend(case, statement)` is offered every case, the outermost dimension first. One
 # that reads a file for a component may add just that.
@@ -21,15 +23,17 @@ DIMENSIONS = ("periods.reader", "controls.reader")
 
 def read_case(source: Any, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:
     """`source` is whatever `load` takes."""
-    net = simbench_net(source) if asks_for_simbench(statement.profile) else None
-    grid = load(source if net is None or isinstance(source, Grid) else net)
-    if net is not None and isinstance(source, str):
-        grid = replace(grid, name=source)
-    return case_of(grid, statement, dimensions, net)
+    return case_of(with_operators(load(source), statement.partition), statement, dimensions)
 
 
-def case_of(grid: Grid, statement: Statement, dimensions: Sequence[str] = DIMENSIONS, net: Any = None) -> Case:
-    case = Case(grid, to_network(grid), find_form(statement.model), net=net)
+def statement_for(source: Any, arguments: Arguments) -> Statement:
+    """Return the options that state a case's OPF. A study that names profiles is solved over their periods."""
+    statement = arguments.group(Statement)
+    return replace(statement, profile=OWN) if statement.profile is None and has_own_profiles(source) else statement
+
+
+def case_of(grid: Grid, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:
+    case = Case(grid, to_network(grid), find_form(statement.model))
     case.form.require(case.network, grid.name)
     for name in dimensions:
         case = import_module(f"opfdist.dimensions.{name}").extend(case, statement)

@@ -12,11 +12,11 @@ from opfdist.dimensions.owners.folder import SplitFolder
 from opfdist.dimensions.periods.horizon import Horizon, first_window
 from opfdist.dimensions.periods.tables import AT_ONCE
 from opfdist.dimensions.periods.timeline import timeline_of
-from opfdist.dimensions.read import read_case
+from opfdist.dimensions.read import read_case, statement_for
 from opfdist.engine.closed_loop import run_closed_loop
 from opfdist.engine.execute import Clock, execute
 from opfdist.engine.request import Request
-from opfdist.errors import warn
+from opfdist.errors import InputError, warn
 from opfdist.formats.partition import read_partition
 from opfdist.formats.split.folder import is_split, own_times
 from opfdist.options import Arguments
@@ -26,10 +26,12 @@ from opfdist.report.result import Result
 
 def solve_case(source: Any, method: str, arguments: Arguments) -> Result:
     """Do what `solve` does, for any function whose arguments hold some of its groups."""
-    statement = arguments.group(Statement)
+    statement = statement_for(source, arguments)
     is_folder = isinstance(source, str | os.PathLike) and is_split(source)
     if is_folder and statement.profile is None:
         statement = replace(statement, profile=own_times(source))
+    if is_folder and statement.step is not None:
+        raise InputError("A split folder keeps the periods that it was split with. Give the step to split.")
     request = Request.of(method, arguments, *statement.groups())
 
     def formulate(clock: Clock) -> WholeCase | SplitFolder:

@@ -16,6 +16,7 @@ from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.partition.assign import REGION_COLUMNS, automatic_regions, given_regions, regions_by_column
 from opfdist.partition.cut import Partition
+from opfdist.partition.operators import OPERATOR, asks_for_operators
 from opfdist.words import listed
 
 # What a look-up that failed leaves in a spreadsheet or a DataFrame. "NA" and "None" may be a region's name.
@@ -23,11 +24,11 @@ _NO_REGION = re.compile(r"#?n/a|nan|null|#[a-z/0]+[!?]", re.IGNORECASE)
 
 
 def read_partition(grid: Grid, network: Network, regions: int | None = None, partition: Any = None) -> Partition:
-    """`partition` is "area", "zone", a file, a DataFrame, or a mapping from bus to region.
+    """`partition` is "area", "zone", "operator", a file, a DataFrame, or a mapping from bus to region.
 
     Without one, a study's regions follow its operators.
     """
-    if partition is None or isinstance(partition, str) and partition == "operator" and grid.is_study:
+    if partition is None or asks_for_operators(partition):
         return automatic_regions(grid, network, regions)
     if isinstance(partition, str) and partition in REGION_COLUMNS:
         return regions_by_column(grid, network, partition)
@@ -38,7 +39,8 @@ def _from_table(grid: Grid, network: Network, source: Any) -> Partition:
     if isinstance(source, Mapping | pd.Series):
         source = pd.DataFrame(list(source.items()), columns=["bus", "region"])
     if isinstance(source, str) and not os.path.exists(source) and "." not in source:
-        raise InputError(f"The partition {source!r} is not area, zone or a file.{suggest(source, REGION_COLUMNS)}")
+        hint = suggest(source, (*REGION_COLUMNS, OPERATOR))
+        raise InputError(f"The partition {source!r} is not area, zone or a file, nor operator.{hint}")
     if not isinstance(source, str | os.PathLike | pd.DataFrame):
         raise InputError(f"A partition is area, zone, a file, a DataFrame or a dict, not {type(source).__name__}.")
     table = read_table(source, ["bus", "region"], name="The partition")

@@ -7,12 +7,13 @@ from typing import Any
 
 from opfdist.errors import InputError
 from opfdist.formats.names import PANDAPOWER_PREFIXES
+from opfdist.formats.periods.simbench import asks_for_simbench
 from opfdist.formats.text import read_text
 from opfdist.grid.study import keys
 from opfdist.grid.study.spec import Study
 
 VERSION = 1
-_KEYS = ("transmission", "feeder", "name", "operator", "version")
+_KEYS = ("transmission", "feeder", "tie", "name", "operator", "profile", "step", "version")
 _CASE = keys.Rule("a case's name or file, in quotes", lambda value: isinstance(value, str) and bool(value.strip()))
 
 
@@ -38,7 +39,8 @@ def _study(given: dict[str, Any], path: Path) -> Study:
         raise InputError('the key transmission is missing. Begin with a line such as transmission = "case30".')
     keys.require(_CASE, "transmission", given["transmission"], "at the top")
     name = given.get("name", path.stem.strip()[:100] if path.stem.isprintable() else "study")
-    study = Study(_located(given["transmission"], path.parent), name, given.get("operator", "transmission"))
+    timing = {"profile": _located_profile(given.get("profile"), path.parent), "step": given.get("step")}
+    study = Study(_located(given["transmission"], path.parent), name, given.get("operator", "transmission"), **timing)
     feeders = given.get("feeder", [])
     for number, feeder in enumerate(feeders if isinstance(feeders, list) else [feeders], 1):
         if not isinstance(feeder, dict):
@@ -46,8 +48,17 @@ def _study(given: dict[str, Any], path: Path) -> Study:
         if "case" in feeder:
             keys.require(_CASE, "case", feeder["case"], f"feeder {number}")
             feeder["case"] = _located(feeder["case"], path.parent)
-        study.add(feeder)
+        study.add(feeder | {"profile": _located_profile(feeder.get("profile"), path.parent)})
+    ties = given.get("tie", [])
+    for tie in ties if isinstance(ties, list) else [ties]:
+        study.add_tie_entry(tie)
     return study
+
+
+def _located_profile(profile: Any, folder: Path) -> Any:
+    if not isinstance(profile, str) or not profile or asks_for_simbench(profile):
+        return profile
+    return os.path.join(folder, os.path.expanduser(profile.replace("\\", "/")))
 
 
 def _located(case: str, folder: Path) -> str:

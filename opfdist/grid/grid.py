@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from opfdist.grid.study.members import Agreement, Member, Origin
+
 # In a study: whose a row is, and its number in that operator's own case (-1 for what the study adds).
 _OWNER = {"operator": "", "own_id": -1}
 # Where a row came from: the user's name for it, and its table and index in a pandapower net ("" and -1 otherwise).
@@ -162,6 +164,10 @@ class Grid:
     fused: Mapping[int, int] = field(default_factory=dict)
     # What the reader decided or left out, to be shown with every result.
     notes: tuple[str, ...] = ()
+    origin: Origin | None = None
+    members: Mapping[str, Member] = field(default_factory=dict)  # of a study, by operator
+    agreements: tuple[Agreement, ...] = ()
+    is_one_case: bool = False  # whether a study's operators were found in one case, whose numbers they share
 
     @property
     def is_study(self) -> bool:
@@ -170,7 +176,8 @@ class Grid:
     @property
     def operators(self) -> list[str]:
         """A study's operators, with that of the transmission grid first. Other grids have none."""
-        return [name for name in pd.unique(self.bus["operator"].to_numpy()) if name]
+        present = dict.fromkeys(filter(None, pd.unique(self.bus["operator"].to_numpy())))
+        return list({name: None for name in self.members if name in present} | present)
 
     def __repr__(self) -> str:
         return f"<Grid {self.name}: {len(self.bus)} buses, {len(self.branch)} branches, {len(self.gen)} generators>"

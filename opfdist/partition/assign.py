@@ -1,7 +1,7 @@
 """Assigns a grid's buses to regions: by METIS, by operator, by a bus column, or as the user says."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -48,7 +48,7 @@ def regions_by_column(grid: Grid, network: Network, column: str) -> Partition:
 
 def _by_operator(grid: Grid, network: Network, count: int | None) -> Partition:
     """Each operator is a region. For fewer regions whole feeders are grouped, and for more the largest are cut."""
-    operators = _from_labels(grid.bus["operator"].loc[network.buses.id].tolist())
+    operators = _from_labels(grid.bus["operator"].loc[network.buses.id].tolist(), grid.operators)
     owner, branches = operators.assignment, network.branches
     if count is None or count == len(operators.labels):
         return operators
@@ -70,9 +70,10 @@ def _runs(sizes: Array, count: int) -> Array:
     return runs
 
 
-def _from_labels(labels: list[Any]) -> Partition:
-    """Return the partition in which each bus has this label. Numbers are sorted, and names keep their order."""
-    distinct = list(dict.fromkeys(labels))
+def _from_labels(labels: list[Any], order: Sequence[str] = ()) -> Partition:
+    """Return the partition in which each bus has this label. Numbers are sorted, and names go by `order`."""
+    present = dict.fromkeys(labels)
+    distinct = list({label: None for label in order if label in present} | present)
     if not any(isinstance(label, str) for label in distinct):
         distinct.sort()
     position = {label: number for number, label in enumerate(distinct)}
@@ -83,7 +84,7 @@ def given_regions(network: Network, region: Mapping[int, Any]) -> Partition:
     """Return the partition with these labels by bus number. A bus without one joins a neighbour."""
     ids = network.buses.id
     missing = ~np.isin(ids, list(region))
-    host = _hosts(network.branches.from_bus, network.branches.to_bus, missing)
+    host = hosts(network.branches.from_bus, network.branches.to_bus, missing)
     return _from_labels([region[bus] for bus in ids[np.where(host < 0, host.max(), host)].tolist()])
 
 
@@ -99,14 +100,14 @@ def regions_of_all_buses(grid: Grid, network: Network, partition: Partition) -> 
     region = np.full(len(grid.bus), -1)
     region[grid.bus.index.get_indexer(network.buses.id)] = partition.assignment
     near, far = (grid.bus.index.get_indexer(grid.branch[end]) for end in ("from_bus", "to_bus"))
-    host = _hosts(near, far, region < 0)
+    host = hosts(near, far, region < 0)
     known = pd.Series(np.where(host < 0, np.nan, region[host]), grid.bus.index)
     for column in ("operator",) if grid.is_study else REGION_COLUMNS:
         known = known.fillna(known.groupby(grid.bus[column]).transform("first"))
     return known.fillna(0).to_numpy(int)
 
 
-def _hosts(near: Array, far: Array, missing: Array) -> Array:
+def hosts(near: Array, far: Array, missing: Array) -> Array:
     """Return each bus's own position, or for a missing one, that of a neighbour whose region it joins, or -1."""
     host = np.where(missing, -1, np.arange(len(missing)))
     near, far = np.append(near, far), np.append(far, near)

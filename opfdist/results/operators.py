@@ -21,8 +21,9 @@ EXTREMES = {"vm_min_pu": "min", "vm_max_pu": "max", "max_loading_percent": "max"
 class _Shares:
     """Gathers values at buses by operator and period. Only the first `own` buses count."""
 
-    def __init__(self, operator: Array, own: int) -> None:
-        codes, self.names = pd.factorize(operator[:own])
+    def __init__(self, grid: Grid, operator: Array, own: int) -> None:
+        names = pd.Index(grid.operators).intersection(pd.unique(operator[:own]), sort=False)
+        codes, self.names = names.get_indexer(operator[:own]), names.to_numpy(object)
         self._owner = np.append(codes, np.full(len(operator) - own, len(self.names)))
 
     def __call__(self, bus: Array | slice, values: Array, how: np.ufunc = np.add, empty: float = 0.0) -> Array:
@@ -40,7 +41,7 @@ def operator_table(grid: Grid, points: Stack, own: int) -> pd.DataFrame:
     network, state, base = points.network, points.state, points.network.base_mva
     buses, branches, every = network.buses, network.branches, slice(None)
     operator = column_of(grid.bus, buses.id, "operator")
-    by = _Shares(operator, own)
+    by = _Shares(grid, operator, own)
     sent = np.where(operator[branches.from_bus] != operator[branches.to_bus], points.flows[0], 0)
     paid = np.where(
         sent, state.lam_p[:, branches.from_bus] * sent.real + state.lam_q[:, branches.from_bus] * sent.imag, 0

@@ -108,11 +108,11 @@ def meshed_dso():
 def test_a_second_substation_in_one_island_does_not_stay_as_a_source(tmp_path, at):
     from pandapower.converter.matpower import to_mpc
 
-    write_case(opfdist.load(meshed_dso()), tmp_path / "dso.m")
     to_mpc(meshed_dso(), str(tmp_path / "dso.mat"), init="flat", mode="opf")
-    for feeder in meshed_dso(), tmp_path / "dso.m", tmp_path / "dso.mat":
-        with pytest.raises(opfdist.InputError, match="feeder 'north': dso has a further substation at bus [23]"):
-            opfdist.load(small(feeder, at=at)[0])
+    for feeder, places in (meshed_dso(), at), (tmp_path / "dso.mat", 5):
+        result = opfdist.solve(small(feeder, at=places)[0], "central")
+        assert set(result.gen["operator"]) == {"transmission"}
+        assert len(result.interfaces) == 2 and result.interfaces["p_mw"].sum() == pytest.approx(10, abs=0.1)
 
 
 def test_reference_buses_in_one_island_all_lose_their_sources():

@@ -170,7 +170,7 @@ def _with_nodes(piece: Piece, source: str) -> Grid:
     ).join(nodes[["vm_start_pu", "va_start_rad", "size_mva", "far_bus"]])
     bus = pd.concat([piece.tables["bus"], stand_ins]) if len(nodes) else piece.tables["bus"]
     tables = piece.tables | {"bus": bus, "branch": with_whole_ties(piece)}
-    grid = Grid(source, piece.base_mva, **tables, fused=piece.fused)
+    grid = Grid(source, piece.base_mva, **tables, fused=piece.fused, agreements=piece.agreements)
     validate(grid)
     for element, linked in nodes[nodes["link"] >= 0].groupby("element")["id"]:
         if len(off := linked[~linked.isin(tables[str(element)].index[takes_part(grid, str(element))])]):

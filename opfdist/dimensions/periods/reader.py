@@ -10,9 +10,8 @@ from opfdist.cells.case import Case
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.timeline import Timeline
 from opfdist.errors import InputError
-from opfdist.formats.periods.profile import read_profile
+from opfdist.formats.periods.own import case_profile
 from opfdist.formats.periods.ramps import read_ramps
-from opfdist.formats.periods.simbench import simbench_profile
 from opfdist.formats.periods.storage import add_storage
 from opfdist.grid.grid import Grid
 from opfdist.grid.per_unit import to_network
@@ -40,7 +39,7 @@ def read_periods(case: Case, statement: Statement) -> PeriodInput:
         case.grid if statement.storage is None else add_storage(case.grid, statement.storage),
         statement.profile,
     )
-    profile = read_profile(given, grid) if case.net is None else simbench_profile(str(given), case.net, grid)
+    profile = case_profile(given, statement.step, grid)
     return PeriodInput(grid, profile, read_ramps(statement.ramp, grid))
 
 

@@ -45,6 +45,8 @@ class _Exporter:
             self.warnings.append(f"Closed switches merge these buses: {merged}.")
         self._warn("bus", grid.bus["is_internal"], "Star points and open line ends become ordinary buses")
         self._warn("gen", grid.gen.index.isin(grid.storage["gen"]), "Storage loses its energy limits")
+        agreed = [branch for agreement in grid.agreements for branch in agreement.branches]
+        self._warn("branch", grid.branch.index.isin(agreed), "Agreed limits on P and Q are left out")
 
     def _warn(self, table: str, affected: Any, what: str) -> None:
         if (rows := np.flatnonzero(np.asarray(affected) & takes_part(self._grid, table))).size:

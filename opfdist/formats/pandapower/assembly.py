@@ -16,6 +16,7 @@ from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.tables import Tables, check_tables
 from opfdist.formats.pandapower.topology import Topology, build_topology
 from opfdist.grid.grid import Grid, make_table
+from opfdist.grid.study.members import Origin
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str
         storage=storage,
         fused=node[node != node.index].to_dict(),
         notes=tuple(report.notes),
+        origin=Origin(net, tuple(tables["bus"].index.tolist()), tuple(tables["gen"].index[tables["gen"].slack])),
     )
     return Assembly(grid, tables, topology, shunts)
 

@@ -12,6 +12,7 @@ from opfdist.errors import InputError
 from opfdist.formats.pandapower import reader
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.profile import Profile
+from opfdist.grid.study.members import Origin
 
 _DAY = r"(\d{4}-\d\d-\d\d)"
 _REQUEST = re.compile(rf"simbench(?::{_DAY}(?:\.\.{_DAY})?)?", re.IGNORECASE)
@@ -29,22 +30,29 @@ def asks_for_simbench(profile: Any) -> bool:
     return isinstance(profile, str) and profile.lower().partition(":")[0] == "simbench"
 
 
-def simbench_net(case: Any) -> Any:
-    """Return the pandapower net, with its profiles, that a case stands for."""
-    name = case.name if isinstance(case, Grid) else case
-    net = reader.named_net(name) if isinstance(name, str) and name.lower().startswith("simbench:") else case
-    if not (reader.is_net(net) and net.get("profiles")):
+def has_profiles(origin: Origin | None) -> bool:
+    return origin is not None and bool(origin.net.get("profiles"))
+
+
+def simbench_net(grid: Grid) -> Any:
+    """Return the pandapower net, with its profiles, that a grid was read from or is named after."""
+    if grid.origin is None and grid.name.lower().startswith("simbench:"):
+        return reader.named_net(grid.name)
+    if grid.origin is None or not has_profiles(grid.origin):
         raise InputError(
             "The profile `simbench` needs a case that has SimBench's profiles: "
             "a name such as simbench:1-MV-rural--0-sw, or a net from simbench.get_simbench_net."
         )
-    return net
+    return grid.origin.net
 
 
-def simbench_profile(request: str, net: Any, grid: Grid) -> Profile:
+def simbench_profile(
+    request: str, net: Any, grid: Grid, load_scale: float = 1.0, generation_scale: float = 1.0
+) -> Profile:
     """`request` is `simbench` for the first day, `simbench:2016-06-21`, or `simbench:2016-06-21..2016-06-27`.
 
     Fixed elements follow their profile. For a controllable one it is the availability, but storage is left free.
+    The scales are a feeder's, by which the grid's fixed powers differ from the net's.
     """
     times = _times(net.profiles["load"]["time"])
     rows = _chosen(request, times)
@@ -53,13 +61,15 @@ def simbench_profile(request: str, net: Any, grid: Grid) -> Profile:
         frames = [net.profiles.get(name, pd.DataFrame()) for name in sets]  # a set that no element uses has no rows
         shapes = pd.concat([frame.reset_index(drop=True).reindex(rows) for frame in frames], axis=1)
         p_suffix = "_pload" if table == "load" else ""
+        scale = {"load": load_scale, "sgen": generation_scale}.get(table, 1.0)
         for position, (name, p_mw) in _profiled(grid.load, net, table).items():
-            profile.load.real[:, position] = sign * p_mw * _shape(shapes, name + p_suffix, table)
+            profile.load.real[:, position] = sign * scale * p_mw * _shape(shapes, name + p_suffix, table)
             if table == "load":
                 profile.load.imag[:, position] *= _shape(shapes, name + "_qload", table)
         if table != "storage":
             for position, (name, p_mw) in _profiled(grid.gen, net, table).items():
-                profile.limit(grid, position, np.maximum(p_mw * _shape(shapes, name + p_suffix, table), 0.0))
+                size = p_mw * (scale if grid.gen["own_id"].iat[position] < 0 else 1.0)  # a feeder made it curtailable
+                profile.limit(grid, position, np.maximum(size * _shape(shapes, name + p_suffix, table), 0.0))
     return profile
 
 

@@ -19,6 +19,7 @@ from opfdist.formats.inputs import reading_own_output
 from opfdist.formats.split.documents import decode_table, encode_table, open_document, typed, write_document
 from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.grid.split.pieces import BUS_COLUMNS, NODE_COLUMNS, Piece, join
+from opfdist.grid.study.members import Agreement
 
 MANIFEST = "manifest.json"
 TIMES = "times.csv"
@@ -66,12 +67,25 @@ class RegionFile:
                 decode_table(content, "boundary", NODE_COLUMNS),
                 typed(content, "keep_results", bool),
                 dict.fromkeys(typed(content, "beside", list) if "beside" in content else ()),
+                tuple(map(_decoded_agreement, typed(content, "agreements", list) if "agreements" in content else ())),
             )
             _check_boundary(piece, self.links)
         return piece
 
 
+def _encoded_agreement(agreed: Agreement) -> dict[str, Any]:
+    return {name: value for name, value in vars(agreed).items() if value not in (-np.inf, np.inf)}
+
+
+def _decoded_agreement(given: dict[str, Any]) -> Agreement:
+    bounds = {name: float(typed(given, name, int, float)) for name in given if name not in ("branches", "is_total")}
+    return Agreement(tuple(typed(given, "branches", list)), typed(given, "is_total", bool), **bounds)
+
+
 def _check_boundary(piece: Piece, links: tuple[int, ...]) -> None:
+    for agreed in piece.agreements:
+        if not set(agreed.branches) <= set(piece.tables["branch"].index) or not agreed.branches:
+            raise ValueError(f"an agreement names the branches {agreed.branches}, which the region does not have")
     nodes = piece.nodes
     if tuple(nodes["link"][nodes["link"] >= 0]) != links:
         raise ValueError("its boundary does not have the links that the manifest gives the region")
@@ -175,6 +189,7 @@ def _write_files(folder: Path, manifest: Manifest, pieces: Iterable[Piece]) -> N
             **{name: encode_table(piece.tables[name], columns) for name, columns in _TABLES.items()},
             "fused": {str(bus): int(row) for bus, row in piece.fused.items()},
             "boundary": encode_table(piece.nodes, NODE_COLUMNS),
+            **({"agreements": list(map(_encoded_agreement, piece.agreements))} if piece.agreements else {}),
         }
         write_document(folder / manifest.files[piece.label], "region file", head | content)
     coupling = {

@@ -28,7 +28,7 @@ def labels(grid: Grid, rows: pd.DataFrame) -> list[str]:
     upper = grid.bus["operator"].iat[0]
     origins = zip(rows.index, rows["table"], rows["index"], rows["operator"], rows["own_id"], strict=True)
     return [
-        ("" if operator in ("", upper) else f"{operator}_")
+        ("" if grid.is_one_case or operator in ("", upper) else f"{operator}_")
         + (f"{table}_{index}" if table else f"{rows.index.name}_{number if own_id < 0 else own_id}")
         for number, table, index, operator, own_id in origins
     ]

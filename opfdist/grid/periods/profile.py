@@ -1,7 +1,7 @@
 """A profile: what the loads draw, what the generators can give and what they cost, period by period."""
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,10 @@ from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import Grid
+from opfdist.grid.periods.step import step_seconds
 
 MAX_VALUES = 50_000_000  # periods × elements; beyond this the arrays alone take gigabytes
+_BY_PERIOD = ("load", "p_min", "p_max", "price", "fee")
 GROUPS = ("pv", "sgen")  # the tables of units whose power follows the weather
 
 
@@ -51,7 +53,8 @@ class Profile:
             return
         self.p_min[:, position] = np.clip(low, -available_mw, available_mw)
         self.p_max[:, position] = np.clip(high, -available_mw, available_mw)
-        if grid.is_study and isinstance(gen["cost_p"], Polynomial) and not self.has_own_price[position]:
+        is_attached = grid.is_study and not grid.is_one_case
+        if is_attached and isinstance(gen["cost_p"], Polynomial) and not self.has_own_price[position]:
             self._spare_what_is_absent(gen, position)
 
     def _spare_what_is_absent(self, gen: pd.Series, position: int) -> None:
@@ -63,6 +66,25 @@ class Profile:
             shift = gen["p_min_mw"] - self.p_min[:, position]
             self.fee[:, position] = curve(shift) - curve(0.0)
             self.price[:, position] = 2 * (*curve.coefficients, 0.0, 0.0)[2] * shift
+
+    def coarsened(self, step: str | None) -> Self:
+        """Return the means over periods of this length, which keep each element's energy."""
+        if step is None:
+            return self
+        ratio = (step_seconds(step) or 0) / 3600 / self.hours
+        count, minutes = round(ratio), f"{60 * self.hours:g} min"
+        if count < 1 or not np.isclose(ratio, count):
+            raise InputError(f"The step {step} is not a whole multiple of the profile's own, which is {minutes}.")
+        if len(self.times) % count:
+            raise InputError(f"The profile's {len(self.times)} periods of {minutes} do not fill whole steps of {step}.")
+
+        def means(values: Array) -> Array:
+            blocks = values.reshape(len(values) // count, count, values.shape[1])
+            is_constant = (blocks == blocks[:, :1]).all(axis=1)  # these must stay exact, to count as unchanged
+            return np.where(is_constant, blocks[:, 0], blocks.mean(axis=1))
+
+        arrays: dict[str, Any] = {name: means(getattr(self, name)) for name in _BY_PERIOD}
+        return replace(self, times=self.times[::count], hours=self.hours * count, **arrays)
 
     def reprice(self, positions: Array | list[int], prices: Array) -> None:
         self.price[:, positions], self.fee[:, positions], self.has_own_price[positions] = prices[:, None], 0.0, True

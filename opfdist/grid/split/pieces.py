@@ -16,6 +16,7 @@ from opfdist.arrays import Array
 from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.grid.islands import takes_part
 from opfdist.grid.network import Network
+from opfdist.grid.study.members import Agreement, metered_by
 
 _SERIES = ["r_pu", "x_pu", "r_asym_pu", "x_asym_pu"]
 
@@ -76,6 +77,7 @@ class Piece:
     keep_results: bool = False
     # Its "profile" and "ramps", which lie beside its file. A piece that was read only says which there must be.
     beside: Mapping[str, pd.DataFrame | None] = field(default_factory=dict)
+    agreements: tuple[Agreement, ...] = ()
 
 
 def find_links(grid: Grid, region: Array) -> pd.DataFrame:
@@ -113,7 +115,8 @@ def divide(grid: Grid, region: Array, labels: Sequence[int | str], network: Netw
         for name in ("branch", "dcline"):
             touching = getattr(grid, name)[(at[name, "from_bus"] == number) | (at[name, "to_bus"] == number)]
             tables[name] = _own_halves(touching, name, nodes[nodes["element"] == name])
-        yield Piece(label, grid.base_mva, tables, fused, nodes)
+        metered = set(grid.branch.index[at["branch", "from_bus"] == number].tolist())
+        yield Piece(label, grid.base_mva, tables, fused, nodes, agreements=metered_by(grid.agreements, metered))
 
 
 def _ends(grid: Grid, bus: pd.DataFrame, region: Array, labels: Sequence[int | str]) -> tuple[pd.DataFrame, Array]:
@@ -178,7 +181,9 @@ def join(name: str, pieces: Sequence[Piece]) -> Grid:
             is_far = [part.index.isin(_arriving(piece, table)) for part, piece in zip(own, pieces, strict=True)]
             tables[table] = _mended(tables[table], table, np.concatenate(is_far))
     fused = {bus: row for piece in pieces for bus, row in piece.fused.items()}
-    return Grid(name, pieces[0].base_mva, **{key: table.sort_index() for key, table in tables.items()}, fused=fused)
+    tables = {key: table.sort_index() for key, table in tables.items()}
+    agreements = tuple(agreed for piece in pieces for agreed in piece.agreements)
+    return Grid(name, pieces[0].base_mva, **tables, fused=fused, agreements=agreements)
 
 
 def _arriving(piece: Piece, element: str) -> pd.Series:

@@ -1,6 +1,7 @@
-"""The transformer between a transmission bus and a substation bus, and the defaults that suit it to its feeder."""
+"""The transformer between the parent's bus and a substation bus, and the defaults that suit it to its feeder."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,14 @@ from opfdist.grid.study.spec import Transformer
 
 _RESERVE = 2.0  # the rating over the feeder's largest exchange, as with two units that can each carry it
 _VK_PERCENT, _VK_PERCENT_AT_ONE_LEVEL, _X_OVER_R = 10.0, 1.0, 20.0
+_COUPLER_DROP = 1e-6  # per unit, at the rating: below what the results resolve
 _TAP_STEP, _TAP_RANGE = 0.0125, (0.85, 1.15)
 
 
 class Substation:
     """One substation bus of a feeder, with what the defaults need to know of the island that it supplies."""
 
-    def __init__(self, grid: Grid, head: int, heads: Array, given: Transformer) -> None:
+    def __init__(self, grid: Grid, head: int, heads: Sequence[int], given: Transformer) -> None:
         self._grid, self._given, self.head = grid, given, head
         island = find_islands(grid)
         self._at = int(grid.bus.index.get_loc(head))
@@ -48,6 +50,10 @@ class Substation:
             "rate_from_mva": self._rating,
             "rate_to_mva": self._rating,
         }
+
+    def coupler(self) -> dict[str, Any]:
+        """Return the columns of a lossless branch that stands for a closed switch, with a meter in it."""
+        return {"x_pu": _COUPLER_DROP * self._grid.base_mva / self._rating}
 
     def _tap(self, impedance: complex, vm_pu: float) -> float:
         """The step at which a tap changer would rest: the one that centres the feeder's voltages in their limits."""
