@@ -87,7 +87,7 @@ def test_a_tie_carries_power_sideways_within_its_agreement():
     assert held.interfaces["p_mw"].iloc[-1] == pytest.approx(1.0, abs=1e-4) and held.objective > free.objective
 
 
-AGREED = {"hv": {"limits": [{"p_max_mw": 10.0}, {"bus": 1, "q_min_mvar": 9.0}]}, "lv": {"limits": {"p_min_mw": 0.12}}}
+AGREED = {"hv": {"limits": [{"p_max_mw": 10.0}, {"bus": 1, "q_min_mvar": 5.0}]}, "lv": {"limits": {"p_min_mw": 0.12}}}
 
 
 def test_agreed_limits_hold_at_a_point_and_in_total_and_in_a_split_folder(tmp_path):
@@ -97,7 +97,7 @@ def test_agreed_limits_hold_at_a_point_and_in_total_and_in_a_split_folder(tmp_pa
         hv, lv = (result.interfaces.query(f"operator == '{name}'") for name in ("hv", "lv"))
         assert result.status == "optimal"
         assert (hv["p_mw"].sum(), lv["p_mw"].sum()) == pytest.approx((10, 0.12), abs=1e-4)
-        assert hv.query("bus == 1")["q_mvar"].item() == pytest.approx(9, abs=1e-3)
+        assert hv.query("bus == 1")["q_mvar"].item() == pytest.approx(5, abs=1e-3)
 
 
 def test_an_agreement_that_cannot_be_met_or_cut_is_named():
