@@ -1,5 +1,6 @@
 """Solves a case's OPF, hands over its model, or splits it among its owners."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -45,9 +46,9 @@ def split(arguments: SplitArguments) -> dict[int | str, Path]:
     """
     from opfdist.dimensions.owners.write import write_split
 
-    return write_split(
-        arguments.case, as_path("out", arguments.out), _statement(arguments.case, arguments), arguments.keep_results
-    )
+    any_schedule = replace(arguments.group(Statement), objective="redispatch")
+    statement = _statement(arguments.case, any_schedule)
+    return write_split(arguments.case, as_path("out", arguments.out), statement, arguments.keep_results)
 
 
 def _statement(case: Any, arguments: Arguments) -> Statement:

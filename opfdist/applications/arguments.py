@@ -10,10 +10,12 @@ from opfdist.dimensions.options import (
     Controlling,
     ControlRanges,
     Layout,
+    Operation,
     Partitioning,
     PeriodData,
     Periods,
     PeriodTables,
+    Scheduling,
 )
 from opfdist.engine.controls import Controls, SeriesControls
 from opfdist.methods.registry import method_option
@@ -26,13 +28,13 @@ NET = "Net load in kW, with a time column and a column for each home, or in Ausg
 
 
 @dataclass(frozen=True)
-class SolveArguments(Arguments, Layout, Periods, Controlling, Settings, Placement, Controls):
+class SolveArguments(Arguments, Layout, Periods, Operation, Controlling, Settings, Placement, Controls):
     case: Any = keyword(CASE, MISSING)
     method: str = method_option()
 
 
 @dataclass(frozen=True)
-class ModelArguments(Arguments, PeriodData, ControlRanges):
+class ModelArguments(Arguments, PeriodData, Operation, ControlRanges):
     refuses = {Periods: "{name} is an option of solve. build_model returns one model over all periods."}
     case: Any = keyword(CASE, MISSING)
     model: str = choice(MODELS, "The power-flow model.", Layout.model)
@@ -46,8 +48,8 @@ class SeparableArguments(Arguments, Settings, Placement, Controls):
 
 
 @dataclass(frozen=True)
-class SplitArguments(Arguments, Partitioning, PeriodTables):
-    refuses = {Periods: "{name} is an option of solve, not of split."}
+class SplitArguments(Arguments, Partitioning, PeriodTables, Scheduling):
+    refuses = dict.fromkeys((Periods, Operation), "{name} is an option of solve, not of split.")
     case: Any = keyword(CASE, MISSING)
     out: FilePath = option(str, "DIR", "The folder for the manifest and the region files.", MISSING)
     _: KW_ONLY
@@ -55,7 +57,7 @@ class SplitArguments(Arguments, Partitioning, PeriodTables):
 
 
 @dataclass(frozen=True)
-class CompareArguments(Arguments, Layout, Periods, Controlling, Settings, Placement, SeriesControls, FleetOptions):
+class CompareArguments(Arguments, Layout, Periods, Operation, Controlling, Settings, Placement, SeriesControls, FleetOptions):
     refuses = {Controls: "compare has no option {name!r}, because a checkpoint holds the run of one method."}
     case: Any = keyword(f"{CASE} Or a table of homes' net load.", MISSING)
     methods: str | Iterable[str] = option(str, "M,M", "The methods of `solve` to run beside central.", "admm,aladin")

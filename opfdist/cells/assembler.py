@@ -22,6 +22,7 @@ _PROXIMAL_WEIGHT_OF_POWERS = 1e-2
 
 @dataclass(frozen=True, kw_only=True)
 class GroupProblem(Subproblem):
+    group: "Group"
     built: CellModel
     ends: Sequence[TieEnds | Seam]
     kept: dict[str, Any] = field(default_factory=dict)  # what else lives with the agent, such as its owner
@@ -53,7 +54,7 @@ class Group:
         }
         powers = {name for cell in self.cells for name, quantity in cell.quantities.items() if quantity.is_power}
         weights = dict.fromkeys(powers, _PROXIMAL_WEIGHT_OF_POWERS)
-        return GroupProblem(built.model, coupling, weights, built=built, ends=self.ends)
+        return GroupProblem(built.model, coupling, weights, group=self, built=built, ends=self.ends)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ class Solved:
     cells: Sequence[Cell]
     states: Sequence[State]
     excesses: Sequence[Mapping[str, Excess]]
+    objectives: Sequence[float]  # what each cell adds to the objective
     violation: Violation
     tables: Mapping[str, pd.DataFrame]
 
@@ -91,6 +92,15 @@ class Case:
 
     def labels(self, cell: Cell) -> dict[str, Any]:
         return {name: value for dimension in self.dimensions for name, value in dimension.labels(cell).items()}
+
+    def labelled(self, table: pd.DataFrame, homes: Sequence[Cell]) -> pd.DataFrame:
+        """Return a table with the labels of the cell to which each of its rows belongs."""
+        if not self.dimensions:
+            return table
+        distinct = {cell.key: cell for cell in homes or self.cells()[:1]}
+        numbers = {key: number for number, key in enumerate(distinct)}
+        labels = pd.DataFrame(map(self.labels, distinct.values())).iloc[[numbers[cell.key] for cell in homes]]
+        return table.assign(**{name: labels[name].array for name in labels})
 
     def place(self, cell: Cell) -> str:
         return ", ".join(filter(None, (dimension.place(cell) for dimension in self.dimensions)))

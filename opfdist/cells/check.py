@@ -24,19 +24,26 @@ _IDLE = 0.01  # a bus that nothing passes still counts as this share of its size
 _ROUNDING = 1e-9  # times a bus's admittance: with the tolerance, about the rounding error of its flows
 
 
-def excesses(cell: Cell, states: Mapping[Key, State], own_buses: int | None = None) -> dict[str, Excess]:
-    """Measure each kind of equation and limit. Any buses after the first `own_buses` stand for other regions'."""
-    state, parts = states[cell.key], (cell.form, *cell.components)
+def snapshot(cell: Cell, states: Mapping[Key, State], own_buses: int | None = None) -> Snapshot:
+    """Any buses after the first `own_buses` stand for other regions'."""
+    state = states[cell.key]
     network = with_whole_ties(cell.settled(state)) if len(cell.network.ties) else cell.settled(state)
-    flows, branches = cell.form.branch_flows(network, state), network.branches
+    flows = cell.form.branch_flows(network, state)
     linked = {link.name: states[link.source] for link in cell.links if link.source is not None}
-    seen = Snapshot(network, state, linked, cell.form.powers, flows, _through(network, state, flows))
+    through = _through(network, state, flows)
+    return Snapshot(network, state, linked, cell.form.powers, flows, through, own_buses or network.own_buses)
+
+
+def excesses(cell: Cell, states: Mapping[Key, State] | Snapshot) -> dict[str, Excess]:
+    """Measure each kind of equation and limit."""
+    seen, parts = states if isinstance(states, Snapshot) else snapshot(cell, states), (cell.form, *cell.components)
+    network, state, flows, branches = seen.network, seen.state, seen.flows, seen.network.branches
 
     mismatch = np.zeros(len(network.buses), complex)
     entering = [pair for part in parts for pair in part.injections(network, state)]
     for buses, power in (*entering, (branches.from_bus, -flows[0]), (branches.to_bus, -flows[1])):
         np.add.at(mismatch, buses, power)
-    own, sides = slice(own_buses or network.own_buses), {"p": mismatch.real, "q": mismatch.imag}
+    own, sides = slice(seen.own_buses), {"p": mismatch.real, "q": mismatch.imag}
     found = {f"{power}_balance": Excess(np.abs(sides[power][own]), seen.through[own]) for power in cell.form.powers}
     return found | {kind: excess for part in parts for kind, excess in part.excesses(seen).items()}
 

@@ -33,9 +33,14 @@ def diagnose_case(case: Case, customize: Customize | None = None, deadline: floa
     """Diagnose the uncut grid, in this process. None if it is feasible, or the elastic solve fails."""
     if time.monotonic() >= deadline:
         return None
+    return diagnose(
+        whole_agents(case, customize), case.form, lambda agent, _: own_relaxed_limits(agent, case), deadline
+    )
+
+
+def whole_agents(case: Case, customize: Customize | None) -> Agents:
     whole = Group("the elastic problem", 1, case.cells(), [], customize)
-    agents = Agents(SeparableProblem([whole], np.empty(0), np.empty(0)), InProcess())
-    return diagnose(agents, case.form, lambda agent, _: own_relaxed_limits(agent, case), deadline)
+    return Agents(SeparableProblem([whole], np.empty(0), np.empty(0)), InProcess())
 
 
 def diagnose(

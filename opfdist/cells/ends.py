@@ -39,9 +39,11 @@ class TieEnds:
         """Send the voltage at this side's end of each tie's series impedance, and the P that DC lines take here."""
         state = states[self.cell.key]
         network = self.cell.settled(state)
-        halves = len(network.branches) - len(network.ties) + np.arange(len(network.ties))
+        halves = np.flatnonzero(network.is_half)
         values = np.zeros((len(halves), len(self.cell.form.tie_rows)))
         values[:, :2] = self.cell.form.terminals(network, state, halves, network.ties.is_from)
+        for name in self.cell.form.shared:
+            values[:, self.cell.form.tie_rows.index(name)] = getattr(state, name)[halves] * network.ties.is_from
         return np.append(values, state.p_dcline[self.lines])
 
     def receive(self, values: Array, states: dict[Key, State]) -> None:
@@ -49,6 +51,9 @@ class TieEnds:
         at_ties, sent = np.split(values, [len(values) - len(self.lines)])
         far = at_ties.reshape(-1, len(self.cell.form.tie_rows))
         state.vm[network.own_buses :], state.va[network.own_buses :] = far[:, 0], far[:, 1]
+        for name in self.cell.form.shared:  # the from side's value counts
+            own, decided = getattr(state, name), far[:, self.cell.form.tie_rows.index(name)]
+            own[network.is_half] = np.where(network.ties.is_from, own[network.is_half], decided)
         state.p_dcline[self.lines] += sent  # only the sending side has a value
 
 

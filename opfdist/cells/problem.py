@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.cells.case import Case
@@ -47,6 +48,10 @@ class CellProblem(Formulation):
         """Return the findings at the agents' current point, or else at these shares of a changed case."""
         raise NotImplementedError
 
+    def limits(self, agents: Agents) -> pd.DataFrame:
+        """Return the limits that bind at the agents' current point."""
+        raise NotImplementedError
+
     def restate(self, agents: Agents, change: Change, shares: Shares) -> None:
         """Give the agents' models the data of a changed case, which starts from one cell's shares."""
         raise NotImplementedError
@@ -55,7 +60,8 @@ class CellProblem(Formulation):
         return check_by_agents(agents)
 
     def findings(self, agents: Agents, prices: Array) -> Findings:
-        return self.report(agents) if self.wants_tables else Findings(self.violation(agents), {})
+        found = self.report(agents) if self.wants_tables else Findings(self.violation(agents), {})
+        return replace(found, tables=found.tables | {"limits": self.limits(agents)})
 
     def with_row_count(self, findings: Findings) -> Findings:
         """A problem with dimensions also reports its number of coupling rows."""

@@ -12,7 +12,7 @@ from opfdist.cells.cell import Cell, prefix
 from opfdist.cells.state import home, own_states
 from opfdist.engine.formulation import Diagnosis
 from opfdist.grid.grid import Grid
-from opfdist.models.component import Quantity, State
+from opfdist.models.component import Quantity, State, unit_scale
 from opfdist.models.forms.base import LOADING, UNSERVED, Form
 from opfdist.problem.elastic import Relaxation
 from opfdist.problem.extract import entry_name
@@ -75,7 +75,9 @@ def _row(grid: Grid, cell: Cell, state: State, relaxation: Relaxation, name: str
         if unit == LOADING:
             words, unit, limit, needed = _flow(grid, cell, state, quantity, key, needed)
         else:
-            scale = quantity.scale(grid.base_mva, cell.weight) * (grid.gen.at[key, "sign"] if quantity.is_signed else 1)
+            scale = unit_scale(quantity.unit, grid.base_mva, cell.weight) * (
+                grid.gen.at[key, "sign"] if quantity.is_signed else 1
+            )
             limit, needed = limit * scale, needed * scale
             if quantity.is_power and not quantity.is_variable and not quantity.price:  # a row's constant means nothing
                 limit, needed = 0.0, abs(needed - limit)
@@ -99,8 +101,8 @@ def _flow(
 ) -> tuple[str, str, float, float]:
     """Return a rating and the flow that its row's value stands for, in kA where the rating bounds the current."""
     network, has_q = cell.network, "q" in cell.form.powers
-    own = network.branches.take(network.find("branch", np.array([branch]))[0])
-    bus, rate, loading = cell.form.rated_end(own, state, quantity.name, value)
-    kv = grid.bus.at[network.buses.id[bus], "base_kv"] if own.limits_current and has_q else 0.0
+    (at,) = network.find("branch", np.array([branch]))
+    bus, rate, loading, _ = cell.form.rated_end(network, at, state, quantity.name, value)
+    kv = grid.bus.at[network.buses.id[bus], "base_kv"] if network.branches.limits_current[at] and has_q else 0.0
     rate *= network.base_mva / (sqrt(3) * kv if kv > 0 else 1.0)
     return "current" if kv > 0 else "flow", "kA" if kv > 0 else "MVA" if has_q else "MW", rate, rate * loading

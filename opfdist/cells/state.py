@@ -64,8 +64,9 @@ def gather(cell: Cell, shares: Iterable[tuple[Network, Solution]]) -> State:
                 values = values / cell.weight
                 if count < region.own_buses:  # a user has switched some balances off
                     target[network.find("bus", region.buses.id[: region.own_buses])] = np.nan
-            if quantity.end:
-                is_here = getattr(region.table(quantity.element), quantity.end) >= 0
+            if quantity.end:  # a region that gathers its own state keeps its copy of what a tie's from side decides
+                bus = getattr(region.table(quantity.element), quantity.end)
+                is_here = (bus >= 0) & ((bus < region.own_buses) | (region is network))
                 numbers, values = numbers[is_here], values[is_here]
             target[network.find(quantity.element, numbers)] = values
     return State(**arrays)

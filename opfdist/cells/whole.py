@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from opfdist.cells.advice import advised
 from opfdist.cells.assembler import Border, assemble
 from opfdist.cells.case import Case
 from opfdist.cells.cell import Cell
-from opfdist.cells.diagnosis import diagnose_case
+from opfdist.cells.diagnosis import diagnose_case, whole_agents
 from opfdist.cells.findings import case_findings
+from opfdist.cells.limits import limits_table, merged_limits, own_limits
 from opfdist.cells.model import Customize
 from opfdist.cells.problem import CellProblem, Change, Shares
 from opfdist.cells.shortage import capacity_shortage
@@ -73,6 +76,10 @@ class WholeCase(CellProblem):
         states = [self._state(cell, own) for cell, own in zip(case.cells(), shares, strict=True)]
         return self.with_row_count(case_findings(case, states, self._partition))
 
+    def limits(self, agents: Agents) -> pd.DataFrame:
+        rows = [row for own in agents.manage(own_limits, [None] * len(agents)) for row in own]
+        return merged_limits(limits_table(self.stated, rows), list(self.stated.labels(self.stated.cells()[0])))
+
     def restate(self, agents: Agents, change: Change, shares: Shares) -> None:
         self.stated = change(self.read, self._state(self.stated.cells()[0], shares))
         cells = {(label, cell.key): cell for label, own in self._regional_cells().items() for cell in own}
@@ -80,15 +87,18 @@ class WholeCase(CellProblem):
         agents.update(_set_data, messages, complete=True)
 
     def obstacle(self, deadline: float) -> Diagnosis | None:
-        if self._customize:  # such a model may hold sources that the grid's tables do not show
-            return None
-        found = (dimension.obstacle(self.stated, deadline) for dimension in self.stated.dimensions)
-        if self.stated.peak is None:  # the case's own data are those of a cell
-            return capacity_shortage(self.stated.network, self.stated.form) or next(filter(None, found), None)
-        return next(filter(None, found), None)
+        case = self.stated
+        if self._customize or any(component.eases_balance for component in case.components):
+            return None  # such a model holds sources that the grid's tables do not show
+        found = capacity_shortage(case.network, case.form) if case.peak is None else None
+        found = found or next(filter(None, (dimension.obstacle(case, deadline) for dimension in case.dimensions)), None)
+        return self._advised(found, deadline)
 
     def diagnose(self, agents: Agents, deadline: float) -> Diagnosis | None:
-        return diagnose_case(self.stated, self._customize, deadline)
+        return self._advised(diagnose_case(self.stated, self._customize, deadline), deadline)
+
+    def _advised(self, found: Diagnosis | None, deadline: float) -> Diagnosis | None:
+        return found and advised(found, whole_agents(self.stated, self._customize), len(self.keys) > 1, deadline)
 
     def warm_start(self, result: Result) -> WarmStart:
         """Any method, form, partition and periods will do."""

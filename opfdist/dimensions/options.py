@@ -8,7 +8,7 @@ from typing import Any
 from opfdist.errors import InputError
 from opfdist.grid.periods.step import step_seconds
 from opfdist.magnitudes import LARGEST
-from opfdist.options import Arguments, Options, Table, choice, keyword, option, require_callable
+from opfdist.options import Arguments, Options, Table, choice, keyword, option, require_callable, require_positive
 
 MODELS = ("ac", "dc")  # the modules in models/forms
 RATIOS = (0.1, 10.0)  # a tap beyond these was meant in percent, or as a position
@@ -81,6 +81,34 @@ class Periods(PeriodData):
             raise InputError("Decomposing by regions leaves one block of time. With time_blocks, use time or both.")
 
 
+def _require_price(name: str, value: Any) -> None:
+    require_positive(name, value)
+    _require_penalty(name, value)
+
+
+def _price(help: str) -> Any:
+    return option(float, "X", help, check=_require_price)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheduling(Options):
+    section = "Objective and soft limits"
+    schedule: Table = option(str, "case|CSV", "The planned output of the generators, for redispatch or losses.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Operation(Scheduling):
+    objective: str = choice(("cost", "losses", "redispatch"), "What is minimised.", "cost")
+    shed_cost: float | None = _price("Let load be shed, at this price for a MWh.")
+    overload_cost: float | None = _price("Let a rating be passed, at this price for a MVA and an hour.")
+    voltage_cost: float | None = _price("Let a voltage leave its band, at this price for 0.01 pu and an hour.")
+    curtailment_cost: float | None = _price("Let fixed generation be cut, at this price for a MWh.")
+
+    def check_together(self) -> None:
+        if self.schedule is not None and self.objective == "cost":
+            raise InputError("schedule needs the objective redispatch or losses.")
+
+
 def control_kinds(control: Any) -> list[str]:
     """Return the kinds that `control` names, such as "tap". A table names none."""
     words = control.lower().replace(",", " ").split() if isinstance(control, str) else control
@@ -134,7 +162,7 @@ class Controlling(ControlRanges):
 
 
 @dataclass(frozen=True)
-class Statement(Arguments, Layout, Periods, Controlling):
+class Statement(Arguments, Layout, Periods, Operation, Controlling):
     """All of them, as the readers of dimensions and components get them."""
 
     def groups(self) -> list[Options]:

@@ -6,19 +6,19 @@ from importlib import import_module
 from typing import Any
 
 from opfdist.cells.case import Case
+from opfdist.dimensions.operation import form_of
 from opfdist.dimensions.options import Statement
 from opfdist.formats.load import load
 from opfdist.formats.periods.own import OWN, has_own_profiles
 from opfdist.grid.grid import Grid
 from opfdist.grid.per_unit import to_network
 from opfdist.models.components import COMPONENTS
-from opfdist.models.forms import find_form
 from opfdist.options import Arguments
 from opfdist.partition.operators import with_operators
 
 # The modules whose `extend(case, statement)` is offered every case, the outermost dimension first. One
 # that reads a file for a component may add just that.
-DIMENSIONS = ("periods.reader", "controls.reader")
+DIMENSIONS = ("periods.reader", "controls.reader", "operation")
 
 
 def read_case(source: Any, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:
@@ -33,7 +33,7 @@ def statement_for(source: Any, arguments: Arguments) -> Statement:
 
 
 def case_of(grid: Grid, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:
-    case = Case(grid, to_network(grid), find_form(statement.model))
+    case = Case(grid, to_network(grid), form_of(statement))
     case.form.require(case.network, grid.name)
     for name in dimensions:
         case = import_module(f"opfdist.dimensions.{name}").extend(case, statement)

@@ -122,6 +122,11 @@ class Network:
         """The number of buses that are not auxiliary nodes."""
         return len(self.buses) - len(self.ties)
 
+    @property
+    def is_half(self) -> Array:
+        """Which branches are halves of ties."""
+        return np.arange(len(self.branches)) >= len(self.branches) - len(self.ties)
+
     def table(self, element: str) -> Any:
         """Return the table of an element, as the Grid names it: "bus", "load", "gen", "branch" or "dcline"."""
         return getattr(self, _TABLES[element])

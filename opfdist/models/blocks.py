@@ -87,5 +87,4 @@ def angle_limited(network: Network) -> tuple[Array, Array]:
     """Return which whole branches, and which halves of ties, have an angle limit."""
     branches = network.branches
     limited = np.isfinite(branches.angle_min) | np.isfinite(branches.angle_max)
-    is_half = np.arange(len(branches)) >= len(branches) - len(network.ties)
-    return limited & ~is_half, limited & is_half
+    return limited & ~network.is_half, limited & network.is_half

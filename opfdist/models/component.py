@@ -25,6 +25,7 @@ class Quantity:
     words: str = ""  # what a diagnosis calls it
     firmness: float = 1.0  # the price of breaking its limits in a diagnosis; see `cells.diagnosis.slack_prices`
     is_variable: bool = True
+    limits: tuple[str, ...] = ()  # what the table `limits` calls its lower and its upper bound, if it lists them
     column: str = ""  # the column of its element's result table that shows it
     price: str = ""  # the name of its multiplier in a State
     absent: float = 0.0  # its value in a model that lacks it
@@ -35,11 +36,12 @@ class Quantity:
     def is_power(self) -> bool:
         return self.unit in POWER_UNITS
 
-    def scale(self, base_mva: float, hours: float = 1.0) -> float:
-        """Return the factor from the model's unit to the user's."""
-        if self.is_power:
-            return base_mva / hours if self.unit == "MW/h" else base_mva
-        return 180 / np.pi if self.unit == "degrees" else 1.0
+
+def unit_scale(unit: str, base_mva: float, hours: float = 1.0) -> float:
+    """Return the factor from the models' unit to this one."""
+    if unit in POWER_UNITS:
+        return base_mva / hours if unit == "MW/h" else base_mva
+    return 180 / np.pi if unit == "degrees" else 1.0
 
 
 def constraint(
@@ -62,6 +64,26 @@ class Excess(NamedTuple):
     size: Array | float = 1.0
 
 
+class Limit(NamedTuple):
+    """A limit that binds. Its numbers are in the models' units, and `unit` is the user's."""
+
+    name: str
+    unit: str
+    value: float
+    bound: float
+    price: float
+
+
+class Bought(NamedTuple):
+    """By how much each of a network's elements passes a soft limit, in the models' units."""
+
+    element: str
+    kind: str
+    unit: str
+    amounts: Array
+    price: float  # of one `unit` for an hour
+
+
 @dataclass(frozen=True)
 class Snapshot:
     """What the check sees of a cell."""
@@ -72,6 +94,14 @@ class Snapshot:
     powers: tuple[str, ...]  # "p", and "q" unless the form has none
     flows: Array  # the complex power into each branch, by end
     through: Array  # the power that passes each bus
+    own_buses: int  # any further ones stand for those of other regions
+
+    def is_own(self, element: str) -> Array:
+        """A branch between regions belongs to that of its from bus."""
+        return self.network.place(element) < self.own_buses
+
+    def losses(self) -> float:
+        return float(self.flows.real.sum(axis=0) @ self.is_own("branch"))
 
 
 class Component:
@@ -81,6 +111,7 @@ class Component:
     """
 
     quantities: ClassVar[tuple[Quantity, ...]] = ()
+    eases_balance: ClassVar[bool] = False  # it can take or give power that the grid's tables do not show
 
     @classmethod
     def of(cls, grid: Any, options: Any) -> Self | None:
@@ -89,6 +120,10 @@ class Component:
 
     def within(self, network: Network) -> Self:
         """Return the component with the data of this region's elements only."""
+        return self
+
+    def during(self, period: int) -> Self:
+        """Return the component with the data of this period of the profile only."""
         return self
 
     def adjust(self, network: Network) -> Network:
@@ -103,7 +138,7 @@ class Component:
         """Add constraints and costs, after the power flow. `linked` has the block that each of the links reads."""
 
     def penalty(self, block: Any) -> Any:
-        """Return what it adds to the objective in an hour, beside the block's `cost`."""
+        """Return what it adds to the objective in an hour."""
         return 0
 
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
@@ -121,8 +156,27 @@ class Component:
         return []
 
     def excesses(self, seen: Snapshot) -> dict[str, Excess]:
-        """For the check: measure its equations and limits."""
+        """For the check: measure its equations and limits. An entry replaces an earlier component's of that name."""
         return {}
+
+    def bought(self, seen: Snapshot) -> list[Bought]:
+        """For the table `shed`: return what passes its soft limits."""
+        return []
+
+    def value(self, seen: Snapshot) -> float:
+        """Return its `penalty` at a state, without the model."""
+        return sum(
+            own.price * unit_scale(own.unit, seen.network.base_mva) * float(own.amounts @ seen.is_own(own.element))
+            for own in self.bought(seen)
+        )
+
+    def columns(self, seen: Snapshot) -> list[tuple[Quantity, Array]]:
+        """Return its columns of the result tables, in the models' units."""
+        return [(own, getattr(seen.state, own.name)) for own in self.quantities if own.column]
+
+    def shown_limit(self, row: str, at: int, found: Limit, network: Network, state: State) -> Limit:
+        """For the table `limits`: restate the entry `at` of a Var or Constraint as the limit that users know."""
+        return found
 
 
 def outside(values: Array, lower: Array, upper: Array) -> Array:

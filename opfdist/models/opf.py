@@ -21,4 +21,4 @@ def add_opf(
     form.add_power_flow(block, network, withdrawals)
     for component in components:
         component.add_rules(block, network, linked)
-    return sum((component.penalty(block) for component in components), block.cost)
+    return sum(component.penalty(block) for component in components)

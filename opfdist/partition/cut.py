@@ -85,7 +85,7 @@ def with_whole_ties(region: Network) -> Network:
     Given the voltages there, the flows into the region's own buses are exactly those of the uncut grid.
     """
     branches = region.branches
-    factor = np.where(np.arange(len(branches)) < len(branches) - len(region.ties), 1, 2)
+    factor = np.where(region.is_half, 2, 1)
     return replace(region, branches=replace(branches, z_from=branches.z_from * factor, z_to=branches.z_to * factor))
 
 

@@ -16,7 +16,7 @@ from opfdist.problem.components import active_constraints, own_variables, requir
 from opfdist.problem.functions import Functions
 from opfdist.problem.kernels import Signature
 from opfdist.problem.nlp import NOWHERE, OBJECTIVE, Nlp, Terms, gather
-from opfdist.problem.rows import Term
+from opfdist.problem.rows import Term, is_deferred_total
 from opfdist.problem.shapes import ShapeReader, is_constant
 from opfdist.problem.simplify import simplify
 
@@ -109,9 +109,7 @@ class _Reader:
             keys = list(component.index_set())
             self._row_bounds += zip(component.row_lower.tolist(), component.row_upper.tolist(), strict=True)
             for term in component.terms:
-                if (term.rows >= 0).any():
-                    alike = self._column_terms.setdefault(term.columns or frozenset([id(term)]), [])
-                    alike.append(Term(term.expression, np.where(term.rows >= 0, term.rows + start, NOWHERE)))
+                self._add_term(term.expression, term, start)
         else:
             for key in keys:
                 with naming(component[key]):
@@ -120,8 +118,16 @@ class _Reader:
                 self._row_bounds.append((-np.inf if lower is None else lower, np.inf if upper is None else upper))
         self._constraints[component.name] = Span(keys, start)
 
+    def _add_term(self, expression: Any, term: Term, first_row: int) -> None:
+        if (term.rows >= 0).any():
+            alike = self._column_terms.setdefault(term.columns or frozenset([id(term)]), [])
+            alike.append(Term(expression, np.where(term.rows >= 0, term.rows + first_row, NOWHERE)))
+
     def _read_expression(self, expression: Any, row: int, factor: float) -> None:
         for coefficient, term in _split(simplify(expression), factor):
+            if is_deferred_total(term):
+                self._add_term(coefficient * term.term.expression, term.term, row)
+                continue
             reader = ShapeReader()
             reader.constants.append(coefficient)
             shape = ("product", ("constant", 0), reader.read(term))
@@ -219,7 +225,7 @@ def _bounds_and_start(leaf: Any) -> tuple[float, float, float]:
 
 def _split(node: Any, factor: float) -> Iterator[tuple[float, Any]]:
     """Yield the (coefficient, term) pairs whose sum is factor·node."""
-    if is_constant(node) or node.is_variable_type():
+    if is_constant(node) or node.is_variable_type() or is_deferred_total(node):
         yield factor, node
     elif node.is_named_expression_type():
         yield from _split(node.expr, factor)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import expr as pyomo_functions
 from pyomo.core.base.constraint import IndexedConstraint
-from pyomo.core.base.expression import IndexedExpression
+from pyomo.core.base.expression import IndexedExpression, ScalarExpression
 
 from opfdist.arrays import Array
 from opfdist.problem.shapes import Column, ShapeReader, fill
@@ -114,8 +114,40 @@ class Sums(_Deferred, IndexedExpression):
         return body
 
 
+class Total(ScalarExpression):
+    """The named expression Σ of a term's `count` values. It too is built only when someone reads it."""
+
+    term: Term | None = None  # None once the expression exists
+
+    def __init__(self, expression: Any, count: int) -> None:
+        ScalarExpression.__init__(self)
+        self._pending = Term(expression, np.zeros(count, int))
+
+    def construct(self, data: Any = None) -> None:
+        if not self.is_constructed():
+            ScalarExpression.construct(self, data)
+            self.term = self._pending
+
+    @property
+    def _arg(self) -> Any:  # where Pyomo keeps a named expression's content
+        self.expand()
+        return self.__dict__["content"]
+
+    @_arg.setter
+    def _arg(self, expression: Any) -> None:
+        self.term, self.__dict__["content"] = None, expression
+
+    def expand(self) -> None:
+        if self.term is not None:
+            (self._arg,) = _expressions([self.term], 1)
+
+
+def is_deferred_total(node: Any) -> bool:
+    return isinstance(node, Total) and node.term is not None
+
+
 def expand_all(model: Any) -> None:
     """Build every deferred row of a model."""
     for component in model.component_objects():
-        if isinstance(component, _Deferred):
+        if isinstance(component, _Deferred | Total):
             component.expand()

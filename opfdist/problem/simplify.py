@@ -7,6 +7,8 @@ from typing import Any
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import native_types, polynomial_degree, value
 
+from opfdist.problem.rows import is_deferred_total
+
 # Fixed variables stay in these, so that a term has the same shape whichever of its variables are fixed.
 _POLYNOMIAL = (nodes.SumExpression, nodes.ProductExpression, nodes.NegationExpression, nodes.PowExpression)
 
@@ -20,7 +22,7 @@ def simplify(node: Any) -> Any:
     if node.__class__ in native_types or not node.is_expression_type():
         return math.nan if node is None else node
     if node.is_named_expression_type():
-        return simplify(node.expr)
+        return node if is_deferred_total(node) else simplify(node.expr)
     args = list(map(simplify, node.args))
     if isinstance(node, nodes.Expr_ifExpression) and not _varies(args[0]):
         condition = evaluate(args[0])
@@ -54,7 +56,7 @@ def _varies(node: Any) -> bool:
         return False
     if node.is_variable_type():
         return not node.fixed
-    return node.is_expression_type() and any(map(_varies, node.args))
+    return is_deferred_total(node) or (node.is_expression_type() and any(map(_varies, node.args)))
 
 
 def _is_zero(node: Any) -> bool:

@@ -12,7 +12,10 @@ from opfdist.words import counted
 HEADINGS = ("method", "status", "rounds", "cost", "cost error", "consensus", "violation", "seconds", "floats sent")
 MISSING = "-"
 STOPPED = ("iteration_limit", "time_limit", "interrupted")  # such a run may have been on its way to a solution
-_MONEY = ("cost", "ramp_cost", "objective", "payment", "price", "lam_p", "lam_q")
+_PRICES = ("lam_p", "lam_q", "lam_energy", "lam_loss", "lam_congestion")
+_MONEY = ("cost", "ramp_cost", "objective", "payment", "price", *_PRICES)
+_OBJECTIVES = {"losses": "losses (MW{})", "redispatch": "redispatch cost"}
+_CONCESSIONS = {"shed": "load shed", "curtailed": "curtailed", "overload": "overload"}
 _LISTED = 6  # entries of a list that are shown
 _COMPARED = ("operator", "dispatch", "cost", "import_mw", "curtailment_mw", "losses_mw", "vm_min_pu", "vm_max_pu")
 _ROWS = 12  # of a table
@@ -27,13 +30,13 @@ def describe(result: ResultData) -> str:
     stages = ", ".join(f"{stage} {spent:.2f}" for stage, spent in seconds.items() if stage != "total")
     rows = [
         ("method", f"{result.method}, {setting(result)}"),
-        ("cost", stated_cost(result)),
+        (objective_name(result), stated_cost(result)),
         ("violation", small(result.violation)),
         ("consensus", small(result.consensus)),
         ("rounds", f"{result.iterations:,}"),
         ("floats sent", f"{result.floats_sent:,}"),
         ("seconds", f"{seconds.get('total', 0):.2f}" + (f" ({stages})" if stages else "")),
-        *figure_rows({key: value for key, value in result.extras.items() if key not in tabled}),
+        *figure_rows({key: value for key, value in shown_figures(result).items() if key not in tabled}),
     ]
     shown = {"operators": _operators, "metrics": _first_rows}
     tables = [show(shown_table(result, name)) for name, show in shown.items() if name in result.tables]
@@ -67,7 +70,7 @@ def describe_region(result: ResultData) -> str:
 
 
 def _framed(result: ResultData, lines: list[str]) -> str:
-    heading = f"{result.case}: {result.status}. {result.message}"
+    heading = f"{result.case}: {result.status}. {result.message}{concessions(result)}"
     return "\n".join([heading, *lines, *(f"Note: {note}" for note in result.notes)])
 
 
@@ -98,6 +101,36 @@ def remarks(comparison: ComparisonData) -> list[str]:
     reasons = [why if why.startswith(f"{who[0]} ") else f"{', '.join(who)}: {why}" for why, who in unsolved.items()]
     notes = dict.fromkeys(note for result in comparison.values() for note in result.notes)
     return [*reasons, *(f"Note: {note}" for note in notes)]
+
+
+def objective_name(result: ResultData) -> str:
+    return _OBJECTIVES.get(result.options.get("objective", ""), "cost").format("h" * ("periods" in result.extras))
+
+
+def concessions(result: ResultData) -> str:
+    """Return a sentence on what passes the soft limits, with a space before it, or nothing."""
+    shed = result.tables.get("shed")
+    if shed is None or shed.empty or result.status != "optimal":
+        return ""
+    hours, parts = result.extras.get("step_hours"), []
+    for kind, rows in shed.groupby("kind", sort=False):
+        unit, where = rows["unit"].iloc[0], counted(rows["id"].nunique(), "place")
+        if unit == "pu":
+            parts.append(f"up to {rows['amount'].max():.3g} pu {kind} at {where}")
+        else:
+            parts.append(
+                f"{rows['amount'].sum() * (hours or 1):.4g} {unit}{'h' * bool(hours)} {_CONCESSIONS[kind]} at {where}"
+            )
+    when = f", in {counted(shed['time'].nunique(), 'period')}" if "time" in shed else ""
+    return f" It needs {', '.join(parts)}{when}."
+
+
+def shown_figures(result: ResultData) -> dict[str, Any]:
+    """Leave out totals that say nothing: those of a run without a solution, and a cost that is the objective."""
+    is_plain = "shed" not in result.tables and result.options.get("objective", "cost") == "cost"
+    totals = ("generation_cost", "losses_mw", "losses_mwh")
+    hidden = totals if result.status != "optimal" else totals[:1] if is_plain else ()
+    return {key: value for key, value in result.extras.items() if key not in hidden}
 
 
 def stated_cost(result: ResultData) -> str:

@@ -3,7 +3,19 @@
 from importlib.resources import files
 
 from opfdist.report.markup import facts, table, tag
-from opfdist.report.summary import HEADINGS, MISSING, cost, figure_rows, remarks, setting, small, summary_rows
+from opfdist.report.summary import (
+    HEADINGS,
+    MISSING,
+    concessions,
+    cost,
+    figure_rows,
+    objective_name,
+    remarks,
+    setting,
+    shown_figures,
+    small,
+    summary_rows,
+)
 from opfdist.results.comparison import ComparisonData
 from opfdist.results.result import ResultData
 from opfdist.words import counted
@@ -24,7 +36,9 @@ def verdict(subject: ResultData | ComparisonData) -> str:
 
 def _of_result(result: ResultData) -> str:
     cards = {
-        "Cost": cost(result.objective) if result.status == "optimal" else "none",
+        objective_name(result).capitalize().replace("mw", "MW"): cost(result.objective)
+        if result.status == "optimal"
+        else "none",
         "Violation (pu)" if result.model in ("ac", "dc") else "Violation": small(result.violation),
         "Consensus": small(result.consensus),
         "Rounds": f"{result.iterations:,}",
@@ -33,9 +47,9 @@ def _of_result(result: ResultData) -> str:
     }
     return (
         _heading(result.case, result.status.replace("_", " "), result.status == "optimal")
-        + tag("p", f"{result.method}, {setting(result)}. {result.message}", "lead")
+        + tag("p", f"{result.method}, {setting(result)}. {result.message}{concessions(result)}", "lead")
         + _cards(cards)
-        + facts(figure_rows(result.extras))
+        + facts(figure_rows(shown_figures(result)))
         + _notes([f"Note: {note}" for note in result.notes])
     )
 

@@ -53,7 +53,7 @@ def operator_table(grid: Grid, points: Stack, own: int) -> pd.DataFrame:
     )
     vm = np.where(column_of(grid.bus, buses.id, "is_internal"), np.nan, state.vm)
     return points.table(
-        {"operator": by.names, "cost": by(every, points.costs())}
+        {"operator": by.names, "cost": by(every, points.costs)}
         | {name: base * power for name, power in _injections(grid, points, by).items()}
         | {
             "import_mw": base * (by(branches.to_bus, sent.real) - by(branches.from_bus, sent.real)),
@@ -72,12 +72,13 @@ def _injections(grid: Grid, points: Stack, by: _Shares) -> dict[str, Array]:
     low, high = (np.array([getattr(network.gens, end) for network in points.networks]) for end in ("p_min", "p_max"))
     kind, is_demand = column_of(grid.gen, gens.id, "table"), column_of(grid.load, loads.id, "is_demand")
     is_load = (low < 0) & (high <= 0) & ~np.isin(kind, _STORAGE)
-    is_curtailable = np.isin(kind, _CURTAILABLE) & np.isfinite(high)
+    is_curtailable = (np.isin(kind, _CURTAILABLE) | (low == high) & (high > 0)) & np.isfinite(high)
+    cut = {name: by(loads.bus, getattr(points.state, name, 0 * drawn)) for name in ("p_shed", "p_curtailed")}
     return {
         "load_mw": by(loads.bus, drawn * is_demand) - by(gens.bus, pg * is_load),
-        "shed_mw": by(gens.bus, np.where(is_load & np.isfinite(low), pg - low, 0).clip(min=0)),
+        "shed_mw": by(gens.bus, np.where(is_load & np.isfinite(low), pg - low, 0).clip(min=0)) + cut["p_shed"],
         "generation_mw": by(gens.bus, pg * ~is_load) - by(loads.bus, drawn * ~is_demand),
-        "curtailment_mw": by(gens.bus, np.where(is_curtailable, high - pg, 0).clip(min=0)),
+        "curtailment_mw": by(gens.bus, np.where(is_curtailable, high - pg, 0).clip(min=0)) + cut["p_curtailed"],
     }
 
 

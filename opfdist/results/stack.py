@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ class Stack:
     def network(self) -> Network:
         return self.networks[0]
 
+    @cached_property
     def costs(self) -> Array:
         """Return the hourly cost at each bus."""
         has_q = "q" in self.form.powers

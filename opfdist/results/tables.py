@@ -58,6 +58,8 @@ def _buses(grid: Grid, points: Stack, region: Array) -> tuple[Columns, Array]:
         "lam_p": state.lam_p / network.base_mva,
         "lam_q": state.lam_q / network.base_mva,
     }
+    parts = {"lam_energy": state.lam_energy, "lam_loss": state.lam_loss}
+    parts["lam_congestion"] = state.lam_p - state.lam_energy - state.lam_loss
     columns = (
         {"bus": numbers, "region": np.append(region, np.array([None]))[at]}
         | {name: np.where(at >= 0, values[:, at], np.nan) for name, values in solved.items()}
@@ -66,6 +68,7 @@ def _buses(grid: Grid, points: Stack, region: Array) -> tuple[Columns, Array]:
     )
     if grid.is_study:  # a fused bus was renumbered by as much as its row
         columns |= {"operator": given["operator"].to_numpy(), "own_bus": given["own_id"].to_numpy() + numbers - rows}
+    columns |= {name: np.where(at >= 0, values[:, at] / network.base_mva, np.nan) for name, values in parts.items()}
     return columns, given["is_internal"].to_numpy(bool) & (numbers == rows)
 
 
@@ -134,3 +137,21 @@ def _rows(grid: Grid, given: pd.DataFrame, live: Array, solved: Columns, more: C
         columns[f"own_{kind}"] = pd.arrays.IntegerArray(number, number < 0)
         columns |= {f"own_{name}": column_of(grid.bus, numbers, "own_id") for name, numbers in buses.items()}
     return columns
+
+
+def with_identity(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
+    """Add what tells the user which element a row with an `element` and an `id` is about."""
+    blanks: Columns = {"bus": None, "name": ""}
+    if any((getattr(grid, kind)["table"] != "").any() for kind in ("load", "gen", "branch")):
+        blanks |= {"table": "", "index": -1}
+    blanks |= {"operator": "", "own_id": -1} if grid.is_study else {}
+    columns = {name: np.full(len(table), blank, object) for name, blank in blanks.items()}
+    elements, ids = table["element"].to_numpy(), table["id"].to_numpy()
+    for kind in {"bus", "load", "gen", "branch", "dcline"} & set(elements):
+        given, rows = getattr(grid, kind), elements == kind
+        at = given.index.get_indexer(ids[rows].astype(int))
+        for name in columns.keys() & set(given.columns):
+            columns[name][rows] = given[name].to_numpy()[at]
+    columns["bus"][elements == "bus"] = ids[elements == "bus"]
+    types = {"bus": "Int64", "index": "int64", "own_id": "int64"}
+    return table.assign(**{name: pd.array(values, types.get(name, str)) for name, values in columns.items()})

@@ -147,9 +147,9 @@ class Agents:
         return self._deliver(Call(handler, dict(enumerate(messages)), False, effect))
 
     def update(
-        self, change: Callable[[Any, Message], None], messages: Sequence[Message], complete: bool = False
+        self, change: Callable[[Any, Message], Any], messages: Sequence[Message], complete: bool = False
     ) -> None:
-        """Let `change(subproblem, message)` set each agent's parameters and bounds. No model is built again.
+        """Let `change(subproblem, message)` set each agent's parameters and bounds, or return another subproblem.
 
         A `complete` change sets everything that earlier ones set, so a rebuilt worker need not replay those.
         """

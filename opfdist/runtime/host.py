@@ -28,8 +28,8 @@ class Agent:
         with self._named():
             return LocalProblem(self.part.name, self.subproblem)
 
-    def change(self, message: Any, change: Callable[[Any, Any], None]) -> None:
-        change(self.subproblem, message)
+    def change(self, message: Any, change: Callable[[Any, Any], Any]) -> None:
+        self.subproblem = change(self.subproblem, message) or self.subproblem
         vars(self).pop("local", None)
 
     @contextmanager

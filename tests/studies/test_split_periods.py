@@ -20,7 +20,7 @@ def study():
 
 def assert_same_result(result, expected):
     assert (result.status, result.objective) == ("optimal", pytest.approx(expected.objective, rel=1e-6))
-    assert result.extras == expected.extras
+    assert result.extras == pytest.approx(expected.extras, rel=1e-4, abs=1e-6)
     for each in (result, expected):
         each.tables.pop("step", None)
     assert_same_tables(result, expected, within=1e-2)

@@ -25,7 +25,7 @@ def across_cut(cell: Cell, point: Point, cut: Cut) -> tuple[dict[int | str, Solu
 
     rows = middles.row_prices | {"p_tie": -middles.price.real, "q_tie": -middles.price.imag}
     lines = network.dclines.take(cut.dclines)
-    prices = np.column_stack([rows[name] for name in form.tie_rows]).ravel()
+    prices = np.column_stack([rows.get(name, np.zeros(len(ties))) for name in form.tie_rows]).ravel()
     prices = np.append(prices, (lines.loss_share - 1) * buses.lam_p[lines.to_bus])
     return {region.label: _share(cell, region, point, middles) for region in cut.regions}, prices
 

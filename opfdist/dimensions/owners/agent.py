@@ -12,6 +12,7 @@ from opfdist.cells.assembler import Border, Group, GroupProblem
 from opfdist.cells.cell import Key
 from opfdist.cells.check import group_of
 from opfdist.cells.diagnosis import own_relaxed_limits
+from opfdist.cells.limits import limits_table, merged_limits, own_limits
 from opfdist.cells.problem import Change
 from opfdist.cells.relaxed import WORKING_COLUMNS
 from opfdist.cells.state import by_cell
@@ -94,12 +95,20 @@ def terminals(agent: Agent, message: tuple[Sequence[Solution], Change | None]) -
     return _owner(agent).terminals(shares or by_cell(own_solution(agent), keys), change)
 
 
-def readings(agent: Agent, far: Array) -> Array:
+def readings(agent: Agent, far: Array) -> tuple[Array, Array]:
     return _owner(agent).readings(far)
 
 
-def report(agent: Agent, far: Array) -> Findings:
-    return _owner(agent).report(far)
+def report(agent: Agent, far: tuple[Array, Array]) -> Findings:
+    return _owner(agent).report(*far)
+
+
+def limits(agent: Agent, _: None) -> pd.DataFrame:
+    owner = _owner(agent)
+    table = limits_table(owner.stated, own_limits(agent, None))
+    if owner.piece.keep_results:
+        owner.keep({"limits": merged_limits(table, ["time"] * ("time" in table))})
+    return table[:0] if owner.piece.keep_results else table
 
 
 def relaxed_limits(agent: Agent, _: None) -> pd.DataFrame:

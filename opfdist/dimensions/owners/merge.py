@@ -18,13 +18,12 @@ def merged_tables(
         parts = [report[name] for report in reports if name in report]
         if name == "period" and len(parts) < len(reports):
             continue
-        rows = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-        rows = rows.reindex(columns=max(parts, key=lambda part: part.shape[1]).columns)
-        if "table" in rows:  # a region leaves these out where it has nothing to put in them
-            rows = rows.fillna({"table": "", "index": -1}).astype({"index": int})
+        rows = stacked(parts)
         keys = ["time"] * ("time" in rows) + ["branch" if name == "interfaces" else rows.columns[0]]
         keys += ["branch", "bus", "id"] * (name == "controls")
-        if name in _TOTALS:
+        if name == "shed":
+            tables[name] = rows.sort_values([*keys, "id", "kind"], ignore_index=True)
+        elif name in _TOTALS:
             how = {column: "max" if "violation" in column else EXTREMES.get(column, "sum") for column in rows}
             totals = rows.groupby(keys, sort=False).agg({column: how[column] for column in how if column not in keys})
             tables[name] = totals.reset_index()[rows.columns].sort_values(keys[:-1], kind="stable", ignore_index=True)
@@ -35,3 +34,11 @@ def merged_tables(
     for end in ("from_region", "to_region"):
         tables["ties"][end] = tables["ties"][end].astype(str).map(by_text).convert_dtypes(convert_string=False)
     return tables
+
+
+def stacked(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    rows = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    rows = rows.reindex(columns=max(parts, key=lambda part: part.shape[1]).columns)
+    if "table" in rows:  # a region leaves these out where it has nothing to put in them
+        rows = rows.fillna({"table": "", "index": -1}).astype({"index": int})
+    return rows

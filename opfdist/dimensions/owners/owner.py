@@ -8,24 +8,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
+from opfdist.cells.bought import ADDITIVE
 from opfdist.cells.case import Case
 from opfdist.cells.findings import case_findings
 from opfdist.cells.problem import Change
 from opfdist.cells.state import gather
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.horizon import first_window
-from opfdist.dimensions.periods.reader import PeriodInput, with_periods
+from opfdist.dimensions.periods.reader import PeriodInput
 from opfdist.dimensions.read import case_of
 from opfdist.engine.formulation import Findings
 from opfdist.errors import InputError, warn
 from opfdist.formats.csv.output import write_table
 from opfdist.formats.periods.profile import ProfileTable, read_own_profile
 from opfdist.formats.periods.ramps import read_ramps
+from opfdist.formats.schedule import CASE
 from opfdist.formats.split.folder import find_beside
 from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.islands import takes_part
@@ -35,6 +38,7 @@ from opfdist.grid.split.pieces import Piece, with_whole_ties
 from opfdist.grid.validate import validate
 from opfdist.partition.cut import Partition, Region, cut
 from opfdist.problem.local import Solution
+from opfdist.results.price_parts import PriceParts
 from opfdist.results.stack import Stack, stack
 from opfdist.words import listed
 
@@ -44,12 +48,15 @@ class Owner:
 
     def __init__(self, piece: Piece, path: Path, statement: Statement, shared: ProfileTable | None, ties: int) -> None:
         self.piece, self._path = piece, path
-        case = case_of(_with_nodes(piece, str(path)), statement)
+        grid = _with_nodes(piece, str(path))
+        own: dict[str, Any] = {}
         if shared is not None:
-            profile = read_own_profile(shared, find_beside(piece, path, "profile"), case.grid)
-            ramp = find_beside(piece, path, "ramps") if statement.ramp is None else statement.ramp
-            given = PeriodInput(case.grid, profile, read_ramps(ramp, case.grid))
-            case = with_periods(case, given, replace(statement, ramp=ramp))
+            own["ramp"] = find_beside(piece, path, "ramps") if statement.ramp is None else statement.ramp
+            profile = read_own_profile(shared, find_beside(piece, path, "profile"), grid)
+            own["profile"] = PeriodInput(grid, profile, read_ramps(own["ramp"], grid))
+        if statement.schedule is not None or statement.objective == "redispatch":
+            own["schedule"] = find_beside(piece, path, "schedule") or CASE
+        case = case_of(grid, replace(statement, **own))
         nodes = piece.nodes[piece.nodes["link"] >= 0]
         self._is_tie, is_from = (nodes["element"] == "branch").to_numpy(), nodes["is_from"].to_numpy()
         self._sends = is_from[self._is_tie], is_from[~self._is_tie]
@@ -80,17 +87,24 @@ class Owner:
             gather(cell, [(self.region.network, own)]) for cell, own in zip(case.cells(), shares, strict=True)
         ]
         self._networks = [cell.settled(state) for cell, state in zip(case.cells(), self._states, strict=True)]
-        found = np.zeros((len(self._is_tie), len(shares), 2))
+        found = np.zeros((len(self._is_tie), len(shares), 2 + len(case.form.shared)))
         for number, (network, state) in enumerate(zip(self._networks, self._states, strict=True)):
-            found[self._is_tie, number] = case.form.terminals(network, state, self._ties, self._sends[0])
+            found[self._is_tie, number, :2] = case.form.terminals(network, state, self._ties, self._sends[0])
+            for column, name in enumerate(case.form.shared, 2):
+                found[self._is_tie, number, column] = getattr(state, name)[self._ties]
             found[~self._is_tie, number, 0] = state.p_dcline[self._lines]
         return found
 
-    def readings(self, far: Array) -> Array:
-        """Take the other sides' terminals. Return P, Q, loading, vm and the prices at each tie, and Q at a DC line."""
+    def readings(self, far: Array) -> tuple[Array, Array]:
+        """Take the other sides' terminals. Return P, Q, loading, vm and the prices at each tie, and Q at a DC line.
+
+        Return also how the parts of the prices at the ties follow those at their far ends.
+        """
         case, branches = self._reported, self._reported.network.branches
         for number, state in enumerate(self._states):
-            state.vm[self._far], state.va[self._far] = far[self._is_tie, number].T
+            state.vm[self._far], state.va[self._far] = far[self._is_tie, number, :2].T
+            for column, name in enumerate(case.form.shared, 2):  # only the from side has a value
+                getattr(state, name)[self._ties] += far[self._is_tie, number, column]
             state.p_dcline[self._lines] += far[~self._is_tie, number, 0]
         points = stack(self._networks, self._states, case.form)
         flow = points.flows[np.where(self._sends[0], 0, 1), :, self._ties]
@@ -99,20 +113,23 @@ class Owner:
         found = np.zeros((len(self._is_tie), len(self._states), 6))
         found[self._is_tie] = np.stack([flow.real, flow.imag, points.loading[:, self._ties].T, *at_bus], axis=2)
         found[~self._is_tie, :, 1] = points.dcline_flows[np.where(self._sends[1], 0, 1), :, self._lines].imag
-        return found
+        return found, PriceParts(points, self._own).response(near, self._far)
 
-    def report(self, far: Array) -> Findings:
+    def report(self, far: Array, price_parts: Array) -> Findings:
         """Make the region's tables, with the other sides' readings. If they are kept, return only the ties' rows."""
         labels = [self.piece.label, *self.piece.nodes["far_region"][self.piece.nodes["link"] >= 0]]
         regions = Partition(np.append(np.zeros(self._own, int), np.arange(1, len(labels))), labels)
-        found = case_findings(self._reported, self._states, regions, self._own, partial(self._complete, far))
+        found = case_findings(
+            self._reported, self._states, regions, self._own, partial(self._complete, far, price_parts)
+        )
         tables = {name: self._without_nodes(name, table) for name, table in found.tables.items()}
         if not self.piece.keep_results:
             return replace(found, tables=tables, notes=(*self._reported.grid.notes, *found.notes))
         self.keep(tables)
         boundary = {name: table for name, table in tables.items() if name in ("ties", "interfaces")}
         shared = {name: table[table["branch"].isin(tables["ties"]["branch"])] for name, table in boundary.items()}
-        return replace(found, tables=shared, notes=())
+        hidden = dict.fromkeys(found.extras.keys() & ADDITIVE, np.nan)
+        return replace(found, tables=shared, extras=found.extras | hidden, notes=())
 
     def keep(self, tables: Mapping[str, pd.DataFrame]) -> None:
         try:
@@ -121,7 +138,8 @@ class Owner:
         except InputError as error:  # a full disk must not lose the verdict
             warn(f"Region {self.piece.label} could not save its tables. {error}")
 
-    def _complete(self, far: Array, points: Stack) -> None:
+    def _complete(self, far: Array, price_parts: Array, points: Stack) -> None:
+        PriceParts(points, self._own).settle(self._far, price_parts)
         p, q, loading, vm, lam_p, lam_q = far[self._is_tie].transpose(2, 0, 1)
         points.flows[np.where(self._sends[0], 1, 0), :, self._ties] = p + 1j * q
         points.loading[:, self._ties] = np.fmax(points.loading[:, self._ties], loading.T)
@@ -132,6 +150,8 @@ class Owner:
     def _without_nodes(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
         """Put the far buses' own numbers where the nodes stood for them."""
         far_bus = self.piece.nodes["far_bus"]
+        if name == "shed":
+            return table
         if name == "internal_bus":
             return table[~table["bus"].isin(far_bus.index)]
         if name == "branch":  # only a tie's from side knows its shift and its angle limits

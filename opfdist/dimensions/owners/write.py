@@ -13,6 +13,7 @@ from opfdist.dimensions.periods.reader import read_periods, with_periods
 from opfdist.dimensions.read import read_case
 from opfdist.formats.partition import read_partition
 from opfdist.formats.periods.writer import profile_table, ramp_table
+from opfdist.formats.schedule import read_schedule, schedule_table
 from opfdist.formats.split.folder import WEIGHED_FORMS, Manifest, file_names, write_folder
 from opfdist.grid.grid import Grid
 from opfdist.grid.split.pieces import Piece, divide, find_links
@@ -26,7 +27,8 @@ def write_split(source: Any, folder: Path, statement: Statement, keep_results: b
     grid, periods = case.grid, None if statement.profile is None else read_periods(case, statement)
     if periods is not None:
         grid, case = periods.grid, with_periods(case, periods, statement)
-    network = case.network
+    network, times = case.network, None if periods is None else periods.profile.times
+    plan = None if statement.schedule is None else read_schedule(statement.schedule, grid, times)
     chosen = read_partition(grid, network, statement.regions, statement.partition)
     region, names = regions_of_all_buses(grid, network, chosen), np.array(list(map(str, chosen.labels)), object)
     links = find_links(grid, region).query("live").reset_index(drop=True)
@@ -36,10 +38,10 @@ def write_split(source: Any, folder: Path, statement: Statement, keep_results: b
     manifest = Manifest(grid.name, uuid.uuid4().hex, file_names(chosen.labels), links, weights, periods is not None)
 
     def completed(piece: Piece) -> Piece:
-        tables = {}
+        own = Grid(grid.name, grid.base_mva, **piece.tables)
+        tables = {} if plan is None else {"schedule": schedule_table(plan, times, grid, own)}
         if periods is not None:
-            own = Grid(grid.name, grid.base_mva, **piece.tables)
-            tables = {
+            tables |= {
                 "profile": profile_table(periods.profile, grid, own),
                 "ramps": ramp_table(periods.ramps, grid, own),
             }
@@ -47,5 +49,5 @@ def write_split(source: Any, folder: Path, statement: Statement, keep_results: b
         return replace(piece, keep_results=keep_results, beside=beside)
 
     pieces = map(completed, divide(grid, region, chosen.labels, network))
-    write_folder(folder, manifest, pieces, None if periods is None else periods.profile.times)
+    write_folder(folder, manifest, pieces, times)
     return {label: folder / name for label, name in manifest.files.items()}

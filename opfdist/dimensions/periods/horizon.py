@@ -55,13 +55,16 @@ class Horizon:
         self.step_count, problem.wants_tables = len(self._times) - self._length + 1, False
         self._applied: list[Shares] = []
         self._plan: list[Shares] = []
+        self._limits: list[pd.DataFrame] = []  # those of the periods that were applied
 
     def apply(self, step: Result) -> Verdict | None:
         """Apply the first period of an optimal plan. The last plan is applied whole."""
         self._plan = self._problem.shares(step.state.solutions) if step.state else []
         if step.status != "optimal":
             return Verdict(cast(Status, step.status), step.message)
-        self._applied += self._plan if len(self._applied) + 1 == self.step_count else self._plan[:1]
+        is_last, limits = len(self._applied) + 1 == self.step_count, step.tables["limits"]
+        self._limits.append(limits if is_last else limits[limits["time"] == self._times[len(self._applied)]])
+        self._applied += self._plan if is_last else self._plan[:1]
         return None
 
     def advance(self, agents: Agents) -> None:
@@ -84,16 +87,17 @@ class Horizon:
             with suppress(*[WorkerError] * (stop is not None)):  # a lost owner takes its tables along
                 findings = self._problem.report(agents, shown, partial(_beginning, len(shown)))
         periods = findings.tables.get("period") if applied else None
+        limits = {"limits": pd.concat(self._limits, ignore_index=True)} if applied else {}
         return replace(
             total,
             status=stop.status if stop else "optimal",
             message=message,
-            objective=math.nan if periods is None else float(periods[["cost", "ramp_cost"]].to_numpy().sum()),
+            objective=math.nan if periods is None else float(periods["objective"].sum()),
             violation=findings.violation.absolute,
             relative_violation=findings.violation.relative,
             notes=tuple(dict.fromkeys([*total.notes, *findings.notes])),
             extras=findings.extras | {"horizon": self._length, "steps": len(steps)},
-            tables=findings.tables | total.tables | {"step": self._step_table(steps)},
+            tables=findings.tables | total.tables | limits | {"step": self._step_table(steps)},
         )
 
     def _step_table(self, steps: Sequence[Result]) -> pd.DataFrame:

@@ -35,6 +35,8 @@ def extend(case: Case, statement: Statement) -> Case:
 
 
 def read_periods(case: Case, statement: Statement) -> PeriodInput:
+    if isinstance(statement.profile, PeriodInput):  # an owner has read its own
+        return statement.profile
     grid, given = (
         case.grid if statement.storage is None else add_storage(case.grid, statement.storage),
         statement.profile,
@@ -47,7 +49,11 @@ def with_periods(case: Case, given: PeriodInput, statement: Statement) -> Case:
     grid, profile = given.grid, given.profile
     gen = grid.gen.assign(cost_p=np.where(profile.has_own_price, np.array(None), grid.gen["cost_p"].to_numpy()))
     grid = replace(grid, gen=gen, notes=(*grid.notes, *_notes(grid, profile, statement.ramp)))
-    network, has_q, is_customised = to_network(grid), "q" in case.form.powers, statement.customize is not None
+    network, has_q, is_customised = (
+        to_network(grid),
+        "q" in case.form.powers,
+        bool(statement.customize or statement.curtailment_cost),
+    )
     schedule = to_schedule(grid, network, profile, given.ramps, statement.ramp_penalty or 0.0, has_q, is_customised)
     peak, count = schedule.peak(network), periods_at_once(profile.times, statement)
     network = with_sizes(network, peak)

@@ -100,7 +100,7 @@ def _periods(case: Case, timed: TimedSchedule, path: State, solved: Solved) -> p
             worst(own[name] for name in own if kind == (name if name in _OWN_KINDS else "grid")).absolute
             for own in solved.excesses
         ]
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns | {"objective": solved.objectives})
 
 
 def _charging_at_once(case: Case, timed: TimedSchedule, split: Array) -> list[str]:

@@ -63,7 +63,7 @@ class Timeline(Dimension):
                     cell,
                     key=period_key(t, cell.key),
                     weight=cell.weight * hours,
-                    components=(*cell.components, *own),
+                    components=(*(part.during(self.timed.offset + t) for part in cell.components), *own),
                     links=(Link(BEFORE, period_key(t - 1, cell.key) if t else None, carried),),
                     group=(*cell.group, *group_of.get(t, ())),
                 )

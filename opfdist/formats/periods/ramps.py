@@ -21,7 +21,7 @@ from opfdist.magnitudes import LARGEST
 _FORMS = "a share of Pmax an hour (10%), a number of MW an hour, none, or a CSV file by generator"
 _NEGATIVE = "is negative; a limit is a size, in either direction"
 _NUMBER = re.compile(r"[-+]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
-_GEN = ("gen", "generator", "unit")
+GEN = ("gen", "generator", "unit")
 _UP = ("up_mw_per_h", "up", "up_mw", "ramp_up", "ramp_up_mw", "ramp_up_mw_per_h", "ramp", "ramp_mw_per_h")
 _DOWN = ("down_mw_per_h", "down", "down_mw", "ramp_down", "ramp_down_mw", "ramp_down_mw_per_h")
 _P_INITIAL = ("initial_mw", "initial", "initial_p_mw", "p_initial_mw", "p_initial", "p0")
@@ -35,7 +35,7 @@ def read_ramps(ramp: Any, grid: Grid) -> RampLimits:
     if ramp is None:
         return limits
     if is_table(ramp):
-        _fill(limits, read_table(ramp, [_GEN], [_UP, _DOWN, _P_INITIAL, _Q_INITIAL], name="The ramp table"), grid)
+        _fill(limits, read_table(ramp, [GEN], [_UP, _DOWN, _P_INITIAL, _Q_INITIAL], name="The ramp table"), grid)
         return limits
     value, is_share = _blanket(ramp)
     p_max = grid.gen["p_max_mw"].to_numpy(float)
@@ -87,7 +87,7 @@ def _fill(limits: RampLimits, table: Table, grid: Grid) -> None:
     """Up, down and the initial dispatch are in the sign of the user's own table, which for a load is consumption."""
     if not any(column[0] in table for column in (_UP, _DOWN, _P_INITIAL, _Q_INITIAL)):
         raise table.error(None, f"the header has no column {_UP[0]}, {_DOWN[0]} or {_P_INITIAL[0]}")
-    rows = _generators(table, grid)
+    rows = generator_rows(table, grid)
     gen = grid.gen.iloc[rows]
     rating = np.where(gen["p_max_mw"] > 0, gen["p_max_mw"], -gen["p_min_mw"])
     up, down = (_limits(table, column[0], rating) for column in (_UP, _DOWN))
@@ -112,7 +112,7 @@ def _limits(table: Table, column: str, rating: Array) -> Array:
     return values
 
 
-def _generators(table: Table, grid: Grid) -> Array:
+def generator_rows(table: Table, grid: Grid, periods: Array | None = None) -> Array:
     """Return each row's position in Grid.gen. A number is that of the results' `gen` column."""
     names, positions = Names(grid, ("gen",)), {}
     for row, text in enumerate(table.texts("gen")):
@@ -120,10 +120,10 @@ def _generators(table: Table, grid: Grid) -> Array:
             position = _by_number(text, grid) if _NUMBER.fullmatch(text) else names.find(text).position
         except ValueError as cause:
             raise table.error(row, f"gen {text[:60]!r} {cause}") from None
-        if position in positions:
+        if (key := (position, None if periods is None else periods[row])) in positions:
             raise table.error(row, f"gen {text[:60]} is listed a second time")
-        positions[position] = row
-    return np.fromiter(positions, int)
+        positions[key] = position
+    return np.fromiter(positions.values(), int)
 
 
 def _by_number(text: str, grid: Grid) -> int:

@@ -24,7 +24,11 @@ from opfdist.grid.study.members import Agreement
 MANIFEST = "manifest.json"
 TIMES = "times.csv"
 WEIGHED_FORMS = ("ac", "dc")  # those whose row weights the manifest lists
-_BESIDE = {"profile": "{}.csv", "ramps": "{}.ramps.csv"}  # by the stem of the region's file
+_BESIDE = {
+    "profile": "{}.csv",
+    "ramps": "{}.ramps.csv",
+    "schedule": "{}.schedule.csv",
+}  # by the stem of the region's file
 
 _TABLES = COLUMNS | {"bus": BUS_COLUMNS}
 _LINK_COLUMNS = {"element": "", "id": 0, "from_region": "", "to_region": ""}
@@ -131,7 +135,7 @@ def own_times(folder: str | os.PathLike[str]) -> Path | None:
 
 
 def find_beside(piece: Piece, path: Path, kind: str) -> Path | None:
-    """Return the region's own "profile" or "ramps", if it has them."""
+    """Return the region's own table of this kind, if it has one."""
     found = path.with_name(_BESIDE[kind].format(path.stem))
     if not found.exists() and kind in piece.beside:
         raise InputError(f"{found} is missing. {path.name} lists its {kind} under 'beside', so they must lie together.")

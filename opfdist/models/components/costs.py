@@ -1,7 +1,8 @@
 """The cost of an hour's dispatch, in the case's currency."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from pyomo.core import Any as AnyIndex
@@ -10,18 +11,32 @@ from pyomo.core import Constraint, Expression, Var, quicksum
 from opfdist.arrays import Array
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.network import Network
-from opfdist.models.component import DEFINITION, Component, Quantity, State, constraint
+from opfdist.models.component import DEFINITION, Component, Quantity, Snapshot, State, constraint
 from opfdist.problem.units import declare_units
 
 
+@dataclass(frozen=True)
 class Costs(Component):
+    is_minimised: bool = True  # otherwise `cost` is left empty, because nothing would hold its levels down
     quantities = (Quantity("cost_level", "", "MW"), constraint("cost_segment", "", firmness=DEFINITION))
+
+    @classmethod
+    def of(cls, grid: Any, options: Any) -> Self:
+        return cls(options.objective == "cost")
+
+    def penalty(self, block: Any) -> Any:
+        return block.cost if self.is_minimised else 0
+
+    def value(self, seen: Snapshot) -> float:
+        return float(costs_by_bus(seen.network, seen.state, "q" in seen.powers).sum()) if self.is_minimised else 0.0
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         block.cost_level = Var(AnyIndex, dense=False)
         block.cost_segment = Constraint(AnyIndex)
         terms, levels = [], []
-        for name, element, curves, starts in _priced(network, block.component("qg") is not None):
+        for name, element, curves, starts in (
+            _priced(network, block.component("qg") is not None) if self.is_minimised else ()
+        ):
             units = zip(block.component(name).items(), curves, network.sizes(element), starts, strict=True)
             for (key, power), curve, size, start in units:
                 if isinstance(curve, Polynomial):

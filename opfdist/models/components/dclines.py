@@ -14,9 +14,18 @@ from opfdist.problem.units import bounded_size
 
 class DcLines(Component):
     quantities = (
-        Quantity("p_dcline", "dcline", "MW", "P sent", end="from_bus"),
-        Quantity("q_dcline_from", "dcline", "Mvar", "Q at the sending end", end="from_bus"),
-        Quantity("q_dcline_to", "dcline", "Mvar", "Q at the receiving end", end="to_bus"),
+        Quantity("p_dcline", "dcline", "MW", "P sent", limits=("p_min", "p_max"), end="from_bus"),
+        Quantity(
+            "q_dcline_from",
+            "dcline",
+            "Mvar",
+            "Q at the sending end",
+            limits=("q_from_min", "q_from_max"),
+            end="from_bus",
+        ),
+        Quantity(
+            "q_dcline_to", "dcline", "Mvar", "Q at the receiving end", limits=("q_to_min", "q_to_max"), end="to_bus"
+        ),
     )
 
     def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:

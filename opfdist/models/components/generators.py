@@ -8,7 +8,7 @@ from pyomo.core import Constraint
 from opfdist.arrays import Array
 from opfdist.grid.network import Gens, Network
 from opfdist.models.blocks import add_variables
-from opfdist.models.component import Component, Excess, Quantity, Snapshot, State, constraint, outside
+from opfdist.models.component import Component, Excess, Limit, Quantity, Snapshot, State, constraint, outside
 from opfdist.problem.rows import Term, pick
 from opfdist.problem.units import declare_units
 
@@ -17,11 +17,11 @@ _ROUNDING = 1e-9  # times a unit's size
 
 class Generators(Component):
     quantities = (
-        Quantity("pg", "gen", "MW", "P", is_signed=True),
-        Quantity("qg", "gen", "Mvar", "Q", is_signed=True),
+        Quantity("pg", "gen", "MW", "P", limits=("p_min", "p_max"), is_signed=True),
+        Quantity("qg", "gen", "Mvar", "Q", limits=("q_min", "q_max"), is_signed=True),
         constraint("power_factor", "gen", "Mvar", "Q beyond the power factor"),
-        constraint("capability_lower", "gen", "Mvar", "Q below the capability curve"),
-        constraint("capability_upper", "gen", "Mvar", "Q above the capability curve"),
+        constraint("capability_lower", "gen", "Mvar", "Q below the capability curve", limits=("capability_min",) * 2),
+        constraint("capability_upper", "gen", "Mvar", "Q above the capability curve", limits=("capability_max",) * 2),
     )
 
     def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:
@@ -50,6 +50,11 @@ class Generators(Component):
             found["power_factor"] = np.nan_to_num(np.abs(qg - gens.q_per_p * pg))
             found["capability"] = np.where(has_curve, curve, -np.inf)
         return {name: Excess(amount, seen.through[gens.bus]) for name, amount in found.items()}
+
+    def shown_limit(self, row: str, at: int, found: Limit, network: Network, state: State) -> Limit:
+        if row.startswith("capability"):  # the row's own constant means nothing
+            return found._replace(value=state.qg[at], bound=state.qg[at])
+        return found
 
 
 def _reactive_limits(gens: Gens, sizes: Array) -> tuple[Array, Array]:

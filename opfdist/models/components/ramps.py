@@ -27,8 +27,9 @@ class Ramping(Component):
     hours: float
     is_first: bool
 
+    # A ramp gives before a generator's own limits.
     quantities = (
-        Quantity("pg_step", "gen", "MW/h", "ramp", 1 / 3, is_signed=True),  # it gives before a generator's limits
+        Quantity("pg_step", "gen", "MW/h", "ramp", 1 / 3, limits=("ramp_down", "ramp_up"), is_signed=True),
         Quantity("qg_step", "gen", "Mvar", firmness=DEFINITION),
         constraint("pg_ramp", "gen", firmness=DEFINITION),
         constraint("qg_ramp", "gen", firmness=DEFINITION),
@@ -58,6 +59,12 @@ class Ramping(Component):
 
     def penalty(self, block: Any) -> Any:
         return block.ramp_cost / self.hours
+
+    def value(self, seen: Snapshot) -> float:
+        state, initial = seen.state, (self.ramps.p_initial, self.ramps.q_initial)
+        before = initial if self.is_first else (seen.linked[BEFORE].pg, seen.linked[BEFORE].qg)
+        steps = np.nan_to_num(np.subtract((state.pg, state.qg), before))[: len(seen.powers)]
+        return float((steps**2).sum(axis=0) @ self.ramps.penalty) / self.hours
 
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         """Without an initial output, the one before is free and the step is zero, so the first period is free."""

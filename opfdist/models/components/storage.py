@@ -10,7 +10,17 @@ from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.grid.periods.schedule import Storage
 from opfdist.models.blocks import add_variables, entries, index_set, set_bounds
-from opfdist.models.component import DEFINITION, Component, Excess, Quantity, Snapshot, State, constraint, outside
+from opfdist.models.component import (
+    DEFINITION,
+    Component,
+    Excess,
+    Limit,
+    Quantity,
+    Snapshot,
+    State,
+    constraint,
+    outside,
+)
 from opfdist.models.components.ramps import BEFORE
 from opfdist.problem.rows import Rows, Term, numbers
 from opfdist.problem.shapes import Column
@@ -25,12 +35,10 @@ class Storing(Component):
     is_last: bool
 
     quantities = (
-        Quantity("energy", "gen", "MWh", "charge", 1 / 3),
+        Quantity("energy", "gen", "MWh", "charge", 1 / 3, limits=("charge_min", "charge_max")),
         *(Quantity(name, "gen", "MW", firmness=DEFINITION) for name in ("p_charge", "p_discharge")),
-        *(
-            constraint(name, "gen", firmness=DEFINITION)
-            for name in ("energy_balance", "storage_split", "storage_share")
-        ),
+        *(constraint(name, "gen", firmness=DEFINITION) for name in ("energy_balance", "storage_split")),
+        constraint("storage_share", "gen", firmness=DEFINITION, limits=("p_min", "p_max")),
     )
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
@@ -84,6 +92,14 @@ class Storing(Component):
             np.where((smaller > 0) & np.isfinite(smaller), shared, 0.0),
         ]
         return {"storage": Excess(np.max(amounts, axis=0), bounded_size(seen.network.sizes("gen")[at]))}
+
+    def shown_limit(self, row: str, at: int, found: Limit, network: Network, state: State) -> Limit:
+        """The share of the period repeats the limit on P in the direction in use, and takes part of its price."""
+        if row != "storage_share":
+            return found
+        unit = self.units.take(np.flatnonzero(self.units.id == network.gens.id[at])[0])
+        name, bound = ("p_max", unit.discharge_max) if state.pg[at] > 0 else ("p_min", -unit.charge_max)
+        return Limit(name, "MW", state.pg[at], float(bound), found.price / abs(float(bound)))
 
 
 def charge_and_discharge(units: Storage, at: Array, state: State) -> Array:

@@ -10,7 +10,7 @@ from opfdist.arrays import Array
 from opfdist.grid.network import Branches, Network
 from opfdist.models.blocks import angle_limited, limit
 from opfdist.models.component import State, constraint
-from opfdist.models.forms.base import LOADING, Form, Middles
+from opfdist.models.forms.base import LOADING, RATING, Form, Middles, RatedEnd, bought_share
 from opfdist.models.regulation import Regulation, take_regulation
 from opfdist.problem.rows import Rows, Sums, Term, numbers, pick
 from opfdist.problem.units import declare_units
@@ -21,7 +21,7 @@ class Ac(Form):
     # A rating has two rows, each on the square of the loading.
     quantities = (
         *Form.quantities,
-        *(constraint(f"flow_limit_{end}", "branch", LOADING, "flow", 0.25) for end in ("from", "to")),
+        *(constraint(f"flow_limit_{end}", "branch", LOADING, "flow", 0.25, limits=RATING) for end in ("from", "to")),
     )
 
     def add_power_flow(self, block: Any, network: Network, withdrawals: Mapping[str, list[Term]]) -> None:
@@ -58,8 +58,8 @@ class Ac(Form):
         )
         declare_units(block.p_balance, network.buses.size)
         declare_units(block.q_balance, network.buses.size)
-        block.flow_limit_from = _flow_limit(network, p_from, q_from, vm_from, branches.rate_from)
-        block.flow_limit_to = _flow_limit(network, p_to, q_to, vm_to, branches.rate_to)
+        block.flow_limit_from = _flow_limit(block, network, p_from, q_from, vm_from, branches.rate_from)
+        block.flow_limit_to = _flow_limit(block, network, p_to, q_to, vm_to, branches.rate_to)
         _add_angle_limits(block, network, regulation)
 
     def branch_flows(self, network: Network, state: State) -> Array:
@@ -70,10 +70,12 @@ class Ac(Form):
         current_to = (far - inner) / branches.z_to + branches.shunt_to * far
         return np.array([inner * current_from.conj(), far * current_to.conj()])
 
-    def rated_end(self, branch: Branches, state: State, row: str, value: float) -> tuple[int, float, float]:
-        bus, rate = (branch.from_bus, branch.rate_from) if row == "flow_limit_from" else (branch.to_bus, branch.rate_to)
-        room = state.vm[bus] ** 2 if branch.limits_current else 1.0
-        return int(bus), float(rate), float(np.sqrt((value + room - 1) / room))
+    def rated_end(self, network: Network, at: int, state: State, row: str, value: float) -> RatedEnd:
+        end = row.removeprefix("flow_limit_")
+        bus, rate = (getattr(network.branches, name)[at] for name in (f"{end}_bus", f"rate_{end}"))
+        room = state.vm[bus] ** 2 if network.branches.limits_current[at] else 1.0
+        loading = np.sqrt((value - 1) / room + (1 + bought_share(state, at, rate)) ** 2)
+        return RatedEnd(int(bus), float(rate), float(loading), float(2 * room * loading))
 
     def middles(self, ties: Branches, state: State, duals: Mapping[str, Array]) -> Middles:
         """The node lies at the mean of its tie's voltages, and its multipliers follow from stationarity there.
@@ -108,12 +110,15 @@ def _flow(vm: Any, along: Any, across: Any, impedance: Array, shunt: Array) -> t
     return p, q
 
 
-def _flow_limit(network: Network, p: Any, q: Any, vm: Any, rate: Array) -> Rows:
-    """|S|² / rate² ≤ 1, or ≤ vm² where the rate bounds the current."""
+def _flow_limit(block: Any, network: Network, p: Any, q: Any, vm: Any, rate: Array) -> Rows:
+    """|S|² / rate² ≤ 1, or ≤ vm² where the rate bounds the current. Any `overload` adds to the rate."""
     rated, current = np.isfinite(rate), network.branches.limits_current
     loading = (p**2 + q**2) * numbers(1 / rate**2)
     if current.any():
         loading -= numbers(current) * (vm**2 - 1)
+    if block.component("overload") is not None:
+        share = pick(block.overload) * numbers(1 / rate)
+        loading -= share * (2 + share) * (1 + numbers(current) * (vm**2 - 1) if current.any() else 1)
     return limit(network, rated, loading, -np.inf, 1.0)
 
 

@@ -1,19 +1,31 @@
 """What every form of the power flow supplies, and what the polar forms share."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Branches, Network
 from opfdist.models.blocks import add_variables, auxiliary_node
-from opfdist.models.component import DEFINITION, Component, Excess, Quantity, Snapshot, State, constraint, outside
+from opfdist.models.component import (
+    DEFINITION,
+    Component,
+    Excess,
+    Limit,
+    Quantity,
+    Snapshot,
+    State,
+    constraint,
+    outside,
+)
 from opfdist.problem.rows import Term
 from opfdist.problem.units import bounded_size, declare_units
 
 UNSERVED = "unserved load"
+RATING = ("rating", "rating")
 LOADING = "loading"  # the unit of a flow limit, which users see in MVA, MW or kA
 
 
@@ -28,12 +40,20 @@ class Middles:
     halved: tuple[str, ...] = ()  # the constraints that both halves hold, each with half the multiplier
 
 
+class RatedEnd(NamedTuple):
+    bus: int
+    rate: float
+    loading: float  # as a share of it
+    slope: float  # of the row in the loading
+
+
 class Form(Component):
     """The voltages, flows and branch limits of a cell, the way of cutting a tie, and the check of them all."""
 
     name: ClassVar[str]
     powers: ClassVar[tuple[str, ...]]  # "p", and "q" if there is reactive power
-    tie_rows: ClassVar[tuple[str, ...]]  # the variables on which the two sides of a tie must agree
+    tie_rows: tuple[str, ...]  # the variables on which the two sides of a tie must agree
+    shared: tuple[str, ...] = ()  # those of them that are a component's, and go by the branch
     is_linear: ClassVar[bool] = False  # then it has no losses, and a verdict is a proof
     has_tap_in_impedance: ClassVar[bool] = False  # then both halves of a tie must carry its tap
     # Peak memory for each bus, branch and generator of a cell. It is the least that any method took on case9 to
@@ -42,12 +62,17 @@ class Form(Component):
     # A power balance gives last, as that sheds load.
     quantities: ClassVar[tuple[Quantity, ...]] = (
         Quantity("va", "bus", "degrees", firmness=DEFINITION),
-        Quantity("vm", "bus", "pu", "voltage", 10.0, absent=1.0),
+        Quantity("vm", "bus", "pu", "voltage", 10.0, limits=("vm_min", "vm_max"), absent=1.0),
         constraint("p_balance", "bus", "MW", UNSERVED, 100.0, price="lam_p"),
         constraint("q_balance", "bus", "Mvar", UNSERVED, 100.0, price="lam_q"),
-        constraint("angle_limit", "branch", "degrees", "angle difference", 2.0),
-        constraint("tie_angle_limit", "branch", "degrees", "angle difference", 2.0),
+        constraint("angle_limit", "branch", "degrees", "angle difference", 2.0, limits=("angle_min", "angle_max")),
+        constraint("tie_angle_limit", "branch", "degrees", "angle difference", 2.0, limits=("angle_min", "angle_max")),
     )
+
+    def sharing(self, *names: str) -> Self:
+        form = copy(self)
+        form.tie_rows, form.shared = (*self.tie_rows, *names), (*self.shared, *names)
+        return form
 
     def require(self, network: Network, source: object) -> None:
         """Refuse a network that this form cannot state."""
@@ -73,13 +98,18 @@ class Form(Component):
         """Return one side's term in each of a tie's rows. Both sides agree on voltages, and their exports cancel."""
         node, sign = auxiliary_node(tie), 1 if is_from else -1
         return [
-            block.component(name)[tie] if _is_export(name) else sign * block.component(name)[node]
+            block.component(name)[tie]
+            if _is_export(name)
+            else sign * block.component(name)[tie if name in self.shared else node]
             for name in self.tie_rows
         ]
 
     def tie_weights(self, admittance: Array) -> Array:
         """A gap in angle or voltage weighs as much as the power that it drives through the tie."""
-        per_tie = [np.ones(len(admittance)) if _is_export(name) else admittance for name in self.tie_rows]
+        per_tie = [
+            np.ones(len(admittance)) if _is_export(name) or name in self.shared else admittance
+            for name in self.tie_rows
+        ]
         return np.column_stack(per_tie).ravel()
 
     def middles(self, ties: Branches, state: State, duals: Mapping[str, Array]) -> Middles:
@@ -90,9 +120,16 @@ class Form(Component):
         """Return the complex power into each branch at its from end and at its to end."""
         raise NotImplementedError
 
-    def rated_end(self, branch: Branches, state: State, row: str, value: float) -> tuple[int, float, float]:
-        """Return the bus, the rating and the loading that a value of one branch's flow limit `row` stands for."""
+    def rated_end(self, network: Network, at: int, state: State, row: str, value: float) -> RatedEnd:
+        """Return what a value of one branch's flow limit `row` stands for. The loading includes any `overload`."""
         raise NotImplementedError
+
+    def shown_limit(self, row: str, at: int, found: Limit, network: Network, state: State) -> Limit:
+        if found.unit != LOADING:
+            return found
+        end = self.rated_end(network, at, state, row, found.value)
+        unit = "MVA" if "q" in self.powers else "MW"
+        return Limit(found.name, unit, end.rate * end.loading, end.rate, found.price * end.slope / end.rate)
 
     def terminals(self, network: Network, state: State, ties: Array, is_from: Array) -> Array:
         """Return vm and va at one end of these branches' series impedances, which is behind any transformer."""
@@ -108,10 +145,9 @@ class Form(Component):
     def excesses(self, seen: Snapshot) -> dict[str, Excess]:
         state, buses, branches = seen.state, seen.network.buses, seen.network.branches
         angle = state.va[branches.from_bus] - state.va[branches.to_bus]
-        rating = bounded_size(np.minimum(branches.rate_from, branches.rate_to), buses.size.max())
         found = {
             "va": Excess(np.nan_to_num(np.abs(state.va - buses.va_reference))),
-            "flow": Excess((np.abs(seen.flows) - branch_limits(seen.network, state)).max(axis=0), rating),
+            "flow": flow_excess(seen),
             "angle": Excess(outside(angle, branches.angle_min, branches.angle_max)),
         }
         if "q" in self.powers:
@@ -123,8 +159,18 @@ def _is_export(name: str) -> bool:
     return name in ("p_tie", "q_tie")
 
 
-def branch_limits(network: Network, state: State) -> Array:
+def flow_excess(seen: Snapshot, overload: Array | float = 0.0) -> Excess:
+    network = seen.network
+    rating = bounded_size(np.minimum(network.branches.rate_from, network.branches.rate_to), network.buses.size.max())
+    return Excess((np.abs(seen.flows) - branch_limits(network, seen.state, overload)).max(axis=0), rating)
+
+
+def bought_share(state: State, at: int, rate: float) -> float:
+    return float(state.overload[at] / rate) if hasattr(state, "overload") else 0.0
+
+
+def branch_limits(network: Network, state: State, overload: Array | float = 0.0) -> Array:
     """Return the apparent power that each end may carry at this state's voltages."""
     branches = network.branches
     vm = np.where(branches.limits_current, state.vm[[branches.from_bus, branches.to_bus]], 1.0)
-    return np.array([branches.rate_from, branches.rate_to]) * vm
+    return (np.array([branches.rate_from, branches.rate_to]) + overload) * vm

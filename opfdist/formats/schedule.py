@@ -1,0 +1,87 @@
+"""Reads a market schedule: each generator's planned output, and the prices of leaving it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.formats.csv.table import TIME, Table, read_table
+from opfdist.formats.periods.ramps import GEN, generator_rows
+from opfdist.grid.grid import Grid
+
+CASE = "case"
+_OUTPUT = ("p_mw", "p", "mw", "schedule_mw", "scheduled_mw", "output_mw")
+_COSTS = (("up_cost", "up", "cost_up", "up_price"), ("down_cost", "down", "cost_down", "down_price"))
+_PRICE_UNITS = {"per MWh": 1.0, "per MW": 1.0, "€": 1.0}  # any currency counts as the case's own
+_ROUNDING_MW = 1e-6
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The arrays have a row for each period, or one for all, and a column for each row of Grid.gen, in its own sign."""
+
+    p_mw: Array
+    up_cost: Array
+    down_cost: Array
+
+
+def read_schedule(source: Any, grid: Grid, times: pd.DatetimeIndex | None, is_held: bool = False) -> Plan:
+    """What a table leaves out is the case's own output, at 1 a MWh. An external grid has none, so it moves freely.
+
+    With `is_held` the outputs cannot be left, so they must lie within their limits.
+    """
+    gen = grid.gen
+    price = np.where(gen["table"] == "ext_grid", 0.0, 1.0)
+    defaults = ((gen["p_mw"] * gen["sign"]).to_numpy(float), price, price)
+    if isinstance(source, str) and source == CASE:
+        return Plan(*(default[None] for default in defaults))
+    table = read_table(source, [GEN], [TIME, _OUTPUT, *_COSTS], others=True, name="The schedule")
+    table.refuse_others([GEN, TIME, _OUTPUT, *_COSTS])
+    period, count = _periods(table, times)
+    at = generator_rows(table, grid, period)
+    plan = Plan(*(np.tile(default, (count, 1)) for default in defaults))
+    for name in vars(plan):
+        is_price = name != "p_mw"
+        values = table.numbers(
+            name, np.nan, unit="€/MWh" if is_price else "MW", also=_PRICE_UNITS if is_price else None
+        )
+        table.refuse_unknown(name, np.isnan(values), "leave the cell empty for the default")
+        getattr(plan, name)[period, at] = np.where(np.isnan(values), getattr(plan, name)[period, at], values)
+    if (short := np.bincount(at, minlength=len(gen))[at] < count).any():
+        table.refuse(short, f"this generator needs a row for each of the {count} periods")
+    total = (plan.up_cost + plan.down_cost)[period, at]
+    is_free = (plan.up_cost[period, at] == 0) & (total == 0)
+    table.refuse(
+        (total <= 0) & ~is_free, "up_cost + down_cost must be above 0, or it would pay to move both ways at once"
+    )
+    output = plan.p_mw[period, at] * gen["sign"].to_numpy()[at]
+    beyond = np.maximum(gen["p_min_mw"].to_numpy()[at] - output, output - gen["p_max_mw"].to_numpy()[at])
+    table.refuse(
+        (beyond > _ROUNDING_MW) & is_held, lambda row: f"p_mw lies {beyond[row]:g} MW outside the unit's limits"
+    )
+    return plan
+
+
+def _periods(table: Table, times: pd.DatetimeIndex | None) -> tuple[Array, int]:
+    """Return each row's period, and the number of periods."""
+    if "time" not in table:
+        return np.zeros(len(table), int), 1
+    if times is None:
+        raise table.error(None, "a schedule with times needs a profile with the same times")
+    own = table.times()
+    if own.tz is None or times.tz is None:
+        own, times = own.tz_localize(None), times.tz_localize(None)
+    period = times.get_indexer(own) if times.is_unique else np.full(len(own), -1)
+    table.refuse(period < 0, lambda row: f"time {own[row]} is not one of the profile's, {times[0]} to {times[-1]}")
+    return period, len(times)
+
+
+def schedule_table(plan: Plan, times: pd.DatetimeIndex | None, whole: Grid, region: Grid) -> pd.DataFrame:
+    """Return a region's share, as `read_schedule` takes it."""
+    at = whole.gen.index.get_indexer(region.gen.index)
+    table = pd.DataFrame({"gen": np.tile(region.gen.index, len(plan.p_mw))})
+    if times is not None and len(plan.p_mw) > 1:
+        table["time"] = np.repeat([time.isoformat(" ") for time in times], len(at))
+    return table.assign(**{name: values[:, at].ravel() for name, values in vars(plan).items()})
