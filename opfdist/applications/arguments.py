@@ -57,7 +57,9 @@ class SplitArguments(Arguments, Partitioning, PeriodTables, Scheduling):
 
 
 @dataclass(frozen=True)
-class CompareArguments(Arguments, Layout, Periods, Operation, Controlling, Settings, Placement, SeriesControls, FleetOptions):
+class CompareArguments(
+    Arguments, Layout, Periods, Operation, Controlling, Settings, Placement, SeriesControls, FleetOptions
+):
     refuses = {Controls: "compare has no option {name!r}, because a checkpoint holds the run of one method."}
     case: Any = keyword(f"{CASE} Or a table of homes' net load.", MISSING)
     methods: str | Iterable[str] = option(str, "M,M", "The methods of `solve` to run beside central.", "admm,aladin")
