@@ -48,8 +48,8 @@ class CellProblem(Formulation):
         """Return the findings at the agents' current point, or else at these shares of a changed case."""
         raise NotImplementedError
 
-    def limits(self, agents: Agents) -> pd.DataFrame:
-        """Return the limits that bind at the agents' current point."""
+    def limits(self, agents: Agents) -> pd.DataFrame | None:
+        """Return the limits that bind at the agents' current point, unless all regions keep them."""
         raise NotImplementedError
 
     def restate(self, agents: Agents, change: Change, shares: Shares) -> None:
@@ -61,7 +61,8 @@ class CellProblem(Formulation):
 
     def findings(self, agents: Agents, prices: Array) -> Findings:
         found = self.report(agents) if self.wants_tables else Findings(self.violation(agents), {})
-        return replace(found, tables=found.tables | {"limits": self.limits(agents)})
+        limits = self.limits(agents)
+        return found if limits is None else replace(found, tables=found.tables | {"limits": limits})
 
     def with_row_count(self, findings: Findings) -> Findings:
         """A problem with dimensions also reports its number of coupling rows."""

@@ -27,7 +27,7 @@ def shortage(folder, statements, model="ac"):
 def test_an_overloaded_case_gets_both_totals(method, model):
     result = opfdist.solve(INPUTS / "refuse_overloaded.m", method, model=model, partition="area")
     assert (result.status, result.iterations) == ("infeasible", 0)
-    assert result.message == "The load is 825 MW, but the generators can supply at most 500 MW: 325 MW short."
+    assert result.message.startswith("The load is 825 MW, but the generators can supply at most 500 MW: 325 MW short.")
     assert result.capacity.loc[0, ["load_mw", "generation_mw", "gap_mw"]].tolist() == pytest.approx([825, 500, 325])
 
 

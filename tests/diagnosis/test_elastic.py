@@ -69,7 +69,7 @@ def test_a_feasible_case_has_no_diagnosis(path, model):
 @pytest.mark.parametrize("method", ["central", "aladin"])
 def test_a_radial_branch_must_carry_its_load(tmp_path, method):
     result = opfdist.solve(edited(tmp_path, "mpc.branch(7, RATE_A) = 30;"), method, model="dc", partition="area")
-    assert result.message.endswith("breaks 1 limit: the flow of branch 7 is 45 MW, above its limit of 30 MW.")
+    assert "breaks 1 limit: the flow of branch 7 is 45 MW, above its limit of 30 MW. Shedding 15 MW" in result.message
     assert first_row(result, "element", "id", "kind", "excess") == pytest.approx(["branch", 7, "max", 15])
 
 

@@ -103,12 +103,12 @@ def report(agent: Agent, far: tuple[Array, Array]) -> Findings:
     return _owner(agent).report(*far)
 
 
-def limits(agent: Agent, _: None) -> pd.DataFrame:
+def limits(agent: Agent, _: None) -> pd.DataFrame | None:
     owner = _owner(agent)
     table = limits_table(owner.stated, own_limits(agent, None))
     if owner.piece.keep_results:
         owner.keep({"limits": merged_limits(table, ["time"] * ("time" in table))})
-    return table[:0] if owner.piece.keep_results else table
+    return None if owner.piece.keep_results else table
 
 
 def relaxed_limits(agent: Agent, _: None) -> pd.DataFrame:

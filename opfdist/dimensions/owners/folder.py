@@ -76,9 +76,9 @@ class SplitFolder(CellProblem):
         tables = merged_tables([report.tables for report in reports], labels)
         return self.with_row_count(Findings(violation, tables, reports[0].extras | sums, tuple(dict.fromkeys(notes))))
 
-    def limits(self, agents: Agents) -> pd.DataFrame:
-        table = stacked(agents.manage(owners.limits, [None] * len(agents)))
-        return merged_limits(table, ["time"] * ("time" in table))
+    def limits(self, agents: Agents) -> pd.DataFrame | None:
+        sent = [table for table in agents.manage(owners.limits, [None] * len(agents)) if table is not None]
+        return merged_limits(stacked(sent), ["time"] * ("time" in sent[0])) if sent else None
 
     def restate(self, agents: Agents, change: Change, shares: Shares) -> None:
         agents.update(owners.restate, [(change, shares[member.label]) for member in self.members], complete=True)
