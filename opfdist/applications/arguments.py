@@ -5,10 +5,9 @@ from dataclasses import KW_ONLY, MISSING, dataclass, field
 from typing import Any
 
 from opfdist.applications.households.options import FLEET_METHODS, FleetOptions
+from opfdist.dimensions.controls.options import ControlChoice, ControlData, Controlling
 from opfdist.dimensions.options import (
     MODELS,
-    Controlling,
-    ControlRanges,
     Layout,
     Operation,
     Partitioning,
@@ -34,8 +33,11 @@ class SolveArguments(Arguments, Layout, Periods, Operation, Controlling, Setting
 
 
 @dataclass(frozen=True)
-class ModelArguments(Arguments, PeriodData, Operation, ControlRanges):
-    refuses = {Periods: "{name} is an option of solve. build_model returns one model over all periods."}
+class ModelArguments(Arguments, PeriodData, Operation, ControlData):
+    refuses = {
+        Periods: "{name} is an option of solve. build_model returns one model over all periods.",
+        Controlling: "{name} is an option of solve. In the model, give the positions the domain Integers.",
+    }
     case: Any = keyword(CASE, MISSING)
     model: str = choice(MODELS, "The power-flow model.", Layout.model)
 
@@ -48,8 +50,8 @@ class SeparableArguments(Arguments, Settings, Placement, Controls):
 
 
 @dataclass(frozen=True)
-class SplitArguments(Arguments, Partitioning, PeriodTables, Scheduling):
-    refuses = dict.fromkeys((Periods, Operation), "{name} is an option of solve, not of split.")
+class SplitArguments(Arguments, Partitioning, PeriodTables, Scheduling, ControlChoice):
+    refuses = dict.fromkeys((Periods, Operation, Controlling), "{name} is an option of solve, not of split.")
     case: Any = keyword(CASE, MISSING)
     out: FilePath = option(str, "DIR", "The folder for the manifest and the region files.", MISSING)
     _: KW_ONLY

@@ -12,7 +12,8 @@ import pandas as pd
 from opfdist.applications.arguments import CompareArguments
 from opfdist.applications.households.households import control_fleet
 from opfdist.applications.households.options import FleetOptions
-from opfdist.dimensions.options import Controlling, Layout, Periods
+from opfdist.dimensions.controls.options import Controlling
+from opfdist.dimensions.options import Layout, Periods
 from opfdist.dimensions.read import statement_for
 from opfdist.dimensions.solve import solve_case
 from opfdist.engine.request import Request, warn_unused

@@ -45,4 +45,4 @@ def totals(case: Case, cells: Sequence[Cell], seen: Sequence[Snapshot], shed: pd
         energy = shed["amount"] * shed["hours"]
         energies |= {key: float(energy[shed["kind"] == kind].sum()) for kind, key in _TOTALS.items()}
     found = {key: energy / hours.sum() for key, energy in energies.items()}
-    return found | ({f"{key}h": energy for key, energy in energies.items()} if case.dimensions else {})
+    return found | ({f"{key}h": energy for key, energy in energies.items()} if cells[0].key else {})

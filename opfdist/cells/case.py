@@ -56,6 +56,10 @@ class Dimension:
         """Return the dimension with the `group` of its cells chosen, once the regions are known."""
         return self
 
+    def following(self, case: "Case", start: int, last: State) -> Self:
+        """Return the dimension for a horizon's window from the period `start`, after the state of the one before."""
+        return self
+
     def obstacle(self, case: "Case", deadline: float) -> Diagnosis | None:
         """Return a proof of infeasibility that needs no rounds, if there is one."""
         return None

@@ -1,20 +1,17 @@
 """The options that state an OPF: its form, its regions and its dimensions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from opfdist.dimensions.controls.options import Controlling
 from opfdist.errors import InputError
 from opfdist.grid.periods.step import step_seconds
 from opfdist.magnitudes import LARGEST
 from opfdist.options import Arguments, Options, Table, choice, keyword, option, require_callable, require_positive
 
 MODELS = ("ac", "dc")  # the modules in models/forms
-RATIOS = (0.1, 10.0)  # a tap beyond these was meant in percent, or as a position
-SMALLEST_STEP = 1e-6
-_TAP_STEP = 0.0125
-_CONTROLS = ("taps", "shifts", "shunts")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,62 +106,13 @@ class Operation(Scheduling):
             raise InputError("schedule needs the objective redispatch or losses.")
 
 
-def control_kinds(control: Any) -> list[str]:
-    """Return the kinds that `control` names, such as "tap". A table names none."""
-    words = control.lower().replace(",", " ").split() if isinstance(control, str) else control
-    is_named = isinstance(words, list | tuple | set) and all(
-        f"{word}s" in _CONTROLS or word in _CONTROLS for word in words
-    )
-    return [kind[:-1] for kind in _CONTROLS if kind in words or kind[:-1] in words] if is_named else []
-
-
-def _require_controls(name: str, value: Any) -> None:
-    if not control_kinds(value):
-        raise InputError(f"{name} must be some of {','.join(_CONTROLS)}, not {value!r}.")
-
-
-def tap_range_of(value: Any) -> tuple[float, float, float]:
-    """Return the lowest ratio, the highest and the step."""
-    try:
-        low, high, step = [*map(float, value.split(":") if isinstance(value, str) else value), _TAP_STEP][:3]
-        is_valid = len(value.split(":") if isinstance(value, str) else value) in (2, 3)
-    except (TypeError, ValueError):
-        is_valid = False
-    if not is_valid:
-        raise InputError(f"tap_range must be LOW:HIGH or LOW:HIGH:STEP, such as 0.9:1.1:0.0125, not {value!r}.")
-    if not (RATIOS[0] <= low < high <= RATIOS[1] and SMALLEST_STEP <= step <= (high - low) * (1 + 1e-9)):
-        raise InputError(
-            f"tap_range must be two rising ratios from {RATIOS[0]:g} to {RATIOS[1]:g}, with a step that fits between "
-            f"them, not {low:g} to {high:g} in steps of {step:g}."
-        )
-    return low, high, step
-
-
-@dataclass(frozen=True, kw_only=True)
-class ControlRanges(Options):
-    section = "Taps, shifts and shunts"
-    control: "Table | Sequence[str]" = option(
-        str, "KINDS|CSV", "Let taps,shifts,shunts move, or those that a table lists.", check=_require_controls
-    )
-    tap_range: "str | Sequence[float] | None" = option(
-        str,
-        "LOW:HIGH[:STEP]",
-        "The ratios of transformers that state no range. By default 0.9:1.1:0.0125.",
-        check=lambda _, value: tap_range_of(value),
-    )
-
-
-@dataclass(frozen=True, kw_only=True)
-class Controlling(ControlRanges):
-    def check_together(self) -> None:
-        if self.control is None and (given := list(self.changed())):
-            raise InputError(f"{given[0]} needs control, which names what may move, such as taps.")
-
-
 @dataclass(frozen=True)
 class Statement(Arguments, Layout, Periods, Operation, Controlling):
     """All of them, as the readers of dimensions and components get them."""
 
     def groups(self) -> list[Options]:
         """Return each group, once its options are found to go together."""
+        for name in ("move_cost", "max_moves") if self.profile is None else ():
+            if getattr(self, name) is not None:
+                raise InputError(f"{name} needs a profile, because a move is a change from one period to the next.")
         return [self.group(kind) for kind in Statement.__bases__[1:]]

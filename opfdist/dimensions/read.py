@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Any
 
 from opfdist.cells.case import Case
+from opfdist.dimensions.controls.reader import require_control
 from opfdist.dimensions.operation import form_of
 from opfdist.dimensions.options import Statement
 from opfdist.formats.load import load
@@ -23,6 +24,7 @@ DIMENSIONS = ("periods.reader", "controls.reader", "operation")
 
 def read_case(source: Any, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:
     """`source` is whatever `load` takes."""
+    require_control(statement)
     return case_of(with_operators(load(source), statement.partition), statement, dimensions)
 
 

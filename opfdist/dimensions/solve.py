@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from opfdist.cells.whole import WholeCase
+from opfdist.dimensions.controls.discrete import on_whole_steps
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.owners.folder import SplitFolder
 from opfdist.dimensions.periods.horizon import Horizon, first_window
@@ -33,6 +34,7 @@ def solve_case(source: Any, method: str, arguments: Arguments) -> Result:
     if is_folder and statement.step is not None:
         raise InputError("A split folder keeps the periods that it was split with. Give the step to split.")
     request = Request.of(method, arguments, *statement.groups())
+    request = replace(request, follow_up=on_whole_steps) if statement.discrete else request
 
     def formulate(clock: Clock) -> WholeCase | SplitFolder:
         if is_folder:

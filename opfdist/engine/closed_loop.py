@@ -51,7 +51,7 @@ def run_closed_loop(formulate: Callable[[Clock], ClosedLoop], request: Request) 
         agents = build_agents(loop.formulation.problem)
         warm = None if start is None else loop.formulation.warm_start(start)
         steps, stop = _run_steps(loop, agents, request, clock, warm)
-        result = replace(loop.summarise(agents, steps, _total(steps), stop), seconds=clock.seconds())
+        result = replace(loop.summarise(agents, steps, total_of(steps), stop), seconds=clock.seconds())
         if controls.out is not None:
             result.save(controls.out)
     return result
@@ -79,7 +79,7 @@ def _run_steps(
         warm = None if step.state is None else loop.shift(step.state)
 
 
-def _total(steps: Sequence[Result]) -> Result:
+def total_of(steps: Sequence[Result]) -> Result:
     """Return the last step's result, with the rounds and messages of all, and the options and state of the first."""
     first, last = steps[0], steps[-1]
     counts: dict[str, Any] = {key: sum(getattr(s, key) for s in steps) for key in ("floats_sent", *ADDED_COUNTS)}

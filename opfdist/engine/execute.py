@@ -140,6 +140,12 @@ class Solve:
         )
 
     def run(self, warm: WarmStart | None) -> Result:
+        result, request = self._run(warm), replace(self._request, follow_up=None)
+        if follow_up := self._request.follow_up:
+            result = follow_up(result, self._formulation, self._agents, request, self._clock)
+        return result
+
+    def _run(self, warm: WarmStart | None) -> Result:
         for restarts_left in range(_RESTARTS, -1, -1):
             try:
                 return self._result(*self._attempt(self._keeper.state or warm))

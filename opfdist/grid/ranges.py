@@ -35,7 +35,6 @@ class Range:
         return Changer(KINDS[kind].laws[0], position, 0.0 - below, count - below, self.step, neutral=neutral)
 
 
-TAP_RANGE = Range(0.9, 1.1, 0.0125)
 SHIFT_RANGE = Range(-30.0, 30.0, 1.0)  # a shift at or beyond its ends is a vector group, and no phase shifter
 
 

@@ -5,7 +5,8 @@ from math import nan
 from typing import Any
 
 from opfdist.applications.dropin.tables import result_tables
-from opfdist.dimensions.options import Controlling, Layout, Periods
+from opfdist.dimensions.controls.options import Controlling
+from opfdist.dimensions.options import Layout, Periods
 from opfdist.dimensions.solve import solve_case
 from opfdist.engine.controls import Controls
 from opfdist.errors import InputError, warn

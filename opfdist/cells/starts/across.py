@@ -8,6 +8,7 @@ from opfdist.cells.starts.point import Point
 from opfdist.grid.network import Network
 from opfdist.models.blocks import auxiliary_node
 from opfdist.models.component import State
+from opfdist.models.components.controls import Controls
 from opfdist.models.forms.base import Middles
 from opfdist.partition.cut import Cut, Region
 from opfdist.problem.local import Solution
@@ -16,6 +17,9 @@ from opfdist.problem.local import Solution
 def across_cut(cell: Cell, point: Point, cut: Cut) -> tuple[dict[int | str, Solution], Array]:
     """Return each region's share, and λ. At an optimum of the uncut grid, they are an optimum of the cut problem."""
     network, form = cell.network, cell.form
+    for controls in (own for own in cell.components if isinstance(own, Controls)):
+        positions = {own.name: point.value(own.name, network.table(own.element).id) for own in controls.quantities}
+        network = controls.settled(network, State(**positions))
     buses, ties = _buses(network, point), network.branches.take(cut.ties)
     duals = {name: point.dual(name, ties.id) for name, own in cell.quantities.items() if own.element == "branch"}
     middles = form.middles(ties, buses, duals)

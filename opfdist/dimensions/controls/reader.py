@@ -6,41 +6,75 @@ import numpy as np
 
 from opfdist.cells.case import Case
 from opfdist.dimensions.controls.dimension import Controlled
-from opfdist.dimensions.options import Statement, control_kinds, tap_range_of
+from opfdist.dimensions.controls.options import USUAL_TAPS, Controlling, control_kinds, tap_range_of
+from opfdist.dimensions.options import Statement
+from opfdist.dimensions.periods.timeline import timeline_of
 from opfdist.errors import InputError
+from opfdist.formats.controls import ControlTable, read_control_table
 from opfdist.grid.changers import Changer
 from opfdist.grid.grid import Grid
-from opfdist.grid.ranges import TAP_RANGE, Chosen, Range, offered
+from opfdist.grid.islands import takes_part
+from opfdist.grid.ranges import Chosen, Range, offered
 from opfdist.models.components.controls import Changers, Controls
 from opfdist.words import listed
+
+_FAR_BUS = "far_bus"  # in an owner's piece, the bus for which a node stands
+
+
+def require_control(statement: Statement) -> None:
+    """Only a split folder may hold its own choice of controls."""
+    if statement.control is None and (given := list(statement.group(Controlling).changed())):
+        raise InputError(f"{given[0]} needs control, which names what may move, such as taps.")
 
 
 def extend(case: Case, statement: Statement) -> Case:
     if statement.control is None:
         return case
-    chosen = read_controls(case.grid, statement)
-    idle = [f"{kind}s" for kind, own in chosen.items() if not own]
-    notes = [f"The case has no {' or '.join(idle)} with a range to control."] if idle else []
-    return with_controls(replace(case, grid=replace(case.grid, notes=(*case.grid.notes, *notes))), chosen, statement)
-
-
-def read_controls(grid: Grid, statement: Statement) -> Chosen:
-    tap_range = TAP_RANGE if statement.tap_range is None else Range(*tap_range_of(statement.tap_range))
-    return {kind: offered(grid, kind, tap_range) for kind in control_kinds(statement.control)}
-
-
-def with_controls(case: Case, chosen: Chosen, statement: Statement) -> Case:
-    grid = case.grid
+    grid, kinds = case.grid, control_kinds(statement.control)
+    if kinds:
+        chosen = {kind: offered(grid, kind, _tap_range(statement)) for kind in kinds}
+    else:
+        chosen = read_table_of_controls(grid, statement).chosen
+    notes = [] if _FAR_BUS in grid.bus else _unmoved(grid, chosen, kinds)
     if "q" not in case.form.powers:
         angles = {number: own for number, own in chosen.get("shift", {}).items() if own.law != "ratio"}
         if sum(map(len, chosen.values())) > len(angles):
-            note = "The DC model has no voltages, so taps, shunts and shifters that also change the ratio stay put."
-            grid = replace(grid, notes=(*grid.notes, note))
+            notes.append("The DC model has no voltages, so taps, shunts and shifters that change the ratio stay put.")
         chosen = {"shift": angles}
     _refuse_hidden_turns(grid, chosen.get("shift", {}))
     controls = Controls({kind: _in_per_unit(grid, kind, own) for kind, own in chosen.items() if own})
-    dimensions = (*case.dimensions, Controlled(controls))
-    return replace(case, grid=grid, components=(*case.components, controls), dimensions=dimensions)
+    return replace(
+        case,
+        grid=replace(grid, notes=(*grid.notes, *notes)),
+        components=(*case.components, controls),
+        dimensions=(*case.dimensions, _dimension(case, controls, statement)),
+    )
+
+
+def read_table_of_controls(grid: Grid, statement: Statement) -> ControlTable:
+    return read_control_table(statement.control, grid, _tap_range(statement))
+
+
+def _tap_range(statement: Statement) -> Range:
+    return Range(*tap_range_of(USUAL_TAPS if statement.tap_range is None else statement.tap_range))
+
+
+def _unmoved(grid: Grid, chosen: Chosen, kinds: list[str]) -> list[str]:
+    idle = [f"{kind}s" for kind in kinds if not chosen[kind]]
+    notes = [f"The case has no {' or '.join(idle)} with a range to control."] if idle else []
+    rows = grid.branch[grid.branch["table"].isin(("trafo", "trafo3w")) & takes_part(grid, "branch")]
+    changers = rows.groupby(["operator", "table", "index"])[["tap_changer", "phase_shifter"]].count().sum(axis=1)
+    if chosen.get("tap") and len(fixed := changers.index[changers == 0]):
+        names = listed([" ".join(map(str, key)).strip() for key in fixed])
+        notes.append(f"These keep their taps, for they have no range, a characteristic or an open end: {names}.")
+    return notes
+
+
+def _dimension(case: Case, controls: Controls, statement: Statement) -> Controlled:
+    if not statement.move_cost and statement.max_moves is None:
+        return Controlled(controls)
+    timed, cap = timeline_of(case).timed, np.inf if statement.max_moves is None else statement.max_moves
+    return Controlled(controls, statement.move_cost or 0.0, cap, timed.schedule.hours, timed.times.date)
 
 
 def _refuse_hidden_turns(grid: Grid, shifters: dict[int, Changer]) -> None:
@@ -70,13 +104,16 @@ def _in_per_unit(grid: Grid, kind: str, own: dict[int, Changer]) -> Changers:
 
 
 def _leaders(grid: Grid, own: dict[int, Changer]) -> np.ndarray:
-    """Changers move together if they join the same buses, at the same end, with the same steps."""
-    ends = grid.branch.loc[list(own), ["from_bus", "to_bus"]].to_numpy().tolist()
-    stands_for = grid.bus["far_bus"].dropna().to_dict() if "far_bus" in grid.bus else {}  # in an owner's piece
+    """Changers move together if they join the same buses, at the same end, with the same steps.
+
+    A case file states no steps, so there a tap that differs is the only sign of another changer.
+    """
+    ends = grid.branch.loc[list(own), ["from_bus", "to_bus", "table"]].to_numpy().tolist()
+    stands_for = grid.bus[_FAR_BUS].dropna().to_dict() if _FAR_BUS in grid.bus else {}
     first: dict[object, int] = {}
     leaders = []
-    for (number, changer), buses in zip(own.items(), ends, strict=True):
+    for (number, changer), (*buses, table) in zip(own.items(), ends, strict=True):
         near, far = buses[::-1] if changer.is_at_to_bus else buses
         place = near, changer.other_buses or (far in stands_for, stands_for.get(far, far))
-        leaders.append(first.setdefault((place, replace(changer, position=0.0)), number))
+        leaders.append(first.setdefault((place, replace(changer, position=0.0) if table else changer), number))
     return np.array(leaders)

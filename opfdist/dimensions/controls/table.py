@@ -16,8 +16,8 @@ _TYPES: dict[str, Any] = {
     "element": object,
     "id": int,
     "position": float,
-    "min": float,
-    "max": float,
+    "min_position": float,
+    "max_position": float,
 }
 _TYPES |= {"value": float, "unit": object, "branch": "Int64", "bus": int, "name": object}
 _UNITS = {"tap": "pu", "shift": "degrees", "shunt": "Mvar"}
@@ -32,7 +32,7 @@ def control_table(case: Case, controls: Controls, solved: Solved) -> pd.DataFram
     for kind, own in controls.changers.items():
         named = _named(case.grid, kind, own.id, own.is_at_to_bus)
         each = np.array([place for place, _ in named])
-        limits = {"min": own.lowest, "max": own.highest}
+        limits = {"min_position": own.lowest, "max_position": own.highest}
         rows += [row | {name: limit[place] for name, limit in limits.items()} for place, row in named]
         at = network.find(KINDS[kind].element, own.id)[each]
         positions.append(np.array([controls.positions(kind, network, state)[each] for _, state in pairs]))

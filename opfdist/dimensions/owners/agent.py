@@ -63,6 +63,8 @@ class FilePart:
             raise InputError(
                 f"{path} has keep_results set, but a horizon sends each step's solution to the coordinator."
             )
+        if piece.keep_results and self.statement.discrete:
+            raise InputError(f"{path} has keep_results set, but discrete sends the positions to the coordinator.")
         owner = Owner(piece, path.absolute(), self.statement, self.profile, len(self.border.admittances))
         cells = owner.stated.cells(owner.region.network)
         if [cell.key for cell in cells] != list(self.keys):

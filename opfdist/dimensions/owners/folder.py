@@ -17,6 +17,7 @@ from opfdist.cells.bought import ADDITIVE
 from opfdist.cells.diagnosis import diagnose
 from opfdist.cells.limits import merged_limits
 from opfdist.cells.problem import CellProblem, Change, Shares
+from opfdist.dimensions.controls.options import control_kinds
 from opfdist.dimensions.operation import form_of
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.owners import agent as owners
@@ -112,6 +113,8 @@ def _refuse_options(folder: str | os.PathLike[str], statement: Statement) -> Non
         raise InputError(
             f"{folder}: a schedule holds the owners' own data. Give it to `opfdist split`, and here `case`."
         )
+    if statement.control is not None and not control_kinds(statement.control):
+        raise InputError(f"{folder}: a control table holds the owners' own data. Give it to `opfdist split` instead.")
     if statement.decompose in ("time", "both") or (statement.time_blocks or 1) > 1:
         raise InputError(
             f"{folder}: a split folder is not cut into blocks of time, because its plants' outputs would leave their "

@@ -56,6 +56,8 @@ class Owner:
             own["profile"] = PeriodInput(grid, profile, read_ramps(own["ramp"], grid))
         if statement.schedule is not None or statement.objective == "redispatch":
             own["schedule"] = find_beside(piece, path, "schedule") or CASE
+        if statement.control is None:
+            own["control"] = find_beside(piece, path, "controls")
         case = case_of(grid, replace(statement, **own))
         nodes = piece.nodes[piece.nodes["link"] >= 0]
         self._is_tie, is_from = (nodes["element"] == "branch").to_numpy(), nodes["is_from"].to_numpy()

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from opfdist.cells.whole import border_of
+from opfdist.dimensions.controls.options import control_kinds
+from opfdist.dimensions.controls.reader import read_table_of_controls
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.reader import read_periods, with_periods
 from opfdist.dimensions.read import read_case
+from opfdist.errors import InputError
 from opfdist.formats.partition import read_partition
 from opfdist.formats.periods.writer import profile_table, ramp_table
 from opfdist.formats.schedule import read_schedule, schedule_table
@@ -29,6 +32,9 @@ def write_split(source: Any, folder: Path, statement: Statement, keep_results: b
         grid, case = periods.grid, with_periods(case, periods, statement)
     network, times = case.network, None if periods is None else periods.profile.times
     plan = None if statement.schedule is None else read_schedule(statement.schedule, grid, times)
+    if control_kinds(statement.control):
+        raise InputError("control must be a table here. Give taps, shifts or shunts to the solve of the folder.")
+    controls = None if statement.control is None else read_table_of_controls(grid, statement).rows
     chosen = read_partition(grid, network, statement.regions, statement.partition)
     region, names = regions_of_all_buses(grid, network, chosen), np.array(list(map(str, chosen.labels)), object)
     links = find_links(grid, region).query("live").reset_index(drop=True)
@@ -40,6 +46,8 @@ def write_split(source: Any, folder: Path, statement: Statement, keep_results: b
     def completed(piece: Piece) -> Piece:
         own = Grid(grid.name, grid.base_mva, **piece.tables)
         tables = {} if plan is None else {"schedule": schedule_table(plan, times, grid, own)}
+        if controls is not None:
+            tables["controls"] = controls[controls.index.isin(own.bus.index)]
         if periods is not None:
             tables |= {
                 "profile": profile_table(periods.profile, grid, own),

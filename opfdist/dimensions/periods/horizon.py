@@ -37,6 +37,7 @@ def _window(start: int, length: int, case: Case, last: State | None) -> Case:
         units = whole.schedule.storage
         energy = np.clip(last.energy[whole.schedule.converters()], units.e_min, units.e_max)
         schedule = schedule.starting_from(last.pg, last.qg, energy)
+        case = replace(case, dimensions=tuple(own.following(case, start, last) for own in case.dimensions))
     return timeline.changed(case, replace(whole.between(start, start + length), schedule=schedule))
 
 

@@ -28,6 +28,7 @@ _BESIDE = {
     "profile": "{}.csv",
     "ramps": "{}.ramps.csv",
     "schedule": "{}.schedule.csv",
+    "controls": "{}.controls.csv",
 }  # by the stem of the region's file
 
 _TABLES = COLUMNS | {"bus": BUS_COLUMNS}

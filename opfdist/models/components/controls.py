@@ -55,10 +55,18 @@ class Changers(Table):
 @dataclass(frozen=True)
 class Controls(Component):
     changers: Mapping[str, Changers]  # by kind
+    eases_balance = True  # iron losses and shunts' losses depend on the positions
 
     # A range is no limit that could give: there are no further steps.
     quantities = tuple(
-        Quantity(kind.variable, kind.element, "steps", f"{name} position", DEFINITION, absent=np.nan)
+        Quantity(
+            kind.variable,
+            kind.element,
+            "steps",
+            firmness=DEFINITION,
+            limits=(f"{name}_min", f"{name}_max"),
+            absent=np.nan,
+        )
         for name, kind in KINDS.items()
     )
 
