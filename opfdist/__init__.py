@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from opfdist.applications.feasible_region import feasible_region
     from opfdist.applications.households.households import households
     from opfdist.applications.separable import solve_separable
+    from opfdist.applications.write_back import write_back
     from opfdist.errors import InputError, InputWarning
     from opfdist.formats.load import load
     from opfdist.formats.pandapower.changers import write_positions
@@ -40,6 +41,7 @@ __all__ = [
     "solve",
     "solve_separable",
     "split",
+    "write_back",
     "write_positions",
 ]
 
@@ -51,6 +53,7 @@ _NAMES_BY_MODULE = {
     "applications.feasible_region": ("feasible_region",),
     "applications.households.households": ("households",),
     "applications.separable": ("solve_separable",),
+    "applications.write_back": ("write_back",),
     "errors": ("InputError", "InputWarning"),
     "formats.load": ("load",),
     "formats.pandapower.changers": ("write_positions",),

@@ -15,6 +15,7 @@ from opfdist.dimensions.options import (
     Periods,
     PeriodTables,
     Scheduling,
+    SoftLimits,
 )
 from opfdist.engine.controls import Controls, SeriesControls
 from opfdist.methods.registry import method_option
@@ -81,12 +82,19 @@ class HouseholdsArguments(Arguments, FleetOptions, QpSettings, Placement, Series
 class StudyArguments(Arguments):
     case: Any = keyword("A Study, or its .toml file.", MISSING)
     _: KW_ONLY
-    voltage: float | None = option(float, "PU", "The transmission bus's voltage. By default, mid-way in its limits.")
+    voltage: float | None = option(float, "PU", "The voltage above a feeder. By default, mid-way in its limits.")
 
 
 @dataclass(frozen=True)
-class CoordinationArguments(StudyArguments, Layout, Settings, Placement, Controls):
-    refuses = {Layout: "coordination_value takes no {name}, because the operators alone have other models."}
+class CoordinationArguments(
+    StudyArguments, Layout, PeriodData, SoftLimits, ControlChoice, Settings, Placement, Controls
+):
+    refuses = {
+        Layout: "coordination_value takes no {name}, because the operators alone have other models.",
+        Periods: "coordination_value takes no {name}, because each operator alone plans all periods at once.",
+        Operation: "coordination_value takes no {name}, because the operators alone each minimise their cost.",
+        Controlling: "coordination_value takes no {name}, because the operators alone move their taps freely.",
+    }
     customize: None = field(init=False, default=None)
     method: str = method_option()
     _: KW_ONLY
@@ -96,8 +104,11 @@ class CoordinationArguments(StudyArguments, Layout, Settings, Placement, Control
 
 
 @dataclass(frozen=True)
-class RegionArguments(StudyArguments):
+class RegionArguments(StudyArguments, PeriodTables, ControlChoice):
     feeder: str | None = option(str, "NAME", "The feeder, if the study has several.")
     _: KW_ONLY
     points: int = option(int, "N", "The most points on the outline.", 40)
+    period: int | None = option(int, "T", "Draw only this period of the profile, from 0.", check=lambda *_: None)
+    partition: str | None = option(str, "operator", "Find the operators in a case that is no study.")
+    curtailment_cost: float | None = option(float, "X", "Let fixed generation be cut, at this price for a MWh.")
     out: FilePath | None = option(str, "DIR", "Write pq_region.csv, pq_region.png and a report here.")

@@ -1,59 +1,41 @@
-"""What coordination is worth: a study's optimum, against operators who each optimise alone.
+"""What coordination is worth: a study's optimum, against operators who each optimise alone."""
 
-Alone, each feeder's operator plans at a fixed price and voltage. The transmission operator then serves the exchange.
-The voltage that it chooses changes the feeders' losses, so the two are repeated until the exchange has settled.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from opfdist.applications.alone import best_effort, require_study, solve_model
+from opfdist.applications.alone import require_study
 from opfdist.applications.arguments import CoordinationArguments
+from opfdist.applications.uncoordinated import NoPoint, uncoordinated
 from opfdist.arrays import Array
 from opfdist.cells.case import Case
-from opfdist.cells.check import excesses
+from opfdist.cells.cell import Key
+from opfdist.cells.check import excesses, snapshot
 from opfdist.cells.findings import case_findings
-from opfdist.cells.model import CellModel
-from opfdist.dimensions.options import Statement
-from opfdist.dimensions.read import case_of
+from opfdist.dimensions.read import case_of, statement_for
 from opfdist.dimensions.solve import solve_case
 from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, suggest
 from opfdist.formats.load import load
 from opfdist.formats.partition import read_partition
 from opfdist.formats.results.folder import require_writable
-from opfdist.grid.network import Network
 from opfdist.grid.study import keys
-from opfdist.grid.study.alone import (
-    View,
-    expected_voltage,
-    feeder_view,
-    interfaces_into,
-    transmission_view,
-    without_limits,
-)
+from opfdist.grid.study.alone import Tree, expected_voltage
 from opfdist.methods.settings import IPOPT, Settings
 from opfdist.models.component import State
 from opfdist.models.forms import find_form
 from opfdist.options import takes
+from opfdist.partition.operators import with_operators
 from opfdist.report.result import Result
 from opfdist.report.summary import cost as cost_text
 from opfdist.results.plain import to_plain
-from opfdist.results.stack import column_of
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 
-_SETTLED = 1e-7  # per unit: a change in the exchange that ends the passes
-_PASSES = 30
-_UNDAMPED = 4  # passes; after them half steps, because a large feeder makes the exchange swing
+_KEPT = ("bus", "gen", "branch", "interfaces", "controls", "settlement")  # of the uncoordinated tables
 _BROKEN = 1e-5  # per unit: a limit that is passed by more counts as broken, as in a solve's check
-
-
-class _NoPoint(Exception):
-    """The operators alone reach no operating point."""
 
 
 @takes(CoordinationArguments)
@@ -61,7 +43,7 @@ class _NoPoint(Exception):
 def coordination_value(arguments: CoordinationArguments) -> Result:
     """Solve a study, and compare it with the uncoordinated dispatch.
 
-    Each feeder plans alone with its imports at `price` (one for all, or by feeder), and its transmission bus at
+    Each feeder plans alone with its imports at `price` (one for all, or by feeder), and the bus above it at
     `voltage` in per unit. The Result is the coordinated one, with the table `coordination` and, in `extras`, `saving`,
     `uncoordinated_cost` and `uncoordinated_violation`. Uncoordinated limits may be broken; a note then says where.
     """
@@ -69,7 +51,7 @@ def coordination_value(arguments: CoordinationArguments) -> Result:
     settings, controls = request.settings, request.controls
     if controls.out is not None:
         require_writable(controls.out)
-    grid = load(arguments.case)
+    grid = with_operators(load(arguments.case), arguments.partition)
     require_study(grid)
     _check_price(price, grid.operators[1:])
     if voltage is not None and "q" not in find_form(arguments.model).powers:
@@ -82,7 +64,7 @@ def coordination_value(arguments: CoordinationArguments) -> Result:
         try:
             if interrupted():
                 raise KeyboardInterrupt
-            result = _compared(result, case_of(grid, arguments.group(Statement)), settings, price, voltage)
+            result = _compared(result, case_of(grid, statement_for(grid, arguments)), settings, price, voltage)
         except KeyboardInterrupt:
             found = f"The coordinated optimum costs {cost_text(result.objective)}, but the comparison was interrupted."
             result = replace(result, status="interrupted", message=found)
@@ -103,105 +85,73 @@ def _check_price(price: Any, feeders: list[str]) -> None:
 
 
 def _compared(result: Result, case: Case, settings: Settings, price: Any, voltage: float | None) -> Result:
-    grid, network = case.grid, case.network
-    operator = column_of(grid.bus, network.buses.id, "operator")
-    upper = operator == grid.operators[0]
-    links = network.branches.take(interfaces_into(network, ~upper))
-    price = float(result.interfaces["lam_p"].mean()) if price is None else price
-    prices = np.array([price[name] if isinstance(price, Mapping) else price for name in operator[links.to_bus]], float)
-    expected = expected_voltage(network.buses.vm_min, network.buses.vm_max)[links.from_bus]
-    assumed = expected if voltage is None else np.full(len(links), float(voltage))
+    grid, cells, tree = case.grid, case.cells(), Tree(case.grid, case.network)
+    prices = _prices(result, price, [name for name, level in tree.levels.items() if level], len(cells))
     try:
-        state = _uncoordinated(case, upper, assumed, prices, settings)
-    except _NoPoint as cause:
+        states = uncoordinated(case, tree, prices, voltage, settings)
+    except NoPoint as cause:
         extras = dict.fromkeys(("uncoordinated_cost", "uncoordinated_violation", "saving"), np.nan)
         return replace(result, extras=result.extras | extras, notes=(*result.notes, f"Without coordination, {cause}."))
 
-    found = case_findings(case, [state], read_partition(grid, network))
-    alone = found.tables
-    alone["interfaces"] = alone["interfaces"].assign(planned_price=prices, planned_vm_pu=assumed)
-    cost = float(alone["operators"]["cost"].sum())
+    found, by_key = case_findings(case, states, read_partition(grid, case.network)), _by_key(case, states)
+    alone = found.tables | {"interfaces": _with_plans(found.tables["interfaces"], case, prices, voltage)}
+    cost = sum(cell.weight * part.value(snapshot(cell, by_key)) for cell in cells for part in cell.components)
     extras = {
         "uncoordinated_cost": cost,
         "uncoordinated_violation": found.violation.absolute,
         "saving": cost - result.objective,
-        "planned_price": float(prices.mean()),
+        "planned_price": float(alone["interfaces"]["planned_price"].mean()),
     }
+    curtailed = [own["settlement"]["curtailment_mwh"].sum() for own in (alone, result.tables)]
+    extras["curtailment_saved_mwh"] = float(curtailed[0] - curtailed[1])
     both = {"uncoordinated": alone["operators"], "coordinated": result.operators}
     tables = {"coordination": pd.concat(both, names=["dispatch"]).reset_index(0).reset_index(drop=True)}
-    tables |= {f"uncoordinated_{name}": alone[name] for name in ("bus", "gen", "branch", "interfaces")}
-    notes = (*result.notes, *_broken_limits(case, state))
+    tables |= {f"uncoordinated_{name}": alone[name] for name in _KEPT if name in alone}
+    notes = (*result.notes, *_broken_limits(case, states))
     return replace(result, extras=result.extras | extras, tables=result.tables | tables, notes=notes)
 
 
-def _uncoordinated(case: Case, upper: Array, vm: Array, prices: Array, settings: Settings) -> State:
-    network = case.network
-    count, above = len(vm), network.branches.from_bus[interfaces_into(network, ~upper)]
-    feeders = feeder_view(network, ~upper, vm, network.buses.va_start[above], prices)
-    plan = _found(best_effort(case.cells(feeders.network)[0], settings), "the feeders find no dispatch of their own")
-    exchange = (plan.pg + 1j * plan.qg)[-count:]
-    for number in range(_PASSES):
-        transmission = transmission_view(network, upper, exchange)
-        served = _found(best_effort(case.cells(transmission.network)[0], settings), "the exchange cannot be served")
-        at = (np.cumsum(upper) - 1)[above]
-        feeders = feeder_view(network, ~upper, served.vm[at], served.va[at], prices)
-        flow = CellModel(case.cells(_power_flow(feeders.network, plan)))
-        below = _found(solve_model(flow, settings), "the feeders' power flow has no solution")
-        change = (below.pg + 1j * below.qg)[-count:] - exchange
-        if np.abs(change).max() < _SETTLED:
-            return _whole([(transmission, served), (feeders, below)])
-        exchange = exchange + change * (1.0 if number < _UNDAMPED else 0.5)
-    raise _NoPoint(f"the exchange does not settle in {_PASSES} passes")
+def _prices(result: Result, price: Any, feeders: list[str], count: int) -> dict[str, Array]:
+    """Return each feeder's price in each period. The default is that period's mean over the interfaces."""
+    if price is None:
+        return dict.fromkeys(feeders, result.interfaces["lam_p"].to_numpy().reshape(count, -1).mean(axis=1))
+    return {name: np.full(count, float(price[name] if isinstance(price, Mapping) else price)) for name in feeders}
 
 
-def _found(state: State | None, otherwise: str) -> State:
-    if state is None:
-        raise _NoPoint(otherwise)
-    return state
+def _with_plans(
+    interfaces: pd.DataFrame, case: Case, prices: Mapping[str, Array], voltage: float | None
+) -> pd.DataFrame:
+    above, period = case.grid.bus.loc[interfaces["bus"]], interfaces.groupby("branch").cumcount()
+    paid = [
+        prices[name][at] if name in prices else np.nan for name, at in zip(interfaces["operator"], period, strict=True)
+    ]
+    assumed = voltage or expected_voltage(above["vm_min_pu"].to_numpy(), above["vm_max_pu"].to_numpy())
+    return interfaces.assign(planned_price=paid, planned_vm_pu=assumed)
 
 
-def _power_flow(network: Network, plan: State) -> Network:
-    """Hold all but the generators at reference buses as planned, and let the voltages and flows be what they will."""
-    gens, free = network.gens, np.isfinite(network.buses.va_reference)[network.gens.bus]
-    held = {
-        f"{power}_{end}": np.where(free, getattr(gens, f"{power}_{end}"), planned)
-        for power, planned in (("p", plan.pg), ("q", plan.qg))
-        for end in ("min", "max")
-    }
-    gens = replace(gens, **held, q_per_p=np.full(len(gens), np.nan), capability=0 * gens.capability)
-    planned = {"p": plan.p_dcline, "q_from": plan.q_dcline_from, "q_to": plan.q_dcline_to}
-    lines = replace(network.dclines, **{f"{name}_{end}": planned[name] for name in planned for end in ("min", "max")})
-    return without_limits(replace(network, gens=gens, dclines=lines))
+def _by_key(case: Case, states: Sequence[State]) -> dict[Key, State]:
+    return {cell.key: state for cell, state in zip(case.cells(), states, strict=True)}
 
 
-def _whole(sides: list[tuple[View, State]]) -> State:
-    """Put each side's values in their places, and leave out those of the sources that stood for the other side."""
-    values = {}
-    for name in vars(sides[0][1]):
-        rows = "dclines" if "dcline" in name else "gens" if name in ("pg", "qg") else "buses"
-        values[name] = np.zeros(len(getattr(sides[0][0], rows)))
-        for view, state in sides:
-            own = getattr(view, rows)
-            values[name][own] = getattr(state, name)[: own.sum()]
-    return State(**values)
-
-
-def _broken_limits(case: Case, state: State) -> list[str]:
+def _broken_limits(case: Case, states: Sequence[State]) -> list[str]:
     """Name the worst voltage and the worst flow beyond their limits, in their operator's own numbers."""
-    grid, network, notes = case.grid, case.network, []
-    found = {kind: excess.amount for kind, excess in excesses(case.cells()[0], {(): state}).items()}
+    grid, network, cells, by_key, notes = case.grid, case.network, case.cells(), _by_key(case, states), []
+    found = [excesses(cell, by_key) for cell in cells]
     for kind, table, ids in (("vm", grid.bus, network.buses.id), ("flow", grid.branch, network.branches.id)):
-        if kind in found and (count := np.count_nonzero(found[kind] > _BROKEN)):
-            at = int(found[kind].argmax())
+        amounts = np.array([own[kind].amount for own in found if kind in own])
+        if count := np.count_nonzero(amounts > _BROKEN):
+            cell, at = divmod(int(amounts.argmax()), len(ids))
             operator, number = table.loc[ids[at], ["operator", "own_id"]]
             if kind == "vm":
-                worst = f"{state.vm[at]:.4f} pu at bus {number}"
+                worst = f"{states[cell].vm[at]:.4f} pu at bus {number}"
             else:
                 element = f"branch {number}" if number >= 0 else "the interface"
-                worst = f"{found[kind][at] * network.base_mva:.4g} MVA too much on {element}"
-            what = "voltage" if kind == "vm" else "flow"
+                worst = f"{amounts[cell, at] * network.base_mva:.4g} MVA too much on {element}"
+            what, when = "voltage" if kind == "vm" else "flow", f" in {case.place(cells[cell])}" * (len(cells) > 1)
             notes.append(
                 f"Without coordination, {count} {what} limit{'s are' if count > 1 else ' is'} broken. "
-                f"The worst is {worst} of {operator}."
+                f"The worst is {worst} of {operator}{when}."
             )
+    if any((own[kind].amount > _BROKEN).any() for own in found for kind in own if kind.startswith("agreed")):
+        notes.append("Without coordination, an agreed limit is broken.")
     return notes

@@ -6,6 +6,7 @@ again, at the boundary point that lies across from the side's middle. So it foll
 
 import math
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -14,23 +15,27 @@ from pyomo.core import Constraint
 
 from opfdist.applications.alone import require_study, solve_model
 from opfdist.applications.arguments import RegionArguments
+from opfdist.cells.case import Case
 from opfdist.cells.cell import Cell
-from opfdist.cells.check import excesses, worst
+from opfdist.cells.check import excesses, snapshot, worst
 from opfdist.cells.model import CellModel
-from opfdist.dimensions.options import Statement
-from opfdist.dimensions.read import case_of
+from opfdist.dimensions.read import case_of, statement_for
 from opfdist.engine.execute import Clock
 from opfdist.errors import InputError, suggest
 from opfdist.formats.load import load
 from opfdist.formats.results.folder import require_writable
 from opfdist.grid.grid import Grid
-from opfdist.grid.study.alone import expected_voltage, feeder_view, interfaces_into
+from opfdist.grid.study.alone import Tree, View
+from opfdist.grid.study.keys import is_whole
 from opfdist.methods.settings import Settings
 from opfdist.models.component import State
+from opfdist.models.components.exchange import Exchange, imports
 from opfdist.options import takes
+from opfdist.partition.operators import asks_for_operators, with_operators
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
-from opfdist.results.stack import column_of, stack
+from opfdist.results.plain import to_plain
+from opfdist.results.stack import stack
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 from opfdist.words import counted, listed
 
@@ -49,13 +54,12 @@ class _Vertex:
 
 
 class _Explorer:
-    """Finds boundary points of a feeder whose last `count` generators stand for its interfaces."""
+    """Finds boundary points of a feeder whose cell has an `Exchange`."""
 
-    def __init__(self, cell: Cell, count: int) -> None:
-        self._cell, self._built, self._count, self.solves = cell, CellModel([cell]), count, 0
+    def __init__(self, cell: Cell) -> None:
+        self._cell, self._built, self.solves = cell, CellModel([cell]), 0
         self._model = model = self._built.model
-        sources = cell.network.gens.id[-count:].tolist()
-        self._powers = sum(model.pg[gen] for gen in sources), sum(model.qg[gen] for gen in sources)
+        self._powers = sum(model.p_import.values()), sum(model.q_import.values())
 
     def _along(self, direction: complex) -> Any:
         return direction.real * self._powers[0] + direction.imag * self._powers[1]
@@ -68,11 +72,11 @@ class _Explorer:
         if through is not None:
             model.line = Constraint(expr=self._along(across) == (through * across.conjugate()).real)
         self.solves += 1
-        state = solve_model(self._built, Settings())
+        (state,) = solve_model(self._built, Settings()) or (None,)
         violation = Violation() if state is None else worst(excesses(self._cell, {(): state}).values())
         if state is None or not violation.relative <= _VIOLATION:
             return None
-        return _Vertex(complex((state.pg + 1j * state.qg)[-self._count :].sum()), state, violation)
+        return _Vertex(complex(imports(state).sum()), state, violation)
 
 
 @takes(RegionArguments)
@@ -80,8 +84,9 @@ class _Explorer:
 def feasible_region(arguments: RegionArguments) -> Result:
     """Return the outline of the P and Q that a study's feeder can import, as the table `pq_region` of a Result.
 
-    They are metered at the transmission bus, which is held at `voltage` in per unit: by default the middle of its
-    limits. A feeder with several interfaces has their sum. Each of the up to `points` points is a solved AC OPF.
+    They are metered at the bus above it, which is held at `voltage` in per unit: by default the middle of its limits.
+    A feeder with several interfaces has their sum, and the grids below it take part. Each of the up to `points` points
+    is a solved AC OPF. With a profile, each period has an outline. `operating_point` holds the study's optimum.
     """
     voltage, points, out = arguments.voltage, arguments.points, arguments.out
     if points < _DIRECTIONS:
@@ -93,23 +98,33 @@ def feasible_region(arguments: RegionArguments) -> Result:
         )
     if out is not None:
         require_writable(out)
-    clock, grid = Clock(), load(arguments.case)
-    feeder = _chosen(grid, arguments.feeder)
+    clock, grid = Clock(), with_operators(load(arguments.case), _partition(arguments.partition))
+    feeder, statement = _chosen(grid, arguments.feeder), statement_for(grid, arguments)
+    statement.groups()
+    case = case_of(grid, statement)
     clock.lap("read")
-    case = case_of(grid, Statement())
-    whole = case.network
-    inside = column_of(grid.bus, whole.buses.id, "operator") == feeder
-    links = whole.branches.take(interfaces_into(whole, inside))
-    above = whole.buses.take(links.from_bus)
-    vm = expected_voltage(above.vm_min, above.vm_max) if voltage is None else np.full(len(links), float(voltage))
-    (cell,) = case.cells(feeder_view(whole, inside, vm, above.va_start, np.zeros(len(links))).network)
-    explorer = _Explorer(cell, len(links))
+    tree, periods = Tree(grid, case.network), _periods(case, arguments.period)
+    view = tree.view(tree.below(feeder))
+    network = tree.assumed(view, voltage)
+    vm, rating = float(network.buses.vm_min[view.sources].mean()), network.buses.size[view.sources].sum()
+    is_interface = np.isin([network.branches.from_bus, network.branches.to_bus], view.sources).any(axis=0)
+    same = _SAME * min(network.branches.rate_from[is_interface].sum(), rating)
+    cells, own = case.cells(network), (*(part.within(network) for part in case.components), Exchange(view.sources))
     clock.lap("build")
+    tables: list[pd.DataFrame] = []
+    violations, solves = [], 0
     with deferred_interrupts():
-        outline = _outline(explorer, points, _SAME * min(links.rate_from.sum(), whole.buses.size.max()))
-        status, message = _verdict(len(outline), feeder, vm[0])
+        for period in takewhile(lambda _: not (tables and interrupted()), periods):
+            cell = Cell(cells[period].actual, case.form, own)  # by itself, with no ramps and no charge
+            outline = _outline(explorer := _Explorer(cell), points, same)
+            tables.append(_table(cell, outline, len(view.above)).assign(**case.labels(cells[period])))
+            violations += [point.violation.absolute for point in outline]
+            solves += explorer.solves
+        table = pd.concat([rows for rows in tables if len(rows)] or tables[:1], ignore_index=True)
+        optimum = _operating_point(case, view, periods) if len(table) and not interrupted() else None
+        status, message = _verdict([len(rows) for rows in tables], feeder, vm)
     clock.lap("solve")
-    table = _table(cell, outline, len(links))
+    notes = ("The study as a whole has no solution, so no operating point is marked.",)
     result = Result(
         status=status,
         message=message,
@@ -117,14 +132,14 @@ def feasible_region(arguments: RegionArguments) -> Result:
         method="central",
         model="ac",
         regions=1,
-        iterations=explorer.solves,
+        iterations=solves,
         consensus=0.0,
-        violation=max((point.violation.absolute for point in outline), default=math.nan),
+        violation=max(violations, default=math.nan),
         seconds=clock.seconds(),
-        notes=grid.notes,
-        extras={"feeder": feeder, "voltage_pu": float(vm[0]), **_extent(table)},
-        options={"feeder": feeder, "voltage": voltage, "points": points},
-        tables={"pq_region": table},
+        notes=case.grid.notes + notes * (optimum is None and status == "optimal"),
+        extras={"feeder": feeder, "voltage_pu": vm, **_extent(table)},
+        options={"feeder": feeder, "voltage": voltage, "points": points} | _further_options(arguments),
+        tables={"pq_region": table} | ({} if optimum is None else {"operating_point": optimum}),
     )
     if out is not None:
         with deferred_interrupts():
@@ -132,13 +147,56 @@ def feasible_region(arguments: RegionArguments) -> Result:
     return result
 
 
-def _verdict(points: int, feeder: str, vm: float) -> tuple[str, str]:
+def _further_options(arguments: RegionArguments) -> dict[str, Any]:
+    given = [name for name in arguments.changed() if name not in ("case", "feeder", "out")]
+    return {name: to_plain(getattr(arguments, name)) for name in given}
+
+
+def _partition(partition: Any) -> Any:
+    if partition is not None and not asks_for_operators(partition):
+        raise InputError(f"A P-Q region is that of an operator, so partition must be operator, not {partition!r}.")
+    return partition
+
+
+def _periods(case: Case, period: Any) -> list[int]:
+    count = len(case.cells())
+    if period is not None and not (is_whole(period) and 0 <= period < count):
+        raise InputError(f"period must be one of the profile's, from 0 to {count - 1}, not {period!r}.")
+    return list(range(count)) if period is None else [int(period)]
+
+
+def _operating_point(case: Case, view: View, periods: list[int]) -> pd.DataFrame | None:
+    """Return what the feeder imports at the optimum of the whole study, and the mean voltage above it there."""
+    cells, network = case.cells(), case.network
+    if (states := solve_model(CellModel(cells), Settings())) is None:
+        return None
+    by_key, rows = {cell.key: state for cell, state in zip(cells, states, strict=True)}, []
+    branches = network.branches
+    is_metered = np.isin([branches.from_bus, branches.to_bus], view.above) & np.isin(
+        branches.id, view.network.branches.id
+    )
+    for period in periods:
+        seen = snapshot(cells[period], by_key)
+        if not worst(excesses(cells[period], seen).values()).relative <= _VIOLATION:
+            return None
+        power, vm = seen.flows[is_metered].sum() * network.base_mva, states[period].vm[view.above].mean()
+        rows.append({"p_mw": power.real, "q_mvar": power.imag, "vm_pu": vm} | case.labels(cells[period]))
+    return pd.DataFrame(rows)
+
+
+def _verdict(points: list[int], feeder: str, vm: float) -> tuple[str, str]:
+    """`points` holds each period's number."""
+    total = sum(points)
     if interrupted():
-        return "interrupted", f"Interrupted after {counted(points, 'point')} of the outline."
-    if not points:
-        return "infeasible", f"No dispatch was found that keeps {feeder} within its limits at {vm:g} pu."
-    found = f"{points} points outline" if points > 1 else "Nothing is flexible, so one point is"
-    return "optimal", f"{found} what {feeder} can import at {vm:g} pu."
+        return "interrupted", f"Interrupted after {counted(total, 'point')} of the outline."
+    if not all(points):
+        when = f" in {points.count(0)} of {len(points)} periods" if len(points) > 1 else ""
+        return "infeasible", f"No dispatch was found that keeps {feeder} within its limits at {vm:g} pu{when}."
+    found = f"{total} points outline" if total > 1 else "Nothing is flexible, so one point is"
+    return (
+        "optimal",
+        f"{found} what {feeder} can import at {vm:g} pu{f' in {len(points)} periods' * (len(points) > 1)}.",
+    )
 
 
 def _chosen(grid: Grid, feeder: str | None) -> str:
@@ -186,7 +244,7 @@ def _table(cell: Cell, outline: list[_Vertex], sources: int) -> pd.DataFrame:
             point.power.imag * cell.network.base_mva,
             point.state.vm[:-sources].min(),
             point.state.vm[:-sources].max(),
-            np.fmax.reduce(stack([cell.network], [point.state], cell.form).loading[0]),
+            np.fmax.reduce(stack([cell.settled(point.state)], [point.state], cell.form).loading[0]),
         )
         for point in outline
     ]
@@ -194,11 +252,17 @@ def _table(cell: Cell, outline: list[_Vertex], sources: int) -> pd.DataFrame:
 
 
 def _extent(table: pd.DataFrame) -> dict[str, float]:
+    """Over several periods: the extremes, and the mean area."""
     p, q = table["p_mw"], table["q_mvar"]
+    outlines = [rows for _, rows in table.groupby("time")] if "time" in table and len(table) else [table]
     return {
         "p_min_mw": float(p.min()),
         "p_max_mw": float(p.max()),
         "q_min_mvar": float(q.min()),
         "q_max_mvar": float(q.max()),
-        "area": abs(float(np.dot(p, np.roll(q, -1)) - np.dot(q, np.roll(p, -1)))) / 2,
+        "area": float(np.mean([_area(rows["p_mw"], rows["q_mvar"]) for rows in outlines])),
     }
+
+
+def _area(p: pd.Series, q: pd.Series) -> float:
+    return abs(float(np.dot(p, np.roll(q, -1)) - np.dot(q, np.roll(p, -1)))) / 2

@@ -13,6 +13,8 @@ from opfdist.cells.check import excesses, snapshot, worst
 from opfdist.engine.formulation import Findings
 from opfdist.models.component import Snapshot, State, unit_scale
 from opfdist.partition.cut import Partition
+from opfdist.results.instructions import instruction_table
+from opfdist.results.operators import settlement_table
 from opfdist.results.price_parts import PriceParts
 from opfdist.results.stack import Stack, stack
 from opfdist.results.tables import stacked_tables
@@ -50,6 +52,10 @@ def case_findings(
     for table in findings.tables.values():  # each has the same number of rows for every cell
         for name in labels.columns.difference(table.columns, sort=False):
             table[name] = labels[name].repeat(len(table) // len(cells)).array
+    if case.grid.is_study:
+        hours, buses = np.array([cell.weight for cell in cells]), own_buses or len(case.network.buses)
+        findings.tables["settlement"] = settlement_table(case.grid, points, buses, hours, shed)
+        findings.tables["instructions"] = instruction_table(findings.tables, list(labels.columns))
     return (
         findings if shed is None else replace(findings, tables=findings.tables | {"shed": shed.drop(columns="hours")})
     )

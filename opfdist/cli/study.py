@@ -40,6 +40,11 @@ def pq_region(case: StudyArgument, as_json: JsonOption = False, **options: Any) 
     from opfdist.report.summary import describe_region
 
     def points(result: Any) -> dict[str, Any]:
-        return {"points": result.pq_region[["p_mw", "q_mvar"]].to_numpy()}
+        found = {"points": result.pq_region[["p_mw", "q_mvar"]].to_numpy()}
+        if "time" in result.pq_region:
+            found["times"] = [time.isoformat(" ") for time in result.pq_region["time"]]
+        if "operating_point" in result.tables:
+            found["operating_points"] = result.operating_point[["p_mw", "q_mvar"]].to_numpy()
+        return found
 
     answer(lambda _: opfdist.feasible_region(case, **options), options, as_json, "", describe_region, points)

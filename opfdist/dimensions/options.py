@@ -94,12 +94,17 @@ class Scheduling(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Operation(Scheduling):
-    objective: str = choice(("cost", "losses", "redispatch"), "What is minimised.", "cost")
+class SoftLimits(Options):
+    section = Scheduling.section
     shed_cost: float | None = _price("Let load be shed, at this price for a MWh.")
     overload_cost: float | None = _price("Let a rating be passed, at this price for a MVA and an hour.")
     voltage_cost: float | None = _price("Let a voltage leave its band, at this price for 0.01 pu and an hour.")
     curtailment_cost: float | None = _price("Let fixed generation be cut, at this price for a MWh.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Operation(SoftLimits, Scheduling):
+    objective: str = choice(("cost", "losses", "redispatch"), "What is minimised.", "cost")
 
     def check_together(self) -> None:
         if self.schedule is not None and self.objective == "cost":

@@ -30,7 +30,7 @@ def with_operators(grid: Grid, partition: Any) -> Grid:
         return grid
     column = partition.partition(":")[2]
     if grid.is_study:
-        if column:
+        if column and not grid.is_one_case:
             raise InputError(f"{grid.name} is a study, whose operators are named already. Leave out :{column}.")
         return grid
     given = _bus_columns(grid)

@@ -13,7 +13,7 @@ HEADINGS = ("method", "status", "rounds", "cost", "cost error", "consensus", "vi
 MISSING = "-"
 STOPPED = ("iteration_limit", "time_limit", "interrupted")  # such a run may have been on its way to a solution
 _PRICES = ("lam_p", "lam_q", "lam_energy", "lam_loss", "lam_congestion")
-_MONEY = ("cost", "ramp_cost", "objective", "payment", "price", *_PRICES)
+_MONEY = ("cost", "ramp_cost", "objective", "payment", "penalties", "paid", "received", "total", "price", *_PRICES)
 _OBJECTIVES = {"losses": "losses (MW{})", "redispatch": "redispatch cost"}
 _CONCESSIONS = {"shed": "load shed", "curtailed": "curtailed", "overload": "overload"}
 _LISTED = 6  # entries of a list that are shown
@@ -56,13 +56,17 @@ def describe_coordination(result: ResultData) -> str:
         ("saving", f"{result.extras['saving']:.6g}", ""),
     ]
     table = result.coordination
+    if "time" in table:
+        how = dict.fromkeys(_COMPARED[2:], "mean") | {"vm_min_pu": "min", "vm_max_pu": "max"}
+        table = table.groupby(["dispatch", "operator"], sort=False).agg(how).reset_index()
     order = table.groupby("dispatch").cumcount().sort_values(kind="stable")
     rows = table.loc[order.index[order < _ROWS], list(_COMPARED)].to_numpy()
     cells = [[f"{round(v, 4) + 0.0:.4f}" if isinstance(v, float) else v for v in row] for row in rows]
     by_operator = align([_COMPARED, *cells], "  ", right=range(2, len(_COMPARED)))
     rest = [f"  and {len(table) // 2 - _ROWS} more operators"] if len(rows) < len(table) else []
     plan = f"  Alone, the feeders plan with a price of {result.extras['planned_price']:.6g}."
-    return _framed(result, [plan, align(figures, "  ", right=(1, 2)), "", by_operator, *rest])
+    caption = "\n  Means over the periods, and the extremes of voltage:" if "time" in result.coordination else ""
+    return _framed(result, [plan, align(figures, "  ", right=(1, 2)), caption, by_operator, *rest])
 
 
 def describe_region(result: ResultData) -> str:

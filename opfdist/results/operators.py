@@ -1,6 +1,6 @@
 """A study's results by operator and by interface.
 
-An interface is a branch between two operators. It is metered at its from bus, on the transmission side, so the
+An interface is a branch between two operators. It is metered at its from bus, on the parent's side, so the
 transformer and its losses are the feeder's.
 """
 
@@ -11,8 +11,8 @@ from opfdist.arrays import Array
 from opfdist.grid.grid import Grid
 from opfdist.results.stack import Stack, column_of
 
-_CURTAILABLE = ("pv", "sgen")
-_STORAGE = ("battery", "storage")
+CURTAILABLE = ("pv", "sgen")
+STORAGE = ("battery", "storage")
 
 # The columns that are not sums over an operator's buses.
 EXTREMES = {"vm_min_pu": "min", "vm_max_pu": "max", "max_loading_percent": "max"}
@@ -42,10 +42,7 @@ def operator_table(grid: Grid, points: Stack, own: int) -> pd.DataFrame:
     buses, branches, every = network.buses, network.branches, slice(None)
     operator = column_of(grid.bus, buses.id, "operator")
     by = _Shares(grid, operator, own)
-    sent = np.where(operator[branches.from_bus] != operator[branches.to_bus], points.flows[0], 0)
-    paid = np.where(
-        sent, state.lam_p[:, branches.from_bus] * sent.real + state.lam_q[:, branches.from_bus] * sent.imag, 0
-    )
+    sent, paid = _traded(operator, points)
     losses = (
         by(branches.to_bus, points.flows.sum(axis=0).real)
         + by(network.dclines.to_bus, points.dcline_flows.sum(axis=0).real)
@@ -66,13 +63,43 @@ def operator_table(grid: Grid, points: Stack, own: int) -> pd.DataFrame:
     )
 
 
+def _traded(operator: Array, points: Stack) -> tuple[Array, Array]:
+    """Return what enters each interface, and its worth at the prices there. Both are 0 for any other branch."""
+    state, near = points.state, points.network.branches.from_bus
+    sent = np.where(operator[near] != operator[points.network.branches.to_bus], points.flows[0], 0)
+    return sent, np.where(sent, state.lam_p[:, near] * sent.real + state.lam_q[:, near] * sent.imag, 0)
+
+
+def settlement_table(grid: Grid, points: Stack, own: int, hours: Array, shed: pd.DataFrame | None) -> pd.DataFrame:
+    """Return each operator's money and energy over the whole run, in which each cell lasts its `hours`."""
+    branches, operator = points.network.branches, column_of(grid.bus, points.network.buses.id, "operator")
+    by, paid = _Shares(grid, operator, own), _traded(operator, points)[1]
+    hourly = operator_table(grid, points, own)
+    sums = {name: hours @ hourly[name].to_numpy().reshape(len(hours), -1) for name in hourly if name.endswith("_mw")}
+    table = pd.DataFrame(
+        {
+            "cost": hours @ hourly["cost"].to_numpy().reshape(len(hours), -1),
+            "paid": hours @ by(branches.to_bus, paid),
+            "received": hours @ by(branches.from_bus, paid),
+        }
+        | {f"{name}h": energy for name, energy in sums.items()},
+        pd.Index(by.names, name="operator"),
+    )
+    penalties = pd.Series(dtype=float) if shed is None else shed.groupby("operator")["cost"].sum()
+    table = table.reindex(table.index.union(penalties.index, sort=False).rename("operator"), fill_value=0.0)
+    table.insert(1, "penalties", penalties.reindex(table.index, fill_value=0.0))
+    table.insert(4, "payment", table["paid"] - table["received"])
+    table.insert(5, "total", table["cost"] + table["penalties"] + table["payment"])
+    return table.reset_index()
+
+
 def _injections(grid: Grid, points: Stack, by: _Shares) -> dict[str, Array]:
     loads, gens, pg = points.network.loads, points.network.gens, points.state.pg
     drawn = np.array([network.loads.power.real for network in points.networks])
     low, high = (np.array([getattr(network.gens, end) for network in points.networks]) for end in ("p_min", "p_max"))
     kind, is_demand = column_of(grid.gen, gens.id, "table"), column_of(grid.load, loads.id, "is_demand")
-    is_load = (low < 0) & (high <= 0) & ~np.isin(kind, _STORAGE)
-    is_curtailable = (np.isin(kind, _CURTAILABLE) | (low == high) & (high > 0)) & np.isfinite(high)
+    is_load = (low < 0) & (high <= 0) & ~np.isin(kind, STORAGE)
+    is_curtailable = (np.isin(kind, CURTAILABLE) | (low == high) & (high > 0)) & np.isfinite(high)
     cut = {name: by(loads.bus, getattr(points.state, name, 0 * drawn)) for name in ("p_shed", "p_curtailed")}
     return {
         "load_mw": by(loads.bus, drawn * is_demand) - by(gens.bus, pg * is_load),
@@ -83,7 +110,7 @@ def _injections(grid: Grid, points: Stack, by: _Shares) -> dict[str, Array]:
 
 
 def interface_table(grid: Grid, points: Stack) -> pd.DataFrame:
-    """Return each interface's exchange, voltage and prices at its transmission bus. A feeder's import is positive."""
+    """Return each interface's exchange, voltage and prices at its from bus. A feeder's import is positive."""
     network, state, base = points.network, points.state, points.network.base_mva
     buses, branches = network.buses, network.branches
     operator = column_of(grid.bus, buses.id, "operator")
@@ -102,5 +129,7 @@ def interface_table(grid: Grid, points: Stack) -> pd.DataFrame:
             "feeder_vm_pu": state.vm[:, lower],
             "loading_percent": points.loading[:, rows],
             "branch": branches.id[rows],
+            "parent": operator[upper],
+            "parent_bus": column_of(grid.bus, buses.id[upper], "own_id"),
         }
     )

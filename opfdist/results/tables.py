@@ -20,7 +20,7 @@ _ORIGIN = ("table", "index", "name")
 
 
 def stacked_tables(grid: Grid, points: Stack, partition: Partition, own: int | None = None) -> dict[str, pd.DataFrame]:
-    """Return bus, gen, branch, ties, dcline and internal_bus, and for a study operators and interfaces, cell by cell.
+    """Return bus, gen, branch, ties, dcline and internal_bus, and a study's further tables, cell by cell.
 
     Any buses after the first `own` stand for other regions'.
     """
@@ -41,6 +41,7 @@ def stacked_tables(grid: Grid, points: Stack, partition: Partition, own: int | N
     if grid.is_study:
         tables["operators"] = operator_table(grid, points, own or len(network.buses))
         tables["interfaces"] = interface_table(grid, points)
+        tables["load"] = points.table(_loads(grid, points))
     return tables
 
 
@@ -87,6 +88,16 @@ def _gens(grid: Grid, points: Stack) -> Columns:
         given[..., at] = np.where(used == given[..., at] / base, given[..., at], used * base)
         limits[f"{ends[0]}_{unit}"], limits[f"{ends[1]}_{unit}"] = np.sort(given * sign + 0.0, axis=0)
     return _rows(grid, gen, live, powers, limits)
+
+
+def _loads(grid: Grid, points: Stack) -> Columns:
+    """The fixed powers as they are served, in the sign of the user's table."""
+    live, base = points.network.loads.id, points.network.base_mva
+    sign = np.where(np.isin(column_of(grid.load, live, "table"), ("sgen", "asymmetric_sgen")), -base, base)
+    power = np.array([network.loads.power for network in points.networks]) * sign
+    cuts = {"shed_mw": "p_shed", "curtailment_mw": "p_curtailed"}
+    solved = {column: getattr(points.state, name, np.zeros(power.shape)) * base for column, name in cuts.items()}
+    return _rows(grid, grid.load, live, {"p_mw": power.real + 0.0, "q_mvar": power.imag + 0.0} | solved)
 
 
 def _angles(grid: Grid, points: Stack) -> Columns:

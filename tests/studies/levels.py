@@ -2,6 +2,8 @@
 
 from functools import cache
 
+import pandas as pd
+
 import opfdist
 
 LEVELS = {  # rated kV, the transformers' MVA and phase shift, and the lines' type and km
@@ -90,3 +92,7 @@ def four_levels(**keys):
 @cache
 def merged_optimum():
     return opfdist.solve(one_net(), "central")
+
+
+def day(minutes, values, start="2016-06-21"):
+    return pd.DataFrame({"time": pd.date_range(start, periods=len(values), freq=f"{minutes}min"), "load": values})

@@ -9,7 +9,7 @@ import pytest
 import opfdist
 from opfdist import InputError, InputWarning
 from opfdist.formats.matpower.writer import write_case
-from tests.studies.levels import four_levels, grids, merged_optimum, nets, one_net
+from tests.studies.levels import day, four_levels, grids, merged_optimum, nets, one_net
 from tests.studies.studies import case, small
 
 ONE_PROCESS = {"workers": 1}
@@ -164,10 +164,6 @@ def test_the_operators_of_one_net_are_found(how):
 def test_operators_that_cannot_be_found_are_refused(partition, message):
     with pytest.raises(InputError, match=message):
         opfdist.solve(case("case9"), partition=partition)
-
-
-def day(minutes, values, start="2016-06-21"):
-    return pd.DataFrame({"time": pd.date_range(start, periods=len(values), freq=f"{minutes}min"), "load": values})
 
 
 def with_simbench_profiles(name):

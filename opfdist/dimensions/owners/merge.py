@@ -6,7 +6,7 @@ import pandas as pd
 
 from opfdist.results.operators import EXTREMES
 
-_TOTALS = ("operators", "period")  # tables in which several regions add to one row
+_TOTALS = ("operators", "period", "settlement")  # tables in which several regions add to one row
 
 
 def merged_tables(
@@ -21,7 +21,10 @@ def merged_tables(
         rows = stacked(parts)
         keys = ["time"] * ("time" in rows) + ["branch" if name == "interfaces" else rows.columns[0]]
         keys += ["branch", "bus", "id"] * (name == "controls")
-        if name == "shed":
+        if name == "instructions":
+            is_repeated = rows.duplicated([*keys, "element", "id"]) & (rows["element"] == "interface")
+            tables[name] = rows[~is_repeated].sort_values(keys[:-1], kind="stable", ignore_index=True)
+        elif name == "shed":
             tables[name] = rows.sort_values([*keys, "id", "kind"], ignore_index=True)
         elif name in _TOTALS:
             how = {column: "max" if "violation" in column else EXTREMES.get(column, "sum") for column in rows}

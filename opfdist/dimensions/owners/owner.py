@@ -154,6 +154,8 @@ class Owner:
         far_bus = self.piece.nodes["far_bus"]
         if name == "shed":
             return table
+        if name == "instructions":  # its buses have the operators' own numbers
+            return table
         if name == "internal_bus":
             return table[~table["bus"].isin(far_bus.index)]
         if name == "branch":  # only a tie's from side knows its shift and its angle limits

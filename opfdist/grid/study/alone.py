@@ -5,88 +5,94 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.grid.costs import Polynomial
-from opfdist.grid.network import Buses, Gens, Loads, Network
+from opfdist.grid.grid import Grid
+from opfdist.grid.network import Buses, Network
+from opfdist.grid.study.members import parents_of
 
 
 @dataclass(frozen=True)
 class View:
-    """One side's network. It begins with the rows of the whole network that the masks pick."""
+    """A part of the whole network. Its last buses are sources, which stand for the buses above its interfaces."""
 
     network: Network
-    buses: Array
-    gens: Array
-    dclines: Array
+    above: Array  # the positions of those buses in the whole network
+
+    @property
+    def sources(self) -> Array:
+        return np.arange(len(self.network.buses) - len(self.above), len(self.network.buses))
+
+    def held(self, vm: Array, va: Array) -> Network:
+        """Return the network with its sources at these voltages."""
+        buses, own = self.network.buses, slice(len(self.network.buses) - len(self.above))
+        turn = np.mean(va - buses.va_start[self.sources]) if len(va) else 0.0
+        inner = replace(buses, va_start=buses.va_start + turn).take(np.arange(len(buses))[own])
+        sources = replace(buses.take(self.sources), vm_min=vm, vm_max=vm, va_reference=va, vm_start=vm, va_start=va)
+        return replace(self.network, buses=Buses.join([inner, sources]))
+
+
+class Tree:
+    """Whose each bus of a study's network is, and how far below the transmission grid it lies."""
+
+    def __init__(self, grid: Grid, network: Network) -> None:
+        self.network, branches = network, network.branches
+        self.operator: Array = grid.bus["operator"].loc[network.buses.id].to_numpy()
+        parents = {name: member.parent for name, member in grid.members.items()}
+        ends = self.operator[branches.from_bus], self.operator[branches.to_bus]
+        self._parents = parents or parents_of(grid.operators, *ends)
+        self.levels = {name: len(self.line(name)) - 1 for name in dict.fromkeys(self.operator.tolist())}
+        self.level = np.array([self.levels[name] for name in self.operator.tolist()])
+
+    def line(self, operator: str) -> list[str]:
+        """Return an operator, its parent, and so on up to the top."""
+        line = [operator]
+        while parent := self._parents[line[-1]]:
+            line.append(parent)
+        return line
+
+    def below(self, operator: str) -> Array:
+        """Mark the buses of an operator and of all that hang below it."""
+        return np.isin(self.operator, [name for name in self.levels if operator in self.line(name)])
+
+    def view(self, inside: Array) -> View:
+        """Return these buses, fed from the levels above them. Their other interfaces are open."""
+        network, lines = self.network, self.network.dclines
+        is_above = self.level < self.level[inside].min()
+        near, far = network.branches.from_bus, network.branches.to_bus
+        branches = network.branches.take(inside[near] & (inside | is_above)[far] | inside[far] & is_above[near])
+        ends = np.unique(np.append(branches.from_bus, branches.to_bus))
+        above, count = ends[~inside[ends]], int(inside.sum())
+        position = np.cumsum(inside) - 1
+        position[above] = count + np.arange(len(above))
+        branches = replace(branches, from_bus=position[branches.from_bus], to_bus=position[branches.to_bus])
+
+        sizes = np.append(network.buses.size[inside], np.zeros(len(above)))
+        for source, end in ((branches.from_bus, branches.to_bus), (branches.to_bus, branches.from_bus)):
+            np.maximum.at(sizes, source[source >= count], sizes[end[source >= count]])
+        ids, no_shunt = network.buses.id.max() + 1 + np.arange(len(above)), np.zeros(len(above), complex)
+        sources = replace(network.buses.take(above), id=ids, shunt=no_shunt, size=sizes[count:])
+        loads, gens = network.loads.take(inside[network.loads.bus]), network.gens.take(inside[network.gens.bus])
+        lines = lines.take(inside[lines.from_bus] & inside[lines.to_bus])
+        own = Network(
+            network.base_mva,
+            Buses.join([network.buses.take(inside), sources]),
+            replace(loads, bus=position[loads.bus]),
+            replace(gens, bus=position[gens.bus]),
+            branches,
+            replace(lines, from_bus=position[lines.from_bus], to_bus=position[lines.to_bus]),
+            price_cap=network.price_cap,
+        )
+        return View(own, above)
+
+    def assumed(self, view: View, voltage: float | None) -> Network:
+        """Return a view's network at this voltage above its interfaces, or else at that which it would expect."""
+        above = self.network.buses.take(view.above)
+        vm = expected_voltage(above.vm_min, above.vm_max) if voltage is None else np.full(len(above), float(voltage))
+        return view.held(vm, above.va_start)
 
 
 def expected_voltage(vm_min: Array | float, vm_max: Array | float) -> Array:
-    """Return what a feeder's operator expects of a transmission bus: the middle of its limits, or else 1 pu."""
+    """Return what a feeder's operator expects of the bus above it: the middle of its limits, or else 1 pu."""
     return np.where(np.greater(vm_min, 0.5) & np.less(vm_max, 1.5), np.add(vm_min, vm_max) / 2, 1.0)
-
-
-def interfaces_into(network: Network, inside: Array) -> Array:
-    """Return the positions of the branches that lead from other buses to these."""
-    return np.flatnonzero(~inside[network.branches.from_bus] & inside[network.branches.to_bus])
-
-
-def feeder_view(network: Network, inside: Array, vm: Array, va: Array, price: Array) -> View:
-    """Return feeders, each interface fed from a source that holds this voltage and sells at this price a MWh.
-
-    The sources are the last generators, their buses are the last buses, and the interfaces are the last branches.
-    """
-    view, links = _restricted(network, inside), network.branches.take(interfaces_into(network, inside))
-    own, count = view.network, len(links)
-    at, free = len(own.buses) + np.arange(count), np.full(count, np.inf)
-    ids, sizes = network.buses.id.max() + 1 + np.arange(count), network.buses.size[links.to_bus]
-    held = Buses(ids, vm, vm, np.zeros(count, complex), va, vm, va, sizes)
-    sources = Gens(
-        id=network.gens.id.max(initial=0) + 1 + np.arange(count),
-        bus=at,
-        p_min=-free,
-        p_max=free,
-        q_min=-free,
-        q_max=free,
-        cost_p=np.array([Polynomial((0.0, each)) for each in price.tolist()], object),
-        cost_q=np.full(count, None),
-        q_per_p=np.full(count, np.nan),
-        capability=np.zeros((count, 6)),
-        p_start=np.full(count, np.nan),
-        q_start=np.full(count, np.nan),
-    )
-    turn = np.mean(va - network.buses.va_start[links.from_bus])
-    links = replace(links, from_bus=at, to_bus=(np.cumsum(inside) - 1)[links.to_bus])
-    fed = replace(
-        own,
-        buses=Buses.join([replace(own.buses, va_start=own.buses.va_start + turn), held]),
-        gens=Gens.join([own.gens, sources]),
-        branches=own.branches.join([own.branches, links]),
-    )
-    return replace(view, network=fed)
-
-
-def transmission_view(network: Network, inside: Array, exchange: Array) -> View:
-    """Return the transmission grid, with each interface's complex exchange as a fixed load."""
-    view, upper = _restricted(network, inside), network.branches.from_bus[interfaces_into(network, ~inside)]
-    ids = network.loads.id.max(initial=0) + 1 + np.arange(len(upper))
-    loads = Loads.join([view.network.loads, Loads(ids, (np.cumsum(inside) - 1)[upper], exchange)])
-    return replace(view, network=replace(view.network, loads=loads))
-
-
-def _restricted(network: Network, inside: Array) -> View:
-    position, has_gen, has_line = np.cumsum(inside) - 1, inside[network.gens.bus], inside[network.dclines.from_bus]
-    loads, gens = network.loads.take(inside[network.loads.bus]), network.gens.take(has_gen)
-    branches = network.branches.take(inside[network.branches.from_bus] & inside[network.branches.to_bus])
-    lines = network.dclines.take(has_line)
-    own = Network(
-        network.base_mva,
-        network.buses.take(inside),
-        replace(loads, bus=position[loads.bus]),
-        replace(gens, bus=position[gens.bus]),
-        replace(branches, from_bus=position[branches.from_bus], to_bus=position[branches.to_bus]),
-        replace(lines, from_bus=position[lines.from_bus], to_bus=position[lines.to_bus]),
-        price_cap=network.price_cap,
-    )
-    return View(own, inside, has_gen, has_line)
 
 
 def without_limits(network: Network) -> Network:

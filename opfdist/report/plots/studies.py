@@ -5,27 +5,38 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from opfdist.report.plots.style import COLOURS, INK, MUTED, legend_above, literal
 from opfdist.results.result import ResultData
 
 _LABELLED = 24  # the most names along an axis
+_NAMED_PERIODS = 4  # in a legend
 
 
 def pq_region(result: ResultData, ax: Axes) -> None:
-    """The active and reactive power that the feeder can import within its limits. Each dot is a solved OPF."""
-    p, q = result.pq_region["p_mw"], result.pq_region["q_mvar"]
-    label = f"{literal(result.extras['feeder'])} at {result.extras['voltage_pu']:g} pu"
-    ax.fill(p, q, color=COLOURS[0], alpha=0.2, linewidth=0)
-    line = ax.plot([*p, p.iloc[0]], [*q, q.iloc[0]], ".-", color=COLOURS[0], linewidth=1.2, label=f"feeder {label}")
+    """The P and Q that the feeder can import within its limits. Each dot is a solved OPF, and a cross the optimum."""
+    table, optimum = result.pq_region, result.tables.get("operating_point")
+    outlines = list(table.groupby("time")) if "time" in table else [(None, table)]
+    colours = [COLOURS[0]] if len(outlines) == 1 else colormaps["viridis"](np.linspace(0, 0.9, len(outlines)))
+    named, handles = np.linspace(0, len(outlines) - 1, _NAMED_PERIODS).round(), []
+    for number, ((time, rows), colour) in enumerate(zip(outlines, colours, strict=True)):
+        p, q = rows["p_mw"], rows["q_mvar"]
+        label = f"feeder {literal(result.extras['feeder'])} at {result.extras['voltage_pu']:g} pu" if not number else ""
+        label = label if time is None else f"{label}, {time:%H:%M}".removeprefix(", ")
+        ax.fill(p, q, color=colour, alpha=0.2 / len(outlines), linewidth=0)
+        line = ax.plot([*p, p.iloc[0]], [*q, q.iloc[0]], ".-", color=colour, linewidth=1.2, label=label)
+        handles += line if number in named else []
+    if optimum is not None:
+        handles += ax.plot(optimum["p_mw"], optimum["q_mvar"], "x", color=INK, label="operating point")
     ax.set(xlabel="Import P (MW)", ylabel="Import Q (Mvar)")
-    legend_above(ax, line)
+    legend_above(ax, handles)
 
 
 def coordination(result: ResultData, ax: Axes) -> None:
     """How coordination changes each operator's own cost, before payments. Below zero is a saving."""
-    table = result.coordination
+    table = result.coordination.groupby(["dispatch", "operator"], sort=False)["cost"].mean().reset_index()
     alone, together = (table[table["dispatch"] == name] for name in ("uncoordinated", "coordinated"))
     change = together["cost"].to_numpy() - alone["cost"].to_numpy()
     ax.bar(np.arange(len(change) + 1), [*change, change.sum()], 0.6, color=[*[COLOURS[0]] * len(change), INK])
@@ -41,7 +52,7 @@ def exchange(result: ResultData, ax: Axes) -> None:
 
 
 def interface_prices(result: ResultData, ax: Axes) -> None:
-    """The prices at each interface's transmission bus. Over several periods: the mean, and the range."""
+    """The prices at each interface's upper bus. Over several periods: the mean, and the range."""
     _bars(ax, result.interfaces, {"lam_p": "P (per MWh)", "lam_q": "Q (per Mvarh)"})
     ax.set_ylabel("Price")
 
