@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from opfdist.api import build_model, solve, split
-    from opfdist.applications.compare import compare
+    from opfdist.applications.compare import compare, sweep
     from opfdist.applications.coordination import coordination_value
     from opfdist.applications.dropin.run import rundcopp, runopp
     from opfdist.applications.feasible_region import feasible_region
@@ -20,18 +20,24 @@ if TYPE_CHECKING:
     from opfdist.formats.pandapower.changers import write_positions
     from opfdist.grid.grid import Grid
     from opfdist.grid.study.spec import Study
+    from opfdist.methods.decomposed.agent import LocalAgent
+    from opfdist.methods.decomposed.define import define_method
+    from opfdist.methods.decomposed.problem import DecomposedProblem
     from opfdist.report.result import Comparison, Result, load_result
 
 __all__ = [
     "Comparison",
+    "DecomposedProblem",
     "Grid",
     "InputError",
     "InputWarning",
+    "LocalAgent",
     "Result",
     "Study",
     "build_model",
     "compare",
     "coordination_value",
+    "define_method",
     "feasible_region",
     "households",
     "load",
@@ -41,13 +47,14 @@ __all__ = [
     "solve",
     "solve_separable",
     "split",
+    "sweep",
     "write_back",
     "write_positions",
 ]
 
 _NAMES_BY_MODULE = {
     "api": ("build_model", "solve", "split"),
-    "applications.compare": ("compare",),
+    "applications.compare": ("compare", "sweep"),
     "applications.coordination": ("coordination_value",),
     "applications.dropin.run": ("rundcopp", "runopp"),
     "applications.feasible_region": ("feasible_region",),
@@ -59,6 +66,9 @@ _NAMES_BY_MODULE = {
     "formats.pandapower.changers": ("write_positions",),
     "grid.grid": ("Grid",),
     "grid.study.spec": ("Study",),
+    "methods.decomposed.agent": ("LocalAgent",),
+    "methods.decomposed.define": ("define_method",),
+    "methods.decomposed.problem": ("DecomposedProblem",),
     "report.result": ("Comparison", "Result", "load_result"),
 }
 

@@ -18,7 +18,7 @@ from opfdist.dimensions.options import (
     SoftLimits,
 )
 from opfdist.engine.controls import Controls, SeriesControls
-from opfdist.methods.registry import method_option
+from opfdist.methods.registry import MethodChoice, method_option
 from opfdist.methods.settings import QpSettings, Settings
 from opfdist.options import Arguments, FilePath, Table, choice, keyword, option
 from opfdist.runtime.placement import Placement
@@ -30,7 +30,7 @@ NET = "Net load in kW, with a time column and a column for each home, or in Ausg
 @dataclass(frozen=True)
 class SolveArguments(Arguments, Layout, Periods, Operation, Controlling, Settings, Placement, Controls):
     case: Any = keyword(CASE, MISSING)
-    method: str = method_option()
+    method: MethodChoice = method_option()
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class ModelArguments(Arguments, PeriodData, Operation, ControlData):
 class SeparableArguments(Arguments, Settings, Placement, Controls):
     models: Any = keyword("A list of concrete Pyomo models, or a dict of them by name. Each is one agent.", MISSING)
     coupling: Any = keyword("Relations such as `a.x + b.x <= 5`: one, a list, a dict or a Pyomo Constraint.", MISSING)
-    method: str = method_option()
+    method: MethodChoice = method_option()
 
 
 @dataclass(frozen=True)
@@ -60,12 +60,27 @@ class SplitArguments(Arguments, Partitioning, PeriodTables, Scheduling, ControlC
 
 
 @dataclass(frozen=True)
-class CompareArguments(
+class SeveralArguments(
     Arguments, Layout, Periods, Operation, Controlling, Settings, Placement, SeriesControls, FleetOptions
 ):
-    refuses = {Controls: "compare has no option {name!r}, because a checkpoint holds the run of one method."}
+    """What compare and sweep share."""
+
     case: Any = keyword(f"{CASE} Or a table of homes' net load.", MISSING)
-    methods: str | Iterable[str] = option(str, "M,M", "The methods of `solve` to run beside central.", "admm,aladin")
+
+
+@dataclass(frozen=True)
+class CompareArguments(SeveralArguments):
+    refuses = {Controls: "compare has no option {name!r}, because a checkpoint holds the run of one method."}
+    methods: str | Iterable[Any] = option(
+        str, "M,M", "The methods to run beside central. Each may have options, as admm:rho=2:plain.", "admm,aladin"
+    )
+
+
+@dataclass(frozen=True)
+class SweepArguments(SeveralArguments):
+    refuses = {Controls: "sweep has no option {name!r}, because a checkpoint holds a single run."}
+    vary: Mapping[str, Any] = option(dict, "NAME=A,B", "An option, and the values to run it with.", MISSING)
+    method: MethodChoice = method_option()
 
 
 @dataclass(frozen=True)
@@ -96,7 +111,7 @@ class CoordinationArguments(
         Controlling: "coordination_value takes no {name}, because the operators alone move their taps freely.",
     }
     customize: None = field(init=False, default=None)
-    method: str = method_option()
+    method: MethodChoice = method_option()
     _: KW_ONLY
     price: float | Mapping[str, float] | None = option(  # it is checked once the feeders are known
         float, "X", "What a feeder pays a MWh. By default, the interfaces' mean price.", check=lambda *_: None

@@ -1,15 +1,16 @@
-"""Solves one case by several methods."""
+"""Solves one case several times: by several methods, or over a grid of options."""
 
 import os
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from opfdist.applications.arguments import CompareArguments
+from opfdist.applications.arguments import CompareArguments, SeveralArguments, SweepArguments
+from opfdist.applications.entries import Entry, compared, swept
 from opfdist.applications.households.households import control_fleet
 from opfdist.applications.households.options import FleetOptions
 from opfdist.dimensions.controls.options import Controlling
@@ -22,10 +23,11 @@ from opfdist.formats.load import load
 from opfdist.formats.results.folder import require_writable
 from opfdist.formats.split.folder import is_split
 from opfdist.methods.monitor import Verdict
-from opfdist.methods.registry import METHODS, REFERENCE
-from opfdist.options import Options, require_choice, takes
+from opfdist.methods.registry import REFERENCE, find_method
+from opfdist.options import Options, takes
 from opfdist.report.result import Comparison, Result
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
+from opfdist.runtime.placement import Placement
 
 _FOR_GRID: list[type[Options]] = [Layout, Periods, Controlling]
 _FOR_FLEET: list[type[Options]] = [FleetOptions]
@@ -35,36 +37,50 @@ _FOR_FLEET: list[type[Options]] = [FleetOptions]
 def compare(arguments: CompareArguments) -> Comparison:
     """Solve a case centrally, and then by each method.
 
+    A method may have options of its own: "admm:rho=2:plain", or ("admm", {"rho": 2}). A dict gives labels to them.
     A table of homes' net load is solved as `households` solves its first step, and takes that function's keywords.
     A method that does not suit the problem ends as `failed`, and the others still run. Ctrl-C stops them all.
     """
     return run_comparison(arguments, announce=lambda method: None)
 
 
+@takes(SweepArguments)
+def sweep(arguments: SweepArguments) -> Comparison:
+    """Solve a case with each combination of some options' values, such as `vary={"rho": [1, 10], "regions": [2, 4]}`.
+
+    The results go by labels such as "rho=1 regions=2". A run that does not suit the problem ends as `failed`.
+    """
+    return run_comparison(arguments, announce=lambda label: None)
+
+
 @deferred_termination()
-def run_comparison(arguments: CompareArguments, announce: Callable[[str], object]) -> Comparison:
-    """`announce` is told each method's name as it starts."""
-    names, out = _method_names(arguments.methods), arguments.out
+def run_comparison(arguments: CompareArguments | SweepArguments, announce: Callable[[str], object]) -> Comparison:
+    """`announce` is told each run's label as it starts."""
+    if isinstance(arguments, SweepArguments):
+        entries = swept(arguments.method, arguments.vary, arguments)
+    else:
+        entries = compared(arguments.methods, CompareArguments)
+    out = arguments.out
     if out is not None:
         require_writable(out)
-    solve_by = _prepare(arguments.without(["out"]), names)
+    solve_by = _prepare(arguments.without(["out"]), entries)
     outcomes: dict[str, Result | Verdict] = {}
     refusals, is_interrupted = [], False
     try:
-        for method in names:
-            announce(method)
+        for entry in entries:
+            announce(label := entry.label)
             if is_interrupted := is_interrupted or interrupted():
-                outcomes[method] = Verdict("interrupted", "Not started, after an interruption.")
+                outcomes[label] = Verdict("interrupted", "Not started, after an interruption.")
                 continue
             try:
-                outcomes[method], is_interrupted = solve_by(method)
+                outcomes[label], is_interrupted = solve_by(entry)
             except (InputError, WorkerError) as refusal:
-                outcomes[method] = Verdict("failed", str(refusal))
+                outcomes[label] = Verdict("failed", str(refusal))
                 refusals.append(refusal)
             except KeyboardInterrupt:
-                outcomes[method], is_interrupted = Verdict("interrupted", "Interrupted."), True
+                outcomes[label], is_interrupted = Verdict("interrupted", "Interrupted."), True
     finally:  # even after an unforeseen error, the finished runs are saved
-        comparison = _comparison(outcomes)
+        comparison = _comparison(entries, outcomes)
         if out is not None and comparison is not None:
             with deferred_interrupts():
                 comparison.save(out)
@@ -73,35 +89,26 @@ def run_comparison(arguments: CompareArguments, announce: Callable[[str], object
     return comparison
 
 
-def _method_names(methods: str | Iterable[str]) -> list[str]:
-    if isinstance(methods, str):
-        methods = methods.replace(",", " ").split()
-    names = list(methods) if isinstance(methods, Iterable) else [methods]
-    if not names:
-        raise InputError("methods is empty. Name at least one, as in admm,aladin.")
-    for name in names:
-        require_choice("method", name, METHODS)
-    return list(dict.fromkeys([REFERENCE, *names]))
-
-
-def _prepare(arguments: CompareArguments, methods: list[str]) -> Callable[[str], tuple[Result, bool]]:
-    """Check the options, read the case, and return a function that solves it by a method."""
+def _prepare(arguments: SeveralArguments, entries: list[Entry]) -> Callable[[Entry], tuple[Result, bool]]:
+    """Check all runs' options, read the case, and return a function that solves it for an entry."""
     case = arguments.case
     is_fleet, is_folder = _is_net_load(case), isinstance(case, str | os.PathLike) and is_split(case)
-    problem = _problem_options(arguments, is_fleet)
-    requests = {method: Request.of(method, arguments, *problem) for method in methods}
-    unused = {method: request.unused for method, request in requests.items()}
-    unused[REFERENCE] |= _unused_by_reference(requests[REFERENCE], is_folder)
-    by_all = [name for name in arguments.changed() if all(name in own for own in unused.values())]
-    warn_unused({name: max(own[name] for own in unused.values()) for name in by_all}, methods)
-    started = time.perf_counter()
     if is_fleet:
         arguments = replace(arguments, steps=arguments.steps or 1)
-    elif not is_folder:  # each agent reads its own file of a split
+    own = {entry.label: entry.applied_to(arguments) for entry in entries}
+    unused = {}
+    for entry in entries:
+        request = Request.of(entry.method, own[entry.label], *_problem_options(own[entry.label], is_fleet))
+        unused[entry.label] = request.unused | ({"seed": ""} if "link_loss" in request.unused else {})
+        if isinstance(arguments, CompareArguments) and entry.label == REFERENCE:
+            unused[entry.label] |= _unused_by_reference(request, is_folder)
+    _warn_unused(arguments, entries, unused)
+    started = time.perf_counter()
+    if not is_fleet and not is_folder:  # each agent reads its own file of a split
         case = load(case)
     reading = time.perf_counter() - started
 
-    def solve_by(method: str) -> tuple[Result, bool]:
+    def solve_by(entry: Entry) -> tuple[Result, bool]:
         """Also return whether Ctrl-C ended the run. That ends them all, where the user's callback ends only one."""
         stopped_by_callback = False
 
@@ -111,8 +118,8 @@ def _prepare(arguments: CompareArguments, methods: list[str]) -> Callable[[str],
             stopped_by_callback = answer is True or answer is np.True_
             return stopped_by_callback
 
-        suited = replace(arguments.without(unused[method]), callback=watch)
-        result = (control_fleet if is_fleet else solve_case)(case, method, suited)
+        suited = replace(own[entry.label].without(unused[entry.label]), callback=watch)
+        result = (control_fleet if is_fleet else solve_case)(case, entry.method, suited)
         for stage in ("read", "total"):
             result.seconds[stage] += reading
         return result, result.status == "interrupted" and not stopped_by_callback
@@ -120,11 +127,25 @@ def _prepare(arguments: CompareArguments, methods: list[str]) -> Callable[[str],
     return solve_by
 
 
-def _problem_options(arguments: CompareArguments, is_fleet: bool) -> list[Options]:
+def _warn_unused(arguments: SeveralArguments, entries: list[Entry], unused: dict[str, dict[str, str]]) -> None:
+    """Warn of a shared or a swept option that no run uses, and of a method's own that it does not use."""
+    given = {entry.label: [key.partition(".")[0] for key in entry.options] for entry in entries}
+    shared = list(arguments.changed())
+    if isinstance(arguments, SweepArguments):
+        shared += given[entries[0].label]
+    else:
+        for label, names in given.items():
+            warn_unused({name: why for name, why in unused[label].items() if name in names}, [label])
+    by_all = [name for name in shared if all(name in own for own in unused.values())]
+    methods = dict.fromkeys(find_method(entry.method).name for entry in entries)
+    warn_unused({name: max(own[name] for own in unused.values()) for name in by_all}, methods)
+
+
+def _problem_options(arguments: SeveralArguments, is_fleet: bool) -> list[Options]:
     """Return the groups that shape this kind of problem, and refuse an option that only the other kind has."""
     own, others = (_FOR_FLEET, _FOR_GRID) if is_fleet else (_FOR_GRID, _FOR_FLEET)
     for name in arguments.changed():
-        if any(hasattr(group, name) for group in others) and not any(hasattr(group, name) for group in own):
+        if any(hasattr(group, name) for group in others) and not any(hasattr(g, name) for g in (*own, Placement)):
             kinds = ("a grid", "a table of homes' net load")
             raise InputError(f"{name} is for {kinds[not is_fleet]}, but the case is {kinds[is_fleet]}.")
     stated = arguments if is_fleet else statement_for(arguments.case, arguments)
@@ -146,13 +167,14 @@ def _is_net_load(case: Any) -> bool:
     return is_table_file or isinstance(case, pd.DataFrame)
 
 
-def _comparison(outcomes: dict[str, Result | Verdict]) -> Comparison | None:
+def _comparison(entries: list[Entry], outcomes: dict[str, Result | Verdict]) -> Comparison | None:
     """Return None if no method ran. A method that has only a verdict gets a Result without rounds."""
     example = next((outcome for outcome in outcomes.values() if isinstance(outcome, Result)), None)
     if example is None:
         return None
 
-    def empty(method: str, end: Verdict) -> Result:
+    def empty(label: str, end: Verdict) -> Result:
+        method = next(find_method(entry.method).name for entry in entries if entry.label == label)
         seconds, tables = dict.fromkeys(example.seconds, 0.0), {"history": example.history.iloc[:0]}
         return Result(end.status, end.message, example.case, method, example.model, seconds=seconds, tables=tables)
 

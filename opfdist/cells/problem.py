@@ -43,6 +43,7 @@ class CellProblem(Formulation):
     rows_a_cell: int  # its coupling rows between regions
     stated: Case | None = None  # as the agents hold it now, if the coordinator has read it
     wants_tables = True
+    own_check = staticmethod(check_by_agents)
 
     def report(self, agents: Agents, shares: Sequence[Shares] | None = None, change: Change | None = None) -> Findings:
         """Return the findings at the agents' current point, or else at these shares of a changed case."""

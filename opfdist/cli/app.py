@@ -85,6 +85,7 @@ def build_command() -> Any:
     for command in (
         solve.solve,
         solve.compare,
+        solve.sweep,
         solve.households,
         grids.split,
         study.coordination,

@@ -84,9 +84,9 @@ def answer(
     runs = list(result.values()) if is_comparison else [result]
     if as_json:
         print_json(result.to_list() if is_comparison else result.to_dict() | more_keys(result))
-        for run in runs:
+        for name, run in result.items() if is_comparison else [("", result)]:
             if run.status != "optimal":
-                tell(f"{f'{run.method}: ' if is_comparison else ''}{run.status}: {run.message}")
+                tell(f"{name and f'{name}: '}{run.status}: {run.message}")
     else:
         print_text(text(result))
     if not_saved is not None:

@@ -5,10 +5,12 @@ from typing import Annotated, Any
 import typer
 
 import opfdist
-from opfdist.applications.arguments import NET, CompareArguments, HouseholdsArguments, SolveArguments
+from opfdist.applications.arguments import NET, CompareArguments, HouseholdsArguments, SolveArguments, SweepArguments
 from opfdist.cli.flags import CaseArgument, JsonOption, out_option, with_options
 from opfdist.cli.output import Progress, answer, conclude, print_text, tell, working
 from opfdist.errors import InputError
+
+_ONLY_FOR_HOUSEHOLDS = ("steps", "operator_weight", "home_weight", "batches")
 
 
 @with_options(SolveArguments)
@@ -25,7 +27,7 @@ def solve(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> No
     answer(lambda progress: opfdist.solve(case, callback=progress, **options), options, as_json)
 
 
-@with_options(CompareArguments, without=("steps", "seed", "operator_weight", "home_weight", "batches"))
+@with_options(CompareArguments, without=_ONLY_FOR_HOUSEHOLDS)
 def compare(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> None:
     """Solve a case centrally and by several methods, and compare them.
 
@@ -35,12 +37,32 @@ def compare(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> 
     Examples:
         opfdist compare case118 --regions 4 --out out
         opfdist compare case30 --methods aladin,interior-point --json
+        opfdist compare case30 --methods admm,admm:plain:rho=2
     """
 
     def work(progress: Progress) -> Any:
         from opfdist.applications.compare import run_comparison
 
         return run_comparison(CompareArguments(case, callback=progress, **options), announce=progress.start)
+
+    answer(work, options, as_json, label="")
+
+
+@with_options(SweepArguments, without=_ONLY_FOR_HOUSEHOLDS)
+def sweep(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> None:
+    """Solve a case with each combination of some options' values, and draw the runs together.
+
+    The exit status is 0 only if every run solves it.
+
+    Examples:
+        opfdist sweep case30 --method admm --vary rho=0.1,1,10 --vary regions=2,3 --out out
+        opfdist sweep case30 --vary method=admm,aladin --vary link-delay=1ms,20ms
+    """
+
+    def work(progress: Progress) -> Any:
+        from opfdist.applications.compare import run_comparison
+
+        return run_comparison(SweepArguments(case, callback=progress, **options), announce=progress.start)
 
     answer(work, options, as_json, label="")
 
@@ -72,7 +94,10 @@ def plot(
         str | None, out_option("FILE", "A .png, .svg or .pdf file. Without it, the plots are listed.")
     ] = None,
     against: Annotated[
-        str, typer.Option("--against", metavar="rounds|seconds|floats", help="The x axis of a convergence plot.")
+        str,
+        typer.Option(
+            "--against", metavar="AXIS", help="The x axis: rounds, seconds, floats, round-trips or simulated-seconds."
+        ),
     ] = "rounds",
 ) -> None:
     """Draw one plot of a saved result or comparison, for a paper.

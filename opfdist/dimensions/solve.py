@@ -20,12 +20,13 @@ from opfdist.engine.request import Request
 from opfdist.errors import InputError, warn
 from opfdist.formats.partition import read_partition
 from opfdist.formats.split.folder import is_split, own_times
+from opfdist.methods.registry import MethodChoice
 from opfdist.options import Arguments
 from opfdist.partition.cut import Partition
 from opfdist.report.result import Result
 
 
-def solve_case(source: Any, method: str, arguments: Arguments) -> Result:
+def solve_case(source: Any, method: MethodChoice, arguments: Arguments) -> Result:
     """Do what `solve` does, for any function whose arguments hold some of its groups."""
     statement = statement_for(source, arguments)
     is_folder = isinstance(source, str | os.PathLike) and is_split(source)

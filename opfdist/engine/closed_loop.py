@@ -18,7 +18,10 @@ from opfdist.results.result import ADDED_COUNTS
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.interrupts import interrupted
 
-_RUNNING_TOTALS = ("iteration", "seconds", "floats_sent", "floats_to_agents", "floats_from_agents", "round_trips")
+_RUNNING_TOTALS = (
+    *("iteration", "seconds", "simulated_seconds"),
+    *("floats_sent", "floats_to_agents", "floats_from_agents", "round_trips"),
+)
 
 
 class ClosedLoop(Protocol):
@@ -83,6 +86,8 @@ def total_of(steps: Sequence[Result]) -> Result:
     """Return the last step's result, with the rounds and messages of all, and the options and state of the first."""
     first, last = steps[0], steps[-1]
     counts: dict[str, Any] = {key: sum(getattr(s, key) for s in steps) for key in ("floats_sent", *ADDED_COUNTS)}
+    if last.simulated_seconds is not None:
+        counts["simulated_seconds"] = sum(step.simulated_seconds or 0.0 for step in steps)
     return replace(
         last,
         iterations=sum(step.iterations for step in steps),

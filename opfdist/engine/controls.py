@@ -19,7 +19,8 @@ class SeriesControls(Options):
 
     section = "Saving and restarting"
     callback: Callable[[Any], object] | None = keyword(
-        "Gets each round's row of the history, and returns True to stop.", check=require_callable
+        "Gets each round's row of the history, with `iterates` and `prices`, and returns True to stop.",
+        check=require_callable,
     )
     warm_start: "Result | FilePath | None" = option(str, "DIR", "Start from a saved result.")
     out: FilePath | None = option(str, "DIR", "Write the result, its tables and its report here.", check=as_path)

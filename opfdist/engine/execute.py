@@ -15,6 +15,7 @@ from opfdist.arrays import Array
 from opfdist.engine.formulation import Diagnosis, Findings, Formulation
 from opfdist.engine.keeper import Keeper
 from opfdist.engine.request import Request, warn_unused
+from opfdist.engine.watched import watched
 from opfdist.errors import InputError, SidesLost, WorkerError
 from opfdist.formats.checkpoint import Checkpoint, CheckpointFile, Identity, read_checkpoint, require_checkpoint_place
 from opfdist.formats.results.folder import require_writable
@@ -125,7 +126,9 @@ class Solve:
         self._formulation, self._agents, self._request = formulation, agents, request
         self._keeper, self._clock = keeper, clock
         self._method, settings = request.method.suited_to(agents.problem), request.settings
-        self._seconds, self._guesses_left = 0.0, _GUESSES
+        # A method in the problem's own units has no use for a better scale, until that is to judge its answer.
+        self._seconds, self._guesses_left = 0.0, _GUESSES * self._method.is_scaled
+        self._names = [part.name for part in agents.problem.parts]
         agents.traffic = replace(keeper.traffic(), other=agents.traffic.other)
         self._monitor = Monitor(
             settings.tol or self._method.tol,
@@ -182,7 +185,7 @@ class Solve:
         agents, monitor, seen = self._agents, self._monitor, None
         agents.scaling = first_scaling(agents)
         for _ in range(_RESCALINGS + 1):
-            self._method.run(Run(agents, self._request.settings, monitor, warm, seen))
+            self._method.run(Run(agents, self._request.settings, monitor, warm, seen, self._formulation.own_check))
             if monitor.verdict is None or monitor.verdict.status != "rescaled":
                 return
             state = self._state("checks")
@@ -212,7 +215,18 @@ class Solve:
         row, callback = self._keeper.add(row), self._request.controls.callback
         if not self._request.method.is_central and (self._keeper.writes or self._agents.remote):
             self._keeper.keep_if_due(self._state)
-        return callback and callback(row)
+        if callback is None:
+            return None
+        fetch = (lambda: None) if self._request.method.is_central else self._state
+        with watched(row, self._prices(), self._names, fetch) as shown:
+            return callback(shown)
+
+    def _scaling(self) -> dict[str, float]:
+        """Return the factor on the cost, and the range of the units in which the coupling rows count."""
+        scaling, is_scaled = self._agents.scaling, self._method.is_scaled and self._agents.problem.is_scaled
+        units = scaling.row_units if is_scaled and len(scaling.row_units) else np.ones(1)
+        cost = float(scaling.cost) if self._method.is_scaled else 1.0
+        return {"cost": cost, "least_row_unit": float(units.min()), "largest_row_unit": float(units.max())}
 
     def _result(self, findings: Findings, state: WarmStart | None) -> Result:
         formulation, agents, monitor, rows = self._formulation, self._agents, self._monitor, self._keeper.history
@@ -233,6 +247,8 @@ class Solve:
             violation=findings.violation.absolute,
             relative_violation=findings.violation.relative,
             **agents.traffic.close_solve(),
+            simulated_seconds=None if agents.network is None else agents.traffic.simulated_seconds,
+            scaling=self._scaling(),
             notes=(*formulation.notes, *findings.notes, *agents.incidents),
             extras=findings.extras,
             options=self._request.recorded | {"tol": monitor.tol, "max_iter": monitor.max_iter},

@@ -1,5 +1,6 @@
 """What each kind of problem supplies, so that one procedure can solve them all."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,6 +41,7 @@ class Formulation:
     model: str
     regions: int
     notes: tuple[str, ...] = ()
+    own_check: Callable[[Agents], Violation] | None = None  # what of `violation` the agents can find among themselves
 
     def violation(self, agents: Agents) -> Violation:
         """Measure the agents' current point, independently of their models."""

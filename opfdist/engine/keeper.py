@@ -34,8 +34,9 @@ class Keeper:
 
     def traffic(self) -> Traffic:
         """Return the counts from which the run starts."""
-        last = self.resumed_at
-        return Traffic(last.floats_to_agents, last.floats_from_agents, last.round_trips) if last else Traffic()
+        if (last := self.resumed_at) is None:
+            return Traffic()
+        return Traffic(last.floats_to_agents, last.floats_from_agents, last.round_trips, last.simulated_seconds)
 
     def add(self, row: Round) -> Round:
         """Add a round, with its number and time going on from those of the checkpoint."""

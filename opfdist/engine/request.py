@@ -1,15 +1,16 @@
 """How to solve, whatever the problem."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from opfdist.engine.controls import Controls
-from opfdist.errors import warn
+from opfdist.errors import InputError, warn
 from opfdist.methods.base import Method
-from opfdist.methods.registry import find_method
+from opfdist.methods.registry import MethodChoice, find_method
 from opfdist.methods.settings import Settings
 from opfdist.options import Arguments, Options
+from opfdist.runtime.links import LINKS, Seeded
 from opfdist.runtime.placement import Placement
 
 
@@ -25,14 +26,25 @@ class Request:
     follow_up: Callable[..., Any] | None = None
 
     @classmethod
-    def of(cls, method_name: str, arguments: Arguments, *problem: Options) -> "Request":
+    def of(cls, choice: MethodChoice, arguments: Arguments, *problem: Options) -> "Request":
         """`problem` holds the groups of options that shape the problem."""
-        method = find_method(method_name)
-        own = arguments.group(Settings), arguments.group(Placement), arguments.group(Controls)
-        recorded = {name: value for group in (*problem, *own) for name, value in group.recorded().items()}
-        idle = [name for group in problem for name in group.unused_if_central if method.is_central]
-        unused = method.unused(own[0]) | {name: "" for name in idle if name in arguments.changed()}
-        return cls(method, *own, recorded, unused)
+        settings, placement, controls = arguments.group(Settings), arguments.group(Placement), arguments.group(Controls)
+        method, groups = find_method(choice).in_form(settings), (*problem, settings, placement, controls)
+        recorded = {name: value for group in groups for name, value in group.recorded().items()}
+        idle = [*LINKS, *(name for group in problem for name in group.unused_if_central)] if method.is_central else []
+        unused = method.unused(settings) | {name: "" for name in idle if name in arguments.changed()}
+        is_drawn = placement.link_loss is not None or any(isinstance(group, Seeded) for group in problem)
+        if placement.seed is not None and not is_drawn:
+            unused["seed"] = " Only link_loss is drawn at random."
+        if settings.peer_to_peer and not method.is_central and placement.cluster is None:
+            placement = _in_one_process(placement)
+        return cls(method, settings, placement, controls, recorded, unused)
+
+
+def _in_one_process(placement: Placement) -> Placement:
+    if (placement.workers or 1) > 1:
+        raise InputError("peer_to_peer needs one process or a cluster: local workers can reach only their launcher.")
+    return replace(placement, workers=1)
 
 
 def warn_unused(unused: Mapping[str, str], methods: Iterable[str]) -> None:

@@ -26,6 +26,7 @@ from opfdist.methods.monitor import Round
 
 FORMAT = "opfdist checkpoint"
 VERSION = 1
+_COLUMNS = {column.name for column in fields(Round)}  # one with a default is missing in earlier files
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
 
@@ -98,7 +99,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
                     f"{VERSION}. Upgrade opfdist."
                 )
             identity = Identity(header["title"], header["method"], np.array(header["marks"], float))
-            history = [Round(**{key.name: row[key.name] for key in fields(Round)}) for row in header["history"]]
+            history = [Round(**{key: row[key] for key in row.keys() & _COLUMNS}) for row in header["history"]]
             return Checkpoint(name, identity, state_from_arrays(archive), history)
     except InputError:
         raise

@@ -10,6 +10,7 @@ from opfdist.methods.newton.loop import run_rounds
 from opfdist.methods.newton.messages import Residuals
 from opfdist.methods.settings import ALADIN
 from opfdist.methods.sharing.aladin import share_by_aladin
+from opfdist.methods.textbook.aladin import TEXTBOOK
 
 
 def run_aladin(run: Run) -> None:
@@ -38,4 +39,4 @@ def _helps(newton: Coordinator, trial: Residuals) -> bool:
     return gains and newton.length > LONG_STEP and not newton.shift
 
 
-METHOD = Method(run_aladin, options=ALADIN, has_own_local_steps=True, run_sharing=share_by_aladin)
+METHOD = Method(run_aladin, options=ALADIN, has_own_local_steps=True, run_sharing=share_by_aladin, textbook=TEXTBOOK)

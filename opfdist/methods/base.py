@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
@@ -29,8 +30,9 @@ class Run:
     monitor: Monitor
     warm: WarmStart | None = None
     seen: Sequence[Solution] | None = None  # the point from which the scale was taken, if not the start
+    own_check: Callable[[Agents], Any] | None = None  # the independent check, if the agents can run it themselves
 
-    def begin(self, side: type["Side"]) -> None:
+    def begin(self, side: type["Side"], **keywords: Any) -> None:
         """Give each agent its side of the method, on its scaled problem. Rounds are then reported in scaled units."""
         scaling, nothing = self.agents.scaling, [None] * len(self.agents)
         own = zip(
@@ -43,7 +45,8 @@ class Run:
         setups = [Setup(self.settings, self.monitor.tol, scaling.cost, *parts) for parts in own]
         if self.agents.problem.is_scaled:
             self.monitor.row_units = scaling.row_units
-        self.agents.begin(partial(_open, side) if self.agents.problem.is_scaled else side, setups, side.follows)
+        make = partial(side, **keywords)
+        self.agents.begin(partial(_open, make) if self.agents.problem.is_scaled else make, setups, side.follows)
 
     def start_prices(self) -> Array:
         """Return λ for the scaled cost and rows."""
@@ -65,7 +68,20 @@ class Method:
     gathers_problems: bool = False  # the agents disclose their whole problems to the coordinator
     has_own_local_steps: bool = False  # it calls Ipopt only if that is the user's, through cyipopt
     takes_newton_steps: bool = True  # so a step is no longer than 1
+    is_scaled: bool = True  # whether its penalties apply to the scaled problem
+    textbook: "Method | None" = None  # the printed algorithm, where this one departs from it
     name: str = ""  # set by the registry
+
+    def in_form(self, settings: Settings) -> "Method":
+        """Return the form that the settings ask for. A run that is to have no coordinator never gets one."""
+        method = self
+        if settings.textbook and self.textbook is not None:
+            method = replace(self.textbook, name=self.name)
+        if settings.peer_to_peer and "peer_to_peer" not in method.options and not method.is_central:
+            raise InputError(
+                f"peer_to_peer needs a method without a coordinator, such as admm or dsqp, not {self.name}."
+            )
+        return method
 
     def unused(self, settings: Settings) -> dict[str, str]:
         """Return the settings that were changed to no effect, each with a reason where one is needed."""

@@ -9,18 +9,20 @@ without bound by turning all its angles, or by passing power from one tie to ano
 unique answer and gives the dual function a gradient. Step 3 is the proximal point method, and takes the bias away.
 """
 
-from opfdist.methods.base import Method, Run
+from opfdist.methods.decomposed.define import define_method
+from opfdist.methods.decomposed.problem import DecomposedProblem
 from opfdist.methods.first_order.decomposition import decompose
+from opfdist.methods.first_order.side import PenaltySide
 from opfdist.methods.settings import DECOMPOSITION
 
 _RHO = 0.1
 
 
-def run_dual_decomposition(run: Run) -> None:
+def dual_decomposition(problem: DecomposedProblem) -> None:
     """Any α up to ρ is safe, so either of the two sets the other unless both are given."""
-    rho = run.settings.rho or run.settings.step_size or _RHO
-    step = run.settings.step_size or rho
-    decompose(run, "dual-decomposition", lambda response, _: -response.gaps, rho, step / rho)
+    rho = problem.options.rho or problem.options.step_size or _RHO
+    step = problem.options.step_size or rho
+    decompose(problem, "dual-decomposition", lambda response, _: -response.gaps, rho, step / rho)
 
 
-METHOD = Method(run_dual_decomposition, tol=1e-4, max_iter=10000, options=DECOMPOSITION, takes_newton_steps=False)
+METHOD = define_method(dual_decomposition, options=DECOMPOSITION, max_iter=10000, agent=PenaltySide)

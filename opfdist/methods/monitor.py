@@ -15,6 +15,7 @@ from opfdist.words import counted
 
 Status = Literal["optimal", "infeasible", "iteration_limit", "time_limit", "failed", "interrupted", "rescaled"]
 
+CHECK_MARGIN = 10  # the independent check may exceed the tolerance by this factor
 _GO_ON = "or go on from this result with warm_start."
 _FINEST_TOL = 1e-10
 _FIRST_REVIEW = 32  # a run that takes this many rounds has its scale reviewed, and again after twice as many
@@ -22,7 +23,7 @@ _FIRST_REVIEW = 32  # a run that takes this many rounds has its scale reviewed, 
 
 @dataclass(frozen=True)
 class Round:
-    """One row of the history. `seconds` and the counts of floats and round trips are running totals."""
+    """One row of the history. The times and the counts of floats and round trips are running totals."""
 
     iteration: int
     objective: float
@@ -35,12 +36,18 @@ class Round:
     floats_from_agents: int
     round_trips: int
     phase: str
+    simulated_seconds: float = 0.0
 
 
 @dataclass(frozen=True)
 class Verdict:
     status: Status
     message: str
+
+
+def consensus_of(mismatch: Array, row_units: Array | float) -> float:
+    """Return the largest scaled mismatch. A row whose unit is large counts in the model's own, up to a point."""
+    return float(np.abs(mismatch * np.clip(row_units, 1, SPREAD)).max(initial=0))
 
 
 class Monitor:
@@ -87,7 +94,7 @@ class Monitor:
     ) -> bool:
         """Record a round and return whether the run is over. A round that is not `final` cannot end it as optimal."""
         traffic = self._traffic
-        self.consensus = float(np.abs(mismatch * np.clip(self.row_units, 1, SPREAD)).max(initial=0))
+        self.consensus = consensus_of(mismatch, self.row_units)
         self.error, mismatch = max(self.consensus, stationarity), mismatch * self.row_units
         row = Round(
             len(self.history) + 1,
@@ -101,6 +108,7 @@ class Monitor:
             traffic.from_agents,
             traffic.round_trips,
             phase,
+            traffic.simulated_seconds,
         )
         self.history.append(row)
         self.prices = prices / self.row_units
@@ -155,7 +163,7 @@ class Monitor:
         with self._traffic.counting("checks"):
             violation = self._violation()
         self._checking += time.perf_counter() - before
-        if violation <= 10 * self.tol:
+        if violation <= CHECK_MARGIN * self.tol:
             return True
-        self._check_below, self._checked_at = self.consensus * 10 * self.tol / violation, row.iteration
+        self._check_below, self._checked_at = self.consensus * CHECK_MARGIN * self.tol / violation, row.iteration
         return False

@@ -9,18 +9,20 @@ A DC region cannot meet most allotments, since its angles fix its flows. The sla
 quadratic gives that cost a gradient. Step 3 is the method of multipliers, and drives the slack to zero.
 """
 
-from opfdist.methods.base import Method, Run
+from opfdist.methods.decomposed.define import define_method
+from opfdist.methods.decomposed.problem import DecomposedProblem
 from opfdist.methods.first_order.decomposition import decompose
+from opfdist.methods.first_order.side import PenaltySide
 from opfdist.methods.settings import DECOMPOSITION
 
 _RHO = 1.0
 
 
-def run_primal_decomposition(run: Run) -> None:
+def primal_decomposition(problem: DecomposedProblem) -> None:
     """Any α up to 1/ρ is safe, so either of the two sets the other unless both are given."""
-    step = run.settings.step_size or 1 / (run.settings.rho or _RHO)
-    rho = run.settings.rho or 1 / step
-    decompose(run, "primal-decomposition", lambda response, rho: response.disagreements / rho, rho, step * rho)
+    step = problem.options.step_size or 1 / (problem.options.rho or _RHO)
+    rho = problem.options.rho or 1 / step
+    decompose(problem, "primal-decomposition", lambda response, rho: response.disagreements / rho, rho, step * rho)
 
 
-METHOD = Method(run_primal_decomposition, tol=1e-4, max_iter=10000, options=DECOMPOSITION, takes_newton_steps=False)
+METHOD = define_method(primal_decomposition, options=DECOMPOSITION, max_iter=10000, agent=PenaltySide)

@@ -30,7 +30,7 @@ def write_figures(subject: ResultData | ComparisonData, folder: Path) -> None:
     """Write report.html, and convergence.png or pq_region.png."""
     plots = available(subject)
     result = subject.featured if isinstance(subject, ComparisonData) else subject
-    shown = f" ({result.method})" if isinstance(subject, ComparisonData) else ""
+    shown = f" ({subject.label(result)})" if isinstance(subject, ComparisonData) else ""
     point = "Solution" if result.status == "optimal" else "Last point, which is not a solution"
     at = "" if result.status == "optimal" else " at the last point"
     has_point, is_infeasible = result.iterations > 0 or result.status == "optimal", result.status == "infeasible"

@@ -37,7 +37,7 @@ class _Shown:
         """Draw a plot on `ax`, or on a new figure, and return the figure. `save` names a .png, .svg or .pdf file.
 
         "convergence" has two panels, and takes a pair of axes. It and its parts are drawn `against` "rounds",
-        "seconds" or "floats".
+        "seconds", "floats", "round_trips" or "simulated_seconds". Runs that are drawn on the same `ax` share it.
         """
         from opfdist.report.plots.catalogue import draw
 
@@ -68,7 +68,7 @@ class Result(_Shown, ResultData):
 
 
 class Comparison(_Shown, ComparisonData[Result]):
-    """The results by method, `central` first."""
+    """The results by label: a method's name, with any options of that run alone. `central` comes first."""
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write what `--out` writes. `opfdist.load_result` reads it again."""

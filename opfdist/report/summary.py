@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
+from opfdist.methods.registry import REFERENCE
 from opfdist.results.comparison import ComparisonData
 from opfdist.results.result import ResultData
 from opfdist.words import counted
@@ -34,7 +35,9 @@ def describe(result: ResultData) -> str:
         ("violation", small(result.violation)),
         ("consensus", small(result.consensus)),
         ("rounds", f"{result.iterations:,}"),
+        *([("phases", phases(result))] if has_other_phases(result) else []),
         ("floats sent", f"{result.floats_sent:,}"),
+        *([("network", network_time(result))] if result.simulated_seconds is not None else []),
         ("seconds", f"{seconds.get('total', 0):.2f}" + (f" ({stages})" if stages else "")),
         *figure_rows({key: value for key, value in shown_figures(result).items() if key not in tabled}),
     ]
@@ -43,6 +46,20 @@ def describe(result: ResultData) -> str:
     if "operators" in result.tables and result.status != "optimal":
         tables.insert(0, "\n  The last point, which is not a solution:")
     return _framed(result, [align(rows, "  "), *tables])
+
+
+def has_other_phases(result: ResultData) -> bool:
+    """Whether the method's name alone does not say what ran."""
+    return result.method != REFERENCE and bool(result.phase_shares().keys() - {result.method, "round"})
+
+
+def phases(result: ResultData) -> str:
+    shares = result.phase_shares().items()
+    return ", ".join(f"{'<1%' if share < 0.005 else f'{share:.0%}'} {phase}" for phase, share in shares)
+
+
+def network_time(result: ResultData) -> str:
+    return f"{result.simulated_seconds:.4g} simulated seconds, in {counted(result.round_trips or 0, 'round trip')}"
 
 
 def describe_coordination(result: ResultData) -> str:
@@ -97,14 +114,16 @@ def summary_rows(comparison: ComparisonData) -> list[tuple[str, ...]]:
 
 
 def remarks(comparison: ComparisonData) -> list[str]:
-    """Return why the unsolved runs ended, and the notes, each once."""
+    """Return why the unsolved runs ended, what ran, and the notes, each once."""
     unsolved: dict[str, list[str]] = {}
     for method, result in comparison.items():
         if result.status != "optimal":
             unsolved.setdefault(result.message, []).append(method)
     reasons = [why if why.startswith(f"{who[0]} ") else f"{', '.join(who)}: {why}" for why, who in unsolved.items()]
     notes = dict.fromkeys(note for result in comparison.values() for note in result.notes)
-    return [*reasons, *(f"Note: {note}" for note in notes)]
+    ran = [f"Phases of {label}: {phases(run)}." for label, run in comparison.items() if has_other_phases(run)]
+    ran += [f"{label}: {network_time(run)}." for label, run in comparison.items() if run.simulated_seconds is not None]
+    return [*reasons, *ran, *(f"Note: {note}" for note in notes)]
 
 
 def objective_name(result: ResultData) -> str:

@@ -61,7 +61,7 @@ def _of_comparison(comparison: ComparisonData) -> str:
     if comparison.reference is not None:
         worst = comparison.summary.query("status == 'optimal'")[["cost_error", "violation"]].max()
         cards = {
-            f"Cost ({comparison.reference.method})": cost(comparison.reference.objective),
+            f"Cost ({comparison.label(comparison.reference)})": cost(comparison.reference.objective),
             "Largest cost error": small(worst["cost_error"]),
             "Largest violation": small(worst["violation"]),
         }

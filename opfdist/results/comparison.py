@@ -12,7 +12,7 @@ from opfdist.results.result import AnyResult
 
 
 class ComparisonData(Mapping[str, AnyResult]):
-    """The results by method, `central` first."""
+    """The results by label. That is the method's name, with any options that the run has to itself."""
 
     def __init__(self, results: Mapping[str, AnyResult]) -> None:
         self._results = dict(results)
@@ -32,7 +32,10 @@ class ComparisonData(Mapping[str, AnyResult]):
     def reference(self) -> AnyResult | None:
         """The solution that cost errors are measured from: the central one, or else the one that violates least."""
         solved = [result for result in self.values() if result.status == "optimal"]
-        return min(solved, key=lambda result: (result.method != REFERENCE, result.violation), default=None)
+        return min(solved, key=lambda result: (self.label(result) != REFERENCE, result.violation), default=None)
+
+    def label(self, result: AnyResult) -> str:
+        return next(label for label, own in self.items() if own is result)
 
     @property
     def featured(self) -> AnyResult:
@@ -45,21 +48,24 @@ class ComparisonData(Mapping[str, AnyResult]):
 
     @property
     def summary(self) -> pd.DataFrame:
-        """A row for each method, indexed by its name. `cost_error` is relative to the reference."""
+        """A row for each run, indexed by its label. `cost_error` is relative to the reference."""
         reference = self.reference.objective if self.reference else math.nan
+        is_simulated = any(result.simulated_seconds is not None for result in self.values())
         rows = [
-            {key: getattr(result, key) for key in ("method", "status", "regions", "iterations", "objective")}
+            {"method": label}
+            | {key: getattr(result, key) for key in ("status", "regions", "iterations", "objective")}
             | {"cost_error": relative_error(result.objective, reference)}
             | {"consensus": result.consensus, "violation": result.violation}
             | {"seconds": result.seconds.get("total", math.nan), "solve_seconds": result.seconds.get("solve", math.nan)}
             | {"floats_sent": result.floats_sent, "message": result.message}
-            for result in self.values()
+            | ({key: getattr(result, key) for key in ("round_trips", "simulated_seconds")} if is_simulated else {})
+            for label, result in self.items()
         ]
         return pd.DataFrame(rows).set_index("method")
 
     def to_list(self) -> list[dict[str, Any]]:
         """Return the list that `--json` prints."""
-        return [result.to_dict() for result in self.values()]
+        return [run.to_dict() | ({} if label == run.method else {"label": label}) for label, run in self.items()]
 
 
 def relative_error(objective: Any, reference: Any) -> Any:

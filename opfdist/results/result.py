@@ -1,6 +1,7 @@
 """The data of a solve. The public `Result` adds the methods that show and save it."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from opfdist.methods.base import WarmStart
 
 ADDED_COUNTS = ("round_trips", "floats_setup", "floats_checks", "floats_results")
-ADDED_FIGURES = ("relative_violation", *ADDED_COUNTS)  # earlier releases did not store these
+ADDED_FIGURES = ("relative_violation", *ADDED_COUNTS, "simulated_seconds", "scaling")  # earlier releases lack these
 FIGURES = (
     *("status", "message", "case", "method", "model", "regions", "iterations"),
     *("objective", "consensus", "violation", "seconds", "floats_sent", *ADDED_FIGURES),
@@ -46,6 +47,8 @@ class ResultData:
     floats_setup: int | None = None
     floats_checks: int | None = None
     floats_results: int | None = None
+    simulated_seconds: float | None = None  # None without a simulated network
+    scaling: dict[str, float] | None = None  # of the problem that ρ, μ and Σ applied to
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         tables: dict[str, pd.DataFrame] = vars(self).get("tables", {})
@@ -57,6 +60,11 @@ class ResultData:
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self.tables]
+
+    def phase_shares(self) -> dict[str, float]:
+        """Return each phase's share of the rounds, the largest first."""
+        phases = self.tables["history"].get("phase", ()) if "history" in self.tables else ()
+        return {phase: count / len(phases) for phase, count in Counter(phases).most_common()}
 
     def to_dict(self) -> dict[str, Any]:
         """Return the object that `--json` prints. A figure that is not finite is None."""

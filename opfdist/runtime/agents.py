@@ -13,6 +13,7 @@ from opfdist.arrays import Array
 from opfdist.problem.local import Entries, LocalProblem, Measures
 from opfdist.problem.separable import Part, SeparableProblem
 from opfdist.runtime.host import Agent, Call, Effect, Host
+from opfdist.runtime.network import Star
 from opfdist.runtime.scaling import Scaling
 
 Side = TypeVar("Side")
@@ -32,6 +33,9 @@ class Transport(Protocol):
 
     def deliver(self, call: Call) -> Mapping[int, Any]: ...
 
+    def addresses(self) -> dict[int, str] | None:
+        """Return the address of each agent's worker, where workers can reach each other."""
+
     def close(self) -> None: ...
 
 
@@ -44,6 +48,9 @@ class InProcess:
 
     def deliver(self, call: Call) -> Mapping[int, Any]:
         return self._host.deliver(call)
+
+    def addresses(self) -> None:
+        return None
 
     def close(self) -> None:
         self._host = Host({})
@@ -67,6 +74,7 @@ class Traffic:
     to_agents: int = 0
     from_agents: int = 0
     round_trips: int = 0
+    simulated_seconds: float = 0.0
     other: dict[str, int] = field(default_factory=lambda: dict.fromkeys(("setup", "checks", "results"), 0))
     _purpose: str | None = None
 
@@ -78,6 +86,10 @@ class Traffic:
             yield
         finally:
             self._purpose = before
+
+    @property
+    def is_in_round(self) -> bool:
+        return self._purpose is None
 
     def add(self, sent: int, received: int, to_side: bool) -> None:
         if self._purpose or not to_side:
@@ -97,8 +109,9 @@ class Traffic:
 class Agents:
     scaling: Scaling  # of the method that is running
 
-    def __init__(self, problem: SeparableProblem, transport: Transport) -> None:
-        self.problem = problem
+    def __init__(self, problem: SeparableProblem, transport: Transport, network: Star | None = None) -> None:
+        self.problem, self.network = problem, network
+        self.addresses = transport.addresses
         self.traffic = Traffic()
         self._transport, self.incidents = transport, transport.incidents
         self.remote = not isinstance(transport, InProcess)  # agents in other processes can be lost
@@ -126,19 +139,35 @@ class Agents:
 
     def ask(self, handler: Handler[Side, Shared, Reply], *shared: Shared.args, **named: Shared.kwargs) -> list[Reply]:
         """Call `handler(side, *shared)` on every agent's side. The arguments go by position."""
-        return self._trip(handler, dict.fromkeys(range(len(self)), shared), **named)
+        return self.trip(handler, dict.fromkeys(range(len(self)), shared), **named)
 
     def ask_each(
         self, handler: Callable[Concatenate[Side, Message, ...], Reply], messages: Sequence[Message], *shared: Any
     ) -> list[Reply]:
         """Call `handler(side, message, *shared)` on each agent's side, with its own message."""
-        return self._trip(handler, {number: (own, *shared) for number, own in enumerate(messages)})
+        return self.trip(handler, {number: (own, *shared) for number, own in enumerate(messages)})
 
     def ask_one(self, number: int, handler: Callable[..., Reply], *arguments: Any) -> Reply:
-        return self._trip(handler, {number: arguments})[0]
+        return self.trip(handler, {number: arguments})[0]
 
-    def _trip(self, handler: Callable[..., Reply], messages: Mapping[int, tuple[Any, ...]]) -> list[Reply]:
-        return self._deliver(Call(handler, messages, to_side=True))
+    def trip(self, handler: Callable[..., Reply], messages: Mapping[int, tuple[Any, ...]]) -> list[Reply]:
+        """Call `handler(side, *message)` on some agents. On a simulated network, what is lost is sent again."""
+        replies = self._deliver(Call(handler, messages, to_side=True))
+        if self.network is not None and self.traffic.is_in_round:
+            sizes = (np.array([count_numbers(one) for one in each]) for each in (messages.values(), replies))
+            self.traffic.simulated_seconds += self.network.until_answered(*sizes)
+        return replies
+
+    def trip_once(self, handler: Callable[..., Reply], messages: Sequence[tuple[Any, ...]]) -> dict[int, Reply]:
+        """Call on every agent, and send nothing twice. Return the replies that arrive, by the agent's number."""
+        if self.network is None:
+            return dict(enumerate(self.trip(handler, dict(enumerate(messages)))))
+        is_asked, is_heard = self.network.arrivals(len(messages)), self.network.arrivals(len(messages))
+        asked = {number: message for number, message in enumerate(messages) if is_asked[number]}
+        replies = self._deliver(Call(handler, asked, to_side=True))
+        self.traffic.to_agents += count_numbers(list(messages)) - count_numbers(asked)
+        self.traffic.simulated_seconds += self.network.attempt(count_numbers([*messages, *replies]))
+        return {number: reply for number, reply in zip(asked, replies, strict=True) if is_heard[number]}
 
     def manage(
         self, handler: Callable[[Agent, Message], Reply], messages: Sequence[Message], effect: Effect = Effect.SIDE

@@ -9,6 +9,7 @@ from opfdist.errors import CannotSend, CannotStart
 from opfdist.problem.separable import SeparableProblem
 from opfdist.runtime.agents import Agents, InProcess
 from opfdist.runtime.balance import workers_that_pay
+from opfdist.runtime.network import Line, Star
 from opfdist.runtime.placement import Placement
 from opfdist.runtime.processes import ProcessPool, may_fork
 from opfdist.runtime.remote import Remote
@@ -32,17 +33,20 @@ def open_runtime(placement: Placement, central: bool = False) -> Iterator[BuildA
 
     A `central` solve runs in this process, so it starts no workers unless they are asked for.
     """
+    line = None if central else Line.of(placement)
+    network = None if line is None else Star(line)
     with threadpool_limits(1):
         if placement.cluster is None:
-            yield from _local_runtime(1 if placement.workers is None and central else placement.workers, central)
+            workers = 1 if placement.workers is None and central else placement.workers
+            yield from _local_runtime(workers, central, network)
         else:
             from opfdist.runtime.cluster import ClusterPool
 
             with closing(Remote(ClusterPool(placement.cluster, placement.pin or {}, central))) as remote:
-                yield lambda problem: Agents(problem, remote)
+                yield lambda problem: Agents(problem, remote, network)
 
 
-def _local_runtime(workers: int | None, central: bool) -> Iterator[BuildAgents]:
+def _local_runtime(workers: int | None, central: bool, network: Star | None) -> Iterator[BuildAgents]:
     here, pool = InProcess(), ProcessPool()
     remote = Remote(pool)
 
@@ -53,12 +57,12 @@ def _local_runtime(workers: int | None, central: bool) -> Iterator[BuildAgents]:
         if count > 1:
             try:
                 pool.resize(count)
-                return Agents(problem, remote)
+                return Agents(problem, remote, network)
             except (CannotSend, CannotStart):
                 if workers is not None:
                     raise
         remote.close()
-        return Agents(problem, here)
+        return Agents(problem, here, network)
 
     with closing(here), closing(remote):
         if workers is not None and workers > 1 and not central and not may_fork():

@@ -1,15 +1,16 @@
-"""The options that say where the agents live."""
+"""The options that say where the agents live, and what joins them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from opfdist.errors import InputError
-from opfdist.options import Options, option
+from opfdist.options import option
+from opfdist.runtime.links import Links
 
 
 @dataclass(frozen=True, kw_only=True)
-class Placement(Options):
+class Placement(Links):
     section = "Where the agents run"
     workers: int | None = option(int, "N", "Local worker processes. By default, the cores are used when that pays.")
     cluster: Any = option(str, "ADDRESS", "Run the agents on this Dask scheduler's workers.")

@@ -89,6 +89,10 @@ class Remote:
         except MissingModule as missing:
             raise _unknown_module(str(missing)) from None
 
+    def addresses(self) -> dict[int, str] | None:
+        found = {n: getattr(worker.link, "address", "") for worker in self._workers for n in worker.numbers}
+        return found if all(found.values()) else None
+
     def close(self) -> None:
         self._pool.close()
         self._forget()

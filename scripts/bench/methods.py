@@ -1,4 +1,4 @@
-"""All methods side by side, and ADMM's rounds against those published for PowerModelsADA."""
+"""All methods side by side, and rounds against those published for PowerModelsADA."""
 
 from typing import Any
 
@@ -9,13 +9,15 @@ from opfdist.methods.registry import METHODS
 CASES = [("case30", "ac", 3), ("case118", "ac", 4), ("case118", "dc", 4), ("case300", "ac", 4)]
 TIME_LIMIT = 20  # seconds a run
 
-# PGLib's cost, and the rounds of tuned ADMM in polar form on the "Comparison Results" page of PowerModelsADA v0.1.1.
+# PGLib's cost, and the rounds of tuned ADMM, ATC and APP in polar form on the "Comparison Results" page of
+# PowerModelsADA v0.1.1.
+RACERS = ("admm", "atc", "app")
 PUBLISHED = {
-    "case24_ieee_rts": (6.3352e4, 97),
-    "case39_epri": (1.3842e5, 89),
-    "case73_ieee_rts": (1.8976e5, 61),
-    "case179_goc": (7.5427e5, 66),
-    "case588_sdet": (3.1314e5, 871),
+    "case24_ieee_rts": (6.3352e4, 97, 67, 207),
+    "case39_epri": (1.3842e5, 89, 1261, 873),
+    "case73_ieee_rts": (1.8976e5, 61, 58, 83),
+    "case179_goc": (7.5427e5, 66, 81, 166),
+    "case588_sdet": (3.1314e5, 871, 1971, 1283),
 }
 
 
@@ -27,8 +29,8 @@ def run(quick: bool) -> None:
             "One process, default tolerances. The time is that of all rounds; the error is against `central`.",
         )
     print_table(
-        "ADMM against PowerModelsADA",
-        [race(case) for case in list(PUBLISHED)[: 1 if quick else None]],
+        "Rounds against PowerModelsADA",
+        [race(case, method) for method in RACERS for case in list(PUBLISHED)[: 1 if quick else None]],
         "Regions are the cases' areas. A run is close from the first round with an ℓ2 consensus under 0.01 and a cost "
         "within 1% of PGLib's.",
     )
@@ -59,16 +61,17 @@ def compare_methods(case: str, model: str, regions: int) -> dict[str, Any]:
     return {"rows": rows}
 
 
-def race(case: str) -> dict[str, Any]:
-    cost, published = PUBLISHED[case]
-    result = opfdist.solve(f"pglib_opf_{case}", "admm", partition="area", workers=1, time_limit=3 * TIME_LIMIT)
+def race(case: str, method: str) -> dict[str, Any]:
+    cost, *published = PUBLISHED[case]
+    result = opfdist.solve(f"pglib_opf_{case}", method, partition="area", workers=1, time_limit=3 * TIME_LIMIT)
     history = result.history
     close = history["iteration"][(history["consensus_l2"] < 0.01) & ((history["objective"] / cost - 1).abs() < 0.01)]
     return {
+        "method": method,
         "case": case,
         "areas": result.regions,
         "rounds until close": int(close.iloc[0]) if len(close) else None,
-        "PowerModelsADA, tuned": published,
+        "PowerModelsADA, tuned": published[RACERS.index(method)],
         "rounds in all": result.iterations,
         "status": result.status,
     }

@@ -24,6 +24,7 @@ def test_a_cluster_from_start_to_its_last_worker(solve, reference, tmp_path, mon
         assert_same_run(solve(cluster=cluster.address), reference)
         assert_same_run(solve("aladin", cluster=cluster.scheduler_file), solve("aladin"))
         check_pins(solve, cluster, tmp_path, monkeypatch)
+        check_peers(solve, cluster)
         check_a_users_client(solve, reference, cluster)
 
         result = solve(cluster=cluster.address, callback=at_round(4, lambda: cluster.kill("a")))
@@ -39,6 +40,18 @@ def test_a_cluster_from_start_to_its_last_worker(solve, reference, tmp_path, mon
         assert "b is lost. It did not come back" in result.message
         with pytest.raises(opfdist.InputError, match="has no workers"):
             solve(cluster=cluster.address)
+
+
+def check_peers(solve, cluster):
+    """The launcher has no way to carry a letter, so these go from worker to worker."""
+    options = {"peer_to_peer": True, "model": "dc", "link_delay": "5ms", "link_loss": "5%", "max_iter": 12}
+    apart, together = solve("admm", cluster=cluster.address, pin={1: "a", 2: "b"}, **options), solve("admm", **options)
+    assert apart.history.objective.tolist() == together.history.objective.tolist()
+    assert apart.simulated_seconds == together.simulated_seconds > 0
+
+    restart = at_round(4, lambda: (cluster.kill("b"), cluster.start_workers(["b"])))
+    result = solve("admm", cluster=cluster.address, pin={1: "b"}, peer_to_peer=True, model="dc", callback=restart)
+    assert result.status == "optimal" and "began again" in result.notes[-1]
 
 
 def check_pins(solve, cluster, folder, monkeypatch):

@@ -126,7 +126,7 @@ def test_inner_solvers_agree_with_a_direct_solve(name, lowest):
 
 @pytest.mark.parametrize("inner_solver", INNER_SOLVERS)
 def test_bilevel_agents_send_only_their_own_rows_and_sums(monkeypatch, inner_solver):
-    trip, resumed = Agents._trip, []
+    trip, resumed = Agents.trip, []
 
     def watched(agents, handler, messages):
         replies = trip(agents, handler, messages)
@@ -138,7 +138,7 @@ def test_bilevel_agents_send_only_their_own_rows_and_sums(monkeypatch, inner_sol
                     assert value.shape == (len(rows),) or (name == "sums" and value.ndim == 1)
         return replies
 
-    monkeypatch.setattr(Agents, "_trip", watched)
+    monkeypatch.setattr(Agents, "trip", watched)
     result = solve("case30", "aladin-bilevel", regions=3, inner_solver=inner_solver)
     assert result.status == "optimal"
     assert result.history.round_trips.iloc[-1] == len(resumed)

@@ -23,6 +23,7 @@ from opfdist.options import Arguments, require_choice, takes
 from opfdist.report.result import Result
 from opfdist.results.fleet import Moves, charging_at_once, fleet_table, homes_table, metrics_table, worst_violation
 from opfdist.runtime.agents import Agents
+from opfdist.runtime.links import Links
 from opfdist.words import counted
 
 _FEASIBLE = 1e-6  # in kW and kWh: the most by which a plan may pass a battery's limit, and still be applied
@@ -37,14 +38,15 @@ def households(arguments: HouseholdsArguments) -> Result:
     return control_fleet(arguments.net, arguments.method, arguments)
 
 
-def control_fleet(net: Any, method: str, arguments: Arguments) -> Result:
+def control_fleet(net: Any, method: Any, arguments: Arguments) -> Result:
     """Do what `households` does, for any function whose arguments hold its groups."""
     require_choice("method for households", method, FLEET_METHODS)
     HouseholdsArguments.accepted(arguments.group(Settings).changed())  # refuses the settings that a QP lacks
     fleet = arguments.group(FleetOptions)
+    is_seed_for_links = net is not None and arguments.group(Links).link_loss is not None
 
     def formulate(clock: Clock) -> FleetLoop:
-        scenario = read_scenario(net, fleet)
+        scenario = read_scenario(net, replace(fleet, seed=None) if is_seed_for_links else fleet)
         clock.lap("read")
         return FleetLoop(FleetStep(scenario, fleet))
 

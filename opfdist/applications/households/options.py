@@ -1,23 +1,18 @@
 """The options of a fleet of home batteries."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 from opfdist.errors import InputError
-from opfdist.options import Options, Table, option
+from opfdist.options import Table, option
+from opfdist.runtime.links import Seeded
 
 FLEET_METHODS = ("aladin", "admm", "central")
 MAX_HORIZON = 672  # a week of quarter hours
 
 
-def _require_seed(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 0:
-        raise InputError(f"{name} must be a whole number from 0 up, not {value!r}.")
-
-
 @dataclass(frozen=True, kw_only=True)
-class FleetOptions(Options):
+class FleetOptions(Seeded):
     section = "For households"
     unused_if_central = ("max_iter", "warm_start")  # the joint QP is solved in one go
     horizon: int = option(int, "T", "Plan this many steps ahead.", 24)
@@ -26,7 +21,6 @@ class FleetOptions(Options):
     batteries: Table = option(str, "CSV", "A table of batteries by home. By default each has 2 kWh and 0.5 kW.")
     forecast: Table = option(str, "CSV", "Plan with this net load, and not the one that happens.")
     homes: int | None = option(int, "N", "Use only this many homes. The synthetic example has 100 by default.")
-    seed: int | None = option(int, "N", "The seed of the synthetic example.", check=_require_seed)
     operator_weight: float = option(float, "X", "The weight σ₀ on flattening the total demand.", 2.4e6)
     home_weight: float = option(float, "X", "The weight σᵢ on each home's use of its battery.", 1.0)
     batches: int | None = option(int, "N", "The agents that share the homes. By default, one for 500 unlike batteries.")

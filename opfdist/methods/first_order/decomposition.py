@@ -11,10 +11,10 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.methods.base import Run
+from opfdist.methods.decomposed.agent import LocalAgent
+from opfdist.methods.decomposed.problem import DecomposedProblem
 from opfdist.methods.first_order.convexity import nonconvex_part
-from opfdist.methods.first_order.coordinator import Coordinator, Response, length
-from opfdist.runtime.host import Agent
+from opfdist.methods.first_order.rounds import Response, Rounds
 
 _SMALL_GRADIENT = 0.3  # relative to the part of the step that is held back
 _STALL_ROUNDS = 10
@@ -23,56 +23,61 @@ _RESCALING = 3.0
 _LARGEST_DRIFT = 1e8
 
 
-def decompose(run: Run, name: str, gradient: Callable[[Response, Array], Array], rho: float, stride: float) -> None:
+def decompose(
+    problem: DecomposedProblem, name: str, gradient: Callable[[Response, Array], Array], rho: float, stride: float
+) -> None:
     """`gradient` picks the part of ADMM's step to follow, and `stride` is the multiple of it that a round takes."""
-    _require_convex(run, name)
-    plain = run.settings.plain
-    coordinator = Coordinator(run, name, smooth=not plain)
-    penalties = coordinator.penalties(rho)
-    aims = coordinator.first_aims(penalties)
-    momentum, stall = Momentum(), Stall()
-    while coordinator.running:
-        response = coordinator.play(aims, penalties)
+    _require_convex(problem, name)
+    plain = problem.options.plain
+    rounds = Rounds(problem, name, smooth=not plain)
+    penalties = rounds.penalties(rho)
+    aims = rounds.first_aims(penalties)
+    momentum, stall = Momentum(problem), Stall(rounds)
+    while problem.running:
+        response = rounds.play(aims, penalties)
         if response is None:
-            aims, momentum = momentum.retreat(aims), Momentum()
+            aims, momentum = momentum.retreat(aims), Momentum(problem)
             continue
         factor = 1.0 if plain else stall.rescaling(response, penalties)
         if factor != 1:
-            penalties, momentum = factor * penalties, Momentum()
+            penalties, momentum = factor * penalties, Momentum(problem)
             aims = response.aims(penalties)
         followed = gradient(response, penalties)
         held = response.step(penalties) - followed
-        if length(followed, penalties) <= _SMALL_GRADIENT * length(held, penalties):
-            aims, momentum = aims + stride * followed + held, Momentum()
+        followed_length, held_length = rounds.lengths(penalties, followed, held)
+        if followed_length <= _SMALL_GRADIENT * held_length:
+            aims, momentum = aims + stride * followed + held, Momentum(problem)
         else:
             aims = aims + stride * followed if plain else momentum.advance(aims, stride * followed, penalties)
 
 
-def _require_convex(run: Run, name: str) -> None:
-    found = run.agents.manage(_nonconvex_part, [None] * len(run.agents))
-    for part, culprit in zip(run.agents.problem.parts, found, strict=True):
+def _require_convex(problem: DecomposedProblem, name: str) -> None:
+    with problem.outside_rounds("setup"):
+        found = problem.each(_nonconvex_part)
+    for agent, culprit in zip(problem.names, found, strict=True):
         if culprit is not None:
             raise InputError(
-                f"{name} needs a convex problem, such as the DC model, but {culprit} of {part.name} is not convex. "
+                f"{name} needs a convex problem, such as the DC model, but {culprit} of {agent} is not convex. "
                 "Use aladin or admm."
             )
 
 
-def _nonconvex_part(agent: Agent, _: None) -> str | None:
+def _nonconvex_part(agent: LocalAgent) -> str | None:
     return nonconvex_part(agent.local)
 
 
 class Momentum:
     """Nesterov's acceleration, restarted whenever the gradient turns against the motion."""
 
-    def __init__(self) -> None:
+    def __init__(self, problem: DecomposedProblem) -> None:
+        self._problem = problem
         self._last: Array | None = None
         self._age = 0
 
     def advance(self, point: Array, step: Array, metric: Array) -> Array:
         reached = point + step
         motion = step if self._last is None else reached - self._last
-        self._age = self._age + 1 if (metric * step) @ motion > 0 else 1
+        self._age = self._age + 1 if self._problem.sum((metric * step) @ motion) > 0 else 1
         self._last = reached
         return reached + (self._age - 1) / (self._age + 2) * motion
 
@@ -84,7 +89,8 @@ class Momentum:
 class Stall:
     """Notices a step that repeats itself, because the prices or the targets have far to go at the present ρ."""
 
-    def __init__(self) -> None:
+    def __init__(self, rounds: Rounds) -> None:
+        self._lengths = rounds.lengths
         self._earlier: Array | None = None
         self._rounds, self._drift = 0, 1.0
 
@@ -95,10 +101,12 @@ class Stall:
             return 1.0
         earlier, step = self._earlier, response.step(penalties)
         self._earlier = step
-        size = length(step, penalties)
-        if earlier is None or not length(step - earlier, penalties) < _STALL_CHANGE * size:
+        if earlier is None:
             return 1.0
-        factor = _RESCALING if length(response.gaps, penalties) > size / np.sqrt(2) else 1 / _RESCALING
+        size, change, gaps = self._lengths(penalties, step, step - earlier, response.gaps)
+        if not change < _STALL_CHANGE * size:
+            return 1.0
+        factor = _RESCALING if gaps > size / np.sqrt(2) else 1 / _RESCALING
         if not 1 / _LARGEST_DRIFT < self._drift * factor < _LARGEST_DRIFT:
             return 1.0
         self._drift *= factor

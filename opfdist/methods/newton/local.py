@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from opfdist.arrays import Array
 from opfdist.methods.base import Setup
 from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.inertia import Shifts
@@ -95,6 +96,17 @@ class LocalSolver:
                 self._is_warm = True
                 return None
         return Failure(outcome.message, outcome.infeasible)
+
+    def refresh(self) -> None:
+        """Take note that the functions have changed."""
+        self._barrier.point = self._barrier.evaluate(self._barrier.point.w)
+        self._barrier.linearise()
+
+    def convexifying_shift(self, curvature: Array) -> float:
+        """Return a shift at which the Hessian, with this `curvature`, curves up along the constraints that bind."""
+        barrier = self._barrier
+        barrier.curvature = curvature
+        return next((shift for shift in self._shifts if barrier.factorise(shift) == barrier.n), 0.0)
 
     @property
     def objective(self) -> float:

@@ -88,6 +88,7 @@ def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike
     if name == "convergence" and name not in plots:
         name = next(iter(plots))  # the default, for a result that has no rounds
     require_choice("plot", name, plots)
+    against = against.replace("-", "_") if isinstance(against, str) else against
     require_choice("x axis", against, convergence.AGAINST)
     if against != "rounds" and not plots[name].follows_rounds:
         warnings.warn(f"against has no effect on the plot {name}.", InputWarning, stacklevel=3)

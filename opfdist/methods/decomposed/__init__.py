@@ -1,0 +1,1 @@
+"""The public interface for methods. The first-order and textbook methods are written against it, as users' are."""
