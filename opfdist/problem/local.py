@@ -91,7 +91,7 @@ class Measures:
     row_sizes: Array
     cost: CostLevel
     misfit: float  # the largest factor by which this point changes a variable's unit
-    # The rest is zero, or empty, for a model that declares all its units.
+    # The rest is None or zero for a model that declares all its units.
     largest_value: float | None
     terms: Array  # their size, in each of its coupling rows
     is_active: Array
@@ -146,7 +146,7 @@ class LocalProblem:
             float(np.maximum(growth, active / growth).max(initial=1)),
             float(guessed.max()) if len(guessed) else None,
             np.abs(coupling.times(x if reached is None else reached.x)) * self._is_guessed[coupling.columns],
-            active[coupling.columns],
+            (active & self._is_guessed)[coupling.columns],
         )
 
     @np.errstate(all="ignore")
