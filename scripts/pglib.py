@@ -66,7 +66,7 @@ def main() -> int:
         for regions in options.regions or [usual]:
             for method in options.methods if regions <= buses <= options.buses else ():
                 jobs.append((case, cost, method, regions))
-                size = "up to 3,375 buses" if buses <= 3375 else "above 3,375 buses"
+                size = f"up to {min(options.buses, 3375):,} buses" if buses <= 3375 else "above 3,375 buses"
                 labels.append(f"{size}, {regions} regions" if options.regions else size)
     with ProcessPoolExecutor(options.jobs) as pool:
         runs = pd.DataFrame(pool.map(run_case, *zip(*jobs, strict=True))).assign(label=labels)
