@@ -18,6 +18,8 @@ from opfdist.errors import InputError, suggest
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+MODELS = ("ac", "dc", "soc")  # the modules in models/forms
+
 FilePath = str | os.PathLike[str]
 Table: TypeAlias = "str | os.PathLike[str] | DataFrame | None"
 Check = Callable[[str, Any], object]  # takes an option's name and its value, and raises InputError

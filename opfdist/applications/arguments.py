@@ -6,8 +6,8 @@ from typing import Any
 
 from opfdist.applications.households.options import FLEET_METHODS, FleetOptions
 from opfdist.dimensions.controls.options import ControlChoice, ControlData, Controlling
+from opfdist.dimensions.optimality.options import Optimality
 from opfdist.dimensions.options import (
-    MODELS,
     Layout,
     Operation,
     Partitioning,
@@ -20,7 +20,7 @@ from opfdist.dimensions.options import (
 from opfdist.engine.controls import Controls, SeriesControls
 from opfdist.methods.registry import MethodChoice, method_option
 from opfdist.methods.settings import QpSettings, Settings
-from opfdist.options import Arguments, FilePath, Table, choice, keyword, option
+from opfdist.options import MODELS, Arguments, FilePath, Table, choice, keyword, option
 from opfdist.runtime.placement import Placement
 
 CASE = "A file, a standard case's name, a pandapower net, a PYPOWER dict, a Study, a Grid or a split folder."
@@ -28,7 +28,7 @@ NET = "Net load in kW, with a time column and a column for each home, or in Ausg
 
 
 @dataclass(frozen=True)
-class SolveArguments(Arguments, Layout, Periods, Operation, Controlling, Settings, Placement, Controls):
+class SolveArguments(Arguments, Layout, Periods, Operation, Controlling, Optimality, Settings, Placement, Controls):
     case: Any = keyword(CASE, MISSING)
     method: MethodChoice = method_option()
 
@@ -61,7 +61,7 @@ class SplitArguments(Arguments, Partitioning, PeriodTables, Scheduling, ControlC
 
 @dataclass(frozen=True)
 class SeveralArguments(
-    Arguments, Layout, Periods, Operation, Controlling, Settings, Placement, SeriesControls, FleetOptions
+    Arguments, Layout, Periods, Operation, Controlling, Optimality, Settings, Placement, SeriesControls, FleetOptions
 ):
     """What compare and sweep share."""
 

@@ -14,6 +14,7 @@ from opfdist.applications.entries import Entry, compared, swept
 from opfdist.applications.households.households import control_fleet
 from opfdist.applications.households.options import FleetOptions
 from opfdist.dimensions.controls.options import Controlling
+from opfdist.dimensions.optimality.options import Optimality
 from opfdist.dimensions.options import Layout, Periods
 from opfdist.dimensions.read import statement_for
 from opfdist.dimensions.solve import solve_case
@@ -29,7 +30,7 @@ from opfdist.report.result import Comparison, Result
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 from opfdist.runtime.placement import Placement
 
-_FOR_GRID: list[type[Options]] = [Layout, Periods, Controlling]
+_FOR_GRID: list[type[Options]] = [Layout, Periods, Controlling, Optimality]
 _FOR_FLEET: list[type[Options]] = [FleetOptions]
 
 
@@ -99,7 +100,8 @@ def _prepare(arguments: SeveralArguments, entries: list[Entry]) -> Callable[[Ent
     unused = {}
     for entry in entries:
         request = Request.of(entry.method, own[entry.label], *_problem_options(own[entry.label], is_fleet))
-        unused[entry.label] = request.unused | ({"seed": ""} if "link_loss" in request.unused else {})
+        is_seed_idle = "link_loss" in request.unused and not own[entry.label].starts
+        unused[entry.label] = request.unused | ({"seed": ""} if is_seed_idle else {})
         if isinstance(arguments, CompareArguments) and entry.label == REFERENCE:
             unused[entry.label] |= _unused_by_reference(request, is_folder)
     _warn_unused(arguments, entries, unused)

@@ -50,7 +50,7 @@ class TieEnds:
         network, state = self.cell.network, states[self.cell.key]
         at_ties, sent = np.split(values, [len(values) - len(self.lines)])
         far = at_ties.reshape(-1, len(self.cell.form.tie_rows))
-        state.vm[network.own_buses :], state.va[network.own_buses :] = far[:, 0], far[:, 1]
+        self.cell.form.take_terminals(network, state, far)
         for name in self.cell.form.shared:  # the from side's value counts
             own, decided = getattr(state, name), far[:, self.cell.form.tie_rows.index(name)]
             own[network.is_half] = np.where(network.ties.is_from, own[network.is_half], decided)

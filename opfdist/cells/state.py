@@ -69,7 +69,8 @@ def gather(cell: Cell, shares: Iterable[tuple[Network, Solution]]) -> State:
                 is_here = (bus >= 0) & ((bus < region.own_buses) | (region is network))
                 numbers, values = numbers[is_here], values[is_here]
             target[network.find(quantity.element, numbers)] = values
-    return State(**arrays)
+    cell.form.complete(network, state := State(**arrays))
+    return state
 
 
 def own_states(cells: Sequence[Cell], solution: Solution) -> dict[Key, State]:

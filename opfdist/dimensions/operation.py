@@ -17,6 +17,8 @@ from opfdist.models.components.soft_limits import Overload, VoltageExcess
 from opfdist.models.forms import find_form
 from opfdist.models.forms.base import Form
 
+_ON_VOLTAGES = ("voltage_cost", "control")  # the options whose components read vm or va
+
 
 def form_of(statement: Statement) -> Form:
     """Return the form, with a coupling row for each variable that the two halves of a tie must share."""
@@ -27,6 +29,9 @@ def form_of(statement: Statement) -> Form:
     ):
         if is_given and "q" not in form.powers:
             raise InputError(f"{option} needs the AC model: the model {form.name} has no losses and no voltages.")
+    for option in _ON_VOLTAGES if form.is_relaxed else ():
+        if getattr(statement, option):
+            raise InputError(f"The SOC relaxation cannot carry {option}, which needs the voltages themselves.")
     return form.sharing("overload") if statement.overload_cost else form
 
 

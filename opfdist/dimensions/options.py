@@ -6,12 +6,21 @@ from numbers import Real
 from typing import Any
 
 from opfdist.dimensions.controls.options import Controlling
+from opfdist.dimensions.optimality.options import Optimality
 from opfdist.errors import InputError
 from opfdist.grid.periods.step import step_seconds
 from opfdist.magnitudes import LARGEST
-from opfdist.options import Arguments, Options, Table, choice, keyword, option, require_callable, require_positive
-
-MODELS = ("ac", "dc")  # the modules in models/forms
+from opfdist.options import (
+    MODELS,
+    Arguments,
+    Options,
+    Table,
+    choice,
+    keyword,
+    option,
+    require_callable,
+    require_positive,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +121,7 @@ class Operation(SoftLimits, Scheduling):
 
 
 @dataclass(frozen=True)
-class Statement(Arguments, Layout, Periods, Operation, Controlling):
+class Statement(Arguments, Layout, Periods, Operation, Controlling, Optimality):
     """All of them, as the readers of dimensions and components get them."""
 
     def groups(self) -> list[Options]:

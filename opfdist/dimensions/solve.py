@@ -8,6 +8,7 @@ import numpy as np
 
 from opfdist.cells.whole import WholeCase
 from opfdist.dimensions.controls.discrete import on_whole_steps
+from opfdist.dimensions.optimality.follow_up import with_optimality
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.owners.folder import SplitFolder
 from opfdist.dimensions.periods.horizon import Horizon, first_window
@@ -36,6 +37,7 @@ def solve_case(source: Any, method: MethodChoice, arguments: Arguments) -> Resul
         raise InputError("A split folder keeps the periods that it was split with. Give the step to split.")
     request = Request.of(method, arguments, *statement.groups())
     request = replace(request, follow_up=on_whole_steps) if statement.discrete else request
+    request = with_optimality(request, statement, is_folder)
 
     def formulate(clock: Clock) -> WholeCase | SplitFolder:
         if is_folder:

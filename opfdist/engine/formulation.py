@@ -67,3 +67,18 @@ class Formulation:
         if state is None or (len(state.solutions), len(state.prices)) != sizes:
             raise InputError("warm_start needs the result of a problem with the same agents and coupling rows.")
         return state
+
+
+class Undiagnosed(Formulation):
+    """The same problem for a further trial, which needs no diagnosis, and perhaps no tables."""
+
+    def __init__(self, whole: Formulation, wants_findings: bool = True) -> None:
+        self._whole, self._wants_findings = whole, wants_findings
+        self.problem, self.case, self.model = whole.problem, whole.case, whole.model
+        self.regions, self.notes = whole.regions, whole.notes
+
+    def violation(self, agents: Agents) -> Violation:
+        return self._whole.violation(agents)
+
+    def findings(self, agents: Agents, prices: Array) -> Findings:
+        return self._whole.findings(agents, prices) if self._wants_findings else Findings(Violation(), {})

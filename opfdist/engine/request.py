@@ -34,8 +34,8 @@ class Request:
         idle = [*LINKS, *(name for group in problem for name in group.unused_if_central)] if method.is_central else []
         unused = method.unused(settings) | {name: "" for name in idle if name in arguments.changed()}
         is_drawn = placement.link_loss is not None or any(isinstance(group, Seeded) for group in problem)
-        if placement.seed is not None and not is_drawn:
-            unused["seed"] = " Only link_loss is drawn at random."
+        if placement.seed is not None and not is_drawn and "starts" not in arguments.changed():
+            unused["seed"] = " Only link_loss and starts are drawn at random."
         if settings.peer_to_peer and not method.is_central and placement.cluster is None:
             placement = _in_one_process(placement)
         return cls(method, settings, placement, controls, recorded, unused)

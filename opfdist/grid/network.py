@@ -13,6 +13,7 @@ import numpy as np
 from opfdist.arrays import Array
 
 _TABLES = {"bus": "buses", "load": "loads", "gen": "gens", "branch": "branches", "dcline": "dclines"}
+_TIE_COLUMNS = (int, bool, int, float, float, complex)
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,11 @@ class Ties(Table):
     """
 
     is_from: Array  # whether this is the half at the from bus
+    # For a form in which the auxiliary node stands for the bus at the other end:
+    far_bus: Array  # its number
+    far_vm_min: Array
+    far_vm_max: Array
+    ratio: Array  # the tie's tap·e^{j·shift}
 
 
 @dataclass(frozen=True)
@@ -114,7 +120,7 @@ class Network:
     gens: Gens
     branches: Branches
     dclines: DcLines
-    ties: Ties = field(default_factory=lambda: Ties(np.empty(0, int), np.empty(0, bool)))
+    ties: Ties = field(default_factory=lambda: Ties(*(np.empty(0, kind) for kind in _TIE_COLUMNS)))
     price_cap: float = np.inf  # of a MWh; a dearer unit is expected to stand idle
 
     @property

@@ -56,6 +56,7 @@ def cut(network: Network, partition: Partition, has_tap_in_impedance: bool = Fal
         tie_numbers = np.flatnonzero(inside[ties.from_bus] | inside[ties.to_bus])
         own_ties = ties.take(tie_numbers)
         is_from = inside[own_ties.from_bus]
+        far = network.buses.take(np.where(is_from, own_ties.to_bus, own_ties.from_bus))
         inner = branches.take(inside[branches.from_bus] & ~is_tie)
         loads = network.loads.take(inside[network.loads.bus])
         gens = network.gens.take(inside[network.gens.bus])
@@ -72,7 +73,7 @@ def cut(network: Network, partition: Partition, has_tap_in_impedance: bool = Fal
                 ]
             ),
             _own_ends(dclines.take(touched), position),
-            Ties(own_ties.id, is_from),
+            Ties(own_ties.id, is_from, far.id, far.vm_min, far.vm_max, own_ties.tap * np.exp(1j * own_ties.shift)),
             network.price_cap,
         )
         regions.append(Region(label, part, tie_numbers, dcline_numbers[touched]))

@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from opfdist.methods.registry import REFERENCE
+from opfdist.options import MODELS
 from opfdist.results.comparison import ComparisonData
 from opfdist.results.result import ResultData
 from opfdist.words import counted
@@ -194,7 +195,7 @@ def _first_rows(table: Any) -> str:
 
 def setting(result: ResultData) -> str:
     """Return the model and the number of regions, in words."""
-    if result.model in ("ac", "dc"):
+    if result.model in MODELS:
         return f"{result.model.upper()} model, {counted(result.regions, 'region')}"
     return f"{result.model}, {counted(result.regions, 'agent')}"
 

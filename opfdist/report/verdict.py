@@ -2,6 +2,7 @@
 
 from importlib.resources import files
 
+from opfdist.options import MODELS
 from opfdist.report.markup import facts, table, tag
 from opfdist.report.summary import (
     HEADINGS,
@@ -39,7 +40,7 @@ def _of_result(result: ResultData) -> str:
         objective_name(result).capitalize().replace("mw", "MW"): cost(result.objective)
         if result.status == "optimal"
         else "none",
-        "Violation (pu)" if result.model in ("ac", "dc") else "Violation": small(result.violation),
+        "Violation (pu)" if result.model in MODELS else "Violation": small(result.violation),
         "Consensus": small(result.consensus),
         "Rounds": f"{result.iterations:,}",
         "Seconds": f"{result.seconds.get('total', 0):.2f}",

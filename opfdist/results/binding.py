@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from opfdist.options import MODELS
 from opfdist.results.result import ResultData
 
 # An interior-point solution stops just short of a limit that binds.
@@ -19,16 +20,23 @@ def binding_limits(result: ResultData) -> pd.DataFrame:
     return pd.concat(found, ignore_index=True) if found else pd.DataFrame(columns=COLUMNS)
 
 
+def has_voltages(result: ResultData) -> bool:
+    """Whether its model has voltage magnitudes and reactive power."""
+    from opfdist.models.forms import find_form  # with it come Pyomo and CasADi
+
+    return result.model not in MODELS or "q" in find_form(result.model).powers
+
+
 def _by_limit(result: ResultData) -> Iterator[pd.DataFrame]:
     bus, gen, branch = result.bus, result.gen[result.gen["in_service"]], result.branch
     loading = branch.assign(value=branch["loading_percent"], bound=100.0, unit="%")
     yield _binding("Branch loading", "branch", loading, loading["value"] - 100, _NEAR_PERCENT)
     if "angle_degree" in branch:
         yield from _both("angle", "branch", branch, "angle_{}degree", _NEAR_DEGREE, "°")
-    if result.model != "dc":
+    if has_voltages(result):
         yield from _both("voltage", "bus", bus, "vm_{}pu", _NEAR_PU, "pu")
     yield from _both("active power", "gen", gen, "p_{}mw", _NEAR_MW, "MW")
-    if result.model != "dc":
+    if has_voltages(result):
         yield from _both("reactive power", "gen", gen, "q_{}mvar", _NEAR_MW, "Mvar")
 
 

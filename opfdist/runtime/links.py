@@ -59,7 +59,7 @@ def _require_seed(name: str, value: Any) -> None:
 class Seeded(Options):
     """The one seed, for each group that draws something."""
 
-    seed: int | None = option(int, "N", "The seed of lost messages, and of a synthetic fleet.", check=_require_seed)
+    seed: int | None = option(int, "N", "The seed of lost messages, starts and a synthetic fleet.", check=_require_seed)
 
 
 @dataclass(frozen=True, kw_only=True)

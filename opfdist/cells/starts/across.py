@@ -22,6 +22,11 @@ def across_cut(cell: Cell, point: Point, cut: Cut) -> tuple[dict[int | str, Solu
         network = controls.settled(network, State(**positions))
     buses, ties = _buses(network, point), network.branches.take(cut.ties)
     duals = {name: point.dual(name, ties.id) for name, own in cell.quantities.items() if own.element == "branch"}
+    for name, values in form.lift(network, buses, point.value).items():
+        element = cell.quantities[name].element
+        setattr(buses, name, values if element == "bus" else values[cut.ties])
+        lifted = dict(zip(network.table(element).id.tolist(), values.tolist(), strict=True))
+        point = Point(point.variables | {name: lifted}, point.bound_duals, point.duals)
     middles = form.middles(ties, buses, duals)
     ids = network.buses.id.tolist()
     voltages = {name: dict(zip(ids, getattr(buses, name).tolist(), strict=True)) for name in middles.nodes}
@@ -45,7 +50,7 @@ def _buses(network: Network, point: Point) -> State:
         va[new], price[new] = va[old] + buses.va_start[new] - buses.va_start[old], price[old]
         vm[new] = vm[old] * buses.vm_start[new] / buses.vm_start[old]
     vm, va = np.where(np.isnan(vm), buses.vm_start, vm), np.where(np.isnan(va), buses.va_start, va)
-    return State(vm=vm, va=va, lam_p=price.real, lam_q=price.imag)
+    return State(vm=vm, va=va, lam_p=price.real, lam_q=price.imag, size=buses.size)
 
 
 def _share(cell: Cell, region: Region, point: Point, middles: Middles) -> Solution:

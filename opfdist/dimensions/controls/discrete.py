@@ -16,14 +16,13 @@ from opfdist.cells.check import group_of
 from opfdist.dimensions.controls.search import Search, Trial
 from opfdist.engine.closed_loop import total_of
 from opfdist.engine.execute import Clock, Solve
-from opfdist.engine.formulation import Findings, Formulation
+from opfdist.engine.formulation import Formulation, Undiagnosed
 from opfdist.engine.keeper import Keeper
 from opfdist.engine.request import Request
 from opfdist.grid.changers import KINDS
 from opfdist.methods.base import own_solution
 from opfdist.models.blocks import set_bounds
 from opfdist.report.result import Result
-from opfdist.results.check import Violation
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
 from opfdist.runtime.interrupts import interrupted
@@ -106,28 +105,13 @@ class _Trials:
         self.hold(lower, upper)
         self._clock.lap("build")
         settings = replace(self._request.settings, time_limit=seconds, max_iter=self._rounds)
-        formulation = _Held(self._formulation, wants_findings=bool((lower == upper).all()))
+        formulation = Undiagnosed(self._formulation, wants_findings=bool((lower == upper).all()))
         solve = Solve(formulation, self._agents, replace(self._request, settings=settings), Keeper(), self._clock)
         result = solve.run(start.result.state)
         self.results.append(replace(result, state=None, tables={"history": result.history}))
         if result.status == "interrupted":
             raise _Stopped("interrupted", result.message)
         return self._trial(lower, upper, result) if result.status == "optimal" else None
-
-
-class _Held(Formulation):
-    """A trial needs no diagnosis, and no tables while some positions are free."""
-
-    def __init__(self, whole: Formulation, wants_findings: bool) -> None:
-        self._whole, self._wants_findings = whole, wants_findings
-        self.problem, self.case, self.model = whole.problem, whole.case, whole.model
-        self.regions, self.notes = whole.regions, whole.notes
-
-    def violation(self, agents: Agents) -> Violation:
-        return self._whole.violation(agents)
-
-    def findings(self, agents: Agents, prices: Array) -> Findings:
-        return self._whole.findings(agents, prices) if self._wants_findings else Findings(Violation(), {})
 
 
 def _variables(group: GroupProblem) -> Iterator[tuple[str, Any]]:

@@ -44,6 +44,8 @@ class SplitFolder(CellProblem):
     def __init__(self, folder: str | os.PathLike[str], statement: Statement, method: Method, clock: Clock) -> None:
         _refuse_options(folder, statement)
         manifest, self._form = read_manifest(folder), form_of(statement)
+        if self._form.is_relaxed:
+            raise InputError("The SOC relaxation needs the voltage limits across each tie, which a split folder hides.")
         shared = None if statement.profile is None else read_shared_profile(statement.profile)
         self.times = pd.DatetimeIndex([]) if shared is None else shared.times
         self.keys = [()] if shared is None else [period_key(t) for t in range(periods_at_once(self.times, statement))]

@@ -17,7 +17,8 @@ from opfdist.problem.units import declare_units
 
 
 class Ac(Form):
-    name, powers, tie_rows = "ac", ("p", "q"), ("va", "p_tie", "vm", "q_tie")
+    name, powers = "ac", ("p", "q")
+    tie_rows: tuple[str, ...] = ("va", "p_tie", "vm", "q_tie")
     # A rating has two rows, each on the square of the loading.
     quantities = (
         *Form.quantities,

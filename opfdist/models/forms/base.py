@@ -1,6 +1,6 @@
 """What every form of the power flow supplies, and what the polar forms share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
@@ -55,6 +55,7 @@ class Form(Component):
     tie_rows: tuple[str, ...]  # the variables on which the two sides of a tie must agree
     shared: tuple[str, ...] = ()  # those of them that are a component's, and go by the branch
     is_linear: ClassVar[bool] = False  # then it has no losses, and a verdict is a proof
+    is_relaxed: ClassVar[bool] = False  # then it has no variables vm and va, and `complete` works them out
     has_tap_in_impedance: ClassVar[bool] = False  # then both halves of a tie must carry its tap
     # Peak memory for each bus, branch and generator of a cell. It is the least that any method took on case9 to
     # case1354_pegase, so that no problem is refused that would have fitted.
@@ -112,6 +113,13 @@ class Form(Component):
         ]
         return np.column_stack(per_tie).ravel()
 
+    def complete(self, network: Network, state: State) -> None:
+        """Give a state the voltages that follow from this form's own variables."""
+
+    def lift(self, network: Network, state: State, known: Callable[[str, Array], Array]) -> dict[str, Array]:
+        """For a start: return its further variables, from the state's voltages where they are not `known`."""
+        return {}
+
     def middles(self, ties: Branches, state: State, duals: Mapping[str, Array]) -> Middles:
         """Return what makes an optimum of the uncut grid one of the cut problem. `duals` are those of the ties."""
         raise NotImplementedError
@@ -138,6 +146,10 @@ class Form(Component):
         sign = np.where(is_from, 1, -1)  # a to side has a ratio only from a changer at its own end
         vm, va = state.vm[bus] / branches.tap[ties] ** sign, state.va[bus] - sign * branches.shift[ties]
         return np.column_stack([vm, va])
+
+    def take_terminals(self, network: Network, state: State, far: Array) -> None:
+        """Complete a region's state with the `terminals` of its ties' other ends."""
+        state.vm[network.own_buses :], state.va[network.own_buses :] = far[:, 0], far[:, 1]
 
     def injections(self, network: Network, state: State) -> list[tuple[Array, Array]]:
         return [(np.arange(len(network.buses)), -network.buses.shunt.conj() * state.vm**2)]

@@ -20,6 +20,7 @@ from opfdist.options import as_path, require_choice
 from opfdist.report.plots import convergence, households, multistage, operating_point, studies
 from opfdist.report.plots.grid_map import grid_map
 from opfdist.report.plots.style import RC_PARAMS
+from opfdist.results.binding import has_voltages
 from opfdist.results.comparison import ComparisonData
 from opfdist.results.result import ResultData
 
@@ -70,7 +71,7 @@ def _of_solution(result: ResultData) -> list[tuple[str, Callable[[ResultData, Ax
         ("moves", households.moves, has_moves),
         ("rounds_by_step", multistage.rounds_by_step, has_moves or (has_periods and "step" in rows)),
         ("map", grid_map, has_grid),
-        ("voltages", operating_point.voltages, has_grid and result.model != "dc"),
+        ("voltages", operating_point.voltages, has_grid and has_voltages(result)),
         ("prices", operating_point.prices, has_grid and result.bus["lam_p"].notna().any()),
         ("loading", operating_point.loading, has_grid and result.branch["loading_percent"].notna().any()),
         ("pq_region", studies.pq_region, rows["pq_region"] > 0),

@@ -1,0 +1,51 @@
+"""Solves the SOC relaxation of an AC case, on the uncut grid and in this process."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from opfdist.cells.case import Case
+from opfdist.cells.cell import Cell, Key
+from opfdist.cells.check import excesses, worst
+from opfdist.cells.model import CellModel
+from opfdist.cells.state import own_states
+from opfdist.dimensions.operation import form_of
+from opfdist.dimensions.options import Statement
+from opfdist.errors import InputError
+from opfdist.models.component import State
+from opfdist.problem.certificate import certify
+from opfdist.problem.conic import NotConic, to_conic
+
+_EXACT = 1e-5  # the relative violation up to which recovered voltages count as an AC solution
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    bound: float = -math.inf  # infinity if no point is feasible
+    lack: str = ""  # why there is no bound, as a sentence
+    is_tight: bool = False  # whether the bound is the relaxation's optimum
+    cells: list[Cell] = field(default_factory=list)  # of the AC problem
+    states: dict[Key, State] = field(default_factory=dict)  # with the recovered voltages
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its optimum passes the AC check."""
+        found = (excess for cell in self.cells for excess in excesses(cell, self.states).values())
+        return self.is_tight and worst(found).relative <= _EXACT
+
+
+def relax(case: Case, statement: Statement, deadline: float = math.inf) -> Relaxation:
+    if statement.customize is not None:
+        return Relaxation(lack="The SOC relaxation cannot carry customize, which changes the AC model itself.")
+    try:
+        cells = replace(case, form=form_of(replace(statement, model="soc"))).cells()
+        conic = to_conic(CellModel(cells).model)
+    except InputError as refusal:
+        return Relaxation(lack=str(refusal))
+    except NotConic as cause:
+        return Relaxation(lack=f"The relaxation is not a conic programme, because {cause}.")
+    found = certify(conic, deadline)
+    if found.bound == -math.inf:
+        return Relaxation(lack=f"The conic solver gave no certificate that holds (its status: {found.status}).")
+    if found.x is None:
+        return Relaxation(found.bound)
+    return Relaxation(found.bound, "", found.is_tight, case.cells(), own_states(cells, conic.solution(found.x)))

@@ -1,0 +1,113 @@
+"""Proves a lower bound on a conic programme, or that it is infeasible. Clarabel proposes, and this module checks.
+
+Any multipliers z in the dual cone give a bound: the least of the Lagrangian over the variables' box. So the bound holds
+however far the solver got, and what its z lacks of dual feasibility is paid for at the worst corner of the box.
+"""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from opfdist.arrays import Array
+from opfdist.problem.conic import Conic
+
+_OPEN = 1e5  # a bound of more units than this stands for none
+# Where a variable has no bound, z must be dual feasible by the solver's own test, and its residual is paid for over
+# this many times the variable's value or unit.
+_REACH = 1e3
+_ROUNDING = 1e-15  # of each term of a sum
+_CLOSE = 5e-6  # a bound within this share of the solver's own cost is the programme's optimum
+_ITERATIONS = 300
+# The median price as the solver sees it, and whether it refines its steps, which doubles their time. The later
+# attempts are made only if the earlier ones stall.
+_ATTEMPTS = ((1.0, False), (10.0, True), (0.1, True), (100.0, False))
+
+
+@dataclass(frozen=True)
+class Certificate:
+    status: str  # the solver's
+    bound: float  # infinity if no point is feasible, and minus infinity if nothing was proven
+    x: Array | None = None
+    is_tight: bool = False  # whether x is an optimum, and the bound its cost
+
+
+def certify(conic: Conic, deadline: float = math.inf) -> Certificate:
+    """`deadline` is by `time.monotonic`."""
+    if conic.extraction.contradictions:
+        return Certificate("not run, for some bounds contradict each other", -math.inf)
+    stacked, found = _Stacked(conic), []
+    for price, refines in _ATTEMPTS:
+        found.append(own := _checked(conic, stacked, *stacked.solve(price, refines, deadline)))
+        if own.is_tight or own.bound == math.inf or time.monotonic() >= deadline:
+            break
+    best = max(found, key=lambda own: own.bound)
+    return replace(own, bound=best.bound) if own.is_tight else best
+
+
+def _checked(conic: Conic, stacked: "_Stacked", status: str, x: Array, z: Array) -> Certificate:
+    if not np.isfinite(z).all():
+        return Certificate(status, -math.inf)
+    if "PrimalInfeasible" in status:
+        origin = np.zeros(len(x))
+        return Certificate(status, math.inf if stacked.least(origin, 0.0, z, origin) > 0 else -math.inf)
+    if not np.isfinite(x).all():
+        return Certificate(status, -math.inf)
+    curvature = conic.hessian @ x  # the cost lies above its tangent at x
+    tangent = conic.slopes + curvature, conic.constant - curvature @ x / 2
+    bound, cost = stacked.least(*tangent, z, x if "Solved" in status else None), tangent[0] @ x + tangent[1]
+    return Certificate(status, bound, x, "Solved" in status and bool(abs(cost - bound) <= _CLOSE * (abs(cost) or 1.0)))
+
+
+class _Stacked:
+    """The programme as Clarabel takes it: b − A·x is zero, then not negative, then in the cones."""
+
+    def __init__(self, conic: Conic) -> None:
+        self._conic, rows, lower, upper = conic, conic.rows, conic.row_lower, conic.row_upper
+        is_equal = lower == upper
+        below, above = (np.isfinite(bound) & ~is_equal for bound in (upper, lower))
+        self._matrix = sparse.vstack([rows[is_equal], rows[below], -rows[above], -conic.cones], "csr")
+        self._sides = np.concatenate([upper[is_equal], upper[below], -lower[above], conic.cone_offsets])
+        self._equations, self._linear = int(is_equal.sum()), len(self._sides) - len(conic.cone_offsets)
+
+    def solve(self, price: float, refines: bool, deadline: float) -> tuple[str, Array, Array]:
+        """Return the status, x, and the multipliers of all but the box."""
+        import clarabel
+
+        conic, identity = self._conic, sparse.eye_array(len(self._conic.slopes), format="csr")
+        has_upper, has_lower = conic.upper < _OPEN, conic.lower > -_OPEN
+        matrix = sparse.vstack([self._matrix, identity[has_upper], -identity[has_lower]], "csc")
+        sides = np.concatenate([self._sides, conic.upper[has_upper], -conic.lower[has_lower]])
+        cones = [clarabel.ZeroConeT(self._equations), clarabel.NonnegativeConeT(self._linear - self._equations)]
+        cones += [clarabel.SecondOrderConeT(4)] * (len(conic.cone_offsets) // 4)
+        cones.append(clarabel.NonnegativeConeT(len(sides) - len(self._sides)))
+        prices = np.abs(conic.slopes) + conic.hessian.diagonal()
+        scale = price / np.median(prices[prices > 0]) if prices.any() else 1.0
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_iter = False, _ITERATIONS
+        settings.time_limit = max(deadline - time.monotonic(), 0.0)
+        settings.iterative_refinement_enable = refines
+        hessian = sparse.csc_matrix(sparse.triu(scale * conic.hessian))
+        problem = hessian, scale * conic.slopes, sparse.csc_matrix(matrix), sides, cones
+        found = clarabel.DefaultSolver(*problem, settings).solve()
+        return str(found.status), np.array(found.x), np.array(found.z)[: len(self._sides)] / scale
+
+    def least(self, slopes: Array, constant: float, z: Array, near: Array | None) -> float:
+        """Return a lower bound on slopes·x + constant. Variables without bounds are taken to be `near` this point."""
+        z = z.copy()
+        z[self._equations : self._linear] = np.maximum(z[self._equations : self._linear], 0.0)
+        cones = z[self._linear :].reshape(-1, 4)
+        cones[:, 0] = np.maximum(cones[:, 0], np.linalg.norm(cones[:, 1:], axis=1))
+        lower, upper = self._conic.lower, self._conic.upper
+        if near is not None:
+            reach = _REACH * np.maximum(np.abs(near), 1.0)
+            lower = np.where(lower > -_OPEN, lower, np.maximum(lower, near - reach))
+            upper = np.where(upper < _OPEN, upper, np.minimum(upper, near + reach))
+        residual = slopes + self._matrix.T @ z
+        corner = np.where(residual > 0, lower, np.where(residual < 0, upper, 0.0))
+        if not np.isfinite(corner).all():
+            return -math.inf
+        terms = np.abs(self._sides) @ np.abs(z) + (np.abs(slopes) + abs(self._matrix).T @ np.abs(z)) @ np.abs(corner)
+        return math.fsum([constant, *(residual * corner), *(-self._sides * z), -_ROUNDING * terms])
