@@ -5,7 +5,7 @@ however far the solver got, and what its z lacks of dual feasibility is paid for
 """
 
 import math
-import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,14 +34,13 @@ class Certificate:
     is_tight: bool = False  # whether x is an optimum, and the bound its cost
 
 
-def certify(conic: Conic, deadline: float = math.inf) -> Certificate:
-    """`deadline` is by `time.monotonic`."""
+def certify(conic: Conic, should_stop: Callable[[], bool]) -> Certificate:
     if conic.extraction.contradictions:
         return Certificate("not run, for some bounds contradict each other", -math.inf)
     stacked, found = _Stacked(conic), []
     for price, refines in _ATTEMPTS:
-        found.append(own := _checked(conic, stacked, *stacked.solve(price, refines, deadline)))
-        if own.is_tight or own.bound == math.inf or time.monotonic() >= deadline:
+        found.append(own := _checked(conic, stacked, *stacked.solve(price, refines, should_stop)))
+        if own.is_tight or own.bound == math.inf or should_stop():
             break
     best = max(found, key=lambda own: own.bound)
     return replace(own, bound=best.bound) if own.is_tight else best
@@ -52,12 +51,14 @@ def _checked(conic: Conic, stacked: "_Stacked", status: str, x: Array, z: Array)
         return Certificate(status, -math.inf)
     if "PrimalInfeasible" in status:
         origin = np.zeros(len(x))
-        return Certificate(status, math.inf if stacked.least(origin, 0.0, z, origin) > 0 else -math.inf)
+        is_proven = stacked.least(origin, 0.0, z, (origin - _OPEN, origin + _OPEN)) > 0
+        return Certificate(status, math.inf if is_proven else -math.inf)
     if not np.isfinite(x).all():
         return Certificate(status, -math.inf)
     curvature = conic.hessian @ x  # the cost lies above its tangent at x
     tangent = conic.slopes + curvature, conic.constant - curvature @ x / 2
-    bound, cost = stacked.least(*tangent, z, x if "Solved" in status else None), tangent[0] @ x + tangent[1]
+    reach = _REACH * np.maximum(np.abs(x), 1.0) if "Solved" in status else np.inf
+    bound, cost = stacked.least(*tangent, z, (x - reach, x + reach)), tangent[0] @ x + tangent[1]
     return Certificate(status, bound, x, "Solved" in status and bool(abs(cost - bound) <= _CLOSE * (abs(cost) or 1.0)))
 
 
@@ -72,7 +73,7 @@ class _Stacked:
         self._sides = np.concatenate([upper[is_equal], upper[below], -lower[above], conic.cone_offsets])
         self._equations, self._linear = int(is_equal.sum()), len(self._sides) - len(conic.cone_offsets)
 
-    def solve(self, price: float, refines: bool, deadline: float) -> tuple[str, Array, Array]:
+    def solve(self, price: float, refines: bool, should_stop: Callable[[], bool]) -> tuple[str, Array, Array]:
         """Return the status, x, and the multipliers of all but the box."""
         import clarabel
 
@@ -87,24 +88,23 @@ class _Stacked:
         scale = price / np.median(prices[prices > 0]) if prices.any() else 1.0
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_iter = False, _ITERATIONS
-        settings.time_limit = max(deadline - time.monotonic(), 0.0)
         settings.iterative_refinement_enable = refines
         hessian = sparse.csc_matrix(sparse.triu(scale * conic.hessian))
         problem = hessian, scale * conic.slopes, sparse.csc_matrix(matrix), sides, cones
-        found = clarabel.DefaultSolver(*problem, settings).solve()
+        solver = clarabel.DefaultSolver(*problem, settings)
+        solver.set_termination_callback(lambda _: should_stop())
+        found = solver.solve()
         return str(found.status), np.array(found.x), np.array(found.z)[: len(self._sides)] / scale
 
-    def least(self, slopes: Array, constant: float, z: Array, near: Array | None) -> float:
-        """Return a lower bound on slopes·x + constant. Variables without bounds are taken to be `near` this point."""
+    def least(self, slopes: Array, constant: float, z: Array, span: tuple[Array, Array]) -> float:
+        """Return a lower bound on slopes·x + constant. `span` stands in for the bounds that variables lack."""
         z = z.copy()
         z[self._equations : self._linear] = np.maximum(z[self._equations : self._linear], 0.0)
         cones = z[self._linear :].reshape(-1, 4)
         cones[:, 0] = np.maximum(cones[:, 0], np.linalg.norm(cones[:, 1:], axis=1))
         lower, upper = self._conic.lower, self._conic.upper
-        if near is not None:
-            reach = _REACH * np.maximum(np.abs(near), 1.0)
-            lower = np.where(lower > -_OPEN, lower, np.maximum(lower, near - reach))
-            upper = np.where(upper < _OPEN, upper, np.minimum(upper, near + reach))
+        lower = np.where(lower > -_OPEN, lower, np.maximum(lower, span[0]))
+        upper = np.where(upper < _OPEN, upper, np.minimum(upper, span[1]))
         residual = slopes + self._matrix.T @ z
         corner = np.where(residual > 0, lower, np.where(residual < 0, upper, 0.0))
         if not np.isfinite(corner).all():

@@ -8,6 +8,7 @@ import pytest
 import opfdist
 from opfdist.cells.model import CellModel
 from opfdist.dimensions.optimality.relaxation import relax
+from opfdist.dimensions.optimality.verdict import with_bound
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import read_case
 from opfdist.grid.costs import Polynomial
@@ -64,8 +65,17 @@ def test_radial_feeders_are_proven_globally_optimal(case):
     assert "the optimum is global" in result.message
 
 
+def test_a_point_that_meets_the_bound_by_breaking_a_limit_is_not_called_global():
+    case = "pglib_opf_case5_pjm"
+    relaxation = relax(read_case(case, Statement()), Statement())
+    loose = replace(opfdist.solve(case, "central"), objective=relaxation.bound, relative_violation=1e-2)
+    assert not with_bound(loose, relaxation).extras["global_optimum"]
+    assert with_bound(replace(loose, objective=0.9 * relaxation.bound), relaxation).extras["lower_bound"] is None
+
+
 def test_an_overloaded_feeder_is_proven_infeasible():
     grid = opfdist.load("case33bw")
+    grid.gen[["p_max_mw", "q_max_mvar"]] = np.inf
     grid.load[["p_mw", "q_mvar"]] *= 1.5
     result = bounded(grid)
     assert result.status == "infeasible" and result.extras["proven_infeasible"]

@@ -1,6 +1,7 @@
 """Solves the SOC relaxation of an AC case, on the uncut grid and in this process."""
 
 import math
+import time
 from dataclasses import dataclass, field, replace
 
 from opfdist.cells.case import Case
@@ -14,8 +15,9 @@ from opfdist.errors import InputError
 from opfdist.models.component import State
 from opfdist.problem.certificate import certify
 from opfdist.problem.conic import NotConic, to_conic
+from opfdist.runtime.interrupts import interrupted
 
-_EXACT = 1e-5  # the relative violation up to which recovered voltages count as an AC solution
+FEASIBLE = 1e-5  # the relative violation up to which a point counts as an AC solution in a proof
 
 
 @dataclass(frozen=True)
@@ -30,10 +32,11 @@ class Relaxation:
     def is_exact(self) -> bool:
         """Whether its optimum passes the AC check."""
         found = (excess for cell in self.cells for excess in excesses(cell, self.states).values())
-        return self.is_tight and worst(found).relative <= _EXACT
+        return self.is_tight and worst(found).relative <= FEASIBLE
 
 
 def relax(case: Case, statement: Statement, deadline: float = math.inf) -> Relaxation:
+    """`deadline` is by `time.monotonic`."""
     if statement.customize is not None:
         return Relaxation(lack="The SOC relaxation cannot carry customize, which changes the AC model itself.")
     try:
@@ -43,7 +46,7 @@ def relax(case: Case, statement: Statement, deadline: float = math.inf) -> Relax
         return Relaxation(lack=str(refusal))
     except NotConic as cause:
         return Relaxation(lack=f"The relaxation is not a conic programme, because {cause}.")
-    found = certify(conic, deadline)
+    found = certify(conic, lambda: interrupted() or time.monotonic() >= deadline)
     if found.bound == -math.inf:
         return Relaxation(lack=f"The conic solver gave no certificate that holds (its status: {found.status}).")
     if found.x is None:

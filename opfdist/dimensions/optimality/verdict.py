@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from opfdist.dimensions.optimality.relaxation import Relaxation
+from opfdist.dimensions.optimality.relaxation import FEASIBLE, Relaxation
 from opfdist.report.result import Result
 
 GLOBAL_GAP = 1e-5  # up to this gap, an optimum is called global
@@ -21,9 +21,11 @@ def with_bound(result: Result, relaxation: Relaxation) -> Result:
     if bound - objective > max(_UNDERCUT * result.options["tol"], GLOBAL_GAP) * abs(objective):
         cause = "has no solution" if bound == math.inf else f"costs at least {bound:.9g}"
         return _without(result, f"The relaxation {cause}, so this answer leans on its tolerance. Try a smaller tol.")
+    # A loosely solved point may meet the bound only because it breaks a limit.
+    is_exact, meets = relaxation.is_exact, abs(objective - bound) <= GLOBAL_GAP * abs(objective)
+    is_global = bool(meets and (is_exact or result.relative_violation <= FEASIBLE))
     bound = min(bound, objective)
     gap = (objective - bound) / abs(objective) if objective else None if bound else 0.0
-    is_global, is_exact = gap is not None and gap <= GLOBAL_GAP, relaxation.is_exact
     exact = "The relaxation is exact: its voltages pass the AC check"
     if is_global:
         said = f" {exact}, so the optimum is global." if is_exact else " The optimum is global, for it meets the bound."
