@@ -9,7 +9,7 @@ from opfdist.results.operators import CURTAILABLE, STORAGE
 
 COLUMNS = ("operator", "element", "id", "name", "bus", "p_mw", "q_mvar", "vm_pu", "position")
 CHANGES = ("curtailment_mw", "shed_mw", "redispatch_mw")
-_NOISE_MW = 1e-6  # a smaller cut of a fixed power is what an interior point leaves
+_NOISE_MW, _NOISE_SHARE = 1e-6, 1e-3  # a cut of a fixed power below either is what an interior point leaves
 
 
 def instruction_table(tables: Mapping[str, pd.DataFrame], labels: Sequence[str]) -> pd.DataFrame:
@@ -19,9 +19,10 @@ def instruction_table(tables: Mapping[str, pd.DataFrame], labels: Sequence[str])
     """
     bus = tables["bus"][[*labels, "bus", "own_bus", "vm_pu"]]
     load = tables["load"]
+    is_cut = load["curtailment_mw"] + load["shed_mw"] > np.maximum(_NOISE_MW, _NOISE_SHARE * load["p_mw"].abs())
     units = [
         _own(_with_changes(tables["gen"]), "gen").merge(bus.drop(columns="own_bus"), "left", [*labels, "bus"]),
-        _own(load[(load["curtailment_mw"] > _NOISE_MW) | (load["shed_mw"] > _NOISE_MW)], "load"),
+        _own(load[is_cut], "load"),
     ]
     parts = [rows.assign(bus=rows["own_bus"]) for rows in units]
     if "controls" in tables:

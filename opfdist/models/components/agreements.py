@@ -32,7 +32,13 @@ class Agreements(Component):
     agreed: tuple[Agreement, ...]
 
     quantities = tuple(
-        constraint(_name(power, is_total), "branch", unit, f"{'total ' * is_total}{power.upper()} beyond the agreement")
+        constraint(
+            _name(power, is_total),
+            "branch",
+            unit,
+            f"{'total ' * is_total}{power.upper()} beyond the agreement",
+            limits=(f"agreed_{power}_min", f"agreed_{power}_max"),
+        )
         for power, unit in _UNITS.items()
         for is_total in (False, True)
     )
