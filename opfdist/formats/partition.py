@@ -14,7 +14,13 @@ from opfdist.formats.csv.header import header_key
 from opfdist.formats.csv.table import Table, read_table
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
-from opfdist.partition.assign import REGION_COLUMNS, automatic_regions, given_regions, regions_by_column
+from opfdist.partition.assign import (
+    REGION_COLUMNS,
+    automatic_regions,
+    given_regions,
+    regions_by_column,
+    with_whole_couplers,
+)
 from opfdist.partition.cut import Partition
 from opfdist.partition.operators import OPERATOR, asks_for_operators
 from opfdist.words import listed
@@ -29,10 +35,12 @@ def read_partition(grid: Grid, network: Network, regions: int | None = None, par
     Without one, a study's regions follow its operators.
     """
     if partition is None or asks_for_operators(partition):
-        return automatic_regions(grid, network, regions)
-    if isinstance(partition, str) and partition in REGION_COLUMNS:
-        return regions_by_column(grid, network, partition)
-    return _from_table(grid, network, partition)
+        found = automatic_regions(grid, network, regions)
+    elif isinstance(partition, str) and partition in REGION_COLUMNS:
+        found = regions_by_column(grid, network, partition)
+    else:
+        found = _from_table(grid, network, partition)
+    return with_whole_couplers(grid, network, found)
 
 
 def _from_table(grid: Grid, network: Network, source: Any) -> Partition:

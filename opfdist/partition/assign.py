@@ -61,6 +61,18 @@ def _by_operator(grid: Grid, network: Network, count: int | None) -> Partition:
     return Partition(group[owner], list(range(1, count + 1)))
 
 
+def with_whole_couplers(grid: Grid, network: Network, partition: Partition) -> Partition:
+    """Put a coupler's to bus in the region above it. A tie with next to no impedance would stall ADMM."""
+    numbers = [number for member in grid.members.values() for number in member.couplers]
+    if not numbers:
+        return partition
+    couplers, region = network.branches.take(np.isin(network.branches.id, numbers)), partition.assignment.copy()
+    while (region[couplers.to_bus] != region[couplers.from_bus]).any():  # couplers may hang on each other
+        region[couplers.to_bus] = region[couplers.from_bus]
+    used, assignment = np.unique(region, return_inverse=True)
+    return Partition(assignment, [partition.labels[number] for number in used.tolist()])
+
+
 def _runs(sizes: Array, count: int) -> Array:
     """Share out the sizes, in order, among `count` runs of similar total, none of them empty."""
     wanted = (count * (np.cumsum(sizes) - sizes / 2) / sizes.sum()).astype(int)

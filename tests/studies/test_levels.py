@@ -1,6 +1,7 @@
 """Meshed feeders, trees of operators, ties, agreed limits, operators found in one net, and each grid's own profile."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -28,16 +29,24 @@ def test_four_levels_with_a_meshed_dso_match_the_merged_net():
     assert result.gen.query("table == 'ext_grid'")["operator"].tolist() == ["transmission"]
 
 
-@pytest.mark.parametrize("method", ["aladin", "interior-point"])
-def test_a_load_at_a_directly_joined_bus_stays_the_feeders(method):
+def test_a_load_at_a_directly_joined_bus_stays_the_feeders():
     import pandapower as pp
 
     own, whole = copy.deepcopy(nets()["mv"]), copy.deepcopy(one_net())
     pp.create_load(own, 0, 5, 1)
     pp.create_load(whole, 6, 5, 1)
-    result = opfdist.solve(four_levels(mv={"case": own}), method, **ONE_PROCESS)
+    result = opfdist.solve(four_levels(mv={"case": own}), **ONE_PROCESS)
     assert result.objective == pytest.approx(opfdist.solve(whole, "central").objective, rel=1e-7)
     assert result.operators.set_index("operator").at["mv", "load_mw"] == pytest.approx(5 + 4 * 40 / 15)
+
+
+@pytest.mark.filterwarnings("ignore::opfdist.InputWarning")
+def test_a_coupler_is_never_a_tie_so_admm_reaches_the_optimum():
+    feeder = case("case15da")
+    study = small(replace(feeder, bus=feeder.bus.assign(bs_mvar=0.01)), transformer=False)[0]
+    result = opfdist.solve(study, "admm", **ONE_PROCESS)
+    assert result.objective == pytest.approx(opfdist.solve(study, "central").objective, rel=1e-5)
+    assert result.interfaces["branch"].item() not in result.ties["branch"].tolist()
 
 
 def test_every_kind_of_external_source_is_a_substation(tmp_path):

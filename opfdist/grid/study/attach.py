@@ -103,7 +103,8 @@ class _Joiner:
                     vm = float(expected_voltage(upper.bus.at[bus, "vm_min_pu"], upper.bus.at[bus, "vm_max_pu"]))
                     branch = substation(loaded, head).branch(upper.bus.at[bus, "base_kv"], vm)
                 branch = branch and branch | {"name": f"{operator} interface"}
-                own.append(Connection(parent, bus, operator, head, branch, limits.get(head), limits.get(None)))
+                agreed, is_direct = (limits.get(head), limits.get(None)), feeder.transformer is False
+                own.append(Connection(parent, bus, operator, head, branch, *agreed, is_direct=is_direct))
                 self._taken.add((parent, bus))
             self._children[parent].append(own)
             yield from own

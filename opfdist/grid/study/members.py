@@ -30,6 +30,7 @@ class Member:
     step: str | None = None
     load_scale: float = 1.0
     generation_scale: float = 1.0
+    couplers: tuple[int, ...] = ()  # the study's branches that stand for closed switches to its parent
 
 
 @dataclass(frozen=True)

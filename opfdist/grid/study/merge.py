@@ -43,6 +43,7 @@ class Connection:
     limits: Limits | None = None
     total_limits: Limits | None = None  # on the sum over all of the operator's substations
     is_tie: bool = False
+    is_direct: bool = False  # its branch, if any, is a coupler
 
 
 def merged(parts: Mapping[str, Part], connections: Sequence[Connection]) -> Grid:
@@ -79,7 +80,10 @@ def merged(parts: Mapping[str, Part], connections: Sequence[Connection]) -> Grid
         pieces[1:1] = [_added_branches(numbers, offsets)] if name == "branch" and added else []
         columns = {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
         frames[name] = make_table(name, columns.pop("id"), **columns)
-    members = {operator: replace(part.member, joined=joined[operator]) for operator, part in parts.items()}
+    couplers: dict[str, tuple[int, ...]] = defaultdict(tuple)
+    for one, number in numbers.items():
+        couplers[one.operator] += (number,) * one.is_direct
+    members = {name: replace(part.member, joined=joined[name], couplers=couplers[name]) for name, part in parts.items()}
     return Grid("", parts[top].grid.base_mva, **frames, fused=fused, members=members, agreements=agreements)
 
 
