@@ -46,6 +46,7 @@ def extend(case: Case, statement: Statement) -> Case:
     return replace(
         case,
         grid=replace(grid, notes=(*grid.notes, *notes)),
+        network=controls.sized(case.network),
         components=(*case.components, controls),
         dimensions=(*case.dimensions, _dimension(case, controls, statement)),
     )

@@ -82,6 +82,19 @@ class Controls(Component):
                 own[kind] = changers.take(is_own)
         return replace(self, changers=own)
 
+    def sized(self, network: Network) -> Network:
+        """Return the network with no bus at a changer smaller than the power that one step drives.
+
+        An idle winding would otherwise have to balance far more finely than a free position settles.
+        """
+        size, branches = network.buses.size.copy(), network.branches
+        for kind, own in self.changers.items():
+            at = network.find(KINDS[kind].element, own.id)
+            driven = np.minimum(np.abs(own.step / (1 if kind == "shunt" else branches.z_from[at])), size.max())
+            for buses in [at] if kind == "shunt" else [branches.from_bus[at], branches.to_bus[at]]:
+                np.maximum.at(size, buses, driven)
+        return replace(network, buses=replace(network.buses, size=size))
+
     def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:
         if power != "p" or not self.changers:
             return []
