@@ -52,8 +52,9 @@ class Group:
         coupling = {
             row: term for end in self.ends for row, term in zip(end.rows.tolist(), end.terms(built), strict=True)
         }
-        powers = {name for cell in self.cells for name, quantity in cell.quantities.items() if quantity.is_power}
-        weights = dict.fromkeys(powers, _PROXIMAL_WEIGHT_OF_POWERS)
+        declared = {own.name: own for cell in self.cells for own in cell.quantities.values()}.values()
+        weights = {own.name: _PROXIMAL_WEIGHT_OF_POWERS for own in declared if own.is_power}
+        weights |= {own.name: own.proximal_weight for own in declared if own.proximal_weight}
         return GroupProblem(built.model, coupling, weights, group=self, built=built, ends=self.ends)
 
 

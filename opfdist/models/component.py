@@ -31,6 +31,7 @@ class Quantity:
     absent: float = 0.0  # its value in a model that lacks it
     end: str = ""  # where two regions hold a copy, that at this end counts
     is_signed: bool = False  # whether users count it in the sign of their own table, in which a load draws
+    proximal_weight: float | None = None  # in ALADIN's local step, if not that of a power or of a voltage
 
     @property
     def is_power(self) -> bool:

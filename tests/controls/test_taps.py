@@ -140,3 +140,8 @@ def test_a_grid_may_lack_the_columns():
     grid = opfdist.load("case14")
     grid.branch.drop(columns=["has_tap", "tap_changer", "phase_shifter"], inplace=True)
     assert opfdist.solve(grid, "central", control="taps").objective == pytest.approx(8078.67225, rel=1e-6)
+
+
+def test_a_tap_on_an_idle_winding_passes_the_check():
+    result = opfdist.solve("pglib_opf_case588_sdet", "interior-point", control="taps", max_iter=60, workers=1)
+    assert result.status == "optimal"

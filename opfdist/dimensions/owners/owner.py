@@ -36,6 +36,7 @@ from opfdist.grid.network import Network
 from opfdist.grid.sizes import with_starts
 from opfdist.grid.split.pieces import Piece, with_whole_ties
 from opfdist.grid.validate import validate
+from opfdist.models.components.controls import Controls
 from opfdist.partition.cut import Partition, Region, cut
 from opfdist.problem.local import Solution
 from opfdist.results.price_parts import PriceParts
@@ -179,7 +180,8 @@ def _started(case: Case, ties: pd.DataFrame) -> Network:
     if case.form.has_tap_in_impedance:
         tap = ties.set_index("id")["dc_tap"].reindex(branches.id, fill_value=1.0).to_numpy()
         branches = replace(branches, z_from=branches.z_from * tap, z_to=branches.z_to * tap)
-    return with_starts(replace(network, buses=buses, branches=branches), case.peak or network)
+    network = with_starts(replace(network, buses=buses, branches=branches), case.peak or network)
+    return next((own.sized(network) for own in case.components if isinstance(own, Controls)), network)
 
 
 def _with_nodes(piece: Piece, source: str) -> Grid:

@@ -21,6 +21,9 @@ from opfdist.problem.shapes import Column
 from opfdist.problem.units import declare_units
 
 _START_INSIDE = 0.1  # the share of its range that a position starts away from either end
+# The ratio or angle in which the methods count a changer. With 1, as for a voltage, Ipopt's first steps on a large grid
+# are far too long in the taps, and it needs several times the iterations. The proximal weight undoes this for ALADIN.
+_UNIT = 0.3
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,7 @@ class Controls(Component):
             firmness=DEFINITION,
             limits=(f"{name}_min", f"{name}_max"),
             absent=np.nan,
+            proximal_weight=_UNIT**2,
         )
         for name, kind in KINDS.items()
     )
@@ -103,8 +107,7 @@ class Controls(Component):
             sizes, margin = network.sizes(element)[network.find(element, own.id)], own.highest - own.lowest
             start = np.clip(own.position, own.lowest + _START_INSIDE * margin, own.highest - _START_INSIDE * margin)
             add_variables(block, name, own.id.tolist(), sizes, own.lowest, own.highest, start)
-            # The methods count a tap as they do a voltage, and a shunt as they do a power.
-            declare_units(block.component(name), sizes, (sizes if kind == "shunt" else 1.0) / np.abs(own.step))
+            declare_units(block.component(name), sizes, (sizes if kind == "shunt" else _UNIT) / np.abs(own.step))
         block.no_position = Param(mutable=True, initialize=0.0)
         _Equations(block, network, self.changers).offer(block)
         return []
