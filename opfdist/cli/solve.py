@@ -62,7 +62,9 @@ def sweep(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> No
     def work(progress: Progress) -> Any:
         from opfdist.applications.compare import run_comparison
 
-        return run_comparison(SweepArguments(case, callback=progress, **options), announce=progress.start)
+        vary = {name: str(values) for name, values in options["vary"].items()}  # even one is read as its flag is
+        arguments = SweepArguments(case, callback=progress, **options | {"vary": vary})
+        return run_comparison(arguments, announce=progress.start)
 
     answer(work, options, as_json, label="")
 

@@ -6,7 +6,7 @@ import opfdist
 from bench.harness import print_table
 
 CASES = (("case118", 4), ("pglib_opf_case1354_pegase", 16))
-RUNS = ("interior-point", "aladin", "admm", "admm:peer-to-peer", "dsqp:peer-to-peer")
+RUNS = ("interior-point", "aladin", "admm", "admm:peer-to-peer")
 LINKS = {"link_delay": "10ms", "link_bandwidth": "100Mbit/s"}
 LOSS = "10%"
 

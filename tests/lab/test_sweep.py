@@ -66,6 +66,7 @@ def test_the_command_labels_its_runs(capfd):
     assert main(line.split()) == 0
     labels = [run["label"] for run in json.loads(capfd.readouterr().out)]
     assert labels == [f"{method} link_loss={loss}" for method in ("admm", "aladin") for loss in ("0", "5%")]
+    assert main(["sweep", "case9", "--vary", "link-delay=20"]) == 2 and "with its unit" in capfd.readouterr().err
 
 
 @pytest.mark.parametrize(

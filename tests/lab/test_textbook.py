@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import opfdist
+from tests.first_order.cases import matpower_cost
 from tests.lab.qps import SIZE, as_pyomo, random_qp
 
 ROUNDS = 6
@@ -85,6 +86,11 @@ def test_agents_that_a_huge_penalty_holds_still_are_not_optimal(method):
     options = {"rho": 1e9} | ({"step_sizes": "1/0/0"} if method == "aladin" else {})
     result = opfdist.solve_separable(*as_pyomo(random_qp(0)), method, textbook=True, max_iter=60, **options)
     assert result.status == "iteration_limit" and result.phase_shares() == {method: 1.0}
+
+
+def test_aladin_copes_with_regions_that_are_flat_along_their_angles():
+    result = opfdist.solve("case9", model="dc", regions=2, textbook=True)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(matpower_cost("case9", "dc"), rel=1e-6))
 
 
 @pytest.mark.parametrize("sizes", ["1/1", "1/2/1", "a/b/c", 1, (1, 1, float("nan"))])

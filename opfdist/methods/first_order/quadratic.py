@@ -13,6 +13,8 @@ from opfdist.methods.newton.local import LocalSolver
 from opfdist.problem.functions import Functions
 from opfdist.problem.local import Iterate, LocalProblem
 
+_TRUSTED_ERROR = 10.0  # of a model at its own solution, relative to the multipliers. Beyond it, steps run away
+
 
 class QuadraticModel:
     """Stands in for `Functions`: linearised constraints, and a cost with the Lagrangian's convexified Hessian.
@@ -69,7 +71,7 @@ class QuadraticModel:
 
 
 class QuadraticSide(PenaltySide):
-    """Linearised constraints can contradict each other. The agent then solves its true problem once, to get back."""
+    """A model can have no solution, or one far beyond where it holds. The agent then solves its true problem once."""
 
     def __init__(self, local: LocalProblem, setup: Setup, scaled: bool = True) -> None:
         super().__init__(local, setup, scaled)
@@ -89,9 +91,12 @@ class QuadraticSide(PenaltySide):
             if shift := self._solver.convexifying_shift(self.local.coupling.gram(np.asarray(penalties))):
                 self._model.shift(shift)
                 self._solver.refresh()
+        before = self._solver.save()
         offer = super().offer(task)
-        if offer.failure is not None:
-            self._model.drop()
-            self._solver.refresh()
-            offer = super().offer(task)
-        return replace(offer, model_error=self._model.error(self._solver.iterate()))
+        error = self._model.error(self._solver.iterate())
+        if offer.failure is None and error <= _TRUSTED_ERROR * max(np.abs(self._solver.iterate().y).max(initial=0), 1):
+            return replace(offer, model_error=error)
+        self._model.drop()
+        self._solver.restore(before)
+        self._solver.refresh()
+        return replace(super().offer(task), left_model=True)

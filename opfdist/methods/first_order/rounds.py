@@ -58,6 +58,7 @@ class Tally:
     model_error: float
     has_failed: float
     is_stale: float
+    left_model: float
 
 
 def square(vector: Array, penalties: Array) -> float:
@@ -127,7 +128,8 @@ class Rounds:
         stationarity = max(tally.disagreement / self.level, tally.model_error / max(self.level, 1.0))
         cost, self.error = float(np.sum([offer.cost for offer in self._offers])), max(tally.consensus, stationarity)
         record = partial(problem.record, cost, mismatch, response.prices, tally.consensus, stationarity)
-        record(self._phase, not tally.has_failed and not tally.is_stale and self._is_settled(tally.worth))
+        phase = "local-nlp" if tally.left_model else self._phase
+        record(phase, not tally.has_failed and not tally.is_stale and self._is_settled(tally.worth))
         if tally.has_failed:
             self._note_failure()
             return None
@@ -147,6 +149,7 @@ class Rounds:
         sums += [square(response.step(penalties), penalties), square(response.gaps, penalties)]
         maxima = [self.problem.consensus_of(mismatch), disagreements.max(initial=0)]
         maxima += [max(offer.model_error or 0.0 for offer in offers), any(offer.failure for offer in offers), is_stale]
+        maxima += [any(offer.left_model for offer in offers)]
         return Tally(*np.concatenate(self.problem.agree(sums, maxima)).tolist())
 
     def _ask(self, aims: Array, penalties: Array, waits: bool, renew: bool | None) -> tuple[Array, Array]:
@@ -218,7 +221,7 @@ class Rounds:
     def _seems_infeasible(self, response: Response, worth: float) -> bool:
         """On an infeasible problem the mismatch stays, and the prices grow along it until it outweighs the cost."""
         # A model's steps can lead far astray, to where the local verdict of a probe would mean nothing.
-        is_apart = self.last.consensus > self.problem.tol > self.last.model_error
+        is_apart = self.last.consensus > self.problem.tol > self.last.model_error and not self.last.left_model
         if not (is_apart and worth > max(self._cost_size, self._probe_above) and self._separation(response)[1]):
             return False
         self._probe_above = 4 * worth

@@ -29,6 +29,7 @@ class Offer:
     cost: float
     failure: Failure | None = None
     model_error: float | None = None  # of such a model, at this solution
+    left_model: bool | None = None  # it solved its true problem instead
 
 
 class PenaltySide(LocalAgent):

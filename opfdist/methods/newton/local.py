@@ -1,6 +1,7 @@
 """Solves one agent's own problem from a nearby point: by Newton steps through its own factorisation, or by Ipopt."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -96,6 +97,12 @@ class LocalSolver:
                 self._is_warm = True
                 return None
         return Failure(outcome.message, outcome.infeasible)
+
+    def save(self) -> dict[str, Any]:
+        return self._barrier.save()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._barrier.restore(state)
 
     def refresh(self) -> None:
         """Take note that the functions have changed."""

@@ -19,7 +19,7 @@ from opfdist.problem.local import LocalProblem
 
 _RHO, _RHO_MAX, _MU, _MU_MAX = 1e2, 1e8, 1e3, 2e6
 _LEAST_CURVATURE = 1e-4  # stands in for an eigenvalue that is zero
-_ZERO = 1e-12  # an eigenvalue counts as that below this share of the largest
+_ZERO = 1e-12  # an eigenvalue counts as that below this share of H's largest entry
 
 
 class AladinAgent(LocalAgent):
@@ -39,7 +39,7 @@ class AladinAgent(LocalAgent):
         free = linalg.null_space(active) if active.size else np.eye(len(at.gradient))
         curvatures, directions = np.linalg.eigh(free.T @ (at.hessian @ free))
         curvatures = np.abs(curvatures)
-        curvatures[curvatures <= _ZERO * curvatures.max(initial=0)] = _LEAST_CURVATURE
+        curvatures[curvatures <= _ZERO * np.abs(at.hessian.data).max(initial=0)] = _LEAST_CURVATURE
         self._root = free @ directions / np.sqrt(curvatures)  # of Mᵢ
         self._slope, on_rows = at.gradient + coupling.T @ prices, coupling @ self._root
         return on_rows @ on_rows.T, -on_rows @ (self._root.T @ self._slope)
