@@ -5,7 +5,7 @@ from typing import Any
 import opfdist
 from bench.harness import print_table
 
-CASES = (("case118", 4), ("pglib_opf_case1354_pegase", 16))
+CASES = (("case118", 4), ("case300", 8))
 RUNS = ("interior-point", "aladin", "admm", "admm:peer-to-peer")
 LINKS = {"link_delay": "10ms", "link_bandwidth": "100Mbit/s"}
 LOSS = "10%"
