@@ -62,9 +62,8 @@ def sweep(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> No
     def work(progress: Progress) -> Any:
         from opfdist.applications.compare import run_comparison
 
-        vary = {name: str(values) for name, values in options["vary"].items()}  # even one is read as its flag is
-        arguments = SweepArguments(case, callback=progress, **options | {"vary": vary})
-        return run_comparison(arguments, announce=progress.start)
+        options["vary"] = {name: str(values) for name, values in options["vary"].items()}  # one is read as its flag is
+        return run_comparison(SweepArguments(case, callback=progress, **options), announce=progress.start)
 
     answer(work, options, as_json, label="")
 
