@@ -85,9 +85,8 @@ def _run_steps(
 def total_of(steps: Sequence[Result]) -> Result:
     """Return the last step's result, with the rounds and messages of all, and the options and state of the first."""
     first, last = steps[0], steps[-1]
-    counts: dict[str, Any] = {key: sum(getattr(s, key) for s in steps) for key in ("floats_sent", *ADDED_COUNTS)}
-    if last.simulated_seconds is not None:
-        counts["simulated_seconds"] = sum(step.simulated_seconds or 0.0 for step in steps)
+    counted = [key for key in ("floats_sent", *ADDED_COUNTS) if getattr(last, key) is not None]
+    counts: dict[str, Any] = {key: sum(getattr(step, key) for step in steps) for key in counted}
     return replace(
         last,
         iterations=sum(step.iterations for step in steps),

@@ -75,7 +75,7 @@ class Undiagnosed(Formulation):
     def __init__(self, whole: Formulation, wants_findings: bool = True) -> None:
         self._whole, self._wants_findings = whole, wants_findings
         self.problem, self.case, self.model = whole.problem, whole.case, whole.model
-        self.regions, self.notes = whole.regions, whole.notes
+        self.regions, self.notes, self.own_check = whole.regions, whole.notes, whole.own_check
 
     def violation(self, agents: Agents) -> Violation:
         return self._whole.violation(agents)

@@ -13,8 +13,8 @@ from opfdist.results.plain import to_plain
 if TYPE_CHECKING:
     from opfdist.methods.base import WarmStart
 
-ADDED_COUNTS = ("round_trips", "floats_setup", "floats_checks", "floats_results")
-ADDED_FIGURES = ("relative_violation", *ADDED_COUNTS, "simulated_seconds", "scaling")  # earlier releases lack these
+ADDED_COUNTS = ("round_trips", "floats_setup", "floats_checks", "floats_results", "simulated_seconds")
+ADDED_FIGURES = ("relative_violation", *ADDED_COUNTS, "scaling")  # earlier releases lack these
 FIGURES = (
     *("status", "message", "case", "method", "model", "regions", "iterations"),
     *("objective", "consensus", "violation", "seconds", "floats_sent", *ADDED_FIGURES),

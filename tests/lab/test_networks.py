@@ -106,6 +106,8 @@ def test_a_newton_method_waits_and_resends(grid):
 def test_the_clock_runs_on_through_a_series():
     result = opfdist.households(homes=3, steps=2, horizon=4, link_delay="1s")
     assert result.simulated_seconds == 2 * result.round_trips == result.history.simulated_seconds.iloc[-1]
+    result = opfdist.solve("case9", regions=2, starts=1, link_delay="1s")
+    assert result.simulated_seconds == 2 * result.round_trips > 0
 
 
 @pytest.mark.parametrize(

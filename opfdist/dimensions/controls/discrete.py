@@ -23,6 +23,7 @@ from opfdist.grid.changers import KINDS
 from opfdist.methods.base import own_solution
 from opfdist.models.blocks import set_bounds
 from opfdist.report.result import Result
+from opfdist.results.result import ADDED_COUNTS
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
 from opfdist.runtime.interrupts import interrupted
@@ -53,7 +54,7 @@ def on_whole_steps(first: Result, formulation: Formulation, agents: Agents, requ
         status, message = stop.args
         message += " The tables show the best whole steps so far." if search.best else " No whole steps were found."
     shown, total = search.best.result if search.best else first, total_of(trials.results)
-    counts = ("iterations", "floats_sent", "round_trips", "floats_setup", "floats_checks", "floats_results")
+    counts = ("iterations", "floats_sent", *ADDED_COUNTS)
     return replace(
         shown,
         status=status,
