@@ -89,3 +89,13 @@ def test_a_partition_solves(stored):
 @versions("study.toml")
 def test_a_study_means_what_it_meant(stored):
     assert opfdist.solve(stored / "study.toml").objective == pytest.approx(6867.8913, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*transformer = false joins")
+@versions("study-levels.toml")
+def test_a_study_of_several_levels_keeps_its_tree_and_its_agreements(stored):
+    result = opfdist.solve(stored / "study-levels.toml", "central", model="dc")
+    imports = result.interfaces.set_index(["parent", "operator"])["p_mw"]
+    assert imports["transmission", "north"] == pytest.approx(3, abs=1e-5)
+    assert imports["north", "street"] == pytest.approx(0.2 * 1.2264)  # of case15da's load
+    assert abs(imports["east", "north"]) <= 0.25 + 1e-6

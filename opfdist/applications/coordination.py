@@ -54,6 +54,10 @@ def coordination_value(arguments: CoordinationArguments) -> Result:
     grid = with_operators(load(arguments.case), arguments.partition)
     require_study(grid)
     _check_price(price, grid.operators[1:])
+    if find_form(arguments.model).is_relaxed:
+        raise InputError(
+            f"coordination needs a power flow, which the model {arguments.model} only relaxes. Use ac or dc."
+        )
     if voltage is not None and "q" not in find_form(arguments.model).powers:
         warn_unused({"voltage": ""}, ["the DC model"])
     withheld = ["out", *(name for name in IPOPT if name in request.unused)]  # the operators alone do call Ipopt

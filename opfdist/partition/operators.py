@@ -9,7 +9,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
-from opfdist.grid.grid import Grid
+from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.grid.islands import components, takes_part
 from opfdist.grid.study.members import Member, parents_of
 from opfdist.partition.assign import hosts
@@ -51,11 +51,12 @@ def with_operators(grid: Grid, partition: Any) -> Grid:
 
 
 def _bus_columns(grid: Grid) -> pd.DataFrame:
-    """Return the user's own bus table."""
+    """Return the user's own bus table, with any columns that were added to the Grid's."""
     if grid.origin is None:
         return grid.bus.drop(columns=OPERATOR)
-    own: pd.DataFrame = grid.origin.net["bus"].set_axis(list(grid.origin.buses))
-    return own
+    own: pd.DataFrame = grid.origin.net["bus"]
+    own = own if own.index.dtype.kind in "iu" else own.set_axis(list(grid.origin.buses))  # a file's index is text
+    return own.assign(**{name: grid.bus[name] for name in grid.bus.columns if name not in COLUMNS["bus"]})
 
 
 def _text(value: Any) -> str | None:

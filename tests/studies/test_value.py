@@ -149,6 +149,7 @@ def test_bad_arguments_are_named():
         (lambda: opfdist.feasible_region(case(THREE)), "has 3 feeders, so name one"),
         (lambda: opfdist.feasible_region(case(THREE), "nort"), "Did you mean north"),
         (lambda: opfdist.feasible_region(case(THREE), "north", points=3), "points must be 12 or more"),
+        (lambda: opfdist.coordination_value(case(THREE), model="soc"), "needs a power flow"),
         (lambda: opfdist.coordination_value("case9"), "case9 is not a study"),
         (lambda: opfdist.coordination_value(case(THREE), price={"north": 4}), "feeder 'east': price must be a number"),
         (lambda: opfdist.coordination_value(case(THREE), price={"nort": 4}), "Did you mean north"),

@@ -38,7 +38,7 @@ class Tree:
         self.operator: Array = grid.bus["operator"].loc[network.buses.id].to_numpy()
         parents = {name: member.parent for name, member in grid.members.items()}
         ends = self.operator[branches.from_bus], self.operator[branches.to_bus]
-        self._parents = parents or parents_of(grid.operators, *ends)
+        self._parents = parents if parents.keys() >= set(grid.operators) else parents_of(grid.operators, *ends)
         self.levels = {name: len(self.line(name)) - 1 for name in dict.fromkeys(self.operator.tolist())}
         self.level = np.array([self.levels[name] for name in self.operator.tolist()])
 
