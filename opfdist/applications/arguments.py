@@ -15,7 +15,9 @@ from opfdist.dimensions.options import (
     Periods,
     PeriodTables,
     Scheduling,
+    Security,
     SoftLimits,
+    Uncertainty,
 )
 from opfdist.engine.controls import Controls, SeriesControls
 from opfdist.methods.registry import MethodChoice, method_option
@@ -28,7 +30,9 @@ NET = "Net load in kW, with a time column and a column for each home, or in Ausg
 
 
 @dataclass(frozen=True)
-class SolveArguments(Arguments, Layout, Periods, Operation, Controlling, Optimality, Settings, Placement, Controls):
+class SolveArguments(
+    Arguments, Layout, Periods, Operation, Security, Uncertainty, Controlling, Optimality, Settings, Placement, Controls
+):
     case: Any = keyword(CASE, MISSING)
     method: MethodChoice = method_option()
 
@@ -52,7 +56,9 @@ class SeparableArguments(Arguments, Settings, Placement, Controls):
 
 @dataclass(frozen=True)
 class SplitArguments(Arguments, Partitioning, PeriodTables, Scheduling, ControlChoice):
-    refuses = dict.fromkeys((Periods, Operation, Controlling), "{name} is an option of solve, not of split.")
+    refuses = dict.fromkeys(
+        (Periods, Operation, Security, Uncertainty, Controlling), "{name} is an option of solve, not of split."
+    )
     case: Any = keyword(CASE, MISSING)
     out: FilePath = option(str, "DIR", "The folder for the manifest and the region files.", MISSING)
     _: KW_ONLY
@@ -61,7 +67,18 @@ class SplitArguments(Arguments, Partitioning, PeriodTables, Scheduling, ControlC
 
 @dataclass(frozen=True)
 class SeveralArguments(
-    Arguments, Layout, Periods, Operation, Controlling, Optimality, Settings, Placement, SeriesControls, FleetOptions
+    Arguments,
+    Layout,
+    Periods,
+    Operation,
+    Security,
+    Uncertainty,
+    Controlling,
+    Optimality,
+    Settings,
+    Placement,
+    SeriesControls,
+    FleetOptions,
 ):
     """What compare and sweep share."""
 

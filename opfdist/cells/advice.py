@@ -1,11 +1,13 @@
 """Adds to a diagnosis how much load would have to go, and which flags give an answer."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from opfdist.cells.assembler import GroupProblem
+from opfdist.cells.cell import Key
 from opfdist.cells.check import group_of
 from opfdist.cells.diagnosis import SECONDS
 from opfdist.cells.state import own_states
@@ -21,7 +23,7 @@ _NOISE = 1e-5  # of a bus's size
 _FLAGS = {"flow": "--overload-cost", "current": "--overload-cost", "voltage": "--voltage-cost"}
 
 
-def advised(found: Diagnosis, agents: Agents, is_energy: bool, deadline: float) -> Diagnosis:
+def advised(found: Diagnosis, agents: Agents, keys: Sequence[Key], deadline: float) -> Diagnosis:
     """The agents' models are spent afterwards."""
     nothing, sentences = [None] * len(agents), []
     if time.monotonic() < deadline:
@@ -29,8 +31,9 @@ def advised(found: Diagnosis, agents: Agents, is_energy: bool, deadline: float) 
         scale = 1 / max(agents.manage(_largest_price, nothing))
         is_solved = solve_aside(agents, scale, min(deadline, time.monotonic() + SECONDS))
         if is_solved and (amount := sum(agents.manage(_shed, nothing))):
-            unit = "MWh" if is_energy else "MW"
-            sentences.append(f"Shedding {amount:.4g} {unit} of load would meet every limit; --shed-cost allows that.")
+            kinds = {kind for key in keys for kind, _ in key}  # states that exclude each other have no common total
+            how_much = "some" if kinds - {"period"} else f"{amount:.4g} {'MWh' if kinds else 'MW'} of"
+            sentences.append(f"Shedding {how_much} load would meet every limit; --shed-cost allows that.")
     relaxed, capacity = (found.tables.get(name) for name in ("relaxed", "capacity"))
     flags = [] if relaxed is None else [_FLAGS[kind] for kind in relaxed["quantity"] if kind in _FLAGS]
     if flags:

@@ -1,17 +1,19 @@
 """Groups cells into agents. A link within an agent joins two of its blocks, and one that leaves it gets rows.
 
-The coupling rows are the ties of each key in turn, and then the seams of each agent in turn.
+The coupling rows are the ties of each key in turn, the seams of each agent in turn, and then the pools.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from pyomo.core import Constraint
 
 from opfdist.arrays import Array
-from opfdist.cells.cell import Cell, Key, links_of
-from opfdist.cells.ends import Seam, TieEnds
+from opfdist.cells.cell import Cell, Key, Pool, links_of
+from opfdist.cells.ends import End, PoolEnd, Seam, TieEnds
 from opfdist.cells.model import CellModel, Customize, apply_customize
 from opfdist.partition.cut import Region
 from opfdist.problem.separable import SeparableProblem, Subproblem
@@ -24,7 +26,7 @@ _PROXIMAL_WEIGHT_OF_POWERS = 1e-2
 class GroupProblem(Subproblem):
     group: "Group"
     built: CellModel
-    ends: Sequence[TieEnds | Seam]
+    ends: Sequence[End]
     kept: dict[str, Any] = field(default_factory=dict)  # what else lives with the agent, such as its owner
 
 
@@ -35,7 +37,7 @@ class Group:
     name: str
     label: int | str  # of the region
     cells: list[Cell]
-    ends: list[TieEnds | Seam]
+    ends: list[End]
     customize: Customize | None = None
 
     @property
@@ -48,7 +50,10 @@ class Group:
 
     def build(self) -> GroupProblem:
         built = CellModel(self.cells, self.label)
-        apply_customize(self.customize, built.model)
+        if inner := [end.total(built) == 0 for end in self.ends if isinstance(end, PoolEnd) and not len(end.rows)]:
+            built.model.pooled = Constraint(range(len(inner)), rule=dict(enumerate(inner)))
+        if any(cell.is_shown for cell in self.cells):
+            apply_customize(self.customize, built.model)
         coupling = {
             row: term for end in self.ends for row, term in zip(end.rows.tolist(), end.terms(built), strict=True)
         }
@@ -103,8 +108,30 @@ def assemble(
                 groups[group_of[link.source], label].ends.append(Seam(link, link.source, [cell], rows, is_source=True))
             seams[link.name, link.source].readers.append(cell)
         group.ends.extend(seams.values())
+    row_count = _add_pools(groups.values(), row_count)
     parts, weights = list(groups.values()), np.append(tie_weights, np.ones(row_count - len(tie_weights)))
     return parts, SeparableProblem(parts, np.zeros(row_count), weights)
+
+
+def _add_pools(groups: Iterable[Group], row_count: int) -> int:
+    """A sum has one row, and a common value one for each agent after the first. Return the new count of rows."""
+    pools: dict[Hashable, dict[int, tuple[Group, list[tuple[Key, Pool]]]]] = {}
+    for number, group in enumerate(groups):
+        for cell in group.cells:
+            for pool in cell.pools:
+                pools.setdefault(pool.name, {}).setdefault(number, (group, []))[1].append((cell.key, pool))
+    for holders in (list(own.values()) for own in pools.values()):
+        if holders[0][1][0][1].is_common:
+            for row, pair in enumerate(pairwise(holders), row_count):
+                for (group, members), sign in zip(pair, (1, -1), strict=True):
+                    group.ends.append(PoolEnd(members, np.array([row]), sign))
+            row_count += len(holders) - 1
+        else:
+            rows = np.arange(row_count, row_count + (len(holders) > 1))
+            for group, members in holders:
+                group.ends.append(PoolEnd(members, rows))
+            row_count += len(rows)
+    return row_count
 
 
 def _name(group: tuple[str, ...], region: Region, region_count: int) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from opfdist.arrays import Array
 from opfdist.cells.case import Case
 from opfdist.cells.cell import Cell
 from opfdist.models.component import Snapshot, unit_scale
@@ -33,16 +34,19 @@ def shed_table(case: Case, cells: Sequence[Cell], seen: Sequence[Snapshot]) -> p
     if not is_soft:
         return None
     table = pd.DataFrame(rows, columns=list(COLUMNS)).astype({"id": int, "amount": float, "cost": float})
-    table = case.labelled(with_identity(case.grid, table.assign(hours=[cell.weight for cell in homes])), homes)
+    shares = np.array([cell.probability * cell.is_shown for cell in homes])  # in the totals
+    hours = shares * [cell.weight for cell in homes]
+    table = case.labelled(with_identity(case.grid, table.assign(share=shares, hours=hours)), homes)
     return table.sort_values([*case.labels(cells[0]), "element", "id", "kind"], ignore_index=True)
 
 
-def totals(case: Case, cells: Sequence[Cell], seen: Sequence[Snapshot], shed: pd.DataFrame | None) -> dict[str, float]:
-    """A power is the mean over the cells. Over several, its energy stands beside it."""
-    hours = np.array([cell.weight for cell in cells])
+def totals(
+    case: Case, hours: Array, seen: Sequence[Snapshot], shed: pd.DataFrame | None, has_periods: bool
+) -> dict[str, float]:
+    """A power is the mean over the cells. Over periods, its energy stands beside it."""
     energies = {"losses_mw": float(hours @ [own.losses() for own in seen]) * case.network.base_mva}
     if shed is not None:
         energy = shed["amount"] * shed["hours"]
         energies |= {key: float(energy[shed["kind"] == kind].sum()) for kind, key in _TOTALS.items()}
     found = {key: energy / hours.sum() for key, energy in energies.items()}
-    return found | ({f"{key}h": energy for key, energy in energies.items()} if cells[0].key else {})
+    return found | ({f"{key}h": energy for key, energy in energies.items()} if has_periods else {})

@@ -24,9 +24,18 @@ class Solved:
     cells: Sequence[Cell]
     states: Sequence[State]
     excesses: Sequence[Mapping[str, Excess]]
-    objectives: Sequence[float]  # what each cell adds to the objective
+    objectives: Sequence[float]  # what each cell adds to the objective, if it comes about
     violation: Violation
     tables: Mapping[str, pd.DataFrame]
+
+    def part(self, number: int, count: int) -> "Solved":
+        """Return one of `count` equal runs of cells."""
+
+        def share(rows: Any) -> Any:
+            return rows[number * len(rows) // count : (number + 1) * len(rows) // count]
+
+        by_cell = map(share, (self.cells, self.states, self.excesses, self.objectives))
+        return Solved(*by_cell, self.violation, {name: share(table) for name, table in self.tables.items()})  # type: ignore[call-arg]
 
 
 class Dimension:
@@ -34,6 +43,7 @@ class Dimension:
 
     count: int = 1  # of the cells that it makes of one, for the estimate of the memory
     plural = "cells"
+    adds_rows = True  # whether the tables show its cells, and so get its labels
 
     @property
     def advice(self) -> str:

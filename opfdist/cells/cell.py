@@ -1,9 +1,9 @@
 """A cell is one network at one key, such as a period. A link lets it read variables of another cell."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 from pyomo.core.base.component_namer import index_repr
 
@@ -12,6 +12,7 @@ from opfdist.grid.network import Network
 from opfdist.models.component import Component, Quantity, State
 from opfdist.models.forms.base import Form
 
+Kind = TypeVar("Kind", bound=Component)
 Key = tuple[tuple[str, Any], ...]  # a dimension's name and an index, for each dimension; () where there is none
 
 
@@ -29,6 +30,7 @@ class Reading:
     ids: Array
     constraint: str
     coefficient: Array | float = -1.0
+    start: str = ""  # the reader's variable at whose values copies start, if it is not of the same name
 
 
 @dataclass(frozen=True)
@@ -47,14 +49,28 @@ class Link:
         return sum(len(reading.ids) for reading in self.readings)
 
 
+class Pool(NamedTuple):
+    """A cell's part in a link among many: the terms of one name add up to zero, or if `is_common`, are all equal."""
+
+    name: Hashable
+    variable: str | None  # None stands for the cell's hourly objective
+    entry: Any = None
+    coefficient: float = 1.0
+    is_common: bool = False
+
+
 @dataclass(frozen=True)
 class Cell:
     network: Network  # of the whole grid or of a region, before its components adjust it
     form: Form
     components: tuple[Component, ...]
     key: Key = ()
-    weight: float = 1.0  # of its hourly cost in the objective
+    weight: float = 1.0  # its hours
+    probability: float = 1.0
+    emphasis: float = 1.0  # its hourly cost enters the objective times these three
     links: tuple[Link, ...] = ()
+    pools: tuple[Pool, ...] = ()
+    is_shown: bool = True  # otherwise it has no rows in the tables, and counts with the cell whose key it extends
     group: tuple[str, ...] = ()  # the cells of a region that agree in this share an agent, which is named by it
 
     @cached_property
@@ -75,6 +91,9 @@ class Cell:
     @cached_property
     def quantities(self) -> dict[str, Quantity]:
         return {quantity.name: quantity for part in (self.form, *self.components) for quantity in part.quantities}
+
+    def component(self, kind: type[Kind]) -> Kind:
+        return next(component for component in self.components if isinstance(component, kind))
 
     def index(self, dimension: str) -> Any:
         return dict(self.key)[dimension]

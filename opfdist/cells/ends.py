@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.core import quicksum
 
 from opfdist.arrays import Array
-from opfdist.cells.cell import Cell, Key, Link
+from opfdist.cells.cell import Cell, Key, Link, Pool
 from opfdist.cells.model import CellModel
 from opfdist.models.component import State
 from opfdist.partition.cut import Region
@@ -86,3 +87,32 @@ class Seam:
             known = vars(states.setdefault(self.source, State()))
             target = known.setdefault(reading.variable, np.full(len(network.table(reading.element)), np.nan))
             target[network.find(reading.element, reading.ids)], values = np.split(values, [len(reading.ids)])
+
+
+@dataclass(frozen=True)
+class PoolEnd:
+    """An agent's terms in a pool. It has no row if no other agent has a part in the pool."""
+
+    members: list[tuple[Key, Pool]]
+    rows: Array
+    sign: int = 1
+
+    def total(self, built: CellModel) -> Any:
+        return quicksum(
+            self.sign
+            * pool.coefficient
+            * (built.block(key).component(pool.variable)[pool.entry] if pool.variable else built.hourly[key])
+            for key, pool in self.members
+        )
+
+    def terms(self, built: CellModel) -> list[Any]:
+        return [self.total(built)] * len(self.rows)
+
+    def send(self, states: dict[Key, State]) -> Array:
+        return np.zeros(len(self.rows))
+
+    def receive(self, values: Array, states: dict[Key, State]) -> None:
+        """No cell's check reads a pool."""
+
+
+End = TieEnds | Seam | PoolEnd

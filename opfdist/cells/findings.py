@@ -1,6 +1,6 @@
 """A case's tables, totals and check, from the states of its cells."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from opfdist.cells.bought import shed_table, totals
 from opfdist.cells.case import Case, Solved
-from opfdist.cells.cell import Cell
+from opfdist.cells.cell import Cell, Key
 from opfdist.cells.check import excesses, snapshot, worst
 from opfdist.engine.formulation import Findings
 from opfdist.models.component import Snapshot, State, unit_scale
@@ -28,37 +28,65 @@ def case_findings(
     complete: Callable[[Stack], None] = lambda points: PriceParts(points).settle(),
 ) -> Findings:
     """An owner says how many of the buses are its own, and completes the flows and prices with its neighbours'."""
-    cells = case.cells()
-    by_key = {cell.key: state for cell, state in zip(cells, states, strict=True)}
-    seen = [snapshot(cell, by_key, own_buses) for cell in cells]
-    found = list(map(excesses, cells, seen))
-    violation = worst(excess for own in found for excess in own.values())
-    points = stack([own.network for own in seen], states, case.form)
+    every = case.cells()
+    by_key = {cell.key: state for cell, state in zip(every, states, strict=True)}
+    snapshots = {cell.key: snapshot(cell, by_key, own_buses) for cell in every}
+    found = {cell.key: excesses(cell, snapshots[cell.key]) for cell in every}
+    violation = worst(excess for own in found.values() for excess in own.values())
+    cells = [cell for cell in every if cell.is_shown]
+    shown = _with_hidden_prices(every, by_key)
+    points = stack([snapshots[cell.key].network for cell in cells], shown, case.form)
     complete(points)
-    seen = [replace(own, flows=points.flows[:, number]) for number, own in enumerate(seen)]
+    seen = [replace(snapshots[cell.key], flows=points.flows[:, number]) for number, cell in enumerate(cells)]
+    snapshots |= {cell.key: own for cell, own in zip(cells, seen, strict=True)}
+
     tables = stacked_tables(case.grid, points, partition, own_buses)
     _add_components_columns(case, cells, seen, tables)
-    shed = shed_table(case, cells, seen)
-    cost = float(np.array([cell.weight for cell in cells]) @ points.costs.sum(axis=1))
-    findings = Findings(violation, tables, totals(case, cells, seen, shed) | {"generation_cost": cost})
+    shed, hours = (
+        shed_table(case, every, list(snapshots.values())),
+        np.array([own.weight * own.probability for own in cells]),
+    )
+    extras = totals(case, hours, seen, shed, "period" in dict(cells[0].key))
+    extras["generation_cost"] = float(hours @ points.costs.sum(axis=1))
+    notes: list[str] = []
+    summaries: dict[str, pd.DataFrame] = {}
+    objectives = _objectives(every, snapshots) if case.dimensions else []
     for dimension in case.dimensions:
-        pairs = zip(cells, seen, strict=True)
-        objectives = [cell.weight * sum(part.value(own) for part in cell.components) for cell, own in pairs]
-        own = dimension.findings(case, Solved(cells, states, found, objectives, violation, findings.tables))
-        findings = Findings(
-            violation, findings.tables | own.tables, own.extras | findings.extras, findings.notes + own.notes
+        own = dimension.findings(
+            case, Solved(cells, shown, [found[cell.key] for cell in cells], objectives, violation, tables)
         )
-    labels = pd.DataFrame([case.labels(cell) for cell in cells])
-    for table in findings.tables.values():  # each has the same number of rows for every cell
+        tables, extras, summaries = tables | own.tables, own.extras | extras, summaries | own.summaries
+        notes += own.notes
+    rowed = [dimension for dimension in case.dimensions if dimension.adds_rows]
+    labels = pd.DataFrame([replace(case, dimensions=tuple(rowed)).labels(cell) for cell in cells])
+    for table in tables.values():  # each has the same number of rows for every cell
         for name in labels.columns.difference(table.columns, sort=False):
             table[name] = labels[name].repeat(len(table) // len(cells)).array
     if case.grid.is_study:
-        hours, buses = np.array([cell.weight for cell in cells]), own_buses or len(case.network.buses)
-        findings.tables["settlement"] = settlement_table(case.grid, points, buses, hours, shed)
-        findings.tables["instructions"] = instruction_table(findings.tables, list(labels.columns))
-    return (
-        findings if shed is None else replace(findings, tables=findings.tables | {"shed": shed.drop(columns="hours")})
-    )
+        expected = shed if shed is None else shed.assign(cost=shed["cost"] * shed["share"])
+        tables["settlement"] = settlement_table(
+            case.grid, points, own_buses or len(case.network.buses), hours, expected
+        )
+        tables["instructions"] = instruction_table(tables, list(labels.columns))
+    summaries |= {} if shed is None else {"shed": shed.drop(columns=["hours", "share"])}
+    return Findings(violation, tables | summaries, extras, tuple(dict.fromkeys(notes)))
+
+
+def _with_hidden_prices(cells: Sequence[Cell], states: Mapping[Key, State]) -> list[State]:
+    """Return the shown cells' states. A further load stays after each outage, so its price counts them all."""
+    shown = {cell.key: State(**vars(states[cell.key])) for cell in cells if cell.is_shown}
+    for cell in (cell for cell in cells if not cell.is_shown):
+        own, other = shown[cell.key[:-1]], states[cell.key]
+        own.lam_p, own.lam_q = own.lam_p + other.lam_p, own.lam_q + other.lam_q
+    return list(shown.values())
+
+
+def _objectives(cells: Sequence[Cell], seen: Mapping[Key, Snapshot]) -> list[float]:
+    values = {cell.key: 0.0 for cell in cells if cell.is_shown}
+    for cell in cells:
+        value = sum(part.value(seen[cell.key]) for part in cell.components)
+        values[cell.key if cell.is_shown else cell.key[:-1]] += cell.weight * value
+    return list(values.values())
 
 
 def _add_components_columns(

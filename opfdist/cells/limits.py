@@ -8,7 +8,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.cells.case import Case
-from opfdist.cells.cell import Cell, Key, prefix
+from opfdist.cells.cell import Cell, Key, links_of, prefix
 from opfdist.cells.check import group_of
 from opfdist.cells.state import home, own_states
 from opfdist.methods.base import own_solution
@@ -32,6 +32,7 @@ def own_limits(agent: Agent, _: None) -> list[Row]:
         return []
     cells = {prefix(cell.key): cell for cell in group_of(agent).built.cells}
     states = own_states(list(cells.values()), own_solution(agent))
+    copies = {link.name for _, link in links_of(list(cells.values()))}
     rows: list[Row] = []
     for component, entries in binding_entries(agent.side.local, agent.side.iterate(), agent.side.setup.scale):
         start = home(component, cells)
@@ -39,7 +40,7 @@ def own_limits(agent: Agent, _: None) -> list[Row]:
         name, is_inside = component[len(start) :], start in cells
         if name in cell.quantities and is_inside:
             rows += _declared(cell, states[cell.key], name, entries) if cell.quantities[name].limits else ()
-        elif name.partition(".")[0] not in (link.name for link in cell.links):
+        elif not {"pooled", *copies} & set(name.split(".")) and not name.endswith("_held"):
             hours = cell.weight if is_inside else 1.0
             for key, side, value, bound, price in entries:
                 limit = ("fixed", "max", "min")[side]
@@ -50,7 +51,9 @@ def own_limits(agent: Agent, _: None) -> list[Row]:
 def _declared(cell: Cell, state: State, name: str, entries: Sequence[tuple[Any, ...]]) -> Iterator[Row]:
     quantity, network = cell.quantities[name], cell.actual
     owner = next(part for part in (cell.form, *cell.components) if quantity in part.quantities)
-    entries = [entry for entry in entries if not isinstance(entry[0], str)]  # no auxiliary node
+    entries = [
+        entry for entry in entries if entry[1] and not isinstance(entry[0], str)
+    ]  # no equation, no auxiliary node
     places = network.find(quantity.element, np.array([entry[0] for entry in entries], int))
     for (key, side, value, bound, price), at in zip(entries, places, strict=True):
         found = Limit(quantity.limits[side > 0], quantity.unit, value, bound, price)

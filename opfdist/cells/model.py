@@ -25,9 +25,13 @@ class CellModel:
         self._blocks: dict[Key, Any] = {(): model}
         self._own = {cell.key for cell in cells}
         self._linked = {cell.key: {link.name: self._read(cell, link) for link in cell.links} for cell in cells}
+        self.hourly = {
+            cell.key: add_opf(self.block(cell.key), cell.network, cell.form, cell.components, self._linked[cell.key])
+            for cell in cells
+        }
         costs = [
-            cell.weight
-            * add_opf(self.block(cell.key), cell.network, cell.form, cell.components, self._linked[cell.key])
+            sum((own.overall_penalty(self.block(cell.key)) for own in cell.components), 0)
+            + cell.weight * cell.probability * cell.emphasis * self.hourly[cell.key]
             for cell in cells
         ]
         model.objective = Objective(expr=quicksum(costs) if len(costs) > 1 else costs[0])
@@ -70,8 +74,9 @@ class CellModel:
                 component.set_data(block, cell.actual, linked)
             for link in cell.links:
                 for reading in link.readings if link.source not in self._own else ():
+                    own = block.component(reading.start or reading.variable)
                     for number, copy in linked[link.name].component(reading.variable).items():
-                        copy.set_value(block.component(reading.variable)[number].value, skip_validation=True)
+                        copy.set_value(own[number].value, skip_validation=True)
 
 
 def apply_customize(customize: Customize | None, pyomo_model: Any) -> None:

@@ -11,7 +11,7 @@ from opfdist.arrays import Array
 from opfdist.cells.case import Case
 from opfdist.cells.cell import Cell, Key, links_of, prefix
 from opfdist.cells.check import check_by_agents
-from opfdist.cells.ends import Seam, TieEnds
+from opfdist.cells.ends import End, Seam
 from opfdist.cells.state import by_block, by_cell, joined
 from opfdist.engine.formulation import Findings, Formulation
 from opfdist.methods.base import WarmStart
@@ -34,7 +34,7 @@ class Member(Protocol):
     @property
     def cells(self) -> Sequence[Cell]: ...
     @property
-    def ends(self) -> Sequence[TieEnds | Seam]: ...
+    def ends(self) -> Sequence[End]: ...
 
 
 class CellProblem(Formulation):

@@ -61,7 +61,7 @@ def gather(cell: Cell, shares: Iterable[tuple[Network, Solution]]) -> State:
                 count -= 1
             numbers, values = np.array(entries.keys[:count], int), entries.values[:count]
             if quantity.price:
-                values = values / cell.weight
+                values = values / (cell.weight * cell.probability)
                 if count < region.own_buses:  # a user has switched some balances off
                     target[network.find("bus", region.buses.id[: region.own_buses])] = np.nan
             if quantity.end:  # a region that gathers its own state keeps its copy of what a tie's from side decides

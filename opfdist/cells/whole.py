@@ -10,7 +10,7 @@ import pandas as pd
 from opfdist.cells.advice import advised
 from opfdist.cells.assembler import Border, assemble
 from opfdist.cells.case import Case
-from opfdist.cells.cell import Cell
+from opfdist.cells.cell import Cell, Key
 from opfdist.cells.diagnosis import diagnose_case, whole_agents
 from opfdist.cells.findings import case_findings
 from opfdist.cells.limits import limits_table, merged_limits, own_limits
@@ -25,6 +25,7 @@ from opfdist.grid.network import Network
 from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.models.component import State
 from opfdist.partition.cut import Cut, Partition, cut
+from opfdist.problem.local import Solution
 from opfdist.report.result import Result
 from opfdist.runtime.agents import Agents
 
@@ -68,6 +69,10 @@ class WholeCase(CellProblem):
     def _state(self, cell: Cell, shares: Shares) -> State:
         return gather(cell, ((self._networks[label], share) for label, share in shares.items()))
 
+    def states(self, solutions: Sequence[Solution]) -> dict[Key, State]:
+        pairs = zip(self.stated.cells(), self.shares(solutions), strict=True)
+        return {cell.key: self._state(cell, shares) for cell, shares in pairs}
+
     def report(self, agents: Agents, shares: Sequence[Shares] | None = None, change: Change | None = None) -> Findings:
         case, shares = (
             change(self.read, None) if change else self.stated,
@@ -98,7 +103,7 @@ class WholeCase(CellProblem):
         return self._advised(diagnose_case(self.stated, self._customize, deadline), deadline)
 
     def _advised(self, found: Diagnosis | None, deadline: float) -> Diagnosis | None:
-        return found and advised(found, whole_agents(self.stated, self._customize), len(self.keys) > 1, deadline)
+        return found and advised(found, whole_agents(self.stated, self._customize), self.keys, deadline)
 
     def warm_start(self, result: Result) -> WarmStart:
         """Any method, form, partition and periods will do."""

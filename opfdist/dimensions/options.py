@@ -1,6 +1,7 @@
 """The options that state an OPF: its form, its regions and its dimensions."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -120,8 +121,61 @@ class Operation(SoftLimits, Scheduling):
             raise InputError("schedule needs the objective redispatch or losses.")
 
 
+def allowance(name: str, value: Any) -> tuple[float, bool]:
+    """Return a number of MW or a share, and whether it is a share."""
+    text = str(value).strip().lower().removesuffix("mw")
+    with suppress(ValueError):
+        if not isinstance(value, bool) and 0 <= (amount := float(text.removesuffix("%"))) <= LARGEST:
+            return (amount / 100, True) if text.endswith("%") else (amount, False)
+    raise InputError(f"{name} must be a share of Pmax, such as 10%, or a number of MW, not {value!r}.")
+
+
+def _require_share(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) <= 1):
+        raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Security(Options):
+    section = "Outages"
+    outages: Table = option(str, "n-1|branches|generators|FILE", "Stay within the limits after each of these outages.")
+    correction: float | str | None = option(
+        str,
+        "10%|MW",
+        "How far units may be redispatched after one. By default they only share the loss.",
+        check=allowance,
+    )
+    hold_voltages: bool = option(bool, "", "Units keep their bus's voltage after an outage.", False)
+    emergency_rating: float | None = option(
+        float, "X", "The factor on all ratings after an outage. By default, RATE_C."
+    )
+    no_screening: bool = option(bool, "", "Put every outage into the problem at once.", False)
+
+    def check_together(self) -> None:
+        if self.outages is None and (given := list(self.changed())):
+            raise InputError(f"{given[0]} needs outages, such as n-1.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uncertainty(Options):
+    section = "Scenarios"
+    scenarios: Table = option(str, "CSV", "Plan for this table of scenario, probability and a profile's columns.")
+    recourse: float | str | None = option(
+        str, "10%|MW", "How far a unit may leave its plan in a scenario. By default 10%.", check=allowance
+    )
+    cvar: float | None = option(float, "ALPHA", "Report the mean cost of the worst 1 − ALPHA.", check=_require_share)
+    risk_weight: float | None = option(float, "W", "The weight of that CVaR in the objective.", check=_require_share)
+    value_of_information: bool = option(bool, "", "Also find EVPI and VSS, by three more solves.", False)
+
+    def check_together(self) -> None:
+        if self.scenarios is None and (given := list(self.changed())):
+            raise InputError(f"{given[0]} needs scenarios: a table of scenario, probability and a profile's columns.")
+        if self.cvar == 1 or (self.risk_weight and self.cvar is None):
+            raise InputError("cvar must be a level below 1, such as 0.9, and risk_weight needs one.")
+
+
 @dataclass(frozen=True)
-class Statement(Arguments, Layout, Periods, Operation, Controlling, Optimality):
+class Statement(Arguments, Layout, Periods, Operation, Security, Uncertainty, Controlling, Optimality):
     """All of them, as the readers of dimensions and components get them."""
 
     def groups(self) -> list[Options]:

@@ -11,6 +11,7 @@ from opfdist.dimensions.operation import form_of
 from opfdist.dimensions.options import Statement
 from opfdist.formats.load import load
 from opfdist.formats.periods.own import OWN, has_own_profiles
+from opfdist.formats.periods.scenarios import scenario_times
 from opfdist.grid.grid import Grid
 from opfdist.grid.per_unit import to_network
 from opfdist.models.components import COMPONENTS
@@ -19,7 +20,7 @@ from opfdist.partition.operators import with_operators
 
 # The modules whose `extend(case, statement)` is offered every case, the outermost dimension first. One
 # that reads a file for a component may add just that.
-DIMENSIONS = ("periods.reader", "controls.reader", "operation")
+DIMENSIONS = ("scenarios.reader", "periods.reader", "controls.reader", "operation", "outages.reader")
 
 
 def read_case(source: Any, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:
@@ -31,7 +32,11 @@ def read_case(source: Any, statement: Statement, dimensions: Sequence[str] = DIM
 def statement_for(source: Any, arguments: Arguments) -> Statement:
     """Return the options that state a case's OPF. A study that names profiles is solved over their periods."""
     statement = arguments.group(Statement)
-    return replace(statement, profile=OWN) if statement.profile is None and has_own_profiles(source) else statement
+    if statement.profile is None and has_own_profiles(source):
+        return replace(statement, profile=OWN)
+    if statement.profile is None and statement.scenarios is not None:
+        return replace(statement, profile=scenario_times(statement.scenarios))
+    return statement
 
 
 def case_of(grid: Grid, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:

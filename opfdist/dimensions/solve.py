@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from opfdist.cells.case import Case
 from opfdist.cells.whole import WholeCase
 from opfdist.dimensions.controls.discrete import on_whole_steps
 from opfdist.dimensions.optimality.follow_up import with_optimality
 from opfdist.dimensions.options import Statement
+from opfdist.dimensions.outages.screening import solve_securely
 from opfdist.dimensions.owners.folder import SplitFolder
 from opfdist.dimensions.periods.horizon import Horizon, first_window
 from opfdist.dimensions.periods.tables import AT_ONCE
 from opfdist.dimensions.periods.timeline import timeline_of
 from opfdist.dimensions.read import read_case, statement_for
+from opfdist.dimensions.scenarios.value import with_value_of_information
+from opfdist.dimensions.series import Series
 from opfdist.engine.closed_loop import run_closed_loop
 from opfdist.engine.execute import Clock, execute
 from opfdist.engine.request import Request
@@ -49,18 +53,48 @@ def solve_case(source: Any, method: MethodChoice, arguments: Arguments) -> Resul
         times = timeline_of(problem.read).timed.times if isinstance(problem, WholeCase) else problem.times
         return Horizon(problem, times, statement.cold_start)
 
-    result = execute(formulate, request) if statement.horizon is None else run_closed_loop(recede, request)
+    if statement.outages is not None or statement.scenarios is not None:
+        result = _in_series(source, statement, request, is_folder)
+    else:
+        result = execute(formulate, request) if statement.horizon is None else run_closed_loop(recede, request)
     for note in result.notes:
         if AT_ONCE in note:
             warn(note)
     return result
 
 
+def _in_series(source: Any, statement: Statement, request: Request, is_folder: bool) -> Result:
+    """Screening and the value of information take several solves."""
+    for what, is_given in (
+        ("a split folder", is_folder),
+        ("a horizon", statement.horizon),
+        ("discrete", statement.discrete),
+        ("bound", statement.bound),
+        ("starts", statement.starts),
+    ):
+        if is_given:
+            raise InputError(f"{'scenarios' if statement.outages is None else 'outages'} do not go with {what}.")
+    is_single = not statement.value_of_information and (statement.outages is None or statement.no_screening)
+    series = Series(request, lambda case: formulated(case, statement, request), is_single)
+    case = read_case(source, statement)
+    series.clock.lap("read")
+
+    def solve(case: Case) -> Result:
+        return series.solve(case)[1] if statement.outages is None else solve_securely(case, series)
+
+    return series.run(lambda: with_value_of_information(case, solve) if statement.value_of_information else solve(case))
+
+
 def whole_case(source: Any, statement: Statement, request: Request, clock: Clock) -> WholeCase:
-    case, is_central = read_case(source, statement), request.method.is_central
+    case = read_case(source, statement)
+    clock.lap("read")
+    return formulated(case, statement, request)
+
+
+def formulated(case: Case, statement: Statement, request: Request) -> WholeCase:
+    is_central = request.method.is_central
     if is_central or request.placement.cluster is None:  # the models must fit in this machine
         case.require_memory()
-    clock.lap("read")
     is_given = statement.regions is not None or statement.partition is not None
     if case.is_left_whole or (is_central and not is_given and not case.grid.is_study):
         partition = Partition(np.zeros(len(case.network.buses), int), [1])

@@ -23,6 +23,7 @@ class Findings:
     tables: dict[str, pd.DataFrame]
     extras: dict[str, Any] = field(default_factory=dict)  # further keys of the JSON object
     notes: tuple[str, ...] = ()
+    summaries: dict[str, pd.DataFrame] = field(default_factory=dict)  # a dimension's tables that do not go by cell
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "qc2_min_mvar": 0.0,
         "qc2_max_mvar": 0.0,
         "ramp_mw_per_h": inf,
+        "participation": 0.0,  # its weight in the response to an outage, where any unit has one
         "p_mw": 0.0,
         "q_mvar": 0.0,
         "vm_pu": 1.0,
@@ -89,6 +90,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "phase_shifter": None,
         "rate_from_mva": inf,
         "rate_to_mva": inf,
+        "rate_emergency_mva": inf,  # where finite, it takes the place of both after an outage
         "limits_current": False,  # the rates bound |S| / vm, not |S|
         "angle_min_degree": -inf,  # on va[from] - va[to]
         "angle_max_degree": inf,
@@ -124,7 +126,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
 }
 
 # A Grid that a program has put together, or a stored one, may lack these.
-OPTIONAL_COLUMNS = ("switched_shunt", "has_tap", "tap_changer", "phase_shifter")
+OPTIONAL_COLUMNS = ("participation", "rate_emergency_mva", "switched_shunt", "has_tap", "tap_changer", "phase_shifter")
 
 
 def make_table(table: str, ids: ArrayLike = (), /, **columns: Any) -> pd.DataFrame:

@@ -85,3 +85,9 @@ def _merit_order_price(network: Network, prices: Array) -> float:
     order = np.argsort(prices)
     is_enough = np.cumsum(np.maximum(network.gens.p_max[order], 0)) >= _MARGIN * network.demand().real.sum()
     return float(prices[order][is_enough & (prices[order] > 0)].min(initial=np.inf))
+
+
+def usual_cost(network: Network) -> float:
+    """Return about what an hour costs: the whole load at the price of the merit order."""
+    cost = network.price_cap / _DEAR * np.abs(network.loads.power.real).sum() * network.base_mva
+    return float(cost) if 0 < cost < np.inf else 1.0

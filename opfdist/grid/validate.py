@@ -25,7 +25,15 @@ _RANGES = {
     "dcline": [("p_min_mw", "p_max_mw"), ("q_from_min_mvar", "q_from_max_mvar"), ("q_to_min_mvar", "q_to_max_mvar")],
     "storage": [("e_min_mwh", "e_max_mwh")],
 }
-_POSITIVE = {"vm_max_pu", "tap", "rate_from_mva", "rate_to_mva", "charge_efficiency", "discharge_efficiency"}
+_POSITIVE = {
+    "vm_max_pu",
+    "tap",
+    "rate_from_mva",
+    "rate_to_mva",
+    "rate_emergency_mva",
+    "charge_efficiency",
+    "discharge_efficiency",
+}
 _NOT_NEGATIVE = {"ramp_mw_per_h", "self_discharge_per_h"}
 # A lower voltage limit above 2 pu was meant in percent or in kV.
 _AT_MOST = {"charge_efficiency": 1, "discharge_efficiency": 1, "self_discharge_per_h": 1, "vm_min_pu": 2}

@@ -112,6 +112,7 @@ class Component:
     """
 
     quantities: ClassVar[tuple[Quantity, ...]] = ()
+    is_soft: ClassVar[bool] = False  # it only lets limits give, at a price
     eases_balance: ClassVar[bool] = False  # it can take or give power that the grid's tables do not show
 
     @classmethod
@@ -127,6 +128,14 @@ class Component:
         """Return the component with the data of this period of the profile only."""
         return self
 
+    def after_outage(self) -> "Component | None":
+        """Return what holds of it in the state after an outage, which has no objective and no earlier period."""
+        return self
+
+    def held_after_outage(self) -> list[tuple[str, str, Array]]:
+        """Return each variable that cannot move after an outage, with its element and its entries."""
+        return []
+
     def adjust(self, network: Network) -> Network:
         """Return the network with the data that `set_data` gives the model."""
         return network
@@ -140,6 +149,10 @@ class Component:
 
     def penalty(self, block: Any) -> Any:
         """Return what it adds to the objective in an hour."""
+        return 0
+
+    def overall_penalty(self, block: Any) -> Any:
+        """Return what it adds to the objective once, whatever the cell's weight."""
         return 0
 
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
@@ -182,3 +195,10 @@ class Component:
 
 def outside(values: Array, lower: Array, upper: Array) -> Array:
     return np.maximum(lower - values, values - upper)
+
+
+class IntactOnly(Component):
+    """A component that has no part in the state after an outage."""
+
+    def after_outage(self) -> None:
+        return None

@@ -13,6 +13,7 @@ import numpy as np
 from pyomo.core import expr as pyomo_functions
 from pyomo.core.base.constraint import IndexedConstraint
 from pyomo.core.base.expression import IndexedExpression, ScalarExpression
+from pyomo.core.expr.numvalue import as_numeric
 
 from opfdist.arrays import Array
 from opfdist.problem.shapes import Column, ShapeReader, fill
@@ -56,7 +57,7 @@ def _expressions(terms: Iterable[Term], count: int) -> list[Any]:
         for k in np.flatnonzero(term.rows >= 0).tolist():
             variables = [column.variables[column.entries[k]] for column in reader.variables]
             parts[term.rows[k]].append(fill(shape, variables, [column[k] for column in constants], pyomo_functions))
-    return [pyomo_functions.SumExpression(row) if row else pyomo_functions.NumericConstant(0.0) for row in parts]
+    return [pyomo_functions.SumExpression(row) if row else as_numeric(0.0) for row in parts]
 
 
 class _Deferred:

@@ -137,14 +137,15 @@ def concessions(result: ResultData) -> str:
     if shed is None or shed.empty or result.status != "optimal":
         return ""
     hours, parts = result.extras.get("step_hours"), []
+    states = [name for name in ("scenario", "outage") if name in shed]  # these exclude each other, so they have no sum
     for kind, rows in shed.groupby("kind", sort=False):
         unit, where = rows["unit"].iloc[0], counted(rows["id"].nunique(), "place")
         if unit == "pu":
             parts.append(f"up to {rows['amount'].max():.3g} pu {kind} at {where}")
         else:
-            parts.append(
-                f"{rows['amount'].sum() * (hours or 1):.4g} {unit}{'h' * bool(hours)} {_CONCESSIONS[kind]} at {where}"
-            )
+            amount = rows.groupby(["kind", *states])["amount"].sum().max() * (hours or 1)
+            most = "up to " * bool(states)
+            parts.append(f"{most}{amount:.4g} {unit}{'h' * bool(hours)} {_CONCESSIONS[kind]} at {where}")
     when = f", in {counted(shed['time'].nunique(), 'period')}" if "time" in shed else ""
     return f" It needs {', '.join(parts)}{when}."
 

@@ -51,7 +51,7 @@ def _both(quantity: str, table: str, rows: pd.DataFrame, column: str, near: floa
 def _binding(limit: str, table: str, rows: pd.DataFrame, excess: pd.Series, near: float | pd.Series) -> pd.DataFrame:
     """Return each element's worst row, of those that come `near` the limit."""
     rows = rows.loc[excess[excess >= -near].sort_values(ascending=False, kind="stable").index]
-    periods = rows[table].value_counts()
+    periods = rows.drop_duplicates([table, *["time"] * ("time" in rows)])[table].value_counts()  # in any scenario
     rows = rows.drop_duplicates(table).sort_values(table, kind="stable")
     found = rows.assign(limit=limit, element=_describe(rows, table))[COLUMNS]
     return found.assign(periods=rows[table].map(periods)) if "time" in rows else found

@@ -72,25 +72,29 @@ def _equations(network: Network, state: State, has_losses: bool) -> tuple[Array,
     every, ones = np.arange(count), np.ones(len(near))
     entries = [(near, near, ones), (near, far, -ones)]
     if has_losses:
-        voltage = state.vm * np.exp(1j * state.va)
-        inner = voltage[branches.from_bus] / (branches.tap * np.exp(1j * branches.shift))
-        own, other = np.append(inner, voltage[branches.to_bus]), np.append(voltage[branches.to_bus], inner)
-        series = 1 / np.append(branches.z_from, branches.z_to)
-        # The power into an end is alone + across. These are its derivatives in the angles and in log vm.
-        alone = np.abs(own) ** 2 * np.conj(series + np.append(branches.shunt_from, branches.shunt_to))
-        across, shunt = -own * np.conj(other * series), 2 * state.vm**2 * network.buses.shunt.conj()
-        for row, bus, slope in (
-            (count + near, near, 1j * across),
-            (count + far, near, -1j * across),
-            (2 * count + near, near, 2 * alone + across),
-            (2 * count + far, near, across),
-            (2 * count + every, every, shunt),
-        ):
-            entries += [(row, count + bus, slope.real), (row, 2 * count + bus, slope.imag)]
+        buses, unknowns, slopes = injection_slopes(network, state)
+        entries += [(count + unknowns, count + buses, slopes.real), (count + unknowns, 2 * count + buses, slopes.imag)]
     else:
         entries += [(kind * count + every, kind * count + every, np.ones(count)) for kind in (1, 2)]
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
     return rows, columns, values
+
+
+def injection_slopes(network: Network, state: State) -> tuple[Array, Array, Array]:
+    """Return the Jacobian of the complex power out of each bus: rows, columns (the angles, then log vm) and values."""
+    branches, count, voltage = network.branches, len(network.buses), state.vm * np.exp(1j * state.va)
+    near, far = np.append(branches.from_bus, branches.to_bus), np.append(branches.to_bus, branches.from_bus)
+    inner = voltage[branches.from_bus] / (branches.tap * np.exp(1j * branches.shift))
+    own, other = np.append(inner, voltage[branches.to_bus]), np.append(voltage[branches.to_bus], inner)
+    series, every = 1 / np.append(branches.z_from, branches.z_to), np.arange(count)
+    # The power into an end is alone + across.
+    alone = np.abs(own) ** 2 * np.conj(series + np.append(branches.shunt_from, branches.shunt_to))
+    across, shunt = -own * np.conj(other * series), state.vm**2 * network.buses.shunt.conj()
+    return (
+        np.concatenate([near, near, near, near, every]),
+        np.concatenate([near, far, count + near, count + far, count + every]),
+        np.concatenate([1j * across, -1j * across, 2 * alone + across, across, 2 * shunt]),
+    )
 
 
 def joint_values(responses: list[Array], opposite: Array) -> list[Array]:

@@ -245,3 +245,15 @@ def test_a_fleets_loop_too_long_to_replay_begins_its_step_again(workers, monkeyp
     result = opfdist.households(workers=2, callback=in_second_step(lambda: workers()[0].kill()), **options)
     assert result.status == "optimal" and "began again" in result.notes[-1]
     assert_frame_equal(result.homes, opfdist.households(workers=1, **options).homes, atol=1e-5)
+
+
+def test_a_killed_worker_leaves_an_n_1_run_as_it_was(workers):
+    options, killed = {"model": "dc", "outages": "branches", "regions": 2, "workers": 2}, []
+
+    def kill_once(row):
+        if row.iteration == 3 and not killed:
+            killed.append(workers()[0].kill())
+
+    result = opfdist.solve("pglib_opf_case5_pjm", no_screening=True, callback=kill_once, **options)
+    assert sum("was killed by signal 9" in note for note in result.notes) == 1
+    assert result.objective == opfdist.solve("pglib_opf_case5_pjm", no_screening=True, **options).objective

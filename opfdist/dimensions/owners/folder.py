@@ -88,7 +88,7 @@ class SplitFolder(CellProblem):
 
     def diagnose(self, agents: Agents, deadline: float) -> Diagnosis | None:
         found = diagnose(agents, self._form, owners.relaxed_limits, deadline)
-        return found and advised(found, agents, len(self.keys) > 1, deadline)
+        return found and advised(found, agents, self.keys, deadline)
 
     def final_state(self, agents: Agents, prices: Array) -> WarmStart | None:
         return None if self._keepers(agents) else super().final_state(agents, prices)

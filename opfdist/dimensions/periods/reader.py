@@ -18,6 +18,7 @@ from opfdist.grid.per_unit import to_network
 from opfdist.grid.periods.names import labels
 from opfdist.grid.periods.per_unit import to_schedule
 from opfdist.grid.periods.profile import Profile, RampLimits
+from opfdist.grid.periods.schedule import Schedule
 from opfdist.grid.periods.timed import TimedSchedule
 from opfdist.grid.sizes import with_sizes
 from opfdist.words import listed
@@ -31,6 +32,8 @@ class PeriodInput:
 
 
 def extend(case: Case, statement: Statement) -> Case:
+    if statement.scenarios is not None:  # they have read their own periods
+        return case
     return case if statement.profile is None else with_periods(case, read_periods(case, statement), statement)
 
 
@@ -49,12 +52,8 @@ def with_periods(case: Case, given: PeriodInput, statement: Statement) -> Case:
     grid, profile = given.grid, given.profile
     gen = grid.gen.assign(cost_p=np.where(profile.has_own_price, np.array(None), grid.gen["cost_p"].to_numpy()))
     grid = replace(grid, gen=gen, notes=(*grid.notes, *_notes(grid, profile, statement.ramp)))
-    network, has_q, is_customised = (
-        to_network(grid),
-        "q" in case.form.powers,
-        bool(statement.customize or statement.curtailment_cost),
-    )
-    schedule = to_schedule(grid, network, profile, given.ramps, statement.ramp_penalty or 0.0, has_q, is_customised)
+    network = to_network(grid)
+    schedule = schedule_of(replace(case, grid=grid, network=network), given, statement)
     peak, count = schedule.peak(network), periods_at_once(profile.times, statement)
     network = with_sizes(network, peak)
     decompose = _decomposition(statement, grid, count)
@@ -64,6 +63,12 @@ def with_periods(case: Case, given: PeriodInput, statement: Statement) -> Case:
     return replace(
         case, grid=grid, network=network, dimensions=dimensions, peak=peak, is_left_whole=decompose == "time"
     )
+
+
+def schedule_of(case: Case, given: PeriodInput, statement: Statement) -> Schedule:
+    has_q, is_customised = "q" in case.form.powers, bool(statement.customize or statement.curtailment_cost)
+    penalty = statement.ramp_penalty or 0.0
+    return to_schedule(case.grid, case.network, given.profile, given.ramps, penalty, has_q, is_customised)
 
 
 def periods_at_once(times: Sized, statement: Statement) -> int:

@@ -4,11 +4,12 @@ minimise Σₜ hours·costₜ + penalty·Σₜ (pg_stepₜ² + qg_stepₜ²)
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from opfdist.cells.case import Case, Dimension, Solved
 from opfdist.cells.cell import Cell, Key, Link, Reading
@@ -37,6 +38,7 @@ class Timeline(Dimension):
     count: int = 1  # the periods that are solved at once
     wanted_blocks: int | None = None
     blocks: Sequence[range] = ()  # the periods that share an agent; none means that all do
+    by_scenario: Mapping[str, TimedSchedule] = field(default_factory=dict)  # where each has its own data
     plural = "periods"
 
     @property
@@ -46,7 +48,8 @@ class Timeline(Dimension):
         return f"{remedy}, shorten the profile, or use --cluster."
 
     def expand(self, cell: Cell) -> list[Cell]:
-        schedule = self.timed.schedule.within(self.timed.network, cell.network)
+        timed = self.by_scenario[cell.index("scenario")] if self.by_scenario else self.timed
+        schedule = timed.schedule.within(timed.network, cell.network)
         ramps, hours, last = schedule.ramps, schedule.hours, len(schedule) - 1
         carried = (
             Reading("pg", "gen", ramps.id[ramps.links_p], "pg_ramp"),
@@ -95,10 +98,15 @@ class Timeline(Dimension):
         return min(self.count, 2 * math.ceil(self.count / length / 2))
 
     def obstacle(self, case: Case, deadline: float) -> Diagnosis | None:
+        if self.by_scenario:
+            return None
         return period_obstacle(case, self.timed, lambda timed: self.changed(case, timed), deadline)
 
     def findings(self, case: Case, solved: Solved) -> Findings:
-        found = period_findings(case, self.timed, solved)
+        each = list(self.by_scenario.values()) or [self.timed]
+        parts = [period_findings(case, timed, solved.part(number, len(each))) for number, timed in enumerate(each)]
+        tables = {name: pd.concat([part.tables[name] for part in parts], ignore_index=True) for name in parts[0].tables}
+        found = replace(parts[0], tables=tables, notes=tuple(note for part in parts for note in part.notes))
         return replace(found, extras=found.extras | {"time_blocks": max(len(self.blocks), 1)})
 
     def changed(self, case: Case, timed: TimedSchedule) -> Case:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
@@ -67,6 +68,12 @@ class Table:
 
     def __contains__(self, column: str) -> bool:
         return column in self._positions
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """Return some rows, which keep their numbers in errors."""
+        part = copy(self)
+        part._cells, part._rows = self._cells[rows], [self._rows[row] for row in rows]
+        return part
 
     def error(self, row: int | None, cause: str) -> InputError:
         """Return an error about the data row at this position, from 0, or about the whole table.

@@ -40,6 +40,10 @@ GRID_COLUMNS = {
 BUS_REFERENCES = {"GEN_BUS": "bus", "F_BUS": "from_bus", "T_BUS": "to_bus"}
 
 
+# The codes of a table of changes, such as a list of contingencies.
+CHANGES = {"CT_TBUS": 1, "CT_TGEN": 2, "CT_TBRCH": 3, "CT_REP": 1, "CT_REL": 2, "CT_ADD": 3}
+
+
 def _moved(columns: dict[str, int], order: list[int]) -> dict[str, int]:
     names = list(columns)
     return {names[number - 1]: number for number in order}

@@ -195,6 +195,7 @@ class _Converter:
             cost_q=cost_q,
             q_per_p=self._power_factors(gen, in_service),
             ramp_mw_per_h=np.select([ramp > 0 for ramp in ramps], ramps, inf),
+            participation=np.nan_to_num(gen["APF"], posinf=0.0, neginf=0.0),
         )
 
     def _power_factors(self, gen: dict[str, np.ndarray], in_service: np.ndarray) -> np.ndarray:
@@ -245,6 +246,7 @@ class _Converter:
             has_tap=branch["TAP"] != 0,
             rate_from_mva=rate,
             rate_to_mva=rate,
+            rate_emergency_mva=np.where((branch["RATE_C"] > 0) & (branch["RATE_C"] < 1e10), branch["RATE_C"], inf),
             angle_min_degree=np.where(no_angle_limit | (low <= -360), -inf, low),
             angle_max_degree=np.where(no_angle_limit | (high >= 360), inf, high),
         )

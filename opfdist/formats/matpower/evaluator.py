@@ -9,7 +9,7 @@ import numpy as np
 from opfdist.errors import InputError, suggest
 from opfdist.formats.matpower import arrays, functions
 from opfdist.formats.matpower.arrays import Value
-from opfdist.formats.matpower.columns import INDEX_FUNCTIONS
+from opfdist.formats.matpower.columns import CHANGES, INDEX_FUNCTIONS
 from opfdist.formats.matpower.limits import Budget, Refusal
 from opfdist.formats.matpower.scanner import Scanner
 from opfdist.formats.matpower.syntax import (
@@ -81,7 +81,7 @@ class _Evaluator:
     def _execute(self, targets: list[Reference], expression: Expression) -> None:
         match targets, expression:
             case [], Reference("define_constants", [] | [Subscript([])]):
-                for outputs in INDEX_FUNCTIONS.values():
+                for outputs in (*INDEX_FUNCTIONS.values(), CHANGES):
                     self._budget.spend(200 * len(outputs))
                     self.variables |= {name: arrays.scalar(number) for name, number in outputs.items()}
             case [], Reference(name) if name not in self.variables and name not in functions.NAMES:

@@ -133,6 +133,7 @@ class _Exporter:
             GEN_STATUS=gen["in_service"],
             PMAX=p_max.mask(is_free & gen["in_service"], _NEARLY_ZERO),
             RAMP_30=np.select([ramp == np.inf, ramp == 0], [0.0, _NEARLY_ZERO], ramp / 2),
+            APF=gen["participation"],
         )
 
     def branch(self) -> np.ndarray:
@@ -158,6 +159,7 @@ class _Exporter:
             "ANGMAX",
             BR_B=branch["b_from_pu"] + branch["b_to_pu"],
             RATE_A=np.where(rate == np.inf, 0, rate),
+            RATE_C=branch["rate_emergency_mva"].replace(np.inf, 0),
             TAP=branch["tap"].mask((branch["tap"] == 1) & ~branch["has_tap"], 0),
             BR_STATUS=branch["in_service"],
             ANGMIN=low,

@@ -1,6 +1,7 @@
 """Reads a profile from a table with a row for each period."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,46 +42,47 @@ class ProfileTable:
 
 def read_profile(source: Any, grid: Grid) -> Profile:
     """Read a CSV file or a DataFrame. docs/multistage.md lists the columns."""
-    table = _read_cells(source)
-    columns = _classify(table, grid)
+    table = read_cells(source)
+    columns = classify(table, grid)
     if not set(table.columns) - {"time", "date"}:
         raise table.error(None, "there is no column beside the times. Add `load`, a multiplier on every demand")
-    return _filled(_timed(table, source).flat(grid), table, columns, grid)
+    return filled(timed_table(table, source).flat(grid), table, columns, grid)
 
 
 def read_shared_profile(source: Any) -> ProfileTable:
     """Read the times of a split folder's periods, and the columns that hold for all its regions."""
-    table = _read_cells(source)
+    table = read_cells(source)
     if table.others:
         raise table.error(
             None,
             f"the column {table.others[0][:60]!r} is not time, load, price, pv or sgen. In a split folder, that of one "
             "element belongs in its owner's region-NAME.csv; `opfdist split --profile` writes those",
         )
-    return _timed(table, source)
+    return timed_table(table, source)
 
 
 def read_own_profile(shared: ProfileTable, source: Any, grid: Grid) -> Profile:
     """Return a region's profile: the shared columns where it has units for them, and then those of its own file."""
-    profile = _filled(shared.flat(grid), shared.table, {}, grid, is_shared=True)
+    profile = filled(shared.flat(grid), shared.table, {}, grid, is_shared=True)
     if source is None:
         return profile
-    own = _timed(_read_cells(source), source)
+    own = timed_table(read_cells(source), source)
     if list(own.times) != list(shared.times):
         its, theirs = (f"{len(each.times)} from {each.times[0]} to {each.times[-1]}" for each in (own, shared))
         raise own.table.error(None, f"its times are {its}, but those of {shared.table.source} are {theirs}")
-    return _filled(profile, own.table, _classify(own.table, grid), grid)
+    return filled(profile, own.table, classify(own.table, grid), grid)
 
 
-def _read_cells(source: Any) -> Table:
-    return read_table(source, [_TIME], [_LOAD, "price", *GROUPS], others=True, name="The profile")
+def read_cells(source: Any, required: Sequence[Any] = (_TIME,), name: str = "The profile") -> Table:
+    optional: list[Any] = [_LOAD, "price", *GROUPS, *[_TIME] * (_TIME not in required)]
+    return read_table(source, list(required), optional, others=True, name=name)
 
 
-def _timed(table: Table, source: Any) -> ProfileTable:
+def timed_table(table: Table, source: Any) -> ProfileTable:
     return _numbered(table) or ProfileTable(table, _times(table, source), table.step_hours())
 
 
-def _filled(
+def filled(
     profile: Profile, table: Table, columns: dict[tuple[Element, str], str], grid: Grid, is_shared: bool = False
 ) -> Profile:
     if "load" in table:
@@ -148,7 +150,7 @@ def _times(table: Table, source: Any) -> pd.DatetimeIndex:
     return times
 
 
-def _classify(table: Table, grid: Grid) -> dict[tuple[Element, str], str]:
+def classify(table: Table, grid: Grid) -> dict[tuple[Element, str], str]:
     """Return the further columns by their element and kind: share, mw, mvar or price."""
     names = Names(grid) if table.others else None
     found: dict[tuple[Element, str], str] = {}

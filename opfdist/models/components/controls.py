@@ -99,6 +99,9 @@ class Controls(Component):
                 np.maximum.at(size, buses, driven)
         return replace(network, buses=replace(network.buses, size=size))
 
+    def held_after_outage(self) -> list[tuple[str, str, Array]]:
+        return [(KINDS[kind].variable, KINDS[kind].element, own.leaders.id) for kind, own in self.changers.items()]
+
     def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:
         if power != "p" or not self.changers:
             return []

@@ -24,6 +24,9 @@ class Costs(Component):
     def of(cls, grid: Any, options: Any) -> Self:
         return cls(options.objective == "cost")
 
+    def after_outage(self) -> "Costs":
+        return Costs(is_minimised=False)
+
     def penalty(self, block: Any) -> Any:
         return block.cost if self.is_minimised else 0
 

@@ -14,7 +14,7 @@ from opfdist.arrays import Array
 from opfdist.grid.changers import KINDS
 from opfdist.grid.network import Network
 from opfdist.models.blocks import add_variables, set_bounds
-from opfdist.models.component import DEFINITION, Component, Excess, Quantity, Snapshot, State, constraint
+from opfdist.models.component import DEFINITION, Excess, IntactOnly, Quantity, Snapshot, State, constraint
 from opfdist.models.components.controls import Controls
 from opfdist.models.components.ramps import BEFORE
 from opfdist.problem.rows import Rows, Term, pick
@@ -27,7 +27,7 @@ _FIRMNESS = 0.1  # a further move counts like 0.01 pu of voltage
 
 
 @dataclass(frozen=True)
-class Moving(Component):
+class Moving(IntactOnly):
     controls: Controls
     price: float  # of a step
     cap: float

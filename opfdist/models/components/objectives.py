@@ -9,12 +9,12 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.models.blocks import add_parameters, add_variables, entries, index_set, set_bounds
-from opfdist.models.component import DEFINITION, Component, Excess, Quantity, Snapshot, constraint
+from opfdist.models.component import DEFINITION, Excess, IntactOnly, Quantity, Snapshot, constraint
 from opfdist.problem.rows import Rows, Term, Total, numbers, pick
 from opfdist.problem.units import declare_units
 
 
-class Losses(Component):
+class Losses(IntactOnly):
     """Σ (P into the from end + P into the to end), in MW. The two halves of a tie add up to its whole loss."""
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
@@ -29,7 +29,7 @@ class Losses(Component):
 
 
 @dataclass(frozen=True)
-class Scheduled(Component):
+class Scheduled(IntactOnly):
     """A planned output for some generators. The arrays have a row for each period, or one for all, in per unit."""
 
     ids: Array

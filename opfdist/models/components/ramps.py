@@ -14,7 +14,7 @@ from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.grid.periods.schedule import Ramps
 from opfdist.models.blocks import add_variables, entries, index_set, set_bounds
-from opfdist.models.component import DEFINITION, Component, Excess, Quantity, Snapshot, constraint
+from opfdist.models.component import DEFINITION, Excess, IntactOnly, Quantity, Snapshot, constraint
 from opfdist.problem.rows import Rows, Term
 from opfdist.problem.units import bounded_size
 
@@ -22,7 +22,7 @@ BEFORE = "before"  # the link from a period to the one before
 
 
 @dataclass(frozen=True)
-class Ramping(Component):
+class Ramping(IntactOnly):
     ramps: Ramps
     hours: float
     is_first: bool

@@ -12,8 +12,8 @@ from opfdist.grid.periods.schedule import Storage
 from opfdist.models.blocks import add_variables, entries, index_set, set_bounds
 from opfdist.models.component import (
     DEFINITION,
-    Component,
     Excess,
+    IntactOnly,
     Limit,
     Quantity,
     Snapshot,
@@ -28,7 +28,7 @@ from opfdist.problem.units import bounded_size
 
 
 @dataclass(frozen=True)
-class Storing(Component):
+class Storing(IntactOnly):
     units: Storage  # with the limits after this period as the final ones
     hours: float
     is_first: bool

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any
 
@@ -50,7 +50,20 @@ def available(subject: Any) -> dict[str, Plot]:
         plots["convergence"] = Plot(convergence.convergence, subject, follows_rounds=True, panels=2)
         for part in (convergence.consensus, convergence.cost_error, convergence.stationarity):
             plots[part.__name__] = Plot(part, subject, follows_rounds=True)
-    return plots | {name: Plot(function, result) for name, function, suits in _of_solution(result) if suits}
+    shown = _in_likeliest_scenario(result)
+    return plots | {name: Plot(function, shown) for name, function, suits in _of_solution(shown) if suits}
+
+
+def _in_likeliest_scenario(result: ResultData) -> ResultData:
+    if "scenarios" not in result.tables:
+        return result
+    name = result.scenarios["scenario"].iloc[result.scenarios["probability"].argmax()]
+    own = {
+        key: rows[rows["scenario"] == name].reset_index(drop=True)
+        for key, rows in result.tables.items()
+        if "scenario" in rows
+    }
+    return replace(result, tables=result.tables | own)
 
 
 def _of_solution(result: ResultData) -> list[tuple[str, Callable[[ResultData, Axes], None], bool]]:
@@ -131,5 +144,8 @@ def _draw_on(plot: Plot, axes: list[Any], against: str) -> Figure:
     plot.function(plot.subject, axes if plot.panels > 1 else axes[0], *([against] if plot.follows_rounds else []))
     if not plot.follows_rounds and plot.subject.status != "optimal":
         axes[0].set_title(f"Not a solution: {plot.subject.status.replace('_', ' ')}", loc="right", fontsize="medium")
+    elif not plot.follows_rounds and "scenarios" in plot.subject.tables:
+        name = plot.subject.scenarios["scenario"].iloc[0]
+        axes[0].set_title(f"Scenario {name}", loc="right", fontsize="medium", parse_math=False)
     figure: Figure = axes[0].figure.figure  # past a subfigure
     return figure

@@ -1,0 +1,1 @@
+"""Security against outages: each is a cell that follows the intact grid."""

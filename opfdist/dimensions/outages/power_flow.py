@@ -1,0 +1,146 @@
+"""The cheap test of an outage: the power flow that follows if no operator acts, by Newton's method.
+
+It only proposes a state, which the check then judges. Buses with a range of Q keep their voltage while it lasts, and
+the units share the imbalance.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from opfdist.arrays import Array
+from opfdist.cells.cell import Cell
+from opfdist.grid.network import Network
+from opfdist.models.component import State
+from opfdist.models.components.outage import Response
+from opfdist.results.price_parts import injection_slopes
+
+_STEPS = 25
+_SWITCHES = 6  # rounds in which buses at a limit on Q let go of their voltage
+_SETTLED = 1e-9  # times a bus's size
+_OVERSHOOT = 1.5  # a bus does not follow the set-points one for one
+_SLOW = 0.25  # a step that leaves more of the mismatch asks for a new Jacobian
+
+
+def proposed_state(cell: Cell, intact: State, holds_voltages: bool) -> State | None:
+    """Return None if the power flow has no solution nearby."""
+    state = State(**{name: values.copy() for name, values in vars(intact).items()})
+    for quantity in (own for part in cell.components if part.is_soft for own in part.quantities if own.is_variable):
+        getattr(state, quantity.name)[:] = 0.0
+    network = cell.settled(state)
+    gens, count, has_q = network.gens, len(network.buses), "q" in cell.form.powers
+    state.pg, state.qg = np.clip(state.pg, gens.p_min, gens.p_max), np.clip(state.qg, gens.q_min, gens.q_max)
+    response = cell.component(Response)
+    shares, lost = np.zeros(len(gens)), (intact.pg - state.pg).sum()
+    shares[network.find("gen", response.ids)] = _shares(response, network, state, lost)
+    is_regulating = (gens.q_min < gens.q_max) & np.isnan(gens.q_per_p) & has_q
+    for _ in range(_SWITCHES):
+        is_held = (np.bincount(gens.bus, is_regulating, count) > 0) | (not has_q)
+        needed = _solve(cell, network, state, shares, is_held)
+        if needed is None:
+            return None
+        if not has_q:
+            break
+        is_spent = _share_out(network, state, is_regulating, needed.imag)
+        if holds_voltages or not is_spent.any():
+            break
+        is_regulating &= ~is_spent[gens.bus]
+    return state
+
+
+def with_voltages_in_band(cell: Cell, state: State, intact: State) -> State | None:
+    """Return the power flow with all set-points moved alike, by a little more than the worst bus is out of its band."""
+    buses = cell.network.buses
+    over, under = (state.vm - buses.vm_max).max(), (buses.vm_min - state.vm).max()
+    if max(over, under) <= 0 or min(over, under) > 0:
+        return None
+    moved = np.clip(intact.vm + _OVERSHOOT * (under if under > 0 else -over), buses.vm_min, buses.vm_max)
+    return proposed_state(cell, State(**vars(intact) | {"vm": moved}), holds_voltages=False)
+
+
+def _shares(response: Response, network: Network, state: State, lost: float) -> Array:
+    """A correction goes to the units that have room for it, upwards if power is lost and else both ways."""
+    if response.shares is not None:
+        return response.shares
+    at = network.find("gen", response.ids)
+    up, down = network.gens.p_max[at] - state.pg[at], state.pg[at] - network.gens.p_min[at]
+    room = np.minimum(np.minimum(response.room, up if lost > 0 else np.minimum(up, down)), response.widest)
+    return room / (room.sum() or 1.0)
+
+
+def _mismatch(cell: Cell, network: Network, state: State) -> Array:
+    """Return the power that each bus lacks."""
+    flows, branches = cell.form.branch_flows(network, state), network.branches
+    entering = [pair for part in (cell.form, *cell.components) for pair in part.injections(network, state)]
+    buses, powers = map(
+        np.concatenate, zip(*entering, (branches.from_bus, -flows[0]), (branches.to_bus, -flows[1]), strict=True)
+    )
+    return -np.bincount(buses, powers.real, len(network.buses)) - 1j * np.bincount(
+        buses, powers.imag, len(network.buses)
+    )
+
+
+def _solve(cell: Cell, network: Network, state: State, shares: Array, is_held: Array) -> Array | None:
+    """Move the state to the power flow, and return what is still lacking, which is Q at the buses that are held.
+
+    The response takes the place of the angle at its island's reference bus. Other islands are balanced already.
+    """
+    buses, count = network.buses, len(network.buses)
+    at_bus = np.bincount(network.gens.bus, shares, count)
+    references = np.flatnonzero(np.isfinite(buses.va_reference))
+    is_free = np.append(np.isnan(buses.va_reference), ~is_held)
+    is_equation = is_free.copy()
+    is_equation[references[0]] = bool(shares.any())
+    factor, before = None, np.inf
+    for _ in range(_STEPS):
+        lacking = _mismatch(cell, network, state)
+        residual = np.append(lacking.real, lacking.imag)[is_equation]
+        size = np.abs(residual / np.tile(buses.size, 2)[is_equation]).max(initial=0)
+        if size < _SETTLED or (size < 1e3 * _SETTLED and size >= before):  # or only rounding errors are left
+            return lacking
+        if not np.isfinite(size) or state.vm.min() <= 0:
+            return None
+        if factor is None or size > _SLOW * before:
+            response = sparse.csc_array(np.append(-at_bus, np.zeros(count))[:, None])
+            columns = [_jacobian(cell, network, state)[:, is_free], *[response] * bool(shares.any())]
+            try:
+                factor = splu(
+                    sparse.hstack(columns, "csr")[is_equation].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01
+                )
+            except RuntimeError:
+                return None
+        step, change, before = factor.solve(-residual), np.zeros(2 * count), size
+        change[is_free] = step[: is_free.sum()]
+        state.va, state.vm = state.va + change[:count], state.vm * (1 + change[count:])
+        state.pg = state.pg + shares * step[-1]
+    return None
+
+
+def _jacobian(cell: Cell, network: Network, state: State) -> sparse.csc_array:
+    """Return the slopes of P and Q out of each bus, in the angles and in log vm."""
+    count, branches = len(network.buses), network.branches
+    if cell.form.is_linear:
+        near, far = np.append(branches.from_bus, branches.to_bus), np.append(branches.to_bus, branches.from_bus)
+        slope = np.tile(1 / (branches.z_from.imag * branches.tap), 2)
+        rows, columns, values = np.tile(near, 2), np.append(near, far), np.append(slope, -slope)
+    else:
+        buses, columns, slopes = injection_slopes(network, state)
+        rows, columns, values = (
+            np.append(buses, count + buses),
+            np.tile(columns, 2),
+            np.append(slopes.real, slopes.imag),
+        )
+    return sparse.csc_array((values, (rows, columns)), shape=(2 * count, 2 * count))
+
+
+def _share_out(network: Network, state: State, is_regulating: Array, needed: Array) -> Array:
+    """Give each bus's units the Q that it lacks, by their room. Return the buses whose units cannot give it all."""
+    gens, count = network.gens, len(network.buses)
+    wanted = needed[gens.bus]
+    room = np.where(wanted > 0, gens.q_max - state.qg, state.qg - gens.q_min)
+    room = np.where(is_regulating, np.minimum(room, np.abs(wanted)), 0.0)
+    total = np.bincount(gens.bus, room, count)
+    state.qg = (
+        state.qg + np.sign(wanted) * room * np.minimum(np.abs(needed) / np.where(total > 0, total, 1), 1)[gens.bus]
+    )
+    return (total < np.abs(needed) - _SETTLED * network.buses.size) & (np.bincount(gens.bus, is_regulating, count) > 0)

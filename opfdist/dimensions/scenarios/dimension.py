@@ -1,0 +1,119 @@
+"""Scenarios as a dimension: minimise (1 − W)·the mean cost + W·CVaR, with each unit near one plan in all of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.cells.case import Case, Dimension, Solved
+from opfdist.cells.cell import Cell, Link, Pool, Reading
+from opfdist.engine.formulation import Findings
+from opfdist.grid.network import Network
+from opfdist.grid.periods.schedule import Schedule
+from opfdist.models.components.plan import Recourse, Risk
+from opfdist.models.components.profile import Profile
+
+
+@dataclass(frozen=True)
+class Scenarios(Dimension):
+    """It comes before any periods, which take each scenario's own data."""
+
+    network: Network
+    probabilities: Mapping[str, float]
+    schedules: Mapping[str, Schedule] | None  # of one period each; None where a Timeline has them
+    plural = "scenarios"
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return len(self.probabilities)
+
+    def expand(self, cell: Cell) -> list[Cell]:
+        cells = []
+        for name, probability in self.probabilities.items():
+            own = () if self.schedules is None else (Profile(self.schedules[name].within(self.network, cell.network)),)
+            key, group = (*cell.key, ("scenario", name)), (*cell.group, f"scenario {name}")
+            cells.append(
+                replace(cell, key=key, group=group, probability=probability, components=(*cell.components, *own))
+            )
+        return cells
+
+    def labels(self, cell: Cell) -> dict[str, Any]:
+        return {"scenario": cell.index("scenario")}
+
+
+@dataclass(frozen=True)
+class Planned(Dimension):
+    """It makes no further cells. It follows the periods, and joins the scenarios in each by the plan."""
+
+    scenarios: Scenarios
+    room: Array  # of each of the whole network's generators; inf leaves it free
+    lower: Array  # the plan's limits, by period and generator
+    upper: Array
+    alpha: float | None = None  # the level of CVaR
+    risk_weight: float = 0.0
+    money: float = 1.0  # about a scenario's cost
+
+    def expand(self, cell: Cell) -> list[Cell]:
+        names, network = list(self.scenarios.probabilities), self.scenarios.network
+        number, period = names.index(cell.index("scenario")), dict(cell.key).get("period", 0)
+        at = network.find("gen", cell.network.gens.id)
+        at = at[np.isfinite(self.room[at])]
+        first = tuple((kind, names[0] if kind == "scenario" else index) for kind, index in cell.key)
+        link = Link(f"plan_{period}", first, [Reading("plan", "gen", network.gens.id[at], "recourse", start="pg")])
+        limits = self.lower[period, at], self.upper[period, at]
+        own = Recourse(network.gens.id[at], self.room[at], link.name if number else None, *limits)
+        cell = replace(cell, components=(*cell.components, own), links=(*cell.links, *[link] * bool(number)))
+        return [self._with_risk(cell, number, period) if self.risk_weight else cell]
+
+    def _with_risk(self, cell: Cell, number: int, period: int) -> Cell:
+        """Each cell's cost goes into its scenario's pool. One cell of the whole problem holds the other side."""
+        pools, components = [Pool(("cost", number), None, coefficient=cell.weight / self.money)], cell.components
+        if (
+            number == period == 0
+            and self.scenarios.network.buses.id[0] in cell.network.buses.id[: cell.network.own_buses]
+        ):
+            probabilities = np.array(list(self.scenarios.probabilities.values()))
+            whole = self.scenarios.network
+            unit = whole.buses.size.max() / max(np.abs(whole.loads.power).sum(), whole.buses.size.max())
+            components += (Risk(probabilities, self.alpha or 0.0, self.risk_weight, self.money, unit),)
+            pools += [Pool(("cost", other), "covered", other, -1.0) for other in range(len(probabilities))]
+        return replace(cell, components=components, pools=(*cell.pools, *pools), emphasis=1 - self.risk_weight)
+
+    def labels(self, cell: Cell) -> dict[str, Any]:
+        return {}
+
+    def findings(self, case: Case, solved: Solved) -> Findings:
+        names, base = list(self.scenarios.probabilities), case.network.base_mva
+        probabilities, by_scenario = np.array(list(self.scenarios.probabilities.values())), (len(names), -1)
+        costs = np.reshape(solved.objectives, by_scenario).sum(axis=1)
+        hours = np.reshape([cell.weight for cell in solved.cells], by_scenario)
+        drawn = {
+            "load_mwh": [cell.actual.loads.power.real.sum() for cell in solved.cells],
+            "shed_mwh": [np.sum(getattr(state, "p_shed", 0.0)) for state in solved.states],
+        }
+        columns = {name: (np.reshape(values, by_scenario) * hours).sum(axis=1) * base for name, values in drawn.items()}
+        outcomes = pd.DataFrame({"scenario": names, "probability": probabilities, "cost": costs} | columns)
+        extras = {"scenarios": len(names), "expected_cost": float(probabilities @ costs)}
+        if self.alpha is not None:
+            tails = np.maximum(costs[None] - costs[:, None], 0) @ probabilities
+            extras["cvar"] = float((costs + tails / (1 - self.alpha)).min())
+        return Findings(
+            solved.violation, {}, extras, summaries={"plan": self._plan(case, solved), "scenarios": outcomes}
+        )
+
+    def _plan(self, case: Case, solved: Solved) -> pd.DataFrame:
+        count, planned = len(solved.cells) // len(self.scenarios.probabilities), np.isfinite(self.room)
+        gen = case.grid.gen.loc[case.network.gens.id[planned]]
+        scale = case.network.base_mva * gen["sign"].to_numpy()
+        columns = {
+            "gen": np.tile(gen.index, count),
+            "bus": np.tile(gen["bus"], count),
+            "p_mw": np.ravel([state.plan[planned] * scale + 0.0 for state in solved.states[:count]]),
+            "recourse_mw": np.tile(self.room[planned] * case.network.base_mva, count),
+            "name": np.tile(gen["name"], count),
+        }
+        homes = [cell for cell in solved.cells[:count] for _ in range(len(gen))]
+        return case.labelled(pd.DataFrame(columns), homes).drop(columns=["scenario", "outage"], errors="ignore")
