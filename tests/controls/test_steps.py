@@ -98,3 +98,15 @@ def test_a_split_folder_with_its_own_table_under_a_horizon(tmp_path):
     assert len(split.controls) == 6 and (split.controls.position % 1 == 0).all()
     with pytest.raises(opfdist.InputError, match="Give it to `opfdist split`"):
         opfdist.solve(tmp_path, control=table)
+
+
+def test_the_search_finds_one_position_that_must_round_away():
+    best = np.linspace(0.05, 0.4, 40)
+
+    def solve(lower, upper, _=None):
+        x = best.clip(lower, upper)
+        return Trial(lower, upper, x, 1000 + np.sum((x - best) ** 2) + 1000 * max(best[5] - x[5], 0), None)
+
+    search = Search(solve, solve(np.full(40, -4.0), np.full(40, 4.0)), 1e-9)
+    search.run()
+    assert np.flatnonzero(search.best.positions).tolist() == [5]

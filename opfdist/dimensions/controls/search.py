@@ -15,6 +15,8 @@ from opfdist.arrays import Array
 
 _ON_A_STEP = 0.02  # a position this near to a whole one is held with the next share at no loss
 _SHARE = 1 / 3  # of the free positions, which a dive holds at a time
+_JUMP = 1e-3  # of the cost; a share that adds more, and more than all before it, hides a position rounded the wrong way
+_CAREFUL = 80  # solves, after which a dive no longer looks for such a position
 _NEIGHBOURS = 30  # solves that try another step of one position
 _PATIENCE = 12  # of those in a row that gain nothing
 _BRANCHES = 60  # solves of the branch and bound
@@ -77,31 +79,33 @@ class Search:
             trial = self._hold_more(trial)
 
     def _hold_more(self, trial: Trial) -> Trial | None:
-        """Hold those that are nearest to a step. If that leaves no optimum, hold fewer, and at last round away."""
+        """Hold those that are nearest to a step. If that fails or costs much, hold fewer, and at last round away."""
         nearest, free = np.round(trial.positions), np.flatnonzero(trial.lower < trial.upper)
         distance = np.abs(trial.positions - nearest)
         order, settled = free[np.argsort(distance[free], kind="stable")], int((distance[free] <= _ON_A_STEP).sum())
         count = settled + ceil(_SHARE * (len(free) - settled))
+        usual = max(_JUMP * abs(self._relaxed.cost), trial.cost - self._relaxed.cost)
         while count:
-            if found := self._try(trial.holding(order[:count], nearest), trial):
+            found = self._try(trial.holding(order[:count], nearest), trial)
+            if found and (found.cost - trial.cost <= usual or len(self._tried) > _CAREFUL):
                 return found
             count //= 2
-        return self._try(trial.holding(order[0], _beyond(trial, nearest)), trial)
+        other = self._try(trial.holding(order[0], _beyond(trial, nearest)), trial)
+        return min(filter(None, (found, other)), key=lambda own: own.cost, default=None)
 
     def _try_neighbours(self) -> None:
-        """Move one position by a step towards its continuous optimum, the furthest from it first."""
-        last, idle = self.best, 0
+        """Move one position by a step towards its continuous optimum. They take turns, the furthest from it first."""
+        idle, turns = 0, np.zeros(len(self._relaxed.positions))
         for _ in range(_NEIGHBOURS):
-            if self.best is None or idle >= _PATIENCE or not self._can_improve(self._relaxed):
+            if (best := self.best) is None or idle >= _PATIENCE or not self._can_improve(self._relaxed):
                 return
-            best, idle = self.best, idle if self.best is last else 0
             distance, moved = np.abs(self._relaxed.positions - best.positions), _beyond(self._relaxed, best.positions)
-            order = np.argsort(-distance, kind="stable")[: np.count_nonzero(distance > _ON_A_STEP)]
-            untried = (own for k in order if _key(own := best.holding(k, moved)) not in self._tried)
-            if (bounds := next(untried, None)) is None:
+            order = (k for k in np.lexsort((-distance, turns)) if distance[k] > _ON_A_STEP)
+            if (k := next((k for k in order if _key(best.holding(k, moved)) not in self._tried), None)) is None:
                 return
-            self._try(bounds, best)
-            last, idle = best, idle + 1
+            trial = self._try(best.holding(k, moved), best)
+            idle = 0 if trial and trial.cost < best.cost - self._gap else idle + 1
+            turns[k] += 1
 
     def _branch(self) -> None:
         """Depth first until there is a whole point, and then from the lowest bound."""
