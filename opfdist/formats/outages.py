@@ -1,6 +1,7 @@
 """Reads a list of outages: from a keyword, a CSV table, or a MATPOWER contingency table."""
 
 import os
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -83,6 +84,7 @@ def _from_table(source: Any, grid: Grid) -> list[tuple[str, str, int]]:
     known = [("outage", "contingency", "name"), ("element", "type", "table"), ("id", "index", "number")]
     table = read_table(source, known, ["operator"], others=True, name="The outage table")
     table.refuse_others([*known, "operator"])
+    _refuse_near_names(table)
     given = zip(
         table.texts("outage"), table.texts("element"), table.integers("id"), table.texts("operator", ""), strict=True
     )
@@ -91,6 +93,15 @@ def _from_table(source: Any, grid: Grid) -> list[tuple[str, str, int]]:
         for row, (name, kind, at, operator) in enumerate(given)
         for found in _find(table, row, grid, kind, at, operator)
     ]
+
+
+def _refuse_near_names(table: Table) -> None:
+    """A slip in a name would split a group into milder outages."""
+    spellings: dict[str, str] = {}
+    for row, name in enumerate(table.texts("outage")):
+        first = spellings.setdefault("".join(unicodedata.normalize("NFKC", name).casefold().split()).strip(".,;"), name)
+        if first != name:
+            raise table.error(row, f"outage {name!r} is nearly {first!r}. Spell them alike, or name them apart")
 
 
 def _find(table: Table, row: int, grid: Grid, element: str, number: int, operator: str) -> list[tuple[str, int]]:

@@ -115,6 +115,7 @@ def test_a_problem_that_is_too_large_is_refused(monkeypatch):
         ({"outages": "n-2"}, "'n-2' is not n-1, branches, generators or a file"),
         ({"outages": pd.DataFrame({"outage": ["a"], "element": "branch", "id": 77})}, "has no branch 77"),
         ({"outages": pd.DataFrame({"outage": ["a"], "element": "bus", "id": 1})}, "'bus' is not one of branch, gen"),
+        ({"outages": pd.DataFrame({"outage": ["a", "A."], "element": "branch", "id": [1, 2]})}, "'A.' is nearly 'a'"),
         ({"outages": INPUTS / "plain.m"}, "not a contingency table"),
         ({"outages": "contab_ACTIVSg200"}, "names branch 8, which plain does not have"),
         ({"correction": "10%"}, "correction needs outages"),
