@@ -21,9 +21,18 @@ _REACH = 1e3
 _ROUNDING = 1e-15  # of each term of a sum
 _CLOSE = 5e-6  # a bound within this share of the solver's own cost is the programme's optimum
 _ITERATIONS = 300
-# The median price as the solver sees it, and whether it refines its steps, which doubles their time. The later
-# attempts are made only if the earlier ones stall.
-_ATTEMPTS = ((1.0, False), (10.0, True), (0.1, True), (100.0, False))
+_TO_NORM = np.array(
+    [(0.5, 0.5, 0, 0), (0.5, -0.5, 0, 0), (0, 0, 1, 0), (0, 0, 0, 1)]
+)  # ‖((u − v)/2, a, b)‖ ≤ (u + v)/2
+# The largest coefficient of a row, the median price as the solver sees it, and whether it refines its steps, which
+# doubles their time. The later attempts are made only if the earlier ones stall.
+_ATTEMPTS = (
+    (np.inf, 1.0, False),
+    (100.0, 1.0, False),
+    (np.inf, 10.0, True),
+    (np.inf, 0.1, True),
+    (np.inf, 100.0, False),
+)
 
 
 @dataclass(frozen=True)
@@ -37,8 +46,9 @@ class Certificate:
 def certify(conic: Conic, should_stop: Callable[[], bool]) -> Certificate:
     if conic.extraction.contradictions:
         return Certificate("not run, for some bounds contradict each other", -math.inf)
-    stacked, found = _Stacked(conic), []
-    for price, refines in _ATTEMPTS:
+    found = []
+    for steepest, price, refines in _ATTEMPTS:
+        stacked = _Stacked(conic.tempered(steepest))
         found.append(own := _checked(conic, stacked, *stacked.solve(price, refines, should_stop)))
         if own.is_tight or own.bound == math.inf or should_stop():
             break
@@ -69,8 +79,9 @@ class _Stacked:
         self._conic, rows, lower, upper = conic, conic.rows, conic.row_lower, conic.row_upper
         is_equal = lower == upper
         below, above = (np.isfinite(bound) & ~is_equal for bound in (upper, lower))
-        self._matrix = sparse.vstack([rows[is_equal], rows[below], -rows[above], -conic.cones], "csr")
-        self._sides = np.concatenate([upper[is_equal], upper[below], -lower[above], conic.cone_offsets])
+        turn = sparse.kron(sparse.eye_array(len(conic.cone_offsets) // 4), _TO_NORM).tocsr()
+        self._matrix = sparse.vstack([rows[is_equal], rows[below], -rows[above], -turn @ conic.cones], "csr")
+        self._sides = np.concatenate([upper[is_equal], upper[below], -lower[above], turn @ conic.cone_offsets])
         self._equations, self._linear = int(is_equal.sum()), len(self._sides) - len(conic.cone_offsets)
 
     def solve(self, price: float, refines: bool, should_stop: Callable[[], bool]) -> tuple[str, Array, Array]:

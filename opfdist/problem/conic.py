@@ -1,6 +1,6 @@
 """Reads a Pyomo model of linear rows and `Cones` into matrices, and refuses one whose convexity it cannot see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
@@ -29,7 +29,7 @@ class NotConic(Exception):
 class Conic:
     """Minimise ½·xᵀ·hessian·x + slopes·x + constant, with x in its box, each row within its bounds, and in the cones.
 
-    Four rows of `cones`·x + `cone_offsets` in turn are (t, a, b, c), with ‖(a, b, c)‖ ≤ t. x counts in `units`.
+    Four rows of `cones`·x + `cone_offsets` in turn are (u, v, a, b), with a² + b² ≤ u·v. x counts in `units`.
     """
 
     hessian: sparse.csr_array
@@ -44,6 +44,24 @@ class Conic:
     cone_offsets: Array
     units: Array
     extraction: Extraction
+
+    def tempered(self, steepest: float) -> "Conic":
+        """Return the same programme with its steep rows scaled down, such as those of a short branch to an idle bus."""
+
+        def factors(rows: sparse.csr_array) -> Array:
+            largest = abs(rows).max(axis=1).toarray().ravel() if rows.shape[0] else np.empty(0)
+            return 1 / np.maximum(largest / steepest, 1.0)
+
+        by_row, by_side = factors(self.rows), factors(self.cones[1::_PARTS])
+        by_part = (by_side[:, None] ** np.array([0, 1, 0.5, 0.5])).ravel()
+        return replace(
+            self,
+            rows=self.rows.multiply(by_row[:, None]).tocsr(),
+            row_lower=by_row * self.row_lower,
+            row_upper=by_row * self.row_upper,
+            cones=self.cones.multiply(by_part[:, None]).tocsr(),
+            cone_offsets=by_part * self.cone_offsets,
+        )
 
     def solution(self, x: Array) -> Solution:
         """Return a point by the model's names, without multipliers."""
@@ -77,12 +95,8 @@ def to_conic(model: Any) -> Conic:
     ]
     in_cones = np.concatenate([np.empty(0, int), *spans])
     plain = np.setdiff1d(np.arange(nlp.row_count), in_cones)
-    # a² + b² ≤ u·v is ‖(u − v, 2a, 2b)‖ ≤ u + v.
-    turn = sparse.kron(
-        sparse.eye_array(len(in_cones) // _PARTS), [[0.5, 0.5, 0, 0], [0.5, -0.5, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
-    ).tocsr()
     bounds = (nlp.row_lower - offsets)[plain], (nlp.row_upper - offsets)[plain]
-    cones = turn @ jacobian[in_cones], turn @ offsets[in_cones]
+    cones = jacobian[in_cones], offsets[in_cones]
     return Conic(hessian, slopes, constant, lower, upper, jacobian[plain], *bounds, *cones, units, extraction)
 
 

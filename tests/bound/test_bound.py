@@ -46,6 +46,11 @@ def test_a_solver_that_stops_early_still_gives_a_valid_bound(iterations, monkeyp
     assert "stopped short" in result.notes[-1]
 
 
+def test_short_branches_to_idle_buses_do_not_stall_it():
+    relaxation = relax(read_case("pglib_opf_case793_goc", Statement()), Statement())
+    assert relaxation.is_tight and 100 * (1 - relaxation.bound / 2.6020e5) == pytest.approx(1.325, abs=0.005)
+
+
 def test_a_false_claim_of_infeasibility_is_not_believed(monkeypatch):
     solve = certificate._Stacked.solve
     monkeypatch.setattr(certificate._Stacked, "solve", lambda *given: ("PrimalInfeasible", *solve(*given)[1:]))
