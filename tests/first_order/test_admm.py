@@ -140,3 +140,14 @@ def test_anderson_solves_an_affine_map_in_about_as_many_steps_as_it_has_dimensio
     for _ in range(8):
         points = np.vstack([points, extrapolate(points, points @ matrix.T + offset, 1.0)])
     assert points[-1] == pytest.approx(np.linalg.solve(matrix, -offset), abs=1e-5)
+
+
+@pytest.mark.parametrize(("method", "model"), [("admm", "dc"), ("admm", "ac"), ("atc", "dc"), ("dsqp", "dc")])
+def test_a_very_short_tie_does_not_end_a_run_early(method, model):
+    grid = opfdist.load("case14")
+    grid.branch.loc[9, ["r_pu", "x_pu"]] = 0.0, 1e-6 if model == "ac" else 1e-5
+    expected = opfdist.solve(grid, "central", model=model).objective
+    result = opfdist.solve(
+        grid, method, model=model, partition={bus: 1 + bus // 8 for bus in range(1, 15)}, max_iter=80
+    )
+    assert result.status == "iteration_limit" or result.objective == pytest.approx(expected, rel=1e-3)

@@ -17,6 +17,7 @@ _FIRST_BARRIER = 1e-3
 _LAST_BARRIER = 1e-3  # times the tolerance
 _LOWEST_LEVEL = 1e-3
 _FAILURES_IN_A_ROW = 3
+_SHIFT = 0.1  # in its row's unit: how far agents that disagree on a price might move together, as angles do in radians
 _REACH = 10.0  # infeasibility is shown for all values up to this many times the present ones
 
 
@@ -54,7 +55,8 @@ class Tally:
     gap_square: float  # the mismatch's part of that
     # The rest are maxima.
     consensus: float
-    disagreement: float
+    disagreement: float  # over its row's weight
+    unweighted_disagreement: float
     model_error: float
     has_failed: float
     is_stale: float
@@ -126,6 +128,8 @@ class Rounds:
         # are nearly free, the whole cost is less than that, and takes its place.
         self.level = max(tally.price_size / max(known.entry_count, 1), min(self._cost_size, 1.0), _LOWEST_LEVEL)
         stationarity = max(tally.disagreement / self.level, tally.model_error / max(self.level, 1.0))
+        # A short tie's large weight hides a disagreement on its angle, though both ends can shift as far as any other's.
+        stationarity = max(stationarity, _SHIFT * tally.unweighted_disagreement / max(self._cost_size, self.level))
         cost, self.error = float(np.sum([offer.cost for offer in self._offers])), max(tally.consensus, stationarity)
         record = partial(problem.record, cost, mismatch, response.prices, tally.consensus, stationarity)
         phase = "local-nlp" if tally.left_model else self._phase
@@ -148,6 +152,7 @@ class Rounds:
         sums = [np.abs([offer.cost for offer in offers]).sum(), prices.sum(), response.prices @ response.gaps]
         sums += [square(response.step(penalties), penalties), square(response.gaps, penalties)]
         maxima = [self.problem.consensus_of(mismatch), disagreements.max(initial=0)]
+        maxima += [np.abs(response.disagreements).max(initial=0)]
         maxima += [max(offer.model_error or 0.0 for offer in offers), any(offer.failure for offer in offers), is_stale]
         maxima += [any(offer.left_model for offer in offers)]
         return Tally(*np.concatenate(self.problem.agree(sums, maxima)).tolist())
