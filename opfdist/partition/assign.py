@@ -1,4 +1,4 @@
-"""Assigns a grid's buses to regions: by METIS, by operator, by a bus column, or as the user says."""
+"""Assigns a grid's buses to regions: automatically, by operator, by a bus column, or as the user says."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,8 +12,8 @@ from opfdist.arrays import Array
 from opfdist.errors import InputError, warn
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
+from opfdist.partition.balanced import balanced_regions
 from opfdist.partition.cut import Partition
-from opfdist.partition.metis import metis_regions
 
 REGION_COLUMNS = ("area", "zone")
 
@@ -26,7 +26,8 @@ def automatic_regions(grid: Grid, network: Network, regions: int | None = None) 
     if grid.is_study:
         return _by_operator(grid, network, regions)
     count = regions or _automatic_count(size)
-    return Partition(metis_regions(network, count) if count > 1 else np.zeros(size, int), list(range(1, count + 1)))
+    assignment = balanced_regions(network, count) if count > 1 else np.zeros(size, int)
+    return Partition(assignment, list(range(1, count + 1)))
 
 
 def _automatic_count(buses: int) -> int:
@@ -56,7 +57,7 @@ def _by_operator(grid: Grid, network: Network, count: int | None) -> Partition:
         return Partition(np.zeros(len(owner), int), [1])
     if count > len(operators.labels):
         inner = branches.take(owner[branches.from_bus] == owner[branches.to_bus])
-        return Partition(metis_regions(replace(network, branches=inner), count), list(range(1, count + 1)))
+        return Partition(balanced_regions(replace(network, branches=inner), count), list(range(1, count + 1)))
     group = np.append(0, 1 + _runs(np.bincount(owner)[1:], count - 1))
     return Partition(group[owner], list(range(1, count + 1)))
 

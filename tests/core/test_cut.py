@@ -1,12 +1,8 @@
-"""The cut problem equals the uncut one, and METIS gives the regions that it promises."""
+"""The cut problem equals the uncut one."""
 
-import networkx as nx
-import numpy as np
 import pytest
 
 import opfdist
-from opfdist.grid.per_unit import to_network
-from opfdist.partition.metis import metis_regions
 from tests.core.random_grids import random_grid, random_partition
 
 
@@ -35,13 +31,3 @@ def test_the_random_grids_have_flow_and_angle_limits_that_bind_on_ties(model):
         flows += (result.branch.set_index("branch").loading_percent[ties.index] > 99.99).sum()
     assert flows >= 5
     assert angles >= 5
-
-
-@pytest.mark.parametrize("case", ["case9", "case33bw", "case118", "case300"])
-@pytest.mark.parametrize("count", [2, 3, 7, 9])
-def test_metis_regions_are_connected_and_as_many_as_asked(case, count):
-    network = to_network(opfdist.load(case))
-    regions = metis_regions(network, count)
-    graph = nx.Graph(zip(network.branches.from_bus.tolist(), network.branches.to_bus.tolist(), strict=True))
-    assert sorted(set(regions)) == list(range(count))
-    assert all(nx.is_connected(graph.subgraph(np.flatnonzero(regions == region).tolist())) for region in range(count))

@@ -1,8 +1,5 @@
 """Partitions as people ask for them."""
 
-import subprocess
-import sys
-
 import pytest
 
 from opfdist.errors import InputError, InputWarning
@@ -42,18 +39,3 @@ def test_a_column_that_cuts_nothing_gets_a_warning(column):
         assert read_partition(grid, to_network(grid), partition=column).labels == [1]
     grid.bus.loc[9, column] = 2
     assert read_partition(grid, to_network(grid), partition=column).labels == [1, 2]
-
-
-def test_only_a_cut_needs_pymetis():
-    code = """
-import sys
-sys.modules["pymetis"] = None
-import opfdist
-print(opfdist.solve("case9", "central").status, opfdist.solve("case30", model="dc", partition="area").status)
-try:
-    opfdist.solve("case30")
-except opfdist.InputError as error:
-    print(error)
-"""
-    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert printed.startswith("optimal optimal\nCutting a grid into regions needs the package pymetis")

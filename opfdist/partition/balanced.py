@@ -1,21 +1,19 @@
-"""Balanced, connected regions with few tie lines, by METIS."""
-
-from typing import Any
+"""Balanced, connected regions with few tie lines, by METIS where it is installed."""
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from opfdist.arrays import Array
-from opfdist.errors import InputError
 from opfdist.grid.network import Network
+from opfdist.partition.multilevel import multilevel_parts
 
 # A gap in the consensus of a tie's voltage shows on the uncut grid as power, times the tie's admittance. So a branch
-# shorter than this impedance, in per unit, costs METIS more to cut.
+# shorter than this impedance, in per unit, costs more to cut.
 _SHORT = 1e-3
 
 
-def metis_regions(network: Network, count: int) -> Array:
+def balanced_regions(network: Network, count: int) -> Array:
     """Return each bus's region, from 0. Regions are connected, unless there are more islands than regions."""
     branches, size = network.branches, len(network.buses)
     apart = branches.from_bus != branches.to_bus
@@ -51,13 +49,8 @@ def _split(graph: sparse.csr_array, count: int) -> Array:
     size = graph.shape[0]
     parts = np.zeros(size, int)
     if 1 < count <= size // 3:  # METIS leaves parts empty, and prints about it, when they would be tiny
-        pymetis = _import_pymetis()
-        adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
-        # A single attempt sometimes cuts ten times as many branches as the best of several.
-        options = pymetis.Options(contig=1, seed=1, ufactor=100 if size < 1000 else 30, ncuts=4 if size < 1000 else 8)
         # A region's work grows with its branches more than with its buses.
-        weights = {"eweights": graph.data, "vweights": 1 + np.diff(graph.indptr).astype(np.int64)}
-        parts = np.array(pymetis.part_graph(count, adjacency, **weights, recursive=False, options=options)[1])
+        parts = _parts(graph, 1 + np.diff(graph.indptr).astype(np.int64), count)
     edges = graph.tocoo()
     same = parts[edges.row] == parts[edges.col]
     inner = sparse.csr_array((edges.data[same], (edges.row[same], edges.col[same])), shape=graph.shape)
@@ -74,16 +67,19 @@ def _split(graph: sparse.csr_array, count: int) -> Array:
     return parts
 
 
-def _import_pymetis() -> Any:
-    """It has no wheel for some platforms, and nothing but the cut needs it."""
+def _parts(graph: sparse.csr_array, weights: Array, count: int) -> Array:
     try:
         import pymetis
-    except ImportError as error:
-        raise InputError(
-            f"Cutting a grid into regions needs the package pymetis, which could not be imported ({error}). "
-            "Install it with `pip install pymetis`, give a partition (area, zone or a file), or use the method central."
-        ) from None
-    return pymetis
+    except ImportError:  # it has no wheel for Windows, or for Linux on ARM
+        return multilevel_parts(graph, weights, count)
+    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
+    # A single attempt sometimes cuts ten times as many branches as the best of several.
+    is_small = len(weights) < 1000
+    options = pymetis.Options(contig=1, seed=1, ufactor=100 if is_small else 30, ncuts=4 if is_small else 8)
+    found = pymetis.part_graph(
+        count, adjacency, eweights=graph.data, vweights=weights, recursive=False, options=options
+    )
+    return np.array(found[1])
 
 
 def _subtree(graph: sparse.csr_array, wanted: float) -> Array:
