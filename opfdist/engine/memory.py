@@ -1,5 +1,6 @@
 """Refuses a problem that cannot fit in this machine's memory, before anything is built."""
 
+import ctypes
 import math
 import os
 import sys
@@ -27,7 +28,11 @@ def require_memory(network: Network, bytes_an_element: int, copies: int, what: s
 def machine_bytes() -> float:
     """Return the memory of the machine, or a container's or process's lower limit. It is infinite where unknown."""
     limits = [math.inf]
-    if sys.platform != "win32":
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its own length in bytes, then the physical memory
+        ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
+        limits.append(status[1])
+    else:
         import resource
 
         limits += [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), resource.getrlimit(resource.RLIMIT_AS)[0]]
