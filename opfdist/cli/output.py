@@ -1,5 +1,6 @@
 """What commands print: the answer on standard output, and progress and messages on standard error."""
 
+import errno
 import json
 import os
 import shutil
@@ -17,7 +18,6 @@ from opfdist.errors import InputWarning
 from opfdist.methods.registry import DEFAULT
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-_CLEAR_LINE = "\r\x1b[K"
 # Names come from users' files, and must not be able to send commands to the terminal.
 _CONTROL_CODES = dict.fromkeys({*range(32), *range(127, 160)} - {ord("\n"), ord("\t")}, "\ufffd")
 
@@ -43,7 +43,7 @@ class Progress:
     def _draw(self, text: str) -> None:
         if _on_terminal():
             line = f"{self._label}  {text}".strip()[: shutil.get_terminal_size().columns - 1]
-            _write(sys.stderr, _CLEAR_LINE + line)
+            _write(sys.stderr, _clear_line() + line)
 
 
 @contextmanager
@@ -58,7 +58,7 @@ def working(label: str = "") -> Iterator[Progress]:
             yield progress
     finally:
         if _on_terminal():
-            _write(sys.stderr, _CLEAR_LINE)
+            _write(sys.stderr, _clear_line())
 
 
 def answer(
@@ -115,7 +115,12 @@ def print_text(text: str) -> None:
 
 def tell(message: str) -> None:
     """Print a message on standard error."""
-    _write(sys.stderr, (_CLEAR_LINE if _on_terminal() else "") + message.translate(_CONTROL_CODES) + "\n")
+    _write(sys.stderr, (_clear_line() if _on_terminal() else "") + message.translate(_CONTROL_CODES) + "\n")
+
+
+def _clear_line() -> str:
+    """Overwrite it with spaces, because the classic console of Windows prints escape codes as they are."""
+    return "\r" + " " * (shutil.get_terminal_size().columns - 1) + "\r"
 
 
 def _on_terminal() -> bool:
@@ -132,7 +137,8 @@ def _write(stream: Any, text: str) -> None:
     except OSError as error:
         with open(os.devnull, "w") as nowhere:  # or Python would fail again when it flushes at exit
             os.dup2(nowhere.fileno(), stream.fileno())
-        if stream is sys.stdout and not isinstance(error, BrokenPipeError):
+        has_gone = isinstance(error, BrokenPipeError) or (sys.platform == "win32" and error.errno == errno.EINVAL)
+        if stream is sys.stdout and not has_gone:
             tell(f"Error: standard output cannot be written ({error.strerror}).")
             raise typer.Exit(BAD_INPUT) from None
 
