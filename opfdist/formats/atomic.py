@@ -4,8 +4,8 @@ import hashlib
 import os
 import shutil
 import uuid
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
@@ -52,6 +52,20 @@ def write_bytes(path: str | Path, data: bytes, *, keep_edits: bool = False) -> N
 def write_text(path: str | Path, text: str) -> None:
     """Replace a file in one step with UTF-8 text, and keep a user's edits to it."""
     write_bytes(path, text.encode("utf-8", errors="replace"), keep_edits=True)
+
+
+@contextmanager
+def draft_folder(parent: Path) -> Iterator[Path]:
+    """Yield a new hidden folder, and remove it afterwards.
+
+    On Windows, `tempfile` would leave the files to their owner alone, and retry for hours if it may not write.
+    """
+    draft = parent / f".opfdist-{uuid.uuid4().hex[:8]}"
+    draft.mkdir()
+    try:
+        yield draft
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 def digest(path: Path) -> str:

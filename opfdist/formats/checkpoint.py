@@ -6,7 +6,6 @@ It is a NumPy .npz archive: the arrays of a saved result's state, and a `header`
 import io
 import json
 import os
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -19,7 +18,7 @@ from numpy.lib.npyio import NpzFile
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.formats.atomic import write_bytes
+from opfdist.formats.atomic import draft_folder, write_bytes
 from opfdist.formats.results.state_arrays import state_from_arrays, state_to_arrays
 from opfdist.methods.base import WarmStart
 from opfdist.methods.monitor import Round
@@ -123,7 +122,7 @@ def require_checkpoint_place(path: str | os.PathLike[str]) -> None:
         raise InputError(f"{os.fspath(path)}: checkpoint needs the name of a file, not of a folder.")
     try:
         folder = next(parent for parent in target.resolve().parents if parent.exists())
-        with tempfile.TemporaryFile(dir=folder):
+        with draft_folder(folder):
             pass
         if target.is_file() and target.stat().st_size:
             with target.open("rb") as file, NpzFile(file) as archive:

@@ -8,7 +8,7 @@ import hashlib
 import json
 import os
 import shutil
-import tempfile
+import sys
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from opfdist.errors import InputError
-from opfdist.formats.atomic import set_aside, warn_of_backups
+from opfdist.formats.atomic import draft_folder, set_aside, warn_of_backups
 from opfdist.formats.inputs import is_input, reading_own_output, require_no_input
 
 _SEAL = "sha256"
@@ -40,9 +40,21 @@ class FolderKind:
         nearest = next(candidate for candidate in (path, *path.parents) if os.path.lexists(candidate))
         if not os.path.isdir(nearest):
             raise self._refusal(folder, f", because {'it' if nearest == path else nearest} is a file, not a folder")
-        with self._explained(folder), tempfile.TemporaryDirectory(prefix=".opfdist-", dir=nearest) as trial:
+        with self._explained(folder), draft_folder(nearest) as trial:
             parts = (part for part in path.relative_to(nearest).parts if part != "..")
             os.makedirs(os.path.join(trial, *parts), exist_ok=True)
+        if sys.platform == "win32" and nearest == path:
+            self._require_closed(folder)
+
+    def _require_closed(self, folder: Path) -> None:
+        """Windows cannot replace a file that a spreadsheet has open. Renaming it to its own name finds that out."""
+        with self._explained(folder), reading_own_output():
+            for name in self.earlier(folder):
+                try:
+                    if not is_input(folder / name):
+                        os.rename(folder / name, folder / name)
+                except PermissionError:
+                    raise self._refusal(folder, f", because {name} is open in another program") from None
 
     @contextmanager
     def replacing(self, folder: Path) -> Iterator[Path]:
@@ -53,11 +65,11 @@ class FolderKind:
         self.require_writable(folder)
         with self._explained(folder):
             folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(prefix=".opfdist-", dir=folder) as draft:
-                yield Path(draft)
-                for new in Path(draft).rglob("*"):
+            with draft_folder(folder) as draft:
+                yield draft
+                for new in draft.rglob("*"):
                     require_no_input(folder / new.relative_to(draft))
-                backups = self._move_in(Path(draft), folder)
+                backups = self._move_in(draft, folder)
         warn_of_backups(folder, backups)
 
     def _move_in(self, draft: Path, target: Path) -> list[Path]:
