@@ -170,6 +170,7 @@ class Grid:
     members: Mapping[str, Member] = field(default_factory=dict)  # of a study, by operator
     agreements: tuple[Agreement, ...] = ()
     is_one_case: bool = False  # whether a study's operators were found in one case, whose numbers they share
+    positions: Mapping[int, complex] = field(default_factory=dict)  # x + iy by bus, where known; for the map
 
     @property
     def is_study(self) -> bool:

@@ -70,6 +70,9 @@ def _buses(grid: Grid, points: Stack, region: Array) -> tuple[Columns, Array]:
     if grid.is_study:  # a fused bus was renumbered by as much as its row
         columns |= {"operator": given["operator"].to_numpy(), "own_bus": given["own_id"].to_numpy() + numbers - rows}
     columns |= {name: np.where(at >= 0, values[:, at] / network.base_mva, np.nan) for name, values in parts.items()}
+    if grid.positions:
+        place = np.array([grid.positions.get(number, complex(np.nan, np.nan)) for number in numbers.tolist()])
+        columns |= {"geo_x": place.real, "geo_y": place.imag}
     return columns, given["is_internal"].to_numpy(bool) & (numbers == rows)
 
 

@@ -12,6 +12,7 @@ from opfdist.formats.pandapower import injections
 from opfdist.formats.pandapower.changers import branch_changers, switched_shunts
 from opfdist.formats.pandapower.conversion import NetOptions
 from opfdist.formats.pandapower.costs import read_costs
+from opfdist.formats.pandapower.geodata import bus_positions
 from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.tables import Tables, check_tables
 from opfdist.formats.pandapower.topology import Topology, build_topology
@@ -61,6 +62,7 @@ def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str
         storage=storage,
         fused=node[node != node.index].to_dict(),
         notes=tuple(report.notes),
+        positions=bus_positions(tables),
         origin=Origin(net, tuple(tables["bus"].index.tolist()), tuple(tables["gen"].index[tables["gen"].slack])),
     )
     return Assembly(grid, tables, topology, shunts)

@@ -77,7 +77,8 @@ POLYNOMIAL_TERMS = {
 }
 
 SCHEMA: dict[str, dict[str, Column]] = {
-    "bus": {**_ELEMENT, **_VOLTAGE_LIMITS, "vn_kv": POSITIVE, "area": LABEL, "zone": LABEL},
+    "bus": {**_ELEMENT, **_VOLTAGE_LIMITS, "vn_kv": POSITIVE, "area": LABEL, "zone": LABEL, "geo": LABEL},
+    "bus_geodata": {"x": LABEL, "y": LABEL},  # pandapower 2's form of `geo`
     "ext_grid": {**_AT_BUS, **_POWER_LIMITS, "vm_pu": POSITIVE, "va_degree": ZERO, "controllable": NO},
     "gen": {
         **_SCALED,
