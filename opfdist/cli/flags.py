@@ -19,7 +19,8 @@ CaseArgument = Annotated[
     str,
     typer.Argument(
         metavar="CASE",
-        help="A file (.m, .mat, .json, .xlsx, a study .toml), or a name such as case118; see `opfdist cases`.",
+        help="A MATPOWER, pandapower, PSS/E RAW, CGMES or UCTE file, a study's .toml, or a name such as case118; see "
+        "`opfdist cases`.",
     ),
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
@@ -81,10 +82,13 @@ def _parameter(option: Field[Any], section: str) -> inspect.Parameter:
     """Values arrive as text, and a flag that is absent as None, so that the dataclass alone holds the default."""
     flag: Flag = option.metadata["flag"]
     kind: Any = {bool: bool, dict: list[str] | None}.get(flag.kind, str | None)
+    metavar, more = flag.metavar, " Repeat it for more." if flag.kind is dict else ""
+    if option.name == "out" and option.default is None:  # it goes to a result's `save`; a split needs its folder
+        metavar, more = f"{metavar}|FILE.xlsx", " A name that ends in .xlsx gets one workbook instead."
     described = typer.Option(
         _spelling(option),
-        metavar=flag.metavar or None,
-        help=option.metadata["help"] + (" Repeat it for more." if flag.kind is dict else ""),
+        metavar=metavar or None,
+        help=option.metadata["help"] + more,
         show_default=False,
         rich_help_panel=section,
     )

@@ -27,7 +27,7 @@ def split(case: CaseArgument, **options: Any) -> None:
         opfdist split case118 --regions 4 --keep-results --out parts118
     """
     with working():
-        from opfdist.report.summary import align
+        from opfdist.report.text import align
 
         files = opfdist.split(case, **options)
     print_text(align([("region", "file"), *((str(region), str(path)) for region, path in files.items())]))
@@ -94,7 +94,7 @@ def info(case: CaseArgument, as_json: JsonOption = False) -> None:
     """
     with working():
         from opfdist.grid.summary import summarise
-        from opfdist.report.summary import align, figure_rows
+        from opfdist.report.text import align, figure_rows
 
         figures = summarise(opfdist.load(case))
     if as_json:

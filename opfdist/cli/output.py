@@ -66,7 +66,6 @@ def answer(
     options: Mapping[str, Any],
     as_json: bool,
     label: str = DEFAULT,
-    text: Callable[[Any], str] = str,
     more_keys: Callable[[Any], dict[str, Any]] = lambda _: {},
 ) -> NoReturn:
     """Do a command's solving, which saves to the option `out`. Print the answer, and end with its exit status.
@@ -75,6 +74,7 @@ def answer(
     """
     with working(options.get("method", label)) as progress:
         from opfdist.formats.results.folder import NotSaved
+        from opfdist.report.text import in_lines
 
         try:
             result, not_saved = work(progress), None
@@ -86,9 +86,9 @@ def answer(
         print_json(result.to_list() if is_comparison else result.to_dict() | more_keys(result))
         for name, run in result.items() if is_comparison else [("", result)]:
             if run.status != "optimal":
-                tell(f"{name and f'{name}: '}{run.status}: {run.message}")
+                tell(in_lines(f"{name and f'{name}: '}{run.status}:", run.message))
     else:
-        print_text(text(result))
+        print_text(str(result))
     if not_saved is not None:
         raise not_saved
     conclude((run.status for run in runs), options.get("out"))

@@ -110,7 +110,7 @@ def plot(
     if out is None and (name is not None or against != "rounds"):
         raise InputError(f"To draw a plot, give --out FILE. `opfdist plot {folder}` lists the plots.")
     with working():
-        from opfdist.report.summary import align
+        from opfdist.report.text import align
 
         saved = opfdist.load_result(folder)
         captions = saved.plots()

@@ -22,12 +22,11 @@ def coordination(case: StudyArgument, as_json: JsonOption = False, **options: An
     Example:
         opfdist coordination grids/three_feeders.toml --out out
     """
-    from opfdist.report.summary import describe_coordination
 
     def work(progress: Progress) -> Any:
         return opfdist.coordination_value(case, callback=progress, **options)
 
-    answer(work, options, as_json, text=describe_coordination)
+    answer(work, options, as_json)
 
 
 @with_options(RegionArguments)
@@ -37,7 +36,6 @@ def pq_region(case: StudyArgument, as_json: JsonOption = False, **options: Any) 
     Example:
         opfdist pq-region grids/three_feeders.toml --feeder south --out out
     """
-    from opfdist.report.summary import describe_region
 
     def points(result: Any) -> dict[str, Any]:
         found = {"points": result.pq_region[["p_mw", "q_mvar"]].to_numpy()}
@@ -47,4 +45,4 @@ def pq_region(case: StudyArgument, as_json: JsonOption = False, **options: Any) 
             found["operating_points"] = result.operating_point[["p_mw", "q_mvar"]].to_numpy()
         return found
 
-    answer(lambda _: opfdist.feasible_region(case, **options), options, as_json, "", describe_region, points)
+    answer(lambda _: opfdist.feasible_region(case, **options), options, as_json, "", points)

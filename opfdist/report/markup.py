@@ -5,9 +5,11 @@ from html import escape
 
 import pandas as pd
 
-from opfdist.report.summary import readable
+from opfdist.report.answer.listing import Figure, Listing
+from opfdist.report.text import readable
 
 ROW_LIMIT = 200
+_ALERTS = ("insecure", "unchecked", "infeasible", "failed", "iteration_limit", "time_limit", "interrupted")
 
 
 def tag(name: str, text: object, style: str = "") -> str:
@@ -18,26 +20,59 @@ def table(headings: Sequence[object], rows: Iterable[Sequence[str]], right: Coll
     """The columns numbered in `right` are set flush right."""
 
     def line(cell: str, texts: Sequence[object]) -> str:
-        return f"<tr>{''.join(tag(cell, text, 'number' if at in right else '') for at, text in enumerate(texts))}</tr>"
+        styles = ("n" if at in right else "alert" if text in _ALERTS else "" for at, text in enumerate(texts))
+        return f"<tr>{''.join(tag(cell, text, style) for text, style in zip(texts, styles, strict=True))}</tr>"
 
     body = "\n".join(line("td", row) for row in rows)
     return f"<div class=scroll><table><thead>{line('th', headings)}</thead><tbody>{body}</tbody></table></div>"
 
 
-def frame(data: pd.DataFrame) -> str:
+def frame(data: pd.DataFrame, most: int = ROW_LIMIT) -> str:
     """Show a table's first rows, without its empty columns."""
-    shown = data.head(ROW_LIMIT).reset_index(drop=not any(data.index.names))
+    shown = data.head(most).reset_index(drop=not any(data.index.names))
     shown = shown.loc[:, (shown.notna() & (shown.astype(str) != "")).any()]
     numeric = [at for at, dtype in enumerate(shown.dtypes) if dtype.kind in "iuf"]
     rows = ([readable(value, 6) for value in row] for row in shown.itertuples(index=False))
-    rest = tag("p", f"The first {ROW_LIMIT} of {len(data):,} rows.", "quiet") if len(data) > ROW_LIMIT else ""
-    return table(list(shown.columns), rows, numeric) + rest
+    return table(list(shown.columns), rows, numeric) + _rest(len(data), most)
 
 
-def facts(rows: Iterable[tuple[str, str]]) -> str:
+def listed(listing: Listing, most: int = ROW_LIMIT) -> str:
+    return table(*listing.texts(most)) + _rest(len(listing), most)
+
+
+def _rest(count: int, most: int) -> str:
+    return tag("p", f"The first {most} of {count:,} rows.", "quiet") if count > most else ""
+
+
+def panel(title: str, content: str, caption: str = "", is_wide: bool = False) -> str:
+    """Panels stand two abreast where there is room."""
+    said = tag("p", caption, "quiet") if caption else ""
+    return f"<section{' class=wide' * is_wide}>{tag('h2', title)}{content}{said}</section>\n"
+
+
+def first_rows(listing: Listing, most: int) -> str:
+    """Show the first rows, and fold the whole table away under them."""
+    if len(listing) <= most + 1:
+        return listed(listing)
+    return table(*listing.texts(most)) + folded(f"All {len(listing):,}", listed(listing))
+
+
+def cards(figures: Iterable[Figure]) -> str:
+    items = "".join(
+        f"<div>{tag('dt', label[:1].upper() + label[1:])}<dd>{tag('b', value)} {tag('small', unit)}</dd></div>"
+        for label, value, unit in figures
+    )
+    return f"<dl>{items}</dl>" if items else ""
+
+
+def facts(rows: Iterable[tuple[str, str]], style: str = "facts") -> str:
     """Show labelled figures in as many columns as fit."""
     items = "".join(f"<li>{tag('span', label)} {tag('b', text)}</li>" for label, text in rows)
-    return f"<ul class=facts>{items}</ul>" if items else ""
+    return f"<ul class={style}>{items}</ul>" if items else ""
+
+
+def notes(texts: Iterable[str]) -> str:
+    return "".join(tag("p", text, "note") for text in texts)
 
 
 def folded(title: str, content: str, is_open: bool = False) -> str:

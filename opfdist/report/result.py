@@ -32,16 +32,20 @@ class _Shown:
         ax: Any = None,
         *,
         against: str = "rounds",
+        time: Any = None,
         save: str | os.PathLike[str] | None = None,
     ) -> "Figure":
         """Draw a plot on `ax`, or on a new figure, and return the figure. `save` names a .png, .svg or .pdf file.
 
         "convergence" has two panels, and takes a pair of axes. It and its parts are drawn `against` "rounds",
         "seconds", "floats", "round_trips" or "simulated_seconds". Runs that are drawn on the same `ax` share it.
+
+        Of several periods, `time` chooses one: "18:00", a date and time, or its number from 0. A plot against time
+        then shows that day.
         """
         from opfdist.report.plots.catalogue import draw
 
-        return draw(self, name, ax, against, save)
+        return draw(self, name, ax, against, save, time)
 
     def _repr_html_(self: Any) -> str:
         return notebook_html(self)
@@ -56,7 +60,7 @@ class Result(_Shown, ResultData):
     """The verdict and figures of a solve. Each of its `tables` is also an attribute, such as `bus` or `history`."""
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write what `--out` writes. `opfdist.load_result` reads it again."""
+        """Write what `--out` writes. That is a folder, which `opfdist.load_result` reads, or an .xlsx workbook."""
         save_result(self, folder, self._write_figures)
 
     def __repr__(self) -> str:
@@ -71,7 +75,7 @@ class Comparison(_Shown, ComparisonData[Result]):
     """The results by label: a method's name, with any options of that run alone. `central` comes first."""
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write what `--out` writes. `opfdist.load_result` reads it again."""
+        """Write what `--out` writes. That is a folder, which `opfdist.load_result` reads, or an .xlsx workbook."""
         save_comparison(self, folder, self._write_figures)
 
     def __repr__(self) -> str:

@@ -57,6 +57,16 @@ def charging_at_once(batteries: Batteries, moves: Moves, step_hours: float) -> l
     ]
 
 
+def energy_lost_kwh(batteries: Batteries, moves: Moves, step_hours: float) -> float:
+    """Return what the batteries take from their homes, less what they give back and what their charge gains."""
+    gained = moves.stored_kwh[-1] - batteries.initial_kwh
+    return float(moves.exchange_kw(batteries).sum() * step_hours - gained.sum())
+
+
+def batteries_table(homes: Sequence[str], batteries: Batteries) -> pd.DataFrame:
+    return pd.DataFrame({"home": np.array(homes, object), **vars(batteries)})
+
+
 def homes_table(
     times: pd.DatetimeIndex, homes: Sequence[str], net_kw: Array, moves: Moves, batteries: Batteries
 ) -> pd.DataFrame:

@@ -183,3 +183,9 @@ def test_the_case_is_never_overwritten(run, line):
 
 def test_a_fleets_summary_gives_each_metric_once(run):
     assert run("households", "--homes", 3, "--horizon", 4, "--steps", 2).out.count("variance") == 1
+
+
+def test_help_names_workbooks_and_operators_files(run):
+    text = " ".join(run("solve", "--help").out.split())
+    assert "--out DIR|FILE.xlsx" in text and "PSS/E RAW, CGMES or UCTE" in text
+    assert "FILE.xlsx" not in run("split", "--help").out

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 import signal
 from dataclasses import replace
@@ -97,7 +98,7 @@ def test_an_input_named_like_the_summary_stays(run, monkeypatch):
         (["solve", "case9"], "5296.68"),
         (["solve", "case9", "--json"], "5296.68"),
         (["compare", "case9", "--methods", "aladin"], "5296.68"),
-        (["households", "--homes", 3, "--horizon", 4, "--steps", 2], "cost"),
+        (["households", "--homes", 3, "--horizon", 4, "--steps", 2], "peak"),
         (["coordination", STUDY], "6867.89"),
         (["pq-region", STUDY, "--points", 12], "area"),
     ],
@@ -134,9 +135,10 @@ def study():
 
 @pytest.mark.parametrize("status", ["iteration_limit", "time_limit", "interrupted", "failed", "infeasible"])
 def test_only_an_optimal_run_has_a_cost_and_payments(study, status):
-    assert "payment" in str(study) and "6867.89" in study._repr_html_()
+    assert "payment" in str(study) and "6,867.89" in study._repr_html_()
     unsolved = replace(study, status=status, method="admm")
-    assert "payment" not in str(unsolved) and "6867" not in unsolved._repr_html_() + repr(unsolved)
+    assert "payment" not in str(unsolved) and "import" not in str(unsolved)
+    assert "867" not in unsolved._repr_html_() + repr(unsolved)
     (line,) = (line for line in str(unsolved).splitlines() if "cost" in line)
     assert line.split()[:2] == ["cost", "none"]
     assert ("6867" in line) == (status not in ("failed", "infeasible"))
@@ -146,12 +148,11 @@ def test_only_an_optimal_run_has_a_cost_and_payments(study, status):
 
 
 def test_the_report_and_the_plots_of_an_unsolved_run(study, tmp_path):
-    unsolved = replace(
-        study, status="time_limit", tables={"interfaces": study.interfaces, "operators": study.operators}
-    )
+    unsolved = replace(study, status="time_limit")
     unsolved.save(tmp_path)
     report = (tmp_path / "report.html").read_text("utf-8")
-    assert ">import_mw<" in report
-    assert not any(f">{column}<" in report for column in ("cost", "payment", "lam_p"))
+    assert re.findall('alt="(.*?)"', report) == ["map", "voltages", "loading", "operator_voltages", "convergence"]
+    assert "not a solution" in report and "<table" not in report and "<dl" not in report
+    assert not re.search(r"(?i)>[^<]*(cost<|payment|price|6,?867)", report)
     figure = unsolved.plot("interface_prices", save=tmp_path / "prices.png")
     assert figure.axes[0].get_title("right") == "Not a solution: time limit"

@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import opfdist
@@ -18,6 +19,18 @@ def solved():
 @pytest.fixture(scope="session")
 def compared():
     return opfdist.compare("case9", ["aladin", "interior-point"], regions=2)
+
+
+@pytest.fixture(scope="session")
+def two_days():
+    times = pd.date_range("2026-01-12 12:00", periods=5, freq="6h")
+    return opfdist.solve("case9", "central", profile=pd.DataFrame({"time": times, "load": [0.9, 1.1, 0.6, 0.7, 1.0]}))
+
+
+@pytest.fixture(scope="session")
+def uncertain():
+    loads = pd.DataFrame({"scenario": ["low", "usual"], "probability": [0.3, 0.7], "load": [0.9, 1.0]})
+    return opfdist.solve("case9", "central", model="dc", scenarios=loads)
 
 
 @pytest.fixture

@@ -105,4 +105,5 @@ def test_net_load_is_compared_by_its_first_step():
 def test_a_shared_cause_is_told_once():
     grid = opfdist.load("case9")
     grid.load["p_mw"] *= 3
-    assert str(opfdist.compare(grid)).splitlines()[-1].startswith("central, admm, aladin: The load is")
+    text = str(opfdist.compare(grid))
+    assert "\ncentral, admm, aladin: The load is" in text and text.count("The load is") == 1

@@ -54,11 +54,9 @@ def test_a_browser_finds_the_figures_and_runs_no_name(hostile, tmp_path):
     assert page["figures"] == ["convergence"] * 3 + ["map", "voltages", "prices", "loading"]
     assert set(page["sources"]) == {"data:"}
     assert (page["scripts"], page["title"]) == (0, f"{SCRIPT} · opfdist")
-    assert any(
-        page["cells"][at : at + 2] == [f"bus {bus}", SCRIPT] for at in range(len(page["cells"])) for bus in range(6)
-    )
+    assert any(re.match(r"bus \d \(<script>", cell) for cell in page["cells"])
     assert page["text"].startswith(SCRIPT)
-    assert page["text"].index("optimal") < page["text"].index("Convergence") < page["text"].index("Binding limits")
+    assert page["text"].index("optimal") < page["text"].index("cost error against") < page["text"].index("What binds")
 
 
 def test_a_name_that_starts_with_an_equals_sign_stays_text(hostile):

@@ -10,7 +10,6 @@ from matplotlib.path import Path
 
 import opfdist
 from opfdist import InputError
-from opfdist.report.summary import describe_coordination
 from tests.studies.levels import day, four_levels, merged_optimum, nets, one_net
 from tests.studies.studies import case, small
 
@@ -128,7 +127,7 @@ def test_operators_alone_on_several_levels_and_periods_reach_a_true_and_dearer_p
     np.testing.assert_allclose(
         alone["generation_mwh"] + alone["import_mwh"], alone["load_mwh"] + alone["losses_mwh"], atol=1e-4
     )
-    assert len(result.coordination) == 2 * 2 * 5 and describe_coordination(result).count("\n  other") == 2
+    assert len(result.coordination) == 2 * 2 * 5 and str(result).count("\n  other") == 2
     result.plot("coordination", Figure().subplots())
 
 

@@ -21,7 +21,16 @@ from opfdist.methods.monitor import Verdict
 from opfdist.methods.settings import Settings
 from opfdist.options import Arguments, require_choice, takes
 from opfdist.report.result import Result
-from opfdist.results.fleet import Moves, charging_at_once, fleet_table, homes_table, metrics_table, worst_violation
+from opfdist.results.fleet import (
+    Moves,
+    batteries_table,
+    charging_at_once,
+    energy_lost_kwh,
+    fleet_table,
+    homes_table,
+    metrics_table,
+    worst_violation,
+)
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.links import Links
 from opfdist.words import counted
@@ -33,7 +42,7 @@ _FEASIBLE = 1e-6  # in kW and kWh: the most by which a plan may pass a battery's
 def households(arguments: HouseholdsArguments) -> Result:
     """Flatten the total demand of homes with batteries, by predictive control.
 
-    The result's `objective` is the cost of the first step's problem, and `max_iter` caps the rounds of each step.
+    The result's `objective` scores the first step's plan and is not money, and `max_iter` caps the rounds of each step.
     """
     return control_fleet(arguments.net, arguments.method, arguments)
 
@@ -114,6 +123,7 @@ class FleetLoop:
             "fleet": fleet,
             "metrics": metrics,
             "plan": plan.assign(price=result.state.prices),
+            "batteries": batteries_table(scenario.homes, batteries),
         }
         figures = {side: dict(zip(metrics["metric"], metrics[side], strict=True)) for side in metrics.columns[1:]}
         note = [] if count > 1 else ["With one step, the peak and the variance are those of its plan."]
@@ -122,7 +132,9 @@ class FleetLoop:
             result,
             violation=max(simulated, *(step.violation for step in steps[:count])),
             notes=(*result.notes, *note, *charging_at_once(batteries, moves, scenario.step_hours)),
-            extras=result.extras | figures,
+            extras=result.extras
+            | figures
+            | {"energy_lost_kwh": energy_lost_kwh(batteries, moves, scenario.step_hours)},
             tables=tables | result.tables,
         )
 

@@ -17,16 +17,20 @@ from matplotlib.figure import Figure
 from opfdist.errors import InputError, InputWarning
 from opfdist.formats.atomic import write_bytes
 from opfdist.options import as_path, require_choice
+from opfdist.report.answer.listing import has_voltages, in_likeliest_scenario, likeliest_scenario
 from opfdist.report.plots import convergence, households, multistage, operating_point, studies
 from opfdist.report.plots.grid_map import grid_map
-from opfdist.report.plots.style import RC_PARAMS
-from opfdist.results.binding import has_voltages
+from opfdist.report.plots.moment import at_time
+from opfdist.report.plots.style import RC_PARAMS, literal
 from opfdist.results.comparison import ComparisonData
 from opfdist.results.result import ResultData
 
 FORMATS = ("png", "svg", "pdf")
 _UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}  # so that the same plot gives the same file
 _WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 3.6, 6.2  # inches
+_HALF = (6.0, 2.9)  # of a plot that shares the report's width
+_AGAINST_TIME = ("dispatch", "prices_by_time", "ramps", "charge", "demand", "moves")  # `time` chooses their day
+_TIMELESS = ("flattening", "rounds_by_step")
 _DPI = 200  # enough for print
 
 
@@ -50,20 +54,8 @@ def available(subject: Any) -> dict[str, Plot]:
         plots["convergence"] = Plot(convergence.convergence, subject, follows_rounds=True, panels=2)
         for part in (convergence.consensus, convergence.cost_error, convergence.stationarity):
             plots[part.__name__] = Plot(part, subject, follows_rounds=True)
-    shown = _in_likeliest_scenario(result)
+    shown = in_likeliest_scenario(result)
     return plots | {name: Plot(function, shown) for name, function, suits in _of_solution(shown) if suits}
-
-
-def _in_likeliest_scenario(result: ResultData) -> ResultData:
-    if "scenarios" not in result.tables:
-        return result
-    name = result.scenarios["scenario"].iloc[result.scenarios["probability"].argmax()]
-    own = {
-        key: rows[rows["scenario"] == name].reset_index(drop=True)
-        for key, rows in result.tables.items()
-        if "scenario" in rows
-    }
-    return replace(result, tables=result.tables | own)
 
 
 def _of_solution(result: ResultData) -> list[tuple[str, Callable[[ResultData, Axes], None], bool]]:
@@ -95,7 +87,7 @@ def _of_solution(result: ResultData) -> list[tuple[str, Callable[[ResultData, Ax
     ]
 
 
-def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike[str] | None) -> Figure:
+def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike[str] | None, time: Any) -> Figure:
     plots = available(subject)
     if not plots:
         raise InputError(f"This result has nothing to plot. {subject.message}")
@@ -106,33 +98,40 @@ def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike
     require_choice("x axis", against, convergence.AGAINST)
     if against != "rounds" and not plots[name].follows_rounds:
         warnings.warn(f"against has no effect on the plot {name}.", InputWarning, stacklevel=3)
+    plot = plots[name]
+    if time is not None and (plot.follows_rounds or name in _TIMELESS):
+        warnings.warn(f"time has no effect on the plot {name}.", InputWarning, stacklevel=3)
+    elif time is not None:
+        plot = replace(plot, subject=at_time(plot.subject, time, name in _AGAINST_TIME))
     kind = None if save is None else as_path("save", save).suffix.lower().removeprefix(".")
     if kind is not None and kind not in FORMATS:
         raise InputError(f"{save}: a plot is saved as .png, .svg or .pdf.")
     if ax is None:
-        figure = new_figure(plots[name], name, against, on_screen=save is None)
+        figure = new_figure(plot, name, against, on_screen=save is None)
     else:
-        figure = _draw_on(plots[name], list(np.ravel(ax)), against)
+        figure = _draw_on(plot, list(np.ravel(ax)), against)
     if save is not None and kind is not None:
         write_bytes(as_path("save", save), render(figure, kind), keep_edits=True)
     return figure
 
 
-def new_figure(plot: Plot, name: str, against: str = "rounds", on_screen: bool = False) -> Figure:
+def new_figure(
+    plot: Plot, name: str, against: str = "rounds", on_screen: bool = False, is_half: bool = False
+) -> Figure:
     """Only a figure `on_screen` goes through pyplot, which needs a backend and keeps its figures alive."""
     narrow = plot.follows_rounds and plot.panels == 1
     size = (_WIDTH / 2 + 0.5 if narrow else _WIDTH, _MAP_HEIGHT if name == "map" else _HEIGHT)
     with matplotlib.rc_context(RC_PARAMS):
         make = import_module("matplotlib.pyplot").figure if on_screen else Figure
-        figure = make(figsize=size, layout="constrained")
+        figure = make(figsize=_HALF if is_half else size, layout="constrained")
         return _draw_on(plot, list(np.ravel(figure.subplots(1, plot.panels))), against)
 
 
-def render(figure: Figure, kind: str) -> bytes:
+def render(figure: Figure, kind: str, dpi: int = _DPI) -> bytes:
     buffer = io.BytesIO()
     with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "opfdist"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # a name in another script
-        figure.savefig(buffer, format=kind, dpi=_DPI, metadata=_UNDATED.get(kind))
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata=_UNDATED.get(kind))
     return buffer.getvalue()
 
 
@@ -142,10 +141,20 @@ def _draw_on(plot: Plot, axes: list[Any], against: str) -> Figure:
     if len(axes) < plot.panels:  # one panel of "convergence" is the consensus
         plot = Plot(convergence.residual, plot.subject, follows_rounds=True)
     plot.function(plot.subject, axes if plot.panels > 1 else axes[0], *([against] if plot.follows_rounds else []))
-    if not plot.follows_rounds and plot.subject.status != "optimal":
-        axes[0].set_title(f"Not a solution: {plot.subject.status.replace('_', ' ')}", loc="right", fontsize="medium")
-    elif not plot.follows_rounds and "scenarios" in plot.subject.tables:
-        name = plot.subject.scenarios["scenario"].iloc[0]
-        axes[0].set_title(f"Scenario {name}", loc="right", fontsize="medium", parse_math=False)
+    if not plot.follows_rounds and (warning := _caveat(plot.subject)):
+        axes[0].set_title(warning, loc="right", fontsize="medium", pad=_above_legend(axes[0]))
     figure: Figure = axes[0].figure.figure  # past a subfigure
     return figure
+
+
+def _caveat(result: ResultData) -> str:
+    if result.status != "optimal":
+        return f"Not a solution: {result.status.replace('_', ' ')}"
+    name = likeliest_scenario(result)
+    return "" if name is None else f"The most probable scenario: {literal(name)}"
+
+
+def _above_legend(ax: Axes) -> float:
+    """Return the points by which a title clears the legend."""
+    legend = ax.get_legend()
+    return 4 + (0 if legend is None else legend.get_window_extent().height * 72 / ax.figure.dpi)

@@ -14,8 +14,8 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.methods.registry import METHODS, REFERENCE
+from opfdist.report.answer.run import has_other_phases, phases
 from opfdist.report.plots.style import COLOURS, INK, MUTED, legend_above, literal
-from opfdist.report.summary import has_other_phases, phases
 from opfdist.results.comparison import ComparisonData, relative_error
 from opfdist.results.result import ResultData
 

@@ -10,6 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
 
 from opfdist.arrays import Array
+from opfdist.report.plots.geography import placed
 from opfdist.report.plots.graph_layout import layout
 from opfdist.report.plots.snapshot import Snapshot, take_snapshot
 from opfdist.report.plots.style import ALERT, CAUTION, INK, MANY, legend_above
@@ -23,14 +24,16 @@ _LEGIBLE = 4.5  # points; buses show their numbers where type of this size fits
 
 
 def grid_map(result: ResultData, ax: Axes) -> None:
-    """The grid by region, laid out from its graph. A branch's width shows its power, and its colour its loading."""
+    """The grid by region. A branch's width shows its power, and its colour its loading."""
     view = take_snapshot(result, "internal_bus", "dcline")
     nodes = _nodes(view)
     numbers = pd.Index(view.bus["bus"].iloc[nodes])
     near, far = (numbers.get_indexer(view.branch[end]) for end in ("from_bus", "to_bus"))
     known = (near >= 0) & (far >= 0)
     near, far = near[known], far[known]
-    position = layout(len(numbers), near, far)
+    given = view.bus.iloc[nodes].reindex(columns=["geo_x", "geo_y"]).to_numpy(float)
+    geographic = placed(given[:, 0] + 1j * given[:, 1], near, far)
+    position = layout(len(numbers), near, far) if geographic is None else geographic
     ends, is_tie = position[np.column_stack([near, far])], view.region[nodes[near]] != view.region[nodes[far]]
     dot = _dot_size(position, ends)
     _draw_branches(ax, view.branch[known], ends, is_tie, dot)
@@ -40,6 +43,7 @@ def grid_map(result: ResultData, ax: Axes) -> None:
     ax.set(xticks=[], yticks=[], frame_on=False)
     ax.set_aspect("equal", adjustable="datalim")
     ax.margins(0.03)
+    ax.set_xlabel("Laid out from its graph" if geographic is None else "With the net's own positions")
     view.mark_time(ax)
 
 

@@ -8,10 +8,26 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from opfdist.arrays import Array
+from opfdist.report.answer.set_points import DRAWING
 from opfdist.report.plots.style import ALERT, COLOURS, INK, MUTED, legend_above, literal
 from opfdist.results.result import ResultData
 
+_MOST_STEPS = 750  # along the axis of time; a longer run is drawn day by day
 _NAMED = 8  # series that get a colour of their own; the rest are grey
+
+
+class _Steps:
+    """The steps in which a plot shows the periods: one each, or a day each where that would be a blur."""
+
+    def __init__(self, result: ResultData, edges: Array, ax: Axes) -> None:
+        count, a_day = len(edges) - 1, round(24 / result.extras["step_hours"])
+        self.starts = np.arange(0, count, a_day if count > _MOST_STEPS and a_day > 1 else 1)
+        self.edges, self._lengths = edges[[*self.starts, count]], np.diff(self.starts, append=count)
+        if len(self.starts) < count:
+            ax.set_xlabel(f"{ax.get_xlabel()}, in daily means")
+
+    def mean(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.starts) / self._lengths
 
 
 def dispatch(result: ResultData, ax: Axes) -> None:
@@ -25,13 +41,16 @@ def dispatch(result: ResultData, ax: Axes) -> None:
     layers = [(names[k], power[:, [k]], colour) for k, colour in zip(shown, COLOURS, strict=False)]
     if len(rest):
         layers.insert(0, (f"{len(rest)} more", power[:, rest], "#b8c0ca"))
-    above, below, handles = np.zeros(len(power)), np.zeros(len(power)), []
+    steps = _Steps(result, edges, ax)
+    above, below, handles, edges = np.zeros(len(steps.starts)), np.zeros(len(steps.starts)), [], steps.edges
     for name, values, colour in layers:
-        top, bottom = above + values.clip(min=0).sum(axis=1), below + values.clip(max=0).sum(axis=1)
+        top = above + steps.mean(values.clip(min=0).sum(axis=1))
+        bottom = below + steps.mean(values.clip(max=0).sum(axis=1))
         handles.append(ax.stairs(top, edges, baseline=above, fill=True, color=colour, linewidth=0, label=name))
         ax.stairs(bottom, edges, baseline=below, fill=True, color=colour, linewidth=0)
         above, below = top, bottom
-    handles.append(ax.stairs(result.period["load_mw"], edges, baseline=None, color=INK, linewidth=1.6, label="load"))
+    load = steps.mean(result.period["load_mw"].to_numpy())
+    handles.append(ax.stairs(load, edges, baseline=None, color=INK, linewidth=1.6, label="load"))
     ax.set_ylabel("P (MW)")
     legend_above(ax, handles)
 
@@ -67,12 +86,14 @@ def charge(result: ResultData, ax: Axes) -> None:
 
 def prices_by_time(result: ResultData, ax: Axes) -> None:
     """The price of active power in each period: the median over the buses, and their range."""
-    edges = time_axis(result, result.period, ax)
-    prices = pd.DataFrame(by_period(result.bus, "lam_p"))
-    low, high = prices.min(axis=1).to_numpy(), prices.max(axis=1).to_numpy()
+    steps = _Steps(result, time_axis(result, result.period, ax), ax)
+    prices, edges = pd.DataFrame(by_period(result.bus, "lam_p")), steps.edges
+    low = np.fmin.reduceat(prices.min(axis=1).to_numpy(), steps.starts)
+    high = np.fmax.reduceat(prices.max(axis=1).to_numpy(), steps.starts)
+    usual = steps.mean(prices.median(axis=1).to_numpy())
     band = ax.stairs(high, edges, baseline=low, fill=True, color=COLOURS[0], alpha=0.25, label="lowest to highest bus")
     band.sticky_edges.y.clear()
-    median = ax.stairs(prices.median(axis=1), edges, baseline=None, color=COLOURS[0], linewidth=1.6, label="median")
+    median = ax.stairs(usual, edges, baseline=None, color=COLOURS[0], linewidth=1.6, label="median")
     ax.set_ylabel("Price (per MWh)")
     legend_above(ax, [median, band])
 
@@ -94,6 +115,8 @@ def time_axis(result: ResultData, table: pd.DataFrame, ax: Axes) -> Array:
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=times.tz, show_offset=False))
     ax.set(xlim=edges[[0, -1]], xlabel="Time" if times.tz is None else f"Time ({times.tz})")
+    if len(times) < result.extras.get("periods", result.extras.get("steps", 0)):  # a day of a longer run
+        ax.set_xlabel(f"{ax.get_xlabel()} on {times[0]:%Y-%m-%d}")
     return edges
 
 
@@ -110,7 +133,7 @@ def _signs(result: ResultData) -> Array:
     """The tables count these kinds as consumption."""
     gen = _first_gens(result)
     kinds = gen["table"] if "table" in gen else np.full(len(gen), "")
-    return np.where(np.isin(kinds, ["load", "storage", "battery", "flexible_load"]), -1.0, 1.0)
+    return np.where(np.isin(kinds, DRAWING), -1.0, 1.0)
 
 
 def _gen_names(result: ResultData) -> list[str]:

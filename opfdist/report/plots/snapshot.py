@@ -18,9 +18,10 @@ class Snapshot:
 
     bus: pd.DataFrame
     branch: pd.DataFrame
-    time: object | None
+    time: pd.Timestamp | None
     region: Array  # each bus's position in `labels`
     labels: list[object]
+    is_peak: bool  # whether it was chosen from several
 
     def colours(self) -> Array:
         """Return each bus's colour. Where the colours run out, the first region, often the TSO, keeps its own."""
@@ -34,8 +35,8 @@ class Snapshot:
 
     def mark_time(self, ax: Axes) -> None:
         if self.time is not None:
-            note = f"{ax.get_xlabel()}, at" if ax.get_xlabel() else "At"
-            ax.set_xlabel(f"{note} peak generation ({literal(self.time)})")
+            time = f"{self.time:%Y-%m-%d %H:%M}"
+            ax.set_xlabel(f"{ax.get_xlabel()}, at " + (f"peak generation ({time})" if self.is_peak else time))
 
 
 def dot(colour: str, label: str) -> Line2D:
@@ -57,4 +58,5 @@ def take_snapshot(result: ResultData, *more: str) -> Snapshot:
     bus, branch = rows("bus", "internal_bus"), rows("branch", "dcline")
     bus = bus[bus["vm_pu"].notna()]
     region, labels = pd.factorize(bus["region"], sort=bus["region"].dtype.kind in "iuf", use_na_sentinel=False)
-    return Snapshot(bus, branch[branch["in_service"].astype(bool)], time, region, list(labels))
+    is_peak = time is not None and result.bus["time"].nunique() > 1
+    return Snapshot(bus, branch[branch["in_service"].astype(bool)], time, region, list(labels), is_peak)

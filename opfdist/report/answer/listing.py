@@ -1,0 +1,101 @@
+"""The two shapes of an answer, a figure and a short table, and what their makers share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.options import MODELS
+from opfdist.report.text import amounts, clock
+from opfdist.results.result import ResultData
+
+_DECIMALS = {"(pu)": 3, "(%)": 1}  # by the end of a heading
+_MONEY = ("Own cost", "Penalties", "Payment", "Total", "Penalty", "Price", "Objective")  # at least in cents
+
+
+class Figure(NamedTuple):
+    label: str
+    value: str
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Columns by their headings, with the rows that matter most first."""
+
+    title: str
+    columns: Mapping[str, Array]
+    caption: str = ""
+    owners: Array = field(default_factory=lambda: np.empty(0, object))  # in a study, each row's operator
+
+    @classmethod
+    def of(cls, title: str, rows: pd.DataFrame, caption: str = "") -> "Listing":
+        """A column `operator` holds the owners, and is not shown."""
+        columns = {name: rows[name].to_numpy() for name in rows}
+        return cls(title, columns, caption, columns.pop("operator", np.empty(0, object)))
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
+    def take(self, rows: Any) -> "Listing":
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        return replace(self, columns=columns, owners=self.owners[rows] if len(self.owners) else self.owners)
+
+    def by_owner(self) -> dict[str, "Listing"]:
+        groups = pd.Series(self.owners).groupby(self.owners).indices
+        return {name: replace(self.take(rows), owners=self.owners[:0]) for name, rows in groups.items()}
+
+    def texts(self, most: int) -> tuple[list[str], list[tuple[str, ...]], list[int]]:
+        """Return the headings, the first rows, and which columns hold numbers. An empty column is left out."""
+        given = {**({"Operator": self.owners} if len(self.owners) else {}), **self.columns}
+        columns = {name: texts for name, values in given.items() if any(texts := _texts(name, values[:most]))}
+        numeric = [at for at, name in enumerate(columns) if given[name].dtype.kind in "iuf"]
+        return list(columns), list(zip(*columns.values(), strict=True)), numeric
+
+
+def _texts(heading: str, values: Array) -> list[str]:
+    if values.dtype.kind == "f":
+        return amounts(values, _DECIMALS.get(heading.rpartition(" ")[2]), 2 * (heading in _MONEY))
+    return ["" if pd.isna(value) else str(value) for value in values]
+
+
+def hours_of(result: ResultData) -> float | None:
+    """Return the length of a period, or None for a run that has no times."""
+    return result.extras.get("step_hours")
+
+
+def unless_zero(values: pd.Series, scale: float = 1.0) -> pd.Series:
+    """Empty a column that holds only the solver's noise, so that it is left out."""
+    return values if (values.abs() > 1e-5 * max(scale, 1.0)).any() else values * np.nan
+
+
+def has_voltages(result: ResultData) -> bool:
+    """Whether its model has voltage magnitudes and reactive power."""
+    from opfdist.models.forms import find_form  # with it come Pyomo and CasADi
+
+    return result.model not in MODELS or "q" in find_form(result.model).powers
+
+
+def likeliest_scenario(result: ResultData) -> str | None:
+    scenarios = result.tables.get("scenarios")
+    return None if scenarios is None else scenarios["scenario"].iloc[scenarios["probability"].argmax()]
+
+
+def in_likeliest_scenario(result: ResultData) -> ResultData:
+    """Return the result with only that scenario's rows."""
+    if (name := likeliest_scenario(result)) is None:
+        return result
+    tables = {key: rows for key, rows in result.tables.items() if "scenario" in rows}
+    own = {key: rows[rows["scenario"] == name].reset_index(drop=True) for key, rows in tables.items()}
+    return replace(result, tables=result.tables | own)
+
+
+def circumstances(result: ResultData, rows: pd.DataFrame) -> list[str]:
+    """Return the time, the scenario and the outage to which each row belongs."""
+    parts = [clock(rows["time"], result.tables.get("period", rows)["time"])] if "time" in rows else []
+    parts += [list(rows["scenario"])] if "scenario" in rows else []
+    parts += [[f"after {name}" if name else "intact" for name in rows["outage"].fillna("")]] if "outage" in rows else []
+    return [", ".join(map(str, own)) for own in zip(*parts, strict=True)] if parts else [""] * len(rows)

@@ -1,0 +1,50 @@
+"""Each operator's money and energy over the whole run."""
+
+import pandas as pd
+
+from opfdist.report.answer.listing import Listing, has_voltages, hours_of, unless_zero
+from opfdist.report.answer.totals import duration
+from opfdist.results.result import ResultData
+
+_MONEY = {"cost": "Own cost", "penalties": "Penalties", "payment": "Payment", "total": "Total"}
+_ENERGY = {"load": "Load", "generation": "Generation", "import": "Import", "curtailment": "Curtailed"}
+_ENERGY |= {"shed": "Shed", "losses": "Losses"}
+_EXTREMES = {"vm_min_pu": "V min (pu)", "vm_max_pu": "V max (pu)", "max_loading_percent": "Loading (%)"}
+_COMPARED = ("cost", "import", "curtailment", "losses", "vm_min_pu", "vm_max_pu")
+
+
+def operators(result: ResultData) -> Listing:
+    totals = _over_the_run(result, result.operators, ["operator"])
+    if "settlement" in result.tables:  # it weighs the scenarios, and knows the penalties
+        settled = result.settlement.set_index("operator").rename(columns=lambda name: name.removesuffix("_mwh"))
+        totals = settled.join(totals[list(_EXTREMES)])
+    else:
+        totals = totals.assign(total=totals["cost"] + totals["payment"])
+    means = ", as means over the scenarios" * ("scenarios" in result.tables)
+    caption = f"Money counts {duration(result)}{means}. A payment is for imports, at the interfaces' prices."
+    return Listing.of("Operators", _headed(result, totals).reset_index(names="Operator"), caption)
+
+
+def coordination(result: ResultData) -> Listing:
+    """Return two rows for each operator: alone, and coordinated."""
+    totals = _over_the_run(result, result.coordination, ["operator", "dispatch"])
+    totals = totals.loc[result.coordination["operator"].unique(), list(_COMPARED)]
+    caption = f"Money counts {duration(result)}, before payments."
+    caption += f" Alone, the feeders plan with a price of {result.extras['planned_price']:.6g} per MWh."
+    table = _headed(result, totals).reset_index(names=["Operator", "Dispatch"])
+    return Listing.of("Alone and coordinated", table, caption)
+
+
+def _over_the_run(result: ResultData, rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    by = rows.groupby(keys, sort=False)
+    sums = by[["cost", "payment", *(f"{name}_mw" for name in _ENERGY)]].sum() * (hours_of(result) or 1)
+    extremes = by.agg({name: "min" if "min" in name else "max" for name in _EXTREMES})
+    return sums.rename(columns=lambda name: name.removesuffix("_mw")).join(extremes)
+
+
+def _headed(result: ResultData, totals: pd.DataFrame) -> pd.DataFrame:
+    unit = "MWh" if hours_of(result) else "MW"
+    sums = _MONEY | {name: f"{words} ({unit})" for name, words in _ENERGY.items()}
+    columns = {heading: unless_zero(totals[name], 10) for name, heading in sums.items() if name in totals}
+    shown = [name for name in _EXTREMES if name in totals and (has_voltages(result) or "vm" not in name)]
+    return pd.DataFrame(columns | {_EXTREMES[name]: totals[name] for name in shown})

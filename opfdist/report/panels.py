@@ -1,0 +1,89 @@
+"""The first screen of a report: what to do, and what binds, and then the operators, outages and scenarios."""
+
+from collections.abc import Mapping
+
+from opfdist.report.answer import fleet, limits, operators, security, set_points
+from opfdist.report.answer.listing import Listing
+from opfdist.report.answer.totals import fleet_terms
+from opfdist.report.markup import facts, first_rows, folded, listed, panel, tag
+from opfdist.results.result import ResultData
+
+# The plot that says what to do, where a result has it. It stands in the first panel.
+OPENING_PLOTS = ("dispatch", "demand")
+_ROWS, _FEWER_ROWS = 10, 6  # the latter where more panels share the screen
+_BESIDE_A_PLOT = 8
+_OPERATORS = 1000  # that get a section
+_OPERATORS_ROWS = 4000  # in all those sections together
+
+
+def answer(result: ResultData, opening: Mapping[str, str]) -> str:
+    """`opening` holds the images of the OPENING_PLOTS."""
+    panels = _of_fleet(result, opening) if result.model == "households" else _of_grid(result, opening)
+    return f"<div class=panels>{''.join(panels)}</div>" if panels else ""
+
+
+def _of_fleet(result: ResultData, opening: Mapping[str, str]) -> list[str]:
+    if "fleet" not in result.tables:
+        return []
+    assumed = panel("What was assumed", facts(fleet_terms(result), "terms"))
+    if result.status != "optimal":
+        return [panel("What the applied moves did", opening["demand"]), assumed]
+    return [panel("What control does", opening["demand"]), assumed, _panel(fleet.homes(result), _FEWER_ROWS, True)]
+
+
+def _of_grid(result: ResultData, opening: Mapping[str, str]) -> list[str]:
+    tables = {name for name, rows in result.tables.items() if len(rows)}
+    if result.status != "optimal":
+        return []
+    wide = [operators.coordination(result)] if "coordination" in tables else []
+    wide += [operators.operators(result)] if "operators" in tables else []
+    wide += [security.outages(result)] if "outages" in tables else []
+    narrow = [set_points.plan(result)] if "plan" in tables else []
+    narrow += [set_points.positions(result)] if "controls" in tables else []
+    narrow += [security.scenarios(result)] if "scenarios" in tables else []
+    narrow += [set_points.set_points(result)] if {"gen", "bus"} <= tables else []
+    narrow += [limits.passed(result)] if "shed" in tables else []
+    rows = _FEWER_ROWS if wide or len(narrow) > 1 else _ROWS
+    first = []
+    if "dispatch" in opening and "plan" not in tables:
+        first.append(panel("What to do", opening["dispatch"]))
+    elif narrow:
+        todo = narrow.pop(0)
+        first.append(panel(f"What to do: {todo.title.lower()}", first_rows(todo, rows), todo.caption))
+    if "limits" in tables:
+        first.append(_panel(limits.binding(result), _BESIDE_A_PLOT if "dispatch" in opening else rows))
+    elif "limits" in result.tables:
+        first.append(panel("What binds", tag("p", "No limit binds.")))
+    return [*first, *(_panel(each, _FEWER_ROWS, True) for each in wide), *(_panel(each, rows) for each in narrow)]
+
+
+def _panel(listing: Listing, rows: int, is_wide: bool = False) -> str:
+    return panel(listing.title, first_rows(listing, rows), listing.caption, is_wide)
+
+
+def schedule(result: ResultData) -> str:
+    if not {"period", "gen", "bus"} <= result.tables.keys():
+        return ""
+    listing = set_points.schedule(result)
+    return folded(listing.title, listed(listing) + tag("p", listing.caption, "quiet"))
+
+
+def by_operator(result: ResultData) -> str:
+    """Return a folded section for each operator, with its own figures, set-points and limits."""
+    if "operators" not in result.tables:
+        return ""
+    totals, tables = operators.operators(result), {name for name, rows in result.tables.items() if len(rows)}
+    parts = [set_points.set_points(result, with_interfaces=True)] if {"gen", "bus"} <= tables else []
+    makers = {"controls": set_points.positions, "limits": limits.binding, "shed": limits.passed}
+    parts += [make(result) for name, make in makers.items() if name in tables]
+    owned, count = [part.by_owner() for part in parts], min(len(totals), _OPERATORS)
+    most = min(max(_OPERATORS_ROWS // (count * max(len(parts), 1)), 2), 100)
+    sections = []
+    for number in range(count):
+        headings, ((name, *figures),), _ = totals.take([number]).texts(1)
+        own = [part[name] for part in owned if name in part]
+        content = "".join(tag("h3", listing.title) + listed(listing, most) for listing in own)
+        sections.append(folded(name, facts(zip(headings[1:], figures, strict=True)) + content, count == 1))
+    rest = f" Only the first {count:,} of {len(totals):,} are shown." if count < len(totals) else ""
+    said = f"Each is in the numbers of its own case. The table instructions has every row.{rest}"
+    return f"{tag('p', said, 'quiet')}<div class=operators>{''.join(sections)}</div>"
