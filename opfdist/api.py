@@ -16,6 +16,7 @@ from opfdist.report.result import Result
 
 
 @takes(SolveArguments)
+@protecting_inputs()
 def solve(arguments: SolveArguments) -> Result:
     """Solve a case's optimal power flow.
 

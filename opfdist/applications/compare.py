@@ -20,9 +20,13 @@ from opfdist.dimensions.read import statement_for
 from opfdist.dimensions.solve import solve_case
 from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, WorkerError
+from opfdist.formats.csv.excel.paths import names_sheet, split_sheet
+from opfdist.formats.inputs import protecting_inputs
 from opfdist.formats.load import load
+from opfdist.formats.pandapower.excel_file import holds_net
 from opfdist.formats.results.folder import require_writable
 from opfdist.formats.split.folder import is_split
+from opfdist.formats.text import read_bytes
 from opfdist.methods.monitor import Verdict
 from opfdist.methods.registry import REFERENCE, find_method
 from opfdist.options import Options, takes
@@ -55,6 +59,7 @@ def sweep(arguments: SweepArguments) -> Comparison:
 
 
 @deferred_termination()
+@protecting_inputs()
 def run_comparison(arguments: CompareArguments | SweepArguments, announce: Callable[[str], object]) -> Comparison:
     """`announce` is told each run's label as it starts."""
     if isinstance(arguments, SweepArguments):
@@ -165,8 +170,12 @@ def _unused_by_reference(request: Request, is_folder: bool) -> dict[str, str]:
 
 
 def _is_net_load(case: Any) -> bool:
-    is_table_file = isinstance(case, str | os.PathLike) and os.fspath(case).lower().endswith((".csv", ".tsv", ".txt"))
-    return is_table_file or isinstance(case, pd.DataFrame)
+    if not isinstance(case, str | os.PathLike):
+        return isinstance(case, pd.DataFrame)
+    if names_sheet(case):
+        file, sheet = split_sheet(case)
+        return bool(sheet) or not holds_net(read_bytes(file), file)
+    return os.fspath(case).lower().endswith((".csv", ".tsv", ".txt"))
 
 
 def _comparison(entries: list[Entry], outcomes: dict[str, Result | Verdict]) -> Comparison | None:

@@ -19,6 +19,7 @@ from opfdist.dimensions.read import case_of, statement_for
 from opfdist.dimensions.solve import solve_case
 from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, suggest
+from opfdist.formats.inputs import protecting_inputs
 from opfdist.formats.load import load
 from opfdist.formats.partition import read_partition
 from opfdist.formats.results.folder import require_writable
@@ -40,6 +41,7 @@ _BROKEN = 1e-5  # per unit: a limit that is passed by more counts as broken, as 
 
 @takes(CoordinationArguments)
 @deferred_termination()
+@protecting_inputs()
 def coordination_value(arguments: CoordinationArguments) -> Result:
     """Solve a study, and compare it with the uncoordinated dispatch.
 

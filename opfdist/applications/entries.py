@@ -84,7 +84,7 @@ def _entry(label: Any, given: Any, kind: type[Arguments]) -> Entry:
         method = options.pop("method", label)
     options = {_key(name, kind): value for name, value in options.items()}
     if isinstance(method, str):
-        method, *settings = re.split(r":(?=[a-zA-Z])", method)
+        method, *settings = re.split(r"(?i)(?<!\.xls[xm]):(?=[a-z])", method)  # but for a workbook's sheet
         for name, equals, text in (setting.partition("=") for setting in settings):
             if (key := _key(name, kind)) in options:
                 raise InputError(f"methods names {key} twice for {method}.")

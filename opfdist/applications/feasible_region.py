@@ -22,6 +22,7 @@ from opfdist.cells.model import CellModel
 from opfdist.dimensions.read import case_of, statement_for
 from opfdist.engine.execute import Clock
 from opfdist.errors import InputError, suggest
+from opfdist.formats.inputs import protecting_inputs
 from opfdist.formats.load import load
 from opfdist.formats.results.folder import require_writable
 from opfdist.grid.grid import Grid
@@ -81,6 +82,7 @@ class _Explorer:
 
 @takes(RegionArguments)
 @deferred_termination()
+@protecting_inputs()
 def feasible_region(arguments: RegionArguments) -> Result:
     """Return the outline of the P and Q that a study's feeder can import, as the table `pq_region` of a Result.
 

@@ -9,15 +9,17 @@ from pathlib import Path
 from opfdist.errors import InputError
 
 _inputs: ContextVar[set[str] | None] = ContextVar("inputs", default=None)
+_outputs: ContextVar[set[str] | None] = ContextVar("outputs", default=None)  # files that are to be written
 
 
 @contextmanager
 def _noting_in(inputs: set[str] | None) -> Iterator[None]:
-    token = _inputs.set(inputs)
+    token, own = _inputs.set(inputs), _outputs.set(None if inputs is None else set())
     try:
         yield
     finally:
         _inputs.reset(token)
+        _outputs.reset(own)
 
 
 @contextmanager
@@ -39,6 +41,15 @@ def reading_own_output() -> Iterator[None]:
 def note_input(path: str | Path) -> None:
     if (inputs := _inputs.get()) is not None:
         inputs.add(os.path.realpath(os.path.expanduser(path)))
+        for output in _outputs.get() or ():
+            require_no_input(output)
+
+
+def note_output(path: str | Path) -> None:
+    """Refuse a file that is an input, or as soon as it becomes one, and not only when the run is over."""
+    require_no_input(path)
+    if (outputs := _outputs.get()) is not None:
+        outputs.add(os.fspath(path))
 
 
 def is_input(path: str | Path) -> bool:

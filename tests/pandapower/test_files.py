@@ -14,6 +14,8 @@ from pandapower.io_utils import to_dict_of_dfs
 
 from opfdist.errors import InputError
 from opfdist.formats.load import load
+from opfdist.formats import archive
+from opfdist.formats.csv.excel import book
 from opfdist.formats.pandapower import excel_file, json_file
 from opfdist.grid.grid import COLUMNS
 from tests.pandapower import nets
@@ -113,8 +115,8 @@ def test_a_net_in_kilowatts_is_refused(tmp_path):
     [
         (json_file, "MAX_CELLS"),
         (excel_file, "MAX_CELLS"),
-        (excel_file, "MAX_UNPACKED_BYTES"),
-        (excel_file, "MAX_OTHER_BYTES"),
+        (archive, "MAX_UNPACKED_BYTES"),
+        (book, "MAX_OTHER_BYTES"),
     ],
 )
 def test_size_limits(module, limit, tmp_path, monkeypatch):
@@ -129,8 +131,8 @@ def test_size_limits(module, limit, tmp_path, monkeypatch):
 
 def test_xml_entities_are_refused(tmp_path):
     path = save_excel(nets.ring(), tmp_path / "net.xlsx")
-    with zipfile.ZipFile(path, "a") as archive:
-        archive.writestr("xl/extra.xml", '<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>')
+    with zipfile.ZipFile(path, "a") as parts:
+        parts.writestr("xl/extra.xml", '<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>')
     with pytest.raises(InputError, match="declares XML entities"):
         load(path)
 
@@ -152,7 +154,7 @@ def test_a_workbook_edited_by_hand(tmp_path):
     assert_same_grid(load(path), load(nets.ring()))
     limit.value = "=2*30"
     book.save(path)
-    with pytest.raises(InputError, match="sheet gen, row 3, .* no saved value"):
+    with pytest.raises(InputError, match="sheet gen, cell [A-Z]+3: .* no saved value"):
         load(path)
 
 

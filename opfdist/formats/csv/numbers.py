@@ -8,6 +8,8 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[, '][0-9]{3})++(?:\.[0-9]*+)?"),
     ",": re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[. '][0-9]{3})++(?:,[0-9]*+)?"),
 }
+DIGITS_AROUND_COMMA = re.compile("[0-9],[0-9]")
+SHEET = ""  # stands for the delimiter of a sheet, whose numbers say nothing of the mark in its texts
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 
 
@@ -28,6 +30,8 @@ def parse_number(text: str, decimal_mark: Callable[[], str | None]) -> float:
 def find_decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
     """Return the mark that the file's unambiguous numbers use, else the one that goes with its delimiter, else None."""
     marked = [cell for cell in cells if "." in cell or "," in cell]
+    if delimiter == SHEET:
+        return None if any(map(DIGITS_AROUND_COMMA.search, marked)) else "."
     if delimiter != ";" and not any("," in cell for cell in marked):
         return "."
     shown, seen = set(), set()

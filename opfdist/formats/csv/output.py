@@ -12,6 +12,8 @@ import pandas as pd
 
 from opfdist.errors import InputError
 from opfdist.formats.atomic import write_text
+from opfdist.formats.csv.excel.paths import asks_for_workbook
+from opfdist.formats.csv.excel.writer import with_named_index, write_workbook
 from opfdist.formats.text import read_text
 from opfdist.results.plain import to_plain
 
@@ -20,8 +22,11 @@ _TEXT_TYPES = ("object", "str", "string", "category")
 
 
 def write_table(frame: pd.DataFrame, path: str | Path) -> None:
-    """Write a table at full precision, in one step. Its index is written if it has a name."""
-    frame = frame.reset_index(drop=not any(frame.index.names) or frame.index.name in frame.columns)
+    """Write a table at full precision, in one step, as CSV or else as .xlsx. Its index is written if it has a name."""
+    if asks_for_workbook(path):
+        write_workbook({Path(path).stem: frame}, path)
+        return
+    frame = with_named_index(frame)
     for column, dtype in frame.dtypes.items():
         if dtype.kind in "OU":
             frame[column] = frame[column].astype(object).map(escape)

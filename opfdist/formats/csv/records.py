@@ -1,17 +1,21 @@
-"""Splits a CSV file or a DataFrame into rows of text, from the header on."""
+"""Splits a CSV file, an Excel sheet or a DataFrame into rows of text, from the header on."""
 
 import csv
 import io
 import os
+import re
 import sys
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError
+from opfdist.formats.csv.excel.paths import names_sheet
+from opfdist.formats.csv.excel.sheet import read_sheet
 from opfdist.formats.csv.header import Spellings, match_columns
+from opfdist.formats.csv.numbers import SHEET
 from opfdist.formats.text import read_text
 
 MAX_CELLS = 20_000_000
@@ -30,11 +34,14 @@ def read_records(
     if isinstance(source, pd.DataFrame):
         return name, ",", [], _frame_records(source)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"{name} must be a CSV file or a DataFrame, not {type(source).__name__}.")
-    name, title = str(source), list[str]()
-    text = read_text(name)
-    delimiter, header_line = _find_header(text, needed, wanted, name)
-    records = _file_records(text, delimiter, name)
+        raise InputError(f"{name} must be a CSV file, an Excel sheet or a DataFrame, not {type(source).__name__}.")
+    if names_sheet(source):
+        delimiter, (name, header_line, records) = SHEET, _sheet_records(os.fspath(source), name, needed, wanted)
+    else:
+        text = read_text(name := str(source))
+        delimiter, header_line = _find_header(text, needed, wanted, name)
+        records = _file_records(text, delimiter, name)
+    title = list[str]()
     while (record := next(records))[0] < header_line:
         title += filter(None, record[1])
     return name, delimiter, title, chain([record], records)
@@ -47,13 +54,10 @@ def _find_header(text: str, needed: Spellings, wanted: Spellings, name: str) -> 
     for delimiter in _DELIMITERS:
         try:
             for line, row in _file_records(top, delimiter, name):
-                known = match_columns(row, wanted)
-                named = sum(bool(row[position]) for position in known)
+                named, score = _as_header(row, needed, wanted)
                 # Any title splits at blanks, so they must give a header of nothing but wanted columns.
                 if delimiter == " " and not 1 < named == sum(map(bool, row)):
                     continue
-                is_row = sum(map(bool, row)) > 1  # a title fills one cell
-                score = (2 * named + (len(needed) <= len(known)) * is_row, is_row)
                 if score > best_score:
                     best, best_score = (delimiter, line), score
         except InputError:
@@ -61,6 +65,33 @@ def _find_header(text: str, needed: Spellings, wanted: Spellings, name: str) -> 
     if best is None:
         raise InputError(f"{name}: the file has no header row. It needs the columns {', '.join(needed or wanted)}.")
     return best
+
+
+def _as_header(row: list[str], needed: Spellings, wanted: Spellings) -> tuple[int, tuple[int, bool]]:
+    """Return how many wanted columns a row names, and its score as the header."""
+    known = match_columns(row, wanted)
+    named = sum(bool(row[position]) for position in known)
+    is_row = sum(map(bool, row)) > 1  # a title fills one cell
+    return named, (2 * named + (len(needed) <= len(known)) * is_row, is_row)
+
+
+def _is_content(cells: list[str]) -> bool:
+    return any(cells) and not cells[0].startswith("# ")
+
+
+def _sheet_records(path: str, name: str, needed: Spellings, wanted: Spellings) -> tuple[str, int, Records]:
+    """Return what messages call a sheet, its header's row, and its rows. "The ramp table" suggests the sheet ramps."""
+    sheet = read_sheet(path, re.sub("^The | table$", "", name), MAX_CELLS)
+    left = min(next(at for at, cell in enumerate(row) if cell) for row in sheet.rows if any(row))
+
+    def records() -> Records:
+        return ((line, cells) for line, row in enumerate(sheet.rows, start=1) if _is_content(cells := row[left:]))
+
+    top = islice(records(), _LINES_ABOVE_HEADER + 1)
+    if (header := max(top, key=lambda record: _as_header(record[1], needed, wanted)[1], default=None)) is None:
+        raise InputError(f"{sheet.place}: there is no header row. It needs the columns {', '.join(needed or wanted)}.")
+    sheet.fill_merged(header[0])
+    return sheet.place, header[0], records()
 
 
 def _file_records(text: str, delimiter: str, name: str) -> Records:
@@ -75,7 +106,7 @@ def _file_records(text: str, delimiter: str, name: str) -> Records:
             ):
                 raise InputError(f"{name}, row {line}: a quotation mark opens here and takes in the following rows.")
             cells = list(map(sys.intern, map(str.strip, row)))  # measurements repeat, so this saves most of the memory
-            if any(cells) and not cells[0].startswith("# "):
+            if _is_content(cells):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:

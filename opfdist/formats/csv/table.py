@@ -1,4 +1,4 @@
-"""The one reader for the tables that users write. It takes CSV files as spreadsheets save them."""
+"""The one reader for the tables that users write. It takes Excel sheets, and CSV files as spreadsheets save them."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -250,7 +250,7 @@ def read_table(
     others: bool = False,
     name: str = "The table",
 ) -> Table:
-    """Read a CSV file or a DataFrame, which messages call `name`. The header is the row with the named columns.
+    """Read a CSV file, a sheet, or a DataFrame that messages call `name`. The header is the row with the named columns.
 
     Headers match in any letter case and punctuation: "P max (MW)" is p_max_mw, and so is "P max (kW)". Remarks and
     row numbers are left out. Further columns are data if `others` is set; otherwise they get a warning, or an error if

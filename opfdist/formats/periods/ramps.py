@@ -10,6 +10,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
+from opfdist.formats.csv.excel.paths import file_of
 from opfdist.formats.csv.numbers import parse_number
 from opfdist.formats.csv.table import Table, read_table
 from opfdist.formats.csv.units import SHARE, OtherUnits
@@ -46,7 +47,7 @@ def read_ramps(ramp: Any, grid: Grid) -> RampLimits:
 
 
 def is_table(ramp: Any) -> bool:
-    is_file = isinstance(ramp, str) and os.path.isfile(os.path.expanduser(ramp))
+    is_file = isinstance(ramp, str) and os.path.isfile(file_of(ramp))
     return is_file or isinstance(ramp, pd.DataFrame | os.PathLike)
 
 
@@ -64,7 +65,7 @@ def _blanket(ramp: Any) -> tuple[float, bool]:
     try:
         return _limit(ramp)
     except ValueError as cause:
-        if os.path.splitext(ramp)[1][1:].isalpha():
+        if os.path.splitext(file_of(ramp))[1][1:].isalpha():
             raise InputError(f"{ramp}: there is no such file.") from None
         raise InputError(f"The ramp {ramp!r} {cause}. Give {_FORMS}.") from None
 

@@ -8,6 +8,8 @@ from typing import Any
 
 from opfdist.errors import InputError
 from opfdist.formats.atomic import digest, write_text
+from opfdist.formats.csv.excel.paths import asks_for_workbook
+from opfdist.formats.csv.excel.writer import require_workbook_place
 from opfdist.formats.folder import FolderKind, is_unedited, reporting_damage, sealed
 from opfdist.formats.text import read_text
 from opfdist.options import as_path
@@ -18,7 +20,7 @@ Folder = str | os.PathLike[str]
 
 
 class NotSaved(InputError):
-    """A run is over, but its folder could not be written. `result` holds the Result or the Comparison."""
+    """A run is over, but its folder or workbook could not be written. `result` holds the Result or the Comparison."""
 
     result: Any
 
@@ -29,7 +31,11 @@ def as_folder(folder: Folder) -> Path:
 
 def require_writable(folder: Folder) -> None:
     """Raise InputError unless a result can be saved here. Nothing is left behind."""
-    SAVED_RUN.require_writable(as_folder(folder))
+    path = as_folder(folder)
+    if asks_for_workbook(path):
+        require_workbook_place(path)
+    else:
+        SAVED_RUN.require_writable(path)
 
 
 def write_manifest(path: Path, content: dict[str, Any]) -> None:

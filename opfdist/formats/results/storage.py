@@ -1,4 +1,4 @@
-"""Saves results and comparisons as folders of plain files, and loads them again. docs/results.md gives the format."""
+"""Saves results and comparisons as folders, which load again, or as workbooks. docs/results.md gives the format."""
 
 import math
 import os
@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from opfdist.errors import InputError
+from opfdist.formats.csv.excel.paths import asks_for_workbook, file_of
+from opfdist.formats.csv.excel.writer import write_workbook
 from opfdist.formats.csv.output import describe_columns, read_columns, write_table
 from opfdist.formats.folder import reporting_damage
 from opfdist.formats.inputs import is_input, protecting_inputs, reading_own_output
@@ -24,8 +26,10 @@ from opfdist.formats.results.folder import (
     NotSaved,
     as_folder,
     read_manifest,
+    require_writable,
     write_manifest,
 )
+from opfdist.formats.results.workbook import sheets_of
 from opfdist.results.comparison import ComparisonData
 from opfdist.results.plain import to_plain
 from opfdist.results.result import ADDED_FIGURES, FIGURES, AnyResult, ResultData
@@ -39,19 +43,44 @@ _STATE = "state.npz"
 
 
 def save_result(result: ResultData, folder: Folder, draw: Draw) -> None:
-    """Write result.json, each table, the warm-start state, convergence.png and report.html."""
+    """Write result.json, each table, the warm-start state, convergence.png and report.html; or one .xlsx."""
+    if asks_for_workbook(as_folder(folder)):
+        _save_workbook(result, as_folder(folder))
+        return
     with _saving(result, folder, RESULT, draw) as (draft, manifest):
         manifest |= _write_data(result, draft, as_folder(folder))
 
 
 def save_comparison(comparison: ComparisonData, folder: Folder, draw: Draw) -> None:
-    """Write a folder of data for each method, summary.csv, convergence.png and report.html."""
+    """Write a folder of data for each method, summary.csv, convergence.png and report.html; or one .xlsx."""
+    if asks_for_workbook(as_folder(folder)):
+        _save_workbook(comparison, as_folder(folder))
+        return
     with _saving(comparison, folder, COMPARISON, draw) as (draft, manifest):
         for method, result in comparison.items():
             (draft / method).mkdir()
             write_manifest(draft / method / RESULT, _write_data(result, draft / method, as_folder(folder) / method))
         write_table(comparison.summary, draft / _table_file("summary", as_folder(folder)))
         manifest["methods"] = list(comparison)
+
+
+def _save_workbook(subject: ResultData | ComparisonData, path: Path) -> None:
+    with _guarding(subject):
+        require_writable(path)
+        write_workbook(sheets_of(subject), path)
+
+
+@contextmanager
+def _guarding(subject: ResultData | ComparisonData) -> Iterator[None]:
+    """Protect the runs' inputs in the block. If it cannot save, the error holds the result."""
+    runs = subject.values() if isinstance(subject, ComparisonData) else [subject]
+    try:
+        with protecting_inputs(*(path for run in runs for path in _inputs(run))):
+            yield
+    except InputError as error:
+        failure = NotSaved(str(error))
+        failure.result = subject
+        raise failure from None
 
 
 @contextmanager
@@ -61,9 +90,8 @@ def _saving(
     """Yield a draft folder and the manifest's content to fill. Then add the figures, and move it all into place."""
     content: dict[str, Any] = {}
     trouble = None  # Ctrl-C or a fault while drawing must not lose the tables, so it is raised once they are safe
-    inputs = _inputs(subject.featured if isinstance(subject, ComparisonData) else subject)
-    try:
-        with protecting_inputs(*inputs), SAVED_RUN.replacing(as_folder(folder)) as draft:
+    with _guarding(subject):
+        with SAVED_RUN.replacing(as_folder(folder)) as draft:
             yield draft, content
             try:
                 draw(draft)
@@ -72,10 +100,6 @@ def _saving(
             write_manifest(draft / manifest, content)
         if isinstance(trouble, InputError) and isinstance(cause := trouble.__cause__, OSError):
             raise InputError(f"{folder}: the tables are saved, but not the report ({cause.strerror}).")
-    except InputError as error:
-        failure = NotSaved(str(error))
-        failure.result = subject
-        raise failure from None
     if trouble is not None:
         raise trouble
 
@@ -139,8 +163,8 @@ def _table_file(name: str, target: Path, taken: Collection[str] = ()) -> str:
 
 def _inputs(result: ResultData) -> list[str]:
     """Return the files that a run's options name. It may be saved long after it read them."""
-    given = (os.path.expanduser(value) for value in (result.case, *result.options.values()) if isinstance(value, str))
-    return [value for value in given if os.path.isfile(value)]
+    given = (result.case, *(value for name, value in result.options.items() if name != "out"))
+    return [file_of(value) for value in given if isinstance(value, str) and os.path.isfile(file_of(value))]
 
 
 def _not_finite(value: Any, *keys: str | int) -> Iterator[list[str | int]]:
@@ -170,6 +194,8 @@ def _saved_folder(folder: Folder) -> Path:
         path = path.parent
     if not any(os.path.isfile(path / manifest) for manifest in (RESULT, COMPARISON)):
         cause = f"it holds no {RESULT}" if os.path.isdir(path) else "there is no such folder"
+        if asks_for_workbook(path) and os.path.isfile(path):
+            cause = "only a folder can be loaded again, and not a workbook"
         raise InputError(f"{folder}: this is not a saved result; {cause}.")
     return path
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
+from opfdist.formats.csv.excel.paths import asks_for_workbook
 from opfdist.formats.csv.output import write_table
 from opfdist.formats.folder import FolderKind, is_unedited
 from opfdist.formats.inputs import reading_own_output
@@ -158,6 +159,8 @@ def file_names(labels: Sequence[int | str]) -> dict[int | str, str]:
 
 def write_folder(folder: Path, manifest: Manifest, pieces: Iterable[Piece], times: pd.DatetimeIndex | None) -> None:
     """Replace the split that the folder holds, if any."""
+    if asks_for_workbook(folder):
+        raise InputError(f"{folder}: a split is a folder with a file for each owner, so it cannot be one workbook.")
     if is_split(folder):
         with reading_own_output():
             read_manifest(folder)  # another program's file of that name is refused, not replaced
