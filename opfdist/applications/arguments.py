@@ -14,6 +14,7 @@ from opfdist.dimensions.options import (
     PeriodData,
     Periods,
     PeriodTables,
+    Pricing,
     Scheduling,
     Security,
     SoftLimits,
@@ -55,7 +56,7 @@ class SeparableArguments(Arguments, Settings, Placement, Controls):
 
 
 @dataclass(frozen=True)
-class SplitArguments(Arguments, Partitioning, PeriodTables, Scheduling, ControlChoice):
+class SplitArguments(Arguments, Partitioning, PeriodTables, Pricing, Scheduling, ControlChoice):
     refuses = dict.fromkeys(
         (Periods, Operation, Security, Uncertainty, Controlling), "{name} is an option of solve, not of split."
     )
@@ -119,7 +120,7 @@ class StudyArguments(Arguments):
 
 @dataclass(frozen=True)
 class CoordinationArguments(
-    StudyArguments, Layout, PeriodData, SoftLimits, ControlChoice, Settings, Placement, Controls
+    StudyArguments, Layout, PeriodData, Pricing, SoftLimits, ControlChoice, Settings, Placement, Controls
 ):
     refuses = {
         Layout: "coordination_value takes no {name}, because the operators alone have other models.",
@@ -136,7 +137,7 @@ class CoordinationArguments(
 
 
 @dataclass(frozen=True)
-class RegionArguments(StudyArguments, PeriodTables, ControlChoice):
+class RegionArguments(StudyArguments, PeriodTables, Pricing, ControlChoice):
     feeder: str | None = option(str, "NAME", "The feeder, if the study has several.")
     _: KW_ONLY
     points: int = option(int, "N", "The most points on the outline.", 40)

@@ -15,7 +15,7 @@ from opfdist.applications.households.households import control_fleet
 from opfdist.applications.households.options import FleetOptions
 from opfdist.dimensions.controls.options import Controlling
 from opfdist.dimensions.optimality.options import Optimality
-from opfdist.dimensions.options import Layout, Periods
+from opfdist.dimensions.options import Layout, Periods, Pricing
 from opfdist.dimensions.read import statement_for
 from opfdist.dimensions.solve import solve_case
 from opfdist.engine.request import Request, warn_unused
@@ -34,7 +34,7 @@ from opfdist.report.result import Comparison, Result
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 from opfdist.runtime.placement import Placement
 
-_FOR_GRID: list[type[Options]] = [Layout, Periods, Controlling, Optimality]
+_FOR_GRID: list[type[Options]] = [Layout, Periods, Pricing, Controlling, Optimality]
 _FOR_FLEET: list[type[Options]] = [FleetOptions]
 
 

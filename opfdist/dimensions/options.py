@@ -104,6 +104,12 @@ class Scheduling(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Pricing(Options):
+    section = Scheduling.section
+    costs: Table = option(str, "CSV", "A table of gen and cost a MWh, in place of the case's own costs.")
+
+
+@dataclass(frozen=True, kw_only=True)
 class SoftLimits(Options):
     section = Scheduling.section
     shed_cost: float | None = _price("Let load be shed, at this price for a MWh.")
@@ -113,7 +119,7 @@ class SoftLimits(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Operation(SoftLimits, Scheduling):
+class Operation(SoftLimits, Scheduling, Pricing):
     objective: str = choice(("cost", "losses", "redispatch"), "What is minimised.", "cost")
 
     def check_together(self) -> None:

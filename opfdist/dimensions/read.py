@@ -9,6 +9,8 @@ from opfdist.cells.case import Case
 from opfdist.dimensions.controls.reader import require_control
 from opfdist.dimensions.operation import form_of
 from opfdist.dimensions.options import Statement
+from opfdist.errors import warn
+from opfdist.formats.costs import FORMAT_WITHOUT_COSTS, with_costs
 from opfdist.formats.load import load
 from opfdist.formats.periods.own import OWN, has_own_profiles
 from opfdist.formats.periods.scenarios import scenario_times
@@ -40,6 +42,7 @@ def statement_for(source: Any, arguments: Arguments) -> Statement:
 
 
 def case_of(grid: Grid, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:
+    grid = _priced(grid, statement)
     case = Case(grid, to_network(grid), form_of(statement))
     case.form.require(case.network, grid.name)
     for name in dimensions:
@@ -47,3 +50,11 @@ def case_of(grid: Grid, statement: Statement, dimensions: Sequence[str] = DIMENS
     kinds = (import_module(f"opfdist.models.components.{name}").COMPONENT for name in COMPONENTS)
     usual = filter(None, (kind.of(case.grid, statement) for kind in kinds))
     return replace(case, components=(*usual, *case.components))
+
+
+def _priced(grid: Grid, statement: Statement) -> Grid:
+    if statement.costs is not None:
+        return with_costs(grid, statement.costs)
+    if statement.objective == "cost" and any(FORMAT_WITHOUT_COSTS in note for note in grid.notes):
+        warn(f"{grid.name}: the objective is MW generated, not money. Give costs, or the objective losses or redispatch.")
+    return grid

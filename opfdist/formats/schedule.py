@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
+from opfdist.formats.costs import PRICE_UNITS
 from opfdist.formats.csv.table import TIME, Table, read_table
 from opfdist.formats.periods.ramps import GEN, generator_rows
 from opfdist.grid.grid import Grid
@@ -14,7 +15,6 @@ from opfdist.grid.grid import Grid
 CASE = "case"
 _OUTPUT = ("p_mw", "p", "mw", "schedule_mw", "scheduled_mw", "output_mw")
 _COSTS = (("up_cost", "up", "cost_up", "up_price"), ("down_cost", "down", "cost_down", "down_price"))
-_PRICE_UNITS = {"per MWh": 1.0, "per MW": 1.0, "€": 1.0}  # any currency counts as the case's own
 _ROUNDING_MW = 1e-6
 
 
@@ -45,7 +45,7 @@ def read_schedule(source: Any, grid: Grid, times: pd.DatetimeIndex | None, is_he
     for name in vars(plan):
         is_price = name != "p_mw"
         values = table.numbers(
-            name, np.nan, unit="€/MWh" if is_price else "MW", also=_PRICE_UNITS if is_price else None
+            name, np.nan, unit="€/MWh" if is_price else "MW", also=PRICE_UNITS if is_price else None
         )
         table.refuse_unknown(name, np.isnan(values), "leave the cell empty for the default")
         getattr(plan, name)[period, at] = np.where(np.isnan(values), getattr(plan, name)[period, at], values)

@@ -13,8 +13,8 @@ from opfdist.cli import main
 from opfdist.formats.csv.excel import writer
 
 GRIDS = Path(__file__).parents[2] / "grids"
-STUDY = 'transmission = "case9"\n[[feeder]]\nname = "a"\ncase = "case33bw"\nbus = 5\n'
-STUDY += '[[feeder.resource]]\nkind = "generator"\nbus = 18\np_max_mw = 0.5\ncost = 10\n'
+STUDY = 'transmission = "case9"\n[[feeder]]\nname = "a"\ncase = "case33bw"\nat = 5\n'
+STUDY += "pv = [{bus = 18, p_mw = 0.5, q_mvar = 0.2}]\n"
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +62,7 @@ def test_text_stays_text(result):
         ("sweep case9 --method central --vary model=ac,dc", "summary", 2),
         (f"households {GRIDS}/homes.csv --steps 2", "fleet", 2),
         ("coordination study.toml --method central --model dc", "coordination", 2 * 2),
-        ("pq-region study.toml --points 8", "operating_point", 1),
+        ("pq-region study.toml --points 12", "operating_point", 1),
         ("partition case9 --regions 2", "x", 9),
     ],
     ids=lambda value: str(value).split()[0],

@@ -89,7 +89,7 @@ def test_homes_and_their_batteries_come_from_one_workbook(tmp_path):
 def test_a_study_names_a_sheet_from_its_own_folder(tmp_path):
     workbook(tmp_path / "book.xlsx", notes=[["none"]], winter=typed(DAY))
     (tmp_path / "s.toml").write_text(
-        'transmission = "case9"\nprofile = "book.xlsx:winter"\n[[feeder]]\nname = "a"\ncase = "case33bw"\nbus = 5\n'
+        'transmission = "case9"\nprofile = "book.xlsx:winter"\n[[feeder]]\nname = "a"\ncase = "case33bw"\nat = 5\n'
     )
     assert opfdist.solve(tmp_path / "s.toml", "central", model="dc").period["time"].dt.hour.tolist() == [0, 1, 2]
 

@@ -154,7 +154,7 @@ def test_a_workbook_edited_by_hand(tmp_path):
     assert_same_grid(load(path), load(nets.ring()))
     limit.value = "=2*30"
     book.save(path)
-    with pytest.raises(InputError, match="sheet gen, cell [A-Z]+3: .* no saved value"):
+    with pytest.raises(InputError, match="sheet Gen , cell [A-Z]+3: .* no saved value"):
         load(path)
 
 

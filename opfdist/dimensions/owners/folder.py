@@ -115,6 +115,8 @@ def _refuse_options(folder: str | os.PathLike[str], statement: Statement) -> Non
         raise InputError(
             f"{folder}: a schedule holds the owners' own data. Give it to `opfdist split`, and here `case`."
         )
+    if statement.costs is not None:
+        raise InputError(f"{folder}: a cost table holds the owners' own data. Give it to `opfdist split` instead.")
     if statement.control is not None and not control_kinds(statement.control):
         raise InputError(f"{folder}: a control table holds the owners' own data. Give it to `opfdist split` instead.")
     if statement.decompose in ("time", "both") or (statement.time_blocks or 1) > 1:

@@ -1,0 +1,82 @@
+"""Reads a table of generators' costs, which take the place of a case's own."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfdist.formats.csv.table import Table, read_table
+from opfdist.formats.periods.ramps import GEN, generator_rows
+from opfdist.grid.costs import Polynomial
+from opfdist.grid.grid import Grid
+from opfdist.grid.islands import takes_part
+from opfdist.grid.periods.names import gen_name
+from opfdist.words import listed
+
+NO_COSTS = "has no costs"  # in the note of each reader that prices every MW at 1 for want of costs
+FORMAT_WITHOUT_COSTS = (
+    f"This format {NO_COSTS}, so each MW costs 1, and no cost or price is money. "
+    "The objectives losses and redispatch need none; for the objective cost, give a table of costs."
+)
+PRICE_UNITS = {"per MWh": 1.0, "per MW": 1.0, "€": 1.0}  # any currency counts as the case's own
+
+_LINEAR = ("cost", "linear", "c1", "price", "marginal_cost", "cost_per_mwh")
+_QUADRATIC = ("quadratic", "c2", "quadratic_cost")
+_CONSTANT = ("constant", "c0", "fixed_cost", "no_load_cost")
+_LIMITS = (("p_min_mw", "min_p_mw", "min_mw"), ("p_max_mw", "max_p_mw", "max_mw"))
+_OPTIONAL = (_QUADRATIC, _CONSTANT, *_LIMITS)
+
+
+def with_costs(grid: Grid, source: Any) -> Grid:
+    """Return the grid with constant + cost·P + quadratic·P² for each listed unit, in the sign of the user's table.
+
+    Other units keep their costs. Where the case has none, all that can move must be listed.
+    """
+    table = read_table(source, [GEN, _LINEAR], _OPTIONAL, others=True, name="The cost table")
+    table.refuse_others([GEN, _LINEAR, *_OPTIONAL])
+    at, gen = generator_rows(table, grid), grid.gen
+    low, high = _limits(table, gen, at)
+    is_unpriced, curves = _lacks_costs(grid, gen), gen["cost_p"].to_numpy(object, copy=True)
+    curves[is_unpriced] = None
+    curves[at] = _curves(table, gen["sign"].to_numpy()[at])
+    is_unpriced[at] = False
+    if len(missing := gen.index[is_unpriced & takes_part(grid, "gen") & (low < high)]):
+        names = listed([gen_name(grid, number) for number in missing[:8]]) + " and more" * (len(missing) > 8)
+        raise table.error(None, f"{grid.name} {NO_COSTS} of its own, so these units need a row too: {names}")
+    return replace(
+        grid,
+        gen=gen.assign(cost_p=curves, p_min_mw=low, p_max_mw=high),
+        dcline=grid.dcline.assign(cost_p=np.where(_lacks_costs(grid, grid.dcline), None, grid.dcline["cost_p"])),
+        notes=tuple(note for note in grid.notes if NO_COSTS not in note),
+    )
+
+
+def _curves(table: Table, sign: np.ndarray) -> list[Polynomial]:
+    linear = table.numbers("cost", unit="€/MWh", also=PRICE_UNITS)
+    constant = table.numbers("constant", 0.0, unit="€/h", also={"per h": 1.0, "€": 1.0})
+    quadratic = table.numbers("quadratic", 0.0)
+    table.refuse(quadratic < 0, "quadratic is negative, and only convex costs are modelled")
+    terms = np.column_stack([constant, linear * sign, quadratic]).tolist()
+    return [Polynomial(tuple(own if own[-1] else own[:-1])) for own in terms]
+
+
+def _limits(table: Table, gen: pd.DataFrame, at: np.ndarray) -> np.ndarray:
+    """Return every unit's lower and upper limit on P, as injections."""
+    limits, is_reversed = gen[["p_min_mw", "p_max_mw"]].to_numpy(float, copy=True).T, gen["sign"].to_numpy()[at] < 0
+    given = np.array([table.numbers(names[0], np.nan) for names in _LIMITS])
+    for names, values in zip(_LIMITS, given, strict=True):
+        table.refuse_unknown(names[0], np.isnan(values), "leave the cell empty for the case's own")
+    given = np.where(is_reversed, -given[::-1], given)
+    limits[:, at] = np.where(np.isnan(given), limits[:, at], given)
+    table.refuse((limits[0, at] > limits[1, at]) & ~np.isnan(given).all(axis=0), "p_min_mw is above p_max_mw")
+    return limits
+
+
+def _lacks_costs(grid: Grid, rows: pd.DataFrame) -> np.ndarray:
+    """In a study, a note starts with its operator's name, and what the study adds has costs of its own."""
+    notes = [note for note in grid.notes if NO_COSTS in note]
+    if grid.is_one_case or not grid.members:
+        return np.full(len(rows), bool(notes))
+    operators = [name for name in grid.members if any(note.startswith(f"{name}: ") for note in notes)]
+    return (rows["operator"].isin(operators) & (rows["own_id"] >= 0)).to_numpy(copy=True)
