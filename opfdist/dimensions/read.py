@@ -56,5 +56,7 @@ def _priced(grid: Grid, statement: Statement) -> Grid:
     if statement.costs is not None:
         return with_costs(grid, statement.costs)
     if statement.objective == "cost" and any(FORMAT_WITHOUT_COSTS in note for note in grid.notes):
-        warn(f"{grid.name}: the objective is MW generated, not money. Give costs, or the objective losses or redispatch.")
+        warn(
+            f"{grid.name}: the objective is MW generated, not money. Give costs, or the objective losses or redispatch."
+        )
     return grid

@@ -44,9 +44,7 @@ def read_schedule(source: Any, grid: Grid, times: pd.DatetimeIndex | None, is_he
     plan = Plan(*(np.tile(default, (count, 1)) for default in defaults))
     for name in vars(plan):
         is_price = name != "p_mw"
-        values = table.numbers(
-            name, np.nan, unit="€/MWh" if is_price else "MW", also=PRICE_UNITS if is_price else None
-        )
+        values = table.numbers(name, np.nan, unit="€/MWh" if is_price else "MW", also=PRICE_UNITS if is_price else None)
         table.refuse_unknown(name, np.isnan(values), "leave the cell empty for the default")
         getattr(plan, name)[period, at] = np.where(np.isnan(values), getattr(plan, name)[period, at], values)
     if (short := np.bincount(at, minlength=len(gen))[at] < count).any():

@@ -64,7 +64,9 @@ def decode(data: bytes, source: str, comment: str = "") -> str:
             ) from None
         text, is_guessed = _not_utf8(data), True
     if "\0" in text:
-        hint = " If it is a workbook, save it as .xlsx, or its sheet as CSV." if data.startswith(_WORKBOOK_MARKS) else ""
+        hint = (
+            " If it is a workbook, save it as .xlsx, or its sheet as CSV." if data.startswith(_WORKBOOK_MARKS) else ""
+        )
         raise InputError(f"{source}: this is a binary file, not text.{hint}")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -33,7 +33,9 @@ def test_other_units_keep_their_own_costs(tmp_path):
     result = opfdist.solve(grid, "central", model="dc", costs=tmp_path / "c.csv")
     first, second, third = result.gen["p_mw"]
     assert second == pytest.approx(200)
-    assert result.objective == pytest.approx(np.polyval([0.11, 5, 150], first) + 200 + np.polyval([0.1225, 1, 335], third))
+    assert result.objective == pytest.approx(
+        np.polyval([0.11, 5, 150], first) + 200 + np.polyval([0.1225, 1, 335], third)
+    )
     assert grid.gen.at[2, "p_max_mw"] == 300
 
 

@@ -32,7 +32,9 @@ def elsewhere(tmp_path, monkeypatch):
 def test_a_workbook_holds_the_verdict_and_every_table(result):
     result.save("x.xlsx")
     sheets = pd.read_excel("x.xlsx", sheet_name=None)
-    assert list(sheets)[0] == "summary" and set(sheets) == {*result.tables, "summary", "rounds", "options"} - {"history"}
+    assert list(sheets)[0] == "summary" and set(sheets) == {*result.tables, "summary", "rounds", "options"} - {
+        "history"
+    }
     summary = dict(sheets["summary"].to_numpy())
     assert summary["status"] == "optimal" and summary["objective"] == pytest.approx(5296.69, abs=0.01)
     for name in ("bus", "gen", "branch"):

@@ -59,7 +59,10 @@ def patched(path, *changes):
 DAY = "time,load\n2026-01-31 00:00,0.8\n2026-01-31 01:00,1\n2026-01-31 02:00,0.9"
 TABLES = [
     {"profile": DAY, "ramp": "gen,up_mw_per_h\n1,5\n2,10%", "storage": "bus,capacity_mwh,power_mw\n5,20,10"},
-    {"schedule": "gen,p_mw\n1,100\n2,120\n3,90", "partition": "bus,region\n" + "1,a\n4,a\n5,a\n9,a\n2,b\n3,b\n6,b\n7,b\n8,b"},
+    {
+        "schedule": "gen,p_mw\n1,100\n2,120\n3,90",
+        "partition": "bus,region\n" + "1,a\n4,a\n5,a\n9,a\n2,b\n3,b\n6,b\n7,b\n8,b",
+    },
     {"outages": "outage,element,id\nnorth,branch,3", "control": "element,id,control,min,max,step\nbus,5,shunt,0,20,5"},
     {"scenarios": "scenario,probability,load\nlow,0.25,0.95\nhigh,0.75,1.02"},
 ]
@@ -132,7 +135,10 @@ def test_a_cell_has_the_unit_that_it_shows(header, value, shown, unit, expected,
 
 
 def test_a_number_is_never_taken_for_thousands(tmp_path):
-    assert read_table(workbook(tmp_path / "b.xlsx", s=[["a"], [1.234], ["1,5"]]), ["a"]).numbers("a").tolist() == [1.234, 1.5]
+    assert read_table(workbook(tmp_path / "b.xlsx", s=[["a"], [1.234], ["1,5"]]), ["a"]).numbers("a").tolist() == [
+        1.234,
+        1.5,
+    ]
     with pytest.raises(InputError, match="could be 1234 or 1.234"):
         read_table(workbook(tmp_path / "b.xlsx", s=[["a"], [0.5], ["1,234"]]), ["a"]).numbers("a")
 
