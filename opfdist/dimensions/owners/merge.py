@@ -22,8 +22,11 @@ def merged_tables(
         keys = ["time"] * ("time" in rows) + ["branch" if name == "interfaces" else rows.columns[0]]
         keys += ["branch", "bus", "id"] * (name == "controls")
         if name == "instructions":
-            is_repeated = rows.duplicated([*keys, "element", "id"]) & (rows["element"] == "interface")
-            tables[name] = rows[~is_repeated].sort_values(keys[:-1], kind="stable", ignore_index=True)
+            # An operator may lie in several regions. Its rows stay together, with its interfaces last.
+            ranked = rows.assign(rank=pd.factorize(rows["operator"])[0], is_link=rows["element"] == "interface")
+            ranked = ranked[~(rows.duplicated([*keys, "element", "id"]) & ranked["is_link"])]
+            ranked = ranked.sort_values([*keys[:-1], "rank", "is_link"], kind="stable", ignore_index=True)
+            tables[name] = ranked[rows.columns]
         elif name == "shed":
             tables[name] = rows.sort_values([*keys, "id", "kind"], ignore_index=True)
         elif name in _TOTALS:
