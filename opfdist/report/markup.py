@@ -17,11 +17,12 @@ def tag(name: str, text: object, style: str = "") -> str:
 
 
 def table(headings: Sequence[object], rows: Iterable[Sequence[str]], right: Collection[int] = ()) -> str:
-    """The columns numbered in `right` are set flush right."""
+    """The columns numbered in `right` are set flush right. Cells and rows need no end tags, which saves a third."""
 
     def line(cell: str, texts: Sequence[object]) -> str:
         styles = ("n" if at in right else "alert" if text in _ALERTS else "" for at, text in enumerate(texts))
-        return f"<tr>{''.join(tag(cell, text, style) for text, style in zip(texts, styles, strict=True))}</tr>"
+        cells = (tag(cell, text, style).removesuffix(f"</{cell}>") for text, style in zip(texts, styles, strict=True))
+        return f"<tr>{''.join(cells)}"
 
     body = "\n".join(line("td", row) for row in rows)
     return f"<div class=scroll><table><thead>{line('th', headings)}</thead><tbody>{body}</tbody></table></div>"
@@ -54,7 +55,7 @@ def first_rows(listing: Listing, most: int) -> str:
     """Show the first rows, and fold the whole table away under them."""
     if len(listing) <= most + 1:
         return listed(listing)
-    return table(*listing.texts(most)) + folded(f"All {len(listing):,}", listed(listing))
+    return table(*listing.texts(most)) + folded(f"{len(listing):,} in all", listed(listing))
 
 
 def cards(figures: Iterable[Figure]) -> str:

@@ -5,15 +5,15 @@ from collections.abc import Mapping
 from opfdist.report.answer import fleet, limits, operators, security, set_points
 from opfdist.report.answer.listing import Listing
 from opfdist.report.answer.totals import fleet_terms
-from opfdist.report.markup import facts, first_rows, folded, listed, panel, tag
+from opfdist.report.markup import facts, first_rows, folded, listed, panel, table, tag
 from opfdist.results.result import ResultData
 
 # The plot that says what to do, where a result has it. It stands in the first panel.
 OPENING_PLOTS = ("dispatch", "demand")
 _ROWS, _FEWER_ROWS = 10, 6  # the latter where more panels share the screen
 _BESIDE_A_PLOT = 8
-_OPERATORS = 1000  # that get a section
-_OPERATORS_ROWS = 4000  # in all those sections together
+_OWN_ROWS = 100  # of a table in an operator's section
+_OPERATORS_ROWS, _OPERATORS_LETTERS = 4000, 750_000  # in all those sections together
 
 
 def answer(result: ResultData, opening: Mapping[str, str]) -> str:
@@ -76,14 +76,15 @@ def by_operator(result: ResultData) -> str:
     parts = [set_points.set_points(result, with_interfaces=True)] if {"gen", "bus"} <= tables else []
     makers = {"controls": set_points.positions, "limits": limits.binding, "shed": limits.passed}
     parts += [make(result) for name, make in makers.items() if name in tables]
-    owned, count = [part.by_owner() for part in parts], min(len(totals), _OPERATORS)
-    most = min(max(_OPERATORS_ROWS // (count * max(len(parts), 1)), 2), 100)
-    sections = []
-    for number in range(count):
-        headings, ((name, *figures),), _ = totals.take([number]).texts(1)
-        own = [part[name] for part in owned if name in part]
-        content = "".join(tag("h3", listing.title) + listed(listing, most) for listing in own)
-        sections.append(folded(name, facts(zip(headings[1:], figures, strict=True)) + content, count == 1))
-    rest = f" Only the first {count:,} of {len(totals):,} are shown." if count < len(totals) else ""
+    owned, count = [part.by_owner() for part in parts], len(totals)
+    share = min(max(_OPERATORS_ROWS // (count * max(len(parts), 1)), 2), _OWN_ROWS)
+    sections, room = list[str](), _OPERATORS_LETTERS
+    while len(sections) < count and room > 0:
+        headings, ((name, *figures),), _ = totals.take([len(sections)]).texts(1)
+        most = share if sections else _OWN_ROWS  # the first runs the transmission grid
+        content = "".join(tag("h3", part[name].title) + listed(part[name], most) for part in owned if name in part)
+        sections.append(folded(name, table(headings[1:], [figures], range(len(figures))) + content, count == 1))
+        room -= len(sections[-1])
+    rest = f" Only the first {len(sections):,} of {count:,} are shown." if len(sections) < count else ""
     said = f"Each is in the numbers of its own case. The table instructions has every row.{rest}"
     return f"{tag('p', said, 'quiet')}<div class=operators>{''.join(sections)}</div>"

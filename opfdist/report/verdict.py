@@ -39,7 +39,7 @@ def _of_result(result: ResultData) -> str:
     )
     if not is_solved:  # where it stopped is no answer, so the objective gets no card
         figures = [figure for figure in totals(result) if figure.value != "none"]
-        return heading + tag("p", in_lines("", result.message).strip(), "why") + cards(figures)
+        return heading + tag("p", in_lines("", result.message).strip().replace("\n  ", "\n"), "why") + cards(figures)
     needs = f" {tag('b', concessions(result), 'alert')}" if concessions(result) else ""
     return f"{heading}<p class=lead>{tag('span', result.message)}{needs}</p>{cards(totals(result))}"
 

@@ -20,7 +20,7 @@ def binding(result: ResultData) -> Listing:
     is_voltage = rows["limit"].isin(("vm_min", "vm_max"))
     rows = rows.assign(
         price=rows["price"].mask(is_voltage, rows["price"] * _VOLTAGE_STEP),
-        per=rows["unit"].fillna("").mask(is_voltage, f"{_VOLTAGE_STEP} pu"),
+        per=rows["unit"].fillna("").replace("steps", "step").mask(is_voltage, f"{_VOLTAGE_STEP} pu"),
     )
     rows = _worst(rows, "limit", rows["price"].abs())
     rows = rows.sort_values("element", key=lambda element: element == "gen", kind="stable")

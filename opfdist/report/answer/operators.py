@@ -21,7 +21,7 @@ def operators(result: ResultData) -> Listing:
     else:
         totals = totals.assign(total=totals["cost"] + totals["payment"])
     means = ", as means over the scenarios" * ("scenarios" in result.tables)
-    caption = f"Money counts {duration(result)}{means}. A payment is for imports, at the interfaces' prices."
+    caption = f"Money counts {duration(result)}{means}. A payment is for imports; below zero it is income."
     return Listing.of("Operators", _headed(result, totals).reset_index(names="Operator"), caption)
 
 

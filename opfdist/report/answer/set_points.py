@@ -99,7 +99,7 @@ def plan(result: ResultData) -> Listing:
     rows = gens.loc[power.first().index]
     rows = rows.assign(name=_names(rows))
     table = pd.DataFrame({"Unit": _labels(rows), "Bus": rows.get("own_bus", rows["bus"]).astype(str)} | columns)
-    table = _owned(table.assign(**{"Recourse (± MW)": by["recourse_mw"].max()}), rows)
+    table = _owned(table.assign(**{"Recourse (MW)": by["recourse_mw"].max()}), rows)
     order = np.argsort(-power.mean().abs().to_numpy(), kind="stable")
     return Listing.of("Plan", table.iloc[order], "In each scenario, a unit stays within its recourse of the plan.")
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from opfdist.options import MODELS
 from opfdist.report.answer import fleet
 from opfdist.report.answer.listing import Figure, hours_of
-from opfdist.report.text import amount, cost, money, span
+from opfdist.report.text import MISSING, amount, cost, money, span
 from opfdist.results.result import ResultData
 
 STOPPED = ("iteration_limit", "time_limit", "interrupted")  # such a run may have been on its way to a solution
@@ -121,7 +121,7 @@ def _energy(result: ResultData) -> list[Figure]:
         figures.append(Figure("peak load", amount(load.max()), "MW"))
     for key, label in ({"losses_mw": "losses"} | _GIVEN_UP).items():
         is_objective = key == "losses_mw" and _is_losses(result) and "shed" not in result.tables
-        if (text := amount(extras.get(key + end, 0.0))) != "0" and not is_objective:
+        if (text := amount(extras.get(key + end, 0.0))) not in ("0", MISSING) and not is_objective:
             figures.append(Figure(label, text, ("MVA" if "mva" in key else "MW") + end))
     if "curtailment_saved_mwh" in extras:  # of one period, in its hour
         figures.append(Figure("curtailment saved", amount(extras["curtailment_saved_mwh"]), f"MW{end}"))

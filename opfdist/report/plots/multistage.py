@@ -8,6 +8,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from opfdist.arrays import Array
+from opfdist.report.answer.names import own_numbers
 from opfdist.report.answer.set_points import DRAWING
 from opfdist.report.plots.style import ALERT, COLOURS, INK, MUTED, legend_above, literal
 from opfdist.results.result import ResultData
@@ -137,10 +138,9 @@ def _signs(result: ResultData) -> Array:
 
 
 def _gen_names(result: ResultData) -> list[str]:
-    return [
-        _name(row["name"], f"{row['table']} {row['index']}" if _name(row.get("table"), "") else f"gen {row['gen']}")
-        for row in _first_gens(result).to_dict("records")
-    ]
+    """In a study, a unit without a name goes by its operator and that one's own number."""
+    rows = own_numbers(_first_gens(result), "gen").to_dict("records")
+    return [_name(row["name"], f"{row.get('operator', '')} {row['element']} {row['id']}") for row in rows]
 
 
 def _name(given: Any, otherwise: str) -> str:

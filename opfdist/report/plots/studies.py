@@ -61,9 +61,11 @@ def operator_voltages(result: ResultData, ax: Axes) -> None:
     """The lowest and the highest voltage in each operator's grid."""
     groups = result.tables.get("coordination", result.operators.assign(dispatch="voltages")).groupby("dispatch")
     width, handles = 0.6 / len(groups), []
+    lowest = result.operators.groupby("operator", sort=False)["vm_min_pu"].min()
+    order = (lowest.sort_values(kind="stable") if len(lowest) > _LABELLED else lowest).index
     for number, (name, rows) in enumerate(groups):
         by = rows.groupby("operator", sort=False)
-        low, high = by["vm_min_pu"].min(), by["vm_max_pu"].max()
+        low, high = by["vm_min_pu"].min().reindex(order), by["vm_max_pu"].max().reindex(order)
         at, colour = np.arange(len(low)) + (number + 0.5) * width - 0.3, (COLOURS[0], MUTED)[number]
         handles.append(ax.bar(at, high - low, width, low, color=colour, edgecolor=colour, label=name))
     ax.use_sticky_edges = False
@@ -73,6 +75,10 @@ def operator_voltages(result: ResultData, ax: Axes) -> None:
 
 
 def _bars(ax: Axes, interfaces: pd.DataFrame, columns: dict[str, str]) -> None:
+    is_sorted = interfaces["branch"].nunique() > _LABELLED  # so many bars are only legible as a curve
+    if is_sorted:
+        means = interfaces.groupby("branch")[next(iter(columns))].transform("mean")
+        interfaces = interfaces.iloc[np.argsort(-means.to_numpy(), kind="stable")]
     by, handles = interfaces.groupby("branch", sort=False), []
     at = np.arange(len(by))
     for (column, label), offset, colour in zip(columns.items(), (-0.18, 0.18), COLOURS, strict=False):
@@ -81,7 +87,9 @@ def _bars(ax: Axes, interfaces: pd.DataFrame, columns: dict[str, str]) -> None:
             ax.vlines(at + offset, by[column].min(), by[column].max(), color=INK, linewidth=1)
     ax.axhline(0, color=MUTED, linewidth=0.8)
     first = by[["operator", "bus"]].first()
-    _name_ticks(ax, [f"{name} (bus {bus})" for name, bus in first.to_numpy()], "Interface")
+    _name_ticks(
+        ax, [f"{name} (bus {bus})" for name, bus in first.to_numpy()], "Interface" + ", sorted by P" * is_sorted
+    )
     legend_above(ax, handles)
 
 
