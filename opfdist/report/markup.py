@@ -9,6 +9,7 @@ from opfdist.report.answer.listing import Figure, Listing
 from opfdist.report.text import readable
 
 ROW_LIMIT = 200
+_UNBROKEN = 20  # letters; a longer cell may wrap
 _ALERTS = ("insecure", "unchecked", "infeasible", "failed", "iteration_limit", "time_limit", "interrupted")
 
 
@@ -20,12 +21,16 @@ def table(headings: Sequence[object], rows: Iterable[Sequence[str]], right: Coll
     """The columns numbered in `right` are set flush right. Cells and rows need no end tags, which saves a third."""
 
     def line(cell: str, texts: Sequence[object]) -> str:
-        styles = ("n" if at in right else "alert" if text in _ALERTS else "" for at, text in enumerate(texts))
+        styles = ("n" if at in right else _style(str(text)) for at, text in enumerate(texts))
         cells = (tag(cell, text, style).removesuffix(f"</{cell}>") for text, style in zip(texts, styles, strict=True))
         return f"<tr>{''.join(cells)}"
 
     body = "\n".join(line("td", row) for row in rows)
     return f"<div class=scroll><table><thead>{line('th', headings)}</thead><tbody>{body}</tbody></table></div>"
+
+
+def _style(text: str) -> str:
+    return "alert" if text in _ALERTS else "long" * (len(text) > _UNBROKEN)
 
 
 def frame(data: pd.DataFrame, most: int = ROW_LIMIT) -> str:

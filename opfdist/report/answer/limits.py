@@ -63,10 +63,10 @@ def _worst(rows: pd.DataFrame, kind: str, size: pd.Series) -> pd.DataFrame:
 
 def _listing(title: str, result: ResultData, rows: pd.DataFrame, columns: dict[str, object], caption: str) -> Listing:
     places = zip(circumstances(result, rows), rows["states"], strict=True)
-    when = [f"{place}, and {count - 1:,} more" if place and count > 1 else place for place, count in places]
+    when = [f"{place} (+{count - 1:,})" if place and count > 1 else place for place, count in places]
     table = pd.DataFrame(columns | {"When": when}, rows.index)
     if any(when) and (rows["states"] > 1).any():
-        caption += " Each is shown at its dearest."
+        caption += " Each is shown at its dearest; (+N) counts its other times or states."
     return Listing.of(title, table.assign(operator=rows["operator"]) if "operator" in rows else table, caption.strip())
 
 
