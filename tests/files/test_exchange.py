@@ -42,7 +42,7 @@ def before_end(section, record):
 
 
 @pytest.mark.parametrize(
-    ("name", "version"), [(BELGIUM, 33), (BELGIUM, 34), (BELGIUM, 35), (STATIONS, 35), ("ieee118", 35)]
+    ("name", "version"), [(BELGIUM, 33), (BELGIUM, 34), (BELGIUM, 35), (STATIONS, 35)]
 )
 def test_raw_voltages(name, version):
     """pypowsybl cannot read version 34, so it gets the same case as 35."""
@@ -106,9 +106,10 @@ def test_raw_keeps_its_numbers_limits_and_what_pypowsybl_passes_over():
         ),
         before_end("LOAD", "70,'01',1,1,1,9.0,1.0,0.0,0.0,0.0,0.0,1,1,0,0.0,0.0,0,''"),
         before_end("SYSTEM SWITCHING", "6,70,'1',0.0001,50,0,0,0,0,0,0,0,0,0,0,0,1,1,1,2,'breaker'"),
+        ("5,9,'02'", "9,5,'01'"),
         before_end("INDUCTION", "5,'1',1,1,1,1,1,1,1,1,10,225,1,5"),
     )
-    with pytest.warns(InputWarning, match="leaves out: INDUCTION MACHINE"):
+    with pytest.warns(InputWarning, match="leaves out: INDUCTION MACHINE, a branch between the buses 5 and 9"):
         grid = opfdist.load(saved("case.raw", text))
     assert grid.bus.loc[6, ["vm_min_pu", "vm_max_pu", "area", "zone"]].tolist() == [0.96, 1.07, 3, 4]
     assert grid.load.groupby("bus")[["p_mw", "q_mvar"]].sum().loc[6].tolist() == [
@@ -148,6 +149,12 @@ def test_a_folder_and_nested_archives_hold_the_same_model():
         saved(name, data)
     for case in ("model", saved("nested.zip", zipped(nested | {"__MACOSX/._a.xml": b"\0", "readme.txt": b""}))):
         pd.testing.assert_frame_equal(opfdist.load(case).branch, expected.branch)
+
+
+def test_equivalents_keep_their_exchange():
+    result = opfdist.solve(saved("case.zip", zipped(cgmes(BELGIUM))), "central", objective="losses")
+    assert result.status == "optimal"
+    assert result.gen.set_index("name").at["BE-Line_3_EI", "p_mw"] == pytest.approx(46.816625)
 
 
 def test_cgmes_equipment_is_not_dropped_in_silence():

@@ -98,7 +98,7 @@ def test_a_study_names_a_sheet_from_its_own_folder(tmp_path):
 
 
 def test_which_sheet_is_read(tmp_path):
-    path = workbook(tmp_path / "b.xlsx", empty=[], Ramps=[["a"], [1]], other=[["a"], [2]])
+    path = workbook(tmp_path / "b.xlsx", empty=[], README=[["prose"]], Ramps=[["a"], [1]], other=[["a"], [2]])
     assert read_table(path, ["a"], name="The ramp table").numbers("a") == [1]
     assert read_table(f"{path}:OTHER", ["a"]).numbers("a") == [2]
     for source, cause in (

@@ -51,6 +51,13 @@ def _table(name: str, parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 def _plants(network: Any, unit: pd.DataFrame, buses: Buses, notes: list[str]) -> pd.DataFrame:
     low, high, p = unit["min_p"], unit["max_p"], unit["target_p"]
+    # A CGMES equivalent stands for an exchange with a grid outside the model, and limits of 0 to 0 were never given.
+    is_held = (unit.get("CGMES.originalClass") == "EquivalentInjection") | (low == 0) & (high == 0) & (p != 0)
+    if len(names := names_of(unit)[is_held & unit["connected"]]):
+        notes.append(
+            f"These units are equivalents or have no range, and keep their set-points: {listed(names.tolist())}."
+        )
+    low, high = low.mask(is_held, p), high.mask(is_held, p)
     has_no_floor, has_no_ceiling = _is_unstated(-low), _is_unstated(high)
     if len(names := names_of(unit)[(has_no_floor | has_no_ceiling) & unit["connected"]]):
         notes.append(
@@ -58,18 +65,25 @@ def _plants(network: Any, unit: pd.DataFrame, buses: Buses, notes: list[str]) ->
             f"limits too: {listed(names.tolist())}."
         )
     limits = {"p_min_mw": low.mask(has_no_floor, np.minimum(p, 0.0)), "p_max_mw": high.mask(has_no_ceiling, np.inf)}
-    rows = _rows(unit, buses.at(unit), p_mw=p, q_mvar=_q_target(unit), **limits, **_q_limits(unit))
+    has_fixed_q = is_held & ~(unit["regulating"] & (unit["regulation_mode"] == "VOLTAGE"))
+    limits |= {name: limit.mask(has_fixed_q, _q_target(unit)) for name, limit in _q_limits(unit).items()}
+    rows = _rows(unit, buses.at(unit), p_mw=p, q_mvar=_q_target(unit), **limits)
     rows = rows.assign(cost_p=[Polynomial((0.0, 1.0))] * len(rows), **dict.fromkeys(_CURVE, 0.0))
+    _add_curves(rows, network.get_reactive_capability_curve_points(), rows.index[~has_fixed_q], notes)
+    return rows
+
+
+def _add_curves(rows: pd.DataFrame, curves: pd.DataFrame, units: pd.Index, notes: list[str]) -> None:
+    """The Grid holds one straight piece of a capability curve, within the curve's extremes."""
     bent = []
-    for element, curve in network.get_reactive_capability_curve_points().groupby(level=0):
-        if element in rows.index and len(points := curve.sort_values("p")[["p", "min_q", "max_q"]].to_numpy()) > 1:
-            at = np.clip(np.searchsorted(points[:, 0], p[element]), 1, len(points) - 1)
+    for element, curve in curves.groupby(level=0):
+        if element in units and len(points := curve.sort_values("p")[["p", "min_q", "max_q"]].to_numpy()) > 1:
+            at = np.clip(np.searchsorted(points[:, 0], rows.at[element, "p_mw"]), 1, len(points) - 1)
             box = points[:, 1].min(), points[:, 2].max()
             rows.loc[element, [*_CURVE, "q_min_mvar", "q_max_mvar"]] = [*points[at - 1], *points[at], *box]
             bent += [rows.at[element, "name"]] * (len(points) > 2)
     if bent:
         notes.append(f"Of these units' capability curves, only the piece around the set-point is kept: {listed(bent)}.")
-    return rows
 
 
 def _compensators(svc: pd.DataFrame, buses: Buses, notes: list[str]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """What pypowsybl cannot read of a PSS/E RAW file, from powerio: version 34, voltage limits, breakers and more."""
 
 import re
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -59,8 +60,7 @@ class Raw:
     def completed(self, grid: Grid, network: Any) -> Grid:
         """Add the breakers, the loads' other parts, and what shunts have between two steps."""
         notes, bus = list(grid.notes), grid.bus.copy()
-        compensators = len(network.get_static_var_compensators())  # the only FACTS devices that pypowsybl reads
-        if unread := [name for name, count in self._unread.items() if count > compensators * ("FACTS" in name)]:
+        if unread := self._left_out(network):
             notes.append(f"The file has data that the model leaves out: {listed(unread)}.")
             warn(f"{self._source}: {notes[-1]}")
         loads, shunts = network.get_loads(), network.get_shunt_compensators()
@@ -75,6 +75,14 @@ class Raw:
         if len(breakers := self._breakers(grid)):
             notes.append(f"Switching devices are branches of {_BREAKER_PU:g} pu: {listed(breakers['name'].tolist())}.")
         return replace(grid, bus=bus, load=load, branch=pd.concat([grid.branch, breakers]), notes=tuple(notes))
+
+    def _left_out(self, network: Any) -> list[str]:
+        """pypowsybl reads no FACTS device but a shunt one, and drops a branch that repeats another's circuit id."""
+        compensators = len(network.get_static_var_compensators())
+        sections = [name for name, count in self._unread.items() if count > compensators * ("FACTS" in name)]
+        given = Counter(tuple(sorted((own["from_id"], own["to_id"]))) for own in self._case.branches)
+        read = Counter(tuple(sorted(map(int, name.split("-")[1:3]))) for name in network.get_branches().index)
+        return sections + [f"a branch between the buses {near} and {far}" for near, far in (given - read).elements()]
 
     def _breakers(self, grid: Grid) -> pd.DataFrame:
         given = self._case.switches

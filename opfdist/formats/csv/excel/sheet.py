@@ -13,6 +13,7 @@ from opfdist.formats.csv.numbers import DIGITS_AROUND_COMMA
 from opfdist.formats.text import read_bytes
 from opfdist.words import listed
 
+_PROSE = re.compile(r"readme|(?:note|remark|comment|instruction)s?|info|about|help")  # titles of sheets
 _LIKE_THOUSANDS = re.compile(r"^-?[1-9]\d{0,2}\.\d{3}(?![\de])")
 
 
@@ -82,6 +83,7 @@ def _obvious(book: Book, noun: str) -> str:
         return re.sub("(?:ies|y|s)$", "", header_key(name))
 
     used = [title for title in book.titles if book.is_in_use(title)] or book.titles[:1]
+    used = [title for title in used if not _PROSE.fullmatch(header_key(title))] or used
     found = used if len(used) == 1 else [title for title in used if singular(title) == singular(noun)]
     if len(found) != 1:
         raise InputError(
