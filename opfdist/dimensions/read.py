@@ -9,8 +9,7 @@ from opfdist.cells.case import Case
 from opfdist.dimensions.controls.reader import require_control
 from opfdist.dimensions.operation import form_of
 from opfdist.dimensions.options import Statement
-from opfdist.errors import warn
-from opfdist.formats.costs import FORMAT_WITHOUT_COSTS, with_costs
+from opfdist.formats.costs import warn_of_no_costs, with_costs
 from opfdist.formats.load import load
 from opfdist.formats.periods.own import OWN, has_own_profiles
 from opfdist.formats.periods.scenarios import scenario_times
@@ -55,8 +54,6 @@ def case_of(grid: Grid, statement: Statement, dimensions: Sequence[str] = DIMENS
 def _priced(grid: Grid, statement: Statement) -> Grid:
     if statement.costs is not None:
         return with_costs(grid, statement.costs)
-    if statement.objective == "cost" and any(FORMAT_WITHOUT_COSTS in note for note in grid.notes):
-        warn(
-            f"{grid.name}: the objective is MW generated, not money. Give costs, or the objective losses or redispatch."
-        )
+    if statement.objective == "cost":
+        warn_of_no_costs(grid)
     return grid

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opfdist.errors import warn
 from opfdist.formats.csv.table import Table, read_table
 from opfdist.formats.periods.ramps import GEN, generator_rows
 from opfdist.grid.costs import Polynomial
@@ -50,6 +51,12 @@ def with_costs(grid: Grid, source: Any) -> Grid:
         dcline=grid.dcline.assign(cost_p=np.where(_lacks_costs(grid, grid.dcline), None, grid.dcline["cost_p"])),
         notes=tuple(note for note in grid.notes if NO_COSTS not in note),
     )
+
+
+def warn_of_no_costs(grid: Grid) -> None:
+    """Say so where the stand-in costs of a format that has none are about to count."""
+    if any(FORMAT_WITHOUT_COSTS in note for note in grid.notes):
+        warn(f"{grid.name}: a cost is MW generated, not money. Give costs, or the objective losses or redispatch.")
 
 
 def _curves(table: Table, sign: np.ndarray) -> list[Polynomial]:

@@ -127,8 +127,9 @@ def test_raw_keeps_its_numbers_limits_and_what_pypowsybl_passes_over():
 def test_costs_come_from_a_table_and_are_not_feigned(capsys):
     saved("case.uct", ucte())
     saved("costs.csv", "gen,cost\nFNORD 11_generator,20\nBWEST 11_generator,50\n")
-    assert main(["solve", "case.uct", "--method", "central"]) == 0
-    assert "MW generated, not money" in "".join(capsys.readouterr())
+    for command in ("solve case.uct --method central", "split case.uct --partition area --out parts"):
+        assert main(command.split()) == 0
+        assert "MW generated, not money" in capsys.readouterr().err
     result = opfdist.solve("case.uct", partition="area", costs="costs.csv")
     output = result.gen.set_index("name")["p_mw"]
     assert (

@@ -14,6 +14,7 @@ from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.reader import read_periods, with_periods
 from opfdist.dimensions.read import read_case
 from opfdist.errors import InputError
+from opfdist.formats.costs import warn_of_no_costs
 from opfdist.formats.partition import read_partition
 from opfdist.formats.periods.writer import profile_table, ramp_table
 from opfdist.formats.schedule import read_schedule, schedule_table
@@ -27,6 +28,7 @@ from opfdist.partition.cut import cut
 
 def write_split(source: Any, folder: Path, statement: Statement, keep_results: bool) -> dict[int | str, Path]:
     case = read_case(source, statement, dimensions=())
+    warn_of_no_costs(case.grid)  # a region's file keeps no notes
     grid, periods = case.grid, None if statement.profile is None else read_periods(case, statement)
     if periods is not None:
         grid, case = periods.grid, with_periods(case, periods, statement)
