@@ -41,9 +41,7 @@ def before_end(section, record):
     return f"0 / END OF {section}", f"{record}\n0 / END OF {section}"
 
 
-@pytest.mark.parametrize(
-    ("name", "version"), [(BELGIUM, 33), (BELGIUM, 34), (BELGIUM, 35), (STATIONS, 35)]
-)
+@pytest.mark.parametrize(("name", "version"), [(BELGIUM, 33), (BELGIUM, 34), (BELGIUM, 35), (STATIONS, 35)])
 def test_raw_voltages(name, version):
     """pypowsybl cannot read version 34, so it gets the same case as 35."""
     assert re.match(rf"0, ?100[.0]*, ?{version}", raw(name, version))
