@@ -128,7 +128,7 @@ class Rounds:
         # are nearly free, the whole cost is less than that, and takes its place.
         self.level = max(tally.price_size / max(known.entry_count, 1), min(self._cost_size, 1.0), _LOWEST_LEVEL)
         stationarity = max(tally.disagreement / self.level, tally.model_error / max(self.level, 1.0))
-        # A short tie's large weight hides a disagreement on its angle, though both ends can shift as far as any other's.
+        # A short tie's large weight hides a disagreement on its angle, though its ends can shift as far as any other's.
         stationarity = max(stationarity, _SHIFT * tally.unweighted_disagreement / max(self._cost_size, self.level))
         cost, self.error = float(np.sum([offer.cost for offer in self._offers])), max(tally.consensus, stationarity)
         record = partial(problem.record, cost, mismatch, response.prices, tally.consensus, stationarity)
