@@ -36,10 +36,8 @@ def add_variables(
     declare_units(block.component(name), size)
     entries = block.component(name)._data.values()
     for variable, low, high, value in zip(entries, lower.tolist(), upper.tolist(), start.tolist(), strict=True):
-        if low > -np.inf:
-            variable.lower = low
-        if high < np.inf:
-            variable.upper = high
+        # The setters would check each plain number for variables.
+        variable._lb, variable._ub = low if low > -np.inf else None, high if high < np.inf else None
         variable.set_value(value, skip_validation=True)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import Objective, Var, value
+from pyomo.core import Objective, Reals, Var, value
 from pyomo.core.expr import numeric_expr as nodes
 
 from opfdist.arrays import Array
@@ -19,6 +19,8 @@ from opfdist.problem.nlp import NOWHERE, OBJECTIVE, Nlp, Terms, gather
 from opfdist.problem.rows import Term, is_deferred_total
 from opfdist.problem.shapes import ShapeReader, is_constant
 from opfdist.problem.simplify import simplify
+
+_PLAIN = (float, type(None))
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,12 @@ class _Reader:
         for component in own_variables(model):
             self._variables[component.name] = Span(list(component.keys()), len(self._entries))
             for variable in component.values():
-                if variable.value is not None if variable.fixed else variable.is_continuous():
+                if _is_plain(variable):  # nearly all are, and Pyomo's accessors cost ten times as much
+                    self._positions[id(variable)] = len(self._entries)
+                    lower, upper = variable._lb, variable._ub
+                    bounds = -math.inf if lower is None else lower, math.inf if upper is None else upper
+                    self._entries.append((*bounds, variable._value or 0.0))
+                elif variable.value is not None if variable.fixed else variable.is_continuous():
                     self._add(variable)
                 else:  # it is refused only if something uses it
                     self._entries.append((variable.value or 0.0,) * 3)
@@ -102,6 +109,10 @@ class _Reader:
         if not leaf.is_continuous():
             raise InputError(f"{leaf.name} is discrete; only continuous variables can be solved for.")
         raise InputError(f"{leaf.name} is used, but is not a variable of this model.")
+
+    def _positions_of(self, leaves: Sequence[Any]) -> Array:
+        known = list(map(self._positions.get, map(id, leaves)))
+        return np.array([self._position(leaf) for leaf in leaves] if None in known else known)
 
     def _read_constraint(self, component: Any, keys: list[Any] | None) -> None:
         start = len(self._row_bounds)
@@ -162,10 +173,7 @@ class _Reader:
             reader = ShapeReader()
             shapes = tuple(reader.read(term.expression) for term in alike)
             count = len(alike[0].rows)
-            positions = [
-                np.array([self._position(leaf) for leaf in column.variables])[column.entries]
-                for column in reader.variables
-            ]
+            positions = [self._positions_of(column.variables)[column.entries] for column in reader.variables]
             yield Terms(
                 Signature(shapes, len(reader.variables), len(reader.constants)),
                 np.array(positions, int).reshape(-1, count),
@@ -213,9 +221,15 @@ def naming(owner: Any) -> Iterator[None]:
         raise InputError(f"{getattr(owner, 'name', owner)}: {str(error).rstrip('.')}.") from None
 
 
+def _is_plain(variable: Any) -> bool:
+    """Whether it is free and real, with bounds that are numbers or absent."""
+    is_free = variable._domain is Reals and not variable._fixed
+    return is_free and type(variable._lb) in _PLAIN and type(variable._ub) in _PLAIN
+
+
 def _bounds_and_start(leaf: Any) -> tuple[float, float, float]:
     if not leaf.is_variable_type() or leaf.fixed:
-        number = value(leaf, exception=False)
+        number = leaf._value if type(getattr(leaf, "_value", None)) is float else value(leaf, exception=False)
         if number is None:
             raise InputError(f"{leaf.name} is fixed but has no value.")
         return number, number, number

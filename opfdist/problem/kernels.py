@@ -45,6 +45,7 @@ class Kernel:
 
     def __init__(self, inputs: Any, outputs: Any) -> None:
         self._function = casadi.Function("kernel", [inputs], [casadi.densify(outputs)], {"cse": True})
+        self._mapped: dict[int, Any] = {}  # by the number of terms, for all agents that have so many
 
     def bind(self, inputs: Array, outputs: Array) -> Callable[[], None]:
         """Return a call that fills `outputs` from whatever `inputs` then holds."""
@@ -55,7 +56,9 @@ class Kernel:
         return self._bind_casadi(inputs, outputs)
 
     def _bind_casadi(self, inputs: Array, outputs: Array) -> Callable[[], None]:
-        mapped = self._function.map(inputs.shape[1])
+        if (count := inputs.shape[1]) not in self._mapped:
+            self._mapped[count] = self._function.map(count)
+        mapped = self._mapped[count]
         buffer, evaluate = mapped.buffer()
         argument, result = np.empty(inputs.shape[::-1]), np.empty(outputs.shape[::-1])
         buffer.set_arg(0, argument.reshape(-1).data)
