@@ -4,8 +4,7 @@ from copy import copy
 
 from opfdist.errors import InputError
 from opfdist.methods.base import Method, Run, Setup, Side
-from opfdist.methods.newton.coordinator import Coordinator
-from opfdist.methods.newton.local_step import AladinSide, variant_step
+from opfdist.methods.newton.local_step import AladinSide, LocalSteps
 from opfdist.methods.newton.loop import run_rounds
 from opfdist.methods.settings import ALADIN
 from opfdist.methods.variants.secant import SecantFunctions, curved_blocks
@@ -17,6 +16,8 @@ _PATIENCE = 100  # the error can stand still for long while the matrices learn
 
 
 class BfgsSide(AladinSide):
+    may_join = False  # a team evaluates exact functions
+
     def __init__(self, local: LocalProblem, setup: Setup) -> None:
         local = copy(local)
         local.functions = SecantFunctions(local.functions, Side(local, setup).proximal_weights())
@@ -35,8 +36,8 @@ def run_bfgs(run: Run) -> None:
                 f"aladin-bfgs does not suit this problem: {part.name} would need a dense matrix over {size} variables, "
                 f"and the limit is {_LARGEST_BLOCK}. Use more regions, or the method aladin."
             )
-    newton = Coordinator(run, BfgsSide)
-    run_rounds(newton, lambda: newton.record("bfgs" if variant_step(run, newton) else "coupled-only"), _PATIENCE)
+    newton = LocalSteps(run, BfgsSide)
+    run_rounds(newton, lambda: newton.record("bfgs" if newton.has_moved else "coupled-only"), _PATIENCE)
 
 
 METHOD = Method(run_bfgs, max_iter=1000, options=ALADIN, has_own_local_steps=True)

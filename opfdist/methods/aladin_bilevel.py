@@ -8,8 +8,8 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Method, Run
-from opfdist.methods.newton.coordinator import Coordinator
-from opfdist.methods.newton.local_step import AladinSide, variant_step
+from opfdist.methods.newton.inertia import row_shift
+from opfdist.methods.newton.local_step import AladinSide, LocalSteps
 from opfdist.methods.newton.loop import run_rounds
 from opfdist.methods.newton.messages import Condensed
 from opfdist.methods.settings import ALADIN
@@ -21,16 +21,18 @@ _CURVATURE_ACCURACY = 1e-6  # relative; the sign of dᵀHd needs a more exact so
 
 
 class BilevelSide(AladinSide):
+    may_join = False  # each agent runs its own inner solver
+
     def meet(self, neighbourhood: tuple[Array, Array]) -> None:
         """Learn the number of agents in each row, and its penalty R."""
         self._members, self._penalties = neighbourhood
 
-    def project(self, shift: float, slack: float) -> Condensed:
-        """Factorise, and keep W, with its share of the `slack` 1/μ on the diagonal."""
-        condensed, members = self.factorise(shift), self._members
+    def factorise(self, shift: float) -> Condensed:
+        """Keep W, with its share of the slack 1/μ on the diagonal."""
+        condensed, members = super().factorise(shift), self._members
         if condensed.excess is None or not np.isfinite(condensed.matrix).all():
             return Condensed()
-        self._row_slack = slack / members
+        self._row_slack = row_shift(self.barrier.delta_c, self.setup.settings.mu) / members
         (rows, columns, _), matrix = self.entries, np.zeros((len(members),) * 2)
         matrix[rows, columns] = matrix[columns, rows] = condensed.matrix
         matrix += np.diag(self._row_slack)
@@ -64,19 +66,17 @@ class BilevelSide(AladinSide):
         return self.barrier.kkt.solve(np.append(force, np.zeros(len(self.barrier.y))))[: len(force)]
 
 
-class BilevelCoordinator(Coordinator):
+class BilevelCoordinator(LocalSteps):
     def connect(self) -> None:
         agents = self.agents
         members = agents.spread(agents.total([np.ones(len(rows)) for rows in agents.rows]))
         penalties = agents.spread(_PENALTY / agents.scaling.weights**2)
         agents.ask_each(BilevelSide.meet, list(zip(members, penalties, strict=True)))
 
-    def factorise(self) -> list[Array] | None:
+    def accepts(self, factors: list[Condensed]) -> bool:
         """No one knows W's inertia. So where an agent is not convex, the shift must make the step itself curve up."""
-        replies = self.agents.ask(BilevelSide.project, self.shift, self.row_shift)
-        excesses = [reply.excess for reply in replies]
-        is_descent = None not in excesses and (not any(excesses) or self._curves_up())
-        return [reply.response for reply in replies] if is_descent else None
+        excesses = [own.excess for own in factors]
+        return None not in excesses and (not any(excesses) or self._curves_up())
 
     def _curves_up(self) -> bool:
         """Whether dᵀHd ≥ 0 for the step along the constraints, which makes it a direction of descent."""
@@ -108,7 +108,7 @@ class BilevelCoordinator(Coordinator):
 
 def run_bilevel(run: Run) -> None:
     newton = BilevelCoordinator(run, BilevelSide)
-    run_rounds(newton, lambda: newton.record("bilevel" if variant_step(run, newton) else "coupled-only"))
+    run_rounds(newton, lambda: newton.record("bilevel" if newton.has_moved else "coupled-only"))
 
 
 METHOD = Method(run_bilevel, options=(*ALADIN, "inner_solver"), has_own_local_steps=True)

@@ -16,6 +16,7 @@ from opfdist.arrays import Array
 from opfdist.problem.functions import Functions
 from opfdist.problem.kkt import Kkt
 from opfdist.problem.local import Iterate
+from opfdist.problem.owners import Owners
 
 _LARGEST_GRADIENT = 100.0  # rows are scaled down to this
 _DAMPING = 1e-5  # a slope, times τ, that keeps a variable with a single bound from running away
@@ -40,7 +41,10 @@ class Evaluation:
 
 
 class Barrier:
-    def __init__(self, functions: Functions, scale: float, coupled: Array) -> None:
+    def __init__(
+        self, functions: Functions, scale: float, coupled: Array, sizes: tuple[list[int], list[int]] | None = None
+    ) -> None:
+        """Where the programmes of several agents are stacked, `sizes` holds their numbers of variables and of rows."""
         nlp = functions.nlp
         self.functions, self.scale, self.n = functions, scale, nlp.size
         self._inequalities = np.flatnonzero(nlp.row_lower < nlp.row_upper)
@@ -59,6 +63,10 @@ class Barrier:
         self._sign = np.repeat([1.0, -1.0], [has_lower.sum(), has_upper.sum()])
         self._bound = np.append(self.lower[has_lower], self.upper[has_upper])
         self._one_sided = (has_lower != has_upper)[self._bounded] * _DAMPING
+
+        self.of_x, self.of_y = map(Owners.of_sizes, sizes or ([self.n], [nlp.row_count]))
+        self.of_w = Owners(np.append(self.of_x.places, self.of_y.places[self._inequalities]), self.of_x.count)
+        self.of_z = Owners(self.of_w.places[self._bounded], self.of_x.count)
 
         rows, columns = functions.jacobian_pattern
         self.kkt = Kkt([functions.hessian_pattern, (rows + self.n, columns)], self.n + nlp.row_count, self.n, coupled)
@@ -109,7 +117,7 @@ class Barrier:
         residual[self._inequalities] -= w[self.n :]
         return Evaluation(w, np.maximum(self._sign * (w[self._bounded] - self._bound), 1e-18), objective, residual)
 
-    def trial(self, step: Step, length: float) -> Evaluation:
+    def trial(self, step: Step, length: Array | float) -> Evaluation:
         """Return the point along a step. A slack then follows its row, if that leaves it a share of its gaps.
 
         Otherwise the curvature of a limit that is met would count as a violation: that of a rating does, from a flat
@@ -173,6 +181,13 @@ class Barrier:
         rhs[self.n + self._inequalities] += self._slack_descent / self._slack_stiffness
         return rhs
 
+    def pulled(self, aim: Array | float, damping: float = 0.0) -> Array:
+        """Return what the right side gains if z·gap is to be higher by `aim`, of which `damping` is the barrier's."""
+        descent = self._on_w(self._sign * (aim / self.point.gap - damping * self._one_sided))
+        rhs = np.append(descent[: self.n], np.zeros(len(self.y)))
+        rhs[self.n + self._inequalities] = descent[self.n :] / self._slack_stiffness
+        return rhs
+
     def step(self, solution: Array) -> Step:
         """Recover the whole step from the solution for the last right side."""
         y = solution[self.n :]
@@ -185,7 +200,35 @@ class Barrier:
         shrinks = (step.gap / self.point.gap).min(initial=0), (step.z / self.z).min(initial=0)
         return -1 / min(shrinks[0], -1e-3), -1 / min(shrinks[1], -1e-3)
 
-    def move(self, point: Evaluation, step: Step, y_length: float, z_length: float, barrier: float) -> None:
+    def longest_each(self, step: Step) -> tuple[Array, Array]:
+        """Return the same for each agent."""
+        shrinks = self.of_z.largest(-step.gap / self.point.gap), self.of_z.largest(-step.z / self.z)
+        return 1 / np.maximum(shrinks[0], 1e-3), 1 / np.maximum(shrinks[1], 1e-3)
+
+    def errors(self, barrier: float) -> Array:
+        """Return each agent's KKT error, at a point that has been linearised."""
+        primal, dual = self.of_y.largest(np.abs(self.point.residual)), self.of_w.largest(self.dual_errors())
+        return np.maximum(np.maximum(primal, dual), self.of_z.largest(np.abs(self.point.gap * self.z - barrier)))
+
+    def are_convex(self) -> Array:
+        """Return, for each agent, whether its part of the last factor has the inertia of a minimum."""
+        places, count = np.append(self.of_x.places, self.of_y.places), self.of_x.count
+        excess = self.kkt.is_positive() * 1.0 - (np.arange(len(places)) < self.n)
+        return np.bincount(places, excess, count) == 0
+
+    def go_back(self, state: dict[str, Any], agents: Array) -> None:
+        """Return the chosen agents to a saved state."""
+        if agents.all():
+            self.restore(state)
+        elif agents.any():
+            self.point = self.evaluate(np.where(self.of_w.spread(agents), state["point"].w, self.point.w))
+            self.y = np.where(self.of_y.spread(agents), state["y"], self.y)
+            self.z = np.where(self.of_z.spread(agents), state["z"], self.z)
+            self.linearise()
+
+    def move(
+        self, point: Evaluation, step: Step, y_length: Array | float, z_length: Array | float, barrier: float
+    ) -> None:
         self.point = point
         self.y = self.y + y_length * step.y
         central = barrier / point.gap

@@ -15,6 +15,7 @@ from opfdist.problem.inverse_block import InverseBlock
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-7, 1e-8
 _LARGEST_SHIFT = 5e-5
 _FEW = 8  # up to this many chosen variables in a block, one solve for each is quickest
+_SEVERAL, _MANY_BLOCKS = 24, 4  # and up to this many, if a solve serves so many blocks at once
 
 
 class Kkt:
@@ -72,6 +73,13 @@ class Kkt:
         positive = int(np.count_nonzero(self._pivots > 0))
         return positive if positive + np.count_nonzero(self._pivots < 0) == self.size else -1
 
+    def is_positive(self) -> Array:
+        """Return whether each row's pivot is positive. Where K falls apart into blocks, this gives their inertias."""
+        signs = np.zeros(self.size, bool)
+        if self.size:
+            signs[self._order] = self._pivots > 0
+        return signs
+
     def solve(self, rhs: Array) -> Array:
         solution: Array = self._solver.solve(rhs) if self._solver else rhs
         return solution
@@ -96,7 +104,7 @@ class Kkt:
     def inverse_entries(self, rows: Array, columns: Array) -> Array:
         """Return the entries of K⁻¹ for pairs of chosen variables, each pair within one block."""
         count = self._turns.max(initial=-1) + 1
-        if count <= _FEW:
+        if count <= _FEW or count <= min(_SEVERAL, len(self._chosen) // _MANY_BLOCKS):
             units = np.zeros((count, self.size))
             units[self._turns, self._chosen] = 1
             solved = np.array([self.solve(unit)[self._chosen] for unit in units])

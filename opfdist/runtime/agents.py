@@ -36,6 +36,9 @@ class Transport(Protocol):
     def addresses(self) -> dict[int, str] | None:
         """Return the address of each agent's worker, where workers can reach each other."""
 
+    def by_worker(self) -> list[list[int]]:
+        """Return the numbers of the agents that each process holds."""
+
     def close(self) -> None: ...
 
 
@@ -51,6 +54,9 @@ class InProcess:
 
     def addresses(self) -> None:
         return None
+
+    def by_worker(self) -> list[list[int]]:
+        return [self._host.numbers]
 
     def close(self) -> None:
         self._host = Host({})
@@ -91,13 +97,13 @@ class Traffic:
     def is_in_round(self) -> bool:
         return self._purpose is None
 
-    def add(self, sent: int, received: int, to_side: bool) -> None:
+    def add(self, sent: int, received: int, to_side: bool, trips: int = 1) -> None:
         if self._purpose or not to_side:
             self.other[self._purpose or "setup"] += sent + received
         else:
             self.to_agents += sent
             self.from_agents += received
-            self.round_trips += 1
+            self.round_trips += trips
 
     def close_solve(self) -> dict[str, Any]:
         """Return the counts by their keys in a result. What is sent from now on belongs to the next solve."""
@@ -106,12 +112,45 @@ class Traffic:
         return rounds | {f"floats_{purpose}": count for purpose, count in other.items()}
 
 
-class Agents:
+class Recipients:
+    """Those whom the coordinator asks in a round: agents, or teams of them."""
+
     scaling: Scaling  # of the method that is running
 
+    def know(self, rows: list[Array], count: int) -> None:
+        """Learn which of the `count` coupling rows each enters."""
+        self.rows, self._all_rows, self._row_count = rows, np.concatenate(rows), count
+
+    def trip(self, handler: Callable[..., Reply], messages: Mapping[int, tuple[Any, ...]]) -> list[Reply]:
+        raise NotImplementedError
+
+    def ask(self, handler: Handler[Side, Shared, Reply], *shared: Shared.args, **named: Shared.kwargs) -> list[Reply]:
+        """Call `handler(side, *shared)` on every agent's side. The arguments go by position."""
+        return self.trip(handler, dict.fromkeys(range(len(self.rows)), shared), **named)
+
+    def ask_each(
+        self, handler: Callable[Concatenate[Side, Message, ...], Reply], messages: Sequence[Message], *shared: Any
+    ) -> list[Reply]:
+        """Call `handler(side, message, *shared)` on each agent's side, with its own message."""
+        return self.trip(handler, {number: (own, *shared) for number, own in enumerate(messages)})
+
+    def ask_one(self, number: int, handler: Callable[..., Reply], *arguments: Any) -> Reply:
+        return self.trip(handler, {number: arguments})[0]
+
+    def spread(self, values: Array) -> list[Array]:
+        """Return each agent's entries of a vector over the coupling rows."""
+        return [values[rows] for rows in self.rows]
+
+    def total(self, shares: Sequence[Array]) -> Array:
+        """Return the sum of the agents' entries in each coupling row."""
+        sums = np.bincount(self._all_rows, np.concatenate(shares), self._row_count)
+        return sums.astype(float, copy=False)
+
+
+class Agents(Recipients):
     def __init__(self, problem: SeparableProblem, transport: Transport, network: Star | None = None) -> None:
         self.problem, self.network = problem, network
-        self.addresses = transport.addresses
+        self.addresses, self.by_worker = transport.addresses, transport.by_worker
         self.traffic = Traffic()
         self._transport, self.incidents = transport, transport.incidents
         self.remote = not isinstance(transport, InProcess)  # agents in other processes can be lost
@@ -122,8 +161,7 @@ class Agents:
 
     def _learn_outlines(self) -> None:
         self.outlines = self.manage(_outline, [None] * len(self), Effect.NONE)
-        self.rows = [outline.rows for outline in self.outlines]
-        self._all_rows = np.concatenate(self.rows)
+        self.know([outline.rows for outline in self.outlines], len(self.problem.rhs))
 
     def __len__(self) -> int:
         return len(self.problem.parts)
@@ -136,19 +174,6 @@ class Agents:
         A side that `follows` starts from what earlier ones left behind, so a rebuilt worker replays those too.
         """
         self.manage(partial(_begin, side), messages, Effect.NEXT_SIDE if follows else Effect.NEW_SIDE)
-
-    def ask(self, handler: Handler[Side, Shared, Reply], *shared: Shared.args, **named: Shared.kwargs) -> list[Reply]:
-        """Call `handler(side, *shared)` on every agent's side. The arguments go by position."""
-        return self.trip(handler, dict.fromkeys(range(len(self)), shared), **named)
-
-    def ask_each(
-        self, handler: Callable[Concatenate[Side, Message, ...], Reply], messages: Sequence[Message], *shared: Any
-    ) -> list[Reply]:
-        """Call `handler(side, message, *shared)` on each agent's side, with its own message."""
-        return self.trip(handler, {number: (own, *shared) for number, own in enumerate(messages)})
-
-    def ask_one(self, number: int, handler: Callable[..., Reply], *arguments: Any) -> Reply:
-        return self.trip(handler, {number: arguments})[0]
 
     def trip(self, handler: Callable[..., Reply], messages: Mapping[int, tuple[Any, ...]]) -> list[Reply]:
         """Call `handler(side, *message)` on some agents. On a simulated network, what is lost is sent again."""
@@ -190,15 +215,6 @@ class Agents:
         replies = [by_number[number] for number in call.messages]
         self.traffic.add(sum(map(count_numbers, call.messages.values())), count_numbers(replies), call.to_side)
         return replies
-
-    def spread(self, values: Array) -> list[Array]:
-        """Return each agent's entries of a vector over the coupling rows."""
-        return [values[rows] for rows in self.rows]
-
-    def total(self, shares: Sequence[Array]) -> Array:
-        """Return the sum of the agents' entries in each coupling row."""
-        sums = np.bincount(self._all_rows, np.concatenate(shares), len(self.problem.rhs))
-        return sums.astype(float, copy=False)
 
 
 def count_numbers(message: Any) -> int:

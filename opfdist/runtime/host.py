@@ -61,8 +61,16 @@ class Call:
     effect: Effect = Effect.SIDE
 
 
+class Housemates:
+    """A message outside the rounds, which the handler receives as these agents of the same process."""
+
+    def __init__(self, numbers: list[int]) -> None:
+        self.numbers = numbers
+
+
 class Host:
     def __init__(self, parts: Mapping[int, Part]) -> None:
+        self.numbers = list(parts)
         with _collector_paused():
             self._agents = {number: Agent(part) for number, part in parts.items()}
 
@@ -71,7 +79,10 @@ class Host:
         if call.to_side:
             return {number: handler(agents[number].side, *message) for number, message in call.messages.items()}
         with _collector_paused():
-            return {number: handler(agents[number], message) for number, message in call.messages.items()}
+            return {number: handler(agents[number], self._opened(own)) for number, own in call.messages.items()}
+
+    def _opened(self, message: Any) -> Any:
+        return [self._agents[number] for number in message.numbers] if isinstance(message, Housemates) else message
 
 
 @contextmanager

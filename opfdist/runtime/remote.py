@@ -93,6 +93,9 @@ class Remote:
         found = {n: getattr(worker.link, "address", "") for worker in self._workers for n in worker.numbers}
         return found if all(found.values()) else None
 
+    def by_worker(self) -> list[list[int]]:
+        return [worker.numbers for worker in self._workers]
+
     def close(self) -> None:
         self._pool.close()
         self._forget()

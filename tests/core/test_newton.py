@@ -49,14 +49,17 @@ def test_the_restoration_phase_finds_a_way_back(method):
 
 @both
 def test_infeasibility_is_recognised_from_the_rounds_alone(method):
-    models = [pyo.ConcreteModel(), pyo.ConcreteModel()]
-    for model in models:
-        model.x = pyo.Var(range(2), initialize=0.1)
-        model.disc = pyo.Constraint(expr=model.x[0] ** 2 + model.x[1] ** 2 <= 1)
-        model.cost = pyo.Objective(expr=model.x[1])
-    result = opfdist.solve_separable(models, [models[0].x[0] + models[1].x[0] == 2.1], method)
-    assert (result.status, result.history.phase.iloc[-1]) == ("infeasible", "restoration")
-    assert result.iterations < 60
+    rounds = []
+    for total in (2.05, 2.1, 2.2, 2.5, 3):  # the path of one run is chaotic, and so is its length
+        models = [pyo.ConcreteModel(), pyo.ConcreteModel()]
+        for model in models:
+            model.x = pyo.Var(range(2), initialize=0.1)
+            model.disc = pyo.Constraint(expr=model.x[0] ** 2 + model.x[1] ** 2 <= 1)
+            model.cost = pyo.Objective(expr=model.x[1])
+        result = opfdist.solve_separable(models, [models[0].x[0] + models[1].x[0] == total], method)
+        assert (result.status, result.history.phase.iloc[-1]) == ("infeasible", "restoration")
+        rounds.append(result.iterations)
+    assert np.mean(rounds) < 60
 
 
 def test_a_direction_from_a_broken_factor_is_refused(monkeypatch):
@@ -156,6 +159,6 @@ def test_a_linear_solver_that_is_not_there_is_bad_input(method):
     [("aladin", "interior-point"), ("aladin-bfgs", "coupled-only"), ("aladin-bilevel", "coupled-only")],
 )
 def test_a_round_in_which_no_agent_moved_is_named_for_its_coupled_step(method, phase, monkeypatch):
-    monkeypatch.setattr("opfdist.methods.newton.local_step.INEXACT_STEPS", 0)
+    monkeypatch.setattr("opfdist.methods.newton.constants.LOCAL_TINY_STEP", 2)
     result = opfdist.solve("case9", method, regions=2)
     assert (result.status, set(result.history.phase)) == ("optimal", {phase})

@@ -29,6 +29,7 @@ ROW_SHIFT = 1e-12  # keeps W regular where coupling rows repeat each other [jaco
 # The direction.
 REFINEMENTS, REFINEMENT_GAIN = 6, 0.5  # refining ends once it fails to halve the residual [max_refinement_steps]
 FORCING_TERM = 1e-3  # η of an inexact Newton step: the residual that may stay, as a share of the error
+SHORT_STEP_SLACK = 100  # times as much may stay in a short step, which leaves a third of the error anyway
 FRACTION_TO_BOUNDARY = 0.99  # at least; it tends to 1 as τ falls [tau_min]
 LONG_STEP = 0.7  # a longer step needs no centrality corrector, and shows that the Newton model holds
 TRIAL_FACTOR, TRIAL_INCREASE = 1.5, 0.2  # Gondzio's corrector aims at the length 1.5·α + 0.2
@@ -55,9 +56,10 @@ WEAK_PENALTY = 0.1  # below this slope the barrier outweighs the penalty, which 
 
 # Local steps.
 RHO, VARIANT_RHO = 10.0, 100.0  # ρ, for aladin and for its variants
-TRUSTED_STEP = 0.3  # a shorter coupled step shows that the prices are too far off for a local step
+TRUSTED_STEP = 0.4  # a shorter coupled step shows that the prices are too far off for a local step
 DUAL_ERROR_GROWTH = 10  # the factor that a local step may cost, in return for a smaller violation
-INEXACT_STEPS, INEXACT_IPOPT_STEPS = 2, 20  # in ALADIN's local step, by Newton or by Ipopt; more save no rounds
+INEXACT_STEPS, VARIANT_STEPS = 1, 2  # Newton steps in the local step of aladin and its variants; more save no rounds
+INEXACT_IPOPT_STEPS = 20  # the same for a user's Ipopt
 EXACT_STEPS, EXACT_IPOPT_STEPS = 15, 500  # in a solve to the end: Newton first, and then Ipopt
 LOCAL_COLD_START, LOCAL_WARM_START = (0.1, 0.01), (1e-6, 1e-6)  # (τ, push) of such a solve; cold as in Ipopt
 LOCAL_IPOPT_WARM_TAU = 1e-4  # leaves room to get away from where Newton's steps failed

@@ -1,7 +1,8 @@
 """The coordinator's side of the Newton step. It sees boundary values and sums, and nothing else of a region."""
 
 from collections import deque
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,10 +10,11 @@ from opfdist.arrays import Array
 from opfdist.methods.base import Run
 from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.hub import HubSchur, find_hub
-from opfdist.methods.newton.inertia import Shifts, factorise_if_minimum
-from opfdist.methods.newton.messages import Report, Residuals
+from opfdist.methods.newton.inertia import Shifts, factorise_if_minimum, row_shift
+from opfdist.methods.newton.messages import Advance, Aim, Arrival, Condensed, Direction, Report, Residuals
 from opfdist.methods.newton.schur import CouplingSystem, Schur, split_rows
 from opfdist.methods.newton.side import NewtonSide
+from opfdist.runtime.teams import Teams
 
 
 @dataclass(frozen=True)
@@ -21,16 +23,20 @@ class Move:
     primal_length: float
     dual_length: float
     residual: float
+    replies: list[Direction]
+    left: Array  # of the coupling rows' right side
+    is_recentred: bool = False
 
 
 class Coordinator:
     def __init__(self, run: Run, side: type[NewtonSide]) -> None:
-        self.agents, self.monitor, self.tol = run.agents, run.monitor, run.monitor.tol
-        self.scale = self.agents.scaling.cost
+        self.monitor, self.tol, self.scale = run.monitor, run.monitor.tol, run.agents.scaling.cost
         self.longest = min(run.settings.step_size or 1.0, 1.0)
-        self._slack = 1 / run.settings.mu if run.settings.mu else 0.0
+        self._mu, self._slack = run.settings.mu, 1 / run.settings.mu if run.settings.mu else 0.0
         self._shifts, self.shift, self.delta_c = Shifts(), 0.0, 0.0
         run.begin(side)
+        # A user's Ipopt solves one agent's problem at a time.
+        self.agents = Teams(run.agents, side.lead, side.may_join and run.settings.nlp_solver == "casadi")
         self.connect()
         if run.warm:
             self._start_warm(run.start_prices())
@@ -68,12 +74,8 @@ class Coordinator:
 
     def _settle(self, reports: list[Report], prices: Array) -> None:
         self.residuals = Residuals(self.agents, reports, prices)
+        self._ready: dict[float, list[Condensed]] = {}  # the agents' factorisation at this point, by its shift
         self.recent = deque([self.residuals], c.MEMORY)  # the line search's last points, ending with the present one
-
-    @property
-    def row_shift(self) -> float:
-        """What W's diagonal gains from the slack on the coupling rows."""
-        return self.delta_c + self._slack + c.ROW_SHIFT
 
     def record(self, phase: str, final: bool = True) -> bool:
         """Report the present point as a round, and return whether the run is over."""
@@ -100,23 +102,28 @@ class Coordinator:
         attempts = 0
         for shift in self._shifts:
             self.shift = shift
-            if (responses := self.factorise()) is None:
+            ready, self._ready = self._ready, {}
+            if not self.accepts(factors := ready.get(shift) or self.agents.ask(NewtonSide.condense, shift)):
                 continue
-            move = self._aim(self._predict(responses))
+            correction, centring, correcting = self._predict(factors)
+            move = self._direct(factors, correction, self.tau * centring + correction * correcting)
             if move.residual < max(now.violation, now.dual_error, now.complementarity_max, self.tol):
                 # At a feasible point the correctors can turn the step uphill. Newton's own step never is.
-                return self._search(self._lengthen(move)) or self._search(self._aim(correction=0.0))
+                return self._search(self._lengthen(move)) or self._step_plainly(centring)
             if (attempts := attempts + 1) == c.FACTORISATIONS:
                 break
         return False
 
-    def _aim(self, correction: float) -> Move:
-        return self._direct(self.agents.ask(NewtonSide.aim, self.tau, correction))
+    def _step_plainly(self, centring: Array) -> bool:
+        factors = self.agents.ask(NewtonSide.retreat, self.shift)
+        if self.accepts(factors) and self._search(self._direct(factors, 0.0, self.tau * centring)):
+            return True
+        self.agents.ask(NewtonSide.retreat, self.shift)
+        return False
 
-    def factorise(self) -> list[Array] | None:
-        """Return the agents' responses, or None if the present shift does not give the inertia of a minimum."""
-        replies = self.agents.ask(NewtonSide.factorise, self.shift)
-        return [r.response for r in replies] if factorise_if_minimum(self._schur, replies, self.row_shift) else None
+    def accepts(self, factors: list[Condensed]) -> bool:
+        """Prepare to solve with W. Return False if the present shift does not give the inertia of a minimum."""
+        return factorise_if_minimum(self._schur, factors, row_shift(self.delta_c, self._mu))
 
     def solve(self, rhs: Array) -> Array:
         """Return W⁻¹·rhs."""
@@ -124,17 +131,18 @@ class Coordinator:
 
     def _lengthen(self, move: Move) -> Move:
         """Try to lengthen a short step with one centrality corrector, which needs no new factorisation."""
-        lengths = move.primal_length, move.dual_length
-        if min(lengths) > c.LONG_STEP * self.longest:
+        if not self._is_short(move):
             return move
-        primal, dual = (min(1.0, c.TRIAL_FACTOR * length + c.TRIAL_INCREASE) for length in lengths)
-        other = self._direct(self.agents.ask(NewtonSide.recentre, primal, dual, self.tau))
+        responses = [reply.response + reply.recentring for reply in move.replies]
+        other = self._refined(self._exchange(NewtonSide.recentre, move.price_step, move.left, responses))
         gain = other.primal_length + other.dual_length - move.primal_length - move.dual_length
         is_sound = other.residual < c.CORRECTOR_RESIDUAL * max(move.residual, self._accuracy())
         if is_sound and gain > c.CORRECTOR_GAIN and other.primal_length > c.CORRECTOR_PRIMAL * move.primal_length:
-            return other
-        self.agents.ask(NewtonSide.keep_last)
+            return replace(other, is_recentred=True)
         return move
+
+    def _is_short(self, move: Move) -> bool:
+        return min(move.primal_length, move.dual_length) <= c.LONG_STEP * self.longest
 
     def _accuracy(self) -> float:
         now = self.residuals
@@ -143,16 +151,20 @@ class Coordinator:
     def _mismatch(self) -> Array:
         return self.residuals.mismatch - self.delta_c * self.residuals.prices
 
-    def _predict(self, responses: list[Array]) -> float:
-        """Choose τ from how far a step towards τ = 0 gets. Return the share of its second-order term to use."""
+    def _predict(self, factors: list[Condensed]) -> tuple[float, Array, Array]:
+        """Choose τ from how far a step towards τ = 0 gets.
+
+        Return the share of its second-order term to use, and the summed responses to τ = 1 and to that whole term.
+        """
+        agents, mismatch = self.agents, self._mismatch()
         if not self.residuals.has_bounds:
-            return 0.0
-        price_step = self.solve(self._mismatch() + self.agents.total(responses))
-        replies = self.agents.ask_each(NewtonSide.predict, self.agents.spread(price_step))
+            return 0.0, 0 * mismatch, 0 * mismatch
+        price_step = self.solve(mismatch + agents.total([own.response for own in factors]))
+        replies = agents.ask_each(NewtonSide.predict, agents.spread(price_step))
         primal, dual = min(1.0, *(r.primal_length for r in replies)), min(1.0, *(r.dual_length for r in replies))
         change = sum(primal * r.by_primal + dual * r.by_dual + primal * dual * r.by_both for r in replies)
         self.tau = self._next_tau(1 + change / self.residuals.complementarity)
-        return primal * dual
+        return primal * dual, agents.total([r.centring for r in replies]), agents.total([r.correcting for r in replies])
 
     def _next_tau(self, left: float) -> float:
         """Mehrotra's rule, given the share of the complementarity that the predictor leaves.
@@ -169,36 +181,61 @@ class Coordinator:
             unmet, floor = c.PRIMAL_LAG * now.violation_sum, self._tau_min()
         return max(sigma * mean, min(max(unmet / now.bound_count, c.DUAL_LAG * now.dual_error), mean), floor)
 
-    def _direct(self, responses: list[Array]) -> Move:
-        """Solve the whole Newton system, and refine the solution: the agents' factors are of shifted matrices."""
-        agents, accuracy = self.agents, self._accuracy()
-        left, price_step, residual = self._mismatch(), np.zeros(len(self.residuals.prices)), np.inf
-        for _ in range(1 + c.REFINEMENTS):
-            change = self.solve(left + agents.total(responses))
-            price_step = price_step + change
-            replies = agents.ask_each(NewtonSide.direct, agents.spread(change), accuracy)
-            moved = agents.total([reply.movement for reply in replies])
-            left = self._mismatch() + moved - (self.delta_c + self._slack) * price_step
-            before, residual = residual, max(np.abs(left).max(initial=0), *(reply.residual for reply in replies))
-            if not accuracy < residual < c.REFINEMENT_GAIN * before:
+    def _direct(self, factors: list[Condensed], correction: float, response: Array) -> Move:
+        """Solve the whole Newton system. `response` is what τ and the correction add to the agents' own."""
+        aim, mismatch = Aim(self.tau, correction, self._accuracy()), self._mismatch()
+        responses = [own.response for own in factors]
+        return self._refined(self._exchange(NewtonSide.direct, 0 * mismatch, mismatch + response, responses, aim))
+
+    def _refined(self, move: Move) -> Move:
+        """Refine the solution, since the agents' factors are of shifted matrices."""
+        before = np.inf
+        for _ in range(c.REFINEMENTS):
+            accuracy = self._accuracy() * (c.SHORT_STEP_SLACK if self._is_short(move) and not self.delta_c else 1)
+            if not accuracy < move.residual < c.REFINEMENT_GAIN * before:
                 break
-            responses = [reply.response for reply in replies]
+            before, responses = move.residual, [reply.response for reply in move.replies]
+            move = self._exchange(NewtonSide.refine, move.price_step, move.left, responses)
+        return move
+
+    def _exchange(
+        self, handler: Callable[..., Direction], price_step: Array, left: Array, responses: list[Array], *shared: Aim
+    ) -> Move:
+        """Add to the price step what closes the coupling rows, and let the agents follow."""
+        agents = self.agents
+        change = self.solve(left + agents.total(responses))
+        price_step = price_step + change
+        replies = agents.ask_each(handler, agents.spread(change), *shared)
+        moved = agents.total([reply.movement for reply in replies])
+        left = self._mismatch() + moved - (self.delta_c + self._slack) * price_step
+        residual = max(np.abs(left).max(initial=0), *(reply.residual for reply in replies))
         fraction = max(c.FRACTION_TO_BOUNDARY, 1 - self.tau)
         primal, dual = min(r.primal_length for r in replies), min(r.dual_length for r in replies)
-        return Move(price_step, min(self.longest, fraction * primal), min(self.longest, fraction * dual), residual)
+        lengths = min(self.longest, fraction * primal), min(self.longest, fraction * dual)
+        return Move(price_step, *lengths, residual, replies, left)
 
     def _search(self, move: Move) -> bool:
         length = move.primal_length
         for _ in range(c.HALVINGS):
-            reports = self.agents.ask(NewtonSide.advance, length, move.dual_length, self.tau)
-            trial = Residuals(self.agents, reports, self.residuals.prices + length * move.price_step)
+            order = Advance(length, move.dual_length, move.is_recentred, self._shifts.least)
+            arrivals = self.advance(order)
+            prices = self.residuals.prices + length * move.price_step
+            trial = Residuals(self.agents, [own.report for own in arrivals], prices)
             if self._is_acceptable(trial):
-                self.residuals, self.length = trial, length / self.longest
-                self.recent.append(trial)
+                self.length = length / self.longest
+                self.residuals, factors = self.arrive(trial, arrivals, order)
+                self._ready = {order.shift: factors}
+                self.recent.append(self.residuals)
                 return True
             length /= 2
-        self.agents.ask(NewtonSide.retreat)
         return False
+
+    def advance(self, order: Advance) -> list[Arrival]:
+        return self.agents.ask(NewtonSide.advance, order)
+
+    def arrive(self, trial: Residuals, arrivals: list[Arrival], order: Advance) -> tuple[Residuals, list[Condensed]]:
+        """Return the point at which the round ends, given the accepted trial, and the agents' factorisation there."""
+        return trial, [own.condensed for own in arrivals]
 
     def _barrier_cost(self, point: Residuals) -> float:
         cost = point.violation_squares / (2 * self.delta_c) if self.delta_c else self.scale * point.cost

@@ -11,7 +11,7 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.methods.newton.schur import CouplingSystem, lower_entries
 from opfdist.methods.newton.side import NewtonSide
-from opfdist.runtime.agents import Agents
+from opfdist.runtime.agents import Recipients
 
 _WIDE = 100  # rows, from which the dense block costs more than the extra messages
 _OTHERS = 0.1  # the entries of all other blocks, as a share of the hub's, up to which they count as small
@@ -25,7 +25,7 @@ def find_hub(blocks: Sequence[Sequence[Array]], size: int) -> int | None:
 
 
 class HubSchur(CouplingSystem):
-    def __init__(self, agents: Agents, blocks: Sequence[Sequence[Array]], hub: int) -> None:
+    def __init__(self, agents: Recipients, blocks: Sequence[Sequence[Array]], hub: int) -> None:
         self._agents, self._hub, size = agents, hub, len(agents.scaling.rhs)
         others = [block for number, own in enumerate(blocks) if number != hub for block in own]
         rows, columns = lower_entries(others or [np.empty(0, int)])

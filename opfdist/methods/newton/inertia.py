@@ -2,7 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 
-from opfdist.methods.newton.constants import FIRST_SHIFT, MAX_SHIFT, MIN_SHIFT, SHIFT_DECREASE, SHIFT_INCREASE
+from opfdist.methods.newton.constants import (
+    FIRST_SHIFT,
+    MAX_SHIFT,
+    MIN_SHIFT,
+    ROW_SHIFT,
+    SHIFT_DECREASE,
+    SHIFT_INCREASE,
+)
 from opfdist.methods.newton.messages import Condensed
 from opfdist.methods.newton.schur import CouplingSystem
 
@@ -21,6 +28,11 @@ class Shifts:
             self._last = shift
             yield shift
             shift *= SHIFT_INCREASE
+
+
+def row_shift(delta_c: float, mu: float | None) -> float:
+    """Return what W's diagonal gains from the slack on the coupling rows."""
+    return delta_c + (1 / mu if mu else 0.0) + ROW_SHIFT
 
 
 def factorise_if_minimum(system: CouplingSystem, replies: Sequence[Condensed], diagonal: float) -> bool:

@@ -9,7 +9,7 @@ from opfdist.arrays import Array
 from opfdist.methods.base import Setup
 from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.inertia import Shifts
-from opfdist.problem.barrier import Barrier
+from opfdist.problem.barrier import Barrier, Step
 from opfdist.problem.ipopt import Augmentation, Outcome, solve_nlp
 from opfdist.problem.local import Iterate, LocalProblem
 
@@ -20,32 +20,31 @@ class Failure:
     infeasible: bool
 
 
-def local_error(barrier: Barrier, tau: float) -> float:
-    """Return the KKT error of the agent's barrier problem, at a point where it has been linearised."""
-    off_centre = np.abs(barrier.point.gap * barrier.z - tau).max(initial=0)
-    return float(np.max([barrier.dual_error(), np.abs(barrier.point.residual).max(initial=0), off_centre]))
+def local_direction(barrier: Barrier, tau: float, tol: float) -> Step:
+    """Return the Newton step of the barrier problem at fixed prices, from its present factor."""
+    rhs = barrier.right_side(tau)
+    solution = barrier.kkt.solve(rhs)
+    residual = rhs - barrier.kkt.times(solution)
+    if np.abs(residual).max(initial=0) > c.LOCAL_RESIDUAL * tol:
+        solution += barrier.kkt.solve(residual)
+    return barrier.step(solution)
 
 
 def newton_steps(barrier: Barrier, tau: float, tol: float, limit: int, shifts: Shifts) -> float:
     """Take up to `limit` steps on the agent's barrier problem. Return its KKT error, or infinity after a bad step."""
-    error = local_error(barrier, tau)
+    error = float(barrier.errors(tau)[0])
     for _ in range(limit):
         if not error > tol:
             break
         if not any(barrier.factorise(shift) == barrier.n for shift in shifts):
             return np.inf
-        rhs = barrier.right_side(tau)
-        solution = barrier.kkt.solve(rhs)
-        residual = rhs - barrier.kkt.times(solution)
-        if np.abs(residual).max() > c.LOCAL_RESIDUAL * tol:
-            solution += barrier.kkt.solve(residual)
-        step = barrier.step(solution)
+        step = local_direction(barrier, tau, tol)
         primal, dual = (min(1.0, c.LOCAL_FRACTION_TO_BOUNDARY * length) for length in barrier.longest(step))
         if primal < c.LOCAL_TINY_STEP:
             return np.inf
         barrier.move(barrier.trial(step, primal), step, primal, dual, tau)
         barrier.linearise()
-        error = local_error(barrier, tau)
+        error = float(barrier.errors(tau)[0])
     return error if np.isfinite(error) else np.inf
 
 

@@ -1,57 +1,95 @@
-"""ALADIN's local step on the barrier problem, which follows a coupled Newton step to x:
+"""ALADIN's local step on the barrier problem, which follows a coupled Newton step to x in the same message:
 
 yᵢ = argmin fᵢ(y) + λᵀAᵢy + (ρ/2)‖y − xᵢ‖²_Σ − τ Σ log(gap)   over the agent's own constraints.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
-from opfdist.methods.base import Run, Setup
-from opfdist.methods.newton.constants import INEXACT_IPOPT_STEPS, INEXACT_STEPS, VARIANT_RHO
+from opfdist.arrays import Array
+from opfdist.methods.base import Run
+from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.coordinator import Coordinator
-from opfdist.methods.newton.inertia import Shifts
-from opfdist.methods.newton.local import ipopt_steps, local_error, newton_steps
-from opfdist.methods.newton.messages import Report, Residuals
+from opfdist.methods.newton.local import ipopt_steps, local_direction
+from opfdist.methods.newton.messages import Advance, Arrival, Condensed, Residuals
 from opfdist.methods.newton.side import NewtonSide
-from opfdist.problem.local import LocalProblem
 
 
 class AladinSide(NewtonSide):
-    def __init__(self, local: LocalProblem, setup: Setup) -> None:
-        super().__init__(local, setup)
-        self._sigma, self._shifts = self.proximal_weights(), Shifts()
+    def lead(self, members: Sequence[Self]) -> None:
+        super().lead(members)
+        self._sigma = np.concatenate([member.proximal_weights() for member in members])
 
-    def solve_locally(self, tau: float, rho: float, tol: float) -> Report:
-        """An agent whose error is within `tol`, or does not fall, stays where it was."""
+    def advance_locally(self, order: Advance, tau: float, rho: float, steps: int) -> Arrival:
+        """An agent whose error is within τ, or does not fall, stays at x."""
         barrier = self.barrier
-        self._origin = barrier.save()
+        self._take_step(order)
+        coupled, self._at_x = self.report(), barrier.save()
         barrier.curvature, barrier.centre = rho * self._sigma, barrier.x
         if self.setup.settings.nlp_solver == "casadi":
-            before = local_error(barrier, tau)
-            improved = newton_steps(barrier, tau, tol, INEXACT_STEPS, self._shifts) <= before
+            has_moved = self._newton_steps(tau, steps)
         else:
-            improved = ipopt_steps(barrier, self.setup, tau, tau, tol, INEXACT_IPOPT_STEPS, warm=True).solved
+            outcome = ipopt_steps(barrier, self.setup, tau, tau, tau, c.INEXACT_IPOPT_STEPS, warm=True)
+            has_moved = np.array([outcome.solved])
         barrier.curvature = barrier.centre = 0.0
-        if not improved:
-            self.retreat()
-        return self.report()
+        barrier.go_back(self._at_x, ~has_moved)
+        return Arrival(coupled, self.factorise(order.shift), self.report() if has_moved.any() else None)
+
+    def _newton_steps(self, tau: float, steps: int) -> Array:
+        """Each member of a team has its own step lengths. Return which members have lowered their error."""
+        barrier = self.barrier
+        first = error = barrier.errors(tau)
+        for _ in range(steps):
+            if not (error > tau).any() or barrier.factorise(0.0) < 0:
+                break
+            step = local_direction(barrier, tau, tau)
+            primal, dual = (np.minimum(1.0, c.LOCAL_FRACTION_TO_BOUNDARY * own) for own in barrier.longest_each(step))
+            moves = (error > tau) & barrier.are_convex() & (primal >= c.LOCAL_TINY_STEP)
+            if not moves.any():
+                break
+            primal, dual = primal * moves, dual * moves
+            point = barrier.trial(step, barrier.of_w.spread(primal))
+            barrier.move(point, step, barrier.of_y.spread(primal), barrier.of_z.spread(dual), tau)
+            barrier.linearise()
+            error = np.where(moves, barrier.errors(tau), error)
+        return error < first
+
+    def undo_local_step(self, shift: float) -> Condensed:
+        self.barrier.restore(self._at_x)
+        return self.factorise(shift)
 
 
-def local_step(newton: Coordinator, rho: float, helps: Callable[[Residuals], bool]) -> bool:
-    """Take the local step, and undo it unless it `helps`. Return whether any agent has moved."""
-    agents, now = newton.agents, newton.residuals
-    tau = max(now.mean_complementarity, newton.tau)
-    trial = Residuals(agents, agents.ask(AladinSide.solve_locally, tau, rho, tau), now.prices)
-    if not (trial.is_finite and helps(trial)):
-        agents.ask(AladinSide.retreat)
-        return False
-    newton.residuals = trial
-    return not np.array_equal(trial.by_agent, now.by_agent)
+class LocalSteps(Coordinator):
+    """Rounds whose local step is always tried, and undone only if the violation becomes the worst error."""
 
+    default_rho, steps = c.VARIANT_RHO, c.VARIANT_STEPS
 
-def variant_step(run: Run, newton: Coordinator) -> bool:
-    """The local step of the variants, which is undone only if the violation becomes the worst error."""
-    now = newton.residuals
-    worst = max(now.violation, now.dual_error, now.mean_complementarity, newton.tau)
-    return local_step(newton, run.settings.rho or VARIANT_RHO, lambda trial: trial.violation <= worst)
+    def __init__(self, run: Run, side: type[AladinSide]) -> None:
+        super().__init__(run, side)
+        self._rho = run.settings.rho or self.default_rho
+        self.has_moved = False  # whether the last round's local step moved any agent, and was kept
+
+    def is_due(self, length: float) -> bool:
+        return True
+
+    def helps(self, coupled: Residuals, local: Residuals) -> bool:
+        return local.violation <= max(coupled.violation, coupled.dual_error, coupled.mean_complementarity, self.tau)
+
+    def advance(self, order: Advance) -> list[Arrival]:
+        if self.delta_c or not self.is_due(order.length / self.longest):
+            return super().advance(order)
+        length = min(order.length, order.dual_length)
+        tau = max((1 - length) * self.residuals.mean_complementarity + length * self.tau, self.tau)
+        return self.agents.ask(AladinSide.advance_locally, order, tau, self._rho, self.steps)
+
+    def arrive(self, trial: Residuals, arrivals: list[Arrival], order: Advance) -> tuple[Residuals, list[Condensed]]:
+        self.has_moved = any(own.local for own in arrivals)
+        if self.has_moved:
+            local = Residuals(self.agents, [own.local or own.report for own in arrivals], trial.prices)
+            self.has_moved = local.is_finite and self.helps(trial, local)
+            if not self.has_moved:
+                return trial, self.agents.ask(AladinSide.undo_local_step, order.shift)
+            trial = local
+        return super().arrive(trial, arrivals, order)

@@ -57,7 +57,7 @@ def _optimise(newton: Coordinator, finish_round: Callable[[], object], progress:
 def _restore(newton: Coordinator) -> None:
     """Minimise the sum of squared violations. If that stays above zero, the problem is locally infeasible."""
     enough = max(c.NEAR_TOL * newton.tol, c.REQUIRED_REDUCTION * min(newton.residuals.violation, 1.0))
-    progress = Progress()
+    progress, settling = Progress(), Progress()  # at the least violation, only the dual error can still fall
     newton.start(*c.RESTORATION_START)
     newton.relax(max(newton.residuals.violation, newton.tol))
     while newton.residuals.violation > enough and newton.step():
@@ -71,7 +71,7 @@ def _restore(newton: Coordinator) -> None:
             message = f"The constraints cannot be met near this point: the least violation is {now.violation:.2g}."
             newton.monitor.end("infeasible", message)
             return
-        if progress.has_stalled(now.violation_sum + now.complementarity):
+        if progress.has_stalled(now.violation_sum + now.complementarity) & settling.has_stalled(now.dual_error):
             break
         if slope < c.WEAK_PENALTY:
             newton.relax(now.violation)

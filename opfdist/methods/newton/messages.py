@@ -1,4 +1,4 @@
-"""What an agent replies in a Newton round. What it is sent are the arguments of the handlers in `side`.
+"""The messages of a Newton round: a prediction, a direction, and a step whose reply holds the next factorisation.
 
 Each vector has an entry for each coupling row that the agent enters. With K the agent's KKT matrix, A its coupling
 matrix and r a right side, a `response` is A·K⁻¹·r: how its share would move if prices stood still.
@@ -12,7 +12,7 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.methods.newton.constants import S_MAX
-from opfdist.runtime.agents import Agents
+from opfdist.runtime.agents import Recipients
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,13 @@ class Condensed:
 
 @dataclass(frozen=True)
 class Predicted:
-    """The step that aims at τ = 0: its longest lengths, and the sums that give Σ gap·z anywhere along it."""
+    """The step that aims at τ = 0: its longest lengths, and the sums that give Σ gap·z anywhere along it.
 
+    The right side is affine in τ and in the corrector's share, so two responses serve for any choice of them.
+    """
+
+    centring: Array  # the response to τ = 1
+    correcting: Array  # to the whole of this step's second-order term
     primal_length: float
     dual_length: float
     by_primal: float
@@ -36,12 +41,28 @@ class Predicted:
 
 
 @dataclass(frozen=True)
+class Aim:
+    tau: float
+    correction: float  # the share of the predicted step's second-order term
+    accuracy: float  # the residual that may stay
+
+
+@dataclass(frozen=True)
 class Direction:
     movement: Array  # A·Δx
     residual: float  # of the agent's rows of the Newton system
     response: Array  # to that residual
+    recentring: Array  # the response to Gondzio's corrector
     primal_length: float
     dual_length: float
+
+
+@dataclass(frozen=True)
+class Advance:
+    length: float
+    dual_length: float
+    is_recentred: bool
+    shift: float  # for the factorisation at the new point
 
 
 class OwnResiduals(NamedTuple):
@@ -64,14 +85,23 @@ class OwnResiduals(NamedTuple):
 Report = tuple[Array, OwnResiduals]  # the first is A·x
 
 
+@dataclass(frozen=True)
+class Arrival:
+    """A trial point, with work that the coordinator drops if it refuses the point."""
+
+    report: Report
+    condensed: Condensed  # at the last point
+    local: Report | None = None  # after ALADIN's local step, if the agent took one
+
+
 class Residuals:
     """The cost and KKT errors of the whole problem, at the agents' reported point and these prices."""
 
-    def __init__(self, agents: Agents, reports: Sequence[Report], prices: Array) -> None:
+    def __init__(self, agents: Recipients, reports: Sequence[Report], prices: Array) -> None:
         shares, own = zip(*reports, strict=True)
-        self.prices, self.by_agent = prices, np.array(own)
+        self.prices, by_agent = prices, np.array(own)
         self.mismatch = agents.total(shares) - agents.scaling.rhs
-        total, worst = OwnResiduals(*self.by_agent.sum(0).tolist()), OwnResiduals(*self.by_agent.max(0).tolist())
+        total, worst = OwnResiduals(*by_agent.sum(0).tolist()), OwnResiduals(*by_agent.max(0).tolist())
         self.cost, self.barrier_term = total.cost, total.barrier_term
         self.violation_sum = total.violation_sum + float(np.abs(self.mismatch).sum())
         self.violation_squares = total.violation_squares + float(self.mismatch @ self.mismatch)
@@ -84,4 +114,4 @@ class Residuals:
         self.complementarity, self.complementarity_max = total.complementarity, worst.complementarity_max / dual_scale
         self.has_bounds, self.bound_count = total.bound_count > 0, max(total.bound_count, 1)
         self.mean_complementarity = self.complementarity / self.bound_count
-        self.is_finite = bool(np.isfinite(self.by_agent).all() and np.isfinite(self.violation_sum))
+        self.is_finite = bool(np.isfinite(by_agent).all() and np.isfinite(self.violation_sum))

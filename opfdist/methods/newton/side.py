@@ -1,32 +1,43 @@
 """An agent's side of the Newton step: a handler for each message, whose arguments are all that it is sent."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Setup, Side
-from opfdist.methods.newton.constants import BETA_MAX, BETA_MIN
-from opfdist.methods.newton.messages import Condensed, Direction, OwnResiduals, Predicted, Report
+from opfdist.methods.base import Side
+from opfdist.methods.newton import constants as c
+from opfdist.methods.newton.messages import Advance, Aim, Arrival, Condensed, Direction, OwnResiduals, Predicted, Report
 from opfdist.methods.newton.schur import lower_entries, split_rows
-from opfdist.problem.barrier import Barrier, Step
+from opfdist.methods.newton.team import Team
+from opfdist.problem.barrier import Step
 from opfdist.problem.kkt import Kkt
-from opfdist.problem.local import Iterate, LocalProblem
+from opfdist.problem.local import Iterate
 
 
 class NewtonSide(Side):
+    """Only the first member of a team gets messages, and it answers for all."""
+
+    may_join = True  # whether small agents may form teams
+    _team: Team
+    _place: int
     _step: Step
     _price_step: Array
+    _pull: Array | None
+    _kept: tuple[Step, Array] | None  # the step and the price step without Gondzio's corrector
+    _star: Kkt | None = None
 
-    def __init__(self, local: LocalProblem, setup: Setup) -> None:
-        super().__init__(local, setup)
-        self._coupling = local.coupling
-        self.barrier = Barrier(local.functions, setup.scale, local.coupling.columns)
-        self._first: Iterate | None = local.iterate(setup.start).scaled(setup.scale)
-        self._star: Kkt | None = None
+    def lead(self, members: Sequence[Self]) -> None:
+        team = Team(members)
+        for place, member in enumerate(members):
+            member._team, member._place = team, place
+        self.barrier, self._coupling = team.barrier, team.coupling
+        self._first: Iterate | None = team.start
 
     def iterate(self) -> Iterate:
-        return self.barrier.iterate().scaled(1 / self.setup.scale)
+        return self._team.iterate(self._place)
 
     def start(self, prices: Array, tau: float, push: float, warm: bool) -> Report:
         """Move `push` inside the bounds, and set the multipliers for barrier τ unless `warm`."""
@@ -74,13 +85,16 @@ class NewtonSide(Side):
         barrier = self.barrier
         return float(np.abs(barrier.mismatch()).max(initial=0)) / barrier.delta_c if barrier.delta_c else 0.0
 
+    def condense(self, shift: float) -> Condensed:
+        """The handler. A subclass may replace `factorise`."""
+        return self.factorise(shift)
+
     def factorise(self, shift: float) -> Condensed:
         barrier = self.barrier
         self._positive = barrier.factorise(shift)
         if self._positive < 0:
             return Condensed()
         self._rhs = barrier.right_side(0.0)
-        self._origin = barrier.save()
         return Condensed(self._positive - barrier.n, self.coupling_matrix(), self._response(self._rhs))
 
     def blocks(self) -> Array:
@@ -104,57 +118,75 @@ class NewtonSide(Side):
         step = barrier.step(barrier.kkt.solve(self._less_prices(self._rhs, price_step)))
         self._second_order = step.gap * step.z
         sums = step.gap @ barrier.z, barrier.point.gap @ step.z, self._second_order.sum()
-        return Predicted(*barrier.longest(step), *map(float, sums))
+        responses = (
+            self._response(barrier.pulled(1.0, damping=1.0)),
+            self._response(barrier.pulled(-self._second_order)),
+        )
+        return Predicted(*responses, *barrier.longest(step), *map(float, sums))
 
-    def aim(self, tau: float, correction: float) -> Array:
-        """Aim at gap·z = τ, with this share of the predicted step's second-order term."""
-        self.barrier.restore(self._origin)
-        self._correction = -correction * self._second_order if correction else 0.0
-        return self._aim(tau)
+    def direct(self, price_step: Array, aim: Aim) -> Direction:
+        """Find the step that aims at gap·z = τ, less a share of the predicted step's second-order term."""
+        self._aim, self._origin = aim, self.barrier.save()
+        self._correction = -aim.correction * self._second_order if aim.correction else 0.0
+        self._rhs = self._left = self.barrier.right_side(aim.tau, self._correction)
+        self._solution, self._price_step = np.zeros(len(self._rhs)), np.zeros(len(price_step))
+        self._kept = None
+        return self.refine(price_step)
 
-    def recentre(self, primal_length: float, dual_length: float, tau: float) -> Array:
-        """Gondzio's corrector: also pull in the products gap·z that would lie far from τ after this longer step."""
-        barrier, step = self.barrier, self._step
-        products = (barrier.point.gap + primal_length * step.gap) * (barrier.z + dual_length * step.z)
-        pull = np.clip(products, BETA_MIN * tau, BETA_MAX * tau) - products
-        self._correction = self._correction + np.maximum(pull, -BETA_MAX * tau)
+    def recentre(self, price_step: Array) -> Direction:
+        """Add Gondzio's corrector, whose response went with the last direction."""
         self._kept = self._step, self._price_step
-        return self._aim(tau)
+        if self._pull is not None:
+            self._left = self._left + self.barrier.pulled(self._pull)
+            self._rhs = self.barrier.right_side(self._aim.tau, self._correction + self._pull)
+        return self.refine(price_step)
 
-    def keep_last(self) -> None:
-        self._step, self._price_step = self._kept
-
-    def _aim(self, tau: float) -> Array:
-        self._rhs = self._left = self.barrier.right_side(tau, self._correction)
-        self._solution, self._price_step = np.zeros(len(self._rhs)), np.zeros(len(self._coupling.rows))
-        return self._response(self._rhs)
-
-    def direct(self, price_step: Array, accuracy: float) -> Direction:
-        """Solve for what is left of the right side. Called again, this is a step of iterative refinement."""
+    def refine(self, price_step: Array) -> Direction:
+        """Solve for what is left of the right side."""
         barrier = self.barrier
         self._solution = self._solution + barrier.kkt.solve(self._less_prices(self._left, price_step))
         self._price_step = self._price_step + price_step
         self._left = self._less_prices(self._rhs, self._price_step) - barrier.kkt.times(self._solution)
-        residual = float(np.abs(self._left).max(initial=0))
-        if residual > accuracy:
+        residual, nothing = float(np.abs(self._left).max(initial=0)), np.zeros(len(price_step))
+        if residual > self._aim.accuracy:
             response = self._response(self._left)
         else:
-            response, self._left = np.zeros(len(self._price_step)), np.zeros(len(self._left))
+            response, self._left = nothing, np.zeros(len(self._left))
         self._step = barrier.step(self._solution)
-        return Direction(self._coupling.times(self._solution), residual, response, *barrier.longest(self._step))
+        primal, dual = barrier.longest_each(self._step)
+        self._pull = None if self._kept else self._gondzio(primal, dual)
+        recentring = nothing if self._pull is None else self._response(barrier.pulled(self._pull))
+        movement = self._coupling.times(self._solution)
+        return Direction(movement, residual, response, recentring, float(primal.min()), float(dual.min()))
 
-    def advance(self, length: float, dual_length: float, tau: float) -> Report:
-        """Move along the direction, from the point where it was computed."""
-        barrier, step = self.barrier, self._step
+    def _gondzio(self, primal: Array, dual: Array) -> Array | None:
+        """An agent whose own step is short pulls in the products gap·z that would lie far from τ after a longer one."""
+        barrier, step, tau, spread = self.barrier, self._step, self._aim.tau, self.barrier.of_z.spread
+        is_short = np.minimum(primal, dual) <= c.LONG_STEP
+        if not is_short.any():
+            return None
+        primal, dual = (spread(np.minimum(1.0, c.TRIAL_FACTOR * own + c.TRIAL_INCREASE)) for own in (primal, dual))
+        products = (barrier.point.gap + primal * step.gap) * (barrier.z + dual * step.z)
+        pull = np.clip(products, c.BETA_MIN * tau, c.BETA_MAX * tau) - products
+        return np.maximum(pull, -c.BETA_MAX * tau) * spread(is_short)
+
+    def advance(self, order: Advance) -> Arrival:
+        """Move along the direction, from the point where it was computed, and factorise there for the next round."""
+        self._take_step(order)
+        return Arrival(self.report(), self.factorise(order.shift))
+
+    def _take_step(self, order: Advance) -> None:
+        barrier = self.barrier
+        step, price_step = self._kept if self._kept and not order.is_recentred else (self._step, self._price_step)
         barrier.restore(self._origin)
-        barrier.move(barrier.trial(step, length), step, length, dual_length, tau)
-        barrier.price = barrier.price + self._coupling.transposed_times(length * self._price_step)
+        barrier.move(barrier.trial(step, order.length), step, order.length, order.dual_length, self._aim.tau)
+        barrier.price = barrier.price + self._coupling.transposed_times(order.length * price_step)
         barrier.linearise()
-        return self.report()
 
-    def retreat(self) -> None:
-        """Undo the last coupled or local step."""
+    def retreat(self, shift: float) -> Condensed:
+        """Undo the last coupled step, and factorise again."""
         self.barrier.restore(self._origin)
+        return self.factorise(shift)
 
     def become_hub(self, rows: Array, columns: Array) -> None:
         """Take on the coupling system; see `hub`. The entries are those of the other agents' blocks."""

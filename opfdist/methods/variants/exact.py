@@ -10,9 +10,8 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.methods.base import Run
 from opfdist.methods.newton.constants import VARIANT_RHO
-from opfdist.methods.newton.coordinator import Coordinator
 from opfdist.methods.newton.inertia import Shifts
-from opfdist.methods.newton.local_step import variant_step
+from opfdist.methods.newton.local_step import LocalSteps
 from opfdist.methods.newton.loop import Progress, run_rounds
 from opfdist.methods.variants.exact_side import ExactSide, MeritTerms
 from opfdist.methods.variants.safeguard import Safeguard
@@ -35,7 +34,7 @@ class ExactRounds:
 
     def __init__(self, run: Run) -> None:
         self._run, self._agents, self._monitor = run, run.agents, run.monitor
-        self._newton, self._handover, self._shifts = Coordinator(run, self.side), _HANDOVER, Shifts()
+        self._newton, self._handover, self._shifts = LocalSteps(run, self.side), _HANDOVER, Shifts()
         self._rho = run.settings.rho or VARIANT_RHO
         self._mu = max(_MU, float(run.agents.scaling.weights.max(initial=0)) ** 2)
 
@@ -55,7 +54,6 @@ class ExactRounds:
     def _finish_barrier_round(self) -> None:
         """A barrier round never ends the run as optimal. One that comes close enough hands over to exact rounds."""
         newton, monitor = self._newton, self._monitor
-        variant_step(self._run, newton)
         error = max(newton.stationarity(), np.abs(newton.residuals.mismatch).max(initial=0))
         if newton.record("barrier", final=False) or error > max(self._handover, monitor.tol):
             return

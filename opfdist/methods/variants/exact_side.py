@@ -73,6 +73,8 @@ def positive_eigenvalues(matrix: sparse.sparray, primal: int) -> int:
 class ExactSide(AladinSide):
     """Leaves the barrier's state alone, so that barrier rounds can go on from where they stopped."""
 
+    may_join = False  # the exact rounds ask each agent
+
     def __init__(self, local: LocalProblem, setup: Setup) -> None:
         super().__init__(local, setup)
         nlp = local.nlp

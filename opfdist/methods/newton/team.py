@@ -1,0 +1,41 @@
+"""The problems of a team's members, stacked into one barrier problem that falls apart into theirs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from opfdist.methods.base import Side
+from opfdist.problem.barrier import Barrier
+from opfdist.problem.functions import Functions
+from opfdist.problem.local import Coupling, Iterate
+from opfdist.problem.nlp import stack
+
+
+class Team:
+    """Most agents are a team of one."""
+
+    def __init__(self, members: Sequence[Side]) -> None:
+        problems, self._scale = [member.local for member in members], members[0].setup.scale
+        variables, rows = [own.nlp.size for own in problems], [own.nlp.row_count for own in problems]
+        self._first_variables, self._first_rows = np.cumsum([0, *variables]), np.cumsum([0, *rows])
+        couplings = [own.coupling for own in problems]
+        self.coupling = Coupling(
+            np.concatenate([own.rows for own in couplings]),
+            np.concatenate([own.columns + first for own, first in zip(couplings, self._first_variables, strict=False)]),
+            np.concatenate([own.coefficients for own in couplings]),
+            sum(variables),
+        )
+        functions = problems[0].functions if len(members) == 1 else Functions(stack([own.nlp for own in problems]))
+        self.barrier = Barrier(functions, self._scale, self.coupling.columns, (variables, rows))
+        starts = [member.local.iterate(member.setup.start) for member in members]
+        parts = zip(*((own.x, own.y, own.z_lower, own.z_upper) for own in starts), strict=True)
+        self.start = Iterate(*map(np.concatenate, parts)).scaled(self._scale)
+        self._shown: tuple[object, Iterate] | None = None
+
+    def iterate(self, place: int) -> Iterate:
+        """Return one member's point, with multipliers in the cost's own units."""
+        if self._shown is None or self._shown[0] is not self.barrier.gradient:  # each new point has a new gradient
+            self._shown = self.barrier.gradient, self.barrier.iterate().scaled(1 / self._scale)
+        whole = self._shown[1]
+        own, rows = slice(*self._first_variables[place : place + 2]), slice(*self._first_rows[place : place + 2])
+        return Iterate(whole.x[own], whole.y[rows], whole.z_lower[own], whole.z_upper[own])

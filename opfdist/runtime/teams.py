@@ -1,0 +1,72 @@
+"""Small agents of one worker that compute together, because an array operation costs the same for one as for fifty.
+
+A team is asked through its first member, with the members' vectors end to end. Its problems stay independent, so each
+member learns nothing of the others. The messages are counted as if each member had its own.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from opfdist.runtime.agents import Agents, Recipients, Reply, count_numbers
+from opfdist.runtime.host import Agent, Housemates
+
+_SMALL = 3_000  # variables, up to which an agent's time goes to Python and not to arithmetic
+_FULL = 12_000  # variables, from which a team's factor leaves the processor's cache
+_NARROW = 24  # coupling rows. A team takes a solve for each row of its widest member
+_ROWS_ALIKE = 4  # so its members differ by fewer rows than this
+_FEWEST = 8  # members, for a team to repay its set-up
+
+
+class Teams(Recipients):
+    def __init__(self, agents: Agents, lead: Callable[[Any, list[Any]], None], may_join: bool) -> None:
+        """Call `lead(side, sides)` on each first member. On a simulated network each agent has its own link."""
+        self._agents, self.scaling = agents, agents.scaling
+        is_alone = not may_join or agents.network is not None
+        self._members = [[number] for number in range(len(agents))] if is_alone else _form(agents)
+        self.know([np.concatenate([agents.rows[n] for n in team]) for team in self._members], len(agents.problem.rhs))
+        housemates = {team[0]: Housemates(team) for team in self._members}
+        agents.manage(partial(_lead, lead), [housemates.get(number) for number in range(len(agents))])
+
+    def trip(self, handler: Callable[..., Reply], messages: Mapping[int, tuple[Any, ...]]) -> list[Reply]:
+        teams = [self._members[number] for number in messages]
+        replies = self._agents.trip(handler, {t[0]: own for t, own in zip(teams, messages.values(), strict=True)})
+        sent = received = 0
+        for team, message, reply in zip(teams, messages.values(), replies, strict=True):
+            if others := len(team) - 1:
+                sent, received = sent + others * _scalars(message), received + others * _scalars(reply)
+        self._agents.traffic.add(sent, received, to_side=True, trips=0)
+        return replies
+
+
+def _form(agents: Agents) -> list[list[int]]:
+    teams: list[list[int]] = []
+    sizes = [outline.variables for outline in agents.outlines]
+    for housemates in agents.by_worker():
+        alike: dict[int, list[int]] = {}
+        for number in housemates:
+            width = len(agents.rows[number])
+            if sizes[number] <= _SMALL and 0 < width <= _NARROW:
+                alike.setdefault((width - 1) // _ROWS_ALIKE, []).append(number)
+            else:
+                teams.append([number])
+        for numbers in alike.values():
+            count = min(sum(sizes[number] for number in numbers) // _FULL + 1, len(numbers) // _FEWEST)
+            teams += [team.tolist() for team in np.array_split(numbers, count or len(numbers))]
+    return sorted(teams)
+
+
+def _lead(lead: Callable[[Any, list[Any]], None], agent: Agent, members: Sequence[Agent] | None) -> None:
+    if members:
+        lead(agent.side, [member.side for member in members])
+
+
+def _scalars(message: Any) -> int:
+    """Count the numbers that are not in arrays. Each member would send or receive its own."""
+    if isinstance(message, np.ndarray):
+        return 0
+    if names := getattr(message, "__dataclass_fields__", None):
+        message = [getattr(message, name) for name in names]
+    return sum(map(_scalars, message)) if isinstance(message, tuple | list) else count_numbers(message)
