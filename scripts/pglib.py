@@ -33,7 +33,8 @@ def run_case(case: str, cost: float, method: str, regions: int) -> dict[str, Any
     result = opfdist.solve(case, method, regions=regions, workers=1)
     excess = result.objective / cost - 1
     row = {"case": case.removeprefix("pglib_opf_"), "method": method, "regions": regions, "status": result.status}
-    row |= {"rounds": result.iterations, "above PGLib": excess, "violation": result.violation}
+    row |= {"rounds": result.iterations, "trips": result.round_trips}
+    row |= {"above PGLib": excess, "violation": result.violation}
     row |= {f"{phase} rounds": int((result.history.phase == phase).sum()) for phase in ("aladin", "restoration")}
     row["passed"] = result.status == "optimal" and excess <= EXCESS
     print(*row.values(), file=sys.stderr, flush=True)
@@ -47,6 +48,8 @@ def summary(method: str, label: str, runs: pd.DataFrame) -> dict[str, Any]:
         "passed": f"{runs.passed.sum()} of {len(runs)}",
         "median rounds": float(runs.rounds.median()),
         "most rounds": int(runs.rounds.max()),
+        "round trips": int(runs.trips.sum()),
+        "a round": runs.trips.sum() / runs.rounds.sum(),
         "rounds with a local step": f"{runs['aladin rounds'].sum() / runs.rounds.sum():.0%}",
         "runs with restoration": int((runs["restoration rounds"] > 0).sum()),
         "worst violation": f"{runs.violation[runs.passed].max():.0e}",

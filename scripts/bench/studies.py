@@ -1,11 +1,11 @@
-"""TSO-DSO studies: case118 with 30 and with 300 copies of case69, and the worked studies."""
+"""TSO-DSO studies: case118 with 300 and with 1,000 copies of case69, and the worked studies."""
 
 from typing import Any
 
 from bench.harness import SCRIPTS, Measurement, fastest, measure_call, measure_solve, print_table
 
 GROUPED = 11  # the transmission grid, and ten groups of whole feeders
-RUNS = (("interior-point", None), ("interior-point", GROUPED), ("aladin", None), ("aladin", GROUPED), ("admm", GROUPED))
+RUNS = (("interior-point", None), ("aladin", None), ("interior-point", GROUPED), ("admm", GROUPED))
 
 
 def solve_copies(copies: int, method: str, **options: Any) -> Any:
@@ -21,15 +21,15 @@ def solve_copies(copies: int, method: str, **options: Any) -> Any:
 
 
 def run(quick: bool) -> None:
-    sizes, repeats = ((3, 30), 1) if quick else ((30, 300), 2)
+    sizes, repeats = ((3, 30), 1) if quick else ((300, 1000), 2)
     runs: dict[tuple[int, str, int | None], Measurement] = {}
     for copies in sizes:
         for method, regions in (("central", None), *RUNS):
             if (regions or 0) <= copies:
                 options = {} if method == "central" else {"regions": regions, "workers": 2}
                 runs[copies, method, regions] = fastest(
-                    lambda: measure_call(solve_copies, copies, method, timeout=60, **options),  # noqa: B023
-                    repeats if regions or method == "central" or copies < 100 else 1,
+                    lambda: measure_call(solve_copies, copies, method, timeout=120, **options),  # noqa: B023
+                    1 if regions else repeats,
                 )
     print_table(
         "case118 with copies of case69, on 2 workers",
@@ -44,6 +44,8 @@ def run(quick: bool) -> None:
                 "method": method,
                 "agents": regions or "one an operator",
                 "time a round": _round_ms(large) / _round_ms(small),
+                "start to exit": large.wall / small.wall,
+                "memory": large.peak_mb / small.peak_mb,
                 "rounds": large["iterations"] / small["iterations"],
             }
             for (method, regions), small, large in pairs
@@ -67,8 +69,8 @@ def _row(copies: int, method: str, regions: int | None, found: Measurement, cent
         "rounds": found["iterations"],
         "ms a round": _round_ms(found),
         "build s": found.seconds("build"),
-        "total s": found.seconds("total"),
-        "speed-up": central.seconds("total") / found.seconds("total"),
+        "start to exit, s": found.wall,
+        "times as fast as central": central.wall / found.wall,
         "peak MB": found.peak_mb,
     }
 
