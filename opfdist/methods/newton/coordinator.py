@@ -103,7 +103,7 @@ class Coordinator:
         for shift in self._shifts:
             self.shift = shift
             ready, self._ready = self._ready, {}
-            if not self.accepts(factors := ready.get(shift) or self.agents.ask(NewtonSide.condense, shift)):
+            if not self.accepts(factors := ready.get(shift) or self.agents.ask(NewtonSide.refactorise, shift)):
                 continue
             correction, centring, correcting = self._predict(factors)
             move = self._direct(factors, correction, self.tau * centring + correction * correcting)

@@ -85,8 +85,8 @@ class NewtonSide(Side):
         barrier = self.barrier
         return float(np.abs(barrier.mismatch()).max(initial=0)) / barrier.delta_c if barrier.delta_c else 0.0
 
-    def condense(self, shift: float) -> Condensed:
-        """The handler. A subclass may replace `factorise`."""
+    def refactorise(self, shift: float) -> Condensed:
+        """Factorise at another shift than the one that came with the step, by the subclass's own method."""
         return self.factorise(shift)
 
     def factorise(self, shift: float) -> Condensed:
