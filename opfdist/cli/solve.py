@@ -100,14 +100,21 @@ def plot(
             "--against", metavar="AXIS", help="The x axis: rounds, seconds, floats, round-trips or simulated-seconds."
         ),
     ] = "rounds",
+    time: Annotated[
+        str | None,
+        typer.Option(
+            "--time", metavar="TIME", help="The period to show: 18:00, a date and time, or its number from 0."
+        ),
+    ] = None,
 ) -> None:
     """Draw one plot of a saved result or comparison, for a paper.
 
     Examples:
         opfdist plot out map --out map.pdf
+        opfdist plot day voltages --time 18:00 --out evening.png
         opfdist plot out convergence --against floats --out traffic.svg
     """
-    if out is None and (name is not None or against != "rounds"):
+    if out is None and (name is not None or against != "rounds" or time is not None):
         raise InputError(f"To draw a plot, give --out FILE. `opfdist plot {folder}` lists the plots.")
     with working():
         from opfdist.report.text import align
@@ -115,7 +122,7 @@ def plot(
         saved = opfdist.load_result(folder)
         captions = saved.plots()
         if out is not None or not captions:  # with nothing to draw, this says why
-            saved.plot(name or "convergence", against=against, save=out)
+            saved.plot(name or "convergence", against=against, time=time, save=out)
     if out is None:
         print_text(align(list(captions.items())))
         tell("Give a name and --out FILE to draw one.")

@@ -189,3 +189,11 @@ def test_help_names_workbooks_and_operators_files(run):
     text = " ".join(run("solve", "--help").out.split())
     assert "--out DIR|FILE.xlsx" in text and "PSS/E RAW, CGMES or UCTE" in text
     assert "FILE.xlsx" not in run("split", "--help").out
+
+
+def test_a_plot_takes_a_time(run, monkeypatch):
+    monkeypatch.setattr("opfdist.report.page.write_figures", lambda subject, folder: None)
+    opfdist.solve("case9", "central", model="dc", profile=ROOT / "grids/day.csv", step="12h", out="day")
+    assert run("plot", "day", "prices", "--time", "03:00", "--out", "night.svg").status == 0
+    assert "at 2026-01-12 00:00" in Path("night.svg").read_text("utf-8")
+    assert "from 0 to 1" in run("plot", "day", "prices", "--time", 2, "--out", "none.svg").err
