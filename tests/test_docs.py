@@ -4,7 +4,6 @@ A page's ```python blocks share one namespace, and run in order with the `$ opfd
 A command must end with status 0, unless the output shown for it is an error or an unsolved run.
 """
 
-import os
 import re
 import shlex
 import shutil
@@ -29,15 +28,7 @@ def run_console(block):
         line, _, shown = entry.partition("\n")
         if line.startswith("opfdist"):
             expected = 2 if shown.startswith("Error:") else 1 if UNSOLVED.search(shown) else 0
-            assert run_line(line) == expected, line
-
-
-def run_line(line):
-    words = shlex.split(line, comments=True)
-    if not {"|", ">", "&&"} & set(words):
-        return main(words[1:])
-    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    return subprocess.run(["bash", "-o", "pipefail", "-c", line], env=os.environ | {"PATH": path}).returncode
+            assert main(shlex.split(line, comments=True)[1:]) == expected, line
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda page: page.name)
@@ -54,11 +45,24 @@ def test_examples_run(page, tmp_path, monkeypatch):
             exec(compile("\n" * text.count("\n", 0, block.start(2)) + block[2], str(page), "exec"), namespace)
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!https?:)([^)#\s]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    broken = []
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)", prose):
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(f"{name}#{anchor}")
+    assert broken == []
+
+
+def test_the_readme_leads_to_every_page():
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text("utf-8")] == []
 
 
 def test_the_manual_names_every_command_and_flag_and_no_other():
