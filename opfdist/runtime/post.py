@@ -1,6 +1,5 @@
 """Carries letters between agents: within a process, or from one Dask worker straight to another."""
 
-import asyncio
 import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -65,6 +64,8 @@ class DaskPost(Post):
         worker, address = self._worker, self._addresses[letter.receiver]
         if address == worker.address:
             return super().send(letter)
+
+        import asyncio  # which takes 15 ms that only a cluster should pay
 
         async def carry() -> None:
             await worker.rpc(address).opfdist_letter(run=self.run, data=pack_data(letter))
