@@ -16,11 +16,12 @@ class Aladin(LocalSteps):
     def is_due(self, length: float) -> bool:
         """The local step mends the agents' own constraints, so it pays only while those hold the rounds up.
 
-        Once τ is what has to fall, it would just add a mismatch, and cost a factorisation.
+        Once τ is what has to fall, it would just add a mismatch, and cost a factorisation. One that was undone has
+        cost a round trip as well, and the next would seldom do better.
         """
         now = self.residuals
         is_held_up = now.violation_sum > now.complementarity and now.violation > self.tol
-        return is_held_up and length >= c.TRUSTED_STEP and not self.shift
+        return is_held_up and length >= c.TRUSTED_STEP and not self.shift and not self.was_undone
 
     def helps(self, coupled: Residuals, local: Residuals) -> bool:
         """The step trades the agents' own violations for a mismatch, which is a bad trade while prices are far off."""

@@ -69,6 +69,7 @@ class LocalSteps(Coordinator):
     def __init__(self, run: Run, side: type[AladinSide]) -> None:
         super().__init__(run, side)
         self._rho = run.settings.rho or self.default_rho
+        self.was_undone = False  # in any round so far
         self.has_moved = False  # whether the last round's local step moved any agent, and was kept
 
     def is_due(self, length: float) -> bool:
@@ -90,6 +91,7 @@ class LocalSteps(Coordinator):
             local = Residuals(self.agents, [own.local or own.report for own in arrivals], trial.prices)
             self.has_moved = local.is_finite and self.helps(trial, local)
             if not self.has_moved:
+                self.was_undone = True
                 return trial, self.agents.ask(AladinSide.undo_local_step, order.shift)
             trial = local
         return super().arrive(trial, arrivals, order)
