@@ -66,7 +66,7 @@ class UserProblem(Formulation):
         sizes = agents.manage(_constraint_sizes, [None] * len(agents))
         return Violation.of(*self._coupled.excesses(sizes, agents.scaling.row_units / SPREAD))
 
-    def findings(self, agents: Agents, prices: Array) -> Findings:
+    def findings(self, agents: Agents, prices: Array, state: WarmStart | None) -> Findings:
         with self._at_current_point(agents):
             tables = {"variables": self._variables(), "coupling": self._coupling(prices)}
             return Findings(self._violation(agents), tables)

@@ -60,8 +60,9 @@ class CellProblem(Formulation):
     def violation(self, agents: Agents) -> Violation:
         return check_by_agents(agents)
 
-    def findings(self, agents: Agents, prices: Array) -> Findings:
-        found = self.report(agents) if self.wants_tables else Findings(self.violation(agents), {})
+    def findings(self, agents: Agents, prices: Array, state: WarmStart | None) -> Findings:
+        shares = self.shares(state.solutions) if state and self.stated and self.wants_tables else None
+        found = self.report(agents, shares) if self.wants_tables else Findings(self.violation(agents), {})
         limits = self.limits(agents)
         return found if limits is None else replace(found, tables=found.tables | {"limits": limits})
 

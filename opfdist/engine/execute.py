@@ -28,6 +28,7 @@ from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.fingerprint import fingerprint
+from opfdist.runtime.host import collector_paused
 from opfdist.runtime.interrupts import deferred_interrupts, interrupted
 from opfdist.runtime.launch import BuildAgents, open_runtime
 from opfdist.words import counted, listed
@@ -62,8 +63,9 @@ def execute(formulate: Callable[[Clock], Formulation], request: Request) -> Resu
         resumed.require_method(request.method.name)
     start = as_result(controls.warm_start)
     with open_agents(request) as build_agents:
-        formulation = formulate(clock)
-        agents = build_agents(formulation.problem)
+        with collector_paused():
+            formulation = formulate(clock)
+            agents = build_agents(formulation.problem)
         keeper = _keeper(formulation, agents, request, resumed)
         warm = None if start is None else formulation.warm_start(start)
         clock.lap("build")
@@ -171,8 +173,8 @@ class Solve:
         state = self._state()
         if self._keeper.writes and monitor.history:
             self._keeper.keep(state)
-        with agents.traffic.counting("results"):
-            findings = formulation.findings(agents, self._prices())
+        with agents.traffic.counting("results"), collector_paused():
+            findings = formulation.findings(agents, self._prices(), state)
         if diagnosis is None and monitor.verdict is not None and monitor.verdict.status in ("infeasible", "failed"):
             diagnosis = None if interrupted() else formulation.diagnose(agents, self._deadline())
         if diagnosis is not None:
@@ -205,7 +207,7 @@ class Solve:
         return time.monotonic() + (self._request.settings.time_limit or math.inf) - self._monitor.seconds
 
     def _state(self, purpose: Literal["checks", "results"] = "results") -> WarmStart | None:
-        with self._agents.traffic.counting(purpose):
+        with self._agents.traffic.counting(purpose), collector_paused():
             return self._formulation.final_state(self._agents, self._prices())
 
     def _prices(self) -> Array:

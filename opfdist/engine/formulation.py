@@ -48,7 +48,8 @@ class Formulation:
         """Measure the agents' current point, independently of their models."""
         raise NotImplementedError
 
-    def findings(self, agents: Agents, prices: Array) -> Findings:
+    def findings(self, agents: Agents, prices: Array, state: WarmStart | None) -> Findings:
+        """`state` is the `final_state`, so that no solution need be sent twice."""
         raise NotImplementedError
 
     def final_state(self, agents: Agents, prices: Array) -> WarmStart | None:
@@ -81,5 +82,5 @@ class Undiagnosed(Formulation):
     def violation(self, agents: Agents) -> Violation:
         return self._whole.violation(agents)
 
-    def findings(self, agents: Agents, prices: Array) -> Findings:
-        return self._whole.findings(agents, prices) if self._wants_findings else Findings(Violation(), {})
+    def findings(self, agents: Agents, prices: Array, state: WarmStart | None) -> Findings:
+        return self._whole.findings(agents, prices, state) if self._wants_findings else Findings(Violation(), {})

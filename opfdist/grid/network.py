@@ -4,7 +4,7 @@ Buses are referred to by position. This module needs NumPy alone, so that worker
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Self
 
@@ -26,7 +26,7 @@ class Table:
         return len(self.id)
 
     def take(self, rows: Array) -> Self:
-        return replace(self, **{column.name: getattr(self, column.name)[rows] for column in fields(self)})
+        return type(self)(*(getattr(self, name)[rows] for name in self.__dataclass_fields__))
 
     @classmethod
     def join(cls, tables: Sequence[Self]) -> Self:

@@ -49,18 +49,20 @@ def cut(network: Network, partition: Partition, has_tap_in_impedance: bool = Fal
     if has_tap_in_impedance:
         ties = replace(ties, z_from=ties.z_from * ties.tap, z_to=ties.z_to * ties.tap, tap=np.ones(len(ties)))
     dcline_numbers = np.where(crosses, np.cumsum(crosses) - 1, -1)
-    regions = []
+    count, sides = len(partition.labels), (region_of[ties.from_bus], region_of[ties.to_bus])
+    own_buses, own_loads = _by_region(region_of, count), _by_region(region_of[network.loads.bus], count)
+    own_gens = _by_region(region_of[network.gens.bus], count)
+    own_branches = _by_region(np.where(is_tie, count, region_of[branches.from_bus]), count)
+    position, regions = np.full(len(region_of), -1), []
     for region, label in enumerate(partition.labels):
-        inside = region_of == region
-        position = np.where(inside, np.cumsum(inside) - 1, -1)
-        tie_numbers = np.flatnonzero(inside[ties.from_bus] | inside[ties.to_bus])
-        own_ties = ties.take(tie_numbers)
-        is_from = inside[own_ties.from_bus]
+        inside = own_buses[region]
+        position[inside] = np.arange(len(inside))
+        tie_numbers = np.flatnonzero((sides[0] == region) | (sides[1] == region))
+        own_ties, is_from = ties.take(tie_numbers), sides[0][tie_numbers] == region
         far = network.buses.take(np.where(is_from, own_ties.to_bus, own_ties.from_bus))
-        inner = branches.take(inside[branches.from_bus] & ~is_tie)
-        loads = network.loads.take(inside[network.loads.bus])
-        gens = network.gens.take(inside[network.gens.bus])
-        touched = inside[dclines.from_bus] | inside[dclines.to_bus]
+        inner = branches.take(own_branches[region])
+        loads, gens = network.loads.take(own_loads[region]), network.gens.take(own_gens[region])
+        touched = (region_of[dclines.from_bus] == region) | (region_of[dclines.to_bus] == region)
         part = Network(
             network.base_mva,
             Buses.join([network.buses.take(inside), _auxiliary_nodes(network.buses, own_ties)]),
@@ -69,7 +71,7 @@ def cut(network: Network, partition: Partition, has_tap_in_impedance: bool = Fal
             Branches.join(
                 [
                     replace(inner, from_bus=position[inner.from_bus], to_bus=position[inner.to_bus]),
-                    _halves(own_ties, is_from, position, inside.sum() + np.arange(len(own_ties))),
+                    _halves(own_ties, is_from, position, len(inside) + np.arange(len(own_ties))),
                 ]
             ),
             _own_ends(dclines.take(touched), position),
@@ -77,7 +79,14 @@ def cut(network: Network, partition: Partition, has_tap_in_impedance: bool = Fal
             network.price_cap,
         )
         regions.append(Region(label, part, tie_numbers, dcline_numbers[touched]))
+        position[inside] = -1
     return Cut(regions, np.flatnonzero(is_tie), np.flatnonzero(crosses))
+
+
+def _by_region(region_of: Array, count: int) -> list[Array]:
+    """Return the positions of each region's elements, in one pass however many regions there are."""
+    order = np.argsort(region_of, kind="stable")
+    return np.split(order, np.searchsorted(region_of[order], np.arange(1, count + 1)))[:count]
 
 
 def with_whole_ties(region: Network) -> Network:

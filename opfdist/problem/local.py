@@ -62,6 +62,19 @@ class Solution:
     bound_duals: dict[str, Entries]  # z_upper − z_lower
     duals: dict[str, Entries]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the values as one array. A small agent has dozens, and each would cost more than its numbers."""
+        kinds = self.variables, self.bound_duals, self.duals
+        spans = [{name: (own.keys, len(own.values)) for name, own in kind.items()} for kind in kinds]
+        return _unpacked, (spans, np.concatenate([[], *(own.values for kind in kinds for own in kind.values())]))
+
+
+def _unpacked(spans: list[dict[str, tuple[list[Any], int]]], values: Array) -> Solution:
+    kinds, end = [], 0
+    for kind in spans:
+        kinds.append({name: Entries(keys, values[end : (end := end + count)]) for name, (keys, count) in kind.items()})
+    return Solution(*kinds)
+
 
 @dataclass(frozen=True)
 class Coupling:

@@ -71,14 +71,14 @@ class Housemates:
 class Host:
     def __init__(self, parts: Mapping[int, Part]) -> None:
         self.numbers = list(parts)
-        with _collector_paused():
+        with collector_paused():
             self._agents = {number: Agent(part) for number, part in parts.items()}
 
     def deliver(self, call: Call) -> dict[int, Any]:
         handler, agents = call.handler, self._agents
         if call.to_side:
             return {number: handler(agents[number].side, *message) for number, message in call.messages.items()}
-        with _collector_paused():
+        with collector_paused():
             return {number: handler(agents[number], self._opened(own)) for number, own in call.messages.items()}
 
     def _opened(self, message: Any) -> Any:
@@ -86,7 +86,7 @@ class Host:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """Setting agents up makes millions of lasting objects, which the cyclic collector would walk again and again."""
     was_on = gc.isenabled()
     gc.disable()

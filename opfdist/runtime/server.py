@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from opfdist.errors import CannotSend, InputError, LinkLost, MissingModule
-from opfdist.runtime.host import Call, Host
+from opfdist.runtime.host import Call, Host, collector_paused
 from opfdist.runtime.wire import pack_code, pack_data
 
 
@@ -25,13 +25,14 @@ class Server:
 
     def answer(self, data: bytes) -> bytes:
         try:
-            request = _unpack(data)
+            with collector_paused():
+                request = _unpack(data)
             if isinstance(request, tuple) and request[2]:  # a round's call
                 return pack_data((self._deliver(request), None, ()))
-            with warnings.catch_warnings(record=True) as caught:
+            with warnings.catch_warnings(record=True) as caught, collector_paused():
                 warnings.simplefilter("default")  # the coordinator's filters decide
                 value = self._build(request) if isinstance(request, dict) else self._deliver(request)
-            return pack_data((value, None, [warning.message for warning in caught]))
+                return pack_data((value, None, [warning.message for warning in caught]))
         except (Exception, SystemExit, KeyboardInterrupt) as error:
             return _pack_error(error)
 

@@ -70,7 +70,7 @@ class FleetStep(Formulation):
         worst = worst_violation(self.scenario.batteries, self.stored_kwh, self.plan, self.scenario.step_hours)
         return Violation(worst, worst)  # a kW is the size of a home
 
-    def findings(self, agents: Agents, prices: Array) -> Findings:
+    def findings(self, agents: Agents, prices: Array, state: WarmStart | None) -> Findings:
         return Findings(self.violation(agents), {})
 
     def final_state(self, agents: Agents, prices: Array) -> WarmStart:
