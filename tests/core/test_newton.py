@@ -11,6 +11,11 @@ import opfdist
 from opfdist.methods.newton.coordinator import Coordinator
 from opfdist.methods.newton.side import NewtonSide
 
+try:
+    import pymetis
+except ImportError:
+    pymetis = None
+
 both = pytest.mark.parametrize("method", ["aladin", "interior-point"])
 
 
@@ -26,7 +31,9 @@ both = pytest.mark.parametrize("method", ["aladin", "interior-point"])
     ],
 )
 def test_hard_pglib_cases(method, case, regions, published):
-    result = opfdist.solve(f"pglib_opf_case{case}", method, regions=regions, workers=1)
+    # The cut decides at which of case1888_rte's two local optima one start ends. METIS's leads to the published one.
+    starts = 2 if case == "1888_rte" and pymetis is None else None
+    result = opfdist.solve(f"pglib_opf_case{case}", method, regions=regions, workers=1, starts=starts)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(published, rel=1e-4)
 
