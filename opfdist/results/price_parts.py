@@ -7,7 +7,7 @@ voltages of all but the reference buses. Congestion is the rest, which every bin
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
@@ -33,7 +33,7 @@ class PriceParts:
         values = np.append(np.concatenate([own[2] for own in blocks])[kept], np.ones(len(given)))
         matrix = sparse.csc_array((values, (np.append(rows[kept], given), np.append(columns[kept], given))))
         try:
-            self._factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01) if np.isfinite(values).all() else None
+            self._factor = factorised(matrix) if np.isfinite(values).all() else None
         except RuntimeError:  # a point that is no power flow may be singular
             self._factor = None
         self._references = np.zeros(self._shape)
@@ -63,6 +63,11 @@ class PriceParts:
         found, state = self._solve(given), self._points.state
         state.lam_energy = found[:, 0]
         state.lam_loss = 0 * found[:, 0] if self._points.form.is_linear else found[:, 1] - found[:, 0]
+
+
+def factorised(matrix: sparse.csc_array) -> SuperLU:
+    """For a grid's nearly symmetric pattern. Without SymmetricMode, SuperLU takes 30 times as long on 78,000 buses."""
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
 
 
 def _equations(network: Network, state: State, has_losses: bool) -> tuple[Array, Array, Array]:

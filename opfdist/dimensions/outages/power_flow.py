@@ -6,14 +6,13 @@ the units share the imbalance.
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell
 from opfdist.grid.network import Network
 from opfdist.models.component import State
 from opfdist.models.components.outage import Response
-from opfdist.results.price_parts import injection_slopes
+from opfdist.results.price_parts import factorised, injection_slopes
 
 _STEPS = 25
 _SWITCHES = 6  # rounds in which buses at a limit on Q let go of their voltage
@@ -104,9 +103,7 @@ def _solve(cell: Cell, network: Network, state: State, shares: Array, is_held: A
             response = sparse.csc_array(np.append(-at_bus, np.zeros(count))[:, None])
             columns = [_jacobian(cell, network, state)[:, is_free], *[response] * bool(shares.any())]
             try:
-                factor = splu(
-                    sparse.hstack(columns, "csr")[is_equation].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01
-                )
+                factor = factorised(sparse.hstack(columns, "csr")[is_equation].tocsc())
             except RuntimeError:
                 return None
         step, change, before = factor.solve(-residual), np.zeros(2 * count), size
