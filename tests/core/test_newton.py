@@ -31,9 +31,10 @@ both = pytest.mark.parametrize("method", ["aladin", "interior-point"])
     ],
 )
 def test_hard_pglib_cases(method, case, regions, published):
-    # The cut decides at which of case1888_rte's two local optima one start ends. METIS's leads to the published one.
-    starts = 2 if case == "1888_rte" and pymetis is None else None
-    result = opfdist.solve(f"pglib_opf_case{case}", method, regions=regions, workers=1, starts=starts)
+    # The cut decides at which of case1888_rte's two local optima a cold start ends. METIS's leads to the published one.
+    name, options = f"pglib_opf_case{case}", {"regions": regions, "workers": 1}
+    start = opfdist.solve(name, model="dc", **options) if case == "1888_rte" and pymetis is None else None
+    result = opfdist.solve(name, method, warm_start=start, **options)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(published, rel=1e-4)
 
