@@ -65,8 +65,11 @@ class Solution:
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the values as one array. A small agent has dozens, and each would cost more than its numbers."""
         kinds = self.variables, self.bound_duals, self.duals
+        arrays = [own.values for kind in kinds for own in kind.values()]
+        if any(own.ndim != 1 or own.dtype != float for own in arrays):  # as a batch of homes has
+            return Solution, kinds
         spans = [{name: (own.keys, len(own.values)) for name, own in kind.items()} for kind in kinds]
-        return _unpacked, (spans, np.concatenate([[], *(own.values for kind in kinds for own in kind.values())]))
+        return _unpacked, (spans, np.concatenate([np.empty(0), *arrays]))
 
 
 def _unpacked(spans: list[dict[str, tuple[list[Any], int]]], values: Array) -> Solution:
