@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from opfdist.report.answer import fleet, limits, operators, security, set_points
 from opfdist.report.answer.listing import Listing
 from opfdist.report.answer.totals import fleet_terms
+from opfdist.report.answer.touched import touched
 from opfdist.report.markup import facts, first_rows, folded, listed, panel, table, tag
 from opfdist.results.result import ResultData
 
@@ -54,6 +55,8 @@ def _of_grid(result: ResultData, opening: Mapping[str, str]) -> list[str]:
         first.append(_panel(limits.binding(result), _BESIDE_A_PLOT if "dispatch" in opening else rows))
     elif "limits" in result.tables:
         first.append(panel("What binds", tag("p", "No limit binds.")))
+    elif {"bus", "gen", "branch"} <= tables:
+        first.append(_panel(touched(result), rows))
     return [*first, *(_panel(each, _FEWER_ROWS, True) for each in wide), *(_panel(each, rows) for each in narrow)]
 
 

@@ -167,3 +167,12 @@ def test_a_years_report_stays_under_3_mb(two_days, tmp_path):
     result = replace(two_days, tables=tables, extras=two_days.extras | {"periods": 8760, "step_hours": 1.0})
     report = report_of(result, tmp_path)
     assert "over 8,760 h" in report and 'alt="ramps"' in report and len(report.encode()) < 3e6
+
+
+@pytest.mark.parametrize("name", ["result", "periods/result"])
+def test_a_result_of_version_1_still_shows_what_binds(name):
+    stored = opfdist.load_result(Path(__file__).parents[1] / "data/stored/v1" / name)
+    assert "limits" not in stored.tables
+    shown = panels.answer(stored, {})
+    assert "What binds" in shown
+    assert "Highest voltage" in shown
