@@ -75,8 +75,9 @@ class Ac(Form):
         end = row.removeprefix("flow_limit_")
         bus, rate = (getattr(network.branches, name)[at] for name in (f"{end}_bus", f"rate_{end}"))
         room = state.vm[bus] ** 2 if network.branches.limits_current[at] else 1.0
-        loading = np.sqrt((value - 1) / room + (1 + bought_share(state, at, rate)) ** 2)
-        return RatedEnd(int(bus), float(rate), float(loading), float(2 * room * loading))
+        raised = 1 + bought_share(state, at, rate)
+        loading = np.sqrt(raised * (value - 1) / room + raised**2)
+        return RatedEnd(int(bus), float(rate), float(loading), float(2 * room * loading / raised))
 
     def middles(self, ties: Branches, state: State, duals: Mapping[str, Array]) -> Middles:
         """The node lies at the mean of its tie's voltages, and its multipliers follow from stationarity there.
@@ -112,14 +113,18 @@ def _flow(vm: Any, along: Any, across: Any, impedance: Array, shunt: Array) -> t
 
 
 def _flow_limit(block: Any, network: Network, p: Any, q: Any, vm: Any, rate: Array) -> Rows:
-    """|S|² / rate² ≤ 1, or ≤ vm² where the rate bounds the current. Any `overload` adds to the rate."""
+    """|S|² / rate² ≤ 1, or ≤ vm² where the rate bounds the current.
+
+    An `overload` multiplies the rate by 1 + share. The row is divided by that, which makes it convex in S and the
+    share. With (1 + share)² on its right, Newton steps on a small rating run off to huge overloads.
+    """
     rated, current = np.isfinite(rate), network.branches.limits_current
     loading = (p**2 + q**2) * numbers(1 / rate**2)
-    if current.any():
-        loading -= numbers(current) * (vm**2 - 1)
+    further = numbers(current) * (vm**2 - 1) if current.any() else 0
     if block.component("overload") is not None:
         share = pick(block.overload) * numbers(1 / rate)
-        loading -= share * (2 + share) * (1 + numbers(current) * (vm**2 - 1) if current.any() else 1)
+        loading = loading / (1 + share) - share * (1 + further)
+    loading -= further
     return limit(network, rated, loading, -np.inf, 1.0)
 
 
