@@ -12,7 +12,6 @@ from opfdist.models.component import Snapshot, unit_scale
 from opfdist.results.tables import with_identity
 
 COLUMNS = ("element", "id", "kind", "amount", "unit", "cost")
-_NOISE = 1e-5  # times the place's size, or in per unit of voltage; less is what an interior point leaves
 _TOTALS = {"shed": "shed_mw", "curtailed": "curtailment_mw", "overload": "overload_mva"}
 ADDITIVE = ("losses_mw", "losses_mwh", "generation_cost", *_TOTALS.values(), *(f"{name}h" for name in _TOTALS.values()))
 
@@ -23,8 +22,7 @@ def shed_table(case: Case, cells: Sequence[Cell], seen: Sequence[Snapshot]) -> p
     for cell, own in zip(cells, seen, strict=True):
         for bought in (each for component in cell.components for each in component.bought(own)):
             network, is_soft = own.network, True
-            noise = _NOISE * (1.0 if bought.unit == "pu" else network.sizes(bought.element))
-            chosen = np.flatnonzero((bought.amounts > noise) & own.is_own(bought.element))
+            chosen = np.flatnonzero(bought.is_real(network) & own.is_own(bought.element))
             amounts = bought.amounts[chosen] * unit_scale(bought.unit, network.base_mva)
             for number, amount in zip(network.table(bought.element).id[chosen].tolist(), amounts.tolist(), strict=True):
                 rows.append(

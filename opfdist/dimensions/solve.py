@@ -70,7 +70,6 @@ def _in_series(source: Any, statement: Statement, request: Request, is_folder: b
         ("a horizon", statement.horizon),
         ("discrete", statement.discrete),
         ("bound", statement.bound),
-        ("starts", statement.starts),
     ):
         if is_given:
             raise InputError(f"{'scenarios' if statement.outages is None else 'outages'} do not go with {what}.")

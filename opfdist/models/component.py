@@ -13,6 +13,8 @@ from opfdist.problem.rows import Term
 
 POWER_UNITS = ("MW", "Mvar", "MVA", "MWh", "MW/h")  # the models hold these in per unit
 DEFINITION = np.inf  # the firmness of what only defines a variable, and so is never the limit that has to give
+_NOISE = 1e-5  # times the place's size, or in per unit of voltage
+_SMALL = 0.01  # times the largest size. A smaller place's cost is too slight for the methods to bring it nearer to zero
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,12 @@ class Bought(NamedTuple):
     unit: str
     amounts: Array
     price: float  # of one `unit` for an hour
+
+    def is_real(self, network: Network) -> Array:
+        """Return which amounts are more than an interior point leaves of a zero."""
+        if self.unit == "pu":
+            return self.amounts > _NOISE
+        return self.amounts > _NOISE * np.maximum(network.sizes(self.element), _SMALL * network.buses.size.max())
 
 
 @dataclass(frozen=True)

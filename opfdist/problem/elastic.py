@@ -15,7 +15,7 @@ from pyomo.core import Block, Objective, Reals, Var, quicksum
 from opfdist.arrays import Array
 from opfdist.problem.components import active_constraints, own_variables
 from opfdist.problem.local import Solution
-from opfdist.problem.rows import Rows, Term, numbers, pick
+from opfdist.problem.rows import Rows, Term, Total, numbers, pick
 from opfdist.problem.shapes import Column
 from opfdist.problem.units import declare_units, units_of
 
@@ -65,21 +65,27 @@ class Elastic:
         for component, active in constraints:
             keys = list(component.index_set()) if active is None else active
             self._soften_rows(component, keys, prices(component, keys), is_deferred=active is None)
-        terms = (zip(own.prices[own.at].tolist(), own.slacks.values(), strict=True) for own in self._softened)
-        self.cost = quicksum(price * slack for own in terms for price, slack in own)
+        self.cost = quicksum(
+            self._total(numbers(own.prices[own.at]) * pick(own.slacks), len(own.at)) for own in self._softened
+        )
         self.least_price = min((float((own.prices * own.units)[own.at].min()) for own in self._softened), default=1.0)
 
     def minimise_alone(self) -> None:
         """Make the slacks' cost the objective. Where the model is not convex, its minimum is a local one."""
         for objective in self._model.component_data_objects(Objective, active=True):
             objective.deactivate()
-        pull = quicksum(
-            _PULL * self.least_price / unit**2 / 2 * (entry - (entry.value or 0.0)) ** 2
-            for variable in self._variables
-            for entry, unit in zip(variable.values(), units_of(variable, list(variable), self._unit)[0], strict=True)
-            if entry.is_continuous()
-        )
-        self._model.elastic.objective = Objective(expr=self.cost + pull)
+        self._model.elastic.objective = Objective(expr=self.cost + quicksum(map(self._pull, self._variables)))
+
+    def _pull(self, variable: Any) -> Any:
+        entries, units = list(variable.values()), units_of(variable, list(variable), self._unit)[0]
+        chosen = np.flatnonzero([entry.is_continuous() for entry in entries])
+        distance = Column(chosen, entries) - numbers(np.array([entries[k].value or 0.0 for k in chosen]))
+        return self._total(numbers(_PULL * self.least_price / units[chosen] ** 2 / 2) * distance**2, len(chosen))
+
+    def _total(self, expression: Any, count: int) -> Any:
+        block, total = self._model.elastic, Total(expression, count)
+        block.add_component(f"total_{len(block.component_map())}", total)
+        return total
 
     def hold(self, local_names: Collection[str]) -> None:
         for own in self._softened:

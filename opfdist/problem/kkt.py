@@ -26,7 +26,8 @@ class Kkt:
     """
 
     def __init__(self, pieces: Sequence[tuple[Array, Array]], size: int, primal: int, chosen: Array) -> None:
-        self.pieces, self.size, self._primal, self._chosen = pieces, size, primal, chosen
+        self.pieces, self.size, self._primal = pieces, size, primal
+        self._chosen, self._choices = np.unique(chosen, return_inverse=True)
         keys = [rows * size + columns for rows, columns in pieces] + [np.arange(size) * (size + 1)]
         entries, slots = np.unique(np.concatenate(keys), return_inverse=True)
         *self._slots, self._diagonal_slots = np.split(slots, np.cumsum([len(part) for part in keys[:-1]]))
@@ -84,9 +85,13 @@ class Kkt:
         solution: Array = self._solver.solve(rhs) if self._solver else rhs
         return solution
 
-    @cached_property
+    @property
     def blocks(self) -> Array:
         """A number for each chosen variable. K⁻¹ is zero between variables whose numbers differ."""
+        return self._labels[self._choices]
+
+    @cached_property
+    def _labels(self) -> Array:
         if len(self._chosen) <= _FEW:
             return np.zeros(len(self._chosen), int)
         graph = sparse.csr_array((np.ones(self._lower.nnz), self._lower.indices, self._lower.indptr), self._lower.shape)
@@ -96,21 +101,21 @@ class Kkt:
     @cached_property
     def _turns(self) -> Array:
         """Each chosen variable's position in its block. One solve serves a variable of every block."""
-        order = np.argsort(self.blocks, kind="stable")
+        order = np.argsort(self._labels, kind="stable")
         turns = np.empty(len(order), int)
-        turns[order] = np.arange(len(order)) - np.searchsorted(self.blocks[order], self.blocks[order])
+        turns[order] = np.arange(len(order)) - np.searchsorted(self._labels[order], self._labels[order])
         return turns
 
     def inverse_entries(self, rows: Array, columns: Array) -> Array:
         """Return the entries of K⁻¹ for pairs of chosen variables, each pair within one block."""
-        count = self._turns.max(initial=-1) + 1
+        count, rows, columns = self._turns.max(initial=-1) + 1, self._choices[rows], self._choices[columns]
         if count <= _FEW or count <= min(_SEVERAL, len(self._chosen) // _MANY_BLOCKS):
             units = np.zeros((count, self.size))
             units[self._turns, self._chosen] = 1
             solved = np.array([self.solve(unit)[self._chosen] for unit in units])
             return solved.take(self._turns[rows] * len(self._chosen) + columns)
         self._plan = self._plan or InverseBlock(self._factor, np.argsort(self._order)[self._chosen])
-        return self._plan(self._factor.data, self._pivots).take(rows * len(self._chosen) + columns)
+        return self._plan(self._factor.data, self._pivots, rows, columns)
 
     def times(self, vector: Array) -> Array:
         """Return K·vector, without the shifts."""

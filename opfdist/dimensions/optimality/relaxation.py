@@ -39,6 +39,8 @@ def relax(case: Case, statement: Statement, deadline: float = math.inf) -> Relax
     """`deadline` is by `time.monotonic`."""
     if statement.customize is not None:
         return Relaxation(lack="The SOC relaxation cannot carry customize, which changes the AC model itself.")
+    if statement.outages is not None:
+        return Relaxation(lack="The SOC relaxation cannot carry outages.")
     try:
         cells = replace(case, form=form_of(replace(statement, model="soc"))).cells()
         conic = to_conic(CellModel(cells).model)

@@ -17,7 +17,6 @@ from opfdist.results.price_parts import factorised, injection_slopes
 _STEPS = 25
 _SWITCHES = 6  # rounds in which buses at a limit on Q let go of their voltage
 _SETTLED = 1e-9  # times a bus's size
-_OVERSHOOT = 1.5  # a bus does not follow the set-points one for one
 _SLOW = 0.25  # a step that leaves more of the mismatch asks for a new Jacobian
 
 
@@ -45,16 +44,6 @@ def proposed_state(cell: Cell, intact: State, holds_voltages: bool) -> State | N
             break
         is_regulating &= ~is_spent[gens.bus]
     return state
-
-
-def with_voltages_in_band(cell: Cell, state: State, intact: State) -> State | None:
-    """Return the power flow with all set-points moved alike, by a little more than the worst bus is out of its band."""
-    buses = cell.network.buses
-    over, under = (state.vm - buses.vm_max).max(), (buses.vm_min - state.vm).max()
-    if max(over, under) <= 0 or min(over, under) > 0:
-        return None
-    moved = np.clip(intact.vm + _OVERSHOOT * (under if under > 0 else -over), buses.vm_min, buses.vm_max)
-    return proposed_state(cell, State(**vars(intact) | {"vm": moved}), holds_voltages=False)
 
 
 def _shares(response: Response, network: Network, state: State, lost: float) -> Array:
@@ -86,10 +75,9 @@ def _solve(cell: Cell, network: Network, state: State, shares: Array, is_held: A
     """
     buses, count = network.buses, len(network.buses)
     at_bus = np.bincount(network.gens.bus, shares, count)
-    references = np.flatnonzero(np.isfinite(buses.va_reference))
-    is_free = np.append(np.isnan(buses.va_reference), ~is_held)
-    is_equation = is_free.copy()
-    is_equation[references[0]] = bool(shares.any())
+    reference = np.flatnonzero(np.isfinite(buses.va_reference))[0]
+    is_equation = np.append(np.isnan(buses.va_reference), ~is_held)
+    is_equation[reference] = bool(shares.any())
     factor, before = None, np.inf
     for _ in range(_STEPS):
         lacking = _mismatch(cell, network, state)
@@ -100,21 +88,22 @@ def _solve(cell: Cell, network: Network, state: State, shares: Array, is_held: A
         if not np.isfinite(size) or state.vm.min() <= 0:
             return None
         if factor is None or size > _SLOW * before:
-            response = sparse.csc_array(np.append(-at_bus, np.zeros(count))[:, None])
-            columns = [_jacobian(cell, network, state)[:, is_free], *[response] * bool(shares.any())]
             try:
-                factor = factorised(sparse.hstack(columns, "csr")[is_equation].tocsc())
+                factor = factorised(_jacobian(cell, network, state, is_equation, at_bus, reference))
             except RuntimeError:
                 return None
         step, change, before = factor.solve(-residual), np.zeros(2 * count), size
-        change[is_free] = step[: is_free.sum()]
+        change[is_equation] = step
+        response, change[reference] = change[reference], 0.0
         state.va, state.vm = state.va + change[:count], state.vm * (1 + change[count:])
-        state.pg = state.pg + shares * step[-1]
+        state.pg = state.pg + shares * response
     return None
 
 
-def _jacobian(cell: Cell, network: Network, state: State) -> sparse.csc_array:
-    """Return the slopes of P and Q out of each bus, in the angles and in log vm."""
+def _jacobian(
+    cell: Cell, network: Network, state: State, is_equation: Array, shares: Array, reference: int
+) -> sparse.csc_array:
+    """Return the slopes of P and Q out of each bus, in the angles and in log vm. `shares` go by bus."""
     count, branches = len(network.buses), network.branches
     if cell.form.is_linear:
         near, far = np.append(branches.from_bus, branches.to_bus), np.append(branches.to_bus, branches.from_bus)
@@ -127,7 +116,11 @@ def _jacobian(cell: Cell, network: Network, state: State) -> sparse.csc_array:
             np.tile(columns, 2),
             np.append(slopes.real, slopes.imag),
         )
-    return sparse.csc_array((values, (rows, columns)), shape=(2 * count, 2 * count))
+    places, responding = np.cumsum(is_equation) - 1, np.flatnonzero(shares)
+    values = np.append(values * (columns != reference), -shares[responding])
+    rows, columns = np.append(rows, responding), np.append(columns, np.full(len(responding), reference))
+    kept = is_equation[rows] & is_equation[columns]
+    return sparse.csc_array((values[kept], (places[rows[kept]], places[columns[kept]])), (places[-1] + 1,) * 2)
 
 
 def _share_out(network: Network, state: State, is_regulating: Array, needed: Array) -> Array:

@@ -21,15 +21,16 @@ def extend(case: Case, statement: Statement) -> Case:
         what = "hold_voltages needs the AC model" if case.form.is_linear else "outages need the AC or the DC model"
         raise InputError(f"{what}, not {case.form.name}.")
     network, listed, skipped = case.network, {}, {}
+    islands = _islands(network)
     for outage in read_outages(statement.outages, case.grid):
         live = Outage(
             outage.name,
-            np.intersect1d(outage.branches, network.branches.id),
-            np.intersect1d(outage.gens, network.gens.id),
+            np.unique(outage.branches[np.isin(outage.branches, network.branches.id)]),
+            np.unique(outage.gens[np.isin(outage.gens, network.gens.id)]),
         )
         if not len(live.branches) + len(live.gens):
             skipped[outage.name] = "it is out of service already"
-        elif len(live.branches) and _islands(network, live.branches).max() > _islands(network).max():
+        elif len(live.branches) and not np.array_equal(_islands(network, live.branches), islands):
             skipped[outage.name] = "it splits the grid"
         else:
             listed[outage.name] = live

@@ -3,9 +3,7 @@
 import itertools
 import os
 import time
-from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,34 +11,30 @@ from opfdist.cells.case import Case
 from opfdist.cells.cell import Key
 from opfdist.cells.whole import WholeCase
 from opfdist.dimensions.outages.dimension import Outages, outages_of
+from opfdist.dimensions.outages.sweep import Memory, Sweep
 from opfdist.dimensions.outages.table import Assessment, assess, outage_findings
-from opfdist.dimensions.outages.tester import Pair, Task, Tester, by_optimisation, by_power_flow
+from opfdist.dimensions.outages.tester import Pair, Task, Tester
 from opfdist.dimensions.series import Series
 from opfdist.models.component import State
 from opfdist.problem.separable import SeparableProblem
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
-from opfdist.runtime.agents import Agents
-from opfdist.runtime.host import Agent
 from opfdist.runtime.launch import open_runtime
 from opfdist.words import counted
 
-Found = TypeVar("Found")
-
-_FEWEST_ADDED = 4  # in a pass; later ones add up to as many again as the problem has, so that passes stay few
-_BATCH = 200  # power flows for one tester between two looks at the clock
+_GROWTH = 4  # a pass adds up to this many outages for each state that the problem has
 _TESTS_A_BUS = 30  # a test takes about a thirtieth of the time that a bus adds to a solve
 
 
 def solve_securely(case: Case, series: Series) -> Result:
-    outages = outages_of(case)
+    outages, memory = outages_of(case), Memory()
     for passes in itertools.count(1):
         problem, result = series.solve(_with(case, outages))
         if result.status != "optimal" or result.state is None:
             return result
         states = problem.states(result.state.solutions)
         try:
-            secure, failing = _test(problem, outages, states, 10 * result.options["tol"], series)
+            secure, failing = _test(problem, outages, states, 10 * result.options["tol"], memory, series)
         except TimeoutError:
             return series.stopped(result, "Not every outage has been tested.")
         if not failing:
@@ -57,7 +51,7 @@ def _with(case: Case, outages: Outages) -> Case:
 
 
 def _test(
-    problem: WholeCase, outages: Outages, states: dict[Key, State], tolerance: float, series: Series
+    problem: WholeCase, outages: Outages, states: dict[Key, State], tolerance: float, memory: Memory, series: Series
 ) -> tuple[list[Assessment], list[Pair]]:
     """Return the outages outside the problem that are secure, and the worst of those that are not."""
     intact = {cell.key: cell for cell in problem.stated.cells() if cell.is_shown}
@@ -67,38 +61,19 @@ def _test(
     count = series.request.placement.workers or os.cpu_count() or 1
     size = len(pairs) * len(outages.rules.network.buses) // (count * _TESTS_A_BUS) + 1
     testers = [Tester(f"tester {number + 1}", size, outages, intact) for number in range(count)]
-    most = max(_FEWEST_ADDED * len(intact), len(states) - len(intact))
     task, started = Task({key: states[key] for key in intact}, [], tolerance), time.perf_counter()
+    may_move_voltages = not (problem.stated.form.is_linear or outages.rules.hold_voltages)
+
+    def look_at_clock() -> None:
+        if series.is_over(time.perf_counter() - started):
+            raise TimeoutError
+
     with open_runtime(replace(series.request.placement, pin=None)) as build:
         agents = build(SeparableProblem(testers, np.empty(0), np.empty(0)))
-
-        def run(test: Callable[[Agent, Task], list[Found]], batch: Sequence[Pair]) -> list[Found]:
-            if series.is_over(time.perf_counter() - started):
-                raise TimeoutError
-            return _shared(agents, test, task, batch)
-
-        step = _BATCH * count
-        flows = [own for first in range(0, len(pairs), step) for own in run(by_power_flow, pairs[first : first + step])]
-        secure, failing = [own for own in flows if isinstance(own, Assessment)], list[Pair]()
-        ranked = sorted((-own, number) for number, own in enumerate(flows) if not isinstance(own, Assessment))
-        doubtful = [pairs[number] for _, number in ranked]
-        while doubtful and len(failing) < most:
-            batch, doubtful = doubtful[: max(count, _FEWEST_ADDED)], doubtful[max(count, _FEWEST_ADDED) :]
-            for pair, own in zip(batch, run(by_optimisation, batch), strict=True):
-                secure += [] if own is None else [own]
-                failing += [pair] if own is None else []
+        sweep = Sweep(agents, task, memory, may_move_voltages, look_at_clock)
+        sweep.run(pairs, _GROWTH * len(states))
     series.spend(time.perf_counter() - started)
-    return secure, failing
-
-
-def _shared(
-    agents: Agents, test: Callable[[Agent, Task], list[Found]], task: Task, pairs: Sequence[Pair]
-) -> list[Found]:
-    found: list[Any] = [None] * len(pairs)
-    shares = [replace(task, pairs=pairs[number :: len(agents)]) for number in range(len(agents))]
-    for number, own in enumerate(agents.manage(test, shares)):
-        found[number :: len(agents)] = own
-    return found
+    return sweep.secure, sweep.failing
 
 
 def _completed(

@@ -17,7 +17,7 @@ from opfdist.models.components.outage import INTACT, Lost, Response
 from opfdist.models.forms.base import branch_limits
 from opfdist.results.check import Violation
 
-_NOISE = 1e-5  # times the place's size, or in per unit of voltage; less is what an interior point leaves
+_NOISE = 1e-5  # MW
 _FIGURES = ("max_loading_percent", "vm_min_pu", "vm_max_pu", "redispatch_mw", "shed_mw", "overload_mva", "cost")
 
 
@@ -38,8 +38,7 @@ def assess(cell: Cell, states: Mapping[Key, State], is_acted_on: bool) -> Assess
     amounts: dict[str, float] = {}
     cost = 0.0
     for bought in (own for part in cell.components for own in part.bought(seen)):
-        noise = _NOISE * (1.0 if bought.unit == "pu" else network.sizes(bought.element))
-        if amount := float(bought.amounts[bought.amounts > noise].sum()) * unit_scale(bought.unit, base):
+        if amount := float(bought.amounts[bought.is_real(network)].sum()) * unit_scale(bought.unit, base):
             amounts[bought.kind], cost = (
                 amounts.get(bought.kind, 0.0) + amount,
                 cost + cell.weight * bought.price * amount,

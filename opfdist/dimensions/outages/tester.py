@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from pyomo.core import ConcreteModel, Objective, Var
 from opfdist.arrays import Array
 from opfdist.cells.assembler import Group, GroupProblem
 from opfdist.cells.cell import Cell, Key
+from opfdist.cells.check import excesses
 from opfdist.cells.diagnosis import SECONDS, slack_prices
 from opfdist.cells.state import own_states
 from opfdist.dimensions.outages.dimension import Outages
-from opfdist.dimensions.outages.power_flow import proposed_state, with_voltages_in_band
+from opfdist.dimensions.outages.power_flow import proposed_state
 from opfdist.dimensions.outages.table import Assessment, assess
 from opfdist.engine.side_solve import solve_aside
 from opfdist.methods.base import fetch_solutions
@@ -27,6 +28,24 @@ from opfdist.runtime.host import Agent
 from opfdist.runtime.interrupts import interrupted
 
 Pair = tuple[Key, str]  # an intact cell, and an outage
+Limit = tuple[str, int]  # a kind of limit, and an element's position
+Voltages = dict[str, Array]  # a state's vm, va and qg
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """What a power flow after an outage breaks."""
+
+    worst: dict[Limit, float]  # the largest relative violation of each kind; none if there is no power flow
+
+    @property
+    def violation(self) -> float:
+        return max(self.worst.values(), default=np.inf)
+
+    @property
+    def limits(self) -> list[Limit]:
+        """Those that call for another dispatch. Set-points mend most voltages, so they count only if alone."""
+        return [limit for limit in self.worst if limit[0] != "vm"] or list(self.worst)
 
 
 @dataclass(frozen=True)
@@ -34,6 +53,7 @@ class Task:
     states: dict[Key, State]  # of the intact cells
     pairs: Sequence[Pair]
     tolerance: float  # on the relative violation
+    voltages: dict[Key, Voltages] = field(default_factory=dict)  # set-points to try in place of an intact cell's
 
 
 @dataclass(frozen=True)
@@ -55,28 +75,25 @@ class Tester:
         return self.outages.after(self.intact[pair[0]], pair[1])
 
 
-def by_power_flow(agent: Agent, task: Task) -> list[Assessment | float]:
-    """Return an assessment of each outage that a power flow shows to be secure, and for any other its violation."""
+def by_power_flow(agent: Agent, task: Task) -> list[Assessment | Doubt]:
+    """Return an assessment of each outage that a power flow shows to be secure."""
     with np.errstate(all="ignore"):
         return [_settled(_tester(agent), pair, task) for pair in task.pairs]
 
 
-def _settled(tester: Tester, pair: Pair, task: Task) -> Assessment | float:
-    cell, intact, holds_voltages = tester.cell(pair), task.states[pair[0]], tester.outages.rules.hold_voltages
-    state, least = proposed_state(cell, intact, holds_voltages), np.inf
-    for is_acted_on in (False, True):
-        if state is None:
-            break
-        found = assess(cell, task.states | {cell.key: state}, is_acted_on)
-        if found.violation.relative <= task.tolerance:
-            return found
-        least = min(least, found.violation.relative)
-        state = None if holds_voltages or is_acted_on else with_voltages_in_band(cell, state, intact)
-    return least
+def _settled(tester: Tester, pair: Pair, task: Task) -> Assessment | Doubt:
+    cell, voltages = tester.cell(pair), task.voltages.get(pair[0], {})
+    start = State(**vars(task.states[pair[0]]) | voltages)
+    if (state := proposed_state(cell, start, tester.outages.rules.hold_voltages)) is None:
+        return Doubt({})
+    states = task.states | {cell.key: state}
+    shares = {kind: amount / size for kind, (amount, size) in excesses(cell, states).items() if len(amount)}
+    worst = {(kind, int(own.argmax())): own.max() for kind, own in shares.items() if not own.max() <= task.tolerance}
+    return Doubt(worst) if worst else assess(cell, states, is_acted_on=bool(voltages))
 
 
-def by_optimisation(agent: Agent, task: Task) -> list[Assessment | None]:
-    """Look for set-points that meet every limit. Return an assessment where there are some."""
+def by_optimisation(agent: Agent, task: Task) -> list[tuple[Assessment, Voltages] | None]:
+    """Look for set-points that meet every limit. Those found lie well within the limits that leave room."""
     return [None if interrupted() else _acted_on(_tester(agent).cell(pair), task) for pair in task.pairs]
 
 
@@ -85,7 +102,7 @@ def _tester(agent: Agent) -> Tester:
     return agent.part
 
 
-def _acted_on(cell: Cell, task: Task) -> Assessment | None:
+def _acted_on(cell: Cell, task: Task) -> tuple[Assessment, Voltages] | None:
     """Soft limits cost nothing only if hard ones can be met, so the outage's own elastic problem decides."""
     kept = (part for part in cell.components if not part.is_soft)
     hard, intact = replace(cell, components=tuple(kept), pools=()), task.states[cell.key[:-1]]
@@ -102,8 +119,9 @@ def _acted_on(cell: Cell, task: Task) -> Assessment | None:
         agents = Agents(SeparableProblem([_Built(problem)], np.empty(0), np.empty(0)), InProcess())
         if solve_aside(agents, 1 / elastic.least_price, time.monotonic() + SECONDS):
             states = task.states | own_states([hard], fetch_solutions(agents)[0])
-            found = assess(hard, states, is_acted_on=True)
-            return found if found.violation.relative <= task.tolerance else None
+            found, state = assess(hard, states, is_acted_on=True), states[cell.key]
+            if found.violation.relative <= task.tolerance:
+                return found, {name: getattr(state, name) for name in ("vm", "va", "qg")}
     return None
 
 

@@ -12,6 +12,7 @@ from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.hub import HubSchur, find_hub
 from opfdist.methods.newton.inertia import Shifts, factorise_if_minimum, row_shift
 from opfdist.methods.newton.messages import Advance, Aim, Arrival, Condensed, Direction, Report, Residuals
+from opfdist.methods.newton.repeats import find_repeaters, without_repeats
 from opfdist.methods.newton.schur import CouplingSystem, Schur, split_rows
 from opfdist.methods.newton.side import NewtonSide
 from opfdist.runtime.teams import Teams
@@ -46,9 +47,13 @@ class Coordinator:
     def connect(self) -> None:
         """Prepare to solve the coupling system."""
         agents, size = self.agents, len(self.agents.scaling.rhs)
-        blocks = list(map(split_rows, agents.rows, agents.ask(NewtonSide.blocks)))
+        layouts = agents.ask(NewtonSide.layout)
+        if repeaters := find_repeaters(agents, layouts):
+            self._schur: CouplingSystem = without_repeats(agents, layouts, repeaters)
+            return
+        blocks = [split_rows(rows, own.blocks) for rows, own in zip(agents.rows, layouts, strict=True)]
         hub = find_hub(blocks, size)
-        self._schur: CouplingSystem = Schur(blocks, size) if hub is None else HubSchur(agents, blocks, hub)
+        self._schur = Schur(blocks, size) if hub is None else HubSchur(agents, blocks, hub)
 
     def start(self, tau: float, push: float, warm_prices: Array | None = None) -> None:
         """Begin at the agents' present point. Without `warm_prices`, all multipliers start afresh."""

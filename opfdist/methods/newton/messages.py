@@ -16,6 +16,15 @@ from opfdist.runtime.agents import Recipients
 
 
 @dataclass(frozen=True)
+class Layout:
+    """The pattern of an agent's W. The last two are empty unless a variable enters several rows."""
+
+    blocks: Array  # W is zero between rows whose numbers here differ
+    firsts: Array  # the position of the first row that has the same variable
+    ratios: Array  # the row's coefficient, over that of this first row
+
+
+@dataclass(frozen=True)
 class Condensed:
     """The reply to a shift δ for the Hessian."""
 

@@ -11,14 +11,22 @@ import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import lapack
 
 from opfdist.arrays import Array
+from opfdist.problem.dense_ldl import DenseLdl
 
 _ONE_FRONT = 250  # up to this many rows, one dense factorisation is quickest
+
+
+class Constant(NamedTuple):
+    """Fixed entries of the matrix, each with its mirror image."""
+
+    rows: Array
+    columns: Array
+    values: Array
 
 
 @dataclass
@@ -36,48 +44,59 @@ class CouplingSystem(Protocol):
 
 
 class Schur:
-    def __init__(self, blocks: Sequence[Sequence[Array]], size: int) -> None:
-        """`blocks` holds the rows of each block of each agent."""
-        self._fronts = _plan([block for own in blocks for block in own], size)
+    def __init__(
+        self, blocks: Sequence[Sequence[Array]], size: int, constants: Sequence[Constant] = (), pairs: int = 0
+    ) -> None:
+        """`blocks` holds the rows of each block of each agent.
+
+        After W's own rows come further `pairs` of them, each with one negative eigenvalue; see `repeats`.
+        """
+        self._size, self._pairs, self._constants = size, pairs, constants
+        spans = [np.append(own.rows, own.columns) for own in constants]
+        self._fronts = _plan([*spans, *(block for own in blocks for block in own)], size, pairs)
         self._sizes = [[len(block) for block in own] for own in blocks]
 
     def factorise(self, matrices: Sequence[Array], diagonal: float) -> int | None:
-        blocks, negative = [], 0
+        blocks: dict[int, Array | Constant] = dict(enumerate(self._constants))
         for packed, sizes in zip(matrices, self._sizes, strict=True):
             for size in sizes:
-                blocks.append(packed.take(_unpacking(size)))
-                packed = packed[size * (size + 1) // 2 :]
-        self._factors = []
-        for front in self._fronts:
-            count, size = len(front.inner), len(front.inner) + len(front.outer)
-            whole = np.zeros(size * size)
-            whole[: count * (size + 1) : size + 1] = diagonal
-            for number, places in front.blocks:
-                whole[(places[:, None] * size + places).ravel()] += blocks[number].ravel()
-            matrix = whole.reshape(size, size)
-            factor, pivots, info = lapack.dsytrf(matrix[:count, :count].T, lower=1, lwork=64 * count)
-            if info or not np.isfinite(factor.diagonal()).all():
+                blocks[len(blocks)], packed = np.split(packed, [size * (size + 1) // 2])
+        self._factors, negative = [], -self._pairs
+        for number, front in enumerate(self._fronts, len(blocks)):
+            count, matrix = len(front.inner), np.zeros((len(front.inner) + len(front.outer),) * 2)
+            matrix.reshape(-1)[np.flatnonzero(front.inner < self._size) * (len(matrix) + 1)] = diagonal
+            for part, places in front.blocks:
+                _add(matrix, blocks.pop(part), places)
+            if not (factor := DenseLdl(matrix[:count, :count])).is_regular:
                 return None
-            # Each 2×2 pivot has one negative eigenvalue.
-            negative += int((factor.diagonal()[pivots > 0] < 0).sum() + (pivots < 0).sum() // 2)
-            reach = matrix[:count, count:]
-            if len(front.outer):  # dsytrs would take the columns one at a time
-                reach, info = lapack.dgesv(matrix[:count, :count].T, reach)[2:]
-                if info:
-                    return None
-            self._factors.append((factor, pivots, reach))
-            blocks.append(matrix[count:, count:] - matrix[count:, :count] @ reach)
+            negative += factor.negative
+            half = factor.forward(matrix[factor.order, count:])
+            reach = factor.divided(half)
+            self._factors.append((front.inner[factor.order], front.outer, factor, reach))
+            blocks[number] = matrix[count:, count:] - half.T @ reach
         return negative
 
     def solve(self, rhs: Array) -> Array:
-        solution = rhs.copy()
-        steps = list(zip(self._fronts, self._factors, strict=True))
-        for front, (_, _, reach) in steps:
-            solution[front.outer] -= solution[front.inner] @ reach
-        for front, (factor, pivots, reach) in reversed(steps):
-            own = lapack.dsytrs(factor, pivots, solution[front.inner], lower=1)[0]
-            solution[front.inner] = own - reach @ solution[front.outer]
-        return solution
+        solution = np.append(rhs, np.zeros(2 * self._pairs))[:, None]
+        for inner, outer, factor, reach in self._factors:
+            solution[inner] = half = factor.forward(solution[inner])
+            solution[outer] -= reach.T @ half
+        for inner, outer, factor, reach in reversed(self._factors):
+            solution[inner] = factor.backward(factor.divided(solution[inner]) - reach @ solution[outer])
+        return solution[: self._size, 0]
+
+
+def _add(matrix: Array, block: Array | Constant, places: Array) -> None:
+    if isinstance(block, Constant):
+        rows, columns = places.reshape(2, -1)
+        matrix[rows, columns] += block.values
+        matrix[columns, rows] += block.values
+        return
+    block = block.take(_unpacking(len(places))) if block.ndim == 1 else block
+    if (np.diff(places) == 1).all():
+        matrix[places[0] : places[-1] + 1, places[0] : places[-1] + 1] += block
+    else:
+        matrix.reshape(-1)[(places[:, None] * len(matrix) + places).ravel()] += block.ravel()
 
 
 def split_rows(rows: Array, labels: Array) -> list[Array]:
@@ -104,8 +123,12 @@ def _unpacking(size: int) -> Array:
     return places
 
 
-def _plan(rows: Sequence[Array], size: int) -> list[_Front]:
-    """Merge blocks greedily, always making the smallest front. Each front's block gets the next number."""
+def _plan(rows: Sequence[Array], size: int, pairs: int) -> list[_Front]:
+    """Merge blocks greedily, always making the smallest front. Each front's block gets the next number.
+
+    The rows of a pair are eliminated together, since either alone may be singular.
+    """
+    partner, size = [*range(size), *(size + (row ^ 1) for row in range(2 * pairs))], size + 2 * pairs
     blocks = {number: frozenset(own.tolist()) for number, own in enumerate(rows) if len(own)}
     orders, fronts = list(rows), []
     holders: list[set[int]] = [set() for _ in range(size)]
@@ -113,8 +136,11 @@ def _plan(rows: Sequence[Array], size: int) -> list[_Front]:
         for row in own:
             holders[row].add(number)
 
+    def holding(row: int) -> frozenset[int]:
+        return frozenset(holders[row] | holders[partner[row]])
+
     def candidates(among: frozenset[int] | range) -> list[tuple[int, tuple[int, ...]]]:
-        groups = {tuple(sorted(holders[row])) for row in among if holders[row]}
+        groups = {tuple(sorted(group)) for group in {holding(row) for row in among if holders[row]}}
         return [(len(frozenset().union(*(blocks[number] for number in group))), group) for group in groups]
 
     queue = sorted(candidates(range(size))) if size > _ONE_FRONT else [(size, tuple(blocks))]
@@ -125,7 +151,7 @@ def _plan(rows: Sequence[Array], size: int) -> list[_Front]:
         span = frozenset().union(*(blocks[number] for number in group))
         merged = {number for row in span for number in holders[row]}
         merged = {number for number in merged if blocks[number] <= span}
-        inner = np.array(sorted(row for row in span if holders[row] <= merged), int)
+        inner = np.array(sorted(row for row in span if holding(row) <= merged), int)
         outer = np.array(sorted(span.difference(inner.tolist())), int)
         place = np.empty(size, int)
         place[np.append(inner, outer)] = np.arange(len(span))

@@ -9,7 +9,17 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.methods.base import Side
 from opfdist.methods.newton import constants as c
-from opfdist.methods.newton.messages import Advance, Aim, Arrival, Condensed, Direction, OwnResiduals, Predicted, Report
+from opfdist.methods.newton.messages import (
+    Advance,
+    Aim,
+    Arrival,
+    Condensed,
+    Direction,
+    Layout,
+    OwnResiduals,
+    Predicted,
+    Report,
+)
 from opfdist.methods.newton.schur import lower_entries, split_rows
 from opfdist.methods.newton.team import Team
 from opfdist.problem.barrier import Step
@@ -34,6 +44,7 @@ class NewtonSide(Side):
         for place, member in enumerate(members):
             member._team, member._place = team, place
         self.barrier, self._coupling = team.barrier, team.coupling
+        self._sent = np.arange(len(team.coupling.rows))  # the rows of W
         self._first: Iterate | None = team.start
 
     def iterate(self) -> Iterate:
@@ -97,13 +108,21 @@ class NewtonSide(Side):
         self._rhs = barrier.right_side(0.0)
         return Condensed(self._positive - barrier.n, self.coupling_matrix(), self._response(self._rhs))
 
-    def blocks(self) -> Array:
-        return self.barrier.kkt.blocks
+    def layout(self) -> Layout:
+        coefficients = self._coupling.coefficients
+        _, firsts, variables = np.unique(self._coupling.columns, return_index=True, return_inverse=True)
+        if len(firsts) == len(coefficients):
+            return Layout(self.barrier.kkt.blocks, firsts[:0], coefficients[:0])
+        return Layout(self.barrier.kkt.blocks, firsts[variables], coefficients / coefficients[firsts[variables]])
+
+    def leave_out_repeats(self) -> None:
+        """From now on, send W only on the first row of each variable; see `repeats`."""
+        self._sent = np.unique(self.layout().firsts)
 
     @cached_property
     def entries(self) -> tuple[Array, Array, Array]:
         coefficients = self._coupling.coefficients
-        rows, columns = lower_entries(split_rows(np.arange(len(coefficients)), self.barrier.kkt.blocks))
+        rows, columns = lower_entries(split_rows(self._sent, self.barrier.kkt.blocks[self._sent]))
         return rows, columns, coefficients[rows] * coefficients[columns]
 
     def coupling_matrix(self) -> Array:
