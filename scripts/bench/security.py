@@ -1,4 +1,4 @@
-"""Outages and scenarios as agents: against central Ipopt, their growth, and screening on the ACTIVSg grids."""
+"""Outages and scenarios as agents: against central Ipopt, and their growth."""
 
 from typing import Any
 

@@ -1,5 +1,6 @@
 """Every reference for outages and scenarios, under each method, with and without screening, in 1 and 3 regions."""
 
+from functools import partial
 from itertools import product
 
 from bench.harness import print_table
@@ -22,6 +23,7 @@ REFERENCES = [
     (FIVE, PLAN, 34270.1206, 33728.6199),
     (THIRTY, PLAN, 16246.6919, 17415.0963),
 ]
+STARTS = 8
 RUNS = [("central", 1), *product(("aladin", "interior-point", "admm"), (1, 3))]
 
 
@@ -37,9 +39,12 @@ def run(quick: bool) -> None:
         for (model, cost), way, (method, regions) in product(zip(("dc", "ac"), costs, strict=True), ways, RUNS):
             if cost is None or (method, model) == ("admm", "ac"):
                 continue
-            result = opfdist.solve(grid, method, model=model, regions=regions, workers=1, **options, **way)
+            solve = partial(opfdist.solve, grid, method, model=model, regions=regions, workers=1, **options, **way)
+            result = solve()
             count, above = count + 1, result.objective / cost - 1
             if result.status != "optimal" or abs(above) > (1e-3 if method == "admm" else 1e-5):
                 run = {"method": method, "regions": regions, "screening": "outages" in options and not way}
-                misses.append({"case": case, "cost": f"{cost}"} | run | {"status": result.status, "above": above})
+                best = solve(starts=STARTS).objective / cost - 1 if model == "ac" else None
+                figures = {"status": result.status, "above": above, f"with {STARTS} further starts": best}
+                misses.append({"case": case, "cost": f"{cost}"} | run | figures)
     print_table(f"The {len(misses)} runs of {count} that miss their reference", misses)

@@ -29,6 +29,7 @@ REFERENCES = [
     (PGLIB30, "dc", BRANCHES | {"overload_cost": 500}, 107226.648),
     (PGLIB30, "dc", {"outages": "n-1", "correction": "10%", "emergency_rating": 1.2} | SOFT, 297716.049),
 ]
+LISTED = ["outage", "element", "id"]
 RUNS = [("aladin", 3, False), ("interior-point", 1, True), ("central", 1, False)]
 
 
@@ -69,16 +70,74 @@ def test_pandapowers_power_flow_confirms_each_outage(name, options):
     result = opfdist.solve(net, outages=listed, no_screening=True, **options)
     assert result.status == "optimal" and len(result.outages) == listed["outage"].nunique()
     for row in result.outages.itertuples():
-        after, points = deepcopy(net), result.actions.query("outage == @row.outage").reset_index()
+        after = deepcopy(net)
         after.line.loc[listed.query("outage == @row.outage")["id"], "in_service"] = False
-        for gen, p_mw, vm_pu in zip(result.gen.itertuples(), points["p_mw"], points["vm_pu"], strict=True):
-            after[gen.table].loc[gen.index, ["p_mw", "vm_pu"]] = p_mw, vm_pu
-        pp.runpp(after, tolerance_mva=1e-9)
-        voltages = after.res_bus["vm_pu"]
-        assert (row.vm_min_pu, row.vm_max_pu) == pytest.approx((voltages.min(), voltages.max()), abs=1e-6)
-        assert after.res_ext_grid["p_mw"][0] == pytest.approx(after.ext_grid["p_mw"][0], abs=1e-3)
-        loading = max(after.res_line["loading_percent"].max() / 0.9, after.res_trafo["loading_percent"].max())
-        assert row.max_loading_percent == pytest.approx(loading, abs=1e-3)
+        assert_confirmed(after, result, row, 0.9)
+
+
+def assert_confirmed(after, result, row, allowed):
+    points = result.actions[result.actions["outage"] == row.outage]
+    for gen, p_mw, vm_pu in zip(result.gen.itertuples(), points["p_mw"], points["vm_pu"], strict=True):
+        after[gen.table].loc[gen.index, ["p_mw", "vm_pu"]] = p_mw, vm_pu
+    pp.runpp(after, tolerance_mva=1e-9)
+    voltages = after.res_bus["vm_pu"]
+    assert (row.vm_min_pu, row.vm_max_pu) == pytest.approx((voltages.min(), voltages.max()), abs=1e-6)
+    assert after.res_ext_grid["p_mw"][0] == pytest.approx(after.ext_grid["p_mw"][0], abs=1e-3)
+    loading = max(after.res_line["loading_percent"].max() / allowed, after.res_trafo["loading_percent"].max())
+    assert row.max_loading_percent == pytest.approx(loading, abs=1e-3)
+
+
+def test_pandapowers_power_flow_confirms_the_set_points_that_screening_finds():
+    net = pandapower.networks.case30()
+    net.line["max_loading_percent"] = 200.0
+    result = opfdist.solve(net, outages="branches", workers=1, **SOFT)
+    acted_on = result.outages.query("action == 'set-points'")
+    assert result.status == "optimal" and len(acted_on) > result.extras["outages_in_problem"]
+    for row in acted_on.itertuples():
+        after = deepcopy(net)
+        after.line.loc[int(row.outage.removeprefix("line ")), "in_service"] = False
+        assert_confirmed(after, result, row, 2.0)
+
+
+def test_a_soft_rating_of_a_few_kva_neither_stalls_the_rounds_nor_counts_as_passed():
+    lost = {"branch": [228, 227, 27, 26, 230, 229, 549, 232, 11, 12], "gen": [3, 1, 26, 25, 2, 20]}
+    listed = pd.DataFrame([(f"{kind} {n}", kind, n) for kind in lost for n in lost[kind]], columns=LISTED)
+    options = {"no_screening": True, "voltage_cost": 1000, "workers": 1, "max_iter": 60} | SOFT
+    result = opfdist.solve("case_ACTIVSg500", "interior-point", outages=listed, **options)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(659282.4, rel=1e-4))  # Ipopt's
+    assert result.extras["insecure"] == 10 and result.shed["amount"].min() > 1e-3
+
+
+@pytest.mark.parametrize(("model", "regions"), [("ac", 1), ("ac", 2), ("dc", 1), ("dc", 3)])
+def test_leaving_out_repeated_rows_changes_only_the_floats(monkeypatch, model, regions):
+    listed = pd.DataFrame([(f"branch {n}", "branch", n) for n in (1, 2, 4, 5, 11, 12)], columns=LISTED)
+    options = {"model": model, "regions": regions, "outages": listed, "no_screening": True, "workers": 1} | SOFT
+    monkeypatch.setattr("opfdist.dimensions.outages.dimension._AGENT_BUSES", 1)
+    results = []
+    for many in (1, 10**6):
+        monkeypatch.setattr("opfdist.methods.newton.repeats._MANY", many)
+        results.append(opfdist.solve("case30", "interior-point", **options))
+    lean, whole = results
+    assert (lean.status, lean.objective) == ("optimal", pytest.approx(whole.objective, rel=1e-7))
+    assert abs(lean.iterations - whole.iterations) <= 1
+    assert lean.floats_sent / lean.iterations < whole.floats_sent / whole.iterations
+
+
+def test_an_outage_that_splits_one_of_several_islands_is_skipped():
+    net = pandapower.networks.case9()
+    other = pp.create_bus(net, 345.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, other)
+    pp.create_load(net, other, 5.0)
+    result = opfdist.solve(net, model="dc", **BRANCHES)
+    assert result.status == "optimal" and (result.outages["action"] == "it splits the grid").sum() == 3
+
+
+def test_further_starts_reach_the_reference_among_several_local_optima():
+    loads = pd.DataFrame({"scenario": list("abc"), "probability": [0.3, 0.5, 0.2], "load": [0.8, 0.95, 1.05]})
+    result = opfdist.solve(case(PGLIB5), "central", scenarios=loads, recourse="5%", shed_cost=1000, starts=4)
+    assert result.objective == pytest.approx(33728.6199, rel=1e-6) and max(result.extras["start_objectives"]) > 33800
+    result = opfdist.solve(case(PGLIB5), starts=1, hold_voltages=True, **BRANCHES)
+    assert result.objective == pytest.approx(22931.8401, rel=1e-6) and len(result.extras["start_objectives"]) == 2
 
 
 def test_a_contingency_table_with_rate_c_and_participation(tmp_path):

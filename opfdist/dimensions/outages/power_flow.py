@@ -22,12 +22,9 @@ _SLOW = 0.25  # a step that leaves more of the mismatch asks for a new Jacobian
 
 def proposed_state(cell: Cell, intact: State, holds_voltages: bool) -> State | None:
     """Return None if the power flow has no solution nearby."""
-    state = State(**{name: values.copy() for name, values in vars(intact).items()})
-    for quantity in (own for part in cell.components if part.is_soft for own in part.quantities if own.is_variable):
-        getattr(state, quantity.name)[:] = 0.0
+    state = without_purchases(cell, intact)
     network = cell.settled(state)
     gens, count, has_q = network.gens, len(network.buses), "q" in cell.form.powers
-    state.pg, state.qg = np.clip(state.pg, gens.p_min, gens.p_max), np.clip(state.qg, gens.q_min, gens.q_max)
     response = cell.component(Response)
     shares, lost = np.zeros(len(gens)), (intact.pg - state.pg).sum()
     shares[network.find("gen", response.ids)] = _shares(response, network, state, lost)
@@ -46,6 +43,15 @@ def proposed_state(cell: Cell, intact: State, holds_voltages: bool) -> State | N
     return state
 
 
+def without_purchases(cell: Cell, intact: State) -> State:
+    """Return a copy of the intact state that passes no soft limit, and in which lost units give nothing."""
+    state, gens = State(**{name: values.copy() for name, values in vars(intact).items()}), cell.actual.gens
+    for quantity in (own for part in cell.components if part.is_soft for own in part.quantities if own.is_variable):
+        getattr(state, quantity.name)[:] = 0.0
+    state.pg, state.qg = np.clip(state.pg, gens.p_min, gens.p_max), np.clip(state.qg, gens.q_min, gens.q_max)
+    return state
+
+
 def _shares(response: Response, network: Network, state: State, lost: float) -> Array:
     """A correction goes to the units that have room for it, upwards if power is lost and else both ways."""
     if response.shares is not None:
@@ -56,7 +62,7 @@ def _shares(response: Response, network: Network, state: State, lost: float) -> 
     return room / (room.sum() or 1.0)
 
 
-def _mismatch(cell: Cell, network: Network, state: State) -> Array:
+def mismatch(cell: Cell, network: Network, state: State) -> Array:
     """Return the power that each bus lacks."""
     flows, branches = cell.form.branch_flows(network, state), network.branches
     entering = [pair for part in (cell.form, *cell.components) for pair in part.injections(network, state)]
@@ -80,7 +86,7 @@ def _solve(cell: Cell, network: Network, state: State, shares: Array, is_held: A
     is_equation[reference] = bool(shares.any())
     factor, before = None, np.inf
     for _ in range(_STEPS):
-        lacking = _mismatch(cell, network, state)
+        lacking = mismatch(cell, network, state)
         residual = np.append(lacking.real, lacking.imag)[is_equation]
         size = np.abs(residual / np.tile(buses.size, 2)[is_equation]).max(initial=0)
         if size < _SETTLED or (size < 1e3 * _SETTLED and size >= before):  # or only rounding errors are left
@@ -100,22 +106,22 @@ def _solve(cell: Cell, network: Network, state: State, shares: Array, is_held: A
     return None
 
 
+def bus_slopes(cell: Cell, network: Network, state: State) -> tuple[Array, Array, Array]:
+    """Return what `injection_slopes` does, for the cell's form."""
+    buses, columns, slopes = injection_slopes(network, state)
+    if cell.form.is_linear:
+        slope = np.tile(1 / (network.branches.z_from.imag * network.branches.tap), 2)
+        slopes = np.concatenate([slope, -slope, np.zeros(len(slopes) - 2 * len(slope), complex)])
+    return buses, columns, slopes
+
+
 def _jacobian(
     cell: Cell, network: Network, state: State, is_equation: Array, shares: Array, reference: int
 ) -> sparse.csc_array:
     """Return the slopes of P and Q out of each bus, in the angles and in log vm. `shares` go by bus."""
-    count, branches = len(network.buses), network.branches
-    if cell.form.is_linear:
-        near, far = np.append(branches.from_bus, branches.to_bus), np.append(branches.to_bus, branches.from_bus)
-        slope = np.tile(1 / (branches.z_from.imag * branches.tap), 2)
-        rows, columns, values = np.tile(near, 2), np.append(near, far), np.append(slope, -slope)
-    else:
-        buses, columns, slopes = injection_slopes(network, state)
-        rows, columns, values = (
-            np.append(buses, count + buses),
-            np.tile(columns, 2),
-            np.append(slopes.real, slopes.imag),
-        )
+    buses, columns, slopes = bus_slopes(cell, network, state)
+    rows, columns = np.append(buses, len(network.buses) + buses), np.tile(columns, 2)
+    values = np.append(slopes.real, slopes.imag)
     places, responding = np.cumsum(is_equation) - 1, np.flatnonzero(shares)
     values = np.append(values * (columns != reference), -shares[responding])
     rows, columns = np.append(rows, responding), np.append(columns, np.full(len(responding), reference))

@@ -3,6 +3,7 @@
 import itertools
 import os
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +12,9 @@ from opfdist.cells.case import Case
 from opfdist.cells.cell import Key
 from opfdist.cells.whole import WholeCase
 from opfdist.dimensions.outages.dimension import Outages, outages_of
-from opfdist.dimensions.outages.sweep import Memory, Sweep
+from opfdist.dimensions.outages.sweep import Sweeps
 from opfdist.dimensions.outages.table import Assessment, assess, outage_findings
-from opfdist.dimensions.outages.tester import Pair, Task, Tester
+from opfdist.dimensions.outages.tester import Doubt, Pair, Task, Tester, run_tests
 from opfdist.dimensions.series import Series
 from opfdist.models.component import State
 from opfdist.problem.separable import SeparableProblem
@@ -27,14 +28,14 @@ _TESTS_A_BUS = 30  # a test takes about a thirtieth of the time that a bus adds 
 
 
 def solve_securely(case: Case, series: Series) -> Result:
-    outages, memory = outages_of(case), Memory()
+    outages, sweeps = outages_of(case), Sweeps()
     for passes in itertools.count(1):
         problem, result = series.solve(_with(case, outages))
         if result.status != "optimal" or result.state is None:
             return result
         states = problem.states(result.state.solutions)
         try:
-            secure, failing = _test(problem, outages, states, 10 * result.options["tol"], memory, series)
+            secure, failing = _test(problem, outages, states, 10 * result.options["tol"], sweeps, series)
         except TimeoutError:
             return series.stopped(result, "Not every outage has been tested.")
         if not failing:
@@ -51,7 +52,7 @@ def _with(case: Case, outages: Outages) -> Case:
 
 
 def _test(
-    problem: WholeCase, outages: Outages, states: dict[Key, State], tolerance: float, memory: Memory, series: Series
+    problem: WholeCase, outages: Outages, states: dict[Key, State], tolerance: float, sweeps: Sweeps, series: Series
 ) -> tuple[list[Assessment], list[Pair]]:
     """Return the outages outside the problem that are secure, and the worst of those that are not."""
     intact = {cell.key: cell for cell in problem.stated.cells() if cell.is_shown}
@@ -62,18 +63,18 @@ def _test(
     size = len(pairs) * len(outages.rules.network.buses) // (count * _TESTS_A_BUS) + 1
     testers = [Tester(f"tester {number + 1}", size, outages, intact) for number in range(count)]
     task, started = Task({key: states[key] for key in intact}, [], tolerance), time.perf_counter()
-    may_move_voltages = not (problem.stated.form.is_linear or outages.rules.hold_voltages)
-
-    def look_at_clock() -> None:
-        if series.is_over(time.perf_counter() - started):
-            raise TimeoutError
-
     with open_runtime(replace(series.request.placement, pin=None)) as build:
         agents = build(SeparableProblem(testers, np.empty(0), np.empty(0)))
-        sweep = Sweep(agents, task, memory, may_move_voltages, look_at_clock)
-        sweep.run(pairs, _GROWTH * len(states))
+
+        def test(batch: Sequence[Pair]) -> list[Assessment | Doubt]:
+            if series.is_over(time.perf_counter() - started):
+                raise TimeoutError
+            shares = agents.manage(run_tests, [replace(task, pairs=batch[first::count]) for first in range(count)])
+            return [shares[number % count][number // count] for number in range(len(batch))]
+
+        found = sweeps.run(pairs, test, _GROWTH * len(states))
     series.spend(time.perf_counter() - started)
-    return sweep.secure, sweep.failing
+    return found
 
 
 def _completed(

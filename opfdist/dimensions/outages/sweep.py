@@ -1,118 +1,61 @@
-"""One pass over the outages that are not in the problem: the cheap tests first, and the likeliest failures first."""
+"""The order in which screening tests the outages, and its choice of those that join the problem."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+
+import numpy as np
 
 from opfdist.cells.cell import Key
 from opfdist.dimensions.outages.table import Assessment
-from opfdist.dimensions.outages.tester import Doubt, Limit, Pair, Task, Voltages, by_optimisation, by_power_flow
-from opfdist.runtime.agents import Agents
-from opfdist.runtime.host import Agent
+from opfdist.dimensions.outages.tester import Doubt, Limit, Pair
 
-Found = TypeVar("Found")
+_BATCH = 400  # outages between two looks at the clock. The workers' number plays no part, so the answer is the same
 
-_FLOWS, _SEARCHES = 400, 4  # at a time. They do not follow the workers' number, so that the answer does not either
+Test = Callable[[Sequence[Pair]], list[Assessment | Doubt]]
 
 
-@dataclass
-class Memory:
-    """What the passes so far have shown."""
+class Sweeps:
+    """Remembers what earlier passes have shown."""
 
-    violations: dict[Pair, float] = field(default_factory=dict)  # of the power flows that broke a limit
-    added: Counter[tuple[Key, Limit]] = field(default_factory=Counter)  # the outages in the problem for each limit
+    def __init__(self) -> None:
+        self._violations: dict[Pair, float] = {}  # in each outage's last test; 0 if it was secure
+        self._added: Counter[tuple[Key, Limit]] = Counter()  # the outages in the problem, by the limits they broke
 
-
-class Sweep:
-    def __init__(
-        self, testers: Agents, task: Task, memory: Memory, may_move_voltages: bool, look_at_clock: Callable[[], None]
-    ) -> None:
-        self._testers, self._task, self._memory = testers, task, memory
-        self._may_move_voltages, self._look_at_clock = may_move_voltages, look_at_clock
-        self._voltages: dict[Key, Voltages] = {}  # set-points that have served an outage
-        self._doubts: dict[Pair, Doubt] = {}
-        self._covered: Counter[tuple[Key, Limit]] = Counter()  # the outages that have failed on each limit
-        self.secure: list[Assessment] = []
-        self.failing: list[Pair] = []
-
-    def run(self, pairs: Sequence[Pair], most: int) -> None:
-        """Find up to `most` outages that fail. Only a pass that finds none has tested them all."""
-        known = self._memory.violations
-        ranked, step = sorted(pairs, key=lambda pair: -known.get(pair, 0.0)), _FLOWS if known else len(pairs)
-        for first in range(0, len(ranked), step):
-            self._try_flows(ranked[first : first + step], {})
-            self._try_other_voltages()
-            while len(self.failing) < most and (batch := self._next_doubts()):
-                self._search(batch)
-            if self.failing:
+    def run(self, pairs: Sequence[Pair], test: Test, most: int) -> tuple[list[Assessment], list[Pair]]:
+        """Return the secure outages, and up to `most` to add. Only a pass that adds none has tested them all."""
+        ranked = sorted(pairs, key=lambda pair: -self._violations.get(pair, np.inf))
+        secure, doubts, chosen = [], {}, list[Pair]()
+        for first in range(0, len(ranked), _BATCH):
+            batch = ranked[first : first + _BATCH]
+            for pair, found in zip(batch, test(batch), strict=True):
+                self._violations[pair] = found.violation if isinstance(found, Doubt) else 0.0
+                if isinstance(found, Doubt):
+                    doubts[pair] = found
+                else:
+                    secure.append(found)
+            chosen = self._chosen(doubts)[:most]
+            suspects_left = any(self._violations.get(pair, np.inf) for pair in ranked[first + _BATCH :])
+            if len(chosen) == most or (chosen and not suspects_left):
                 break
-        known.update({pair: doubt.violation for pair, doubt in self._doubts.items()})
-        self._memory.added += self._covered
+        self._added.update((pair[0], limit) for pair in chosen for limit in doubts[pair].limits)
+        return secure, chosen
 
-    def _try_flows(self, pairs: Sequence[Pair], voltages: dict[Key, Voltages]) -> None:
-        for first in range(0, len(pairs), _FLOWS):
-            batch = pairs[first : first + _FLOWS]
-            for pair, found in zip(batch, self._shared(by_power_flow, batch, voltages), strict=True):
-                if isinstance(found, Assessment):
-                    self._settle(pair, found)
-                elif pair not in self._doubts or found.violation < self._doubts[pair].violation:
-                    self._doubts[pair] = found
-
-    def _try_other_voltages(self) -> None:
-        """An optimum sits on many limits. The set-points for a mild outage leave room, and so serve most others."""
-        if not self._may_move_voltages:
-            return
-        ranked = self._ranked()
-        counts, mildest = Counter(key for key, _ in ranked), {pair[0]: pair for pair in ranked}
-        batch = [pair for key, pair in mildest.items() if key not in self._voltages and counts[key] > _SEARCHES]
-        for pair, found in zip(batch, self._shared(by_optimisation, batch, {}), strict=True):
-            if found is not None:
-                self._settle(pair, *found)
-        self._try_flows([pair for pair in self._doubts if pair[0] in self._voltages], self._voltages)
-
-    def _ranked(self) -> list[Pair]:
-        return sorted(self._doubts, key=lambda pair: -self._doubts[pair].violation)
-
-    def _next_doubts(self) -> list[Pair]:
-        """The worst outage on a limit mostly mends the others on it. If it has not, each pass adds twice as many.
+    def _chosen(self, doubts: dict[Pair, Doubt]) -> list[Pair]:
+        """The worst outage on a limit mostly mends the others on it. Where it has not, each pass doubles their number.
 
         The kinds of limit take turns, since their violations do not compare.
         """
-        taken, turns, chosen = self._covered.copy(), Counter(limit[0] for _, limit in self._covered), []
-        for pair in self._ranked():
-            limits = [(pair[0], limit) for limit in self._doubts[pair].limits]
-            kinds = [own[1][0] for own in limits if taken[own] < max(self._memory.added[own], 1)]
-            if kinds or not limits:
-                chosen.append((min((turns[kind] for kind in kinds), default=0), len(chosen), pair))
-                taken.update(limits)
-                turns.update(kinds)
-        return [pair for *_, pair in sorted(chosen)[:_SEARCHES]]
+        by_limit: dict[tuple[Key, Limit], list[tuple[float, Pair]]] = {}
+        for pair, doubt in doubts.items():
+            for limit, violation in doubt.limits.items():
+                by_limit.setdefault((pair[0], limit), []).append((violation, pair))
+        by_kind: dict[tuple[Key, str], list[tuple[float, Pair]]] = {}
+        for place, own in by_limit.items():
+            by_kind.setdefault((place[0], place[1][0]), []).extend(_worst_first(own)[: max(self._added[place], 1)])
+        turns = [(turn, pair) for own in by_kind.values() for turn, (_, pair) in enumerate(_worst_first(own))]
+        turns += enumerate(pair for pair, doubt in doubts.items() if not doubt.worst)
+        return list(dict.fromkeys(pair for _, pair in sorted(turns, key=lambda turn: turn[0])))
 
-    def _search(self, batch: Sequence[Pair]) -> None:
-        for pair, found in zip(batch, self._shared(by_optimisation, batch, {}), strict=True):
-            if found is None:
-                self.failing.append(pair)
-                self._covered.update((pair[0], limit) for limit in self._doubts.pop(pair).limits)
-            else:
-                self._settle(pair, *found)
 
-    def _settle(self, pair: Pair, found: Assessment, voltages: Voltages | None = None) -> None:
-        self.secure.append(found)
-        if voltages is None:
-            self._memory.violations.pop(pair, None)
-            self._doubts.pop(pair, None)
-        else:
-            self._memory.violations[pair] = self._doubts.pop(pair).violation
-            self._voltages.setdefault(pair[0], voltages)
-
-    def _shared(
-        self, test: Callable[[Agent, Task], list[Found]], pairs: Sequence[Pair], voltages: dict[Key, Voltages]
-    ) -> list[Found]:
-        self._look_at_clock()
-        found: list[Any] = [None] * len(pairs)
-        count = len(self._testers)
-        shares = [replace(self._task, pairs=pairs[number::count], voltages=voltages) for number in range(count)]
-        for number, own in enumerate(self._testers.manage(test, shares)):
-            found[number::count] = own
-        return found
+def _worst_first(found: list[tuple[float, Pair]]) -> list[tuple[float, Pair]]:
+    return sorted(found, key=lambda own: -own[0])
