@@ -12,6 +12,7 @@ from typing import Any
 
 import casadi
 import numpy as np
+from threadpoolctl import OpenBLASController, ThreadpoolController, register
 
 from opfdist.arrays import Array
 
@@ -25,9 +26,17 @@ _Hessian = CFUNCTYPE(
 _Intermediate = CFUNCTYPE(c_bool, c_int, c_int, *[c_double] * 8, c_int, c_void_p)
 
 
+class _CasadiBlas(OpenBLASController):
+    """The casadi wheel holds its own OpenBLAS, under a name that threadpoolctl does not know."""
+
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
 @cache
 def _library() -> Any:
     casadi.load_nlpsol("ipopt")  # loads the libraries that Ipopt depends on
+    register(_CasadiBlas)  # a further thread would only spin, and a solve's own limit comes before this library does
+    ThreadpoolController().select(prefix=_CasadiBlas.filename_prefixes[0]).limit(limits=1)
     files = sorted(Path(casadi.__file__).parent.glob("libipopt[.-]*3*"), key=lambda path: len(path.name))
     library = ctypes.CDLL(str(files[0]))
     sizes_and_bounds = [c_int, _Reals, _Reals, c_int, _Reals, _Reals, c_int, c_int, c_int]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 
-from threadpoolctl import OpenBLASController, register, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 from opfdist.errors import CannotSend, CannotStart
 from opfdist.problem.separable import SeparableProblem
@@ -16,15 +16,6 @@ from opfdist.runtime.remote import Remote
 
 BuildAgents = Callable[[SeparableProblem], Agents]
 _EARLY_WORKERS = 16  # at most this many start before the number of parts is known
-
-
-class _CasadiBlas(OpenBLASController):
-    """The casadi wheel holds its own OpenBLAS, under a name that threadpoolctl does not know."""
-
-    filename_prefixes = ("libcasadi-tp-openblas",)
-
-
-register(_CasadiBlas)
 
 
 @contextmanager
