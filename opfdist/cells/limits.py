@@ -33,18 +33,27 @@ def own_limits(agent: Agent, _: None) -> list[Row]:
     cells = {prefix(cell.key): cell for cell in group_of(agent).built.cells}
     states = own_states(list(cells.values()), own_solution(agent))
     copies = {link.name for _, link in links_of(list(cells.values()))}
-    rows: list[Row] = []
-    for component, entries in binding_entries(agent.side.local, agent.side.iterate(), agent.side.setup.scale):
+
+    def placed(component: str) -> tuple[Cell, str, bool]:
         start = home(component, cells)
-        cell = cells.get(start) or next(iter(cells.values()))
-        name, is_inside = component[len(start) :], start in cells
+        return cells.get(start) or next(iter(cells.values())), component[len(start) :], start in cells
+
+    def is_listed(component: str) -> bool:
+        cell, name, is_inside = placed(component)
         if name in cell.quantities and is_inside:
-            rows += _declared(cell, states[cell.key], name, entries) if cell.quantities[name].limits else ()
-        elif not {"pooled", *copies} & set(name.split(".")) and not name.endswith("_held"):
-            hours = cell.weight if is_inside else 1.0
-            for key, side, value, bound, price in entries:
-                limit = ("fixed", "max", "min")[side]
-                rows.append((cell.key, _USERS, entry_name(name, key), limit, value, bound, price / hours, ""))
+            return bool(cell.quantities[name].limits)
+        return not {"pooled", *copies} & set(name.split(".")) and not name.endswith("_held")
+
+    side, rows = agent.side, list[Row]()
+    for component, entries in binding_entries(side.local, side.iterate(), side.setup.scale, is_listed):
+        cell, name, is_inside = placed(component)
+        if name in cell.quantities and is_inside:
+            rows += _declared(cell, states[cell.key], name, entries)
+            continue
+        hours = cell.weight if is_inside else 1.0
+        for key, end, value, bound, price in entries:
+            limit = ("fixed", "max", "min")[end]
+            rows.append((cell.key, _USERS, entry_name(name, key), limit, value, bound, price / hours, ""))
     return rows
 
 

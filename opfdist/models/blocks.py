@@ -30,11 +30,11 @@ def add_variables(
     start: Any = None,
 ) -> None:
     """Add a Var of powers at places of this `size`. Without a start, it starts in the `middle` of its bounds."""
-    lower, upper = np.broadcast_to(lower, len(index)), np.broadcast_to(upper, len(index))
+    lower, upper = np.full(len(index), lower, float), np.full(len(index), upper, float)
     start = middle(lower, upper) if start is None else start
-    block.add_component(name, Var(index))
-    declare_units(block.component(name), size)
-    entries = block.component(name)._data.values()
+    block.add_component(name, component := Var(index))
+    declare_units(component, size)
+    entries = component._data.values()
     for variable, low, high, value in zip(entries, lower.tolist(), upper.tolist(), start.tolist(), strict=True):
         # The setters would check each plain number for variables.
         variable._lb, variable._ub = low if low > -np.inf else None, high if high < np.inf else None
@@ -75,7 +75,7 @@ def rows_of(chosen: Array) -> Array:
 
 def limit(network: Network, chosen: Array, quantity: Any, lower: Any, upper: Any) -> Rows:
     """Return lower ≤ quantity ≤ upper for the chosen branches."""
-    lower, upper = (np.broadcast_to(bound, len(chosen))[chosen] for bound in (lower, upper))
+    lower, upper = (np.full(len(chosen), bound, float)[chosen] for bound in (lower, upper))
     rows = Rows(network.branches.id[chosen].tolist(), Term(quantity, rows_of(chosen)), lower=lower, upper=upper)
     declare_units(rows, np.ones(len(lower)))
     return rows

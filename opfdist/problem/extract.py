@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import Objective, Reals, Var, value
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr import numeric_expr as nodes
 
 from opfdist.arrays import Array
@@ -112,7 +113,14 @@ class _Reader:
 
     def _positions_of(self, leaves: Sequence[Any]) -> Array:
         known = list(map(self._positions.get, map(id, leaves)))
-        return np.array([self._position(leaf) for leaf in leaves] if None in known else known)
+        if None not in known:
+            return np.array(known)
+        if set(known) == {None} and all(map(_is_number, leaves)):  # as the loads are
+            positions = range(len(self._entries), len(self._entries) + len(leaves))
+            self._positions.update(zip(map(id, leaves), positions, strict=True))
+            self._entries += [(leaf._value,) * 3 for leaf in leaves]
+            return np.array(positions)
+        return np.array([self._position(leaf) for leaf in leaves])
 
     def _read_constraint(self, component: Any, keys: list[Any] | None) -> None:
         start = len(self._row_bounds)
@@ -174,10 +182,13 @@ class _Reader:
             shapes = tuple(reader.read(term.expression) for term in alike)
             count = len(alike[0].rows)
             positions = [self._positions_of(column.variables)[column.entries] for column in reader.variables]
+            constants = np.empty((len(reader.constants), count))
+            for row, column in zip(constants, reader.constants, strict=True):
+                row[:] = column
             yield Terms(
                 Signature(shapes, len(reader.variables), len(reader.constants)),
                 np.array(positions, int).reshape(-1, count),
-                np.array([np.broadcast_to(column, count) for column in reader.constants], float).reshape(-1, count),
+                constants,
                 np.array([term.rows for term in alike]),
             )
 
@@ -225,6 +236,10 @@ def _is_plain(variable: Any) -> bool:
     """Whether it is free and real, with bounds that are numbers or absent."""
     is_free = variable._domain is Reals and not variable._fixed
     return is_free and type(variable._lb) in _PLAIN and type(variable._ub) in _PLAIN
+
+
+def _is_number(leaf: Any) -> bool:
+    return type(leaf) is ParamData and type(leaf._value) is float
 
 
 def _bounds_and_start(leaf: Any) -> tuple[float, float, float]:

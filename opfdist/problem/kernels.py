@@ -39,6 +39,17 @@ class Signature:
     variables: int
     constants: int
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:  # the shapes of the AC flows have thousands of nodes
+        return hash(self.shapes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process hashes text differently."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
 
 class Kernel:
     """A scalar CasADi function, applied to each column of an array."""

@@ -61,6 +61,7 @@ class Nlp:
         return len(self.row_lower)
 
 
+_COLUMNS = ("variables", "constants", "rows")
 _LINEAR = Signature((("product", ("constant", 0), ("variable", 0)),), variables=1, constants=1)
 
 
@@ -76,7 +77,7 @@ def gather(terms: Iterable[Terms]) -> tuple[Terms, ...]:
         if group.rows.size:
             groups.setdefault(group.signature, []).append(group)
     return tuple(
-        Terms(signature, *(np.hstack([getattr(g, part) for g in alike]) for part in ("variables", "constants", "rows")))
+        Terms(signature, *(np.concatenate([getattr(g, part) for g in alike], axis=1) for part in _COLUMNS))
         for signature, alike in groups.items()
     )
 

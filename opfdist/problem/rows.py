@@ -91,7 +91,7 @@ class Rows(_Deferred, IndexedConstraint):
 
     def __init__(self, index: Any, *terms: Term, lower: Array | float = 0.0, upper: Array | float = 0.0) -> None:
         IndexedConstraint.__init__(self, index)
-        self.row_lower, self.row_upper = (np.broadcast_to(bound, len(index)) for bound in (lower, upper))
+        self.row_lower, self.row_upper = (np.full(len(index), bound, float) for bound in (lower, upper))
         self.terms = terms
 
     def _entry(self, position: int, body: Any) -> tuple[Any, ...]:

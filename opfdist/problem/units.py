@@ -34,7 +34,7 @@ class Units:
 
 def declare_units(component: Any, size: Array, unit: Array | float | None = None, start: Array | None = None) -> None:
     """Give the entries of a Var or Constraint their units. By default they are powers, and count in their `size`."""
-    unit = size if unit is None else np.broadcast_to(unit, len(size))
+    unit = size if unit is None else np.full(len(size), unit)
     setattr(component, _DECLARED, np.array([unit, size, np.full(len(size), np.nan) if start is None else start]))
 
 
@@ -95,9 +95,11 @@ def telling_point(functions: Functions, x: Array, is_guessed: Array, wanted: Arr
 
     Variables take the values `wanted` by unmet coupling rows, where not 0. The others share their own rows' wide gaps.
     """
+    if not is_guessed.any():
+        return x
     nlp, (rows, columns) = functions.nlp, functions.jacobian_pattern
     x, wanted = np.where(is_guessed & (np.abs(x) < _ZERO), 0.0, x), wanted * is_guessed
-    for _ in range(_PASSES * is_guessed.any()):
+    for _ in range(_PASSES):
         x = np.clip(np.where(wanted != 0, wanted, x), nlp.lower, nlp.upper)
         is_free, values = is_guessed & (wanted == 0), functions.values(x)[1]
         gaps = np.clip(values, nlp.row_lower, nlp.row_upper) - values
@@ -118,11 +120,11 @@ def variable_units(
     The guess is the variable's value. That may be zero, so it is at least the step that would match the largest term of
     the cost, or of its rows if that is less. `coupled` holds this step for the coupling rows.
     """
-    nlp, (rows, columns), magnitude = functions.nlp, functions.jacobian_pattern, np.abs(x)
-    is_guessed = np.isnan(declared.unit)
+    is_guessed, magnitude = np.isnan(declared.unit), np.abs(x)
     units = declared.unit if is_start else np.where(magnitude > SPREAD * declared.unit, magnitude, declared.unit)
     if not is_guessed.any():
         return units
+    nlp, (rows, columns) = functions.nlp, functions.jacobian_pattern
     gradient, jacobian, hessian = map(np.abs, functions.second(x, np.zeros(nlp.row_count), 1.0))
     box, curvature = np.maximum(np.abs(nlp.lower), np.abs(nlp.upper)), hessian[functions.hessian_diagonal]
     limits = np.array([around.cost / gradient, np.sqrt(around.cost / curvature), _bending_steps(functions, x), box])
@@ -164,9 +166,9 @@ def row_sizes(functions: Functions, x: Array, units: Array, is_start: bool = Fal
 
 def row_units(functions: Functions, declared: Units, x: Array, units: Array) -> Array:
     """A row without a declared unit gets the one that brings its largest slope to between 1 and `SPREAD`."""
-    nlp, (rows, columns) = functions.nlp, functions.jacobian_pattern
     if not np.isnan(declared.unit).any():
         return declared.unit
+    nlp, (rows, columns) = functions.nlp, functions.jacobian_pattern
     probe = inside(functions, x + _PROBE * units * _ripple(nlp.size), units)
     largest = np.minimum(row_bounds(nlp), 1.0)
     for point in (inside(functions, x, units), probe):
@@ -206,7 +208,7 @@ class Slopes:
         nearby = (
             inside(functions, point, units) + _PUSH * np.minimum(units, nlp.upper - nlp.lower) * _ripple(nlp.size) / 2
         )
-        gradient, changed = (functions.first(at)[0] * units for at in (point, nearby))
+        gradient, changed = (functions.gradient(at) * units for at in (point, nearby))
         first = np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
         second = np.nan_to_num(np.abs((changed - gradient) * units / (nearby - point)), posinf=0.0)
         room = np.where(first < 0, nlp.upper - x, x - nlp.lower)

@@ -67,7 +67,7 @@ class PriceParts:
 
 def factorised(matrix: sparse.csc_array) -> SuperLU:
     """For a grid's nearly symmetric pattern. Without SymmetricMode, SuperLU takes 30 times as long on 78,000 buses."""
-    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+    return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1, options={"SymmetricMode": True})
 
 
 def _equations(network: Network, state: State, has_losses: bool) -> tuple[Array, Array, Array]:

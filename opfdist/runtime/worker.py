@@ -14,6 +14,7 @@ from opfdist.runtime.wire import read_frame, write_frame
 
 GREETING = b"opfdist worker ready\n"
 _PR_SET_PDEATHSIG = 1
+_NEW_OBJECTS = 2_000_000  # between two collections. Nearly all belong to models, which last
 
 
 def serve(requests: int, replies: int, parent: int) -> NoReturn:
@@ -39,6 +40,7 @@ def _answer_all(requests: int, replies: int) -> None:
     from opfdist.runtime.server import Server
 
     gc.freeze()  # a collection would also copy every page that a forked worker shares with its parent
+    gc.set_threshold(_NEW_OBJECTS)
     gc.enable()
     server = Server()
     with open(requests, "rb") as source, open(replies, "wb") as sink:

@@ -119,6 +119,8 @@ def _flow_limit(block: Any, network: Network, p: Any, q: Any, vm: Any, rate: Arr
     share. With (1 + share)² on its right, Newton steps on a small rating run off to huge overloads.
     """
     rated, current = np.isfinite(rate), network.branches.limits_current
+    if not rated.any():
+        return Rows([])
     loading = (p**2 + q**2) * numbers(1 / rate**2)
     further = numbers(current) * (vm**2 - 1) if current.any() else 0
     if block.component("overload") is not None:

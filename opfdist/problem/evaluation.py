@@ -1,0 +1,169 @@
+"""The plan by which an Nlp's kernels are run, and their output summed into values and sparse derivatives."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from opfdist.arrays import Array
+from opfdist.problem.kernels import derive
+from opfdist.problem.nlp import NOWHERE, OBJECTIVE, Nlp, Terms
+
+
+class _Group:
+    """The terms of one signature, with the array that feeds their kernels."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.terms = terms
+        self.derivatives = derive(terms.signature)
+        self.inputs = np.vstack([np.zeros(terms.variables.shape), terms.constants, np.zeros(terms.rows.shape)])
+        self.variables = self.inputs[: len(terms.variables)]
+        self.weights = self.inputs[len(self.inputs) - len(terms.rows) :]
+        self.count = terms.rows.shape[1]
+        self.first_entries = len(self.derivatives.jacobian_slots)
+        self.second_entries = len(self.derivatives.hessian_slots[0])
+
+    def first_pattern(self) -> tuple[Array, Array]:
+        derivatives = self.derivatives
+        return self.terms.rows[derivatives.jacobian_shapes], self.terms.variables[derivatives.jacobian_slots]
+
+    def second_pattern(self) -> tuple[Array, Array, Array]:
+        """Rows, columns and weights. A cross term lands twice on the diagonal where two slots hold one variable."""
+        a, b = self.derivatives.hessian_slots
+        i, j = self.terms.variables[a], self.terms.variables[b]
+        return np.maximum(i, j), np.minimum(i, j), 1.0 + ((i == j) & (a != b)[:, None])
+
+
+class _Sums(NamedTuple):
+    """Turns the kernels' output into a matrix's entries."""
+
+    pattern: tuple[Array, Array]
+    matrix: sparse.csr_array
+    extra: Array  # of the Jacobian, its constant part; of the Hessian, the positions of its diagonal
+
+
+class Plan:
+    """Evaluates in the model's own units. Each part is made on first use, since a member of a team needs few."""
+
+    def __init__(self, nlp: Nlp) -> None:
+        self._terms, self._size, self._row_count = nlp.terms, nlp.size, nlp.row_count
+        self.point = np.concatenate([np.zeros(nlp.size), nlp.fixed[::-1]])
+        self.weights = np.zeros(nlp.row_count + 2)  # negative row numbers index its end
+
+    def _groups(self, are_curved: bool) -> list[_Group]:
+        return [_Group(own) for own in self._terms if bool(len(derive(own.signature).hessian_slots[0])) == are_curved]
+
+    @cached_property
+    def _curved(self) -> list[_Group]:
+        return self._groups(are_curved=True)
+
+    @cached_property
+    def _linear(self) -> tuple[sparse.csr_array, Array]:
+        """The linear terms, evaluated once into a matrix and an offset over all row numbers."""
+        height, groups = len(self.weights), self._groups(are_curved=False)
+        offset, slopes = np.zeros(height), []
+        for group in groups:
+            group.variables[:] = np.where(group.terms.variables < 0, self.point[group.terms.variables], 0.0)
+            values, slope = np.empty(group.terms.rows.shape), np.empty((group.first_entries, group.count))
+            group.derivatives.values.bind(group.inputs, values)()
+            group.derivatives.first.bind(group.inputs, slope)()
+            offset += np.bincount(group.terms.rows.ravel() % height, values.ravel(), height)
+            slopes.append(slope)
+        rows, columns = (_flat([group.first_pattern()[k] for group in groups], int) for k in range(2))
+        keep = (columns >= 0) & (rows != NOWHERE)
+        entries = (_flat(slopes, float)[keep], (rows[keep] % height, columns[keep]))
+        return sparse.csr_array(entries, shape=(height, self._size)), offset
+
+    @cached_property
+    def buffer(self) -> Array:
+        """It takes the output of all kernels: each group's first derivatives, then its second derivatives."""
+        return np.zeros(sum((group.first_entries + group.second_entries) * group.count for group in self._curved))
+
+    def _by_group(self, whole: Array) -> list[tuple[_Group, Array]]:
+        ends = np.cumsum([(own.first_entries + own.second_entries) * own.count for own in self._curved], dtype=int)
+        return [
+            (own, part.reshape(-1, own.count)) for own, part in zip(self._curved, np.split(whole, ends), strict=False)
+        ]
+
+    def _sums(self, weights: Array, slots: Array, keep: Array, count: int, is_first: bool) -> sparse.csr_array:
+        places = self._by_group(np.arange(len(self.buffer), dtype=np.int32))
+        positions = [part[: own.first_entries] if is_first else part[own.first_entries :] for own, part in places]
+        where = (slots.astype(np.int32), _flat(positions, np.int32)[keep])
+        return sparse.csr_array((weights, where), shape=(count, len(self.buffer)))
+
+    @cached_property
+    def first(self) -> _Sums:
+        """For the Jacobian's entries, followed by the dense gradient."""
+        n, m = self._size, self._row_count
+        patterns = [group.first_pattern() for group in self._curved]
+        rows, columns = (_flat([pattern[k] for pattern in patterns], int) for k in range(2))
+        keep = (columns >= 0) & (rows != NOWHERE)
+        linear = self._linear[0].tocoo()
+        keys = [np.where(rows == OBJECTIVE, m, rows)[keep] * n + columns[keep]]
+        keys += [np.minimum(linear.row.astype(int), m) * n + linear.col, m * n + np.arange(n)]
+        entries, slots = np.unique(np.concatenate(keys), return_inverse=True)
+        curved, constant = np.split(slots, np.cumsum([len(keys[0]), len(keys[1])]))[:2]
+        matrix = self._sums(np.ones(len(curved)), curved, keep, len(entries), is_first=True)
+        pattern = np.divmod(entries[: len(entries) - n], max(n, 1))
+        return _Sums(pattern, matrix, np.bincount(constant, linear.data, len(entries)))
+
+    @cached_property
+    def second(self) -> _Sums:
+        n = self._size
+        patterns = [group.second_pattern() for group in self._curved]
+        rows, columns, weights = (_flat([pattern[k] for pattern in patterns], int) for k in range(3))
+        keep = columns >= 0
+        keys = np.append(rows[keep] * n + columns[keep], np.arange(n) * (n + 1))
+        entries, slots = np.unique(keys, return_inverse=True)
+        matrix = self._sums(weights[keep] * 1.0, slots[: len(slots) - n], keep, len(entries), is_first=False)
+        return _Sums(np.divmod(entries, max(n, 1)), matrix, slots[len(slots) - n :].copy())
+
+    @cached_property
+    def _value_calls(self) -> tuple[list[Callable[[], None]], Array, Array]:
+        rows = _flat([group.terms.rows for group in self._curved], int) % len(self.weights)
+        buffer = np.empty(len(rows))
+        parts = np.split(buffer, np.cumsum([group.terms.rows.size for group in self._curved], dtype=int))
+        calls = [
+            group.derivatives.values.bind(group.inputs, part.reshape(-1, group.count))
+            for group, part in zip(self._curved, parts, strict=False)
+        ]
+        return calls, rows, buffer
+
+    @cached_property
+    def first_calls(self) -> list[Callable[[], None]]:
+        parts = self._by_group(self.buffer)
+        return [own.derivatives.first.bind(own.inputs, part[: own.first_entries]) for own, part in parts]
+
+    @cached_property
+    def both_calls(self) -> list[Callable[[], None]]:
+        return [own.derivatives.both.bind(own.inputs, part) for own, part in self._by_group(self.buffer)]
+
+    def run(self, calls: list[Callable[[], None]], with_weights: bool = False) -> None:
+        for group, call in zip(self._curved, calls, strict=True):
+            self.point.take(group.terms.variables, out=group.variables, mode="wrap")
+            if with_weights:
+                self.weights.take(group.terms.rows, out=group.weights, mode="wrap")
+            call()
+
+    def values(self) -> Array:
+        """Return the sum for each row number."""
+        (calls, rows, buffer), (matrix, offset) = self._value_calls, self._linear
+        self.run(calls)
+        sums: Array = np.bincount(rows, buffer, len(offset)) + offset + matrix @ self.point[: self._size]
+        return sums
+
+    def gradient(self) -> Array:
+        gradient = np.zeros(self._size)
+        for group in (_Group(own) for own in self._terms if (own.rows == OBJECTIVE).any()):
+            group.variables[:] = self.point[group.terms.variables]
+            slopes, (rows, columns) = np.empty((group.first_entries, group.count)), group.first_pattern()
+            group.derivatives.first.bind(group.inputs, slopes)()
+            keep = (rows == OBJECTIVE) & (columns >= 0)
+            gradient += np.bincount(columns[keep], slopes[keep], self._size)
+        return gradient
+
+
+def _flat(arrays: list[Array], dtype: type) -> Array:
+    return np.concatenate([np.empty(0, dtype), *(array.ravel() for array in arrays)]).astype(dtype, copy=False)
