@@ -182,13 +182,13 @@ class _Reader:
             shapes = tuple(reader.read(term.expression) for term in alike)
             count = len(alike[0].rows)
             positions = [self._positions_of(column.variables)[column.entries] for column in reader.variables]
-            constants = np.empty((len(reader.constants), count))
-            for row, column in zip(constants, reader.constants, strict=True):
+            numbers = np.empty((len(reader.constants), count))
+            for row, column in zip(numbers, reader.constants, strict=True):
                 row[:] = column
             yield Terms(
                 Signature(shapes, len(reader.variables), len(reader.constants)),
                 np.array(positions, int).reshape(-1, count),
-                constants,
+                numbers,
                 np.array([term.rows for term in alike]),
             )
 

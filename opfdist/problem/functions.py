@@ -14,23 +14,23 @@ class Functions:
     """Evaluates f, c and their derivatives. Patterns are (rows, columns), sorted by row; the Hessian's is lower."""
 
     def __init__(self, nlp: Nlp, plan: Plan | None = None) -> None:
-        self.nlp, self._plan = nlp, plan or Plan(nlp)
+        self.nlp, self.plan = nlp, plan or Plan(nlp)
 
     def in_units(self, nlp: Nlp) -> "Functions":
         """Return the functions of this programme in other units. They share their buffers with these."""
-        return Functions(nlp, self._plan)
+        return Functions(nlp, self.plan)
 
     @property
     def jacobian_pattern(self) -> tuple[Array, Array]:
-        return self._plan.first.pattern
+        return self.plan.first.pattern
 
-    @property
+    @cached_property
     def hessian_pattern(self) -> tuple[Array, Array]:
-        return self._plan.second.pattern
+        return self.plan.second.pattern
 
-    @property
+    @cached_property
     def hessian_diagonal(self) -> Array:
-        return self._plan.second.extra
+        return self.plan.second.extra
 
     @cached_property
     def _first_units(self) -> Array:
@@ -42,8 +42,8 @@ class Functions:
         return self.nlp.units[self.hessian_pattern[0]] * self.nlp.units[self.hessian_pattern[1]]
 
     def _at(self, x: Array) -> Plan:
-        np.multiply(x, self.nlp.units, out=self._plan.point[: len(x)])
-        return self._plan
+        np.multiply(x, self.nlp.units, out=self.plan.point[: len(x)])
+        return self.plan
 
     def values(self, x: Array) -> tuple[float, Array]:
         """Return f(x) and c(x)."""
@@ -56,7 +56,7 @@ class Functions:
 
     def first(self, x: Array) -> tuple[Array, Array]:
         """Return the gradient of f and the entries of the Jacobian of c."""
-        self._at(x).run(self._plan.first_calls)
+        self._at(x).run(self.plan.first_calls)
         return self._collect_first()
 
     def second(self, x: Array, multipliers: Array, objective_weight: float) -> tuple[Array, Array, Array]:
@@ -67,7 +67,7 @@ class Functions:
         return *self._collect_first(), self._second_units * (plan.second.matrix @ plan.buffer)
 
     def _collect_first(self) -> tuple[Array, Array]:
-        entries = self._first_units * (self._plan.first.matrix @ self._plan.buffer + self._plan.first.extra)
+        entries = self._first_units * (self.plan.first.matrix @ self.plan.buffer + self.plan.first.extra)
         split = len(entries) - self.nlp.size
         return entries[split:], entries[:split]
 

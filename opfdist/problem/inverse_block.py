@@ -71,7 +71,7 @@ class InverseBlock:
         roots = _roots(top, parent, np.diff(self._starts), crowd)
         self._front_of, self._fronts, self._x_size, self._l_size = np.full(len(parent), -1), [], 0, 0
         distinct, self._front_of[top] = np.unique(roots, return_inverse=True)
-        for root in distinct:
+        for root in distinct.tolist():
             nodes = top[roots == root]
             rows = np.append(nodes, self._rows[self._starts[root] : self._starts[root + 1]])
             self._fronts.append(_Front(nodes, rows, crowd[root], x_start=self._x_size, l_start=self._l_size))

@@ -23,6 +23,9 @@ class Owners:
         np.maximum.at(largest, self.places, values)
         return largest
 
+    def total(self, values: Array) -> Array:
+        return np.bincount(self.places, values, self.count)
+
     def spread(self, per_agent: Array) -> Array:
         """Return each entry's agent's value, or an array that broadcasts to those."""
         return per_agent if self.count == 1 else per_agent[self.places]

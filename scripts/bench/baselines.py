@@ -1,5 +1,6 @@
 """The central solvers that the distributed methods are measured against. Each function runs in a fresh process."""
 
+import os
 import time
 from typing import Any
 from unittest.mock import patch
@@ -29,6 +30,7 @@ def ipopt(case: str) -> dict[str, Any]:
 
 def uno(case: str) -> dict[str, Any]:
     """Solve the same scaled problem by Uno's interior-point preset with MUMPS, from the casadi wheel."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as Ipopt has; the wheel's own BLAS is loaded with the solver
     import casadi
     import numpy as np
 
@@ -58,9 +60,7 @@ def uno(case: str) -> dict[str, Any]:
             sums += adding @ fill(shape, variables, list(map(casadi.DM, terms.constants)), casadi)
     problem = {"x": x, "f": scale * sums[-1], "g": sums[:-2] / nlp.row_units}
     options = {"preset": "ipopt", "linear_solver": "MUMPS", "logger": "SILENT"}
-    solver = casadi.nlpsol(
-        "uno", "uno", problem, {"uno": options, "expand": True, "print_time": False, "record_time": True}
-    )
+    solver = casadi.nlpsol("uno", "uno", problem, {"uno": options, "print_time": False, "record_time": True})
     started = time.perf_counter()
     found = solver(x0=start, lbx=nlp.lower, ubx=nlp.upper, lbg=nlp.row_lower, ubg=nlp.row_upper)
     inside, stats = time.perf_counter() - started, solver.stats()

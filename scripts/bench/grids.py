@@ -1,6 +1,7 @@
 """Distributed methods against central solvers on large PGLib grids; growth with size; start-up times."""
 
 import statistics
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from bench import baselines
@@ -33,9 +34,10 @@ class Runs:
             self._done[key] = self.afresh(*key)
         return self._done[key]
 
-    def afresh(self, case: str, method: str, workers: int) -> Measurement:
+    def afresh(self, case: str, method: str, workers: int, regions: int | None = None) -> Measurement:
         """One worker is the control: one region, so no cut."""
-        flags = ["--method", method, "--workers", workers, "--json", *(["--regions", 1] if workers == 1 else [])]
+        regions = 1 if workers == 1 else regions
+        flags = ["--method", method, "--workers", workers, "--json", *(["--regions", regions] if regions else [])]
         return measure_cli("solve", f"pglib_opf_{case}", *flags, timeout=self._timeout)
 
 
@@ -46,7 +48,7 @@ def run(quick: bool) -> None:
     kinds = (("interior-point", 1), ("interior-point", 2), ("aladin", 2))
     print_table("Our methods", [method_row(runs, case, *kind) for case in large for kind in kinds])
     print_table("Growth of interior-point on 2 workers", [_growth_row(runs, case) for case in growth])
-    pairs = [_speed_up(runs, case, 1 if quick else PAIRS) for case in (large if quick else TWO_CORES)]
+    pairs = [row for case in (large if quick else TWO_CORES) for row in _speed_up(runs, case, 1 if quick else PAIRS)]
     print_table("interior-point: two workers against one region on one core", pairs)
     print_table("Start-up", [_start_row(line, 1 if quick else 5) for line in ("solve case118", "--help")])
 
@@ -98,16 +100,23 @@ def _growth_row(runs: Runs, case: str) -> dict[str, Any]:
     return {"case": case, "status": solved.status, **stages, "a round, ms": _round_ms(solved), "MB": solved.peak_mb}
 
 
-def _speed_up(runs: Runs, case: str, count: int) -> dict[str, Any]:
-    """The runs take turns, because a shared host's speed drifts."""
-    pairs = [[runs.afresh(case, "interior-point", workers) for workers in (1, 2)] for _ in range(count)]
-    ratios = [one.seconds("solve") / two.seconds("solve") for one, two in pairs]
-    return {
-        "case": case,
-        "the rounds' speed-up, median": statistics.median(ratios),
-        "range": f"{min(ratios):.2f} to {max(ratios):.2f}",
-        "start to exit, median": statistics.median(one.wall / two.wall for one, two in pairs),
-    }
+def _speed_up(runs: Runs, case: str, count: int) -> list[dict[str, Any]]:
+    """The runs take turns, since a shared host's speed drifts. Two controls at once show what a second core gives."""
+    ratios: dict[str, list[float]] = {"default regions": [], "2 regions": [], "two controls at once": []}
+    rounds = {}
+    for _ in range(count):
+        alone = runs.afresh(case, "interior-point", 1)
+        cut = [runs.afresh(case, "interior-point", 2, regions) for regions in (None, 2)]
+        with ThreadPoolExecutor(2) as pool:
+            twins = list(pool.map(lambda _: runs.afresh(case, "interior-point", 1), range(2)))
+        for (name, own), found in zip(ratios.items(), ([cut[0]], [cut[1]], twins), strict=True):
+            own.append(sum(alone.seconds("solve") / run.seconds("solve") for run in found))
+            rounds[name] = found[0]["iterations"]
+    return [
+        {"case": case, "run": name, "rounds": rounds[name], "the rounds' speed-up, median": statistics.median(own)}
+        | {"range": f"{min(own):.2f} to {max(own):.2f}"}
+        for name, own in ratios.items()
+    ]
 
 
 def _start_row(line: str, repeats: int) -> dict[str, Any]:

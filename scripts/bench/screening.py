@@ -1,4 +1,4 @@
-"""Screening in AC with soft limits: case_ACTIVSg500 with its contingency table, and all of case_ACTIVSg2000's branches."""
+"""Screening in AC with soft limits: case_ACTIVSg500's contingency table, and case_ACTIVSg2000's branches."""
 
 from typing import Any
 

@@ -1,6 +1,7 @@
 import json
 import os
 import random
+import subprocess
 import sys
 import threading
 import types
@@ -142,6 +143,14 @@ def test_every_blas_has_one_thread(solve):
     solve("central", max_iter=1)  # loads Ipopt's own
     solve(max_iter=1, callback=lambda _: threads.update(library["num_threads"] for library in threadpool_info()))
     assert threads == {1}
+
+
+def test_so_has_ipopts_in_the_solve_that_loads_it():
+    threads = "{own['num_threads'] for own in threadpoolctl.threadpool_info()}"
+    code = f"import opfdist, threadpoolctl; opfdist.solve('case9', 'central', callback=lambda _: print({threads}))"
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "2"}
+    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=environment).stdout
+    assert set(printed.split()) == {"{1}"}
 
 
 def test_the_default_count_follows_cores_and_sizes(monkeypatch):

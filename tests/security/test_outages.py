@@ -99,6 +99,22 @@ def test_pandapowers_power_flow_confirms_the_set_points_that_screening_finds():
         assert_confirmed(after, result, row, 2.0)
 
 
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ("dc", {"correction": "15%"}),
+        ("ac", {"correction": "15%"}),
+        ("ac", {"correction": "30%", "hold_voltages": True}),
+    ],
+)
+def test_screening_finds_corrections_itself_and_ends_at_the_full_problems_cost(model, options):
+    options = options | {"model": model, "outages": "n-1", "emergency_rating": 1.5, "workers": 1} | SOFT
+    screened, whole = (opfdist.solve("case30", no_screening=is_whole, **options) for is_whole in (False, True))
+    assert (screened.status, screened.objective) == ("optimal", pytest.approx(whole.objective, rel=1e-5))
+    acted_on = screened.outages["action"].str.startswith("set-points").sum()
+    assert screened.extras["outages_in_problem"] < min(acted_on, 20)
+
+
 def test_a_soft_rating_of_a_few_kva_neither_stalls_the_rounds_nor_counts_as_passed():
     lost = {"branch": [228, 227, 27, 26, 230, 229, 549, 232, 11, 12], "gen": [3, 1, 26, 25, 2, 20]}
     listed = pd.DataFrame([(f"{kind} {n}", kind, n) for kind in lost for n in lost[kind]], columns=LISTED)

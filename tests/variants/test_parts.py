@@ -12,7 +12,7 @@ from opfdist.methods.variants.exact_side import Blend, MeritTerms
 from opfdist.methods.variants.inner import INNER_SOLVERS
 from opfdist.methods.variants.safeguard import Safeguard
 from opfdist.methods.variants.secant import update_damped
-from opfdist.problem.functions import Functions
+from opfdist.problem.evaluation import Plan
 from opfdist.runtime.agents import Agents
 
 load = cache(opfdist.load)
@@ -65,7 +65,7 @@ def test_the_safeguard_takes_the_first_step_that_descends(descends_up_to, local_
 
 
 def test_bfgs_evaluates_no_second_derivative(monkeypatch):
-    monkeypatch.setattr(Functions, "_both_calls", property(lambda _: pytest.fail("A Hessian was evaluated.")))
+    monkeypatch.setattr(Plan, "both_calls", property(lambda _: pytest.fail("A Hessian was evaluated.")))
     assert solve("case30", "aladin-bfgs").status == "optimal"
     with pytest.raises(pytest.fail.Exception):
         solve("case30", "aladin")

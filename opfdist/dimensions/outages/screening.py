@@ -24,6 +24,7 @@ from opfdist.runtime.launch import open_runtime
 from opfdist.words import counted
 
 _GROWTH = 4  # a pass adds up to this many outages for each state that the problem has
+_SHARE = 50  # outages for one tester between two looks at the clock
 _TESTS_A_BUS = 30  # a test takes about a thirtieth of the time that a bus adds to a solve
 
 
@@ -67,10 +68,13 @@ def _test(
         agents = build(SeparableProblem(testers, np.empty(0), np.empty(0)))
 
         def test(batch: Sequence[Pair]) -> list[Assessment | Doubt]:
-            if series.is_over(time.perf_counter() - started):
-                raise TimeoutError
-            shares = agents.manage(run_tests, [replace(task, pairs=batch[first::count]) for first in range(count)])
-            return [shares[number % count][number // count] for number in range(len(batch))]
+            found, step = list[Assessment | Doubt](), _SHARE * count
+            for part in (batch[first : first + step] for first in range(0, len(batch), step)):
+                if series.is_over(time.perf_counter() - started):
+                    raise TimeoutError
+                shares = agents.manage(run_tests, [replace(task, pairs=part[first::count]) for first in range(count)])
+                found += [shares[number % count][number // count] for number in range(len(part))]
+            return found
 
         found = sweeps.run(pairs, test, _GROWTH * len(states))
     series.spend(time.perf_counter() - started)

@@ -9,7 +9,7 @@ from opfdist.cells.cell import Key
 from opfdist.dimensions.outages.table import Assessment
 from opfdist.dimensions.outages.tester import Doubt, Limit, Pair
 
-_BATCH = 400  # outages between two looks at the clock. The workers' number plays no part, so the answer is the same
+_BATCH = 400  # outages between two choices. The workers' number plays no part, so that it cannot change the answer
 
 Test = Callable[[Sequence[Pair]], list[Assessment | Doubt]]
 

@@ -23,10 +23,15 @@ class AladinSide(NewtonSide):
         self._sigma = np.concatenate([member.proximal_weights() for member in members])
 
     def advance_locally(self, order: Advance, tau: float, rho: float, steps: int) -> Arrival:
-        """An agent whose error is within τ, or does not fall, stays at x."""
-        barrier = self.barrier
         self._take_step(order)
-        coupled, self._at_x = self.report(), barrier.save()
+        coupled, self._at_x = self.report(), self.barrier.save()
+        has_moved = self.step_locally(tau, rho, steps)
+        self.barrier.go_back(self._at_x, ~has_moved)
+        return Arrival(coupled, self.factorise(order.shift), self.report() if has_moved.any() else None)
+
+    def step_locally(self, tau: float, rho: float, steps: int) -> Array:
+        """Return which members are to keep their step. One whose error is within τ, or does not fall, stays at x."""
+        barrier = self.barrier
         barrier.curvature, barrier.centre = rho * self._sigma, barrier.x
         if self.setup.settings.nlp_solver == "casadi":
             has_moved = self._newton_steps(tau, steps)
@@ -34,8 +39,7 @@ class AladinSide(NewtonSide):
             outcome = ipopt_steps(barrier, self.setup, tau, tau, tau, c.INEXACT_IPOPT_STEPS, warm=True)
             has_moved = np.array([outcome.solved])
         barrier.curvature = barrier.centre = 0.0
-        barrier.go_back(self._at_x, ~has_moved)
-        return Arrival(coupled, self.factorise(order.shift), self.report() if has_moved.any() else None)
+        return has_moved
 
     def _newton_steps(self, tau: float, steps: int) -> Array:
         """Each member of a team has its own step lengths. Return which members have lowered their error."""
@@ -69,7 +73,6 @@ class LocalSteps(Coordinator):
     def __init__(self, run: Run, side: type[AladinSide]) -> None:
         super().__init__(run, side)
         self._rho = run.settings.rho or self.default_rho
-        self.was_undone = False  # in any round so far
         self.has_moved = False  # whether the last round's local step moved any agent, and was kept
 
     def is_due(self, length: float) -> bool:
@@ -91,7 +94,6 @@ class LocalSteps(Coordinator):
             local = Residuals(self.agents, [own.local or own.report for own in arrivals], trial.prices)
             self.has_moved = local.is_finite and self.helps(trial, local)
             if not self.has_moved:
-                self.was_undone = True
                 return trial, self.agents.ask(AladinSide.undo_local_step, order.shift)
             trial = local
         return super().arrive(trial, arrivals, order)

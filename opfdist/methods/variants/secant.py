@@ -28,7 +28,7 @@ class SecantFunctions(Functions):
     """
 
     def __init__(self, exact: Functions, weights: Array) -> None:
-        vars(self).update(vars(exact))
+        super().__init__(exact.nlp, exact.plan)
         self._blocks = curved_blocks(exact)
         self._singles = np.setdiff1d(np.arange(self.nlp.size), np.concatenate([np.empty(0, int), *self._blocks]))
         self._triangles = [np.tril_indices(len(block)) for block in self._blocks]
