@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from pyomo.core import Any as AnyValue
 from pyomo.core import Param, Set, Var
 
 from opfdist.arrays import Array
@@ -30,10 +31,12 @@ def add_variables(
     start: Any = None,
 ) -> None:
     """Add a Var of powers at places of this `size`. Without a start, it starts in the `middle` of its bounds."""
-    lower, upper = np.full(len(index), lower, float), np.full(len(index), upper, float)
-    start = middle(lower, upper) if start is None else start
     block.add_component(name, component := Var(index))
     declare_units(component, size)
+    if not len(index):
+        return
+    lower, upper = np.full(len(index), lower, float), np.full(len(index), upper, float)
+    start = middle(lower, upper) if start is None else start
     entries = component._data.values()
     for variable, low, high, value in zip(entries, lower.tolist(), upper.tolist(), start.tolist(), strict=True):
         # The setters would check each plain number for variables.
@@ -51,7 +54,7 @@ def entries(component: Any, keys: Any) -> Column:
 
 
 def add_parameters(block: Any, name: str, index: Any, values: Array) -> None:
-    block.add_component(name, Param(index, mutable=True))
+    block.add_component(name, Param(index, mutable=True, within=AnyValue))
     block.component(name).store_values(dict(zip(index, values.tolist(), strict=True)), check=False)
     for key, entry in block.component(name).items():
         entry._index = key  # the unchecked store leaves it unset, and an entry would print without it

@@ -27,7 +27,8 @@ def binding_entries(
     )
     bounds = point.z_upper - point.z_lower, nlp.lower, nlp.upper, nlp.units
     yield from _binding(variables, extraction.columns, cost_scale, point.x, *bounds)
-    if constraints:
+    has_price = np.append(cost_scale * np.abs(point.y) > _NOISE, [False, False])[extraction.rows]
+    if any(has_price[span.positions].any() for span in constraints.values()):  # the rows are dear to evaluate once
         with np.errstate(all="ignore"):
             rows = local.functions.values(point.x)[1]
         bounds = point.y, nlp.row_lower, nlp.row_upper, nlp.row_units

@@ -67,7 +67,7 @@ def active_constraints(model: Any) -> Iterator[tuple[Any, list[Any] | None]]:
             yield component, None
             continue
         keys = []
-        for key, constraint in component.items():
+        for key, constraint in component.items() if len(component) else ():
             if constraint.active and id(constraint) not in seen:
                 seen.add(id(constraint))
                 keys.append(key)

@@ -154,15 +154,23 @@ class Plan:
         sums: Array = np.bincount(rows, buffer, len(offset)) + offset + matrix @ self.point[: self._size]
         return sums
 
-    def gradient(self) -> Array:
-        gradient = np.zeros(self._size)
+    @cached_property
+    def _costs(self) -> list[tuple[_Group, Callable[[], None], Array, Array]]:
+        """Each group with terms of the cost, its call, its output, and where that is added: past the end if nowhere."""
+        found = []
         for group in (_Group(own) for own in self._terms if (own.rows == OBJECTIVE).any()):
-            group.variables[:] = self.point[group.terms.variables]
             slopes, (rows, columns) = np.empty((group.first_entries, group.count)), group.first_pattern()
-            group.derivatives.first.bind(group.inputs, slopes)()
-            keep = (rows == OBJECTIVE) & (columns >= 0)
-            gradient += np.bincount(columns[keep], slopes[keep], self._size)
-        return gradient
+            places = np.where((rows == OBJECTIVE) & (columns >= 0), columns, self._size).ravel()
+            found.append((group, group.derivatives.first.bind(group.inputs, slopes), slopes.reshape(-1), places))
+        return found
+
+    def gradient(self) -> Array:
+        gradient = np.zeros(self._size + 1)
+        for group, call, slopes, places in self._costs:
+            group.variables[:] = self.point[group.terms.variables]
+            call()
+            gradient += np.bincount(places, slopes, len(gradient))
+        return gradient[:-1]
 
 
 def _flat(arrays: list[Array], dtype: type) -> Array:

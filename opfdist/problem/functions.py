@@ -51,7 +51,7 @@ class Functions:
         return float(sums[OBJECTIVE]), sums[:NOWHERE] / self.nlp.row_units
 
     def gradient(self, x: Array) -> Array:
-        """Return that of f alone. It needs no set-up, so it is for the odd call."""
+        """Return that of f alone, which needs no plan for the constraints."""
         return self._at(x).gradient() * self.nlp.units
 
     def first(self, x: Array) -> tuple[Array, Array]:

@@ -244,6 +244,8 @@ def _by_name(spans: dict[str, Span], values: Array) -> dict[str, Entries]:
 def _overwrite(target: Array, spans: dict[str, Span], places: Array, source: dict[str, Entries]) -> None:
     for name in spans.keys() & source.keys():
         span, entries = spans[name], source[name]
+        if not span.keys:
+            continue
         values = entries.values
         if entries.keys != span.keys:
             known = dict(zip(entries.keys, values.tolist(), strict=True))

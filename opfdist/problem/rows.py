@@ -13,6 +13,7 @@ import numpy as np
 from pyomo.core import expr as pyomo_functions
 from pyomo.core.base.constraint import IndexedConstraint
 from pyomo.core.base.expression import IndexedExpression, ScalarExpression
+from pyomo.core.base.set import EmptySet
 from pyomo.core.expr.numvalue import as_numeric
 
 from opfdist.arrays import Array
@@ -23,6 +24,11 @@ def pick(component: Any, positions: Array | None = None) -> Column:
     """Return the column of an indexed Var's or Param's entries at these positions, or all of them in order."""
     entries = list(component._data.values())  # in the order of the index, and many times as quick as values()
     return Column(np.arange(len(entries)) if positions is None else positions, entries)
+
+
+def as_index(keys: Any) -> Any:
+    """Pyomo would make a Set of an empty list, which is most of the cost of an empty component."""
+    return EmptySet if isinstance(keys, list) and not keys else keys
 
 
 def numbers(values: Array) -> Column:
@@ -90,7 +96,7 @@ class Rows(_Deferred, IndexedConstraint):
     """The constraints lower ≤ Σ terms ≤ upper, one for each member of `index`."""
 
     def __init__(self, index: Any, *terms: Term, lower: Array | float = 0.0, upper: Array | float = 0.0) -> None:
-        IndexedConstraint.__init__(self, index)
+        IndexedConstraint.__init__(self, as_index(index))
         self.row_lower, self.row_upper = (np.full(len(index), bound, float) for bound in (lower, upper))
         self.terms = terms
 

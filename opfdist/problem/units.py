@@ -204,15 +204,13 @@ class Slopes:
     @classmethod
     def at(cls, functions: Functions, x: Array, units: Array, push: bool) -> "Slopes":
         nlp = functions.nlp
-        point = inside(functions, x, units) if push else x
-        nearby = (
-            inside(functions, point, units) + _PUSH * np.minimum(units, nlp.upper - nlp.lower) * _ripple(nlp.size) / 2
-        )
+        within, margin = inside(functions, x, units), _PUSH * np.minimum(units, nlp.upper - nlp.lower)
+        point, nearby = within if push else x, within + margin * _ripple(nlp.size) / 2
         gradient, changed = (functions.gradient(at) * units for at in (point, nearby))
-        first = np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
-        second = np.nan_to_num(np.abs((changed - gradient) * units / (nearby - point)), posinf=0.0)
+        slopes = np.array([gradient, np.abs((changed - gradient) * units / (nearby - point))])
+        first, second = np.where(np.isfinite(slopes), slopes, 0.0)
         room = np.where(first < 0, nlp.upper - x, x - nlp.lower)
-        return cls(first, second, np.clip(room / (_PUSH * np.minimum(units, nlp.upper - nlp.lower)), 0, 1))
+        return cls(first, second, np.clip(room / margin, 0, 1))
 
 
 @dataclass(frozen=True)

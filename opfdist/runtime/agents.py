@@ -229,6 +229,8 @@ def count_once(recipe: Any, seen: set[int]) -> int:
     if id(recipe) in seen:
         return 0
     seen.add(id(recipe))
+    if isinstance(recipe, np.ndarray):
+        return count_numbers(recipe)
     parts = [getattr(recipe, name) for name in getattr(recipe, "__dataclass_fields__", ())]
     parts += recipe if isinstance(recipe, tuple | list) else []
     return sum(count_once(part, seen) for part in parts) if parts else count_numbers(recipe)

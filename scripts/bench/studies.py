@@ -1,8 +1,9 @@
 """TSO-DSO studies: case118 with 300 and with 1,000 copies of case69, and the worked studies."""
 
+from itertools import product
 from typing import Any
 
-from bench.harness import SCRIPTS, Measurement, fastest, measure_call, measure_solve, print_table
+from bench.harness import SCRIPTS, Measurement, measure_call, measure_solve, print_table
 
 GROUPED = 11  # the transmission grid, and ten groups of whole feeders
 RUNS = (("interior-point", None), ("aladin", None), ("interior-point", GROUPED), ("admm", GROUPED))
@@ -21,16 +22,14 @@ def solve_copies(copies: int, method: str, **options: Any) -> Any:
 
 
 def run(quick: bool) -> None:
-    sizes, repeats = ((3, 30), 1) if quick else ((300, 1000), 2)
+    sizes, repeats = ((3, 30), 1) if quick else ((300, 1000), 3)
     runs: dict[tuple[int, str, int | None], Measurement] = {}
-    for copies in sizes:
+    for copies, turn in product(sizes, range(repeats)):  # in turns, since a shared host's speed drifts
         for method, regions in (("central", None), *RUNS):
-            if (regions or 0) <= copies:
+            if (regions or 0) <= copies and not (regions and turn):
                 options = {} if method == "central" else {"regions": regions, "workers": 2}
-                runs[copies, method, regions] = fastest(
-                    lambda: measure_call(solve_copies, copies, method, timeout=120, **options),  # noqa: B023
-                    1 if regions else repeats,
-                )
+                key, found = (copies, method, regions), measure_call(solve_copies, copies, method, **options)
+                runs[key] = min(found, runs.get(key, found), key=lambda run: (run.problem is not None, run.wall))
     print_table(
         "case118 with copies of case69, on 2 workers",
         [_row(*key, found, runs[key[0], "central", None]) for key, found in runs.items()],

@@ -100,16 +100,15 @@ def test_pandapowers_power_flow_confirms_the_set_points_that_screening_finds():
 
 
 @pytest.mark.parametrize(
-    ("model", "options"),
+    ("name", "options"),
     [
-        ("dc", {"correction": "15%"}),
-        ("ac", {"correction": "15%"}),
-        ("ac", {"correction": "30%", "hold_voltages": True}),
+        ("pglib_opf_case24_ieee_rts", {"model": "dc", "correction": "30%", "emergency_rating": 0.8}),
+        ("case30", {"correction": "30%", "hold_voltages": True, "emergency_rating": 1.5}),
     ],
 )
-def test_screening_finds_corrections_itself_and_ends_at_the_full_problems_cost(model, options):
-    options = options | {"model": model, "outages": "n-1", "emergency_rating": 1.5, "workers": 1} | SOFT
-    screened, whole = (opfdist.solve("case30", no_screening=is_whole, **options) for is_whole in (False, True))
+def test_screening_finds_corrections_itself_and_ends_at_the_full_problems_cost(name, options):
+    options = options | {"outages": "n-1", "workers": 1} | SOFT
+    screened, whole = (opfdist.solve(name, no_screening=is_whole, **options) for is_whole in (False, True))
     assert (screened.status, screened.objective) == ("optimal", pytest.approx(whole.objective, rel=1e-5))
     acted_on = screened.outages["action"].str.startswith("set-points").sum()
     assert screened.extras["outages_in_problem"] < min(acted_on, 20)

@@ -9,7 +9,7 @@ from opfdist.arrays import Array
 from opfdist.grid.network import Gens, Network
 from opfdist.models.blocks import add_variables
 from opfdist.models.component import Component, Excess, Limit, Quantity, Snapshot, State, constraint, outside
-from opfdist.problem.rows import Term, pick
+from opfdist.problem.rows import Term, as_index, pick
 from opfdist.problem.units import declare_units
 
 _ROUNDING = 1e-9  # times a unit's size
@@ -71,13 +71,13 @@ def _reactive_limits(gens: Gens, sizes: Array) -> tuple[Array, Array]:
 def _add_curves(block: Any, gens: Gens) -> None:
     """Q = q_per_p·P for dispatchable loads, and Q between two sloping lines for generators with a capability curve."""
     tied = np.flatnonzero(np.isfinite(gens.q_per_p))
-    block.power_factor = Constraint(gens.id[tied].tolist())
+    block.power_factor = Constraint(as_index(gens.id[tied].tolist()))
     for gen, ratio in zip(gens.id[tied].tolist(), gens.q_per_p[tied].tolist(), strict=True):
         block.power_factor[gen] = block.qg[gen] == ratio * block.pg[gen]
 
     curved = np.flatnonzero(gens.capability[:, 0] != gens.capability[:, 1])
-    block.capability_lower = Constraint(gens.id[curved].tolist())
-    block.capability_upper = Constraint(gens.id[curved].tolist())
+    block.capability_lower = Constraint(as_index(gens.id[curved].tolist()))
+    block.capability_upper = Constraint(as_index(gens.id[curved].tolist()))
     for gen, curve in zip(gens.id[curved].tolist(), gens.capability[curved].tolist(), strict=True):
         p1, p2, q1_min, q1_max, q2_min, q2_max = curve
         along = (block.pg[gen] - p1) / (p2 - p1)
