@@ -2,6 +2,7 @@
 
 import statistics
 from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from typing import Any
 
 from bench import baselines
@@ -10,7 +11,10 @@ from bench.harness import Measurement, fastest, measure_call, measure_cli, print
 LARGE = ("case2869_pegase", "case9241_pegase", "case10000_goc", "case13659_pegase")
 TWO_CORES = ("case9241_pegase", "case13659_pegase")
 GROWTH = ("case1354_pegase", "case2869_pegase", "case9241_pegase", "case13659_pegase")
-PAIRS = 5  # of runs with one region on one core, and with two workers
+TURNS = 4  # each runs every solver once, since a shared host's speed drifts
+# The method, the workers and the regions, where 0 is the default.
+CONTROL, CUT, HALVED = ("interior-point", 1, 1), ("interior-point", 2, 0), ("interior-point", 2, 2)
+KINDS = (CONTROL, CUT, HALVED, ("aladin", 2, 0))
 BASELINE_NOTE = (
     "The baseline is central Ipopt with MUMPS: its solve alone, less all time spent on functions and derivatives. "
     "Compiled derivatives could not be faster than that. PGLib reports that MA27 is 2 to 6 times as fast as MUMPS."
@@ -18,37 +22,51 @@ BASELINE_NOTE = (
 
 
 class Runs:
-    """Measures each combination once, however many tables show it."""
+    """Keeps every measurement. Other work on a shared host can only add time, so the tables show the quickest."""
 
     def __init__(self, timeout: float = 120) -> None:
         self._timeout = timeout
-        self._done: dict[tuple[Any, ...], Measurement] = {}
+        self._done: dict[tuple[Any, ...], list[Measurement]] = {}
 
     def central(self, case: str) -> Measurement:
-        if (case,) not in self._done:
-            self._done[case,] = measure_call(baselines.ipopt, f"pglib_opf_{case}", timeout=self._timeout)
-        return self._done[case,]
+        return self._best(case, "central")
 
-    def command(self, case: str, method: str = "interior-point", workers: int = 2) -> Measurement:
-        if (key := (case, method, workers)) not in self._done:
-            self._done[key] = self.afresh(*key)
-        return self._done[key]
+    def command(self, case: str, method: str = "interior-point", workers: int = 2, regions: int = 0) -> Measurement:
+        return self._best(case, method, workers, regions)
 
-    def afresh(self, case: str, method: str, workers: int, regions: int | None = None) -> Measurement:
-        """One worker is the control: one region, so no cut."""
-        regions = 1 if workers == 1 else regions
+    def _best(self, *key: Any) -> Measurement:
+        if key not in self._done:
+            self.measure(*key)
+        return min(self._done[key], key=lambda run: (run.problem is not None, run.seconds("solve")))
+
+    def measure(self, *key: Any) -> None:
+        self._done.setdefault(key, []).append(self.afresh(*key))
+
+    def afresh(self, case: str, method: str, workers: int = 1, regions: int = 0) -> Measurement:
+        if method == "central":
+            return measure_call(baselines.ipopt, f"pglib_opf_{case}", timeout=self._timeout)
         flags = ["--method", method, "--workers", workers, "--json", *(["--regions", regions] if regions else [])]
         return measure_cli("solve", f"pglib_opf_{case}", *flags, timeout=self._timeout)
+
+    def times(self, *key: Any) -> list[float]:
+        return [run.seconds("solve") for run in self._done[key]]
 
 
 def run(quick: bool) -> None:
     runs = Runs()
     large, growth = (["case30_ieee"], ["case14_ieee", "case30_ieee"]) if quick else (LARGE, GROWTH)
+    twins: dict[str, list[float]] = {case: [] for case in (large if quick else TWO_CORES)}
+    for _, case in product(range(1 if quick else TURNS), large):
+        for kind in (("central",), *KINDS):
+            runs.measure(case, *kind)
+        if case in twins:
+            with ThreadPoolExecutor(2) as pool:
+                both = pool.map(lambda name: runs.afresh(name, *CONTROL).seconds("solve"), [case] * 2)
+            twins[case].append(max(both) / 2)
     print_table("Central Ipopt with MUMPS", [baseline_row(runs, case) for case in large], BASELINE_NOTE)
-    kinds = (("interior-point", 1), ("interior-point", 2), ("aladin", 2))
-    print_table("Our methods", [method_row(runs, case, *kind) for case in large for kind in kinds])
+    print_table("Our methods", [method_row(runs, case, *kind) for case in large for kind in KINDS])
     print_table("Growth of interior-point on 2 workers", [_growth_row(runs, case) for case in growth])
-    pairs = [row for case in (large if quick else TWO_CORES) for row in _speed_up(runs, case, 1 if quick else PAIRS)]
+    pairs = [row for case, times in twins.items() for row in _speed_ups(runs, case, times)]
     print_table("interior-point: two workers against one region on one core", pairs)
     print_table("Start-up", [_start_row(line, 1 if quick else 5) for line in ("solve case118", "--help")])
 
@@ -66,8 +84,8 @@ def baseline_row(runs: Runs, case: str) -> dict[str, Any]:
     }
 
 
-def method_row(runs: Runs, case: str, method: str, workers: int = 2) -> dict[str, Any]:
-    solved, central = runs.command(case, method, workers), runs.central(case)
+def method_row(runs: Runs, case: str, method: str, workers: int = 2, regions: int = 0) -> dict[str, Any]:
+    solved, central = runs.command(case, method, workers, regions), runs.central(case)
     return {
         "case": case,
         "method": method,
@@ -100,23 +118,15 @@ def _growth_row(runs: Runs, case: str) -> dict[str, Any]:
     return {"case": case, "status": solved.status, **stages, "a round, ms": _round_ms(solved), "MB": solved.peak_mb}
 
 
-def _speed_up(runs: Runs, case: str, count: int) -> list[dict[str, Any]]:
-    """The runs take turns, since a shared host's speed drifts. Two controls at once show what a second core gives."""
-    ratios: dict[str, list[float]] = {"default regions": [], "2 regions": [], "two controls at once": []}
-    rounds = {}
-    for _ in range(count):
-        alone = runs.afresh(case, "interior-point", 1)
-        cut = [runs.afresh(case, "interior-point", 2, regions) for regions in (None, 2)]
-        with ThreadPoolExecutor(2) as pool:
-            twins = list(pool.map(lambda _: runs.afresh(case, "interior-point", 1), range(2)))
-        for (name, own), found in zip(ratios.items(), ([cut[0]], [cut[1]], twins), strict=True):
-            own.append(sum(alone.seconds("solve") / run.seconds("solve") for run in found))
-            rounds[name] = found[0]["iterations"]
-    return [
-        {"case": case, "run": name, "rounds": rounds[name], "the rounds' speed-up, median": statistics.median(own)}
-        | {"range": f"{min(own):.2f} to {max(own):.2f}"}
-        for name, own in ratios.items()
-    ]
+def _speed_ups(runs: Runs, case: str, twins: list[float]) -> list[dict[str, Any]]:
+    """Two controls at once show what the machine's second core can give."""
+    rows, alone = [], runs.times(case, *CONTROL)
+    others = {"default regions": runs.times(case, *CUT), "2 regions": runs.times(case, *HALVED)}
+    for name, times in (others | {"two controls at once": twins}).items():
+        ratios = [one / two for one, two in zip(alone, times, strict=True)]
+        spread = {"median of the turns": statistics.median(ratios), "range": f"{min(ratios):.2f} to {max(ratios):.2f}"}
+        rows.append({"case": case, "run": name, "speed-up of the quickest": min(alone) / min(times)} | spread)
+    return rows
 
 
 def _start_row(line: str, repeats: int) -> dict[str, Any]:

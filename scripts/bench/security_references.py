@@ -42,7 +42,8 @@ def run(quick: bool) -> None:
             solve = partial(opfdist.solve, grid, method, model=model, regions=regions, workers=1, **options, **way)
             result = solve()
             count, above = count + 1, result.objective / cost - 1
-            if result.status != "optimal" or abs(above) > (1e-3 if method == "admm" else 1e-5):
+            error = above if model == "ac" else abs(above)  # an AC reference is a local optimum, and may be beaten
+            if result.status != "optimal" or error > (1e-3 if method == "admm" else 1e-5):
                 run = {"method": method, "regions": regions, "screening": "outages" in options and not way}
                 best = solve(starts=STARTS).objective / cost - 1 if model == "ac" else None
                 figures = {"status": result.status, "above": above, f"with {STARTS} further starts": best}
