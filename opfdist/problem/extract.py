@@ -75,8 +75,8 @@ class _Reader:
 
         require_known(model)
         for component in own_variables(model):
-            self._variables[component.name] = Span(keys := list(component.keys()), len(self._entries))
-            for variable in map(component._data.__getitem__, keys):
+            self._variables[component.name] = span = Span(list(component.keys()), len(self._entries))
+            for variable in map(component._data.__getitem__, span.keys):
                 if _is_plain(variable):  # nearly all are, and Pyomo's accessors cost ten times as much
                     self._positions[id(variable)] = len(self._entries)
                     lower, upper = variable._lb, variable._ub
