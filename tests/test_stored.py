@@ -51,6 +51,17 @@ def test_a_checkpoint_resumes(stored, tmp_path):
     assert (result.status, result.objective) == ("optimal", AC_COST)
 
 
+@versions("checkpoint-tap.npz")
+def test_a_checkpoint_resumes_where_the_flat_start_has_changed_but_not_on_other_data(stored, tmp_path):
+    grid, checkpoint = opfdist.load(stored / "study-tap.toml"), shutil.copy(stored / "checkpoint-tap.npz", tmp_path)
+    result = opfdist.solve(grid, resume=checkpoint)
+    assert result.message.startswith("Resumed after round 4.")
+    assert (result.status, result.objective) == ("optimal", pytest.approx(opfdist.solve(grid, "central").objective))
+    grid.load["p_mw"] *= 1.001
+    with pytest.raises(opfdist.InputError, match="with other data"):
+        opfdist.solve(grid, resume=checkpoint)
+
+
 @versions("periods")
 @pytest.mark.parametrize(("method", "rounds", "within"), [("aladin", 4, 1e-6), ("admm", 10, 1e-4)])
 def test_a_checkpoint_of_several_periods_resumes(stored, tmp_path, method, rounds, within):

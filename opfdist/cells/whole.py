@@ -22,10 +22,12 @@ from opfdist.cells.starts.point import read_points
 from opfdist.cells.state import gather
 from opfdist.engine.formulation import Diagnosis, Findings
 from opfdist.grid.network import Network
+from opfdist.grid.start import start_voltages
 from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.models.component import State
 from opfdist.partition.cut import Cut, Partition, cut
 from opfdist.problem.local import Solution
+from opfdist.problem.separable import SeparableProblem
 from opfdist.report.result import Result
 from opfdist.runtime.agents import Agents
 
@@ -90,6 +92,15 @@ class WholeCase(CellProblem):
         cells = {(label, cell.key): cell for label, own in self._regional_cells().items() for cell in own}
         messages = [[cells[member.label, key] for key in member.keys] for member in self.members]
         agents.update(_set_data, messages, complete=True)
+
+    def with_former_start(self) -> SeparableProblem | None:
+        """The flat start then pulled all buses alike towards 1 pu, whatever their sizes."""
+        network, buses = self.read.network, self.read.network.buses
+        vm, va = start_voltages(replace(network, buses=replace(buses, size=np.ones(len(buses)))))
+        if np.array_equal([vm, va], [buses.vm_start, buses.va_start]):
+            return None
+        case = replace(self.read, network=replace(network, buses=replace(buses, vm_start=vm, va_start=va)))
+        return WholeCase(case, self._partition, self._is_central, self._customize).problem
 
     def obstacle(self, deadline: float) -> Diagnosis | None:
         case = self.stated

@@ -27,7 +27,7 @@ from opfdist.problem.separable import SeparableProblem
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.runtime.agents import Agents
-from opfdist.runtime.fingerprint import fingerprint
+from opfdist.runtime.fingerprint import fingerprint, fingerprint_here
 from opfdist.runtime.host import collector_paused
 from opfdist.runtime.interrupts import deferred_interrupts, interrupted
 from opfdist.runtime.launch import BuildAgents, open_runtime
@@ -115,7 +115,9 @@ def _keeper(formulation: Formulation, agents: Agents, request: Request, resumed:
     title = f"{formulation.case} ({formulation.model}, {counted(formulation.regions, 'region')})"
     identity = Identity(title, request.method.name, fingerprint(agents))
     if resumed is not None:
-        resumed.require_problem(identity)
+        may_be_former = resumed.identity.title == title and not resumed.has_marks(identity.marks)
+        former = formulation.with_former_start() if may_be_former else None
+        resumed.require_problem(identity if former is None else replace(identity, marks=fingerprint_here(former)))
     return Keeper(None if path is None else CheckpointFile(os.path.expanduser(path), identity), resumed)
 
 

@@ -52,10 +52,13 @@ class Checkpoint:
                 "Resume with that method, or use warm_start."
             )
 
+    def has_marks(self, marks: Array) -> bool:
+        """They are compared with a tolerance, because another machine may round a sine differently."""
+        return self.identity.marks.shape == marks.shape and np.allclose(self.identity.marks, marks, 1e-10, 1e-9)
+
     def require_problem(self, identity: Identity) -> None:
-        """Marks are compared with a tolerance, because another machine may round a sine differently."""
         saved = self.identity
-        if saved.marks.shape == identity.marks.shape and np.allclose(saved.marks, identity.marks, 1e-10, 1e-9):
+        if self.has_marks(identity.marks):
             return
         which = f"{saved.title}, not {identity.title}" if saved.title != identity.title else None
         raise InputError(

@@ -3,12 +3,18 @@
 import numpy as np
 
 from opfdist.arrays import Array
+from opfdist.problem.separable import SeparableProblem
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
 
 
 def fingerprint(agents: Agents) -> Array:
     return np.concatenate([[_blend(agents.problem.rhs)], *agents.manage(_marks, [None] * len(agents))])
+
+
+def fingerprint_here(problem: SeparableProblem) -> Array:
+    """Return the same without agents, by building one part at a time in this process."""
+    return np.concatenate([[_blend(problem.rhs)], *(_marks(Agent(part), None) for part in problem.parts)])
 
 
 def _marks(agent: Agent, _: None) -> Array:
