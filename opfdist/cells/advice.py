@@ -46,18 +46,19 @@ def advised(found: Diagnosis, agents: Agents, keys: Sequence[Key], deadline: flo
 def _shed_least(problem: GroupProblem, _: None) -> GroupProblem:
     cells = [
         replace(cell, components=(*(own for own in cell.components if not isinstance(own, Shedding)), Shedding(1.0)))
-        for cell in problem.built.cells
+        for cell in problem.cells
     ]
     rebuilt = replace(problem.group, cells=cells).build()
     hard = Elastic(rebuilt.model, lambda _, keys: np.full(len(keys), np.inf))
     hard.cost = sum(cell.weight * rebuilt.built.block(cell.key).shed_cost for cell in cells)
     hard.least_price = _price_of_a_unit(rebuilt)
     hard.minimise_alone()
-    return replace(rebuilt, kept=problem.kept)
+    rebuilt.kept = problem.kept
+    return rebuilt
 
 
 def _price_of_a_unit(problem: GroupProblem) -> float:
-    cell = problem.built.cells[0]
+    cell = problem.cells[0]
     return cell.weight * cell.network.base_mva * float(cell.network.buses.size.max())
 
 
@@ -66,7 +67,7 @@ def _largest_price(agent: Agent, _: None) -> float:
 
 
 def _shed(agent: Agent, _: None) -> float:
-    cells = group_of(agent).built.cells
+    cells = group_of(agent).cells
     states, network = own_states(cells, own_solution(agent)), cells[0].network
     amounts = np.array([states[cell.key].p_shed for cell in cells])
     counted = np.where(amounts > _NOISE * network.sizes("load"), amounts, 0.0).sum(axis=1)

@@ -3,8 +3,9 @@
 The coupling rows are the ties of each key in turn, the seams of each agent in turn, and then the pools.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -13,21 +14,55 @@ from pyomo.core import Constraint
 
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key, Pool, links_of
-from opfdist.cells.ends import End, PoolEnd, Seam, TieEnds
+from opfdist.cells.ends import End, PoolEnd, Seam, TieEnds, coupling_terms
 from opfdist.cells.model import CellModel, Customize, apply_customize
+from opfdist.cells.siblings import Sibling, joint_programmes
 from opfdist.partition.cut import Region
+from opfdist.problem.programme import Programme
 from opfdist.problem.separable import SeparableProblem, Subproblem
 
 # Powers move about ten times as far as voltages and angles, in per unit, so they weigh a hundredth as much.
 _PROXIMAL_WEIGHT_OF_POWERS = 1e-2
 
 
-@dataclass(frozen=True, kw_only=True)
 class GroupProblem(Subproblem):
-    group: "Group"
-    built: CellModel
-    ends: Sequence[End]
-    kept: dict[str, Any] = field(default_factory=dict)  # what else lives with the agent, such as its owner
+    """An agent that is given its numbers from a joint model builds its own only if someone looks at it."""
+
+    def __init__(self, group: "Group", given: Programme | None = None) -> None:
+        self.group, self.ends, self._given = group, group.ends, given
+        self.kept: dict[str, Any] = {}  # what else lives with the agent, such as its owner
+
+    @cached_property
+    def built(self) -> CellModel:
+        self._given = None  # whoever looks may change the model
+        built = CellModel(self.cells, self.group.label)
+        if inner := [end.total(built) == 0 for end in self.ends if isinstance(end, PoolEnd) and not len(end.rows)]:
+            built.model.pooled = Constraint(range(len(inner)), rule=dict(enumerate(inner)))
+        if any(cell.is_shown for cell in self.cells):
+            apply_customize(self.group.customize, built.model)
+        return built
+
+    @property
+    def cells(self) -> Sequence[Cell]:
+        """With the data that were set last."""
+        return self.built.cells if "built" in vars(self) else self.group.cells
+
+    @property
+    def model(self) -> Any:
+        return self.built.model
+
+    @cached_property
+    def coupling(self) -> Mapping[int, Any]:
+        return coupling_terms(self.ends, self.built)
+
+    @property
+    def proximal_weights(self) -> Mapping[str, float]:
+        declared = {own.name: own for cell in self.cells for own in cell.quantities.values()}.values()
+        weights = {own.name: _PROXIMAL_WEIGHT_OF_POWERS for own in declared if own.is_power}
+        return weights | {own.name: own.proximal_weight for own in declared if own.proximal_weight}
+
+    def programme(self) -> Programme:
+        return self._given or super().programme()
 
 
 @dataclass(frozen=True)
@@ -49,18 +84,15 @@ class Group:
         return sum(len(cell.network.buses) + len(cell.network.branches) for cell in self.cells)
 
     def build(self) -> GroupProblem:
-        built = CellModel(self.cells, self.label)
-        if inner := [end.total(built) == 0 for end in self.ends if isinstance(end, PoolEnd) and not len(end.rows)]:
-            built.model.pooled = Constraint(range(len(inner)), rule=dict(enumerate(inner)))
-        if any(cell.is_shown for cell in self.cells):
-            apply_customize(self.customize, built.model)
-        coupling = {
-            row: term for end in self.ends for row, term in zip(end.rows.tolist(), end.terms(built), strict=True)
-        }
-        declared = {own.name: own for cell in self.cells for own in cell.quantities.values()}.values()
-        weights = {own.name: _PROXIMAL_WEIGHT_OF_POWERS for own in declared if own.is_power}
-        weights |= {own.name: own.proximal_weight for own in declared if own.proximal_weight}
-        return GroupProblem(built.model, coupling, weights, group=self, built=built, ends=self.ends)
+        problem = GroupProblem(self)
+        _ = problem.coupling  # a fault in `customize` must show now
+        return problem
+
+    @staticmethod
+    def build_together(groups: Mapping[int, "Group"]) -> dict[int, GroupProblem]:
+        """`customize` is promised each region's own model."""
+        plain = {number: Sibling(own.cells, own.ends) for number, own in groups.items() if own.customize is None}
+        return {number: GroupProblem(groups[number], own) for number, own in joint_programmes(plain).items()}
 
 
 @dataclass(frozen=True)

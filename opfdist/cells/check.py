@@ -77,7 +77,7 @@ def group_of(agent: Agent) -> GroupProblem:
 
 def _boundary_values(agent: Agent, _: None) -> Array:
     group, rows = group_of(agent), agent.local.coupling.rows
-    states = group.kept["states"] = own_states(group.built.cells, own_solution(agent))
+    states = group.kept["states"] = own_states(group.cells, own_solution(agent))
     values = np.zeros(len(rows))
     for end in group.ends:
         values[np.searchsorted(rows, end.rows)] = end.send(states)
@@ -89,4 +89,4 @@ def _violation(agent: Agent, far: Array) -> Violation:
     states = group.kept.pop("states")
     for end in group.ends:
         end.receive(far[np.searchsorted(rows, end.rows)], states)
-    return worst(excess for cell in group.built.cells for excess in excesses(cell, states).values())
+    return worst(excess for cell in group.cells for excess in excesses(cell, states).values())

@@ -68,7 +68,7 @@ def diagnose(
 
 def own_relaxed_limits(agent: Agent, case: Case) -> pd.DataFrame:
     group, solution = group_of(agent), own_solution(agent)
-    return relaxed_limits(case, group.built.cells, solution, group.kept["elastic"].relaxations(solution))
+    return relaxed_limits(case, group.cells, solution, group.kept["elastic"].relaxations(solution))
 
 
 def slack_prices(cells: Sequence[Cell]) -> Prices:
@@ -90,7 +90,7 @@ def slack_prices(cells: Sequence[Cell]) -> Prices:
 
 
 def _soften(group: Any, _: None) -> None:
-    cells = group.built.cells
+    cells = group.cells
     group.kept["elastic"] = Elastic(group.model, slack_prices(cells), min(cells[0].network.buses.size.max(), 1.0))
     group.kept["elastic"].minimise_alone()
 

@@ -3,6 +3,7 @@
 For the check, an end sends a value in each of its rows, and completes its cells' states with the other end's.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -116,3 +117,7 @@ class PoolEnd:
 
 
 End = TieEnds | Seam | PoolEnd
+
+
+def coupling_terms(ends: Iterable[End], built: CellModel) -> dict[int, Any]:
+    return {row: term for end in ends for row, term in zip(end.rows.tolist(), end.terms(built), strict=True)}

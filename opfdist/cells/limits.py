@@ -14,7 +14,7 @@ from opfdist.cells.state import home, own_states
 from opfdist.methods.base import own_solution
 from opfdist.models.component import Limit, State, unit_scale
 from opfdist.problem.binding import binding_entries
-from opfdist.problem.extract import entry_name
+from opfdist.problem.programme import entry_name
 from opfdist.results.tables import with_identity
 from opfdist.runtime.host import Agent
 
@@ -30,7 +30,7 @@ def own_limits(agent: Agent, _: None) -> list[Row]:
     """A price is what the objective falls by in an hour, for each unit by which the limit is eased."""
     if agent.side is None:
         return []
-    cells = {prefix(cell.key): cell for cell in group_of(agent).built.cells}
+    cells = {prefix(cell.key): cell for cell in group_of(agent).cells}
     states = own_states(list(cells.values()), own_solution(agent))
     copies = {link.name for _, link in links_of(list(cells.values()))}
 

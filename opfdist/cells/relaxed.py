@@ -15,8 +15,8 @@ from opfdist.grid.grid import Grid
 from opfdist.models.component import Quantity, State, unit_scale
 from opfdist.models.forms.base import LOADING, UNSERVED, Form
 from opfdist.problem.elastic import Relaxation
-from opfdist.problem.extract import entry_name
 from opfdist.problem.local import Solution
+from opfdist.problem.programme import entry_name
 from opfdist.words import counted, listed
 
 COLUMNS = ("element", "id", "quantity", "kind", "limit", "needed", "excess", "unit")

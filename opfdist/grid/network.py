@@ -4,7 +4,7 @@ Buses are referred to by position. This module needs NumPy alone, so that worker
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -164,6 +164,31 @@ class Network:
         total = np.zeros(len(self.buses), complex)
         np.add.at(total, self.loads.bus, self.loads.power)
         return total
+
+
+def join_networks(networks: Sequence[Network]) -> tuple[Network, Array]:
+    """Return regions that share no tie as one, with its elements in their order. Also return each bus's region."""
+    counts = [len(own.buses) for own in networks]
+    order = np.argsort(np.concatenate([np.arange(len(own.buses)) >= own.own_buses for own in networks]), kind="stable")
+    position, firsts = np.argsort(order), np.cumsum(counts) - counts
+
+    def joined(element: str, *columns: str) -> Any:
+        tables = [own.table(element) for own in networks]
+        table, first = tables[0].join(tables), np.repeat(firsts, list(map(len, tables)))
+        buses = {name: getattr(table, name) for name in columns}
+        return replace(table, **{name: np.where(bus >= 0, position[first + bus], -1) for name, bus in buses.items()})
+
+    halves_last = np.argsort(np.concatenate([own.is_half for own in networks]), kind="stable")
+    network = replace(
+        networks[0],
+        buses=joined("bus").take(order),
+        loads=joined("load", "bus"),
+        gens=joined("gen", "bus"),
+        branches=joined("branch", "from_bus", "to_bus").take(halves_last),
+        dclines=joined("dcline", "from_bus", "to_bus"),
+        ties=Ties.join([own.ties for own in networks]),
+    )
+    return network, np.repeat(np.arange(len(networks)), counts)[order]
 
 
 def middle(lower: Array, upper: Array) -> Array:

@@ -123,6 +123,14 @@ class Component:
     is_soft: ClassVar[bool] = False  # it only lets limits give, at a price
     eases_balance: ClassVar[bool] = False  # it can take or give power that the grid's tables do not show
 
+    @property
+    def is_by_element(self) -> bool:
+        """Whether several regions may be stated in one block, with its arrays joined along their last axis.
+
+        No row, bound or cost may then depend on the region as a whole, as one on its total load would.
+        """
+        return False
+
     @classmethod
     def of(cls, grid: Any, options: Any) -> Self | None:
         """Return the component with its data from a Grid and the options of a solve, or None if it has no part."""

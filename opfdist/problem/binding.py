@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.problem.extract import Span
 from opfdist.problem.local import Iterate, LocalProblem
+from opfdist.problem.programme import Span
 
 _NOISE = 1e-6  # a scaled multiplier below this is the solver's tolerance
 

@@ -10,13 +10,13 @@ from scipy import sparse
 
 from opfdist.arrays import Array
 from opfdist.problem.cones import Cones
-from opfdist.problem.extract import Extraction, extract
+from opfdist.problem.extract import extract
 from opfdist.problem.functions import Functions
 from opfdist.problem.local import Entries, Solution
 from opfdist.problem.nlp import OBJECTIVE
+from opfdist.problem.programme import Extraction
 from opfdist.problem.rows import Rows, Term, pick
 from opfdist.problem.shapes import Shape
-from opfdist.problem.units import declared_units
 
 _PARTS = 4  # of each cone: its two sides, and two squares
 
@@ -73,9 +73,9 @@ class Conic:
 def to_conic(model: Any) -> Conic:
     """The model is spent afterwards, because its cones have become rows of their parts."""
     names = _open_cones(model)
-    extraction, _ = extract(model)
+    extraction = extract(model)
     _require_degrees(extraction)
-    nlp, (variables, declared) = extraction.nlp, declared_units(model, extraction)
+    nlp, variables, declared = extraction.nlp, extraction.declared, extraction.declared_rows
     units, row_units = np.nan_to_num(variables.unit, nan=1.0), np.nan_to_num(declared.unit, nan=1.0)
     nlp = nlp.in_units(units, row_units)
     functions, origin = Functions(nlp), np.zeros(nlp.size)

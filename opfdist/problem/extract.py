@@ -1,64 +1,39 @@
-"""Reads a Pyomo model into an Nlp, by splitting each constraint into terms and grouping the terms by shape."""
+"""Reads a Pyomo model into numbers, by splitting each constraint into terms and grouping the terms by shape."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import Objective, Reals, Var, value
+from pyomo.core import Constraint, Objective, Reals, Var, value
 from pyomo.core.base.param import ParamData
 from pyomo.core.expr import numeric_expr as nodes
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.problem.components import active_constraints, own_variables, require_known
-from opfdist.problem.functions import Functions
 from opfdist.problem.kernels import Signature
-from opfdist.problem.nlp import NOWHERE, OBJECTIVE, Nlp, Terms, gather
+from opfdist.problem.nlp import NOWHERE, OBJECTIVE, Terms, gather
+from opfdist.problem.programme import Extraction, Programme, Span
 from opfdist.problem.rows import Term, is_deferred_total
 from opfdist.problem.shapes import ShapeReader, is_constant
 from opfdist.problem.simplify import simplify
+from opfdist.problem.units import declared_units
 
 _PLAIN = (float, type(None))
 
 
-@dataclass(frozen=True)
-class Span:
-    """The entries of one Pyomo component, and the first of their consecutive positions."""
-
-    keys: list[Any]
-    start: int
-
-    @property
-    def positions(self) -> slice:
-        return slice(self.start, self.start + len(self.keys))
-
-
-@dataclass(frozen=True)
-class Extraction:
-    """An Nlp, and where the model's components went. Fixed variables and constant rows are not in the Nlp."""
-
-    nlp: Nlp
-    variables: dict[str, Span]  # by component name, into `columns`
-    constraints: dict[str, Span]  # by component name, into `rows`
-    columns: Array  # each variable's position in x, or -1 - j for nlp.fixed[j]
-    rows: Array  # each constraint's row in the Nlp, or NOWHERE
-    sense: int  # -1 where the model maximises: the Nlp always minimises
-    contradictions: tuple[str, ...]  # bounds and constraints that no point can meet
-
-
-def extract(model: Any, extra_rows: Sequence[Any] = ()) -> tuple[Extraction, Array]:
-    """Read the model as it stands. Also return, for each linear expression in `extra_rows`, (column, coefficient).
+def read(model: Any, coupling: Mapping[int, Any]) -> Programme:
+    """Read the model as it stands, and its linear expression in each coupling row.
 
     An expression that is not a multiple of one free variable gets a new variable, tied to it by an equation.
     """
-    reader = _Reader(model)
-    links = np.array([reader.link(expression) for expression in extra_rows], float).reshape(-1, 2)
-    extraction = reader.finish()
-    links[:, 0] = extraction.columns[links[:, 0].astype(int)]
-    return extraction, links
+    return _Reader(model).finish(coupling)
+
+
+def extract(model: Any) -> Extraction:
+    return read(model, {}).reduced()
 
 
 class _Reader:
@@ -66,16 +41,17 @@ class _Reader:
         self._model = model
         self._positions: dict[int, int] = {}  # by id() of a Pyomo variable or parameter
         self._entries: list[tuple[float, float, float]] = []  # lower, upper, start
-        self._linked: list[int] = []
         self._row_bounds: list[tuple[float, float]] = []
         self._variables: dict[str, Span] = {}
         self._constraints: dict[str, Span] = {}
+        self._declaring: dict[type, list[tuple[Any, Span]]] = {Var: [], Constraint: []}
         self._single: dict[Signature, list[tuple[list[int], list[float], int]]] = {}
         self._column_terms: dict[frozenset[int], list[Term]] = {}
 
         require_known(model)
         for component in own_variables(model):
             self._variables[component.name] = span = Span(list(component.keys()), len(self._entries))
+            self._declaring[Var].append((component, span))
             for variable in map(component._data.__getitem__, span.keys):
                 if _is_plain(variable):  # nearly all are, and Pyomo's accessors cost ten times as much
                     self._positions[id(variable)] = len(self._entries)
@@ -135,7 +111,8 @@ class _Reader:
                     lower, body, upper = component[key].to_bounded_expression(evaluate_bounds=True)
                     self._read_expression(body, len(self._row_bounds), 1.0)
                 self._row_bounds.append((-np.inf if lower is None else lower, np.inf if upper is None else upper))
-        self._constraints[component.name] = Span(keys, start)
+        self._constraints[component.name] = span = Span(keys, start)
+        self._declaring[Constraint].append((component, span))
 
     def _add_term(self, expression: Any, term: Term, first_row: int) -> None:
         if (term.rows >= 0).any():
@@ -156,13 +133,12 @@ class _Reader:
             variables = [self._position(variable) for variable in reader.variables]
             self._single.setdefault(signature, []).append((variables, reader.constants, row))
 
-    def link(self, expression: Any) -> tuple[int, float]:
+    def _link(self, expression: Any) -> tuple[int, float]:
         """Return a free variable's position, and the coefficient that makes it equal the expression."""
         terms = list(_split(expression, 1.0))
         if len(terms) == 1 and terms[0][0] and not is_constant(terms[0][1]) and terms[0][1].is_variable_type():
             position = self._position(terms[0][1])
             if self._entries[position][0] < self._entries[position][1]:
-                self._linked.append(position)
                 return position, terms[0][0]
         variable = Var(initialize=value(expression, exception=False) or 0.0)
         variable.construct()
@@ -192,35 +168,17 @@ class _Reader:
                 np.array([term.rows for term in alike]),
             )
 
-    def finish(self) -> Extraction:
+    def finish(self, coupling: Mapping[int, Any]) -> Programme:
+        numbers = sorted(coupling)
+        coupled, coefficients = np.array([self._link(coupling[row]) for row in numbers], float).reshape(-1, 2).T
         terms = gather(self._terms())
-        lower, upper, start = np.array(self._entries, float).reshape(-1, 3).T
-        row_lower, row_upper = np.array(self._row_bounds, float).reshape(-1, 2).T
-        contradictions = _named(self._variables, lower > upper) + _named(self._constraints, row_lower > row_upper)
-        start = np.clip(start, lower, upper)
-
-        # A variable that nothing uses stays at its start, and a row with no free variable is only checked.
-        used = np.zeros(len(lower), bool)
-        for group in terms:
-            used[group.variables] = True
-        used[self._linked] = True
-        free = used & (lower < upper)
-        columns = np.where(free, np.cumsum(free) - 1, -np.cumsum(~free))
-        terms = tuple(replace(group, variables=columns[group.variables]) for group in terms)
-        nlp = Nlp(terms, start[~free], lower[free], upper[free], start[free], row_lower, row_upper)
-        varies = np.zeros(len(row_lower) + 2, bool)
-        for group in terms:
-            varies[group.rows[:, (group.variables >= 0).any(axis=0)]] = True
-        keep = varies[:NOWHERE] & ((row_lower > -np.inf) | (row_upper < np.inf))
-        if not keep.all():
-            values = Functions(nlp).values(nlp.start)[1]
-            contradictions += _named(
-                self._constraints, ~keep & (np.maximum(row_lower - values, values - row_upper) > 1e-9)
-            )
-        rows = np.append(np.where(keep, np.cumsum(keep) - 1, NOWHERE), [NOWHERE, OBJECTIVE])
-        terms = tuple(replace(group, rows=rows[group.rows]) for group in terms)
-        nlp = replace(nlp, terms=terms, row_lower=row_lower[keep], row_upper=row_upper[keep])
-        return Extraction(nlp, self._variables, self._constraints, columns, rows[:NOWHERE], self._sense, contradictions)
+        entries, rows = np.full((6, len(self._entries)), np.nan), np.full((5, len(self._row_bounds)), np.nan)
+        entries[:3], rows[:2] = np.reshape(self._entries, (-1, 3)).T, np.reshape(self._row_bounds, (-1, 2)).T
+        for units, declaring in ((entries[3:], self._declaring[Var]), (rows[2:], self._declaring[Constraint])):
+            for component, span in declaring:
+                units[:, span.positions] = declared_units(component, span.keys)
+        links = np.array(numbers, int), coupled.astype(int), coefficients
+        return Programme(terms, entries, rows, self._variables, self._constraints, self._sense, *links)
 
 
 @contextmanager
@@ -271,15 +229,3 @@ def _split(node: Any, factor: float) -> Iterator[tuple[float, Any]]:
         yield from _split(node.args[0], factor / value(node.args[1]))
     else:
         yield factor, node
-
-
-def entry_name(component: str, key: Any) -> str:
-    return component if key is None else f"{component}[{', '.join(map(str, key)) if isinstance(key, tuple) else key}]"
-
-
-def _named(spans: dict[str, Span], chosen: Array) -> tuple[str, ...]:
-    if not chosen.any():
-        return ()
-    return tuple(
-        entry_name(name, span.keys[k]) for name, span in spans.items() for k in np.flatnonzero(chosen[span.positions])
-    )

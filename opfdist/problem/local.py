@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.problem.extract import Span, entry_name, extract
 from opfdist.problem.functions import Functions
+from opfdist.problem.programme import Span, entry_name
 from opfdist.problem.separable import Subproblem
 from opfdist.problem.units import (
     ALONE,
@@ -17,7 +17,6 @@ from opfdist.problem.units import (
     CostLevel,
     Slopes,
     Surroundings,
-    declared_units,
     inside,
     is_active,
     row_bounds,
@@ -122,12 +121,12 @@ class LocalProblem:
     def __init__(self, name: str, subproblem: Subproblem) -> None:
         self.name = name
         self.subproblem = subproblem
-        rows = sorted(subproblem.coupling)
-        self.extraction, links = extract(subproblem.model, [subproblem.coupling[row] for row in rows])
-        self.nlp = self.extraction.nlp
-        self.coupling = Coupling(np.array(rows, int), links[:, 0].astype(int), links[:, 1], self.nlp.size)
+        programme = subproblem.programme()
+        self.extraction = extraction = programme.reduced()
+        self.nlp, self._declared, self._declared_rows = extraction.nlp, extraction.declared, extraction.declared_rows
+        columns = extraction.columns[programme.coupled]
+        self.coupling = Coupling(programme.coupling_rows, columns, programme.coefficients, self.nlp.size)
         self.functions = Functions(self.nlp)
-        self._declared, self._declared_rows = declared_units(subproblem.model, self.extraction)
         start = np.where(np.isnan(self._declared.start), self.nlp.start, self._declared.start)
         self._start = np.clip(start, self.nlp.lower, self.nlp.upper)
         self._is_guessed = np.isnan(self._declared.unit)

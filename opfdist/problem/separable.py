@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
 from opfdist.arrays import Array
+from opfdist.problem.extract import read
+from opfdist.problem.programme import Programme
 
 
 @dataclass(frozen=True)
@@ -16,9 +18,17 @@ class Subproblem:
     # The diagonal of Σᵢ in ALADIN's proximal term, by the local name of a Var. Others get 1.
     proximal_weights: Mapping[str, float] = field(default_factory=dict)
 
+    def programme(self) -> Programme:
+        """Return it in numbers, as it stands."""
+        return read(self.model, self.coupling)
+
 
 class Part(Protocol):
-    """The recipe for one agent. It is sent to the process where the agent lives, and built there."""
+    """The recipe for one agent. It is sent to the process where the agent lives, and built there.
+
+    Its class may offer `build_together(parts)`, which returns the subproblems of those among a process's parts that are
+    quicker to build at once. Both mappings go by the agent's number.
+    """
 
     @property
     def name(self) -> str: ...

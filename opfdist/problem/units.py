@@ -8,10 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint, Var
+from pyomo.core import Constraint
 
 from opfdist.arrays import Array
-from opfdist.problem.extract import Extraction, Span
 from opfdist.problem.functions import Functions
 from opfdist.problem.nlp import Nlp
 
@@ -38,43 +37,25 @@ def declare_units(component: Any, size: Array, unit: Array | float | None = None
     setattr(component, _DECLARED, np.array([unit, size, np.full(len(size), np.nan) if start is None else start]))
 
 
+def declared_units(component: Any, keys: Sequence[Any]) -> Array:
+    """Return the three numbers of `Units` for some entries of a Var or Constraint, or NaN if it does not say."""
+    declared: Array | None = getattr(component, _DECLARED, None)
+    if declared is not None and declared.shape[1] == len(keys):
+        return declared
+    if declared is None or not declared.size or component.ctype is not Constraint:
+        return np.full((3, len(keys)), np.nan)
+    return declared[:, [component.index_set().ord(key) - 1 for key in keys]]  # a user has switched some entries off
+
+
 def units_of(component: Any, keys: Sequence[Any], default: float) -> Array:
     """Return the units and the sizes of some entries of a Var or Constraint."""
-    declared = getattr(component, _DECLARED, None)
-    if declared is None or (declared.shape[1] != len(keys) and component.ctype is not Constraint):
-        return np.full((2, len(keys)), default)
-    return declared[
-        :2, slice(None) if declared.shape[1] == len(keys) else [component.index_set().ord(k) - 1 for k in keys]
-    ]
+    return np.nan_to_num(declared_units(component, keys)[:2], nan=default)
 
 
 def bounded_size(size: Array, largest: float = np.inf) -> Array:
     """No size counts as over 1 pu, so `violation` is small too, unless the base is `SPREAD` times too small."""
     size = np.minimum(size, largest)
     return size / np.clip(size, 1, SPREAD)
-
-
-def declared_units(model: Any, extraction: Extraction) -> tuple[Units, Units]:
-    """Return what the model says of the programme's variables and of its rows, with NaN for the rest."""
-    nlp = extraction.nlp
-    variables = _gather(model, Var, extraction.variables, extraction.columns, nlp.size)
-    return variables, _gather(model, Constraint, extraction.constraints, extraction.rows, nlp.row_count)
-
-
-def _gather(model: Any, kind: type, spans: dict[str, Span], places: Array, count: int) -> Units:
-    found = np.full((3, len(places)), np.nan)
-    for component in model.component_objects(kind):
-        declared = getattr(component, _DECLARED, None)
-        span = None if declared is None or not declared.size else spans.get(component.name)
-        if span is None or declared is None:
-            continue
-        if len(span.keys) == declared.shape[1]:
-            found[:, span.positions] = declared
-        elif kind is Constraint:  # a user has switched some entries off
-            found[:, span.positions] = declared[:, [component.index_set().ord(key) - 1 for key in span.keys]]
-    units = np.full((3, count), np.nan)
-    units[:, places[places >= 0]] = found[:, places >= 0]
-    return Units(*units)
 
 
 @dataclass(frozen=True)

@@ -10,17 +10,17 @@ from typing import Any
 
 from opfdist.errors import InputError
 from opfdist.problem.local import LocalProblem
-from opfdist.problem.separable import Part
+from opfdist.problem.separable import Part, Subproblem
 
 
 class Agent:
     """A part, the problem built from it, and the agent's side of whichever method is running."""
 
-    def __init__(self, part: Part) -> None:
+    def __init__(self, part: Part, subproblem: Subproblem | None = None) -> None:
         self.part = part
         self.side: Any = None
         with self._named():
-            self.subproblem = part.build()
+            self.subproblem = subproblem or part.build()
 
     @cached_property
     def local(self) -> LocalProblem:
@@ -72,7 +72,8 @@ class Host:
     def __init__(self, parts: Mapping[int, Part]) -> None:
         self.numbers = list(parts)
         with collector_paused():
-            self._agents = {number: Agent(part) for number, part in parts.items()}
+            built = _built_together(parts)
+            self._agents = {number: Agent(part, built.get(number)) for number, part in parts.items()}
 
     def deliver(self, call: Call) -> dict[int, Any]:
         handler, agents = call.handler, self._agents
@@ -83,6 +84,14 @@ class Host:
 
     def _opened(self, message: Any) -> Any:
         return [self._agents[number] for number in message.numbers] if isinstance(message, Housemates) else message
+
+
+def _built_together(parts: Mapping[int, Part]) -> dict[int, Subproblem]:
+    built: dict[int, Subproblem] = {}
+    for kind in dict.fromkeys(map(type, parts.values())):
+        if build := getattr(kind, "build_together", None):
+            built |= build({number: part for number, part in parts.items() if type(part) is kind})
+    return built
 
 
 @contextmanager

@@ -46,12 +46,12 @@ def random_expression(rng, variables, depth):
 def test_regions_of_random_grids(seed):
     grid = random_grid(seed)
     for part in problem_of(grid, partition=random_partition(grid, seed)).members:
-        assert_derivatives_match(Functions(extract(part.build().model)[0].nlp), seed)
+        assert_derivatives_match(Functions(extract(part.build().model).nlp), seed)
 
 
 def test_a_grid_large_enough_for_the_numpy_kernels():
     model = model_of("pglib_opf_case179_goc")
-    assert_derivatives_match(Functions(extract(model)[0].nlp), 0)
+    assert_derivatives_match(Functions(extract(model).nlp), 0)
 
 
 @pytest.mark.parametrize("seed", range(15))
@@ -61,7 +61,7 @@ def test_random_expressions(seed):
     model.x[3].fix()
     model.rows = pyo.Constraint(range(3), rule=lambda m, _: m.x[0] + random_expression(rng, m.x, 2) <= 9)
     model.cost = pyo.Objective(expr=random_expression(rng, model.x, 3))
-    functions = Functions(extract(model)[0].nlp)
+    functions = Functions(extract(model).nlp)
     cost, rows = functions.values(functions.nlp.start)
     assert cost == pytest.approx(pyo.value(model.cost))
     assert rows == pytest.approx([pyo.value(row.body) for row in model.rows.values()])

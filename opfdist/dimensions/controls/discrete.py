@@ -117,7 +117,7 @@ class _Trials:
 
 def _variables(group: GroupProblem) -> Iterator[tuple[str, Any]]:
     """Yield each of an agent's variables of positions, with its name in a solution."""
-    for cell in group.built.cells:
+    for cell in group.cells:
         for kind in KINDS.values():
             if (variable := group.built.block(cell.key).component(kind.variable)) is not None:
                 yield prefix(cell.key) + kind.variable, variable

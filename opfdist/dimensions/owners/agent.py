@@ -93,7 +93,7 @@ def restate(group: GroupProblem, message: tuple[Change, Solution]) -> None:
 def terminals(agent: Agent, message: tuple[Sequence[Solution], Change | None]) -> Array:
     """Begin a report: on the agent's current point, or on the cells' solutions that the coordinator has kept."""
     shares, change = message
-    keys = [cell.key for cell in group_of(agent).built.cells]
+    keys = [cell.key for cell in group_of(agent).cells]
     return _owner(agent).terminals(shares or by_cell(own_solution(agent), keys), change)
 
 

@@ -74,6 +74,10 @@ class Controls(Component):
         for name, kind in KINDS.items()
     )
 
+    @property
+    def is_by_element(self) -> bool:
+        return not self.changers  # all branches without one read the same parameter
+
     def within(self, network: Network) -> Self:
         ties, own = network.ties, {}
         for kind, changers in self.changers.items():

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +13,14 @@ from opfdist.arrays import Array
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.network import Network
 from opfdist.models.component import DEFINITION, Component, Quantity, Snapshot, State, constraint
+from opfdist.problem.rows import Total, numbers, pick
 from opfdist.problem.units import declare_units
 
 
 @dataclass(frozen=True)
 class Costs(Component):
     is_minimised: bool = True  # otherwise `cost` is left empty, because nothing would hold its levels down
+    is_by_element = True
     quantities = (Quantity("cost_level", "", "MW"), constraint("cost_segment", "", firmness=DEFINITION))
 
     @classmethod
@@ -40,11 +43,11 @@ class Costs(Component):
         for name, element, curves, starts in (
             _priced(network, block.component("qg") is not None) if self.is_minimised else ()
         ):
-            units = zip(block.component(name).items(), curves, network.sizes(element), starts, strict=True)
+            powers = block.component(name)
+            terms += _polynomials(block, powers, curves, network.base_mva)
+            units = zip(powers.items(), curves, network.sizes(element), starts, strict=True)
             for (key, power), curve, size, start in units:
-                if isinstance(curve, Polynomial):
-                    terms += _polynomial(curve, power, network.base_mva)
-                elif curve is not None:
+                if isinstance(curve, PiecewiseLinear):
                     terms.append(_epigraph(block, (name, key), curve, power, network.base_mva))
                     levels.append(_level_units(network, curve, size, start))
         block.cost = Expression(expr=quicksum(terms))
@@ -71,12 +74,20 @@ def costs_by_bus(network: Network, state: State, has_q: bool) -> Array:
     return total
 
 
-def _polynomial(curve: Polynomial, power: Any, base_mva: float) -> list[Any]:
-    return [
-        coefficient * base_mva**degree * power**degree
-        for degree, coefficient in enumerate(curve.coefficients)
-        if coefficient
-    ]
+def _polynomials(block: Any, powers: Any, curves: Array, base_mva: float) -> list[Any]:
+    """Return the total of the polynomial curves, if there are any. Each unit's constant stays in its own term."""
+    at = [k for k, curve in enumerate(curves) if isinstance(curve, Polynomial) and any(curve.coefficients)]
+    if not at:
+        return []
+    power = pick(powers, np.array(at))
+    columns = np.array(list(zip_longest(*((*curves[k].coefficients, 0.0) for k in at), fillvalue=0.0)))
+    cost = sum(
+        numbers(column * base_mva**degree) * power**degree
+        for degree, column in enumerate(columns)
+        if degree == 1 or column.any()
+    )
+    block.add_component(f"polynomials_of_{powers.local_name}", total := Total(cost, len(at)))
+    return [total]
 
 
 def _epigraph(block: Any, key: tuple[str, int], curve: PiecewiseLinear, power: Any, base_mva: float) -> Any:

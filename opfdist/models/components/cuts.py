@@ -20,7 +20,7 @@ class _Cut(Component):
     price: float  # of a MWh
     kind: ClassVar[str]
     sign: ClassVar[int]
-    is_soft = eases_balance = True
+    is_soft = eases_balance = is_by_element = True
 
     def _most(self, network: Network) -> Array:
         return np.maximum(self.sign * network.loads.power.real, 0)
@@ -78,7 +78,7 @@ class PlantCurtailment(Component):
 
     price: float
     ids: Array = field(default_factory=lambda: np.empty(0, int))
-    is_soft = eases_balance = True
+    is_soft = eases_balance = is_by_element = True
 
     def within(self, network: Network) -> Self:
         return replace(self, ids=network.gens.id[is_fixed_plant(network)])

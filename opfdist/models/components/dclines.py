@@ -13,6 +13,7 @@ from opfdist.problem.units import bounded_size
 
 
 class DcLines(Component):
+    is_by_element = True
     quantities = (
         Quantity("p_dcline", "dcline", "MW", "P sent", limits=("p_min", "p_max"), end="from_bus"),
         Quantity(

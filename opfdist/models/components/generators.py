@@ -16,6 +16,7 @@ _ROUNDING = 1e-9  # times a unit's size
 
 
 class Generators(Component):
+    is_by_element = True
     quantities = (
         Quantity("pg", "gen", "MW", "P", limits=("p_min", "p_max"), is_signed=True),
         Quantity("qg", "gen", "Mvar", "Q", limits=("q_min", "q_max"), is_signed=True),

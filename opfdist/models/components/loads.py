@@ -12,6 +12,8 @@ from opfdist.problem.rows import Term, pick
 
 
 class Loads(Component):
+    is_by_element = True
+
     def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:
         demand = network.demand()[: network.own_buses]
         add_parameters(block, f"{power}d", block.buses, demand.real if power == "p" else demand.imag)

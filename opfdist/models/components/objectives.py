@@ -17,6 +17,8 @@ from opfdist.problem.units import declare_units
 class Losses(IntactOnly):
     """Σ (P into the from end + P into the to end), in MW. The two halves of a tie add up to its whole loss."""
 
+    is_by_element = True
+
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         (near,), (far,) = block.p_from.terms, block.p_to.terms
         block.losses = Total(network.base_mva * (near.expression + far.expression), len(network.branches))
@@ -36,6 +38,7 @@ class Scheduled(IntactOnly):
     planned: Array
     up_cost: Array  # of a MWh more, as an injection
     down_cost: Array
+    is_by_element = True
 
     def _take(self, rows: Any, columns: Any) -> Self:
         arrays = {name: getattr(self, name)[rows][:, columns] for name in ("planned", "up_cost", "down_cost")}

@@ -35,6 +35,7 @@ def opened(branches: Branches, is_lost: Array, is_open: Array) -> Branches:
 class Lost(Component):
     branches: Array
     gens: Array
+    is_by_element = True
 
     def without(self, network: Network) -> Network:
         """Return the network for the model. A tie opens at its from half, so that its to half still holds the node."""
@@ -66,6 +67,10 @@ class Response(Component):
         constraint("responds", "gen", firmness=DEFINITION, limits=("correction_down", "correction_up"), unit="MW"),
     )
 
+    @property
+    def is_by_element(self) -> bool:
+        return self.shares is None
+
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         gens, every = index_set(self.ids), np.arange(len(self.ids))
         block.responding = gens
@@ -95,6 +100,7 @@ class Held(Component):
     variable: str
     element: str
     ids: Array
+    is_by_element = True
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         keys = self.ids.tolist()

@@ -25,6 +25,7 @@ class Recourse(IntactOnly):
     lower: Array  # the limits of the plan
     upper: Array
 
+    is_by_element = True
     quantities = (
         Quantity("plan", "gen", "MW", "planned P", limits=("plan_min", "plan_max"), absent=np.nan, is_signed=True),
         constraint("recourse", "gen", "MW", "P beyond the recourse", 1 / 3, limits=("recourse_down", "recourse_up")),

@@ -17,6 +17,10 @@ from opfdist.models.component import Component
 class Profile(Component):
     schedule: Schedule  # of this period alone
 
+    @property
+    def is_by_element(self) -> bool:
+        return not self.schedule.fee.any()  # the fees are one parameter
+
     def adjust(self, network: Network) -> Network:
         return self.schedule.network_at(network, 0)
 

@@ -27,6 +27,7 @@ class Ramping(IntactOnly):
     hours: float
     is_first: bool
 
+    is_by_element = True
     # A ramp gives before a generator's own limits.
     quantities = (
         Quantity("pg_step", "gen", "MW/h", "ramp", 1 / 3, limits=("ramp_down", "ramp_up"), is_signed=True),

@@ -37,7 +37,7 @@ class Overload(Component):
     """
 
     price: float  # of a MVA for an hour
-    is_soft = True
+    is_soft = is_by_element = True
     quantities = (Quantity("overload", "branch", "MVA", firmness=DEFINITION, end="from_bus"),)
 
     def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:
@@ -73,7 +73,7 @@ class VoltageExcess(Component):
     """vm_min ≤ vm + vm_under − vm_over ≤ vm_max. A voltage that is held has no band, and stays."""
 
     price: float  # of 0.01 pu for an hour
-    is_soft = True
+    is_soft = is_by_element = True
     quantities = (
         *(Quantity(name, "bus", "pu", firmness=DEFINITION) for name in ("vm_under", "vm_over")),
         constraint("vm_band", "bus", "pu", firmness=DEFINITION, limits=("vm_min", "vm_max")),

@@ -34,6 +34,7 @@ class Storing(IntactOnly):
     is_first: bool
     is_last: bool
 
+    is_by_element = True
     quantities = (
         Quantity("energy", "gen", "MWh", "charge", 1 / 3, limits=("charge_min", "charge_max")),
         *(Quantity(name, "gen", "MW", firmness=DEFINITION) for name in ("p_charge", "p_discharge")),

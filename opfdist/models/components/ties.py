@@ -11,6 +11,7 @@ from opfdist.problem.rows import Term, pick
 
 
 class Ties(Component):
+    is_by_element = True
     quantities = (Quantity("p_tie", "", "MW"), Quantity("q_tie", "", "Mvar"))
 
     def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:

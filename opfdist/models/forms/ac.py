@@ -18,6 +18,7 @@ from opfdist.problem.units import declare_units
 
 class Ac(Form):
     name, powers = "ac", ("p", "q")
+    is_by_element = True
     tie_rows: tuple[str, ...] = ("va", "p_tie", "vm", "q_tie")
     # A rating has two rows, each on the square of the loading.
     quantities = (

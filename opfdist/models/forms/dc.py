@@ -24,7 +24,7 @@ _FLOW_LIMITS = (
 
 class Dc(Form):
     name, powers, tie_rows = "dc", ("p",), ("va", "p_tie")
-    is_linear = has_tap_in_impedance = True
+    is_linear = has_tap_in_impedance = is_by_element = True
     bytes_an_element = 2_200
     quantities = (
         *Form.quantities,

@@ -30,6 +30,7 @@ _CUTS = ("upper_cut", "lower_cut")
 
 class Soc(Ac):
     name, tie_rows, is_relaxed = "soc", ("w", "p_tie", "q_tie"), True
+    is_by_element = False  # a pair of buses may reach into another region, and so be shared
     quantities = (
         *Ac.quantities,
         Quantity("w", "bus", "pu²", "squared voltage", 5.0, limits=("vm_min", "vm_max"), absent=1.0),
