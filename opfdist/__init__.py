@@ -6,6 +6,8 @@ They are imported on first use, so that the command line and the workers start q
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from opfdist.collector import collector_paused
+
 if TYPE_CHECKING:
     from opfdist.api import build_model, solve, split
     from opfdist.applications.compare import compare, sweep
@@ -78,7 +80,8 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("opfdist")
     for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            return getattr(import_module(f"opfdist.{module}"), name)
+            with collector_paused():
+                return getattr(import_module(f"opfdist.{module}"), name)
     raise AttributeError(f"module 'opfdist' has no attribute {name!r}")
 
 

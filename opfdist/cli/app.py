@@ -1,5 +1,7 @@
 """Registers the commands, lays out their help, and turns each outcome into an exit status."""
 
+import atexit
+import gc
 import inspect
 import io
 import os
@@ -130,6 +132,7 @@ def _prepare_process() -> None:
     if "numpy" not in sys.modules:  # a process without BLAS threads can fork its workers, which saves their imports
         for library in ("OMP", "OPENBLAS", "MKL"):
             os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+        atexit.register(gc.freeze)  # all files are closed by then, and the last collections would take 0.3 s
     if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may have no ρ, or no letter for a bus's name
         sys.stdout.reconfigure(errors="replace")
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
+from opfdist.collector import collector_paused
 from opfdist.engine.formulation import Diagnosis, Findings, Formulation
 from opfdist.engine.keeper import Keeper
 from opfdist.engine.request import Request, warn_unused
@@ -28,7 +29,6 @@ from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.fingerprint import fingerprint, fingerprint_here
-from opfdist.runtime.host import collector_paused
 from opfdist.runtime.interrupts import deferred_interrupts, interrupted
 from opfdist.runtime.launch import BuildAgents, open_runtime
 from opfdist.words import counted, listed

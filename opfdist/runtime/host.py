@@ -1,6 +1,5 @@
 """The agents that live in one process."""
 
-import gc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from enum import Enum, auto
 from functools import cached_property
 from typing import Any
 
+from opfdist.collector import collector_paused
 from opfdist.errors import InputError
 from opfdist.problem.local import LocalProblem
 from opfdist.problem.separable import Part, Subproblem
@@ -92,15 +92,3 @@ def _built_together(parts: Mapping[int, Part]) -> dict[int, Subproblem]:
         if build := getattr(kind, "build_together", None):
             built |= build({number: part for number, part in parts.items() if type(part) is kind})
     return built
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Setting agents up makes millions of lasting objects, which the cyclic collector would walk again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from opfdist.collector import collector_paused
 from opfdist.errors import CannotSend, InputError, LinkLost, MissingModule
-from opfdist.runtime.host import Call, Host, collector_paused
+from opfdist.runtime.host import Call, Host
 from opfdist.runtime.wire import pack_code, pack_data
 
 

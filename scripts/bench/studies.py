@@ -1,38 +1,52 @@
 """TSO-DSO studies: case118 with 300 and with 1,000 copies of case69, and the worked studies."""
 
 from itertools import product
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
 from typing import Any
 
-from bench.harness import SCRIPTS, Measurement, measure_call, measure_solve, print_table
+import opfdist
+from bench.harness import SCRIPTS, Measurement, measure_call, measure_cli, measure_solve, print_table
 
 GROUPED = 11  # the transmission grid, and ten groups of whole feeders
 RUNS = (("interior-point", None), ("aladin", None), ("interior-point", GROUPED), ("admm", GROUPED))
+STUDY = """transmission = "case118"
+
+[[feeder]]
+name = "feeder"
+case = "case69"
+at = {at}
+copies = {copies}
+load_scale = 0.5
+pv = [{{ bus = 27, p_mw = 1.0, q_mvar = 0.3 }}]
+flexible_load = [{{ bus = 61, p_mw = 0.3, cost = 39.0, cost_quadratic = 5.0 }}]
+"""
 
 
-def solve_copies(copies: int, method: str, **options: Any) -> Any:
-    """The feeders go to case118's load buses in turn, at half their load, each with PV and a flexible load."""
-    import opfdist
-
-    transmission = opfdist.load("case118")
-    study = opfdist.Study(transmission)
-    at = transmission.load["bus"].tolist()[:copies]
-    feeder = study.add_feeder("feeder", "case69", at, copies=copies, load_scale=0.5)
-    feeder.add_pv(27, 1.0, q_mvar=0.3).add_flexible_load(61, 0.3, 39.0, cost_quadratic=5.0)
-    return opfdist.solve(study, method, **options)
+def measure_copies(copies: int, method: str, regions: int | None) -> Measurement:
+    """Measure the whole command. The feeders go to case118's load buses in turn."""
+    flags = [] if method == "central" else ["--workers", 2, *(["--regions", regions] if regions else [])]
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "study.toml")
+        path.write_text(STUDY.format(at=opfdist.load("case118").load["bus"].tolist()[:copies], copies=copies))
+        return measure_cli("solve", path, "--method", method, "--json", *flags)
 
 
 def run(quick: bool) -> None:
-    sizes, repeats = ((3, 30), 1) if quick else ((300, 1000), 3)
-    runs: dict[tuple[int, str, int | None], Measurement] = {}
-    for copies, turn in product(sizes, range(repeats)):  # in turns, since a shared host's speed drifts
+    sizes, turns = ((3, 30), 1) if quick else ((300, 1000), 5)
+    every: dict[tuple[int, str, int | None], list[Measurement]] = {}
+    for copies, turn in product(sizes, range(turns)):  # in turns, since a shared host's speed drifts
         for method, regions in (("central", None), *RUNS):
             if (regions or 0) <= copies and not (regions and turn):
-                options = {} if method == "central" else {"regions": regions, "workers": 2}
-                key, found = (copies, method, regions), measure_call(solve_copies, copies, method, **options)
-                runs[key] = min(found, runs.get(key, found), key=lambda run: (run.problem is not None, run.wall))
+                every.setdefault((copies, method, regions), []).append(measure_copies(copies, method, regions))
+    runs = {key: min(own, key=lambda run: (run.problem is not None, run.wall)) for key, own in every.items()}
     print_table(
         "case118 with copies of case69, on 2 workers",
-        [_row(*key, found, runs[key[0], "central", None]) for key, found in runs.items()],
+        [
+            _row(*key, found, runs[key[0], "central", None]) | _by_turn(every[key], every[key[0], "central", None])
+            for key, found in runs.items()
+        ],
         "By default each operator is an agent. With 11 regions, whole feeders are grouped into ten agents.",
     )
     pairs = [(key, runs.get((sizes[0], *key)), runs[(sizes[1], *key)]) for key in RUNS]
@@ -72,6 +86,11 @@ def _row(copies: int, method: str, regions: int | None, found: Measurement, cent
         "times as fast as central": central.wall / found.wall,
         "peak MB": found.peak_mb,
     }
+
+
+def _by_turn(ours: list[Measurement], central: list[Measurement]) -> dict[str, str]:
+    ratios = [theirs.wall / own.wall for own, theirs in zip(ours, central, strict=False)]
+    return {"median and range of the turns": f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"}
 
 
 def _worked_studies() -> None:
