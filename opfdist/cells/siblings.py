@@ -7,7 +7,7 @@ Each agent gets the programme that its own model would give, with nothing of the
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from copy import copy
-from dataclasses import is_dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,18 +70,18 @@ def _kind(cell: Cell) -> Hashable:
 
 
 def _has_fields(value: Any) -> bool:
-    return isinstance(value, Component) or (is_dataclass(value) and not isinstance(value, type))
+    return isinstance(value, Component) or hasattr(type(value), "__dataclass_fields__")
 
 
 def _outline(value: Any) -> Hashable:
     """Return all but the arrays' contents and their last axis."""
     if isinstance(value, np.ndarray):
         return value.shape[:-1]
-    if _has_fields(value):
-        return _outline([type(value), vars(value)])
-    if isinstance(value, Mapping):
-        return _outline(list(value.items()))
-    return tuple(map(_outline, value)) if isinstance(value, tuple | list) else value
+    if isinstance(value, tuple | list):
+        return tuple(map(_outline, value))
+    if isinstance(value, dict):
+        return (*value, *map(_outline, value.values()))
+    return (type(value), *map(_outline, vars(value).values())) if _has_fields(value) else value
 
 
 def _joined(values: Sequence[Any]) -> Any:
@@ -89,12 +89,13 @@ def _joined(values: Sequence[Any]) -> Any:
     first = values[0]
     if isinstance(first, np.ndarray):
         return np.concatenate(values, axis=-1)
-    if _has_fields(first):
-        vars(joined := copy(first)).update(_joined([vars(own) for own in values]))
-        return joined
-    if isinstance(first, Mapping):
+    if isinstance(first, tuple | list):
+        return tuple(map(_joined, zip(*values, strict=True)))
+    if isinstance(first, dict):
         return {name: _joined([own[name] for own in values]) for name in first}
-    return tuple(map(_joined, zip(*values, strict=True))) if isinstance(first, tuple | list) else first
+    if _has_fields(first):
+        vars(first := copy(first)).update(_joined([vars(own) for own in values]))
+    return first
 
 
 def _programmes(siblings: Sequence[Sibling]) -> list[Programme] | None:

@@ -14,6 +14,7 @@ from opfdist.arrays import Array
 
 _TABLES = {"bus": "buses", "load": "loads", "gen": "gens", "branch": "branches", "dcline": "dclines"}
 _TIE_COLUMNS = (int, bool, int, float, float, complex)
+_SHORT = 200  # rows. Longer columns are pickled as they are, so that tables which share one still do
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,19 @@ class Table:
     @classmethod
     def join(cls, tables: Sequence[Self]) -> Self:
         return cls(*(np.concatenate([getattr(table, column.name) for table in tables]) for column in fields(cls)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle short columns as plain bytes. A small region has dozens, and each would cost more than its numbers."""
+        columns = [getattr(self, name) for name in self.__dataclass_fields__]
+        return _unpacked, (type(self), [(own.dtype, own.tobytes()) if _is_short(own) else own for own in columns])
+
+
+def _is_short(column: Array) -> bool:
+    return column.ndim == 1 and len(column) <= _SHORT and not column.dtype.hasobject
+
+
+def _unpacked(kind: type[Table], columns: list[Any]) -> Table:
+    return kind(*(np.frombuffer(bytearray(own[1]), own[0]) if isinstance(own, tuple) else own for own in columns))
 
 
 @dataclass(frozen=True)

@@ -60,7 +60,8 @@ class Schur:
         blocks: dict[int, Array | Constant] = dict(enumerate(self._constants))
         for packed, sizes in zip(matrices, self._sizes, strict=True):
             for size in sizes:
-                blocks[len(blocks)], packed = np.split(packed, [size * (size + 1) // 2])
+                count = size * (size + 1) // 2
+                blocks[len(blocks)], packed = packed[:count], packed[count:]
         self._factors, negative = [], -self._pairs
         for number, front in enumerate(self._fronts, len(blocks)):
             count, matrix = len(front.inner), np.zeros((len(front.inner) + len(front.outer),) * 2)
@@ -93,7 +94,7 @@ def _add(matrix: Array, block: Array | Constant, places: Array) -> None:
         matrix[columns, rows] += block.values
         return
     block = block.take(_unpacking(len(places))) if block.ndim == 1 else block
-    if (np.diff(places) == 1).all():
+    if places[-1] - places[0] == len(places) - 1 and (np.diff(places) == 1).all():
         matrix[places[0] : places[-1] + 1, places[0] : places[-1] + 1] += block
     else:
         matrix.reshape(-1)[(places[:, None] * len(matrix) + places).ravel()] += block.ravel()
