@@ -6,7 +6,7 @@ They are imported on first use, so that the command line and the workers start q
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from opfdist.collector import collector_paused
+from opfdist.collector import importing
 
 if TYPE_CHECKING:
     from opfdist.api import build_model, solve, split
@@ -80,7 +80,7 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("opfdist")
     for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            with collector_paused():
+            with importing():
                 return getattr(import_module(f"opfdist.{module}"), name)
     raise AttributeError(f"module 'opfdist' has no attribute {name!r}")
 

@@ -121,3 +121,10 @@ def test_grids_and_results_come_without_the_slow_libraries():
 def test_each_public_name_exists_and_is_documented(name):
     assert getattr(opfdist, name).__doc__
     assert f"`{name}" in (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("before", ["", "gc.disable()", "gc.freeze()"])
+def test_importing_leaves_the_collector_as_the_program_set_it(before):
+    state = "(gc.isenabled(), gc.get_threshold(), gc.get_freeze_count() > 0)"
+    code = f"import gc, opfdist\n{before}\nstate = {state}\nopfdist.Grid\nprint(state == {state})"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "True"

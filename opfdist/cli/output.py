@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 
 import typer
 
+from opfdist.collector import importing
 from opfdist.errors import InputWarning
 from opfdist.methods.registry import DEFAULT
 
@@ -73,8 +74,9 @@ def answer(
     The answer, a Result or a Comparison, outlives a failure to save it. `more_keys` adds to a Result's JSON object.
     """
     with working(options.get("method", label)) as progress:
-        from opfdist.formats.results.folder import NotSaved
-        from opfdist.report.text import in_lines
+        with importing():
+            from opfdist.formats.results.folder import NotSaved
+            from opfdist.report.text import in_lines
 
         try:
             result, not_saved = work(progress), None

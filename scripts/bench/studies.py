@@ -36,9 +36,9 @@ def measure_copies(copies: int, method: str, regions: int | None) -> Measurement
 def run(quick: bool) -> None:
     sizes, turns = ((3, 30), 1) if quick else ((300, 1000), 5)
     every: dict[tuple[int, str, int | None], list[Measurement]] = {}
-    for copies, turn in product(sizes, range(turns)):  # in turns, since a shared host's speed drifts
+    for copies, _ in product(sizes, range(turns)):  # in turns, since a shared host's speed drifts
         for method, regions in (("central", None), *RUNS):
-            if (regions or 0) <= copies and not (regions and turn):
+            if (regions or 0) <= copies:
                 every.setdefault((copies, method, regions), []).append(measure_copies(copies, method, regions))
     runs = {key: min(own, key=lambda run: (run.problem is not None, run.wall)) for key, own in every.items()}
     print_table(
@@ -89,7 +89,7 @@ def _row(copies: int, method: str, regions: int | None, found: Measurement, cent
 
 
 def _by_turn(ours: list[Measurement], central: list[Measurement]) -> dict[str, str]:
-    ratios = [theirs.wall / own.wall for own, theirs in zip(ours, central, strict=False)]
+    ratios = [theirs.wall / own.wall for own, theirs in zip(ours, central, strict=True)]
     return {"median and range of the turns": f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"}
 
 
