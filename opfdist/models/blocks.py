@@ -56,7 +56,7 @@ def entries(component: Any, keys: Any) -> Column:
 def add_parameters(block: Any, name: str, index: Any, values: Array) -> None:
     block.add_component(name, Param(index, mutable=True, within=AnyValue))
     block.component(name).store_values(dict(zip(index, values.tolist(), strict=True)), check=False)
-    for key, entry in block.component(name).items():
+    for key, entry in block.component(name)._data.items():
         entry._index = key  # the unchecked store leaves it unset, and an entry would print without it
 
 

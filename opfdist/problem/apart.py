@@ -75,9 +75,8 @@ class _Shares:
         return [ordered[..., own].copy() for own in self._slices]
 
     def spans(self, whole: dict[str, Span]) -> list[dict[str, Span]]:
-        found: list[dict[str, Span]] = [{} for _ in range(self.count)]
-        starts = [0] * self.count
-        for name, span in whole.items():
+        found, starts = [dict.fromkeys(whole, Span([], 0)) for _ in range(self.count)], [0] * self.count
+        for name, span in (pair for pair in whole.items() if pair[1].keys):
             shares = _Shares(self.owners[span.positions], self.count)
             keys = [span.keys[position] for position in shares._order.tolist()]
             for owner, own in enumerate(shares._slices):

@@ -53,6 +53,9 @@ class Entries:
     values: Array
 
 
+_NONE = Entries([], np.empty(0))  # half of a small agent's components are empty
+
+
 @dataclass(frozen=True)
 class Solution:
     """An iterate by component name. A dual is the rate at which the minimised cost rises with a row's constant."""
@@ -74,7 +77,8 @@ class Solution:
 def _unpacked(spans: list[dict[str, tuple[list[Any], int]]], values: Array) -> Solution:
     kinds, end = [], 0
     for kind in spans:
-        kinds.append({name: Entries(keys, values[end : (end := end + count)]) for name, (keys, count) in kind.items()})
+        filled = {name: Entries(keys, values[end : (end := end + n)]) for name, (keys, n) in kind.items() if n}
+        kinds.append(dict.fromkeys(kind, _NONE) | filled)
     return Solution(*kinds)
 
 
@@ -212,9 +216,8 @@ class LocalProblem:
 
     def solution(self, iterate: Iterate) -> Solution:
         extraction, fixed, units = self.extraction, self.nlp.fixed, self.nlp.units
-        values = np.append(np.clip(iterate.x * units, extraction.nlp.lower, extraction.nlp.upper), fixed[::-1])[
-            extraction.columns
-        ]
+        x = (iterate.x * units).clip(extraction.nlp.lower, extraction.nlp.upper)
+        values = np.concatenate([x, fixed[::-1]])[extraction.columns]
         bound_duals = np.append((iterate.z_upper - iterate.z_lower) / units, np.zeros(len(fixed)))[extraction.columns]
         duals = np.append(iterate.y / self.nlp.row_units, [0.0, 0.0])[extraction.rows]
         return Solution(
@@ -237,13 +240,12 @@ class LocalProblem:
 
 
 def _by_name(spans: dict[str, Span], values: Array) -> dict[str, Entries]:
-    return {name: Entries(span.keys, values[span.positions]) for name, span in spans.items()}
+    return {name: Entries(span.keys, values[span.positions]) if span.keys else _NONE for name, span in spans.items()}
 
 
 def _overwrite(target: Array, spans: dict[str, Span], places: Array, source: dict[str, Entries]) -> None:
-    for name in spans.keys() & source.keys():
-        span, entries = spans[name], source[name]
-        if not span.keys:
+    for name, span in spans.items():
+        if not span.keys or (entries := source.get(name)) is None:
             continue
         values = entries.values
         if entries.keys != span.keys:

@@ -22,6 +22,7 @@ Reply = TypeVar("Reply")
 Shared = ParamSpec("Shared")
 Handler = Callable[Concatenate[Side, Shared], Reply]
 _DATA = {Entries: ("values",), sparse.csr_array: ("data", "indices", "indptr")}  # the attributes that count
+_NUMBERS, _LISTS = (float, int), (tuple, list)
 
 
 class Transport(Protocol):
@@ -224,16 +225,14 @@ def count_numbers(message: Any) -> int:
 
 def count_once(recipe: Any, seen: set[int]) -> int:
     """An agent's cells share their network, which is pickled only once."""
-    if isinstance(recipe, float | int):
+    if isinstance(recipe, _NUMBERS):
         return 1
     if id(recipe) in seen:
         return 0
     seen.add(id(recipe))
-    if isinstance(recipe, np.ndarray):
-        return count_numbers(recipe)
-    parts = [getattr(recipe, name) for name in getattr(recipe, "__dataclass_fields__", ())]
-    parts += recipe if isinstance(recipe, tuple | list) else []
-    return sum(count_once(part, seen) for part in parts) if parts else count_numbers(recipe)
+    if names := getattr(recipe, "__dataclass_fields__", None):
+        return sum([count_once(getattr(recipe, name), seen) for name in names])
+    return sum([count_once(part, seen) for part in recipe]) if isinstance(recipe, _LISTS) else count_numbers(recipe)
 
 
 @cache
