@@ -153,3 +153,11 @@ def test_starts_keep_the_best_and_repeat_with_their_seed(method):
 
 def test_starts_end_once_the_optimum_is_global():
     assert len(opfdist.solve("case33bw", "central", starts=5).extras["start_objectives"]) == 1
+
+
+def test_a_cubic_cost_on_a_fixed_unit_leaves_the_others_quadratic():
+    grid = opfdist.load("case9")
+    grid.gen.loc[3, ["p_min_mw", "p_max_mw"]] = 90.0
+    grid.gen.at[3, "cost_p"] = Polynomial((0.0, 1.0, 0.1, 1e-4))
+    result = opfdist.solve(grid, "central", bound=True)
+    assert result.to_dict()["lower_bound"] == pytest.approx(result.objective, rel=1e-4)

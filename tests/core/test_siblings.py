@@ -80,6 +80,11 @@ def test_unlike_feeders(options):
     assert [groups[number].label for number in sorted(shared)] == [own.label for own in groups if own.label[0] == "f"]
 
 
+def test_a_profile_of_sun_and_prices():
+    groups = problem_of(feeders(), profile=HOURS.assign(pv=[0, 0.4, 0.9, 0.3], price=[9, 12, 4, 7])).members
+    assert len(assert_as_alone(groups)) == sum(own.label[0] == "f" for own in groups)
+
+
 @pytest.mark.parametrize("seed", range(16))
 def test_the_buses_of_random_grids(seed, monkeypatch):
     monkeypatch.setattr(siblings, "_FEWEST", 2)

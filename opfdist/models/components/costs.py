@@ -1,6 +1,6 @@
 """The cost of an hour's dispatch, in the case's currency."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any, Self
@@ -39,7 +39,7 @@ class Costs(Component):
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         block.cost_level = Var(AnyIndex, dense=False)
         block.cost_segment = Constraint(AnyIndex)
-        terms, levels = [], []
+        terms, levels = list[Any](), []
         for name, element, curves, starts in (
             _priced(network, block.component("qg") is not None) if self.is_minimised else ()
         ):
@@ -74,20 +74,22 @@ def costs_by_bus(network: Network, state: State, has_q: bool) -> Array:
     return total
 
 
-def _polynomials(block: Any, powers: Any, curves: Array, base_mva: float) -> list[Any]:
-    """Return the total of the polynomial curves, if there are any. Each unit's constant stays in its own term."""
-    at = [k for k, curve in enumerate(curves) if isinstance(curve, Polynomial) and any(curve.coefficients)]
-    if not at:
-        return []
-    power = pick(powers, np.array(at))
-    columns = np.array(list(zip_longest(*((*curves[k].coefficients, 0.0) for k in at), fillvalue=0.0)))
-    cost = sum(
-        numbers(column * base_mva**degree) * power**degree
-        for degree, column in enumerate(columns)
-        if degree == 1 or column.any()
-    )
-    block.add_component(f"polynomials_of_{powers.local_name}", total := Total(cost, len(at)))
-    return [total]
+def _polynomials(block: Any, powers: Any, curves: Array, base_mva: float) -> Iterator[Any]:
+    """Yield a total for the curves up to the square, and for each higher degree. A constant stays with its unit."""
+    by_degree: dict[int, list[int]] = {}
+    for k, curve in enumerate(curves):
+        if isinstance(curve, Polynomial) and (degrees := [d for d, own in enumerate(curve.coefficients) if own]):
+            by_degree.setdefault(max(degrees[-1], 2), []).append(k)
+    for highest, at in by_degree.items():
+        power = pick(powers, np.array(at))
+        columns = np.array(list(zip_longest(*((*curves[k].coefficients, 0.0) for k in at), fillvalue=0.0)))
+        cost = sum(
+            numbers(column * base_mva**degree) * power**degree
+            for degree, column in enumerate(columns)
+            if degree == 1 or column.any()
+        )
+        block.add_component(f"{powers.local_name}_polynomials_{highest}", total := Total(cost, len(at)))
+        yield total
 
 
 def _epigraph(block: Any, key: tuple[str, int], curve: PiecewiseLinear, power: Any, base_mva: float) -> Any:
