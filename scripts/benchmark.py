@@ -4,10 +4,11 @@
 """
 
 import argparse
+from compileall import compile_dir
 from importlib import import_module
 from pathlib import Path
 
-from bench.harness import RIVAL, describe_machine, print_table
+from bench.harness import RIVAL, SCRIPTS, describe_machine, print_table
 
 FILES = sorted(Path(__file__).resolve().with_name("bench").glob("[a-z]*.py"))
 SUITES = [path.stem for path in FILES if "\ndef run(quick" in path.read_text(encoding="utf-8")]
@@ -20,6 +21,8 @@ def main() -> None:
     parser.add_argument("--against", type=Path, metavar="DIR", help="time each run in this other checkout too")
     arguments = parser.parse_args()
     RIVAL.root = arguments.against and arguments.against.resolve()
+    for root in filter(None, (SCRIPTS.parent, RIVAL.root)):
+        compile_dir(root / "opfdist", quiet=1)  # as pip does, or PYTHONDONTWRITEBYTECODE would make every run compile
     print(f"Measured on: {describe_machine()}.\n", flush=True)
     for name in arguments.suites:
         import_module(f"bench.{name}").run(arguments.quick)
