@@ -80,6 +80,54 @@ def test_a_result_of_several_periods_gives_a_warm_start_and_the_same_tables(stor
         pd.testing.assert_frame_equal(new.tables[name][old.tables[name].columns], old.tables[name], atol=0.05)
 
 
+RELEASE = DATA / "stored" / "6866556"
+DAY = {"profile": RELEASE / "given/profile.csv"}
+N_1 = {"outages": RELEASE / "given/outages.csv", "no_screening": True, "shed_cost": 1000}
+SCENARIOS = {"scenarios": RELEASE / "given/scenarios.csv", "recourse": "20%", "cvar": 0.8, "risk_weight": 0.5}
+RUNS = {
+    "outages": (CASE, {"partition": "area", **N_1}),
+    "corrections": (CASE, {"model": "dc", "correction": "50%", "storage": RELEASE / "given/storage.csv", **N_1, **DAY}),
+    "scenarios": (CASE, {"partition": "area", **SCENARIOS}),
+    "controls": (CASE, {"partition": "area", "control": "taps,shunts", "move_cost": 0.1, **DAY}),
+    "dc-line": (DATA / "inputs" / "dc_line.m", {"partition": "area", "method": "interior-point"}),
+    "study": (RELEASE / "study-resources.toml", {"ramp": "60%", **DAY}),
+    "raw": (RELEASE / "given/grid.raw", {"regions": 2, "objective": "losses"}),
+    "split": (RELEASE / "split-controls", {"method": "admm"}),
+}
+
+
+@pytest.mark.parametrize("name", [*RUNS, "screened", "whole-steps", "horizon"])
+def test_a_result_of_any_kind_opens_whole(name):
+    result = opfdist.load_result(RELEASE / "runs" / name)
+    assert result.status == "optimal"
+    assert set(result.tables) == {path.stem for path in (RELEASE / "runs" / name).glob("*.csv")}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_of_any_kind_resumes_to_the_stored_result(name, tmp_path):
+    (case, options), old = RUNS[name], opfdist.load_result(RELEASE / "runs" / name)
+    new = opfdist.solve(case, **options, resume=shutil.copy(RELEASE / "runs" / f"{name}.npz", tmp_path))
+    assert new.message.startswith("Resumed after round 4.")
+    assert (new.status, new.objective) == ("optimal", pytest.approx(old.objective, rel=1e-4))
+    assert {table: set(rows.columns) - set(new.tables[table].columns) for table, rows in old.tables.items()} == {
+        table: set() for table in old.tables
+    }
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_result_of_any_kind_gives_a_warm_start(name):
+    (case, options), old = RUNS[name], opfdist.load_result(RELEASE / "runs" / name)
+    new = opfdist.solve(case, **options, warm_start=old)
+    assert (new.status, new.objective) == ("optimal", pytest.approx(old.objective, rel=1e-4))
+
+
+@pytest.mark.parametrize(
+    ("name", "cost"), [("split-controls", 15284.4037), ("split-dc-line", 6529.39735), ("split-study", 6743.97827)]
+)
+def test_a_split_folder_of_any_kind_solves(name, cost):
+    assert opfdist.solve(RELEASE / name).objective == pytest.approx(cost, rel=1e-6)
+
+
 @versions("split")
 def test_a_split_folder_solves(stored):
     assert opfdist.solve(stored / "split").objective == AC_COST
