@@ -155,6 +155,9 @@ class Security(Options):
     emergency_rating: float | None = option(
         float, "X", "The factor on all ratings after an outage. By default, RATE_C."
     )
+    islanding: bool = option(
+        bool, "", "Also check outages that cut off load or units, on the part that remains.", False
+    )
     no_screening: bool = option(bool, "", "Put every outage into the problem at once.", False)
 
     def check_together(self) -> None:

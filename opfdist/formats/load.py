@@ -9,12 +9,13 @@ from typing import Any
 import pandas as pd
 
 from opfdist.errors import InputError, suggest, warn
+from opfdist.formats.exchange import RAW, SUFFIXES, is_model_folder, read_content
 from opfdist.formats.matpower.convert import to_grid
 from opfdist.formats.matpower.reader import read_case
 from opfdist.formats.names import PANDAPOWER_PREFIXES, find_case, standard_case
 from opfdist.formats.pandapower import reader as pandapower
 from opfdist.formats.powsybl import reader as powsybl
-from opfdist.formats.powsybl.files import SUFFIXES, is_model_folder
+from opfdist.formats.psse import reader as psse
 from opfdist.formats.split.folder import is_split, read_whole
 from opfdist.formats.study import read_study
 from opfdist.grid.grid import COLUMNS, OPTIONAL_COLUMNS, Grid
@@ -61,7 +62,7 @@ def _read_named(name: str, within: tuple[object, ...]) -> Grid:
     if os.path.isfile(f"{path}.m"):  # as in MATLAB, the user's own file hides a standard case of the same name
         return _read_file(Path(f"{path}.m"))
     if is_model_folder(path) and (path.name != name or standard_case(name) is None):
-        return validate(powsybl.read_file(path), str(path))
+        return _read_exchange(path)
     if path.name == name and not path.suffix:
         return read_case(find_case(name))
     if os.path.exists(path):
@@ -76,11 +77,17 @@ def _read_file(path: Path) -> Grid:
     if path.suffix.lower() in (".json", ".xlsx"):
         return validate(pandapower.read_file(path), str(path))
     if path.suffix.lower() in SUFFIXES:
-        return validate(powsybl.read_file(path), str(path))
+        return _read_exchange(path)
     raise InputError(
         f"{path}: a case file ends in .m or .mat (MATPOWER), .json or .xlsx (pandapower), .raw (PSS/E), .zip (CGMES), "
         ".uct (UCTE), or .toml (study)."
     )
+
+
+def _read_exchange(path: Path) -> Grid:
+    content = read_content(path)
+    reader = psse if content.format == RAW else powsybl
+    return validate(reader.read_case(content, path.absolute().stem, str(path)), str(path))
 
 
 def _read_study(study: Study, identity: object, within: tuple[object, ...], source: str | None = None) -> Grid:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import inf, nan
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from opfdist.grid.study.members import Agreement, Member, Origin
 
 # In a study: whose a row is, and its number in that operator's own case (-1 for what the study adds).
 _OWNER = {"operator": "", "own_id": -1}
-# Where a row came from: the user's name for it, and its table and index in a pandapower net ("" and -1 otherwise).
-_ORIGIN = {"name": "", "table": "", "index": -1, **_OWNER}
+# Where a row came from: the user's name for it, its table and index in a pandapower net ("" and -1 otherwise), and
+# the key by which its file identifies it, such as "101-102-1" for a circuit in a RAW file or an mRID in CGMES.
+_ORIGIN = {"name": "", "table": "", "index": -1, "file_id": "", **_OWNER}
 
 # Each table's columns and their defaults. A default's type is the column's type. No limit is ±inf, never NaN or 0.
 COLUMNS: dict[str, dict[str, Any]] = {
@@ -27,12 +28,14 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "gs_mw": 0.0,  # shunt: consumed at 1 pu
         "bs_mvar": 0.0,  # shunt: injected at 1 pu
         "switched_shunt": None,  # a Changer
+        "shunts": None,  # a tuple of the Shunt devices that gs_mw and bs_mvar include, where the file lists them
         "vm_pu": 1.0,
         "va_degree": 0.0,
         "base_kv": 0.0,
         "area": 1,
         "zone": 1,
         "name": "",
+        "file_id": "",
         **_OWNER,
     },
     # Fixed injections, positive when consumed. A MATPOWER case has one for each bus with demand, under its number.
@@ -91,6 +94,8 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "rate_from_mva": inf,
         "rate_to_mva": inf,
         "rate_emergency_mva": inf,  # where finite, it takes the place of both after an outage
+        "rate_emergency_to_mva": inf,  # where finite, it holds at the to end instead
+        "circuits": 1,  # like circuits in parallel that the row stands for, which fail one at a time
         "limits_current": False,  # the rates bound |S| / vm, not |S|
         "angle_min_degree": -inf,  # on va[from] - va[to]
         "angle_max_degree": inf,
@@ -126,7 +131,36 @@ COLUMNS: dict[str, dict[str, Any]] = {
 }
 
 # A Grid that a program has put together, or a stored one, may lack these.
-OPTIONAL_COLUMNS = ("participation", "rate_emergency_mva", "switched_shunt", "has_tap", "tap_changer", "phase_shifter")
+OPTIONAL_COLUMNS = (
+    "participation",
+    "rate_emergency_mva",
+    "rate_emergency_to_mva",
+    "circuits",
+    "switched_shunt",
+    "shunts",
+    "has_tap",
+    "tap_changer",
+    "phase_shifter",
+    "file_id",
+)
+
+
+class Shunt(NamedTuple):
+    """One shunt device at a bus, which an outage can take away. Its powers are those at 1 pu."""
+
+    file_id: str
+    name: str
+    gs_mw: float  # consumed
+    bs_mvar: float  # injected
+    is_switched: bool = False  # whether the bus's `switched_shunt` moves it
+
+
+class Mismatch(NamedTuple):
+    """The bus that balances worst at the state that a file stores."""
+
+    mva: float  # beyond what the file's rounding explains
+    bus: int
+    is_large: bool  # whether a solve should warn of it
 
 
 def make_table(table: str, ids: ArrayLike = (), /, **columns: Any) -> pd.DataFrame:
@@ -171,6 +205,7 @@ class Grid:
     agreements: tuple[Agreement, ...] = ()
     is_one_case: bool = False  # whether a study's operators were found in one case, whose numbers they share
     positions: Mapping[int, complex] = field(default_factory=dict)  # x + iy by bus, where known; for the map
+    stored_mismatch: Mismatch | None = None  # as the file was read; None if it stores no state
 
     @property
     def is_study(self) -> bool:

@@ -31,6 +31,7 @@ _POSITIVE = {
     "rate_from_mva",
     "rate_to_mva",
     "rate_emergency_mva",
+    "rate_emergency_to_mva",
     "charge_efficiency",
     "discharge_efficiency",
 }

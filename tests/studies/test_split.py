@@ -154,7 +154,7 @@ def test_files_from_different_splits_are_refused(folder, tmp_path):
 @pytest.mark.parametrize(
     ("file", "change", "message"),
     [
-        ("region-north", lambda content: content.update(version=3), "has version 3, but this opfdist reads"),
+        ("region-north", lambda content: content.update(version=99), "has version 99, but this opfdist reads"),
         ("region-north", lambda content: content.update(region="x"), "this is the file of region x, not of north"),
         ("region-north", lambda content: content.pop("gen"), "damaged: the key 'gen' is missing"),
         ("region-north", lambda content: content["load"]["p_mw"].pop(), "load has 32 rows, but its column p_mw has 31"),
@@ -162,7 +162,7 @@ def test_files_from_different_splits_are_refused(folder, tmp_path):
         ("region-north", lambda content: content["gen"].update(bus=[77]), "bus 77 is not in the bus table"),
         ("region-north", lambda content: content["boundary"].update(link=[3]), "does not have the links"),
         ("region-north", lambda content: content["branch"]["in_service"].__setitem__(0, False), "must stay in service"),
-        ("manifest", lambda content: content.update(version=3), "has version 3"),
+        ("manifest", lambda content: content.update(version=99), "has version 99"),
         ("manifest", lambda content: content.pop("format"), "this is not a manifest"),
         ("manifest", lambda content: content["weights"]["ac"].pop(), "weights do not fit"),
         ("manifest", lambda content: content["links"].update(to_region=["x"]), "ends in region x"),

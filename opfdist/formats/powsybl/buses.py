@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.formats.powsybl.files import RAW, UCTE
+from opfdist.formats.exchange import RAW, UCTE
 from opfdist.grid.grid import make_table
 from opfdist.words import listed
 

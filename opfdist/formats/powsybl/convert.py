@@ -8,10 +8,10 @@ import pandas as pd
 
 from opfdist.errors import InputError, warn
 from opfdist.formats.costs import FORMAT_WITHOUT_COSTS
+from opfdist.formats.exchange import CGMES, CGMES_HINT
 from opfdist.formats.powsybl import injections
 from opfdist.formats.powsybl.branches import BASE_MVA, read_branches
 from opfdist.formats.powsybl.buses import Buses
-from opfdist.formats.powsybl.files import CGMES, CGMES_HINT
 from opfdist.formats.powsybl.raw import Raw
 from opfdist.grid.grid import Grid
 from opfdist.grid.islands import find_islands, takes_part

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError, import_extra, warn
+from opfdist.formats.exchange import EXTRA
 from opfdist.formats.powsybl.buses import Buses
-from opfdist.formats.powsybl.files import EXTRA
 from opfdist.grid.grid import Grid, make_table, next_ids
 from opfdist.words import listed
 

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from opfdist.errors import InputError, import_extra
+from opfdist.formats.exchange import CGMES, CGMES_HINT, EXTRA, RAW, UCTE, Content
 from opfdist.formats.powsybl import cgmes
 from opfdist.formats.powsybl.convert import to_grid
-from opfdist.formats.powsybl.files import CGMES, CGMES_HINT, EXTRA, RAW, UCTE, Content, read_content
 from opfdist.formats.powsybl.raw import Raw
 from opfdist.formats.text import decode
 from opfdist.grid.grid import Grid
@@ -21,13 +21,12 @@ from opfdist.words import listed
 _RAW_FAULTS = "PSS/E Validation errors"  # pypowsybl logs them between two lines that start so
 
 
-def read_file(path: Path) -> Grid:
-    """Return the grid in a file, an archive, or a folder of CGMES files."""
-    source, content = str(path), read_content(path)
+def read_case(content: Content, name: str, source: str, limit_set: str | None = None) -> Grid:
+    """Return the grid in these files. `source` names them in messages."""
     with _remarks_kept() as logged:
         powsybl = import_extra("pypowsybl", EXTRA, f"{source}: a {content.format} file")
         try:
-            return _grid(powsybl.network, content, path.absolute().stem, source, logged)
+            return _grid(powsybl.network, content, name, source, logged)
         except powsybl.PyPowsyblError as error:
             remarks = dropwhile(lambda remark: not remark.startswith(_RAW_FAULTS), logged)
             faults = [remark for remark in remarks if not remark.startswith((_RAW_FAULTS, str(error)))]

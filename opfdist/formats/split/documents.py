@@ -20,9 +20,9 @@ from opfdist.formats.folder import reporting_damage, sealed
 from opfdist.formats.text import read_text
 from opfdist.grid.changers import Changer
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
-from opfdist.grid.grid import OPTIONAL_COLUMNS
+from opfdist.grid.grid import OPTIONAL_COLUMNS, Shunt
 
-VERSION = 2
+VERSION = 3
 _ADDED_IN_2 = ("size_mva",)
 _NOT_FINITE = ("inf", "-inf", "nan")
 
@@ -71,6 +71,8 @@ def _encoded(value: Any, default: Any) -> Any:
         return value if math.isfinite(value) else str(value)
     if isinstance(value, Changer):
         return {"changer": asdict(value)}
+    if isinstance(value, tuple):
+        return {"shunts": [list(shunt) for shunt in value]}
     if isinstance(value, Polynomial):
         return {"polynomial": [_encoded(float(entry), 0.0) for entry in value.coefficients]}
     if isinstance(value, PiecewiseLinear):
@@ -100,6 +102,11 @@ def _decoded(value: Any, default: Any, table: str, column: str) -> Any:
         if "changer" in value:
             given = typed(value, "changer", dict)
             return Changer(**given | {"shunts": tuple(map(int, typed(given, "shunts", list)))})
+        if "shunts" in value:
+            return tuple(
+                Shunt(str(file_id), str(name), float(gs_mw), float(bs_mvar), bool(is_switched))
+                for file_id, name, gs_mw, bs_mvar, is_switched in typed(value, "shunts", list)
+            )
         if "polynomial" in value:
             return Polynomial(tuple(map(float, typed(value, "polynomial", list))))
         return PiecewiseLinear(tuple((float(power), float(cost)) for power, cost in typed(value, "points", list)))

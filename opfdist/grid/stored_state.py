@@ -1,0 +1,136 @@
+"""Checks a grid, as it was read, against the solved state that its file stores.
+
+The program that wrote the file solved a power flow on its own reading of the data. If our branches and shunts do not
+balance at those voltages, then either the state is out of date or we have misread something.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.grid.grid import Grid, Mismatch
+from opfdist.grid.islands import components, takes_part
+
+# Power-flow programs give both ends of a branch of this impedance one voltage, which says nothing about its flow.
+_COUPLER_PU = 1.001e-4  # on 100 MVA
+_LARGE_MVA = 5.0  # transmission programs stop at a mismatch of about 1 MVA
+_LARGE_SHARE = 0.01  # of all that is injected, on a grid so small that this is less
+
+
+@dataclass(frozen=True)
+class StoredState:
+    """What a file says of its solved state. Each array follows the rows of the grid's `bus` table.
+
+    `voltage` is complex, in per unit. It is NaN where the file has none, as at a star point. Such a bus is taken to
+    balance, and gets the voltage at which it does.
+
+    `injected` is the complex MVA that all loads, generators and DC lines inject there. Shunts and branches are the
+    grid's own. Its real or imaginary part is NaN where the file does not give it, and that part is then not checked.
+
+    `vm_rounding` (pu) and `va_rounding` (degrees) are half a unit of the last digit that the file writes.
+    """
+
+    voltage: Array
+    injected: Array
+    vm_rounding: Array | float = 0.0
+    va_rounding: Array | float = 0.0
+
+
+def stored_voltages(grid: Grid) -> Array:
+    """Return the voltages in the columns `vm_pu` and `va_degree`."""
+    return grid.bus["vm_pu"].to_numpy(float) * np.exp(1j * np.radians(grid.bus["va_degree"].to_numpy(float)))
+
+
+def stored_injections(grid: Grid) -> Array:
+    """Return by bus the generators' stored output less the loads, in MVA. DC lines are the reader's to add."""
+    injected = np.zeros(len(grid.bus), complex)
+    for table, sign in (("gen", 1), ("load", -1)):
+        rows = getattr(grid, table)[takes_part(grid, table)]
+        at = grid.bus.index.get_indexer(rows["bus"])
+        np.add.at(injected.real, at, sign * rows["p_mw"].to_numpy(float))
+        np.add.at(injected.imag, at, sign * rows["q_mvar"].to_numpy(float))
+    return injected
+
+
+def with_stored_mismatch(grid: Grid, state: StoredState) -> Grid:
+    """Return the grid, which must be valid, with its `stored_mismatch`."""
+    found = mismatches(grid, state)
+    if found.empty:
+        return grid
+    bus, known = found["mva"].idxmax(), np.nan_to_num(state.injected)
+    mva = float(found["mva"].max())
+    is_large = mva > min(_LARGE_MVA, _LARGE_SHARE * float(np.abs(known).sum()))
+    return replace(grid, stored_mismatch=Mismatch(mva, int(bus), is_large))
+
+
+def mismatches(grid: Grid, state: StoredState) -> pd.DataFrame:
+    """Return by bus the power that is left over, `p_mw` and `q_mvar`, and the `mva` that rounding cannot explain.
+
+    Buses that couplers join count as one, under the first one's number.
+    """
+    size, base, branch = len(grid.bus), grid.base_mva, grid.branch[takes_part(grid, "branch")]
+    near, far = (grid.bus.index.get_indexer(branch[end]) for end in ("from_bus", "to_bus"))
+    rows, columns, admittances = _admittances(grid, branch, near, far)
+    impedance = np.hypot(branch["r_pu"], branch["x_pu"]).to_numpy(float) * 100 / base
+    is_coupler = (impedance <= _COUPLER_PU) & (branch["tap"] == 1).to_numpy() & (branch["shift_degree"] == 0).to_numpy()
+    group = components(size, near[is_coupler], far[is_coupler])
+    is_live = grid.bus["in_service"].to_numpy(bool)
+    is_given = np.isfinite(state.voltage) & is_live
+    with np.errstate(all="ignore"):
+        voltage = _completed(state, is_given, is_live, rows, columns, admittances)
+        taken = np.zeros(size, complex)
+        np.add.at(taken, rows, voltage[rows] * (admittances * voltage[columns]).conj() * base)
+        error = np.where(is_given, np.hypot(state.vm_rounding, np.radians(state.va_rounding)), 0.0)
+        error = np.where(is_given, error, error.max(initial=0.0))
+        is_open = np.concatenate([np.tile(~is_coupler, 4), np.ones(size, bool)])
+        explained = np.bincount(group[rows], is_open * np.abs(admittances) * error[columns] * base, size)
+    left = [
+        np.bincount(group, np.where(is_live, given - own, 0.0), size)
+        for given, own in ((state.injected.real, taken.real), (state.injected.imag, taken.imag))
+    ]
+    is_checked = (np.bincount(group, is_given, size) > 0) & (np.isfinite(left[0]) | np.isfinite(left[1]))
+    p_mw, q_mvar = (np.where(np.isfinite(part), part, 0.0) for part in left)
+    table = {"p_mw": p_mw, "q_mvar": q_mvar, "mva": (np.hypot(p_mw, q_mvar) - explained).clip(min=0)}
+    return pd.DataFrame(table, grid.bus.index)[is_checked]
+
+
+def _admittances(grid: Grid, branch: pd.DataFrame, near: Array, far: Array) -> tuple[Array, Array, Array]:
+    """Return the rows, columns and entries of the admittance matrix: four for each branch, then one for each bus."""
+
+    def complex_column(table: pd.DataFrame, real: str, imaginary: str) -> Array:
+        return table[real].to_numpy(float) + 1j * table[imaginary].to_numpy(float)
+
+    impedance = complex_column(branch, "r_pu", "x_pu")
+    y_from, y_to = 1 / impedance, 1 / (impedance + complex_column(branch, "r_asym_pu", "x_asym_pu"))
+    ratio = branch["tap"].to_numpy(float) * np.exp(1j * np.radians(branch["shift_degree"].to_numpy(float)))
+    own = np.arange(len(grid.bus))
+    entries = (
+        (y_from + complex_column(branch, "g_from_pu", "b_from_pu")) / np.abs(ratio) ** 2,
+        -y_from / ratio.conj(),
+        -y_to / ratio,
+        y_to + complex_column(branch, "g_to_pu", "b_to_pu"),
+        complex_column(grid.bus, "gs_mw", "bs_mvar") / grid.base_mva,
+    )
+    return np.concatenate([near, near, far, far, own]), np.concatenate([near, far, near, far, own]), np.hstack(entries)
+
+
+def _completed(
+    state: StoredState, is_given: Array, is_live: Array, rows: Array, columns: Array, admittances: Array
+) -> Array:
+    """Give a voltage to each bus that has none and injects nothing. The others keep NaN, and so do their neighbours."""
+    voltage = np.where(is_given, state.voltage, np.nan).astype(complex)
+    is_passive = is_live & ~is_given & (state.injected == 0)
+    if not is_passive.any():
+        return voltage
+    from scipy.sparse import csc_array, eye_array
+    from scipy.sparse.linalg import splu
+
+    matrix = csc_array((admittances, (rows, columns)), (len(voltage),) * 2)[is_passive]
+    inner = matrix[:, is_passive] + 1e-12 * eye_array(is_passive.sum())  # a dead part has no voltage to follow
+    try:
+        voltage[is_passive] = splu(csc_array(inner)).solve(-(matrix[:, ~is_passive] @ voltage[~is_passive]))
+    except RuntimeError:  # singular
+        return voltage
+    return voltage
