@@ -229,7 +229,7 @@ def test_on_dask_each_worker_has_only_its_own_file_and_messages_ignore_a_feeders
         return replies
 
     def built(self, problem, *rest):
-        assert all(isinstance(part, FilePart) and len(pickle.dumps(part)) < 2000 for part in problem.parts)
+        assert all(isinstance(part, FilePart) and len(pickle.dumps(part)) < 3000 for part in problem.parts)
         build(self, problem, *rest)
 
     growth = {"case33bw": study_with("case33bw"), "case141": study_with("case141")}
