@@ -17,7 +17,7 @@ from opfdist.formats.csv.excel.writer import with_named_index, write_workbook
 from opfdist.formats.text import read_text
 from opfdist.results.plain import to_plain
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_ESCAPED_STARTS = ("=", "+", "-", "@", "\t", "\r", "# ")
 _TEXT_TYPES = ("object", "str", "string", "category")
 
 
@@ -109,11 +109,11 @@ def _restore(column: pd.Series, dtype: str, non_texts: dict[str, Any]) -> pd.Ser
 
 
 def escape(value: Any) -> Any:
-    """Put an apostrophe before a text that a spreadsheet would run as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip("'").startswith(_FORMULA_STARTS) else value
+    """Put an apostrophe before a text that a spreadsheet would run as a formula, or that would be read as a comment."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip("'").startswith(_ESCAPED_STARTS) else value
 
 
 def unescape(value: Any) -> Any:
     """Undo `escape`."""
-    is_escaped = isinstance(value, str) and value.startswith("'") and value.lstrip("'").startswith(_FORMULA_STARTS)
+    is_escaped = isinstance(value, str) and value.startswith("'") and value.lstrip("'").startswith(_ESCAPED_STARTS)
     return value[1:] if is_escaped else value

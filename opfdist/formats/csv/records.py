@@ -11,18 +11,20 @@ from itertools import chain, islice
 import numpy as np
 import pandas as pd
 
-from opfdist.errors import InputError
+from opfdist.errors import InputError, warn
 from opfdist.formats.csv.excel.paths import names_sheet
 from opfdist.formats.csv.excel.sheet import read_sheet
 from opfdist.formats.csv.header import Spellings, match_columns
 from opfdist.formats.csv.numbers import SHEET
 from opfdist.formats.text import read_text
+from opfdist.words import listed
 
 MAX_CELLS = 20_000_000
 MAX_ROWS = 2_000_000
 
 _DELIMITERS = ",;\t| "
 _LINES_ABOVE_HEADER = 50
+_NUMBERED_NAME = re.compile(r"# +\d+[a-z]?", re.IGNORECASE)
 
 Records = Iterator[tuple[int, list[str]]]  # each row's line number and trimmed cells
 
@@ -43,8 +45,43 @@ def read_records(
         records = _file_records(text, delimiter, name)
     title = list[str]()
     while (record := next(records))[0] < header_line:
-        title += filter(None, record[1])
-    return name, delimiter, title, chain([record], records)
+        if not _is_comment(record[1]):
+            title += filter(None, record[1])
+    return name, delimiter, title, chain([record], _without_comments(records, len(record[1]), name))
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("# ")
+
+
+def _without_comments(records: Records, width: int, name: str) -> Records:
+    """Yield the rows below the header. None that looks like data is left out without a warning.
+
+    "# 1" is a row's name, unless other rows start with plain numbers: then it is row 1, commented out.
+    """
+    has_plain_numbers, left_out = False, []
+    for line, cells in records:
+        if _is_comment(cells) and any(cells[1:]) and not any(cells[width:]):
+            # What this row is depends on the later ones, so only now are they all held in memory.
+            rest = [(line, cells), *records]
+            break
+        if not _is_comment(cells):
+            has_plain_numbers |= cells[0].isdecimal()
+            yield line, cells
+    else:
+        return
+    has_plain_numbers |= any(cells[0].isdecimal() for _, cells in rest)
+    for line, cells in rest:
+        is_row = any(cells[1:]) and not any(cells[width:])
+        if not _is_comment(cells) or (is_row and not has_plain_numbers and _NUMBERED_NAME.fullmatch(cells[0])):
+            yield line, cells
+        elif is_row and (len(cells) >= width or any(cell[:1].isdecimal() for cell in cells[1:])):
+            left_out.append(line)
+    if left_out:
+        warn(
+            f"{name}: these rows start with '# ', so they are left out as comments: {listed(left_out)}. "
+            "If that is part of a name, put an apostrophe before it."
+        )
 
 
 def _find_header(text: str, needed: Spellings, wanted: Spellings, name: str) -> tuple[str, int]:
@@ -54,6 +91,8 @@ def _find_header(text: str, needed: Spellings, wanted: Spellings, name: str) -> 
     for delimiter in _DELIMITERS:
         try:
             for line, row in _file_records(top, delimiter, name):
+                if _is_comment(row):
+                    continue
                 named, score = _as_header(row, needed, wanted)
                 # Any title splits at blanks, so they must give a header of nothing but wanted columns.
                 if delimiter == " " and not 1 < named == sum(map(bool, row)):
@@ -75,19 +114,15 @@ def _as_header(row: list[str], needed: Spellings, wanted: Spellings) -> tuple[in
     return named, (2 * named + (len(needed) <= len(known)) * is_row, is_row)
 
 
-def _is_content(cells: list[str]) -> bool:
-    return any(cells) and not cells[0].startswith("# ")
-
-
 def _sheet_records(path: str, name: str, needed: Spellings, wanted: Spellings) -> tuple[str, int, Records]:
     """Return what messages call a sheet, its header's row, and its rows. "The ramp table" suggests the sheet ramps."""
     sheet = read_sheet(path, re.sub("^The | table$", "", name), MAX_CELLS)
     left = min(next(at for at, cell in enumerate(row) if cell) for row in sheet.rows if any(row))
 
     def records() -> Records:
-        return ((line, cells) for line, row in enumerate(sheet.rows, start=1) if _is_content(cells := row[left:]))
+        return ((line, cells) for line, row in enumerate(sheet.rows, start=1) if any(cells := row[left:]))
 
-    top = islice(records(), _LINES_ABOVE_HEADER + 1)
+    top = islice((record for record in records() if not _is_comment(record[1])), _LINES_ABOVE_HEADER + 1)
     if (header := max(top, key=lambda record: _as_header(record[1], needed, wanted)[1], default=None)) is None:
         raise InputError(f"{sheet.place}: there is no header row. It needs the columns {', '.join(needed or wanted)}.")
     sheet.fill_merged(header[0])
@@ -95,7 +130,7 @@ def _sheet_records(path: str, name: str, needed: Spellings, wanted: Spellings) -
 
 
 def _file_records(text: str, delimiter: str, name: str) -> Records:
-    """Yield each row that is neither empty nor a comment."""
+    """Yield each row that is not empty."""
     reader, line = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1
     try:
         for row in reader:
@@ -106,7 +141,7 @@ def _file_records(text: str, delimiter: str, name: str) -> Records:
             ):
                 raise InputError(f"{name}, row {line}: a quotation mark opens here and takes in the following rows.")
             cells = list(map(sys.intern, map(str.strip, row)))  # measurements repeat, so this saves most of the memory
-            if _is_content(cells):
+            if any(cells):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
