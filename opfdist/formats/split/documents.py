@@ -18,7 +18,7 @@ from opfdist.errors import InputError
 from opfdist.formats.atomic import write_text
 from opfdist.formats.folder import reporting_damage, sealed
 from opfdist.formats.text import read_text
-from opfdist.grid.changers import Changer
+from opfdist.grid.changers import Changer, Steps
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.grid import OPTIONAL_COLUMNS, Shunt
 
@@ -70,7 +70,7 @@ def _encoded(value: Any, default: Any) -> Any:
     if isinstance(default, float):
         return value if math.isfinite(value) else str(value)
     if isinstance(value, Changer):
-        return {"changer": asdict(value)}
+        return {"changer": asdict(value) | {"table": value.table and value.table._asdict()}}
     if isinstance(value, tuple):
         return {"shunts": [list(shunt) for shunt in value]}
     if isinstance(value, Polynomial):
@@ -100,8 +100,7 @@ def _decoded(value: Any, default: Any, table: str, column: str) -> Any:
         return float(value)
     if default is None and isinstance(value, dict):
         if "changer" in value:
-            given = typed(value, "changer", dict)
-            return Changer(**given | {"shunts": tuple(map(int, typed(given, "shunts", list)))})
+            return _changer(typed(value, "changer", dict))
         if "shunts" in value:
             return tuple(
                 Shunt(str(file_id), str(name), float(gs_mw), float(bs_mvar), bool(is_switched))
@@ -111,3 +110,13 @@ def _decoded(value: Any, default: Any, table: str, column: str) -> Any:
             return Polynomial(tuple(map(float, typed(value, "polynomial", list))))
         return PiecewiseLinear(tuple((float(power), float(cost)) for power, cost in typed(value, "points", list)))
     raise ValueError(f"column {column} of {table} cannot hold {value!r}")
+
+
+def _changer(given: Mapping[str, Any]) -> Changer:
+    """Before version 3, no changer has a table."""
+    steps = None
+    if given.get("table") is not None:
+        table = typed(given, "table", dict)
+        rows = tuple(tuple(map(float, row)) for row in typed(table, "rows", list))
+        steps = Steps(float(table["first"]), rows, tuple(map(float, typed(table, "present", list))))
+    return Changer(**{**given, "shunts": tuple(map(int, typed(given, "shunts", list))), "table": steps})
