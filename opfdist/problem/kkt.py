@@ -36,6 +36,7 @@ class Kkt:
         self._upper, self._lower = sparse.csc_matrix(parts, (size, size)), sparse.csr_array(parts, (size, size))
         self._lower.data = self._upper.data
         self._shift = np.where(np.arange(size) < primal, _PRIMAL_SHIFT, -_DUAL_SHIFT)
+        self.least_dual_shift = 0.0  # a method raises it where rounding errors spoil the inertia
         self._excess = np.zeros(size)
         self._solver: qdldl.Solver | None = None
         self._plan: InverseBlock | None = None
@@ -48,7 +49,8 @@ class Kkt:
         """
         self.values, self.diagonal = values, diagonal
         if multipliers is not None:
-            self._shift[self._primal :] = -_DUAL_SHIFT / np.clip(np.abs(multipliers), 1e-2, 1e2)
+            dual_shifts = _DUAL_SHIFT / np.clip(np.abs(multipliers), 1e-2, 1e2)
+            self._shift[self._primal :] = -np.maximum(dual_shifts, self.least_dual_shift)
         positive = self._factorise() if self.size else 0
         # A region without an angle reference is singular but for the shift, and rounding can swallow a small one.
         while positive < 0 and 0 < self._shift[0] < _LARGEST_SHIFT and np.isfinite(self._upper.data).all():

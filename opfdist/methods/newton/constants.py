@@ -25,6 +25,9 @@ FIRST_SHIFT, MIN_SHIFT, MAX_SHIFT = 1e-4, 1e-9, 1e12  # δ [first_, min_ and max
 SHIFT_INCREASE, SHIFT_DECREASE = 8, 3  # κ⁺ and 1/κ⁻ [perturb_inc_fact, perturb_dec_fact]
 FACTORISATIONS = 4  # a round; a factor without pivoting can break down, and a larger δ mends it
 ROW_SHIFT = 1e-12  # keeps W regular where coupling rows repeat each other [jacobian_regularization_value]
+# A shift above the first, at a violation below the second, suggests rounding errors and no true curvature.
+SUSPECT_SHIFT, SUSPECT_VIOLATION = 1e-5, 1e-5
+SUSPECT_ROUNDS, DUAL_SHIFTS = 3, (0.0, 1e-8, 1e-7, 1e-6)  # after every so many such rounds, the next least dual shift
 
 # The direction.
 REFINEMENTS, REFINEMENT_GAIN = 6, 0.5  # refining ends once it fails to halve the residual [max_refinement_steps]

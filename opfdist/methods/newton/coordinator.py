@@ -35,6 +35,7 @@ class Coordinator:
         self.longest = min(run.settings.step_size or 1.0, 1.0)
         self._mu, self._slack = run.settings.mu, 1 / run.settings.mu if run.settings.mu else 0.0
         self._shifts, self.shift, self.delta_c = Shifts(), 0.0, 0.0
+        self._suspect_rounds = 0  # in which a nearly feasible point still needed a shift
         run.begin(side)
         # A user's Ipopt solves one agent's problem at a time.
         self.agents = Teams(run.agents, side.lead, side.may_join and run.settings.nlp_solver == "casadi")
@@ -110,6 +111,9 @@ class Coordinator:
             ready, self._ready = self._ready, {}
             if not self.accepts(factors := ready.get(shift) or self.agents.ask(NewtonSide.refactorise, shift)):
                 continue
+            self._suspect_rounds += (
+                shift > max(self._shifts.least, c.SUSPECT_SHIFT) and now.violation < c.SUSPECT_VIOLATION
+            )
             correction, centring, correcting = self._predict(factors)
             move = self._direct(factors, correction, self.tau * centring + correction * correcting)
             if move.residual < max(now.violation, now.dual_error, now.complementarity_max, self.tol):
@@ -118,6 +122,14 @@ class Coordinator:
             if (attempts := attempts + 1) == c.FACTORISATIONS:
                 break
         return False
+
+    def _least_dual_shift(self) -> float:
+        """Return the least shift on the diagonal of the agents' constraint rows.
+
+        A factor without pivoting has rounding errors in inverse proportion to that shift. Along a direction that costs
+        nothing, they look like negative curvature, and the shift of the Hessian that answers them stalls the steps.
+        """
+        return c.DUAL_SHIFTS[min(self._suspect_rounds // c.SUSPECT_ROUNDS, len(c.DUAL_SHIFTS) - 1)]
 
     def _step_plainly(self, centring: Array) -> bool:
         factors = self.agents.ask(NewtonSide.retreat, self.shift)
@@ -222,7 +234,7 @@ class Coordinator:
     def _search(self, move: Move) -> bool:
         length = move.primal_length
         for _ in range(c.HALVINGS):
-            order = Advance(length, move.dual_length, move.is_recentred, self._shifts.least)
+            order = Advance(length, move.dual_length, move.is_recentred, self._shifts.least, self._least_dual_shift())
             arrivals = self.advance(order)
             prices = self.residuals.prices + length * move.price_step
             trial = Residuals(self.agents, [own.report for own in arrivals], prices)

@@ -72,6 +72,7 @@ class Advance:
     dual_length: float
     is_recentred: bool
     shift: float  # for the factorisation at the new point
+    least_dual_shift: float  # for that and all later ones
 
 
 class OwnResiduals(NamedTuple):

@@ -198,6 +198,7 @@ class NewtonSide(Side):
         barrier = self.barrier
         step, price_step = self._kept if self._kept and not order.is_recentred else (self._step, self._price_step)
         barrier.restore(self._origin)
+        barrier.kkt.least_dual_shift = order.least_dual_shift
         barrier.move(barrier.trial(step, order.length), step, order.length, order.dual_length, self._aim.tau)
         barrier.price = barrier.price + self._coupling.transposed_times(order.length * price_step)
         barrier.linearise()
@@ -218,6 +219,7 @@ class NewtonSide(Side):
         kkt, coefficients = self.barrier.kkt, self._coupling.coefficients
         diagonals = np.append(kkt.diagonal, np.full(len(coefficients), -diagonal))
         multipliers = np.append(self.barrier.y, np.ones(len(coefficients)))
+        self._star.least_dual_shift = kkt.least_dual_shift
         positive = self._star.factorise([*kkt.values, coefficients, -others], diagonals, multipliers)
         return None if positive < 0 else positive - self._positive
 
