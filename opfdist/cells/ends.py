@@ -14,6 +14,7 @@ from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key, Link, Pool
 from opfdist.cells.model import CellModel
 from opfdist.models.component import State
+from opfdist.models.components.dclines import Crossing
 from opfdist.partition.cut import Region
 
 
@@ -23,22 +24,23 @@ class TieEnds:
 
     cell: Cell
     rows: Array
-    lines: Array  # the positions of those DC lines
+    lines: Crossing
 
     @classmethod
     def of(cls, cell: Cell, region: Region, tie_count: int, first_row: int) -> "TieEnds":
         per_tie, lines = len(cell.form.tie_rows), np.flatnonzero(region.dcline_numbers >= 0)
         tie_rows = per_tie * region.tie_numbers[:, None] + np.arange(per_tie)
-        return cls(cell, first_row + np.append(tie_rows, per_tie * tie_count + region.dcline_numbers[lines]), lines)
+        rows = first_row + np.append(tie_rows, per_tie * tie_count + region.dcline_numbers[lines])
+        return cls(cell, rows, Crossing(lines, region.network.dclines.from_bus[lines] >= 0))
 
     def terms(self, built: CellModel) -> list[Any]:
-        block, ties, lines = built.block(self.cell.key), self.cell.network.ties, self.cell.network.dclines
+        block, ties = built.block(self.cell.key), self.cell.network.ties
         sides = zip(ties.id.tolist(), ties.is_from, strict=True)
         terms = [term for tie, is_from in sides for term in self.cell.form.tie_terms(block, tie, is_from)]
-        return terms + [(1 if lines.from_bus[k] >= 0 else -1) * block.p_dcline[int(lines.id[k])] for k in self.lines]
+        return terms + self.lines.terms(block, self.cell.network)
 
     def send(self, states: dict[Key, State]) -> Array:
-        """Send the voltage at this side's end of each tie's series impedance, and the P that DC lines take here."""
+        """Send the voltage at this side's end of each tie's series impedance, and the DC lines' values."""
         state = states[self.cell.key]
         network = self.cell.settled(state)
         halves = np.flatnonzero(network.is_half)
@@ -46,7 +48,7 @@ class TieEnds:
         values[:, :2] = self.cell.form.terminals(network, state, halves, network.ties.is_from)
         for name in self.cell.form.shared:
             values[:, self.cell.form.tie_rows.index(name)] = getattr(state, name)[halves] * network.ties.is_from
-        return np.append(values, state.p_dcline[self.lines])
+        return np.append(values, self.lines.send(network, state))
 
     def receive(self, values: Array, states: dict[Key, State]) -> None:
         network, state = self.cell.network, states[self.cell.key]
@@ -56,7 +58,7 @@ class TieEnds:
         for name in self.cell.form.shared:  # the from side's value counts
             own, decided = getattr(state, name), far[:, self.cell.form.tie_rows.index(name)]
             own[network.is_half] = np.where(network.ties.is_from, own[network.is_half], decided)
-        state.p_dcline[self.lines] += sent  # only the sending side has a value
+        self.lines.receive(sent, state)
 
 
 @dataclass(frozen=True)

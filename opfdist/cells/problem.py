@@ -11,12 +11,14 @@ from opfdist.arrays import Array
 from opfdist.cells.case import Case
 from opfdist.cells.cell import Cell, Key, links_of, prefix
 from opfdist.cells.check import check_by_agents
+from opfdist.cells.directions import with_one_direction
 from opfdist.cells.ends import End, Seam
 from opfdist.cells.state import by_block, by_cell, joined
 from opfdist.engine.formulation import Findings, Formulation
 from opfdist.methods.base import WarmStart
 from opfdist.models.component import State
 from opfdist.problem.local import Solution
+from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.runtime.agents import Agents
 
@@ -65,6 +67,12 @@ class CellProblem(Formulation):
         found = self.report(agents, shares) if self.wants_tables else Findings(self.violation(agents), {})
         limits = self.limits(agents)
         return found if limits is None else replace(found, tables=found.tables | {"limits": limits})
+
+    def realised(self, result: Result, agents: Agents, solve_again: Callable[[Result], Result]) -> Result:
+        case = self.stated  # None for a split folder, whose owners must be asked
+        if case is not None and not case.network.dclines.is_two_way.any():
+            return result
+        return with_one_direction(result, agents, solve_again, case is not None and case.form.is_relaxed)
 
     def with_row_count(self, findings: Findings) -> Findings:
         """A problem with dimensions also reports its number of coupling rows."""

@@ -13,7 +13,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.collector import collector_paused
-from opfdist.engine.formulation import Diagnosis, Findings, Formulation
+from opfdist.engine.formulation import Diagnosis, Findings, Formulation, Undiagnosed
 from opfdist.engine.keeper import Keeper
 from opfdist.engine.request import Request, warn_unused
 from opfdist.engine.watched import watched
@@ -35,6 +35,7 @@ from opfdist.words import counted, listed
 
 _RESCALINGS = 10  # a scale that has not settled after this many suggests an unbounded problem
 _GUESSES = 3  # of those, from points that have not converged: an infeasible problem has no right scale
+_SLOWER, _ROUNDS_AGAIN = 5, 100  # a further solve may take this many times the first one's rounds, and at least so many
 _RESTARTS = 10  # of a method from a kept state, each after a worker died late in a long run
 
 
@@ -148,8 +149,20 @@ class Solve:
 
     def run(self, warm: WarmStart | None) -> Result:
         result, request = self._run(warm), replace(self._request, follow_up=None)
+        result = replace(self._formulation.realised(result, self._agents, self._again), seconds=self._clock.seconds())
         if follow_up := self._request.follow_up:
             result = follow_up(result, self._formulation, self._agents, request, self._clock)
+        return result
+
+    def _again(self, start: Result) -> Result:
+        """Solve the changed models, in the time that is left."""
+        settings, limit = self._request.settings, self._request.settings.time_limit
+        rounds = min(self._monitor.max_iter, max(_SLOWER * start.iterations, _ROUNDS_AGAIN))
+        settings = replace(settings, time_limit=limit and max(limit - self._seconds, 1e-9), max_iter=rounds)
+        request = replace(self._request, settings=settings)
+        further = Solve(Undiagnosed(self._formulation), self._agents, request, Keeper(), self._clock)
+        result = further._run(start.state)
+        self._seconds += further._seconds
         return result
 
     def _run(self, warm: WarmStart | None) -> Result:

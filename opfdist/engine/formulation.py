@@ -56,6 +56,13 @@ class Formulation:
         """Return what a later run can start from. None where solutions must stay with their owners."""
         return WarmStart(fetch_solutions(agents), prices)
 
+    def realised(self, result: Result, agents: Agents, solve_again: Callable[[Result], Result]) -> Result:
+        """Return the result, or another if the models allow an optimum that is no real operating point.
+
+        `solve_again` solves the agents' models as they are then, starting from the result that it is given.
+        """
+        return result
+
     def with_former_start(self) -> SeparableProblem | None:
         """Return the problem from the start by which the first release's checkpoints know it, if that differs."""
         return None
@@ -85,6 +92,12 @@ class Undiagnosed(Formulation):
 
     def violation(self, agents: Agents) -> Violation:
         return self._whole.violation(agents)
+
+    def final_state(self, agents: Agents, prices: Array) -> WarmStart | None:
+        return self._whole.final_state(agents, prices)
+
+    def realised(self, result: Result, agents: Agents, solve_again: Callable[[Result], Result]) -> Result:
+        return self._whole.realised(result, agents, solve_again)
 
     def findings(self, agents: Agents, prices: Array, state: WarmStart | None) -> Findings:
         return self._whole.findings(agents, prices, state) if self._wants_findings else Findings(Violation(), {})

@@ -46,8 +46,8 @@ def balances(network: Network, is_linear: bool, across_dclines: bool = False) ->
 
     # A line with both ends in one group brings it only its loss, so the two ends must not be bounded apart.
     inside, sent = group[lines.from_bus] == group[lines.to_bus], np.array([lines.p_min, lines.p_max])
-    imports = total(lines.from_bus, _times(np.where(inside, 0.0, -1.0), sent))
-    imports += total(lines.to_bus, _times(np.where(inside, 0.0, 1.0) - lines.loss_share, sent) - lines.loss)
+    imports = total(lines.from_bus, np.where(inside, 0.0, -sent[::-1]))
+    imports += total(lines.to_bus, np.where(inside, -lines.loss_range()[::-1], lines.received(sent)))
 
     vm = np.array([np.maximum(buses.vm_min, 0), buses.vm_max]) if not is_linear else np.ones((2, len(buses)))
     losses = total(slice(None), _times(buses.shunt.real, vm**2))

@@ -101,7 +101,8 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "angle_max_degree": inf,
         **_ORIGIN,
     },
-    # P leaves the from bus, and P - loss_mw - loss_share·P reaches the to bus. Q is injected at each end.
+    # Of the P that is sent, either way, P - loss_mw - loss_share·P arrives. Q is injected at each end. The limits on P
+    # and the cost count at the from bus, so a p_min_mw of -100 lets the line run backwards until 100 MW arrive there.
     "dcline": {
         "from_bus": 0,
         "to_bus": 0,

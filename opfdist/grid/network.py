@@ -98,6 +98,8 @@ class Branches(Table):
 
 @dataclass(frozen=True)
 class DcLines(Table):
+    """Limits and costs are on the power into a line at its from bus, which is negative when the line runs backwards."""
+
     from_bus: Array  # -1 for an end in another region
     to_bus: Array
     p_min: Array
@@ -109,6 +111,40 @@ class DcLines(Table):
     q_to_min: Array
     q_to_max: Array
     cost_p: Array
+
+    @property
+    def turning_point(self) -> Array:
+        """The power at the from bus at which the flow turns. Both ends then feed the fixed loss, in equal parts."""
+        return self.loss / (2 - self.loss_share)
+
+    @property
+    def is_backward(self) -> Array:
+        """Which lines can run only backwards."""
+        return (self.p_min < 0) & (self.p_max <= self.turning_point)
+
+    @property
+    def is_two_way(self) -> Array:
+        """Which lines can run either way, with losses that depend on it. Only the region of the from bus knows."""
+        return (self.p_min < 0) & ~self.is_backward & (self.loss_share > 0) & (self.from_bus >= 0)
+
+    def received(self, power: Array) -> Array:
+        """Return what the to bus gets for this power at the from bus: either way, (1 − loss_share)·sent − loss."""
+        efficiency = 1 - self.loss_share
+        is_turned = (self.p_min < 0) & (power < self.turning_point)
+        return np.where(is_turned, (power - self.loss) / efficiency, power * efficiency - self.loss)
+
+    def sent_for(self, received: Array) -> Array:
+        """Undo `received`, for a line that may run either way."""
+        efficiency = 1 - self.loss_share
+        is_turned = received < -self.turning_point
+        return np.where(is_turned, received * efficiency + self.loss, (received + self.loss) / efficiency)
+
+    def loss_range(self) -> Array:
+        """Return the least and the most that each line can lose within its limits."""
+        powers = np.array([self.p_min, np.clip(self.turning_point, self.p_min, self.p_max), self.p_max])
+        sent = np.where((self.p_min < 0) & (powers < self.turning_point), -self.received(powers), powers)
+        losses = self.loss + self.loss_share * np.where(self.loss_share == 0, 0.0, sent)
+        return np.array([losses.min(axis=0), losses.max(axis=0)])
 
 
 @dataclass(frozen=True)

@@ -73,8 +73,7 @@ def find_faults(grid: Grid, faults: Faults) -> None:
     _check_changers(checks)
     _check_generators(checks["gen"])
     _check_storage(checks["storage"])
-    share = checks["dcline"]["loss_share"]
-    checks["dcline"].refuse(share >= 1, "loss_share is {}, but must be below 1", share)
+    _check_dc_lines(checks["dcline"])
 
 
 def _layout_faults(table: str, frame: Any) -> list[str]:
@@ -181,6 +180,16 @@ def _check_generators(gen: _TableCheck) -> None:
     is_infinite = np.isinf([gen[f"qc{point}_{side}_mvar"] for point in (1, 2) for side in ("min", "max")]).any(axis=0)
     gen.refuse((pc1 < pc2) & is_infinite, "the capability curve needs finite Q limits")
     gen.refuse(np.abs(gen["sign"]) != 1, "sign is {}, but must be 1 or -1", gen["sign"])
+
+
+def _check_dc_lines(check: _TableCheck) -> None:
+    share, fixed, p_min, p_max = (check[name] for name in ("loss_share", "loss_mw", "p_min_mw", "p_max_mw"))
+    check.refuse(share >= 1, "loss_share is {}, but must be below 1", share)
+    check.refuse((share < 0) & (p_min < 0), "loss_share is {}, but must not be negative where p_min_mw is", share)
+    # A straight line that was fitted to the losses may have a negative term, if it stays above 0 within the limits.
+    with np.errstate(invalid="ignore"):
+        least = fixed + share * np.where(share < 0, p_max, np.abs(np.clip(0, p_min, p_max)))
+    check.refuse(least < -1e-6, "with loss_mw {} and loss_share {} it would deliver more than it takes", fixed, share)
 
 
 def _check_storage(storage: _TableCheck) -> None:

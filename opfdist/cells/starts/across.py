@@ -9,6 +9,7 @@ from opfdist.grid.network import Network
 from opfdist.models.blocks import auxiliary_node
 from opfdist.models.component import State
 from opfdist.models.components.controls import Controls
+from opfdist.models.components.dclines import row_prices, start_values
 from opfdist.models.forms.base import Middles
 from opfdist.partition.cut import Cut, Region
 from opfdist.problem.local import Solution
@@ -33,9 +34,8 @@ def across_cut(cell: Cell, point: Point, cut: Cut) -> tuple[dict[int | str, Solu
     point = Point(point.variables | voltages, point.bound_duals, point.duals)
 
     rows = middles.row_prices | {"p_tie": -middles.price.real, "q_tie": -middles.price.imag}
-    lines = network.dclines.take(cut.dclines)
     prices = np.column_stack([rows.get(name, np.zeros(len(ties))) for name in form.tie_rows]).ravel()
-    prices = np.append(prices, (lines.loss_share - 1) * buses.lam_p[lines.to_bus])
+    prices = np.append(prices, row_prices(network.dclines.take(cut.dclines), buses.lam_p))
     return {region.label: _share(cell, region, point, middles) for region in cut.regions}, prices
 
 
@@ -57,7 +57,10 @@ def _share(cell: Cell, region: Region, point: Point, middles: Middles) -> Soluti
     share, own, ids = point.within(region.network, cell.quantities), region.tie_numbers, region.network.ties.id
     ties, nodes = ids.tolist(), [auxiliary_node(tie) for tie in ids.tolist()]
     export = np.where(region.network.ties.is_from, 1, -1) * middles.export[own]
+    lines = region.network.dclines
+    sent = np.where(lines.from_bus >= 0, *start_values(lines, point.value))
     added = [
+        (share.variables, "p_dcline", lines.id[np.isfinite(sent)].tolist(), sent[np.isfinite(sent)]),
         *((share.variables, name, nodes, values[own]) for name, values in middles.nodes.items()),
         (share.variables, "p_tie", ties, export.real),
         (share.variables, "q_tie", ties, export.imag),

@@ -37,6 +37,7 @@ from opfdist.grid.sizes import with_starts
 from opfdist.grid.split.pieces import Piece, with_whole_ties
 from opfdist.grid.validate import validate
 from opfdist.models.components.controls import Controls
+from opfdist.models.components.dclines import Crossing
 from opfdist.partition.cut import Partition, Region, cut
 from opfdist.problem.local import Solution
 from opfdist.results.price_parts import PriceParts
@@ -62,13 +63,13 @@ class Owner:
         case = case_of(grid, replace(statement, **own))
         nodes = piece.nodes[piece.nodes["link"] >= 0]
         self._is_tie, is_from = (nodes["element"] == "branch").to_numpy(), nodes["is_from"].to_numpy()
-        self._sends = is_from[self._is_tie], is_from[~self._is_tie]
+        self._sends = is_from[self._is_tie]
         network = _started(case, nodes[self._is_tie])
         self._case = replace(case, network=network)
         self.stated = change(self._case, None) if (change := first_window(statement)) else self._case
         self._own = len(network.buses) - len(nodes)
         self._ties = network.find("branch", nodes["id"][self._is_tie].to_numpy())
-        self._lines = network.find("dcline", nodes["id"][~self._is_tie].to_numpy())
+        self._lines = Crossing(network.find("dcline", nodes["id"][~self._is_tie].to_numpy()), is_from[~self._is_tie])
         self._far = self._own + np.flatnonzero(self._is_tie)
         self.region = self._region(nodes["link"].to_numpy(), ties)
 
@@ -77,7 +78,7 @@ class Owner:
         sides = Partition((np.arange(len(network.buses)) >= self._own).astype(int), [self.piece.label])
         region = cut(network, sides, self._case.form.has_tap_in_impedance).regions[0]
         dcline_numbers = np.full(len(network.dclines), -1)
-        dcline_numbers[self._lines] = links[~self._is_tie] - tie_count
+        dcline_numbers[self._lines.at] = links[~self._is_tie] - tie_count
         return replace(region, tie_numbers=links[self._is_tie][np.argsort(self._ties)], dcline_numbers=dcline_numbers)
 
     def restate(self, change: Change, share: Solution) -> None:
@@ -92,14 +93,14 @@ class Owner:
         self._networks = [cell.settled(state) for cell, state in zip(case.cells(), self._states, strict=True)]
         found = np.zeros((len(self._is_tie), len(shares), 2 + len(case.form.shared)))
         for number, (network, state) in enumerate(zip(self._networks, self._states, strict=True)):
-            found[self._is_tie, number, :2] = case.form.terminals(network, state, self._ties, self._sends[0])
+            found[self._is_tie, number, :2] = case.form.terminals(network, state, self._ties, self._sends)
             for column, name in enumerate(case.form.shared, 2):
                 found[self._is_tie, number, column] = getattr(state, name)[self._ties]
-            found[~self._is_tie, number, 0] = state.p_dcline[self._lines]
+            found[~self._is_tie, number, 0] = self._lines.send(network, state)
         return found
 
     def readings(self, far: Array) -> tuple[Array, Array]:
-        """Take the other sides' terminals. Return P, Q, loading, vm and the prices at each tie, and Q at a DC line.
+        """Take the other sides' terminals. Return P and Q at each link, and loading, vm and the prices at each tie.
 
         Return also how the parts of the prices at the ties follow those at their far ends.
         """
@@ -108,14 +109,15 @@ class Owner:
             state.vm[self._far], state.va[self._far] = far[self._is_tie, number, :2].T
             for column, name in enumerate(case.form.shared, 2):  # only the from side has a value
                 getattr(state, name)[self._ties] += far[self._is_tie, number, column]
-            state.p_dcline[self._lines] += far[~self._is_tie, number, 0]
+            self._lines.receive(far[~self._is_tie, number, 0], state)
         points = stack(self._networks, self._states, case.form)
-        flow = points.flows[np.where(self._sends[0], 0, 1), :, self._ties]
-        near = np.where(self._sends[0], branches.from_bus[self._ties], branches.to_bus[self._ties])
+        flow = points.flows[np.where(self._sends, 0, 1), :, self._ties]
+        near = np.where(self._sends, branches.from_bus[self._ties], branches.to_bus[self._ties])
         at_bus = [values[:, near].T for values in (points.state.vm, points.state.lam_p, points.state.lam_q)]
         found = np.zeros((len(self._is_tie), len(self._states), 6))
         found[self._is_tie] = np.stack([flow.real, flow.imag, points.loading[:, self._ties].T, *at_bus], axis=2)
-        found[~self._is_tie, :, 1] = points.dcline_flows[np.where(self._sends[1], 0, 1), :, self._lines].imag
+        line_flow = self._lines.own_flows(points.dcline_flows)
+        found[~self._is_tie, :, :2] = np.stack([line_flow.real, line_flow.imag], axis=2)
         return found, PriceParts(points, self._own).response(near, self._far)
 
     def report(self, far: Array, price_parts: Array) -> Findings:
@@ -144,11 +146,11 @@ class Owner:
     def _complete(self, far: Array, price_parts: Array, points: Stack) -> None:
         PriceParts(points, self._own).settle(self._far, price_parts)
         p, q, loading, vm, lam_p, lam_q = far[self._is_tie].transpose(2, 0, 1)
-        points.flows[np.where(self._sends[0], 1, 0), :, self._ties] = p + 1j * q
+        points.flows[np.where(self._sends, 1, 0), :, self._ties] = p + 1j * q
         points.loading[:, self._ties] = np.fmax(points.loading[:, self._ties], loading.T)
         for values, given in ((points.state.vm, vm), (points.state.lam_p, lam_p), (points.state.lam_q, lam_q)):
             values[:, self._far] = given.T
-        points.dcline_flows.imag[np.where(self._sends[1], 1, 0), :, self._lines] = far[~self._is_tie, :, 1]
+        self._lines.set_far_flows(points.dcline_flows, far[~self._is_tie, :, 0] + 1j * far[~self._is_tie, :, 1])
 
     def _without_nodes(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
         """Put the far buses' own numbers where the nodes stood for them."""
