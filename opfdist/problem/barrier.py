@@ -40,6 +40,21 @@ class Evaluation:
     residual: Array  # c(x) − s, scaled
 
 
+def _kkt(functions: Functions, coupled: Array, is_stacked: bool) -> Kkt:
+    """Return a system of this pattern. One that an earlier solve has ordered and analysed is used again.
+
+    An agent may run a coupled and a local solver at once, so each kind has its own.
+    """
+    nlp, (rows, columns), plan = functions.nlp, functions.jacobian_pattern, functions.plan
+    kept = plan.factors if functions.hessian_pattern is plan.second.pattern else {}
+    if (key := (is_stacked, coupled.tobytes())) not in kept:
+        pieces = [functions.hessian_pattern, (rows + nlp.size, columns)]
+        kept[key] = Kkt(pieces, nlp.size + nlp.row_count, nlp.size, coupled)
+    kkt: Kkt = kept[key]
+    kkt.reset_shifts()
+    return kkt
+
+
 class Barrier:
     def __init__(
         self, functions: Functions, scale: float, coupled: Array, sizes: tuple[list[int], list[int]] | None = None
@@ -68,8 +83,7 @@ class Barrier:
         self.of_w = Owners(np.append(self.of_x.places, self.of_y.places[self._inequalities]), self.of_x.count)
         self.of_z = Owners(self.of_w.places[self._bounded], self.of_x.count)
 
-        rows, columns = functions.jacobian_pattern
-        self.kkt = Kkt([functions.hessian_pattern, (rows + self.n, columns)], self.n + nlp.row_count, self.n, coupled)
+        self.kkt = _kkt(functions, coupled, is_stacked=sizes is not None)
         self.price = np.zeros(self.n)
         self.curvature: Array | float = 0.0
         self.centre: Array | float = 0.0

@@ -1,8 +1,8 @@
 """The plan by which an Nlp's kernels are run, and their output summed into values and sparse derivatives."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,11 +15,12 @@ from opfdist.problem.nlp import NOWHERE, OBJECTIVE, Nlp, Terms
 class _Group:
     """The terms of one signature, with the array that feeds their kernels."""
 
-    def __init__(self, terms: Terms) -> None:
-        self.terms = terms
+    def __init__(self, terms: Terms, number: int) -> None:
+        self.terms, self.number = terms, number  # among the programme's groups
         self.derivatives = derive(terms.signature)
         self.inputs = np.vstack([np.zeros(terms.variables.shape), terms.constants, np.zeros(terms.rows.shape)])
         self.variables = self.inputs[: len(terms.variables)]
+        self.constants = self.inputs[len(terms.variables) : len(terms.variables) + len(terms.constants)]
         self.weights = self.inputs[len(self.inputs) - len(terms.rows) :]
         self.count = terms.rows.shape[1]
         self.first_entries = len(self.derivatives.jacobian_slots)
@@ -41,40 +42,82 @@ class _Sums(NamedTuple):
 
     pattern: tuple[Array, Array]
     matrix: sparse.csr_array
-    extra: Array  # of the Jacobian, its constant part; of the Hessian, the positions of its diagonal
+    extra: Array  # of the Jacobian, the positions of the linear terms' slopes; of the Hessian, those of its diagonal
+
+
+class _Linear(NamedTuple):
+    """The terms without curvature, over all row numbers: `matrix`·point + `offset`."""
+
+    matrix: sparse.csr_array
+    offset: Array
+    rows: Array  # of each slope in a free variable
+    columns: Array
+    slopes: Array
 
 
 class Plan:
-    """Evaluates in the model's own units. Each part is made on first use, since a member of a team needs few."""
+    """Evaluates in the model's own units. Each part is made on first use, since a member of a team needs few.
+
+    A plan depends only on a programme's pattern, so it serves any other programme that it `fits`.
+    """
 
     def __init__(self, nlp: Nlp) -> None:
         self._terms, self._size, self._row_count = nlp.terms, nlp.size, nlp.row_count
+        self.fixed = nlp.fixed
         self.point = np.concatenate([np.zeros(nlp.size), nlp.fixed[::-1]])
         self.weights = np.zeros(nlp.row_count + 2)  # negative row numbers index its end
+        self.factors: dict[Hashable, Any] = {}  # solvers keep their symbolic factorisations here
+
+    def fits(self, nlp: Nlp) -> bool:
+        """Return whether a programme differs from this plan's only in its numbers."""
+        counts = nlp.size, nlp.row_count, len(nlp.fixed), len(nlp.terms)
+        return counts == (self._size, self._row_count, len(self.fixed), len(self._terms)) and all(
+            _same(old.variables, new.variables) and _same(old.rows, new.rows) and old.signature == new.signature
+            for old, new in zip(self._terms, nlp.terms, strict=True)
+        )
+
+    def take_numbers(self, nlp: Nlp) -> None:
+        """From now on, evaluate with the constants and the fixed values of a programme that fits."""
+        if nlp.fixed is self.fixed and nlp.terms is self._terms:
+            return
+        old, self._terms, self.fixed = self._terms, nlp.terms, nlp.fixed
+        self.point[self._size :] = nlp.fixed[::-1]
+        if all(_same(one.constants, other.constants) for one, other in zip(old, nlp.terms, strict=True)):
+            return
+        made = vars(self)
+        for group in (*made.get("_curved", ()), *(group for group, *_ in made.get("_costs", ()))):
+            group.constants[:] = nlp.terms[group.number].constants
+        made.pop("_linear", None)
+        made.pop("constant_slopes", None)
 
     def _groups(self, are_curved: bool) -> list[_Group]:
-        return [_Group(own) for own in self._terms if bool(len(derive(own.signature).hessian_slots[0])) == are_curved]
+        return [
+            _Group(terms, number)
+            for number, terms in enumerate(self._terms)
+            if bool(len(derive(terms.signature).hessian_slots[0])) == are_curved
+        ]
 
     @cached_property
     def _curved(self) -> list[_Group]:
         return self._groups(are_curved=True)
 
     @cached_property
-    def _linear(self) -> tuple[sparse.csr_array, Array]:
-        """The linear terms, evaluated once into a matrix and an offset over all row numbers."""
+    def _linear(self) -> _Linear:
+        """They are evaluated once, at zero. Fixed values enter through the matrix, so that they may change."""
         height, groups = len(self.weights), self._groups(are_curved=False)
-        offset, slopes = np.zeros(height), []
+        offset, by_group = np.zeros(height), []
         for group in groups:
-            group.variables[:] = np.where(group.terms.variables < 0, self.point[group.terms.variables], 0.0)
             values, slope = np.empty(group.terms.rows.shape), np.empty((group.first_entries, group.count))
             group.derivatives.values.bind(group.inputs, values)()
             group.derivatives.first.bind(group.inputs, slope)()
             offset += np.bincount(group.terms.rows.ravel() % height, values.ravel(), height)
-            slopes.append(slope)
+            by_group.append(slope)
         rows, columns = (_flat([group.first_pattern()[k] for group in groups], int) for k in range(2))
-        keep = (columns >= 0) & (rows != NOWHERE)
-        entries = (_flat(slopes, float)[keep], (rows[keep] % height, columns[keep]))
-        return sparse.csr_array(entries, shape=(height, self._size)), offset
+        counts, slopes, width = rows != NOWHERE, _flat(by_group, float), len(self.point)
+        entries = slopes[counts], (rows[counts] % height, columns[counts] % max(width, 1))
+        is_free = counts & (columns >= 0)
+        matrix = sparse.csr_array(entries, shape=(height, width))
+        return _Linear(matrix, offset, rows[is_free], columns[is_free], slopes[is_free])
 
     @cached_property
     def buffer(self) -> Array:
@@ -100,14 +143,19 @@ class Plan:
         patterns = [group.first_pattern() for group in self._curved]
         rows, columns = (_flat([pattern[k] for pattern in patterns], int) for k in range(2))
         keep = (columns >= 0) & (rows != NOWHERE)
-        linear = self._linear[0].tocoo()
+        linear = self._linear
         keys = [np.where(rows == OBJECTIVE, m, rows)[keep] * n + columns[keep]]
-        keys += [np.minimum(linear.row.astype(int), m) * n + linear.col, m * n + np.arange(n)]
+        keys += [np.where(linear.rows == OBJECTIVE, m, linear.rows) * n + linear.columns, m * n + np.arange(n)]
         entries, slots = np.unique(np.concatenate(keys), return_inverse=True)
         curved, constant = np.split(slots, np.cumsum([len(keys[0]), len(keys[1])]))[:2]
         matrix = self._sums(np.ones(len(curved)), curved, keep, len(entries), is_first=True)
         pattern = np.divmod(entries[: len(entries) - n], max(n, 1))
-        return _Sums(pattern, matrix, np.bincount(constant, linear.data, len(entries)))
+        return _Sums(pattern, matrix, constant.copy())
+
+    @cached_property
+    def constant_slopes(self) -> Array:
+        """What the linear terms add to the entries of `first`."""
+        return np.bincount(self.first.extra, self._linear.slopes, self.first.matrix.shape[0])
 
     @cached_property
     def second(self) -> _Sums:
@@ -149,16 +197,16 @@ class Plan:
 
     def values(self) -> Array:
         """Return the sum for each row number."""
-        (calls, rows, buffer), (matrix, offset) = self._value_calls, self._linear
+        (calls, rows, buffer), linear = self._value_calls, self._linear
         self.run(calls)
-        sums: Array = np.bincount(rows, buffer, len(offset)) + offset + matrix @ self.point[: self._size]
+        sums: Array = np.bincount(rows, buffer, len(linear.offset)) + linear.offset + linear.matrix @ self.point
         return sums
 
     @cached_property
     def _costs(self) -> list[tuple[_Group, Callable[[], None], Array, Array]]:
         """Each group with terms of the cost, its call, its output, and where that is added: past the end if nowhere."""
         found = []
-        for group in (_Group(own) for own in self._terms if (own.rows == OBJECTIVE).any()):
+        for group in (_Group(terms, k) for k, terms in enumerate(self._terms) if (terms.rows == OBJECTIVE).any()):
             slopes, (rows, columns) = np.empty((group.first_entries, group.count)), group.first_pattern()
             places = np.where((rows == OBJECTIVE) & (columns >= 0), columns, self._size).ravel()
             found.append((group, group.derivatives.first.bind(group.inputs, slopes), slopes.reshape(-1), places))
@@ -171,6 +219,10 @@ class Plan:
             call()
             gradient += np.bincount(places, slopes, len(gradient))
         return gradient[:-1]
+
+
+def _same(one: Array, other: Array) -> bool:
+    return one is other or (one.shape == other.shape and one.tobytes() == other.tobytes())
 
 
 def _flat(arrays: list[Array], dtype: type) -> Array:

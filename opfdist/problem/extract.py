@@ -3,12 +3,15 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pyomo.core import Constraint, Objective, Reals, Var, value
 from pyomo.core.base.param import ParamData
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.numvalue import native_types
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
@@ -32,6 +35,30 @@ def read(model: Any, coupling: Mapping[int, Any]) -> Programme:
     return _Reader(model).finish(coupling)
 
 
+class Rereader:
+    """Reads a model once in full. After that it can take up new bounds, values and parameters alone, which is quick."""
+
+    def __init__(self, model: Any, coupling: Mapping[int, Any]) -> None:
+        reader = _Reader(model)
+        self.first = reader.finish(coupling)
+        self._leaves, self._expressions = reader.leaves, reader.expressions
+        self._is_plain = all(map(_is_plain_leaf, self._leaves))
+
+    @cached_property
+    def _hides_numbers(self) -> bool:
+        """Whether a parameter was worked into a term's constants, as happens to any outside a column."""
+        return not self._is_plain or any(map(_has_parameter, self._expressions))
+
+    def again(self) -> Programme | None:
+        """Return the programme of a model whose components are as they were, or None if it needs a full reading."""
+        if self._hides_numbers or not all(map(_is_plain_leaf, self._leaves)):
+            return None
+        entries = self.first.entries.copy()
+        entries[:3] = np.reshape(list(map(_plain_numbers, self._leaves)), (-1, 3)).T
+        lower, upper = entries[:2, self.first.coupled]
+        return replace(self.first, entries=entries) if (lower < upper).all() else None
+
+
 def extract(model: Any) -> Extraction:
     return read(model, {}).reduced()
 
@@ -41,6 +68,8 @@ class _Reader:
         self._model = model
         self._positions: dict[int, int] = {}  # by id() of a Pyomo variable or parameter
         self._entries: list[tuple[float, float, float]] = []  # lower, upper, start
+        self.leaves: list[Any] = []  # the variable or parameter of each entry
+        self.expressions: list[Any] = []  # all that were read, with the constraints' bounds
         self._row_bounds: list[tuple[float, float]] = []
         self._variables: dict[str, Span] = {}
         self._constraints: dict[str, Span] = {}
@@ -55,13 +84,13 @@ class _Reader:
             for variable in map(component._data.__getitem__, span.keys):
                 if _is_plain(variable):  # nearly all are, and Pyomo's accessors cost ten times as much
                     self._positions[id(variable)] = len(self._entries)
-                    lower, upper = variable._lb, variable._ub
-                    bounds = -math.inf if lower is None else lower, math.inf if upper is None else upper
-                    self._entries.append((*bounds, variable._value or 0.0))
+                    self._entries.append(_plain_numbers(variable))
+                    self.leaves.append(variable)
                 elif variable.value is not None if variable.fixed else variable.is_continuous():
                     self._add(variable)
                 else:  # it is refused only if something uses it
                     self._entries.append((variable.value or 0.0,) * 3)
+                    self.leaves.append(variable)
         for component, keys in active_constraints(model):
             self._read_constraint(component, keys)
         objectives = list(model.component_data_objects(Objective, active=True))
@@ -70,10 +99,12 @@ class _Reader:
         self._sense = int(objectives[0].sense) if objectives else 1
         for objective in objectives:
             with naming(objective):
+                self.expressions.append(objective.expr)
                 self._read_expression(objective.expr, OBJECTIVE, self._sense)
 
     def _add(self, leaf: Any) -> int:
         self._entries.append(_bounds_and_start(leaf))
+        self.leaves.append(leaf)
         position = self._positions[id(leaf)] = len(self._entries) - 1
         return position
 
@@ -95,6 +126,7 @@ class _Reader:
             positions = range(len(self._entries), len(self._entries) + len(leaves))
             self._positions.update(zip(map(id, leaves), positions, strict=True))
             self._entries += [(leaf._value,) * 3 for leaf in leaves]
+            self.leaves += leaves
             return np.array(positions)
         return np.array([self._position(leaf) for leaf in leaves])
 
@@ -109,6 +141,7 @@ class _Reader:
             for key in keys:
                 with naming(component[key]):
                     lower, body, upper = component[key].to_bounded_expression(evaluate_bounds=True)
+                    self.expressions.append(component[key].expr)
                     self._read_expression(body, len(self._row_bounds), 1.0)
                 self._row_bounds.append((-np.inf if lower is None else lower, np.inf if upper is None else upper))
         self._constraints[component.name] = span = Span(keys, start)
@@ -116,6 +149,7 @@ class _Reader:
 
     def _add_term(self, expression: Any, term: Term, first_row: int) -> None:
         if (term.rows >= 0).any():
+            self.expressions.append(term.expression)
             alike = self._column_terms.setdefault(term.columns or frozenset([id(term)]), [])
             alike.append(Term(expression, np.where(term.rows >= 0, term.rows + first_row, NOWHERE)))
 
@@ -135,6 +169,7 @@ class _Reader:
 
     def _link(self, expression: Any) -> tuple[int, float]:
         """Return a free variable's position, and the coefficient that makes it equal the expression."""
+        self.expressions.append(expression)
         terms = list(_split(expression, 1.0))
         if len(terms) == 1 and terms[0][0] and not is_constant(terms[0][1]) and terms[0][1].is_variable_type():
             position = self._position(terms[0][1])
@@ -198,6 +233,31 @@ def _is_plain(variable: Any) -> bool:
 
 def _is_number(leaf: Any) -> bool:
     return type(leaf) is ParamData and type(leaf._value) is float
+
+
+def _is_plain_leaf(leaf: Any) -> bool:
+    return _is_number(leaf) if type(leaf) is ParamData else leaf.is_variable_type() and _is_plain(leaf)
+
+
+def _plain_numbers(leaf: Any) -> tuple[float, float, float]:
+    """Return the bounds and the start of a plain variable or parameter."""
+    if type(leaf) is ParamData:
+        return leaf._value, leaf._value, leaf._value
+    lower, upper = leaf._lb, leaf._ub
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper, leaf._value or 0.0
+
+
+def _has_parameter(expression: Any) -> bool:
+    pending, seen = [expression], set()
+    while pending:
+        node = pending.pop()
+        if node.__class__ in native_types or id(node) in seen or is_deferred_total(node):
+            continue
+        seen.add(id(node))
+        if node.is_parameter_type():
+            return True
+        pending += node.args if node.is_expression_type() else ()
+    return False
 
 
 def _bounds_and_start(leaf: Any) -> tuple[float, float, float]:

@@ -9,6 +9,8 @@ from opfdist.arrays import Array
 from opfdist.problem.evaluation import Plan
 from opfdist.problem.nlp import NOWHERE, OBJECTIVE, Nlp
 
+_KEPT = 3  # patterns. Fixing a variable changes the pattern, and a search on whole steps goes to and fro
+
 
 class Functions:
     """Evaluates f, c and their derivatives. Patterns are (rows, columns), sorted by row; the Hessian's is lower."""
@@ -42,6 +44,7 @@ class Functions:
         return self.nlp.units[self.hessian_pattern[0]] * self.nlp.units[self.hessian_pattern[1]]
 
     def _at(self, x: Array) -> Plan:
+        self.plan.take_numbers(self.nlp)
         np.multiply(x, self.nlp.units, out=self.plan.point[: len(x)])
         return self.plan
 
@@ -67,7 +70,7 @@ class Functions:
         return *self._collect_first(), self._second_units * (plan.second.matrix @ plan.buffer)
 
     def _collect_first(self) -> tuple[Array, Array]:
-        entries = self._first_units * (self.plan.first.matrix @ self.plan.buffer + self.plan.first.extra)
+        entries = self._first_units * (self.plan.first.matrix @ self.plan.buffer + self.plan.constant_slopes)
         split = len(entries) - self.nlp.size
         return entries[split:], entries[:split]
 
@@ -83,3 +86,16 @@ class Functions:
         """Return the whole symmetric matrix."""
         lower = sparse.csr_array((entries, self.hessian_pattern), shape=(self.nlp.size, self.nlp.size))
         return lower + sparse.tril(lower, -1).T
+
+
+class Plans:
+    """The plans of the last few patterns that one agent's problem has had."""
+
+    def __init__(self) -> None:
+        self._recent: list[Plan] = []
+
+    def functions(self, nlp: Nlp) -> Functions:
+        """Return a programme's functions, on an earlier plan if one fits."""
+        plan = next((plan for plan in self._recent if plan.fits(nlp)), None) or Plan(nlp)
+        self._recent = [plan, *(other for other in self._recent if other is not plan)][:_KEPT]
+        return Functions(nlp, plan)

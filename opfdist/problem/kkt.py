@@ -35,11 +35,14 @@ class Kkt:
         parts = np.zeros(len(rows)), columns, np.searchsorted(rows, np.arange(size + 1))
         self._upper, self._lower = sparse.csc_matrix(parts, (size, size)), sparse.csr_array(parts, (size, size))
         self._lower.data = self._upper.data
-        self._shift = np.where(np.arange(size) < primal, _PRIMAL_SHIFT, -_DUAL_SHIFT)
-        self.least_dual_shift = 0.0  # a method raises it where rounding errors spoil the inertia
+        self.reset_shifts()
         self._excess = np.zeros(size)
         self._solver: qdldl.Solver | None = None
         self._plan: InverseBlock | None = None
+
+    def reset_shifts(self) -> None:
+        self._shift = np.where(np.arange(self.size) < self._primal, _PRIMAL_SHIFT, -_DUAL_SHIFT)
+        self.least_dual_shift = 0.0  # a method raises it where rounding errors spoil the inertia
 
     def factorise(self, values: Sequence[Array], diagonal: Array, multipliers: Array | None = None) -> int:
         """Return the number of positive eigenvalues, or -1 if the matrix is singular.

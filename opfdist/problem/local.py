@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.problem.functions import Functions
+from opfdist.problem.functions import Plans
 from opfdist.problem.programme import Span, entry_name
 from opfdist.problem.separable import Subproblem
 from opfdist.problem.units import (
@@ -122,15 +122,18 @@ class LocalProblem:
     It counts in the model's own units. The methods work on the copy that `scaled` returns.
     """
 
-    def __init__(self, name: str, subproblem: Subproblem) -> None:
+    def __init__(self, name: str, subproblem: Subproblem, earlier: "LocalProblem | None" = None) -> None:
+        """An `earlier` snapshot hands on its derivative plans and symbolic factors."""
         self.name = name
+        self.plans: Plans = earlier.plans if earlier else Plans()
+        self.team_plans: Plans = earlier.team_plans if earlier else Plans()  # of the team that the agent leads
         self.subproblem = subproblem
         programme = subproblem.programme()
         self.extraction = extraction = programme.reduced()
         self.nlp, self._declared, self._declared_rows = extraction.nlp, extraction.declared, extraction.declared_rows
         columns = extraction.columns[programme.coupled]
         self.coupling = Coupling(programme.coupling_rows, columns, programme.coefficients, self.nlp.size)
-        self.functions = Functions(self.nlp)
+        self.functions = self.plans.functions(self.nlp)
         start = np.where(np.isnan(self._declared.start), self.nlp.start, self._declared.start)
         self._start = np.clip(start, self.nlp.lower, self.nlp.upper)
         self._is_guessed = np.isnan(self._declared.unit)

@@ -6,7 +6,6 @@ import numpy as np
 
 from opfdist.methods.base import Side
 from opfdist.problem.barrier import Barrier
-from opfdist.problem.functions import Functions
 from opfdist.problem.local import Coupling, Iterate
 from opfdist.problem.nlp import stack
 
@@ -25,7 +24,9 @@ class Team:
             np.concatenate([own.coefficients for own in couplings]),
             sum(variables),
         )
-        functions = problems[0].functions if len(members) == 1 else Functions(stack([own.nlp for own in problems]))
+        functions = problems[0].functions
+        if len(members) > 1:
+            functions = problems[0].team_plans.functions(stack([problem.nlp for problem in problems]))
         self.barrier = Barrier(functions, self._scale, self.coupling.columns, (variables, rows))
         starts = [member.local.iterate(member.setup.start) for member in members]
         parts = zip(*((own.x, own.y, own.z_lower, own.z_upper) for own in starts), strict=True)
