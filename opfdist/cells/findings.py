@@ -49,6 +49,7 @@ def case_findings(
     extras = totals(case, hours, seen, shed, "period" in dict(cells[0].key))
     extras["generation_cost"] = float(hours @ points.costs.sum(axis=1))
     notes: list[str] = []
+    tie_break = 0.0
     summaries: dict[str, pd.DataFrame] = {}
     objectives = _objectives(every, snapshots) if case.dimensions else []
     for dimension in case.dimensions:
@@ -57,6 +58,7 @@ def case_findings(
         )
         tables, extras, summaries = tables | own.tables, own.extras | extras, summaries | own.summaries
         notes += own.notes
+        tie_break += own.tie_break
     rowed = [dimension for dimension in case.dimensions if dimension.adds_rows]
     labels = pd.DataFrame([replace(case, dimensions=tuple(rowed)).labels(cell) for cell in cells])
     for table in tables.values():  # each has the same number of rows for every cell
@@ -69,7 +71,7 @@ def case_findings(
         )
         tables["instructions"] = instruction_table(tables, list(labels.columns))
     summaries |= {} if shed is None else {"shed": shed.drop(columns=["hours", "share"])}
-    return Findings(violation, tables | summaries, extras, tuple(dict.fromkeys(notes)))
+    return Findings(violation, tables | summaries, extras, tuple(dict.fromkeys(notes)), tie_break=tie_break)
 
 
 def _with_hidden_prices(cells: Sequence[Cell], states: Mapping[Key, State]) -> list[State]:

@@ -250,6 +250,7 @@ class Solve:
         assert monitor.verdict is not None
         self._clock.stages["solve"] += self._seconds
         history = pd.DataFrame([vars(row) for row in rows], columns=[column.name for column in fields(Round)])
+        history["objective"] -= findings.tie_break
         resumed = f"Resumed after round {self._keeper.resumed_at.iteration}. " if self._keeper.resumed_at else ""
         return Result(
             status=monitor.verdict.status,
@@ -259,7 +260,7 @@ class Solve:
             model=formulation.model,
             regions=formulation.regions,
             iterations=len(rows),
-            objective=rows[-1].objective if rows else math.nan,
+            objective=rows[-1].objective - findings.tie_break if rows else math.nan,
             consensus=rows[-1].consensus if rows else math.nan,
             violation=findings.violation.absolute,
             relative_violation=findings.violation.relative,

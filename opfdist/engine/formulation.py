@@ -24,6 +24,7 @@ class Findings:
     extras: dict[str, Any] = field(default_factory=dict)  # further keys of the JSON object
     notes: tuple[str, ...] = ()
     summaries: dict[str, pd.DataFrame] = field(default_factory=dict)  # a dimension's tables that do not go by cell
+    tie_break: float = 0.0  # the part of the models' objective that only chooses among equal optima
 
 
 @dataclass(frozen=True)

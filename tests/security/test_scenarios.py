@@ -1,5 +1,7 @@
 """Two-stage stochastic OPF, against the values of a separate central model and of a linear programme."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -118,3 +120,15 @@ def test_a_bad_table_is_refused(tmp_path, text, message):
     (tmp_path / "scenarios.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         opfdist.solve(case("case9"), scenarios=tmp_path / "scenarios.csv")
+
+
+@pytest.mark.parametrize("method", ["central", "interior-point"])
+def test_with_all_weight_on_cvar_the_other_scenarios_are_still_dispatched_at_least_cost(method):
+    scenarios = Path(__file__).parents[1] / "data" / "faults" / "three_scenarios.csv"
+    result = opfdist.solve(
+        "case9", method, scenarios=scenarios, shed_cost=100, recourse="100%", cvar=0.8, risk_weight=1
+    )
+    assert (result.status, len(result.shed)) == ("optimal", 0)
+    assert result.extras["expected_cost"] == pytest.approx(4661.8, abs=0.05)
+    assert result.objective == pytest.approx(result.extras["cvar"], rel=1e-7)
+    assert result.history["objective"].iloc[-1] == result.objective

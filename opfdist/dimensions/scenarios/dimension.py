@@ -16,6 +16,10 @@ from opfdist.grid.periods.schedule import Schedule
 from opfdist.models.components.plan import Recourse, Risk
 from opfdist.models.components.profile import Profile
 
+# The least weight of the mean cost beside CVaR. With none, a scenario outside the worst 1 − α could do anything that
+# keeps it outside, such as shed load. This share moves CVaR by about its square, and is not in the reported objective.
+_LEAST_EMPHASIS = 1e-3
+
 
 @dataclass(frozen=True)
 class Scenarios(Dimension):
@@ -68,6 +72,10 @@ class Planned(Dimension):
         cell = replace(cell, components=(*cell.components, own), links=(*cell.links, *[link] * bool(number)))
         return [self._with_risk(cell, number, period) if self.risk_weight else cell]
 
+    @property
+    def _emphasis(self) -> float:
+        return max(1 - self.risk_weight, _LEAST_EMPHASIS)
+
     def _with_risk(self, cell: Cell, number: int, period: int) -> Cell:
         """Each cell's cost goes into its scenario's pool. One cell of the whole problem holds the other side."""
         pools, components = [Pool(("cost", number), None, coefficient=cell.weight / self.money)], cell.components
@@ -80,7 +88,7 @@ class Planned(Dimension):
             unit = whole.buses.size.max() / max(np.abs(whole.loads.power).sum(), whole.buses.size.max())
             components += (Risk(probabilities, self.alpha or 0.0, self.risk_weight, self.money, unit),)
             pools += [Pool(("cost", other), "covered", other, -1.0) for other in range(len(probabilities))]
-        return replace(cell, components=components, pools=(*cell.pools, *pools), emphasis=1 - self.risk_weight)
+        return replace(cell, components=components, pools=(*cell.pools, *pools), emphasis=self._emphasis)
 
     def labels(self, cell: Cell) -> dict[str, Any]:
         return {}
@@ -100,9 +108,9 @@ class Planned(Dimension):
         if self.alpha is not None:
             tails = np.maximum(costs[None] - costs[:, None], 0) @ probabilities
             extras["cvar"] = float((costs + tails / (1 - self.alpha)).min())
-        return Findings(
-            solved.violation, {}, extras, summaries={"plan": self._plan(case, solved), "scenarios": outcomes}
-        )
+        summaries = {"plan": self._plan(case, solved), "scenarios": outcomes}
+        tie_break = (self._emphasis - (1 - self.risk_weight)) * extras["expected_cost"]
+        return Findings(solved.violation, {}, extras, summaries=summaries, tie_break=tie_break)
 
     def _plan(self, case: Case, solved: Solved) -> pd.DataFrame:
         count, planned = len(solved.cells) // len(self.scenarios.probabilities), np.isfinite(self.room)
