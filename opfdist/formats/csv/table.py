@@ -37,8 +37,8 @@ from opfdist.magnitudes import LARGEST
 TIME = ("time", "timestamp", "time_stamp", "datetime", "date_time", "date", "snapshot", "")
 Read = TypeVar("Read")
 
-_BLANK = {"", "-", "none"}
-_NOT_AVAILABLE = {"na", "n/a", "#n/a", "nan", "null"}  # there is a figure, but it is not known
+# These say that there is no figure, or that it is not known. Neither is a reason to assume one.
+_NO_FIGURE = {"-", "--", "\u2013", "\u2014", "none", "na", "n/a", "#n/a", "nan", "null"}
 
 
 @dataclass(eq=False, repr=False)
@@ -127,7 +127,7 @@ class Table:
     ) -> np.ndarray:
         """Return a column's numbers in `unit`, or else in the unit that ends the column's name.
 
-        The default works as in `texts`, but only a default of NaN stands in for "n/a".
+        The default works as in `texts`, but only a default of NaN stands in for "n/a" or a dash.
         """
         if column not in self and default is not None:
             return np.full(len(self), float(default))
@@ -189,7 +189,7 @@ class Table:
 
     def _from_times(self, read: Callable[[list[str]], Read]) -> Read:
         texts = self.texts("time")
-        if "date" in self and re.match(r"\d\d?:", texts[0]):
+        if "date" in self and re.match(r"\d\d?(?::| ?[-\u2013] ?\d\d?$)", texts[0]):
             texts = [f"{date} {time}" for date, time in zip(self.texts("date"), texts, strict=True)]
         try:
             return read(texts)
@@ -223,8 +223,10 @@ class Table:
 
     def _number(self, text: str, default: float | None, finite: bool) -> float:
         """Return NaN for a cell that takes the default."""
-        if default is not None and (text.lower() in _BLANK or isnan(default) and text.lower() in _NOT_AVAILABLE):
+        if default is not None and (not text or isnan(default) and text.lower() in _NO_FIGURE):
             return np.nan
+        if default is not None and text.lower() in _NO_FIGURE:
+            raise ValueError(f"is not a number; write one, or leave the cell empty for {default:g}")
         if not text:
             raise ValueError("is empty")
         value = parse_number(text, lambda: self._decimal_mark)

@@ -1,7 +1,8 @@
-"""Dates and times in their common spellings. One order of day, month and year must fit a whole column."""
+"""Dates, times and intervals in their usual spellings. One order of day, month and year must fit a whole column."""
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone
 from typing import NamedTuple
 
@@ -16,6 +17,12 @@ _CLOCK = re.compile(
     r"\s?(?:(?P<half>[ap])\.?m\.?)?\s?(?P<utc>z|utc|gmt)?\s?"
     r"(?:(?P<sign>[-+])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?)?$"
 )
+_ELAPSED = re.compile(r"(\d{2,5}):([0-5]\d)(?::([0-5]\d))?")  # a spreadsheet's [h]:mm, which runs past 24 hours
+_UNTIL = re.compile(r" ?[-\u2013\u2014/] ?| to ")
+_WHOLE_HOURS = re.compile(r"(?<!\S)(\d\d?) ?[-\u2013] ?(\d\d?)$")  # the interval 07-08
+_LIKE_OFFSET = re.compile(r"(?<=\d) ?-((?:0?\d|1[0-2]):[03]0)$")
+_DAY, _MINUTE = timedelta(days=1), timedelta(minutes=1)
+_LONGEST_TEXT = 80
 _COMPACT = re.compile(r"((?:19|2\d)\d\d)(\d\d)(\d\d)(?:[t ]?(\d\d):?(\d\d):?(\d\d)?(z|[-+][\d:]+)?)?")
 _DATE = re.compile(r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?(\w+)[-/., ]+(\w+)[-/., ]+(\d+)\.?[\st_,]*")
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")
@@ -39,15 +46,24 @@ class _Stamp(NamedTuple):
     offset: timedelta | None
 
 
+class _Interval(NamedTuple):
+    start: _Stamp
+    length: timedelta  # without whole days
+
+
 def parse_times(texts: Sequence[str]) -> pd.DatetimeIndex:
-    """Return the times. With UTC offsets they are aware: in that offset, or in UTC where it changes."""
+    """Return the times. With UTC offsets they are aware: in that offset, or in UTC where it changes.
+
+    An interval, such as 00:00-01:00, counts as its start.
+    """
     codes, distinct = pd.factorize(np.asarray(texts, dtype=object))
     positions = np.unique(codes, return_index=True)[1]
+    intervals = _intervals(distinct, positions)
     stamps: list[_Stamp] = []
     orders = ["ymd", "dmy", "mdy"]
-    for position, text in zip(positions, distinct, strict=True):
+    for number, (position, text) in enumerate(zip(positions, distinct, strict=True)):
         try:
-            stamps.append(_stamp(text))
+            stamps.append(intervals[number].start if intervals else _stamp(text))
         except ValueError as error:
             raise TimeError(position, str(error)) from None
         first, stamp = stamps[0], stamps[-1]
@@ -57,10 +73,62 @@ def parse_times(texts: Sequence[str]) -> pd.DatetimeIndex:
         if stamp.days and not (orders := [order for order in orders if order in stamp.days]):
             raise TimeError(position, "has day, month and year in another order than the rows above")
     if stamps[0].days:
-        return _chosen([_index(stamps, order)[codes] for order in orders])
-    times = _index(stamps, "")[codes]
-    past_midnight = np.cumsum([False, *(times[:-1] - times[1:] >= pd.Timedelta(hours=12))])
-    return times + pd.to_timedelta(past_midnight, unit="D")
+        times = _chosen([_index(stamps, order)[codes] for order in orders])
+    else:
+        times = _index(stamps, "")[codes]
+        if all(stamp.clock <= _DAY for stamp in stamps):  # elapsed hours do not start again at midnight
+            past_midnight = np.cumsum([False, *(times[:-1] - times[1:] >= pd.Timedelta(hours=12))])
+            times += pd.to_timedelta(past_midnight, unit="D")
+    _require_whole_steps(intervals, positions, times)
+    return times
+
+
+def _intervals(texts: np.ndarray, positions: np.ndarray) -> list[_Interval]:
+    """Return a column's intervals, or nothing if it holds single times.
+
+    "00:00-05:00" may be either. A UTC offset stays the same from row to row, or changes with the clocks.
+    """
+    if (first := _interval(texts[0])) is None:
+        return []
+    offsets = {match[1] if (match := _LIKE_OFFSET.search(text)) else None for text in texts}
+    if len(offsets) == 1 and None not in offsets and first.start.offset is None:
+        return []
+    found = [_interval(text) for text in texts]
+    is_even = all(own and own.length == first.length for own in found)
+    if _LIKE_OFFSET.search(texts[0]) and len(offsets) <= 2 and not is_even:
+        is_chained = found[1] is not None and found[1].start.clock == first.start.clock + first.length
+        if not is_chained or len(texts) > 2:
+            return []
+    if None in found:
+        raise TimeError(positions[found.index(None)], f"is not an interval, but the first time, {texts[0]!r}, is one")
+    return [own for own in found if own]
+
+
+def _interval(text: str) -> _Interval | None:
+    if len(text) > _LONGEST_TEXT:
+        return None
+    text = _WHOLE_HOURS.sub(r"\1:00-\2:00", " ".join(text.lower().split()))
+    for until in _UNTIL.finditer(text):
+        ends = text[: until.start()], text[until.end() :]
+        if all(map(_CLOCK.search, ends)):
+            with suppress(ValueError):
+                start, end = map(_stamp, ends)
+                if start.offset is None:  # one offset at the end holds for both
+                    start = start._replace(offset=end.offset)
+                shift = timedelta() if end.offset is None else end.offset - (start.offset or timedelta())
+                return _Interval(start, (end.clock - start.clock - shift) % _DAY)
+    return None
+
+
+def _require_whole_steps(intervals: list[_Interval], positions: np.ndarray, times: pd.DatetimeIndex) -> None:
+    """Refuse an interval that does not last one step. It may end up to a minute early, as 00:00-00:59 does."""
+    if not intervals or len(starts := times.unique().sort_values()) < 2:
+        return
+    step = pd.Series(starts[1:] - starts[:-1]).mode()[0].to_pytimedelta()
+    for position, interval in zip(positions, intervals, strict=True):
+        if (step - interval.length) % _DAY > _MINUTE:
+            own, usual = (_duration(span.total_seconds()) for span in (interval.length, step))
+            raise TimeError(position, f"lasts {own}, but the intervals start {usual} apart")
 
 
 def step_hours(times: pd.DatetimeIndex) -> float:
@@ -112,7 +180,7 @@ def _index(stamps: list[_Stamp], order: str) -> pd.DatetimeIndex:
 
 
 def _stamp(text: str) -> _Stamp:
-    if len(text) > 80:
+    if len(text) > _LONGEST_TEXT:
         raise ValueError(_UNKNOWN)
     text = " ".join(text.lower().split())
     if re.fullmatch(r"[2-7]\d{4}(?:[.,]\d+)?", text):  # a spreadsheet's count of days, from 1954 on
@@ -120,6 +188,9 @@ def _stamp(text: str) -> _Stamp:
         return _Stamp({"ymd": _SPREADSHEET_EPOCH}, timedelta(seconds=seconds), None)
     if re.fullmatch(r"1\d{9}(?:\d{3})?", text) and not _COMPACT.fullmatch(text):  # Unix time, in s or ms
         return _Stamp({"ymd": datetime(1970, 1, 1)}, timedelta(seconds=int(text[:10])), timedelta())
+    if (elapsed := _ELAPSED.fullmatch(text)) and int(elapsed[1]) >= 24:
+        hours, minutes, seconds = map(int, elapsed.groups("0"))
+        return _Stamp({}, timedelta(hours=hours, minutes=minutes, seconds=seconds), None)
     if compact := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second, zone = compact.groups("")
         text = f"{year}-{month}-{day} {hour or 0}:{minute or '00'}:{second or '00'}{zone}"

@@ -14,10 +14,20 @@ _PREFIXED = {
     "reactive power": ("var",),
     "apparent power": ("va",),
 }
+_CURRENCIES = ("€", "$", "£", "eur", "euro", "usd", "gbp", "chf", "aud")
+_MULTIPLES = {"k": 1e3, "m": 1e6, "bn": 1e9, "mio": 1e6, "mio.": 1e6, "tsd": 1e3, "tsd.": 1e3}
+_MULTIPLES |= {"thousand": 1e3, "million": 1e6, "billion": 1e9}
+_MONEY = {
+    prefix + gap + currency: size
+    for currency in _CURRENCIES
+    for prefix, size in {"": 1.0, **_MULTIPLES}.items()
+    for gap in (("", " ") if len(prefix) > 1 else ("",))  # a lone letter may be the end of a name
+}
+_MONEY |= dict.fromkeys(("t€", "teur", "tchf"), 1e3)
+_MONEY |= dict.fromkeys(("¢", "ct", "cent", "cents", "c€", "ct€", "€ct"), 0.01)
 _PLAIN = {
     "share": {"%": 0.01, "percent": 0.01, "per cent": 0.01, "pct": 0.01, "‰": 0.001, "pu": 1.0, "p.u.": 1.0},
-    "money": dict.fromkeys(("€", "$", "£", "eur", "euro", "usd", "gbp", "chf", "aud"), 1.0)
-    | dict.fromkeys(("¢", "ct", "cent", "cents"), 0.01),
+    "money": _MONEY,
 }
 _HOURS = {"h": 1.0, "hr": 1.0, "hour": 1.0, "hours": 1.0, "min": 1 / 60, "minute": 1 / 60, "minutes": 1 / 60}
 _HOURS |= {"s": 1 / 3600, "sec": 1 / 3600, "seconds": 1 / 3600}
@@ -49,6 +59,12 @@ _ENDINGS = (
 _LAST_BRACKET = re.compile(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]$")
 # Wherever these stand, they are no part of an ordinary name.
 _UNMISTAKABLE = re.compile(r"[%‰]|[km]wh|(?<![^\W\d_])(?:[kmg]w|wh|[km]var?|(?<=[(\['])w)(?![^\W\d_])", re.IGNORECASE)
+# Before a unit, these change its size in a way that is not known: "(hundred €)", "(k €)", "(G€)". "US$" is a currency.
+_UNKNOWN_MULTIPLE = re.compile(
+    r"(?i:\b(?:[kmgt]|m[ln]n?|mio|mill?|mrd|bn|tsd|(?:hundred|thousand|[mb]illion|lakh|crore)s?)\b\.?(?: of)?\s*)$"
+    r"|(?<![^\W\d_])(?!(?:US|AU?|CA?|NZ|HK|SG?|NT|MX|R)$)[^\W\d_]+$"
+)
+_MILLI = re.compile(r"mW|\bm(?:[€$£]|EUR|USD|GBP|CHF|AUD)")  # or a slip for mega
 _LONGEST_HEADER = 200  # characters; a longer text is prose
 _DIGITS = 15  # that a float always keeps
 
@@ -73,7 +89,8 @@ def split_unit(header: str) -> tuple[str, Unit | None]:
         match = min(matches, key=re.Match.start)
         name, unit = text[: match.start()], _measured(match)
         if bracket and bracket.start() < match.start():
-            if re.search(r"[\d/]", text[bracket.start() : match.start()]):  # as in (0.1 kW)
+            before = text[bracket.start() : match.start()]
+            if re.search(r"[\d/]", before) or _UNKNOWN_MULTIPLE.search(before):  # as in (0.1 kW)
                 return _trimmed(text[: bracket.start()]), Unit(bracket[1], "unknown")
             name = text[: bracket.start()]
         return _trimmed(name), unit._replace(is_doubtful=not (bracket or _UNMISTAKABLE.search(unit.text)))
@@ -102,7 +119,7 @@ def split_quantity(cell: str) -> tuple[str, Unit | None]:
 def _measured(match: re.Match[str]) -> Unit:
     text = " ".join(re.sub(r"[_()\[\]{}]", " ", match[0]).split())
     top, bottom = ((match[part] or "").lower() for part in ("top", "bottom"))
-    if "mW" in text or (top and top not in _SIZES) or (bottom and bottom not in _DIVISORS):  # milli, or a slip for MW
+    if _MILLI.search(text) or (top and top not in _SIZES) or (bottom and bottom not in _DIVISORS):
         return Unit(text, "unknown")
     kind, size = _SIZES.get(top, ("", 1.0))
     if not bottom:

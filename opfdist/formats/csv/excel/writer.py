@@ -1,9 +1,11 @@
 """Writes tables as the sheets of one workbook. Text stays text: no cell is ever a formula."""
 
+import errno
 import os
 import re
-import tempfile
+import zipfile
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from datetime import datetime
 from io import BytesIO
 from itertools import count
@@ -15,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError
-from opfdist.formats.atomic import write_bytes
+from opfdist.formats.atomic import draft_folder, write_bytes
 from opfdist.formats.csv.excel.book import MAX_COLUMNS, MAX_ROWS
 from opfdist.formats.inputs import note_output
 
@@ -36,9 +38,46 @@ def write_workbook(tables: Mapping[str, pd.DataFrame], path: str | Path) -> None
             for part in _parts(with_named_index(table)):
                 _fill(book.create_sheet(_free_title(name, book.sheetnames)), part)
         book.save(content)
-    except OSError as error:  # openpyxl keeps the sheets in temporary files
-        raise InputError(f"{path}: the workbook cannot be written ({error.strerror}).") from error
+        _require_whole_sheets(content)
+    except Exception as error:
+        if (cause := _system_cause(error)) is None:
+            raise
+        _abandon(book)
+        hint = "Its sheets are drafted in the folder for temporary files."
+        raise InputError(f"{path}: the workbook cannot be written ({cause}). {hint}") from None
     write_bytes(path, content.getvalue(), keep_edits=True)
+
+
+def _require_whole_sheets(content: BytesIO) -> None:
+    """lxml says nothing if the disk fills up as it closes a sheet, which is then cut short."""
+    ending = b"</worksheet>"
+    with zipfile.ZipFile(content) as archive:
+        for part in (part for part in archive.infolist() if part.filename.startswith("xl/worksheets/sheet")):
+            with archive.open(part) as stream:
+                stream.seek(max(part.file_size - len(ending), 0))
+                if stream.read() != ending:
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+def _system_cause(error: Exception) -> str | None:
+    """Return why the system refused a write. lxml, if openpyxl uses it, has errors of its own, such as IO_ENOSPC."""
+    if isinstance(error, OSError):
+        return error.strerror or str(error)
+    if type(error).__name__ != "SerialisationError":
+        return None
+    code = getattr(errno, str(error).removeprefix("IO_"), None)
+    return os.strerror(code) if isinstance(code, int) else str(error)
+
+
+def _abandon(book: Any) -> None:
+    """Close and remove the sheets' drafts. Left open, each would print its own traceback when it is collected."""
+    for sheet in book.worksheets:
+        if sheet._writer is not None:
+            for stream in filter(None, (sheet._rows, sheet._writer.xf)):
+                with suppress(Exception):  # the same failure again
+                    stream.close()
+            with suppress(OSError, ValueError):  # it was saved and removed already
+                sheet._writer.cleanup()
 
 
 def require_workbook_place(path: Path) -> None:
@@ -47,7 +86,8 @@ def require_workbook_place(path: Path) -> None:
     if path.is_dir():
         raise InputError(f"{path}: this is a folder, so the workbook cannot take its name.")
     try:
-        tempfile.TemporaryFile(dir=next(filter(os.path.lexists, path.absolute().parents))).close()
+        with draft_folder(next(filter(os.path.lexists, path.absolute().parents))):
+            pass
         if path.is_file():
             path.open("r+b").close()
     except OSError as error:
