@@ -32,7 +32,7 @@ def build_model(arguments: ModelArguments) -> Any:
     With the keywords of a multi-stage run, such as `profile` and `ramp`, it has a block `period[t]` for each period.
     """
     case = read_case(arguments.case, _statement(arguments.case, arguments))
-    case.require_memory()
+    case.require_memory(processes=1)
     model = CellModel(case.cells()).model
     expand_all(model)
     return model

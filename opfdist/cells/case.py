@@ -9,7 +9,7 @@ import pandas as pd
 
 from opfdist.cells.cell import Cell
 from opfdist.engine.formulation import Diagnosis, Findings
-from opfdist.engine.memory import require_memory
+from opfdist.engine.memory import ASK_FOR_FEWER, require_memory
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.models.component import Component, Excess, State
@@ -48,7 +48,7 @@ class Dimension:
     @property
     def advice(self) -> str:
         """What to do if its cells do not fit in the memory."""
-        return "Ask for fewer, or use --cluster."
+        return ASK_FOR_FEWER
 
     def expand(self, cell: Cell) -> list[Cell]:
         """Return the cells that take this one's place, each with a longer key. Its network may be a region."""
@@ -96,13 +96,13 @@ class Case:
             cells = [new for cell in cells for new in dimension.expand(cell)]
         return cells
 
-    def require_memory(self) -> None:
+    def require_memory(self, processes: int | None = None) -> None:
         if self.dimensions:
             copies, largest = (
                 math.prod(own.count for own in self.dimensions),
                 max(self.dimensions, key=lambda d: d.count),
             )
-            require_memory(self.network, self.form.bytes_an_element, copies, largest.plural, largest.advice)
+            require_memory(self.network, self.form.bytes_an_element, copies, largest.plural, largest.advice, processes)
 
     def labels(self, cell: Cell) -> dict[str, Any]:
         return {name: value for dimension in self.dimensions for name, value in dimension.labels(cell).items()}

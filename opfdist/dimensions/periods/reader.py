@@ -10,9 +10,11 @@ from opfdist.cells.case import Case
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.timeline import Timeline
 from opfdist.errors import InputError
+from opfdist.formats.costs import NO_COSTS
 from opfdist.formats.periods.own import case_profile
 from opfdist.formats.periods.ramps import read_ramps
 from opfdist.formats.periods.storage import add_storage
+from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import Grid
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.periods.names import labels
@@ -50,7 +52,8 @@ def read_periods(case: Case, statement: Statement) -> PeriodInput:
 
 def with_periods(case: Case, given: PeriodInput, statement: Statement) -> Case:
     grid, profile = given.grid, given.profile
-    gen = grid.gen.assign(cost_p=np.where(profile.has_own_price, np.array(None), grid.gen["cost_p"].to_numpy()))
+    has_no_curve = profile.has_own_price | _is_unpriced_storage(grid)
+    gen = grid.gen.assign(cost_p=np.where(has_no_curve, np.array(None), grid.gen["cost_p"].to_numpy()))
     grid = replace(grid, gen=gen, notes=(*grid.notes, *_notes(grid, profile, statement.ramp)))
     network = to_network(grid)
     schedule = schedule_of(replace(case, grid=grid, network=network), given, statement)
@@ -63,6 +66,13 @@ def with_periods(case: Case, given: PeriodInput, statement: Statement) -> Case:
     return replace(
         case, grid=grid, network=network, dimensions=dimensions, peak=peak, is_left_whole=decompose == "time"
     )
+
+
+def _is_unpriced_storage(grid: Grid) -> np.ndarray:
+    """In a case without costs each MW generated costs 1. Storage generates nothing, and would be paid 1 to charge."""
+    lacks_costs = any(NO_COSTS in note for note in grid.notes)
+    costs_one = np.array([curve == Polynomial((0.0, 1.0)) for curve in grid.gen["cost_p"]], bool)
+    return lacks_costs & costs_one & grid.gen.index.isin(grid.storage["gen"])
 
 
 def schedule_of(case: Case, given: PeriodInput, statement: Statement) -> Schedule:

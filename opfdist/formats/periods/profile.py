@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.errors import suggest
+from opfdist.errors import suggest, warn
 from opfdist.formats.csv.header import header_key
 from opfdist.formats.csv.table import TIME, Table, read_table
 from opfdist.formats.csv.times import NOMINAL_DAY, TimeError, step_hours
@@ -83,12 +83,19 @@ def timed_table(table: Table, source: Any) -> ProfileTable:
 
 
 def filled(
-    profile: Profile, table: Table, columns: dict[tuple[Element, str], str], grid: Grid, is_shared: bool = False
+    profile: Profile,
+    table: Table,
+    columns: dict[tuple[Element, str], str],
+    grid: Grid,
+    is_shared: bool = False,
+    base: Profile | None = None,
 ) -> Profile:
+    """Apply a table's columns to the profile. A scenario's shares multiply the values of its `base` profile."""
     if "load" in table:
         profile.load[:, grid.load["is_demand"].to_numpy(bool)] *= _not_negative(table, "load")[:, None]
     if "price" in table and (not is_shared or grid.bus["is_reference"].any()):
-        profile.reprice(_at_reference(table, grid), _prices(table, "price"))
+        for position in np.flatnonzero(_at_reference(table, grid)).tolist():
+            profile.reprice([position], _prices(table, "price", position, base))
     for group in (group for group in GROUPS if group in table):
         if not (members := _members(grid, group)) and not is_shared:
             raise table.error(None, f"the column {group!r} is for every {group} unit, but {grid.name} has none")
@@ -96,9 +103,9 @@ def filled(
     for (element, kind), column in sorted(columns.items(), key=lambda item: item[0][1] == "mvar"):
         position = element.position
         if kind == "price":
-            profile.reprice([position], _prices(table, column))
+            profile.reprice([position], _prices(table, column, position, base))
         elif element.table == "gen":
-            profile.limit(grid, position, _available(table, column, kind, grid.gen.iloc[position]))
+            profile.limit(grid, position, _available(table, column, kind, grid, position, base))
         elif kind == "share":
             profile.load[:, position] *= table.numbers(column, unit=SHARE)
         else:
@@ -106,8 +113,18 @@ def filled(
     return profile
 
 
-def _prices(table: Table, column: str) -> Array:
-    return table.numbers(column, unit="€/MWh", also=_PRICE_UNITS)
+def _prices(table: Table, column: str, position: int, base: Profile | None) -> Array:
+    """A scenario may give a percentage of the profile's price. One figure must not flatten a price that varies."""
+    if base is None or not base.has_own_price[position]:
+        return table.numbers(column, unit="€/MWh", also=_PRICE_UNITS)
+    usual = base.price[:, position]
+    replaces = np.isfinite(table.numbers(column, unit="€/MWh", also={**_PRICE_UNITS, SHARE: np.inf}))
+    if "time" not in table and np.ptp(usual) > 0:
+        hint = "Give a share of it, such as 120%, or add a column time"
+        table.refuse(replaces, f"one {column} for all periods would erase the profile's, which varies. {hint}")
+    if replaces.any():
+        warn(f"{table.source}: its {column} replaces the profile's. A share, such as 120%, would multiply that.")
+    return table.numbers(column, unit="€/MWh", also={**_PRICE_UNITS, SHARE: usual})
 
 
 def _numbered(table: Table) -> ProfileTable | None:
@@ -217,11 +234,15 @@ def _at_reference(table: Table, grid: Grid) -> Array:
     return chosen.to_numpy(bool)
 
 
-def _available(table: Table, column: str, kind: str, gen: pd.Series) -> Array:
+def _available(table: Table, column: str, kind: str, grid: Grid, position: int, base: Profile | None) -> Array:
     if kind == "mw":
         return _not_negative(table, column, unit="MW")
-    rating = gen["p_max_mw"] if gen["p_max_mw"] > 0 else -gen["p_min_mw"]
-    if not np.isfinite(rating):
+    gen = grid.gen.iloc[position]
+    low, high = (
+        (gen["p_min_mw"], gen["p_max_mw"]) if base is None else (base.p_min[:, position], base.p_max[:, position])
+    )
+    rating = high if np.max(high) > 0 else -low
+    if not np.isfinite(rating).all():
         raise table.error(None, f"{column} is a share of Pmax, but that unit has none. Give MW, as {column}_mw")
     return rating * _not_negative(table, column, 1.0)
 

@@ -34,6 +34,10 @@ def scenario_times(source: Any) -> pd.DataFrame | None:
     return pd.DataFrame({"time": timed_table(first, source).times, "load": 1.0})
 
 
+def count_scenarios(source: Any) -> int:
+    return len(set(read_cells(source, _OWN, "The scenario table").texts("scenario")))
+
+
 def read_scenarios(source: Any, grid: Grid, base: Profile) -> ScenarioSet:
     """Each scenario's columns apply on top of the `base` profile. Without times, its one row holds for every period."""
     table = read_cells(source, _OWN, "The scenario table")
@@ -53,7 +57,10 @@ def read_scenarios(source: Any, grid: Grid, base: Profile) -> ScenarioSet:
         elif list(times := timed_table(own, source).times) != list(base.times):
             its, theirs = (f"{len(each)} from {each[0]} to {each[-1]}" for each in (times, base.times))
             raise own.error(0, f"the times of scenario {name} are {its}, but all must have the same: {theirs}")
-        probabilities[name], profiles[name] = float(given[rows[0]]), filled(deepcopy(base), own, columns, grid)
+        probabilities[name], profiles[name] = (
+            float(given[rows[0]]),
+            filled(deepcopy(base), own, columns, grid, base=base),
+        )
     if abs((total := sum(probabilities.values())) - 1) > _ROUNDING:
         raise table.error(None, f"the probabilities add up to {total:g}, not 1")
     is_available = np.isin(grid.gen["table"], [group for group in GROUPS if group in table])
@@ -62,5 +69,7 @@ def read_scenarios(source: Any, grid: Grid, base: Profile) -> ScenarioSet:
 
 
 def _rows_by_name(table: Table) -> dict[str, Array]:
-    names = np.array(table.texts("scenario"), object)
-    return {name: np.flatnonzero(names == name) for name in dict.fromkeys(names)}
+    rows: dict[str, list[int]] = {}
+    for row, name in enumerate(table.texts("scenario")):
+        rows.setdefault(name, []).append(row)
+    return {name: np.array(own) for name, own in rows.items()}
