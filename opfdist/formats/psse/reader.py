@@ -1,10 +1,142 @@
-"""Grids from PSS/E's RAW and RAWX files."""
+"""Grids from PSS/E's RAW and RAWX files. docs/psse.md says what becomes of each section."""
 
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.errors import InputError, warn
+from opfdist.formats.costs import FORMAT_WITHOUT_COSTS
 from opfdist.formats.exchange import Content
-from opfdist.formats.powsybl import reader as powsybl
+from opfdist.formats.psse.branches import read_branches
+from opfdist.formats.psse.buses import BASE_MVA, Buses, joined
+from opfdist.formats.psse.dclines import read_dc_lines
+from opfdist.formats.psse.injections import add_shunts, read_generators, read_loads
+from opfdist.formats.psse.records import Records
+from opfdist.formats.psse.sections import Case, parse_raw, parse_rawx
+from opfdist.formats.text import MAX_FILE_BYTES, decode
 from opfdist.grid.grid import Grid
+from opfdist.grid.islands import find_islands, takes_part
+from opfdist.grid.stored_state import StoredState, with_stored_mismatch
+from opfdist.grid.validate import validate
+from opfdist.words import listed
 
 
 def read_case(content: Content, name: str, source: str) -> Grid:
     """Return the grid in a RAW or RAWX file. `source` names the file in messages."""
-    return powsybl.read_case(content, name, source)
+    ((file, data),) = content.files.items()
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{source}: the file is larger than the limit of {MAX_FILE_BYTES / 2**20:g} MiB.")
+    text = decode(data, source, "@!")
+    is_json = file.lower().endswith(".rawx") or text.lstrip().startswith("{")
+    with np.errstate(all="ignore"):  # equipment that is out of service may hold any numbers
+        grid, state = to_grid((parse_rawx if is_json else parse_raw)(text, source), name)
+        return grid if state is None else with_stored_mismatch(grid, state)
+
+
+def to_grid(case: Case, name: str) -> tuple[Grid, StoredState | None]:
+    """Return the valid grid, and the solved state if the file holds one."""
+    header = case["caseid"]
+    header.refuse(header.integers("ic") != 0, "ic", "is not 0, so the file holds changes to another case")
+    if not len(case["bus"]):
+        raise InputError(f"{case.source}: the file has no bus.")
+    buses = Buses(case)
+    load, drawn = read_loads(case, buses)
+    gen, unit_targets = read_generators(case, buses)
+    branch = read_branches(case, buses)
+    dcline, converter_targets = read_dc_lines(case, buses)
+    add_shunts(case, buses)
+    buses.require_terminals_matched()
+    buses.complete_limits(pd.concat([unit_targets, converter_targets]))
+    gen["vm_pu"] = buses.column("vm_pu", gen["bus"].to_numpy())
+    grid = _energised(Grid(name, BASE_MVA, buses.table, load, gen, branch, dcline), case)
+    _note_the_rest(case)
+    grid = validate(replace(grid, notes=(FORMAT_WITHOUT_COSTS, *case.notes)), case.source)
+    return grid, _stored_state(grid, case, buses, drawn)
+
+
+def _is_machine(grid: Grid, case: Case) -> Array:
+    return np.arange(len(grid.gen)) < len(case["generator"])
+
+
+def _energised(grid: Grid, case: Case) -> Grid:
+    """Switch off the islands that no power flow would solve, and leave each of the others its first swing bus."""
+    island = pd.Series(find_islands(grid), grid.bus.index)
+
+    def has(buses: pd.Series | pd.Index) -> Array:
+        return island.isin(island.loc[buses]).to_numpy()
+
+    machines, loads = grid.gen[takes_part(grid, "gen") & _is_machine(grid, case)], grid.load[takes_part(grid, "load")]
+    links, swings = grid.dcline[takes_part(grid, "dcline")], grid.bus.index[grid.bus["is_reference"]]
+    if machines.empty:
+        raise InputError(f"{case.source}: no generator is in service at a bus of type 2 or 3.")
+    is_fed = has(machines["bus"]) | has(links["to_bus"])
+    is_needed = has(loads["bus"]) | has(links["from_bus"]) | has(links["to_bus"]) | has(swings)
+    is_live = pd.Series(is_fed & is_needed & grid.bus["in_service"], grid.bus.index)
+    if len(lost := loads[~is_live[loads["bus"]].to_numpy() & (loads["p_mw"] != 0)]):
+        names = listed(lost["name"].tolist())
+        case.notes.append(f"No generator reaches {lost['p_mw'].sum():g} MW of load, which is left out: {names}.")
+        warn(f"{case.source}: {case.notes[-1]}")
+    if cut_off := machines["name"][~is_live[machines["bus"]].to_numpy()].tolist():
+        case.notes.append(f"These machines reach no load and no swing bus, and are left out: {listed(cut_off)}.")
+    case.left_out += [
+        f"the DC line {name}, which no generator feeds"
+        for name in links["name"][~is_live[links["from_bus"]].to_numpy()]
+    ]
+    if len(dead := grid.bus.index[grid.bus["in_service"] & ~grid.bus["is_internal"] & ~is_fed]):
+        case.notes.append(f"No generator reaches these buses, which are left out: {listed(dead)}.")
+    is_reference = grid.bus.index.isin(island[swings].drop_duplicates().index)
+    if len(further := swings[~swings.isin(grid.bus.index[is_reference])]):
+        case.notes.append(
+            f"An island has one reference, so these further swing buses keep no angle: {listed(further)}."
+        )
+    return replace(grid, bus=grid.bus.assign(in_service=is_live, is_reference=is_reference & is_live))
+
+
+def _note_the_rest(case: Case) -> None:
+    """Name what is in service and not in the model. Zones, owners and multi-section lines are only labels."""
+    machines = case["indmach"]
+    for what, names, is_on in (
+        ("the multi-terminal DC line", case["ntermdc"].texts("name"), case["ntermdc"].integers("mdc") != 0),
+        ("the GNE device", case["gne"].texts("name"), case["gne"].integers("stat", 1) != 0),
+        ("the induction machine", joined(machines.integers("ibus"), machines.texts("imid", "1")), machines.is_on()),
+    ):
+        case.left_out += [f"{what} {names[row]}" for row in np.flatnonzero(is_on)]
+    if case["area"].numbers("pdes").any() or len(case["iatrans"]):
+        case.notes.append("The scheduled exchanges between areas are not held.")
+    if case.left_out:
+        case.notes.append(f"The file has equipment in service that the model leaves out: {listed(case.left_out, 20)}.")
+        warn(f"{case.source}: {case.notes[-1]}")
+
+
+def _stored_state(grid: Grid, case: Case, buses: Buses, drawn: Array) -> StoredState | None:
+    """A flat start, in which all angles are equal, is no state. The file gives no Q of FACTS shunts or VSC lines."""
+    voltage = buses.stored.reindex(grid.bus.index).to_numpy()
+    angles = grid.bus["va_degree"][grid.bus["in_service"] & np.isfinite(voltage)]
+    if angles.nunique() < 2:
+        return None
+    injected = np.zeros(len(grid.bus), complex)
+
+    def inject(table: str, column: str, p: Array | pd.Series, q: Array | pd.Series) -> None:
+        rows = takes_part(grid, table)
+        at = grid.bus.index.get_indexer(getattr(grid, table)[column])[rows]
+        np.add.at(injected.real, at, np.asarray(p)[rows])
+        np.add.at(injected.imag, at, np.asarray(q)[rows])
+
+    inject("load", "bus", -drawn.real, -drawn.imag)
+    inject("gen", "bus", grid.gen["p_mw"], grid.gen["q_mvar"].where(_is_machine(grid, case)))
+    link = grid.dcline
+    for side, p in (("from", -link["p_min_mw"]), ("to", link["p_min_mw"] - link["loss_mw"])):
+        low, high = link[f"q_{side}_min_mvar"], link[f"q_{side}_max_mvar"]
+        inject("dcline", f"{side}_bus", p, low.where(low == high))
+    return StoredState(voltage, injected, _rounding(case["bus"], "vm"), _rounding(case["bus"], "va"))
+
+
+def _rounding(records: Records, name: str) -> float:
+    """Return half a unit of a field's last digit. Some programs drop final zeros, so the longer figures tell."""
+    decimals = []
+    for text in records.texts(name):
+        digits, _, exponent = text.upper().replace("D", "E").partition("E")
+        decimals.append(len(digits.partition(".")[2]) - float(exponent or 0))
+    return 0.5 * 10 ** -float(np.clip(np.quantile(decimals, 0.75, method="higher"), 2, 16))

@@ -1,0 +1,155 @@
+"""A RAW file's DC lines, each at its set-point, with the losses and the reactive power that it has there.
+
+Voltages are in kV, currents in kA and resistances in ohms, so that powers are in MW.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.formats.psse.buses import Buses
+from opfdist.formats.psse.injections import reactive_share
+from opfdist.formats.psse.records import Records
+from opfdist.formats.psse.sections import Case
+from opfdist.grid.grid import make_table
+from opfdist.words import listed
+
+_BRIDGE = 3 * np.sqrt(2) / np.pi  # a six-pulse bridge's DC voltage without load, per AC line voltage
+_HOLDS_CURRENT = 2  # a value of a two-terminal line's MDC
+_HOLDS_DC_VOLTAGE = 1  # a value of a VSC converter's TYPE
+_FIXED_POWER_FACTOR = 2  # a value of its MODE
+
+
+def read_dc_lines(case: Case, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
+    """Return the dcline table, in which each line runs from the end that sends, and the voltage set-points by bus."""
+    vsc, targets = _voltage_source_lines(case["vscdc"], buses)
+    table = pd.concat([_line_commutated_lines(case, buses), vsc])
+    if names := table["name"][table["in_service"]].tolist():
+        case.notes.append(f"These DC lines stay at their set-points: {listed(names)}.")
+    return table.set_axis(pd.Index(np.arange(1, len(table) + 1), name="dcline")), targets
+
+
+def _table(records: Records, is_on: Array, sent: Array, received: Array, **columns: Any) -> pd.DataFrame:
+    names = records.texts("name")
+    figures = np.array([sent, received, *(own for name, own in columns.items() if name.startswith("q_"))])
+    records.refuse(
+        is_on & np.isnan(figures).any(axis=0), "", "the DC line cannot carry its set-point at its DC voltage"
+    )
+    columns |= {"p_min_mw": sent, "p_max_mw": sent, "loss_mw": sent - received}
+    columns = {name: own if name.endswith("_bus") else np.where(is_on, own, 0.0) for name, own in columns.items()}
+    return make_table("dcline", np.arange(len(records)), in_service=is_on, name=names, file_id=names, **columns)
+
+
+def _current(power: Array, voltage: Array, resistance: Array) -> Array:
+    """Return the smaller I with (voltage + resistance·I)·I = power, or NaN if there is none."""
+    return 2 * power / (voltage + np.sqrt(voltage**2 + 4 * resistance * power))
+
+
+def _line_commutated_lines(case: Case, buses: Buses) -> pd.DataFrame:
+    """VSCHD is the inverter's DC voltage plus RCOMP·I. A positive SETVL is sent, and a negative one arrives."""
+    records = case["twotermdc"]
+    mode, setting, names = records.integers("mdc", 0, range(3)), records.numbers("setvl"), records.texts("name")
+    is_on = mode != 0
+    scheduled, line, compounding = (
+        records.positive("vschd", None, is_on),
+        records.numbers("rdc"),
+        records.numbers("rcomp"),
+    )
+    current = _current(np.abs(setting), scheduled, np.where(setting > 0, line, 0.0) - compounding)
+    current = np.where(mode == _HOLDS_CURRENT, np.abs(setting) / 1000, current)
+    at_inverter = scheduled - compounding * current
+    at_inverter[at_inverter <= 0] = np.nan
+    columns, powers = {}, []
+    for end, side, voltage in (("r", "from", at_inverter + line * current), ("i", "to", at_inverter)):
+        numbers = buses.numbers(records, f"ip{end}")
+        vm = np.nan_to_num(np.abs(buses.stored[numbers].to_numpy()), nan=1.0)
+        p, q = _bridge_power(records, end, is_on, voltage, current, vm)
+        columns |= {f"{side}_bus": buses.at(numbers, "D", names), f"q_{side}_min_mvar": -q, f"q_{side}_max_mvar": -q}
+        powers.append(p)
+    has_capacitor = is_on & ((records.numbers("xcapr") != 0) | (records.numbers("xcapi") != 0))
+    case.left_out += [
+        f"the commutating capacitors of the DC line {names[row]}" for row in np.flatnonzero(has_capacitor)
+    ]
+    return _table(records, is_on, powers[0], powers[1], **columns)
+
+
+def _bridge_power(
+    records: Records, end: str, is_on: Array, voltage: Array, current: Array, vm: Array
+) -> tuple[Array, Array]:
+    """Return the MW that pass a converter's AC side, and the Mvar that it draws.
+
+    With N bridges, the valve-side voltage E, and the firing or extinction angle α:
+        V / N = (3√2/π)·E·cos α − 3·X·I/π ∓ 2·R·I     (− in a rectifier)
+        cos(α + μ) = cos α − √2·X·I / E                (μ is the overlap)
+        Q = N·(3√2/π)·E·I·(2μ + sin 2α − sin 2(α + μ)) / (4·(cos α − cos(α + μ)))
+    E follows from the stored AC voltage and tap. If α then leaves its range, the tap moves as far as it can.
+    """
+    bridges, base_kv = records.positive(f"nb{end}", None, is_on), records.positive(f"ebas{end}", None, is_on)
+    x, r = records.numbers(f"xc{end}"), records.numbers(f"rc{end}")
+    drop = 2 * r * current * (1 if end == "r" else -1)
+    needed = (voltage / bridges + 3 * x * current / np.pi + drop) / _BRIDGE  # E·cos α
+    untapped = vm * base_kv * records.positive(f"tr{end}", 1.0, is_on)
+    stored_tap = records.positive(f"tap{end}", 1.0, is_on)
+    least, most = np.sort(np.radians([records.numbers(f"anmn{end}"), records.numbers(f"anmx{end}")]), axis=0)
+    angle = np.clip(np.arccos(np.clip(needed * stored_tap / untapped, 0, 1)), least, most)
+    highest_tap = np.maximum(records.numbers(f"tmx{end}", 1.5), stored_tap)
+    tap = np.minimum(untapped * np.cos(angle) / needed, highest_tap)
+    angle = np.arccos(np.clip(needed * tap / untapped, 0, 1))
+    valve = needed / np.cos(angle)
+    fall = np.sqrt(2) * x * current / valve
+    ended = np.arccos(np.cos(angle) - fall)
+    with_overlap = (2 * (ended - angle) + np.sin(2 * angle) - np.sin(2 * ended)) / (4 * fall)
+    q = bridges * _BRIDGE * valve * current * np.where(fall > 1e-9, with_overlap, np.sin(angle))
+    return (voltage + bridges * drop) * current, q
+
+
+def _voltage_source_lines(records: Records, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
+    """One converter holds the DC voltage. The other feeds its DCSET in MW into its AC bus, or draws it if negative."""
+
+    def both(name: str, default: float = 0.0) -> Array:
+        return np.array([records.numbers(f"{name}{n}", default) for n in (1, 2)])
+
+    types = np.array([records.integers(f"type{n}", None, range(3)) for n in (1, 2)])
+    is_on, names = records.is_on("mdc") & (types != 0).all(axis=0), records.texts("name")
+    records.refuse(
+        is_on & (types[0] == types[1]),
+        "type2",
+        "is {}, but one converter must be of type 1 and one of type 2",
+        types[1],
+    )
+    each, setting = np.arange(len(records)), both("dcset")
+    holder = (types[1] == _HOLDS_DC_VOLTAGE).astype(int)
+    fed, voltage = setting[1 - holder, each], setting[holder, each]
+    records.refuse(is_on & (voltage <= 0), "", "the DC voltage DCSET is {}, but must be above 0", voltage)
+
+    # A converter loses ALOSS kW and BLOSS kW for each ampere, and at least MINLOSS kW. The current is positive
+    # towards the converter that holds the power. It and the losses depend on each other only weakly.
+    idle, per_ka, least, line = both("aloss") / 1000, both("bloss"), both("minloss") / 1000, records.numbers("rdc")
+    current = np.zeros(len(records))
+    for _ in range(20):
+        losses = np.maximum(idle + per_ka * np.abs(current), least)
+        current = _current(fed + losses[1 - holder, each], voltage, -line)
+    injected = np.empty_like(setting)
+    injected[1 - holder, each], injected[holder, each] = fed, -voltage * current - losses[holder, each]
+
+    is_fixed, rating = both("mode", 1.0) == _FIXED_POWER_FACTOR, both("smax")
+    shares = [reactive_share(records, f"acset{n + 1}", both("acset", 1.0)[n], is_on & is_fixed[n]) for n in (0, 1)]
+    low, high = both("minq", -9999.0), both("maxq", 9999.0)
+    records.refuse(is_on & (~is_fixed & (low > high)).any(axis=0), "", "a converter's MINQ is above its MAXQ")
+    reach = np.where(rating > 0, np.sqrt(np.maximum(rating**2 - injected**2, 0)), np.inf)
+    low, high = (np.where(is_fixed, shares * injected, np.clip(limit, -reach, reach)) for limit in (low, high))
+
+    bus = np.array([buses.at(buses.numbers(records, f"ibus{n}"), "V", names) for n in (1, 2)])
+    sender = (injected[1] < injected[0]).astype(int)
+    columns = {}
+    for side, end in (("from", sender), ("to", 1 - sender)):
+        columns |= {
+            f"{side}_bus": bus[end, each],
+            f"q_{side}_min_mvar": low[end, each],
+            f"q_{side}_max_mvar": high[end, each],
+        }
+    holds_ac = is_on & ~is_fixed
+    targets = pd.Series(both("acset", 1.0)[holds_ac], bus[holds_ac])
+    return _table(records, is_on, -injected[sender, each], injected[1 - sender, each], **columns), targets
