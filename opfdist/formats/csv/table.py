@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike
 
 from opfdist.errors import InputError, suggest
 from opfdist.formats.csv.header import Column, check_columns, is_data, match_columns, spellings
-from opfdist.formats.csv.numbers import find_decimal_mark, parse_number
 from opfdist.formats.csv.output import unescape
 from opfdist.formats.csv.records import read_body, read_records
 from opfdist.formats.csv.times import TimeError, parse_times, step_hours
@@ -27,6 +26,8 @@ from opfdist.formats.csv.units import (
     WrongUnit,
     converted,
     factor_of,
+    find_decimal_mark,
+    parse_number,
     split_quantity,
     split_unit,
     title_unit,

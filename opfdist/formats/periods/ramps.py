@@ -11,9 +11,8 @@ import pandas as pd
 from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.formats.csv.excel.paths import file_of
-from opfdist.formats.csv.numbers import parse_number
 from opfdist.formats.csv.table import Table, read_table
-from opfdist.formats.csv.units import SHARE, OtherUnits
+from opfdist.formats.csv.units import SHARE, OtherUnits, parse_number
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.names import Names
 from opfdist.grid.periods.profile import RampLimits
