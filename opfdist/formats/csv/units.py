@@ -41,11 +41,12 @@ _MONEY |= dict.fromkeys(("¢", "ct", "cent", "cents", "c€", "ct€", "€ct"),
 _PLAIN = {
     "share": {"%": 0.01, "percent": 0.01, "per cent": 0.01, "pct": 0.01, "‰": 0.001, "pu": 1.0, "p.u.": 1.0},
     "money": _MONEY,
+    "angle": dict.fromkeys(("°", "deg", "degree", "degrees"), 1.0),
 }
 _HOURS = {"h": 1.0, "hr": 1.0, "hour": 1.0, "hours": 1.0, "min": 1 / 60, "minute": 1 / 60, "minutes": 1 / 60}
 _HOURS |= {"s": 1 / 3600, "sec": 1 / 3600, "seconds": 1 / 3600}
 # No table takes these. They are listed so that they are refused, and not taken for part of a name.
-_FOREIGN = ("a", "ka", "amps", "ah", "v", "kv", "j", "kj", "mj", "btu", "hp", "°", "°c", "¥")
+_FOREIGN = ("a", "ka", "amps", "ah", "v", "kv", "j", "kj", "mj", "btu", "hp", "°c", "¥")
 
 _SIZES = {
     **{
