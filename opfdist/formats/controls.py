@@ -21,6 +21,7 @@ _REQUIRED, _OPTIONAL = ("element", "id"), (("control", "kind"), _LOW, _HIGH, "st
 _ELEMENTS = {"branch": ("tap", "shift"), "bus": ("shunt",), "shunt": ("shunt",)}
 _ELEMENTS |= dict.fromkeys(("trafo", "trafo3w"), ("tap", "shift"))
 _SHIFTS = (-180.0, 180.0)
+_UNITS = {"tap": "pu", "shift": "degrees", "shunt": "Mvar"}
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,26 @@ def _rows(table: Table) -> pd.DataFrame:
             raise table.error(row, f"the element {element[:60]!r} is not known.{hint}")
         if kind and kind not in _ELEMENTS[element]:
             raise table.error(row, f"a {element}'s control is {' or '.join(_ELEMENTS[element])}, not {kind[:60]!r}")
-    figures = {name: table.numbers(name, np.nan) for name in ("low", "high", "step")}
+    units = [_unit(element, kind) for element, kind in zip(elements, kinds, strict=True)]
+    figures = {name: _figures(table, name, units) for name in ("low", "high", "step")}
     for name, values in figures.items():
         table.refuse_unknown(name, np.isnan(values), "leave the cell empty for the element's own")
     names = {"element": elements, "id": table.integers("id"), "control": kinds}
     return pd.DataFrame(names | figures | {"operator": table.texts("operator", "")})
+
+
+def _unit(element: str, kind: str) -> str | None:
+    """Return the unit of a row's low, high and step. A net's elements count in positions, which have none."""
+    return _UNITS[kind or _ELEMENTS[element][0]] if element in ("branch", "bus") else None
+
+
+def _figures(table: Table, column: str, units: list[str | None]) -> np.ndarray:
+    """Return a column with each row in its own unit. A header's unit must fit every row that has a figure."""
+    values, is_filled = np.full(len(table), np.nan), ~table.says(column, "")
+    for unit in dict.fromkeys(units):
+        if len(rows := np.flatnonzero(is_filled & [own == unit for own in units])):
+            values[rows] = table.take(rows).numbers(column, np.nan, unit=unit)
+    return values
 
 
 class _Finder:

@@ -221,9 +221,9 @@ def _even_changers(
 ) -> Iterator[Changer]:
     """Yield each even changer that gives the ratios. `ends` are the values of `is_at_to_bus` that fit the impedance."""
     degrees = _degrees(ratio)
-    if ends and _is_near(np.abs(ratio / ratio[-1]), 1, tolerance):
-        if found := _even(degrees, lowest, position, tolerance):
-            yield Changer("angle", *found[0], found[1].real, neutral=lowest + int(np.argmin(np.abs(degrees[:-1]))))
+    only_turns = bool(ends) and _is_near(np.abs(ratio / ratio[-1]), 1, tolerance)
+    if only_turns and (found := _even(degrees, lowest, position, tolerance)):
+        yield Changer("angle", *found[0], found[1].real, neutral=lowest + int(np.argmin(np.abs(degrees[:-1]))))
     neutral = int(np.argmin(np.abs(ratio[:-1] - 1)))
     for is_at_to_bus, is_inverse in product(ends, (False, True)):
         winding = (ratio / ratio[neutral]) ** (1 if is_at_to_bus == is_inverse else -1)

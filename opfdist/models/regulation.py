@@ -1,11 +1,20 @@
 """How variable taps, shifts and shunts enter a form's equations. Without any, the equations are the plain ones."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from opfdist.arrays import Array
+from opfdist.grid.network import Branches
 from opfdist.problem.rows import Term
 
 _ATTRIBUTE = "opfdist_regulation"
+
+
+@dataclass(frozen=True)
+class SteppedBranches(Branches):
+    """Branches with their changers at given positions, where some of those alter the series impedance."""
+
+    z_added: Array  # the part of `z_from` that they add, of which the far side of a tie knows nothing
 
 
 class Regulation:
@@ -18,6 +27,10 @@ class Regulation:
     def turn(self, chosen: Array | slice = slice(None)) -> Any:
         """Return what is added to the shift."""
         return 0
+
+    def stretches(self) -> tuple[Any, Any] | None:
+        """Return the factors on each branch's series resistance and reactance, or None if they are all 1."""
+        return None
 
     def shunts(self, power: str) -> list[Term]:
         """Return what switched shunts draw from their buses, beyond the network's own shunts."""

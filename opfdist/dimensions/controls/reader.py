@@ -14,11 +14,15 @@ from opfdist.formats.controls import ControlTable, read_control_table
 from opfdist.grid.changers import Changer
 from opfdist.grid.grid import Grid
 from opfdist.grid.islands import takes_part
+from opfdist.grid.network import Network
 from opfdist.grid.ranges import Chosen, Range, offered
 from opfdist.models.components.controls import Changers, Controls
+from opfdist.models.components.step_tables import Curves
 from opfdist.words import listed
 
 _FAR_BUS = "far_bus"  # in an owner's piece, the bus for which a node stands
+# On a tie, a changer's own half takes the whole change of reactance. Below this factor, too little of it would be left.
+_LEAST_ON_SPLIT_TIE = 0.6
 
 
 def require_control(statement: Statement) -> None:
@@ -37,16 +41,18 @@ def extend(case: Case, statement: Statement) -> Case:
         chosen = read_table_of_controls(grid, statement).chosen
     notes = [] if _FAR_BUS in grid.bus else _unmoved(grid, chosen, kinds)
     if "q" not in case.form.powers:
-        angles = {number: own for number, own in chosen.get("shift", {}).items() if own.law != "ratio"}
+        angles = {number: _for_dc(own) for number, own in chosen.get("shift", {}).items() if own.law != "ratio"}
         if sum(map(len, chosen.values())) > len(angles):
             notes.append("The DC model has no voltages, so taps, shunts and shifters that change the ratio stay put.")
         chosen = {"shift": angles}
     _refuse_hidden_turns(grid, chosen.get("shift", {}))
     controls = Controls({kind: _in_per_unit(grid, kind, own) for kind, own in chosen.items() if own})
+    _refuse_hidden_impedances(grid, controls)
+    network, controls = _at_least_reactance(grid, controls.sized(case.network), controls)
     return replace(
         case,
         grid=replace(grid, notes=(*grid.notes, *notes)),
-        network=controls.sized(case.network),
+        network=network,
         components=(*case.components, controls),
         dimensions=(*case.dimensions, _dimension(case, controls, statement)),
     )
@@ -67,7 +73,9 @@ def _unmoved(grid: Grid, chosen: Chosen, kinds: list[str]) -> list[str]:
     changers = rows.groupby(["operator", "table", "index"])[["tap_changer", "phase_shifter"]].count().sum(axis=1)
     if chosen.get("tap") and len(fixed := changers.index[changers == 0]):
         names = listed([" ".join(map(str, key)).strip() for key in fixed])
-        notes.append(f"These keep their taps, for they have no range, a characteristic or an open end: {names}.")
+        notes.append(
+            f"These keep their taps, for they have no range, an open end or a characteristic that cannot move: {names}."
+        )
     return notes
 
 
@@ -86,6 +94,58 @@ def _refuse_hidden_turns(grid: Grid, shifters: dict[int, Changer]) -> None:
         raise InputError(f"{grid.name}: branch {listed(at_to_bus.index[is_limited])}: {cause}.")
 
 
+def _refuse_hidden_impedances(grid: Grid, controls: Controls) -> None:
+    """An angle limit on a tie takes its two halves to be equal."""
+    rows = grid.branch.loc[[number for own in controls.changers.values() for number in own.id[own.alters_impedance]]]
+    if (is_limited := np.isfinite(rows[["angle_min_degree", "angle_max_degree"]]).any(axis=1)).any():
+        cause = "a changer that alters the impedance cannot be controlled under an angle limit"
+        raise InputError(f"{grid.name}: branch {listed(rows.index[is_limited].unique())}: {cause}.")
+
+
+def _for_dc(changer: Changer) -> Changer:
+    """The DC flow goes by x·tap. That grows with the winding's voltage at either end, so x can stand for both."""
+    if (table := changer.table) is None:
+        return changer
+    *rows, present = ((1.0, degrees, 1.0, x * ratio) for ratio, degrees, _, x in (*table.rows, table.present))
+    return replace(changer, table=table._replace(rows=tuple(rows), present=present))
+
+
+def _at_least_reactance(grid: Grid, network: Network, controls: Controls) -> tuple[Network, Controls]:
+    """Give each branch the least reactance of its tables, and restate the tables from there.
+
+    Then neither half of a tie can shrink to nothing. A split folder's ties are already halved, so they stay.
+    """
+    nodes = grid.bus.index[grid.bus[_FAR_BUS].notna()] if _FAR_BUS in grid.bus else []
+    split_ties = set(grid.branch.index[grid.branch[["from_bus", "to_bus"]].isin(list(nodes)).any(axis=1)])
+    factors, left, changers = np.ones(len(network.branches)), np.ones(len(network.branches)), {}
+    for kind, own in controls.changers.items():
+        curves = own.curves.copy()
+        for place in np.flatnonzero(own.alters_impedance):
+            changes, at = curves[place].changes.copy(), network.find("branch", own.id[place])
+            least = min(1 + changes[:, 3].min(), 1.0)
+            if own.id[place] in split_ties:
+                left[at] *= least
+            elif least < 1:
+                changes[:, 2:] = (1 + changes[:, 2:]) / least - 1
+                curves[place], factors[at] = replace(curves[place], changes=changes), factors[at] * least
+        changers[kind] = replace(own, curves=curves)
+    branches = network.branches
+    if len(short := branches.id[left < _LEAST_ON_SPLIT_TIE]):
+        raise InputError(
+            f"{grid.name}: branch {listed(short)}: a changer on a tie of a split folder cannot lower the reactance "
+            f"below {_LEAST_ON_SPLIT_TIE:.0%} of its present value. Split the case with both ends in one region."
+        )
+    branches = replace(branches, z_from=branches.z_from * factors, z_to=branches.z_to * factors)
+    return replace(network, branches=branches), replace(controls, changers=changers)
+
+
+def _curves(grid: Grid, kind: str, changer: Changer) -> Curves | None:
+    if changer.table is None:
+        return None
+    units = 1 / grid.base_mva if kind == "shunt" else np.array([1, np.pi / 180, 1, 1])
+    return Curves(changer.table.first, changer.table.changes() * units)
+
+
 def _in_per_unit(grid: Grid, kind: str, own: dict[int, Changer]) -> Changers:
     def column(name: str) -> np.ndarray:
         return np.array([getattr(changer, name) for changer in own.values()])
@@ -99,9 +159,9 @@ def _in_per_unit(grid: Grid, kind: str, own: dict[int, Changer]) -> Changers:
             np.where(column("law") == "angle", np.radians(step), step + 1j * quadrature),
         )
     positions = {name: column(name).astype(float) for name in ("position", "lowest", "highest", "neutral")}
-    return Changers(
-        ids, leaders, step=step, **positions, **{name: column(name) for name in ("law", "is_at_to_bus", "is_inverse")}
-    )
+    others = {name: column(name) for name in ("law", "is_at_to_bus", "is_inverse")}
+    curves = np.array([_curves(grid, kind, changer) for changer in own.values()], object)
+    return Changers(ids, leaders, step=step, curves=curves, **positions, **others)
 
 
 def _leaders(grid: Grid, own: dict[int, Changer]) -> np.ndarray:
@@ -116,5 +176,10 @@ def _leaders(grid: Grid, own: dict[int, Changer]) -> np.ndarray:
     for (number, changer), (*buses, table) in zip(own.items(), ends, strict=True):
         near, far = buses[::-1] if changer.is_at_to_bus else buses
         place = near, changer.other_buses or (far in stands_for, stands_for.get(far, far))
-        leaders.append(first.setdefault((place, replace(changer, position=0.0) if table else changer), number))
+        leaders.append(first.setdefault((place, _steps_alone(changer) if table else changer), number))
     return np.array(leaders)
+
+
+def _steps_alone(changer: Changer) -> Changer:
+    """Return it without what says where it stands now."""
+    return replace(changer, position=0.0, table=changer.table and changer.table._replace(present=()))

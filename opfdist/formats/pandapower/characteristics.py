@@ -22,7 +22,7 @@ def values_at_step(
     """Return, for each element in `steps`, these columns of its characteristic at its step."""
     if steps.empty:
         return pd.DataFrame(np.empty((0, len(columns))), steps.index, list(columns))
-    source = "shunt_characteristic_table" if table == "shunt" else "trafo_characteristic_table"
+    source = source_of(table)
     key = ["id_characteristic", "step"]
     known = tables[source].dropna(subset=key).drop_duplicates([*key, *columns]).drop_duplicates(key, keep=False)
     wanted = pd.DataFrame({"id_characteristic": tables[table].id_characteristic_table[steps.index], "step": steps})
@@ -33,6 +33,25 @@ def values_at_step(
         f"{source} needs exactly one row for its id_characteristic_table and step, with {', '.join(columns)}",
     )
     return found
+
+
+def steps_of(table: str, characteristic: float, columns: Sequence[str], tables: Tables) -> pd.DataFrame:
+    """Return these columns of one characteristic, by step. Only steps with exactly one full row are kept."""
+    rows = tables[source_of(table)]
+    rows = rows[rows.id_characteristic == characteristic].dropna(subset="step")
+    rows = rows.drop_duplicates(["step", *columns]).drop_duplicates("step", keep=False)
+    return rows.set_index("step")[list(columns)].dropna().sort_index()
+
+
+def source_of(table: str) -> str:
+    return "shunt_characteristic_table" if table == "shunt" else "trafo_characteristic_table"
+
+
+def voltage_at_taps(row: dict[str, Any], voltage: str, positions: np.ndarray, tables: Tables) -> np.ndarray:
+    """Return one short-circuit voltage of a transformer with tap_dependent_impedance, with NaN where it has none."""
+    if pd.isna(curve := row[f"{voltage}_characteristic"]):
+        return np.full(len(positions), row[voltage])
+    return np.array([_curve_value(tables["characteristic"]["object"].get(curve), at) for at in positions])
 
 
 def with_voltages_at_tap(table: str, rows: pd.DataFrame, tables: Tables, report: Report) -> pd.DataFrame:

@@ -1,10 +1,11 @@
 """Taps, phase shifters and switched shunts. Each has a position as its variable, which parallel ones share.
 
 A changer is an ideal transformer at its own end of the branch, so on a tie it belongs to the region at that end.
+Where a changer alters a tie's impedance, its own half takes the whole change, and the other region sees none.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +13,11 @@ from pyomo.core import Param, asin, atan, sqrt
 
 from opfdist.arrays import Array
 from opfdist.grid.changers import KINDS
-from opfdist.grid.network import Network, Table
+from opfdist.grid.network import Branches, Network, Table
 from opfdist.models.blocks import add_variables, entries
 from opfdist.models.component import DEFINITION, Component, Excess, Quantity, Snapshot, State, outside
-from opfdist.models.regulation import Regulation
+from opfdist.models.components.step_tables import PARTS, QUANTITIES, add_curves, add_stepped_exports
+from opfdist.models.regulation import Regulation, SteppedBranches
 from opfdist.problem.rows import Term, numbers, pick
 from opfdist.problem.shapes import Column
 from opfdist.problem.units import declare_units
@@ -39,20 +41,34 @@ class Changers(Table):
     step: Array  # complex, in per unit or radians. That of a shunt is its admittance
     is_at_to_bus: Array
     is_inverse: Array
+    curves: Array  # Curves under the law "table", and else None
 
     @property
     def leaders(self) -> Self:
         return self.take(self.id == self.leader)
 
+    def tabled(self, kind: str, position: Array) -> Array:
+        """Return what tables add at these positions: a row for each of the kind's PARTS, with 0 under an even law."""
+        found = np.zeros((len(PARTS[kind]), len(self)))
+        for place in np.flatnonzero(self.law == "table"):
+            found[:, place] = self.curves[place].at(position[place])
+        return found
+
+    @property
+    def alters_impedance(self) -> Array:
+        return np.array([curve is not None and curve.changes[:, 2:].any() for curve in self.curves], bool)
+
     def factors(self, position: Array) -> Array:
-        """Return the complex ratio of each branch's changer at these positions, over that which the network has."""
+        """Return the complex ratio of each branch's winding at these positions, over that which the network has."""
 
         def whole(at: Array) -> Array:
             added = (at - self.neutral) * self.step
             angle = np.where(self.law == "chord", 2 * np.arcsin(np.clip(added.real / 2, -1, 1)), added.real)
             return np.where(self.law == "ratio", (1 + added) ** np.where(self.is_inverse, -1, 1), np.exp(1j * angle))
 
-        return whole(position) / whole(self.position)
+        ratio, angle = self.tabled("shift", position)[:2]
+        by_table = (1 + ratio) * np.exp(1j * np.where(self.is_at_to_bus, -angle, angle))
+        return np.where(self.law == "table", by_table, whole(position) / whole(self.position))
 
 
 @dataclass(frozen=True)
@@ -61,7 +77,7 @@ class Controls(Component):
     eases_balance = True  # iron losses and shunts' losses depend on the positions
 
     # A range is no limit that could give: there are no further steps.
-    quantities = tuple(
+    quantities = QUANTITIES + tuple(
         Quantity(
             kind.variable,
             kind.element,
@@ -115,9 +131,17 @@ class Controls(Component):
             start = np.clip(own.position, own.lowest + _START_INSIDE * margin, own.highest - _START_INSIDE * margin)
             add_variables(block, name, own.id.tolist(), sizes, own.lowest, own.highest, start)
             declare_units(block.component(name), sizes, (sizes if kind == "shunt" else _UNIT) / np.abs(own.step))
+            sizes = network.sizes(element)[network.find(element, changers.id)]
+            unit = sizes if kind == "shunt" else np.full(len(sizes), _UNIT)
+            add_curves(block, kind, changers.id, changers.leader, changers.curves, sizes, unit)
         block.no_position = Param(mutable=True, initialize=0.0)
         _Equations(block, network, self.changers).offer(block)
         return []
+
+    def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        stepped = [number for own in self.changers.values() for number in own.id[own.alters_impedance]]
+        if len(ties := np.intersect1d(network.ties.id, stepped).astype(int)):
+            add_stepped_exports(block, ties, network.sizes("branch")[network.find("branch", ties)])
 
     def positions(self, kind: str, network: Network, state: State) -> Array:
         """Return each changer's position in a state. Where that has none, it is the network's own."""
@@ -128,13 +152,18 @@ class Controls(Component):
     def settled(self, network: Network, state: State) -> Network:
         """A ratio at the to end is referred to the from end, which scales the π section by its square."""
         buses, branches = network.buses, network.branches
+        stretches = np.ones((2, len(branches)))
         for kind, changers in self.changers.items():
             position, at = self.positions(kind, network, state), network.find(KINDS[kind].element, changers.id)
             if kind == "shunt":
                 shunt = buses.shunt.copy()
-                shunt[at] += (position - changers.position) * changers.step
+                g, b = changers.tabled(kind, position)
+                shunt[at] += np.where(
+                    changers.law == "table", g + 1j * b, (position - changers.position) * changers.step
+                )
                 buses = replace(buses, shunt=shunt)
                 continue
+            stretches[:, at] *= 1 + changers.tabled(kind, position)[2:]
             near, far = ends = np.ones((2, len(branches)), complex)
             ends[changers.is_at_to_bus.astype(int), at] = changers.factors(position)
             scale = np.abs(far) ** 2
@@ -147,7 +176,7 @@ class Controls(Component):
                 shunt_from=branches.shunt_from / scale,
                 shunt_to=branches.shunt_to / scale,
             )
-        return replace(network, buses=buses, branches=branches)
+        return replace(network, buses=buses, branches=_stretched(branches, *stretches))
 
     def excesses(self, seen: Snapshot) -> dict[str, Excess]:
         """A step counts by what it changes, in per unit."""
@@ -157,6 +186,14 @@ class Controls(Component):
             )
             for kind, own in self.changers.items()
         }
+
+
+def _stretched(branches: Branches, r_factor: Array, x_factor: Array) -> Branches:
+    if (r_factor == 1).all() and (x_factor == 1).all():
+        return branches
+    z_from, z_to = (z.real * r_factor + 1j * z.imag * x_factor for z in (branches.z_from, branches.z_to))
+    columns = {column.name: getattr(branches, column.name) for column in fields(Branches)}
+    return SteppedBranches(**columns | {"z_from": z_from, "z_to": z_to}, z_added=z_from - branches.z_from)
 
 
 class _Equations(Regulation):
@@ -182,6 +219,16 @@ class _Equations(Regulation):
             self._columns[key] = Column(self._spread(kind, chosen, 1 + np.arange(len(own))).astype(int), leaves)
         return numbers(slopes) * self._columns[key] - numbers(self._spread(kind, chosen, slope * origin))
 
+    def _tabled(self, kind: str, part: str, chosen: Array | slice = slice(None), among: Array | bool = True) -> Any:
+        """Return the variable for one column of the tables, or 0 if none of these changers has it."""
+        if (variable := self._block.component(f"{kind}_{part}")) is None:
+            return 0
+        ids = self._changers[kind].id
+        has_part = np.isin(ids, list(variable)) & among
+        if not (places := self._spread(kind, chosen, np.cumsum(has_part) * has_part).astype(int)).any():
+            return 0
+        return Column(places, [self._block.no_position, *(variable[number] for number in ids[has_part].tolist())])
+
     def _winding(self, kind: str, chosen: Array | slice, among: Array) -> tuple[Any, Any]:
         """Return the real and the imaginary part of a winding's voltage, over that which the network has."""
         own = self._changers[kind]
@@ -197,6 +244,7 @@ class _Equations(Regulation):
                 among = (own.is_at_to_bus == end) & (own.is_inverse == is_inverse)
                 along, across = self._winding(kind, chosen, among)
                 size = along if isinstance(across, int) else sqrt(along**2 + across**2)
+                size = size + self._tabled(kind, "ratio", chosen, among)
                 if not isinstance(size, int):
                     gains[end] = gains[end] * size if is_inverse else gains[end] / size
         return gains[0], gains[1]
@@ -213,13 +261,25 @@ class _Equations(Regulation):
         if not isinstance(across, int):
             sign = np.where(own.is_at_to_bus == own.is_inverse, 1.0, -1.0)
             turn = turn + numbers(self._spread("shift", chosen, sign)) * atan(across / along)
-        return turn
+        return turn + self._tabled("shift", "angle", chosen)
+
+    def stretches(self) -> tuple[Any, Any] | None:
+        """A half of a tie changes by twice the share, because the other half stays as it is."""
+        r, x = ((1 + self._tabled("tap", part)) * (1 + self._tabled("shift", part)) for part in "rx")
+        if isinstance(r, int) and isinstance(x, int):
+            return None
+        gain = numbers(np.where(self._network.is_half, 2, 1))
+        return 1 + gain * (r - 1), 1 + gain * (x - 1)
 
     def shunts(self, power: str) -> list[Term]:
         if (own := self._changers.get("shunt")) is None:
             return []
-        drawn = own.step.real if power == "p" else -own.step.imag
+        terms = []
+        if (tabled := self._block.component("shunt_g" if power == "p" else "shunt_b")) is not None:
+            at = self._network.find("bus", np.array(list(tabled)))
+            terms.append(Term((1 if power == "p" else -1) * pick(tabled) * pick(self._block.vm, at) ** 2, at))
+        drawn = np.where(own.law == "table", 0, own.step.real if power == "p" else -own.step.imag)
         own, drawn = own.take(drawn != 0), drawn[drawn != 0]
         at = self._network.find("bus", own.id)
         moved = entries(self._block.shunt_position, own.id.tolist()) - numbers(own.position)
-        return [Term(numbers(drawn) * moved * pick(self._block.vm, at) ** 2, at)] if len(own) else []
+        return [*terms, Term(numbers(drawn) * moved * pick(self._block.vm, at) ** 2, at)] if len(own) else terms

@@ -35,8 +35,9 @@ class Ac(Form):
         vm_inner, vm_far = vm_from * numbers(1 / branches.tap) * gain_from, vm_to * gain_to  # behind the transformers
         angle = va_from - va_to - numbers(branches.shift) - regulation.turn()
         along, across = vm_inner * vm_far * cos(angle), vm_inner * vm_far * sin(angle)
-        p_from, q_from = _flow(vm_inner, along, across, branches.z_from, branches.shunt_from)
-        p_to, q_to = _flow(vm_far, along, -across, branches.z_to, branches.shunt_to)
+        stretches = regulation.stretches()
+        p_from, q_from = _flow(vm_inner, along, across, _admittance(branches.z_from, stretches), branches.shunt_from)
+        p_to, q_to = _flow(vm_far, along, -across, _admittance(branches.z_to, stretches), branches.shunt_to)
         for name, flow in {"p_from": p_from, "q_from": q_from, "p_to": p_to, "q_to": q_to}.items():
             block.add_component(name, Sums(block.branches, Term(flow, np.arange(len(branches)))))
 
@@ -104,9 +105,19 @@ class Ac(Form):
         return Middles(node, middle * np.conj(current), price, {"vm": -slope.real / np.abs(middle), "va": slope.imag})
 
 
-def _flow(vm: Any, along: Any, across: Any, impedance: Array, shunt: Array) -> tuple[Any, Any]:
+def _admittance(impedance: Array, stretches: tuple[Any, Any] | None) -> tuple[Any, Any]:
+    """Return the series conductance and susceptance, with any factors on the resistance and the reactance."""
+    if stretches is None:
+        return numbers((1 / impedance).real), numbers((1 / impedance).imag)
+    size = np.abs(impedance)
+    r, x = numbers(impedance.real / size) * stretches[0], numbers(impedance.imag / size) * stretches[1]
+    scale = numbers(1 / size) / (r**2 + x**2)
+    return r * scale, -x * scale
+
+
+def _flow(vm: Any, along: Any, across: Any, admittance: tuple[Any, Any], shunt: Array) -> tuple[Any, Any]:
     """P and Q into a π section at one end: S = ȳ·(|V|² − V·W̄) + ȳ_shunt·|V|², where V·W̄ = along + j·across."""
-    g, b = numbers((1 / impedance).real), numbers((1 / impedance).imag)
+    g, b = admittance
     drop = vm**2 - along
     p = g * drop - b * across + numbers(shunt.real) * vm**2
     q = -(b * drop + g * across + numbers(shunt.imag) * vm**2)

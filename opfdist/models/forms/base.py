@@ -21,6 +21,7 @@ from opfdist.models.component import (
     constraint,
     outside,
 )
+from opfdist.models.regulation import SteppedBranches
 from opfdist.problem.rows import Term
 from opfdist.problem.units import bounded_size, declare_units
 
@@ -140,12 +141,37 @@ class Form(Component):
         return Limit(found.name, unit, end.rate * end.loading, end.rate, found.price * end.slope / end.rate)
 
     def terminals(self, network: Network, state: State, ties: Array, is_from: Array) -> Array:
-        """Return vm and va at one end of these branches' series impedances, which is behind any transformer."""
+        """Return vm and va at one end of these branches' series impedances, which is behind any transformer.
+
+        They are what the other side of a tie needs to work out the flow. That side does not know what a changer
+        adds to the impedance, so the voltage is taken past that addition.
+        """
         branches = network.branches
         bus = np.where(is_from, branches.from_bus[ties], branches.to_bus[ties])
         sign = np.where(is_from, 1, -1)  # a to side has a ratio only from a changer at its own end
         vm, va = state.vm[bus] / branches.tap[ties] ** sign, state.va[bus] - sign * branches.shift[ties]
-        return np.column_stack([vm, va])
+        found = np.column_stack([vm, va])
+        if isinstance(branches, SteppedBranches) and (is_stepped := branches.z_added[ties] != 0).any():
+            at = ties[is_stepped]
+            scale = np.where(network.is_half[at], 2, 1) * np.where(is_from[is_stepped], 1, branches.tap[at] ** 2)
+            whole, added = branches.z_from[at] * scale, branches.z_added[at] * scale
+            export = state.p_stepped_tie[at] + 1j * state.q_stepped_tie[at]
+            found[is_stepped] = self.past_added_impedance(
+                found[is_stepped], added, (whole + added) / 2, export, branches.tap[at]
+            )
+        return found
+
+    def past_added_impedance(self, terminals: Array, added: Array, own_half: Array, export: Array, tap: Array) -> Array:
+        """Return vm and va less the drop over `added`. The power `export` leaves the far end of `own_half`.
+
+        With V at the terminal, V·Ī = export + own_half·|I|². Its size gives a quadratic equation for |I|².
+        """
+        vm, va = terminals.T
+        middle = vm**2 - 2 * (export * own_half.conj()).real
+        root = np.sqrt(np.maximum(middle**2 - 4 * np.abs(own_half * export) ** 2, 0))
+        current = (export + own_half * 2 * np.abs(export) ** 2 / (middle + root)).conj() / vm
+        voltage = vm - added * current
+        return np.column_stack([np.abs(voltage), va + np.angle(voltage)])
 
     def take_terminals(self, network: Network, state: State, far: Array) -> None:
         """Complete a region's state with the `terminals` of its ties' other ends."""

@@ -38,8 +38,11 @@ class Dc(Form):
     def add_power_flow(self, block: Any, network: Network, withdrawals: Mapping[str, list[Term]]) -> None:
         branches, every = network.branches, np.arange(len(network.branches))
         difference = pick(block.va, branches.from_bus) - pick(block.va, branches.to_bus)
-        shift = numbers(branches.shift) + take_regulation(block).turn()
+        regulation = take_regulation(block)
+        shift = numbers(branches.shift) + regulation.turn()
         flow = (difference - shift) * numbers(1 / (branches.z_from.imag * branches.tap))
+        if stretches := regulation.stretches():
+            flow = flow / stretches[1]
         block.p_from = Sums(block.branches, Term(flow, every))
         block.p_to = Sums(block.branches, Term(-flow, every))
         block.p_balance = Rows(
@@ -67,6 +70,9 @@ class Dc(Form):
         branches = network.branches
         angle = state.va[branches.from_bus] - state.va[branches.to_bus] - branches.shift
         return np.outer([1 + 0j, -1], angle / (branches.z_from.imag * branches.tap))
+
+    def past_added_impedance(self, terminals: Array, added: Array, own_half: Array, export: Array, tap: Array) -> Array:
+        return np.column_stack([terminals[:, 0], terminals[:, 1] - added.imag * tap * export.real])
 
     def rated_end(self, network: Network, at: int, state: State, row: str, value: float) -> RatedEnd:
         rate = float(min(network.branches.rate_from[at], network.branches.rate_to[at]))
