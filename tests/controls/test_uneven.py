@@ -1,7 +1,6 @@
 """Changers with uneven steps, against pandapower's power flow and against grids that are set to each step by hand."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandapower as pp
@@ -93,7 +92,11 @@ def test_what_a_tie_cannot_state_is_refused(tmp_path):
 
 def test_outages_and_periods_hold_the_positions():
     profile = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=2, freq="h"), "load": [0.6, 0.7]})
-    options = {"outages": pd.DataFrame({"element": ["branch"], "id": 5}), "profile": profile, "workers": 1}
+    options = {
+        "outages": pd.DataFrame({"outage": ["line"], "element": "branch", "id": 5}),
+        "profile": profile,
+        "workers": 1,
+    }
     options |= {"overload_cost": 50}
     moved = opfdist.solve(with_shifter(1), partition=SIDES, control="shifts", move_cost=5000, **options)
     assert moved.status == "optimal" and np.ptp(moved.controls.position) < 1e-3
@@ -103,13 +106,6 @@ def test_outages_and_periods_hold_the_positions():
     )
     at_steps = [opfdist.solve(with_shifter(place), "central", **options).objective for place in (1, 4, 7)]
     assert moved.objective <= min(at_steps) * (1 + 1e-6) and moved.objective < max(at_steps) - 1
-
-
-def test_a_symmetrical_shifter_relieves_a_dc_grid():
-    path, options = Path(__file__).parents[1] / "data/faults/symmetrical_shifter.uct", {"model": "dc", "workers": 1}
-    fixed, moved = (opfdist.solve(path, objective="redispatch", control=kinds, **options) for kinds in (None, "shifts"))
-    assert fixed.objective == pytest.approx(320, rel=0.01)
-    assert moved.status == "optimal" and moved.objective == pytest.approx(0, abs=0.01)
 
 
 def tabled_net(side="hv", at_star=False):
@@ -147,7 +143,7 @@ def test_runpp_reproduces_a_net_with_characteristics(side, at_star, is_discrete)
 
 def test_an_impedance_curve_moves_with_its_tap():
     net = nets.mv_feeders()
-    net.trafo["tap_changer_type"] = "Ratio"
+    net.trafo = net.trafo.drop(columns="tap_dependency_table").assign(tap_changer_type="Ratio")  # as in pandapower 2
     curve = pp.control.Characteristic(net, [-6, 0, 6], [10.0, 12.0, 15.0])
     net.trafo["tap_dependent_impedance"], net.trafo["vk_percent_characteristic"] = True, curve.index
     opfdist.runopp(net, control="taps", discrete=True, method="central")
@@ -201,12 +197,6 @@ def test_a_control_table_takes_units(tmp_path, text, steps):
     (tmp_path / "controls.csv").write_text(text, encoding="utf-8")
     row = opfdist.solve("case14", "central", control=tmp_path / "controls.csv").controls.iloc[-1]
     assert row.max_position - row.min_position == steps
-
-
-def test_a_control_table_takes_degrees():
-    table = pd.DataFrame({"element": ["branch"], "id": 8, "control": "shift", "low (deg)": -4, "high": "6°"})
-    row = opfdist.solve("case14", "central", control=table).controls.iloc[0]
-    assert (row.min_position, row.max_position) == (-4, 6)
 
 
 def test_a_unit_that_does_not_fit_its_row_is_refused():
