@@ -199,6 +199,12 @@ def test_a_control_table_takes_units(tmp_path, text, steps):
     assert row.max_position - row.min_position == steps
 
 
+def test_a_control_table_takes_degrees():
+    table = pd.DataFrame({"element": ["branch"], "id": 8, "control": "shift", "low (deg)": -4, "high": "6°"})
+    row = opfdist.solve("case14", "central", control=table).controls.iloc[0]
+    assert (row.min_position, row.max_position) == (-4, 6)
+
+
 def test_a_unit_that_does_not_fit_its_row_is_refused():
     table = pd.DataFrame({"element": ["branch"], "id": 8, "low (Mvar)": 0.95})
     with pytest.raises(opfdist.InputError, match="Mvar, which does not fit"):
