@@ -189,3 +189,22 @@ def as_path(name: str, value: Any) -> Path:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise InputError(f"{name} must be a path, not {value!r}.")
     return Path(os.path.expanduser(value))
+
+
+def _require_name(name: str, value: Any) -> None:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"{name} must be a name, not {value!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading(Options):
+    """The options of `load`, which every function that reads a case takes."""
+
+    section = "Reading the case"
+    limit_set: str | None = option(
+        str,
+        "NAME",
+        "Which of a CGMES file's sets of ratings holds. By default, the lowest rating.",
+        check=_require_name,
+    )
+    hold_angles: bool = option(bool, "", "Every external grid keeps its angle, not only an island's first.", False)

@@ -23,7 +23,7 @@ from opfdist.dimensions.options import (
 from opfdist.engine.controls import Controls, SeriesControls
 from opfdist.methods.registry import MethodChoice, method_option
 from opfdist.methods.settings import QpSettings, Settings
-from opfdist.options import MODELS, Arguments, FilePath, Table, choice, keyword, option
+from opfdist.options import MODELS, Arguments, FilePath, Reading, Table, choice, keyword, option
 from opfdist.runtime.placement import Placement
 
 CASE = "A file, a standard case's name, a pandapower net, a PYPOWER dict, a Study, a Grid or a split folder."
@@ -32,20 +32,36 @@ NET = "Net load in kW, with a time column and a column for each home, or in Ausg
 
 @dataclass(frozen=True)
 class SolveArguments(
-    Arguments, Layout, Periods, Operation, Security, Uncertainty, Controlling, Optimality, Settings, Placement, Controls
+    Arguments,
+    Reading,
+    Layout,
+    Periods,
+    Operation,
+    Security,
+    Uncertainty,
+    Controlling,
+    Optimality,
+    Settings,
+    Placement,
+    Controls,
 ):
     case: Any = keyword(CASE, MISSING)
     method: MethodChoice = method_option()
 
 
 @dataclass(frozen=True)
-class ModelArguments(Arguments, PeriodData, Operation, ControlData):
+class ModelArguments(Arguments, Reading, PeriodData, Operation, ControlData):
     refuses = {
         Periods: "{name} is an option of solve. build_model returns one model over all periods.",
         Controlling: "{name} is an option of solve. In the model, give the positions the domain Integers.",
     }
     case: Any = keyword(CASE, MISSING)
     model: str = choice(MODELS, "The power-flow model.", Layout.model)
+
+
+@dataclass(frozen=True)
+class PartitionArguments(Arguments, Reading, Partitioning):
+    """What the command `partition` takes."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +72,7 @@ class SeparableArguments(Arguments, Settings, Placement, Controls):
 
 
 @dataclass(frozen=True)
-class SplitArguments(Arguments, Partitioning, PeriodTables, Pricing, Scheduling, ControlChoice):
+class SplitArguments(Arguments, Reading, Partitioning, PeriodTables, Pricing, Scheduling, ControlChoice):
     refuses = dict.fromkeys(
         (Periods, Operation, Security, Uncertainty, Controlling), "{name} is an option of solve, not of split."
     )
@@ -69,6 +85,7 @@ class SplitArguments(Arguments, Partitioning, PeriodTables, Pricing, Scheduling,
 @dataclass(frozen=True)
 class SeveralArguments(
     Arguments,
+    Reading,
     Layout,
     Periods,
     Operation,
@@ -120,7 +137,7 @@ class StudyArguments(Arguments):
 
 @dataclass(frozen=True)
 class CoordinationArguments(
-    StudyArguments, Layout, PeriodData, Pricing, SoftLimits, ControlChoice, Settings, Placement, Controls
+    StudyArguments, Reading, Layout, PeriodData, Pricing, SoftLimits, ControlChoice, Settings, Placement, Controls
 ):
     refuses = {
         Layout: "coordination_value takes no {name}, because the operators alone have other models.",
@@ -137,7 +154,7 @@ class CoordinationArguments(
 
 
 @dataclass(frozen=True)
-class RegionArguments(StudyArguments, PeriodTables, Pricing, ControlChoice):
+class RegionArguments(StudyArguments, Reading, PeriodTables, Pricing, ControlChoice):
     feeder: str | None = option(str, "NAME", "The feeder, if the study has several.")
     _: KW_ONLY
     points: int = option(int, "N", "The most points on the outline.", 40)

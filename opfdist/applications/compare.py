@@ -22,19 +22,19 @@ from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, WorkerError
 from opfdist.formats.csv.excel.paths import names_sheet, split_sheet
 from opfdist.formats.inputs import protecting_inputs
-from opfdist.formats.load import load
+from opfdist.formats.load import read_grid
 from opfdist.formats.pandapower.excel_file import holds_net
 from opfdist.formats.results.folder import require_writable
 from opfdist.formats.split.folder import is_split
 from opfdist.formats.text import read_bytes
 from opfdist.methods.monitor import Verdict
 from opfdist.methods.registry import REFERENCE, find_method
-from opfdist.options import Options, takes
+from opfdist.options import Options, Reading, takes
 from opfdist.report.result import Comparison, Result
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 from opfdist.runtime.placement import Placement
 
-_FOR_GRID: list[type[Options]] = [Layout, Periods, Pricing, Controlling, Optimality]
+_FOR_GRID: list[type[Options]] = [Reading, Layout, Periods, Pricing, Controlling, Optimality]
 _FOR_FLEET: list[type[Options]] = [FleetOptions]
 
 
@@ -111,9 +111,10 @@ def _prepare(arguments: SeveralArguments, entries: list[Entry]) -> Callable[[Ent
             unused[entry.label] |= _unused_by_reference(request, is_folder)
     _warn_unused(arguments, entries, unused)
     started = time.perf_counter()
-    if not is_fleet and not is_folder:  # each agent reads its own file of a split
-        case = load(case)
-    reading = time.perf_counter() - started
+    # Each agent reads its own file of a split. Any other grid is read here, once for each way of reading it.
+    readings = dict.fromkeys(() if is_fleet or is_folder else (run.group(Reading) for run in own.values()))
+    grids = {way: read_grid(case, way) for way in readings}
+    reading = (time.perf_counter() - started) / max(len(grids), 1)
 
     def solve_by(entry: Entry) -> tuple[Result, bool]:
         """Also return whether Ctrl-C ended the run. That ends them all, where the user's callback ends only one."""
@@ -126,7 +127,11 @@ def _prepare(arguments: SeveralArguments, entries: list[Entry]) -> Callable[[Ent
             return stopped_by_callback
 
         suited = replace(own[entry.label].without(unused[entry.label]), callback=watch)
-        result = (control_fleet if is_fleet else solve_case)(case, entry.method, suited)
+        if grids:
+            result = solve_case(grids[suited.group(Reading)], entry.method, suited.without(["limit_set"]))
+            result.options["limit_set"] = suited.limit_set
+        else:
+            result = (control_fleet if is_fleet else solve_case)(case, entry.method, suited)
         for stage in ("read", "total"):
             result.seconds[stage] += reading
         return result, result.status == "interrupted" and not stopped_by_callback

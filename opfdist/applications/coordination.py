@@ -20,7 +20,7 @@ from opfdist.dimensions.solve import solve_case
 from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, suggest
 from opfdist.formats.inputs import protecting_inputs
-from opfdist.formats.load import load
+from opfdist.formats.load import read_grid
 from opfdist.formats.partition import read_partition
 from opfdist.formats.results.folder import require_writable
 from opfdist.grid.study import keys
@@ -28,7 +28,7 @@ from opfdist.grid.study.alone import Tree, expected_voltage
 from opfdist.methods.settings import IPOPT, Settings
 from opfdist.models.component import State
 from opfdist.models.forms import find_form
-from opfdist.options import takes
+from opfdist.options import Reading, takes
 from opfdist.partition.operators import with_operators
 from opfdist.report.result import Result
 from opfdist.report.summary import cost as cost_text
@@ -53,7 +53,7 @@ def coordination_value(arguments: CoordinationArguments) -> Result:
     settings, controls = request.settings, request.controls
     if controls.out is not None:
         require_writable(controls.out)
-    grid = with_operators(load(arguments.case), arguments.partition)
+    grid = with_operators(read_grid(arguments.case, arguments.group(Reading)), arguments.partition)
     require_study(grid)
     _check_price(price, grid.operators[1:])
     if find_form(arguments.model).is_relaxed:
@@ -63,9 +63,9 @@ def coordination_value(arguments: CoordinationArguments) -> Result:
     if voltage is not None and "q" not in find_form(arguments.model).powers:
         warn_unused({"voltage": ""}, ["the DC model"])
     withheld = ["out", *(name for name in IPOPT if name in request.unused)]  # the operators alone do call Ipopt
-    result = solve_case(grid, arguments.method, arguments.without(withheld))
+    result = solve_case(grid, arguments.method, arguments.without([*withheld, "limit_set"]))  # the grid is read
     result.options |= {name: request.recorded[name] for name in withheld}
-    result.options |= {"price": to_plain(price), "voltage": voltage}
+    result.options |= {"price": to_plain(price), "voltage": voltage, "limit_set": arguments.limit_set}
     if result.status == "optimal":
         try:
             if interrupted():

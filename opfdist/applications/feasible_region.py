@@ -19,11 +19,11 @@ from opfdist.cells.case import Case
 from opfdist.cells.cell import Cell
 from opfdist.cells.check import excesses, snapshot, worst
 from opfdist.cells.model import CellModel
-from opfdist.dimensions.read import case_of, statement_for
+from opfdist.dimensions.read import case_of, statement_for, warn_of_stored_mismatch
 from opfdist.engine.execute import Clock
 from opfdist.errors import InputError, suggest
 from opfdist.formats.inputs import protecting_inputs
-from opfdist.formats.load import load
+from opfdist.formats.load import read_grid
 from opfdist.formats.results.folder import require_writable
 from opfdist.grid.grid import Grid
 from opfdist.grid.study.alone import Tree, View
@@ -31,7 +31,7 @@ from opfdist.grid.study.keys import is_whole
 from opfdist.methods.settings import Settings
 from opfdist.models.component import State
 from opfdist.models.components.exchange import Exchange, imports
-from opfdist.options import takes
+from opfdist.options import Reading, takes
 from opfdist.partition.operators import asks_for_operators, with_operators
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
@@ -100,7 +100,9 @@ def feasible_region(arguments: RegionArguments) -> Result:
         )
     if out is not None:
         require_writable(out)
-    clock, grid = Clock(), with_operators(load(arguments.case), _partition(arguments.partition))
+    clock = Clock()
+    grid = with_operators(read_grid(arguments.case, arguments.group(Reading)), _partition(arguments.partition))
+    warn_of_stored_mismatch(grid)
     feeder, statement = _chosen(grid, arguments.feeder), statement_for(grid, arguments)
     statement.groups()
     case = case_of(grid, statement)

@@ -11,6 +11,7 @@ from opfdist.cells.case import Case, Solved
 from opfdist.cells.cell import Cell, Key
 from opfdist.cells.check import excesses, snapshot, worst
 from opfdist.engine.formulation import Findings
+from opfdist.grid.islands import free_sources
 from opfdist.models.component import Snapshot, State, unit_scale
 from opfdist.partition.cut import Partition
 from opfdist.results.instructions import instruction_table
@@ -18,6 +19,10 @@ from opfdist.results.operators import settlement_table
 from opfdist.results.price_parts import PriceParts
 from opfdist.results.stack import Stack, stack
 from opfdist.results.tables import stacked_tables
+from opfdist.words import listed
+
+LEFT_ITS_ANGLE = "has left its angle"  # marks a note that a solve repeats as a warning
+_SAME_DEGREES = 0.01
 
 
 def case_findings(
@@ -48,8 +53,8 @@ def case_findings(
     )
     extras = totals(case, hours, seen, shed, "period" in dict(cells[0].key))
     extras["generation_cost"] = float(hours @ points.costs.sum(axis=1))
-    notes: list[str] = []
     tie_break = 0.0
+    notes = _left_angles(case, shown)
     summaries: dict[str, pd.DataFrame] = {}
     objectives = _objectives(every, snapshots) if case.dimensions else []
     for dimension in case.dimensions:
@@ -72,6 +77,22 @@ def case_findings(
         tables["instructions"] = instruction_table(tables, list(labels.columns))
     summaries |= {} if shed is None else {"shed": shed.drop(columns=["hours", "share"])}
     return Findings(violation, tables | summaries, extras, tuple(dict.fromkeys(notes)), tie_break=tie_break)
+
+
+def _left_angles(case: Case, states: Sequence[State]) -> list[str]:
+    """A power flow holds every external grid's angle, so it would not reproduce an answer that moves one."""
+    given = case.grid.bus["va_degree"][free_sources(case.grid)]
+    if given.empty or case.form.is_relaxed:
+        return []
+    at = pd.Index(case.network.buses.id).get_indexer(given.index)
+    turned = np.degrees([state.va[at] for state in states]) - given.to_numpy()
+    has_left = (np.abs((turned + 180) % 360 - 180) > _SAME_DEGREES).any(axis=0) & (at >= 0)
+    if not has_left.any():
+        return []
+    return [
+        f"The external grid at bus {listed(given.index[has_left])} {LEFT_ITS_ANGLE}, so a power flow that holds it "
+        "will find other flows. With hold_angles, every external grid keeps its angle."
+    ]
 
 
 def _with_hidden_prices(cells: Sequence[Cell], states: Mapping[Key, State]) -> list[State]:

@@ -8,11 +8,12 @@ from typing import Annotated, Any
 import typer
 
 import opfdist
-from opfdist.applications.arguments import SplitArguments
+from opfdist.applications.arguments import PartitionArguments, SplitArguments
 from opfdist.cli.flags import CaseArgument, JsonOption, out_option, with_options
 from opfdist.cli.output import conclude, print_json, print_text, tell, working
 from opfdist.dimensions.options import Partitioning
 from opfdist.formats.names import list_cases
+from opfdist.options import Reading
 
 
 @with_options(SplitArguments)
@@ -34,7 +35,7 @@ def split(case: CaseArgument, **options: Any) -> None:
     conclude([], options["out"])
 
 
-@with_options(Partitioning)
+@with_options(PartitionArguments)
 def partition(
     case: CaseArgument,
     out: Annotated[str | None, out_option("FILE", "Write the bus,region CSV here, not to standard output.")] = None,
@@ -47,15 +48,17 @@ def partition(
     Example:
         opfdist partition case118 --regions 4 --out regions.csv
     """
-    layout = Partitioning(**options)
+    arguments = PartitionArguments(**options)
+    layout = arguments.group(Partitioning)
     with working():
         from opfdist.formats.csv.output import escape, write_table
+        from opfdist.formats.load import read_grid
         from opfdist.formats.partition import read_partition
         from opfdist.grid.per_unit import to_network
         from opfdist.partition.assign import partition_table
         from opfdist.partition.operators import with_operators
 
-        grid = with_operators(opfdist.load(case), layout.partition)
+        grid = with_operators(read_grid(case, arguments.group(Reading)), layout.partition)
         network = to_network(grid)
         regions = read_partition(grid, network, layout.regions, layout.partition)
         table = partition_table(grid, network, regions)
@@ -69,8 +72,11 @@ def partition(
     conclude([], out)
 
 
+@with_options(Reading)
 def convert(
-    case: CaseArgument, out: Annotated[str, typer.Argument(metavar="OUT.m", help="The MATPOWER file to write.")]
+    case: CaseArgument,
+    out: Annotated[str, typer.Argument(metavar="OUT.m", help="The MATPOWER file to write.")],
+    **options: Any,
 ) -> None:
     """Write any case as a MATPOWER file of plain numbers.
 
@@ -80,14 +86,17 @@ def convert(
     with working():
         from opfdist.formats.matpower.writer import write_case
 
-        warnings = write_case(opfdist.load(case), out)
+        warnings = write_case(opfdist.load(case, **options), out)
     for warning in warnings:
         tell(f"Warning: {warning}")
     conclude([], out)
 
 
-def info(case: CaseArgument, as_json: JsonOption = False) -> None:
+@with_options(Reading)
+def info(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> None:
     """Read and check a case, and print its size.
+
+    If the case stores a solved state, the stored mismatch is the worst imbalance of a bus at that state.
 
     Example:
         opfdist info case118 --json
@@ -96,11 +105,14 @@ def info(case: CaseArgument, as_json: JsonOption = False) -> None:
         from opfdist.grid.summary import summarise
         from opfdist.report.text import align, figure_rows
 
-        figures = summarise(opfdist.load(case))
+        figures = summarise(opfdist.load(case, **options))
     if as_json:
         print_json(figures)
         return
     name, notes = figures.pop("name"), figures.pop("notes")
+    if figures["stored_mismatch_mva"] is None:
+        del figures["stored_mismatch_mva"], figures["stored_mismatch_bus"]
+        figures["stored_mismatch"] = "the case holds no solved state"
     print_text("\n".join([name, align(figure_rows(figures), "  "), *(f"Note: {note}" for note in notes)]))
 
 

@@ -15,6 +15,7 @@ from opfdist.options import (
     MODELS,
     Arguments,
     Options,
+    Reading,
     Table,
     choice,
     keyword,
@@ -184,7 +185,7 @@ class Uncertainty(Options):
 
 
 @dataclass(frozen=True)
-class Statement(Arguments, Layout, Periods, Operation, Security, Uncertainty, Controlling, Optimality):
+class Statement(Arguments, Layout, Periods, Operation, Security, Uncertainty, Controlling, Optimality, Reading):
     """All of them, as the readers of dimensions and components get them."""
 
     def groups(self) -> list[Options]:

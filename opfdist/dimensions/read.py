@@ -9,14 +9,16 @@ from opfdist.cells.case import Case
 from opfdist.dimensions.controls.reader import require_control
 from opfdist.dimensions.operation import form_of
 from opfdist.dimensions.options import Statement
+from opfdist.errors import warn
 from opfdist.formats.costs import warn_of_no_costs, with_costs
-from opfdist.formats.load import load
+from opfdist.formats.load import read_grid
 from opfdist.formats.periods.own import OWN, has_own_profiles
 from opfdist.formats.periods.scenarios import scenario_times
 from opfdist.grid.grid import Grid
 from opfdist.grid.per_unit import to_network
+from opfdist.grid.stored_state import AT_STORED_STATE
 from opfdist.models.components import COMPONENTS
-from opfdist.options import Arguments
+from opfdist.options import Arguments, Reading
 from opfdist.partition.operators import with_operators
 
 # The modules whose `extend(case, statement)` is offered every case, the outermost dimension first. One
@@ -27,7 +29,16 @@ DIMENSIONS = ("scenarios.reader", "periods.reader", "controls.reader", "operatio
 def read_case(source: Any, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:
     """`source` is whatever `load` takes."""
     require_control(statement)
-    return case_of(with_operators(load(source), statement.partition), statement, dimensions)
+    grid = read_grid(source, statement.group(Reading))
+    warn_of_stored_mismatch(grid)
+    return case_of(with_operators(grid, statement.partition), statement, dimensions)
+
+
+def warn_of_stored_mismatch(grid: Grid) -> None:
+    """Repeat as a warning the reader's note that a case, or one of a study's cases, does not balance."""
+    for note in grid.notes:
+        if AT_STORED_STATE in note:
+            warn(f"{grid.name}: {note}")
 
 
 def statement_for(source: Any, arguments: Arguments) -> Statement:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from opfdist.cells.case import Case
+from opfdist.cells.findings import LEFT_ITS_ANGLE
 from opfdist.cells.whole import WholeCase
 from opfdist.dimensions.controls.discrete import on_whole_steps
 from opfdist.dimensions.optimality.follow_up import with_optimality
@@ -26,7 +27,7 @@ from opfdist.errors import InputError, warn
 from opfdist.formats.partition import read_partition
 from opfdist.formats.split.folder import is_split, own_times
 from opfdist.methods.registry import MethodChoice
-from opfdist.options import Arguments
+from opfdist.options import Arguments, Reading
 from opfdist.partition.cut import Partition
 from opfdist.report.result import Result
 
@@ -39,6 +40,8 @@ def solve_case(source: Any, method: MethodChoice, arguments: Arguments) -> Resul
         statement = replace(statement, profile=own_times(source))
     if is_folder and statement.step is not None:
         raise InputError("A split folder keeps the periods that it was split with. Give the step to split.")
+    if is_folder and (given := list(statement.group(Reading).changed())):
+        raise InputError(f"{given[0]} is for reading a case. A split folder keeps what `opfdist split` was given.")
     request = Request.of(method, arguments, *statement.groups())
     request = replace(request, follow_up=on_whole_steps) if statement.discrete else request
     request = with_optimality(request, statement, is_folder)
@@ -58,7 +61,7 @@ def solve_case(source: Any, method: MethodChoice, arguments: Arguments) -> Resul
     else:
         result = execute(formulate, request) if statement.horizon is None else run_closed_loop(recede, request)
     for note in result.notes:
-        if AT_ONCE in note:
+        if AT_ONCE in note or (LEFT_ITS_ANGLE in note and result.status == "optimal"):
             warn(note)
     return result
 

@@ -9,9 +9,8 @@ from typing import Any
 import pandas as pd
 
 from opfdist.errors import InputError, suggest, warn
-from opfdist.formats.exchange import RAW, SUFFIXES, is_model_folder, read_content
-from opfdist.formats.matpower.convert import to_grid
-from opfdist.formats.matpower.reader import read_case
+from opfdist.formats.exchange import CGMES, RAW, SUFFIXES, is_model_folder, read_content
+from opfdist.formats.matpower.reader import read_case, read_fields
 from opfdist.formats.names import PANDAPOWER_PREFIXES, find_case, standard_case
 from opfdist.formats.pandapower import reader as pandapower
 from opfdist.formats.powsybl import reader as powsybl
@@ -19,83 +18,109 @@ from opfdist.formats.psse import reader as psse
 from opfdist.formats.split.folder import is_split, read_whole
 from opfdist.formats.study import read_study
 from opfdist.grid.grid import COLUMNS, OPTIONAL_COLUMNS, Grid
-from opfdist.grid.islands import settle_islands
+from opfdist.grid.islands import settle_islands, with_held_angles
 from opfdist.grid.study.spec import Study
 from opfdist.grid.validate import validate
+from opfdist.options import Reading
 
 
-def load(case: Any) -> Grid:
+def load(case: Any, *, limit_set: str | None = None, hold_angles: bool = False) -> Grid:
     """Return the grid of a case: a file, a standard case's name, a pandapower net, a PYPOWER dict, a Study or a Grid.
 
     The grid is validated, and each of its islands has a reference bus. Raises InputError, listing every fault.
+    `limit_set` names which of a CGMES file's sets of ratings holds; by default, the lowest rating does. With
+    `hold_angles` every external grid keeps its angle, and not only the first of each island.
     """
-    return settle_islands(_read(case))
+    return read_grid(case, Reading(limit_set=limit_set, hold_angles=hold_angles))
 
 
-def _read(case: Any, within: tuple[object, ...] = ()) -> Grid:
-    """`within` holds the studies that are being read, one of which names this case."""
-    if isinstance(case, Study):
-        return _read_study(case, case, within)
-    if isinstance(case, Grid):
-        return _read_edited(case)
-    if isinstance(case, str | os.PathLike):
-        return _read_named(os.fspath(case), within)
-    if isinstance(case, Mapping) and "sn_mva" not in case:  # a pandapower net is a mapping too
-        return to_grid(case, "case", "The case dict")
-    if pandapower.is_net(case):
-        return validate(pandapower.read_net(case))
-    raise InputError(
-        f"A case is a file, a name, a pandapower net, a PYPOWER dict, a Study or a Grid, not {type(case).__name__}."
-    )
+def read_grid(case: Any, reading: Reading) -> Grid:
+    """Do what `load` does, for a function that has these options as a group."""
+    reader = _Reader(reading.limit_set)
+    grid = reader.read(case)
+    if reading.limit_set is not None and not reader.has_used_limit_set:
+        why = (
+            "A Grid has its ratings already, so give it to load" if isinstance(case, Grid) else "It is for CGMES files"
+        )
+        warn(f"limit_set has no effect on {grid.name}. {why}.")
+    return settle_islands(with_held_angles(grid) if reading.hold_angles else grid)
 
 
-def _read_named(name: str, within: tuple[object, ...]) -> Grid:
-    if name.lower().startswith(PANDAPOWER_PREFIXES):
-        return validate(pandapower.read_named(name))
-    path = Path(os.path.expanduser(name))
-    if os.path.isfile(path) and path.suffix.lower() == ".toml":
-        return _read_study(read_study(path), os.path.realpath(path), within, str(path))
-    if os.path.isfile(path):
-        return _read_file(path)
-    if is_split(path):
-        return validate(read_whole(path), str(path))
-    if os.path.isfile(f"{path}.m"):  # as in MATLAB, the user's own file hides a standard case of the same name
-        return _read_file(Path(f"{path}.m"))
-    if is_model_folder(path) and (path.name != name or standard_case(name) is None):
-        return _read_exchange(path)
-    if path.name == name and not path.suffix:
-        return read_case(find_case(name))
-    if os.path.exists(path):
-        raise InputError(f"{name}: this is {'a folder' if path.is_dir() else 'a pipe or a device'}, not a case file.")
-    hint = " A standard case is named without .m." if path.name == name and path.suffix == ".m" else ""
-    raise InputError(f"{name}: there is no such file.{hint}")
+class _Reader:
+    """Reads a case, and the cases that a study names, with one choice of ratings."""
 
+    def __init__(self, limit_set: str | None) -> None:
+        self._limit_set = limit_set
+        self.has_used_limit_set = False
 
-def _read_file(path: Path) -> Grid:
-    if path.suffix.lower() in (".m", ".mat"):
-        return read_case(path)
-    if path.suffix.lower() in (".json", ".xlsx"):
-        return validate(pandapower.read_file(path), str(path))
-    if path.suffix.lower() in SUFFIXES:
-        return _read_exchange(path)
-    raise InputError(
-        f"{path}: a case file ends in .m or .mat (MATPOWER), .json or .xlsx (pandapower), .raw (PSS/E), .zip (CGMES), "
-        ".uct (UCTE), or .toml (study)."
-    )
+    def read(self, case: Any, within: tuple[object, ...] = ()) -> Grid:
+        """`within` holds the studies that are being read, one of which names this case."""
+        if isinstance(case, Study):
+            return self._read_study(case, case, within)
+        if isinstance(case, Grid):
+            return _read_edited(case)
+        if isinstance(case, str | os.PathLike):
+            return self._read_named(os.fspath(case), within)
+        if isinstance(case, Mapping) and "sn_mva" not in case:  # a pandapower net is a mapping too
+            return read_fields(case, "case", "The case dict")
+        if pandapower.is_net(case):
+            return validate(pandapower.read_net(case))
+        raise InputError(
+            f"A case is a file, a name, a pandapower net, a PYPOWER dict, a Study or a Grid, not {type(case).__name__}."
+        )
 
+    def _read_named(self, name: str, within: tuple[object, ...]) -> Grid:
+        if name.lower().startswith(PANDAPOWER_PREFIXES):
+            return validate(pandapower.read_named(name))
+        path = Path(os.path.expanduser(name))
+        if os.path.isfile(path) and path.suffix.lower() == ".toml":
+            return self._read_study(read_study(path), os.path.realpath(path), within, str(path))
+        if os.path.isfile(path):
+            return self._read_file(path)
+        if is_split(path):
+            return validate(read_whole(path), str(path))
+        if os.path.isfile(f"{path}.m"):  # as in MATLAB, the user's own file hides a standard case of the same name
+            return self._read_file(Path(f"{path}.m"))
+        if is_model_folder(path) and (path.name != name or standard_case(name) is None):
+            return self._read_exchange(path)
+        if path.name == name and not path.suffix:
+            return read_case(find_case(name))
+        if os.path.exists(path):
+            raise InputError(
+                f"{name}: this is {'a folder' if path.is_dir() else 'a pipe or a device'}, not a case file."
+            )
+        hint = " A standard case is named without .m." if path.name == name and path.suffix == ".m" else ""
+        raise InputError(f"{name}: there is no such file.{hint}")
 
-def _read_exchange(path: Path) -> Grid:
-    content = read_content(path)
-    reader = psse if content.format == RAW else powsybl
-    return validate(reader.read_case(content, path.absolute().stem, str(path)), str(path))
+    def _read_file(self, path: Path) -> Grid:
+        if path.suffix.lower() in (".m", ".mat"):
+            return read_case(path)
+        if path.suffix.lower() in (".json", ".xlsx"):
+            return validate(pandapower.read_file(path), str(path))
+        if path.suffix.lower() in SUFFIXES:
+            return self._read_exchange(path)
+        raise InputError(
+            f"{path}: a case file ends in .m or .mat (MATPOWER), .json or .xlsx (pandapower), .raw (PSS/E), "
+            ".zip (CGMES), .uct (UCTE), or .toml (study)."
+        )
 
+    def _read_exchange(self, path: Path) -> Grid:
+        content = read_content(path)
+        name, source = path.absolute().stem, str(path)
+        if content.format == RAW:
+            return validate(psse.read_case(content, name, source), source)
+        limit_set = self._limit_set if content.format == CGMES else None
+        self.has_used_limit_set |= limit_set is not None
+        return validate(powsybl.read_case(content, name, source, limit_set), source)
 
-def _read_study(study: Study, identity: object, within: tuple[object, ...], source: str | None = None) -> Grid:
-    from opfdist.grid.study.attach import assemble  # with it comes SciPy
+    def _read_study(
+        self, study: Study, identity: object, within: tuple[object, ...], source: str | None = None
+    ) -> Grid:
+        from opfdist.grid.study.attach import assemble  # with it comes SciPy
 
-    if identity in within:
-        raise InputError(f"{source or study.name} is a study that contains itself.")
-    return validate(assemble(study, lambda case: _read(case, (*within, identity)), source), source)
+        if identity in within:
+            raise InputError(f"{source or study.name} is a study that contains itself.")
+        return validate(assemble(study, lambda case: self.read(case, (*within, identity)), source), source)
 
 
 def _read_edited(grid: Grid) -> Grid:

@@ -10,17 +10,21 @@ from opfdist.arrays import Array
 from opfdist.formats.costs import PRICE_UNITS
 from opfdist.formats.csv.table import TIME, Table, read_table
 from opfdist.formats.periods.ramps import GEN, generator_rows
+from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.grid import Grid
 
 CASE = "case"
 _OUTPUT = ("p_mw", "p", "mw", "schedule_mw", "scheduled_mw", "output_mw")
 _COSTS = (("up_cost", "up", "cost_up", "up_price"), ("down_cost", "down", "cost_down", "down_price"))
-_ROUNDING_MW = 1e-6
+_ROUNDING_MW = _ROUNDING_PRICE = 1e-6
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The arrays have a row for each period, or one for all, and a column for each row of Grid.gen, in its own sign."""
+    """The arrays have a row for each period, or one for all, and a column for each row of Grid.gen, in its own sign.
+
+    A `p_mw` of ±inf follows the unit's limit from period to period.
+    """
 
     p_mw: Array
     up_cost: Array
@@ -28,13 +32,11 @@ class Plan:
 
 
 def read_schedule(source: Any, grid: Grid, times: pd.DatetimeIndex | None, is_held: bool = False) -> Plan:
-    """What a table leaves out is the case's own output, at 1 a MWh. An external grid has none, so it moves freely.
+    """What a table leaves out is as the case has it.
 
     With `is_held` the outputs cannot be left, so they must lie within their limits.
     """
-    gen = grid.gen
-    price = np.where(gen["table"] == "ext_grid", 0.0, 1.0)
-    defaults = ((gen["p_mw"] * gen["sign"]).to_numpy(float), price, price)
+    gen, defaults = grid.gen, _own_schedule(grid.gen)
     if isinstance(source, str) and source == CASE:
         return Plan(*(default[None] for default in defaults))
     table = read_table(source, [GEN], [TIME, _OUTPUT, *_COSTS], others=True, name="The schedule")
@@ -57,9 +59,34 @@ def read_schedule(source: Any, grid: Grid, times: pd.DatetimeIndex | None, is_he
     output = plan.p_mw[period, at] * gen["sign"].to_numpy()[at]
     beyond = np.maximum(gen["p_min_mw"].to_numpy()[at] - output, output - gen["p_max_mw"].to_numpy()[at])
     table.refuse(
-        (beyond > _ROUNDING_MW) & is_held, lambda row: f"p_mw lies {beyond[row]:g} MW outside the unit's limits"
+        (beyond > _ROUNDING_MW) & np.isfinite(output) & is_held,
+        lambda row: f"p_mw lies {beyond[row]:g} MW outside the unit's limits",
     )
     return plan
+
+
+def _own_schedule(gen: pd.DataFrame) -> tuple[Array, Array, Array]:
+    """Return the case's own outputs, and the prices of raising and of lowering them, in each unit's own sign.
+
+    A move costs 1 a MWh. An external grid has no output of its own, so it moves freely. Of what a study adds, a plant
+    plans to give all that it can and a flexible load to take all, and each leaves that plan at the study's price.
+    """
+    p_mw = (gen["p_mw"] * gen["sign"]).to_numpy(float, copy=True)
+    up = np.where(gen["table"] == "ext_grid", 0.0, 1.0)
+    down = up.copy()
+    is_added = (gen["operator"] != "") & (gen["own_id"] < 0)
+    for at, unit in zip(np.flatnonzero(is_added), gen[is_added].itertuples(), strict=True):
+        cost, size = unit.cost_p or Polynomial((0.0,)), max(unit.p_max_mw, -unit.p_min_mw)
+        if not 0 < size < np.inf:
+            continue
+        if unit.table == "battery":  # it plans to rest, and its cost is on what it discharges
+            price = cost(size) / size if isinstance(cost, PiecewiseLinear) else 0.0
+        elif unit.table == "flexible_load":  # the price of the first MWh that is shed
+            p_mw[at], price = np.inf, (4 * cost(-size / 2) - cost(0.0) - 3 * cost(-size)) / size
+        else:  # the cost of giving nothing is that of curtailing all
+            p_mw[at], price = np.inf, cost(0.0) / size
+        down[at] = price if price > _ROUNDING_PRICE else 1.0
+    return p_mw, up, down
 
 
 def _periods(table: Table, times: pd.DatetimeIndex | None) -> tuple[Array, int]:
@@ -82,4 +109,5 @@ def schedule_table(plan: Plan, times: pd.DatetimeIndex | None, whole: Grid, regi
     table = pd.DataFrame({"gen": np.tile(region.gen.index, len(plan.p_mw))})
     if times is not None and len(plan.p_mw) > 1:
         table["time"] = np.repeat([time.isoformat(" ") for time in times], len(at))
-    return table.assign(**{name: values[:, at].ravel() for name, values in vars(plan).items()})
+    table = table.assign(**{name: values[:, at].ravel() for name, values in vars(plan).items()})
+    return table.replace(np.inf, np.nan)  # an empty cell is read as that default again

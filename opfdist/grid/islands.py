@@ -9,6 +9,8 @@ from opfdist.errors import InputError
 from opfdist.grid.grid import Grid
 from opfdist.words import listed
 
+ANGLE_IS_FREE = "the slack's angle is free, because its island has another slack"  # in a reader's note
+
 
 def takes_part(grid: Grid, table: str) -> np.ndarray:
     """Return which rows of a table are in service, and their buses too."""
@@ -62,6 +64,20 @@ def settle_islands(grid: Grid) -> Grid:
         return grid
     bus = grid.bus.assign(in_service=is_used, is_reference=is_reference & is_used | chosen)
     return replace(grid, bus=bus, notes=(*grid.notes, *notes))
+
+
+def free_sources(grid: Grid) -> np.ndarray:
+    """Mark the buses whose angle is free, though an external grid or a slack gen would hold it in a power flow."""
+    gen = grid.gen[takes_part(grid, "gen")]
+    is_slack = (gen["table"] == "gen") & gen["index"].isin(grid.origin.slack_gens if grid.origin else ())
+    has_source = grid.bus.index.isin(gen["bus"][is_slack | (gen["table"] == "ext_grid")])
+    return has_source & ~grid.bus["is_reference"].to_numpy(bool)
+
+
+def with_held_angles(grid: Grid) -> Grid:
+    """Make the bus of every external grid a reference, at its `va_degree`."""
+    bus = grid.bus.assign(is_reference=grid.bus["is_reference"] | free_sources(grid))
+    return replace(grid, bus=bus, notes=tuple(note for note in grid.notes if ANGLE_IS_FREE not in note))
 
 
 def _positions(grid: Grid, table: str, column: str) -> np.ndarray:

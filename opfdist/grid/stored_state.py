@@ -17,6 +17,11 @@ from opfdist.grid.islands import components, takes_part
 _COUPLER_PU = 1.001e-4  # on 100 MVA
 _LARGE_MVA = 5.0  # transmission programs stop at a mismatch of about 1 MVA
 _LARGE_SHARE = 0.01  # of all that is injected, on a grid so small that this is less
+_NOISE_MVA = 1e-5  # what a solver's tolerance leaves, however small the grid
+_FEW_BUSES, _FEW_SHARE = 3, 0.02  # one element has at most three ends
+_MOST_DECIMALS = 12
+
+AT_STORED_STATE = "at the solved state that the case stores"  # marks the note that a solve repeats as a warning
 
 
 @dataclass(frozen=True)
@@ -54,21 +59,61 @@ def stored_injections(grid: Grid) -> Array:
     return injected
 
 
+def written_rounding(values: Array, fewest_decimals: int) -> Array:
+    """Return half a unit of the last digit with which a column was written, where only its numbers are left.
+
+    A column has a fixed number either of decimals or of significant digits, and the coarser of the two is taken.
+    """
+    values = np.abs(np.nan_to_num(values, posinf=0.0, neginf=0.0))
+    leading = 10 ** np.floor(np.log10(np.where(values > 0, values, 1.0)))
+
+    def last_place(numbers: Array) -> float:
+        places = range(fewest_decimals, _MOST_DECIMALS)
+        fitting = (count for count in places if np.allclose(numbers, numbers.round(count), rtol=1e-14, atol=0))
+        return 10.0 ** -next(fitting, _MOST_DECIMALS)
+
+    return np.maximum(last_place(values), np.where(values > 0, leading, 0.0) * last_place(values / leading)) / 2
+
+
 def with_stored_mismatch(grid: Grid, state: StoredState) -> Grid:
-    """Return the grid, which must be valid, with its `stored_mismatch`."""
-    found = mismatches(grid, state)
+    """Return the grid, which must be valid, with its `stored_mismatch`, and with a note if that is large."""
+    return _with_worst(grid, mismatches(grid, state), _large_mva(state))
+
+
+def with_mismatch_if_solved(grid: Grid, state: StoredState) -> Grid:
+    """Do the same for voltages that may be a mere start, or the answer to other loads.
+
+    They count as a solved state if they balance at all but a few buses, as they do after one element is misread.
+    """
+    found, large_mva = mismatches(grid, state), _large_mva(state)
+    unbalanced = (found["mva"] > large_mva / 10).sum()
+    return grid if unbalanced > max(_FEW_BUSES, _FEW_SHARE * len(found)) else _with_worst(grid, found, large_mva)
+
+
+def _large_mva(state: StoredState) -> float:
+    return float(np.clip(_LARGE_SHARE * np.abs(np.nan_to_num(state.injected)).sum(), _NOISE_MVA, _LARGE_MVA))
+
+
+def _with_worst(grid: Grid, found: pd.DataFrame, large_mva: float) -> Grid:
     if found.empty:
         return grid
-    bus, known = found["mva"].idxmax(), np.nan_to_num(state.injected)
-    mva = float(found["mva"].max())
-    is_large = mva > min(_LARGE_MVA, _LARGE_SHARE * float(np.abs(known).sum()))
-    return replace(grid, stored_mismatch=Mismatch(mva, int(bus), is_large))
+    bus, mva = int(found["mva"].idxmax()), float(found["mva"].max())
+    # Some programs cut digits off, which errs by twice as much as rounding does.
+    is_large = bool((found["mva"] - found["rounding_mva"] > large_mva).any())
+    name = grid.bus.at[bus, "name"].strip()
+    note = (
+        f"Bus {bus}{f' ({name})' if name else ''} is off by {mva:.4g} MVA {AT_STORED_STATE}. Either the case was "
+        "changed after it was solved, or something at that bus is not modelled as in the program that solved it."
+    )
+    notes = (*grid.notes, note) if is_large else grid.notes
+    return replace(grid, stored_mismatch=Mismatch(mva, bus, is_large), notes=notes)
 
 
 def mismatches(grid: Grid, state: StoredState) -> pd.DataFrame:
     """Return by bus the power that is left over, `p_mw` and `q_mvar`, and the `mva` that rounding cannot explain.
 
-    Buses that couplers join count as one, under the first one's number.
+    `rounding_mva` is what it can explain. Buses that couplers join count as one, under the first one's number.
+    An island in which nothing is injected is dead, whatever voltages it has, and is not checked.
     """
     size, base, branch = len(grid.bus), grid.base_mva, grid.branch[takes_part(grid, "branch")]
     near, far = (grid.bus.index.get_indexer(branch[end]) for end in ("from_bus", "to_bus"))
@@ -76,7 +121,8 @@ def mismatches(grid: Grid, state: StoredState) -> pd.DataFrame:
     impedance = np.hypot(branch["r_pu"], branch["x_pu"]).to_numpy(float) * 100 / base
     is_coupler = (impedance <= _COUPLER_PU) & (branch["tap"] == 1).to_numpy() & (branch["shift_degree"] == 0).to_numpy()
     group = components(size, near[is_coupler], far[is_coupler])
-    is_live = grid.bus["in_service"].to_numpy(bool)
+    island = components(size, near, far)
+    is_live = grid.bus["in_service"].to_numpy(bool) & np.isin(island, island[state.injected != 0])
     is_given = np.isfinite(state.voltage) & is_live
     with np.errstate(all="ignore"):
         voltage = _completed(state, is_given, is_live, rows, columns, admittances)
@@ -84,15 +130,18 @@ def mismatches(grid: Grid, state: StoredState) -> pd.DataFrame:
         np.add.at(taken, rows, voltage[rows] * (admittances * voltage[columns]).conj() * base)
         error = np.where(is_given, np.hypot(state.vm_rounding, np.radians(state.va_rounding)), 0.0)
         error = np.where(is_given, error, error.max(initial=0.0))
-        is_open = np.concatenate([np.tile(~is_coupler, 4), np.ones(size, bool)])
-        explained = np.bincount(group[rows], is_open * np.abs(admittances) * error[columns] * base, size)
+        # A coupler's flow cancels within its group. Only the losses that the errors would cause in it are left.
+        is_inside = np.concatenate([np.tile(is_coupler, 4), np.zeros(size, bool)])
+        errors = np.where(is_inside, error[columns] ** 2, error[columns])
+        explained = np.bincount(group[rows], np.abs(admittances) * errors * base, size)
     left = [
         np.bincount(group, np.where(is_live, given - own, 0.0), size)
         for given, own in ((state.injected.real, taken.real), (state.injected.imag, taken.imag))
     ]
     is_checked = (np.bincount(group, is_given, size) > 0) & (np.isfinite(left[0]) | np.isfinite(left[1]))
     p_mw, q_mvar = (np.where(np.isfinite(part), part, 0.0) for part in left)
-    table = {"p_mw": p_mw, "q_mvar": q_mvar, "mva": (np.hypot(p_mw, q_mvar) - explained).clip(min=0)}
+    mva = (np.hypot(p_mw, q_mvar) - explained).clip(min=0)
+    table = {"p_mw": p_mw, "q_mvar": q_mvar, "mva": mva, "rounding_mva": explained}
     return pd.DataFrame(table, grid.bus.index)[is_checked]
 
 

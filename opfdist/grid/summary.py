@@ -13,9 +13,9 @@ def summarise(grid: Grid) -> dict[str, Any]:
     """Return counts and totals as plain values that JSON can hold.
 
     Keys without `in_service` count what the file has, in service or not. `capacity_mw` is that of the generators in
-    service, and None if one has no upper limit.
+    service, and None if one has no upper limit. The stored mismatch and its bus are None if the case holds no state.
     """
-    bus, branch = grid.bus, grid.branch
+    bus, branch, mismatch = grid.bus, grid.branch, grid.stored_mismatch
     is_users, bus_live = ~bus["is_internal"].to_numpy(), bus["in_service"].to_numpy()
     live_numbers = set(bus.index[bus_live])
     demand = grid.load["is_demand"].to_numpy()
@@ -44,6 +44,8 @@ def summarise(grid: Grid) -> dict[str, Any]:
         "areas": int(bus["area"][is_users].nunique()),
         "zones": int(bus["zone"][is_users].nunique()),
         **({"operators": len(grid.operators)} if grid.is_study else {}),
+        "stored_mismatch_mva": None if mismatch is None else mismatch.mva,
+        "stored_mismatch_bus": None if mismatch is None else mismatch.bus,
         "notes": list(grid.notes),
     }
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from opfdist.applications.dropin.tables import result_tables
 from opfdist.dimensions.controls.options import Controlling
-from opfdist.dimensions.options import Layout, Periods
+from opfdist.dimensions.optimality.options import Optimality
+from opfdist.dimensions.options import Layout, Operation, Periods, Security, Uncertainty
 from opfdist.dimensions.solve import solve_case
 from opfdist.engine.controls import Controls
 from opfdist.errors import InputError, warn
@@ -16,7 +17,7 @@ from opfdist.formats.pandapower.conversion import NetOptions
 from opfdist.formats.pandapower.reader import is_net, net_name
 from opfdist.methods.registry import method_option
 from opfdist.methods.settings import Settings
-from opfdist.options import Arguments, keyword, takes
+from opfdist.options import Arguments, Reading, keyword, takes
 from opfdist.report.result import Result
 from opfdist.runtime.placement import Placement
 
@@ -42,10 +43,13 @@ _IGNORED = "Steers pandapower's own solver, and has no effect here."
 
 
 @dataclass(frozen=True)
-class AcArguments(Arguments, Layout, Controlling, Settings, Placement, Controls):
+class AcArguments(
+    Arguments, Reading, Layout, Operation, Security, Controlling, Optimality, Settings, Placement, Controls
+):
     refuses = {
         Layout: "runopp solves the AC model and rundcopp the DC model; neither takes another.",
         Periods: "A net's result tables hold one period. For {name}, use opfdist.solve(net, ...).",
+        Uncertainty: "A net's result tables hold one scenario. For {name}, use opfdist.solve(net, ...).",
     }
     model: str = field(init=False, default="ac")
     net: Any = keyword("A pandapower net.", MISSING)

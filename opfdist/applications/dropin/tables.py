@@ -103,8 +103,7 @@ def _element_tables(
     assembly: Assembly, result: Result, buses: pd.DataFrame, ends: pd.DataFrame
 ) -> dict[str, pd.DataFrame]:
     """Return the tables of the elements at one bus. Each sums its constant, impedance and dispatched parts."""
-    load, shunts = assembly.grid.load, assembly.shunts
-    fixed = load.assign(**load[_POWERS].mul(-load.table.map(SIGNS).astype(float) * load.in_service, axis=0))
+    shunts, fixed = assembly.shunts, _solved(assembly.grid.load, result.load, _POWERS)  # less what is shed or cut
     impedances = shunts.assign(**shunts[_POWERS].mul(buses.vm_pu.loc[shunts.bus].to_numpy() ** 2, axis=0))
     dispatched = _solved(assembly.grid.gen, result.gen, _POWERS)
     # An xward's source lies behind its branch, whose flow is what the bus sees.

@@ -1,23 +1,61 @@
 """Read a MATPOWER case from a .m or .mat file, and the cases that it loads."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from opfdist.errors import InputError
+from opfdist.formats.matpower.columns import BRANCH, DCLINE
 from opfdist.formats.matpower.convert import to_grid, to_version_2
 from opfdist.formats.matpower.evaluator import evaluate
 from opfdist.formats.matpower.limits import MAX_LOADED_CASES, Budget, Refusal
 from opfdist.formats.matpower.matfile import read_variables
 from opfdist.formats.names import standard_case
 from opfdist.formats.text import read_bytes, read_text
+from opfdist.grid import stored_state
 from opfdist.grid.grid import Grid
+from opfdist.grid.islands import takes_part
 from opfdist.words import listed
 
 
 def read_case(path: Path) -> Grid:
     """Return the grid in a case file."""
-    return to_grid(_Reader().fields(path), path.stem, str(path))
+    return read_fields(_Reader().fields(path), path.stem, str(path))
+
+
+def read_fields(case: Mapping[str, Any], name: str, source: str) -> Grid:
+    """Return the grid in a MATPOWER struct or a PYPOWER dict, checked against its solved state if it holds one."""
+    return _with_stored_mismatch(to_grid(case, name, source), case)
+
+
+def _with_stored_mismatch(grid: Grid, case: Mapping[str, Any]) -> Grid:
+    """VM and VA are a start as often as a solution. An AC solution has uneven voltages, and the units' Q."""
+    live, q_mvar = grid.bus[grid.bus["in_service"]], grid.gen["q_mvar"][takes_part(grid, "gen")]
+    if live["vm_pu"].nunique() < 2 or live["va_degree"].nunique() < 2 or not q_mvar.any():
+        return grid
+    with np.errstate(all="ignore"):
+        state = stored_state.StoredState(
+            stored_state.stored_voltages(grid),
+            stored_state.stored_injections(grid) + _dc_line_injections(grid, case),
+            stored_state.written_rounding(grid.bus["vm_pu"].to_numpy(), fewest_decimals=3),
+            stored_state.written_rounding(grid.bus["va_degree"].to_numpy(), fewest_decimals=1),
+        )
+    branch = np.atleast_2d(case["branch"])
+    has_flows = branch.shape[1] >= BRANCH["QT"] and branch[:, BRANCH["QT"] - 1].any()  # only a solver writes them
+    return (stored_state.with_stored_mismatch if has_flows else stored_state.with_mismatch_if_solved)(grid, state)
+
+
+def _dc_line_injections(grid: Grid, case: Mapping[str, Any]) -> np.ndarray:
+    injected = np.zeros(len(grid.bus), complex)
+    if (is_live := takes_part(grid, "dcline")).any():
+        lines = np.atleast_2d(case["dcline"])[is_live].real
+        pf, pt, qf, qt = (lines[:, DCLINE[column] - 1] for column in ("PF", "PT", "QF", "QT"))
+        for end, power in (("from_bus", -pf + 1j * qf), ("to_bus", pt + 1j * qt)):
+            np.add.at(injected, grid.bus.index.get_indexer(grid.dcline[end][is_live]), power)
+    return injected
 
 
 class _Reader:

@@ -6,6 +6,7 @@ pandapower's from_excel builds the objects that cells name. Here cells are only 
 import re
 import unicodedata
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from opfdist.errors import InputError
 from opfdist.formats.csv.excel.book import Book, opened
 from opfdist.formats.csv.header import header_key, is_counter
 from opfdist.formats.pandapower.schema import MAX_CELLS, PARAMETERS, SCHEMA
+from opfdist.formats.pandapower.tables import RESULTS
 
 _ROWS_ABOVE_HEADER = 50
 _SHEETS: dict[str, Collection[str]] = {**SCHEMA, "parameters": PARAMETERS}
@@ -28,6 +30,7 @@ def parse_net(data: bytes, source: str) -> dict[str, Any]:
     """Return the tables and parameters in a workbook."""
     with opened(data, source) as book:
         sheets = _read_sheets(book)
+        results = _read_results(book, MAX_CELLS - sum(len(row) for rows in sheets.values() for row in rows))
     if "bus" not in sheets or "parameters" not in sheets:
         raise InputError(f"{source}: a pandapower workbook needs the sheets bus and parameters.")
     net: dict[str, Any] = {
@@ -35,7 +38,7 @@ def parse_net(data: bytes, source: str) -> dict[str, Any]:
     }
     parameters = net.pop("parameters")
     given = dict(zip(parameters.columns, parameters.iloc[0], strict=True)) if len(parameters) else {}
-    return net | {name: given[name] for name in PARAMETERS if name in given}
+    return net | results | {name: given[name] for name in PARAMETERS if name in given}
 
 
 def holds_net(data: bytes, source: str) -> bool:
@@ -58,6 +61,16 @@ def _read_sheets(book: Book) -> dict[str, Rows]:
         rows = sheets[name] = [tuple(cell.value for cell in cells) for cells in book.rows(title, room)]
         room -= len(rows) * max(map(len, rows), default=0)
     return sheets
+
+
+def _read_results(book: Book, room: int) -> dict[str, pd.DataFrame]:
+    """The case does not depend on these sheets, so one that cannot be read is passed over."""
+    results = {}
+    for title in (title for title in book.titles if title in RESULTS):
+        with suppress(InputError):
+            rows = [tuple(cell.value for cell in cells) for cells in book.rows(title, room // len(RESULTS))]
+            results[title] = _frame(rows, RESULTS[title], book.source)
+    return results
 
 
 def _spelt(title: Any, known: Collection[str]) -> str:

@@ -1,11 +1,12 @@
 """The tables of a file that pandapower's to_json wrote.
 
 pandapower's from_json imports the modules that a file names, builds their objects and follows paths to other files.
-Here a file is only ever plain JSON, and only the tables of the schema are unpacked.
+Here a file is only ever plain JSON, and only the tables of the schema and a few of results are unpacked.
 """
 
 import json
 import re
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 
 from opfdist.errors import InputError
 from opfdist.formats.pandapower.schema import MAX_CELLS, PARAMETERS, SCHEMA
+from opfdist.formats.pandapower.tables import RESULTS
 
 # Around the tables, which are strings, a file holds little more than its standard types.
 MAX_OUTER_VALUES = 2_000_000
@@ -29,9 +31,15 @@ def parse_net(text: str, source: str) -> dict[str, Any]:
         raise InputError(f"{source}: this is not a net as to_json of pandapower 2 or later writes it.")
 
     packed = {table: _packed_table(content[table], f"{source}: {table}") for table in SCHEMA if table in content}
-    if sum(_separators(table) for table in packed.values()) > MAX_CELLS:
+    room = MAX_CELLS - sum(_separators(table) for table in packed.values())
+    if room < 0:
         raise InputError(f"{source}: the tables hold more than the limit of {MAX_CELLS:,} values.")
     net = {name: _plain(content[name]) for name in PARAMETERS if name in content}
+    for table in (table for table in RESULTS if table in content):
+        with suppress(InputError):  # the case does not depend on them
+            table_text = _packed_table(content[table], source)
+            if (room := room - _separators(table_text)) >= 0:
+                net[table] = _unpack(table_text, source)
     return net | {table: _unpack(table_text, f"{source}: {table}") for table, table_text in packed.items()}
 
 

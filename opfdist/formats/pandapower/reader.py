@@ -13,6 +13,7 @@ from opfdist.errors import InputError, import_extra, suggest
 from opfdist.formats.pandapower import excel_file, json_file
 from opfdist.formats.pandapower.assembly import assemble
 from opfdist.formats.pandapower.conversion import NetOptions
+from opfdist.formats.pandapower.stored_results import checked_grid
 from opfdist.formats.text import read_bytes, read_text
 from opfdist.grid.grid import Grid
 
@@ -29,7 +30,7 @@ def is_net(obj: object) -> bool:
 
 def read_net(net: Any, name: str = "") -> Grid:
     """Return the grid of a net, which stays untouched. `name` defaults to the net's own."""
-    return assemble(net, name or net_name(net), NetOptions()).grid
+    return checked_grid(net, assemble(net, name or net_name(net), NetOptions()))
 
 
 def net_name(net: Any) -> str:
@@ -44,7 +45,7 @@ def read_file(path: Path) -> Grid:
         net = json_file.parse_net(read_text(path), str(path))
     else:
         net = excel_file.parse_net(read_bytes(path), str(path))
-    return assemble(net, path.stem, NetOptions(), source=str(path)).grid
+    return checked_grid(net, assemble(net, path.stem, NetOptions(), source=str(path)))
 
 
 def read_named(name: str) -> Grid:

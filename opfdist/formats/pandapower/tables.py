@@ -16,6 +16,13 @@ from opfdist.formats.pandapower.schema import NOT_MODELLED, SCHEMA, SWITCHED, Co
 from opfdist.magnitudes import LARGEST, SMALLEST
 from opfdist.words import listed
 
+# The results of an earlier solve that are read, only to check the grid against them.
+RESULTS = {
+    "res_bus": ("vm_pu", "va_degree"),
+    "res_dcline": ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"),
+    **{f"res_{table}": ("p_mw", "q_mvar") for table in ("ext_grid", "gen", "sgen", "load", "storage")},
+}
+
 _FLAGS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 _NO_VALUE = ("", "nan", "none", "<na>")
 # What a cell that cannot be read holds from then on. It matters only in rows that are out of service.

@@ -10,7 +10,7 @@ from opfdist.formats.pandapower.conversion import NetOptions, convert_branches
 from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.schema import SWITCHED
 from opfdist.formats.pandapower.tables import Tables
-from opfdist.grid.islands import components
+from opfdist.grid.islands import ANGLE_IS_FREE, components
 
 # runopp's voltage limits where a bus has none, and at the open end of a branch.
 _NO_VOLTAGE_LIMITS = (0.0, 2.0)
@@ -141,10 +141,10 @@ def _choose_references(topology: Topology, tables: Tables, options: NetOptions, 
     slacks = island[island.index.isin(topology.nodes(np.r_[ext_grid.bus, gen.bus]))]
     if slacks.empty:
         report.add("the net has no slack: it needs an ext_grid, or a gen with slack=True, in service")
-    report.note("bus", slacks.duplicated(), "the slack's angle is free, because its island has another slack")
+    report.note("bus", slacks.duplicated(), ANGLE_IS_FREE)
     bus["is_reference"] = bus.index.isin(slacks.drop_duplicates().index)
     angles = ext_grid.va_degree.groupby(topology.nodes(ext_grid.bus)).first().reindex(bus.index, fill_value=0.0)
-    bus["va_degree"] = angles.where(bus.is_reference & bool(options.calculate_voltage_angles), 0.0)
+    bus["va_degree"] = angles if options.calculate_voltage_angles else 0.0
 
     bus["in_service"] &= island.isin(slacks)
     user = tables["bus"].assign(bus=tables["bus"].index)

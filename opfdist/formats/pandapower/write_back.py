@@ -74,8 +74,9 @@ def cut_out_net(whole: Any, operator: str, answer: Answer) -> Any:
     for table in _BRANCHES:
         is_foreign = net[table][bus_columns(table)].isin(others).any(axis=1)
         net[table] = net[table][~is_foreign | net[table].index.isin(owned.get(table, []))]
-    is_left = [row.et == "b" or row.element in net[SWITCHED[row.et]].index for row in net.switch.itertuples()]
-    net.switch = net.switch[np.array(is_left, bool)]
+    switches = whole.switch[whole.switch["bus"].isin(net.bus.index)]  # select_subnet drops those of a trafo3w
+    is_left = [row.element in net[SWITCHED[row.et]].index for row in switches.itertuples()]
+    net.switch = switches[np.array(is_left, bool)].copy()
     _add_sources(net, pd.Series(others), answer.voltages())
     every = answer.tables["branch"]
     is_inside = np.zeros(len(every), bool)

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from opfdist.errors import InputError, warn
-from opfdist.grid.grid import Grid
+from opfdist.grid.grid import Grid, Mismatch
 from opfdist.grid.islands import find_islands, settle_islands
 from opfdist.grid.study.alone import expected_voltage
 from opfdist.grid.study.feeder import prepare, with_own_ids
@@ -64,7 +64,18 @@ def assemble(study: Study, read: Callable[[Any], Grid], source: str | None = Non
             connections[feeder] = list(joiner.connect(feeder))
     from_the_top = [connection for feeder in order for connection in connections[feeder]]
     with _at(source):
-        return replace(merged(parts, [*from_the_top, *ties]), name=study.name, notes=tuple(notes))
+        whole = merged(parts, [*from_the_top, *ties])
+    return replace(whole, name=study.name, notes=tuple(notes), stored_mismatch=_worst_mismatch(parts, whole))
+
+
+def _worst_mismatch(parts: Mapping[str, Part], whole: Grid) -> Mismatch | None:
+    """Return the worst of the cases' stored mismatches, under the study's number for its bus."""
+    found = {operator: own for operator, part in parts.items() if (own := part.grid.stored_mismatch)}
+    if not found:
+        return None
+    operator, worst = max(found.items(), key=lambda pair: (pair[1].is_large, pair[1].mva))
+    numbers = whole.bus.index[(whole.bus["operator"] == operator) & (whole.bus["own_id"] == worst.bus)]
+    return worst._replace(bus=int(numbers[0]) if len(numbers) else whole.members[operator].joined[worst.bus])
 
 
 @contextmanager

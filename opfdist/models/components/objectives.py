@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from pyomo.core import Expression, quicksum
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
@@ -20,6 +21,10 @@ class Losses(IntactOnly):
     is_by_element = True
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        if block.p_from.terms is None or block.p_to.terms is None:  # another rule has read the flows one by one
+            flows = [*block.p_from.values(), *block.p_to.values()]
+            block.losses = Expression(expr=network.base_mva * quicksum(flows))
+            return
         (near,), (far,) = block.p_from.terms, block.p_to.terms
         block.losses = Total(network.base_mva * (near.expression + far.expression), len(network.branches))
 
@@ -32,7 +37,10 @@ class Losses(IntactOnly):
 
 @dataclass(frozen=True)
 class Scheduled(IntactOnly):
-    """A planned output for some generators. The arrays have a row for each period, or one for all, in per unit."""
+    """A planned output for some generators. The arrays have a row for each period, or one for all, in per unit.
+
+    A plan of ±inf is the unit's upper or lower limit in each period, as for a PV plant that gives what it can.
+    """
 
     ids: Array
     planned: Array
@@ -46,6 +54,10 @@ class Scheduled(IntactOnly):
 
     def within(self, network: Network) -> Self:
         return self._take(slice(None), np.isin(self.ids, network.gens.id))
+
+    def _planned(self, network: Network) -> Array:
+        at, planned = network.find("gen", self.ids), self.planned[0]
+        return np.where(np.isinf(planned), np.clip(planned, network.gens.p_min[at], network.gens.p_max[at]), planned)
 
     def during(self, period: int) -> Self:
         return self if len(self.planned) == 1 else self._take([period], slice(None))
@@ -94,18 +106,20 @@ class Redispatch(Scheduled):
         return block.redispatch_cost
 
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
-        for name, values in (("p_planned", self.planned), ("up_cost", self.up_cost), ("down_cost", self.down_cost)):
-            block.component(name).store_values(dict(zip(self.ids.tolist(), values[0].tolist(), strict=True)))
+        data = {"p_planned": self._planned(network), "up_cost": self.up_cost[0], "down_cost": self.down_cost[0]}
+        for name, values in data.items():
+            block.component(name).store_values(dict(zip(self.ids.tolist(), values.tolist(), strict=True)))
         for gen, is_free in zip(self.ids.tolist(), self.up_cost[0] + self.down_cost[0] == 0, strict=True):
             set_bounds(block.p_up[gen], -np.inf if is_free else 0.0, np.inf)  # nothing would decide a split
             set_bounds(block.p_down[gen], 0.0, 0.0 if is_free else np.inf)
 
     def value(self, seen: Snapshot) -> float:
-        change = (seen.state.pg[seen.network.find("gen", self.ids)] - self.planned[0]) * seen.network.base_mva
+        network = seen.network
+        change = (seen.state.pg[network.find("gen", self.ids)] - self._planned(network)) * network.base_mva
         return float(np.where(change > 0, self.up_cost[0], -self.down_cost[0]) @ change)
 
     def columns(self, seen: Snapshot) -> list[tuple[Quantity, Array]]:
         planned = np.full(len(seen.network.gens), np.nan)
-        planned[seen.network.find("gen", self.ids)] = self.planned[0]
+        planned[seen.network.find("gen", self.ids)] = self._planned(seen.network)
         shown = {"scheduled_mw": planned, "redispatch_mw": seen.state.pg - planned}
         return [(Quantity("", "gen", "MW", column=name, is_signed=True), values) for name, values in shown.items()]
