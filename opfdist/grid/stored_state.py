@@ -17,8 +17,9 @@ from opfdist.grid.islands import components, takes_part
 _COUPLER_PU = 1.001e-4  # on 100 MVA
 _LARGE_MVA = 5.0  # transmission programs stop at a mismatch of about 1 MVA
 _LARGE_SHARE = 0.01  # of all that is injected, on a grid so small that this is less
+_ROUNDING_MARGIN = 2  # further roundings, before a warning: the last digit of a print-out is often cut off or wrong
 _NOISE_MVA = 1e-5  # what a solver's tolerance leaves, however small the grid
-_FEW_BUSES, _FEW_SHARE = 3, 0.02  # one element has at most three ends
+_FEW_BUSES, _FEW_SHARE = 3, 0.005  # one element has at most three ends
 _MOST_DECIMALS = 12
 
 AT_STORED_STATE = "at the solved state that the case stores"  # marks the note that a solve repeats as a warning
@@ -86,7 +87,7 @@ def with_mismatch_if_solved(grid: Grid, state: StoredState) -> Grid:
     They count as a solved state if they balance at all but a few buses, as they do after one element is misread.
     """
     found, large_mva = mismatches(grid, state), _large_mva(state)
-    unbalanced = (found["mva"] > large_mva / 10).sum()
+    unbalanced = (found["mva"] > large_mva / 5).sum()
     return grid if unbalanced > max(_FEW_BUSES, _FEW_SHARE * len(found)) else _with_worst(grid, found, large_mva)
 
 
@@ -98,8 +99,7 @@ def _with_worst(grid: Grid, found: pd.DataFrame, large_mva: float) -> Grid:
     if found.empty:
         return grid
     bus, mva = int(found["mva"].idxmax()), float(found["mva"].max())
-    # Some programs cut digits off, which errs by twice as much as rounding does.
-    is_large = bool((found["mva"] - found["rounding_mva"] > large_mva).any())
+    is_large = bool((found["mva"] - _ROUNDING_MARGIN * found["rounding_mva"] > large_mva).any())
     name = grid.bus.at[bus, "name"].strip()
     note = (
         f"Bus {bus}{f' ({name})' if name else ''} is off by {mva:.4g} MVA {AT_STORED_STATE}. Either the case was "

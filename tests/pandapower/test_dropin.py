@@ -114,3 +114,33 @@ def test_a_second_slack_trades_freely():
     runopp(net, method="central")
     pp.runopp(reference, numba=False)
     assert net.res_cost == pytest.approx(reference.res_cost, rel=1e-5)
+
+
+def test_runopp_takes_objectives_soft_limits_and_outages():
+    net = pp.networks.case9()
+    result = opfdist.runopp(net, objective="losses", shed_cost=1000)
+    assert net.res_cost == result.objective == pytest.approx(net.res_line.pl_mw.sum(), abs=1e-3)
+    net.load["p_mw"] *= 3
+    result = opfdist.rundcopp(net, shed_cost=1000, outages="generators", correction="100%")
+    assert net.res_load.p_mw.sum() == pytest.approx(net.res_gen.p_mw.sum() + net.res_ext_grid.p_mw.sum(), abs=1e-3)
+    assert net.res_load.p_mw.sum() < net.load.p_mw.sum() - 100
+    with pytest.raises(opfdist.InputError, match="hold one scenario"):
+        opfdist.runopp(net, scenarios="any.csv")
+
+
+def test_an_open_winding_stays_open_when_it_is_written_back():
+    net = pp.create_empty_network()
+    for kv, operator in zip((110, 110, 20, 10, 20, 10), "ttttdt", strict=True):
+        pp.create_bus(net, kv, min_vm_pu=0.9, max_vm_pu=1.1, operator=operator)
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer3w_from_parameters(net, 1, 2, 3, 110, 20, 10, 40, 30, 15, 10, 11, 12, 0.3, 0.3, 0.3, 30, 0.1)
+    pp.create_switch(net, 3, 0, "t3", closed=False)
+    pp.create_transformer_from_parameters(net, 0, 5, 16, 110, 10, 0.5, 12, 10, 0.1)
+    for near, far in (0, 1), (5, 3), (2, 4):
+        pp.create_line_from_parameters(net, near, far, 2, 0.2, 0.1, 200, 1)
+    pp.create_loads(net, [4, 3], [5, 9], [1, 4])
+    result = opfdist.solve(net, "central", partition="operator")
+    own = opfdist.write_back(result, net)["t"]
+    assert own.switch.closed.tolist() == [False]
+    pp.runpp(own, numba=False)
+    assert own.res_bus.vm_pu[3] == pytest.approx(result.bus.set_index("bus").vm_pu[3], abs=1e-6)

@@ -1,7 +1,7 @@
 """The tables of a file that pandapower's to_json wrote.
 
 pandapower's from_json imports the modules that a file names, builds their objects and follows paths to other files.
-Here a file is only ever plain JSON, and only the tables of the schema and a few of results are unpacked.
+Here a file is only ever plain JSON, and only the tables of equipment and a few of results are unpacked.
 """
 
 import json
@@ -35,10 +35,11 @@ def parse_net(text: str, source: str) -> dict[str, Any]:
     if room < 0:
         raise InputError(f"{source}: the tables hold more than the limit of {MAX_CELLS:,} values.")
     net = {name: _plain(content[name]) for name in PARAMETERS if name in content}
-    for table in (table for table in RESULTS if table in content):
-        with suppress(InputError):  # the case does not depend on them
+    for table in (table for table in content if table not in SCHEMA):
+        with suppress(InputError):  # the case does not depend on its results, nor on equipment that is only noted
             table_text = _packed_table(content[table], source)
-            if (room := room - _separators(table_text)) >= 0:
+            is_wanted = table in RESULTS or '"in_service"' in table_text.partition('"index"')[0]
+            if is_wanted and (room := room - _separators(table_text)) >= 0:
                 net[table] = _unpack(table_text, source)
     return net | {table: _unpack(table_text, f"{source}: {table}") for table, table_text in packed.items()}
 

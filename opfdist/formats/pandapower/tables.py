@@ -52,6 +52,7 @@ def check_tables(net: Mapping[str, Any], report: Report) -> Tables:
         )
     names = [str(name) for name, value in net.items() if isinstance(value, pd.DataFrame)]
     _note_misspelt("table", [name for name in names if not name.startswith(("res_", "_"))], SCHEMA, report)
+    _note_unknown_elements(net, report)
     frames = {table: _check_table(table, net.get(table), report) for table in SCHEMA}
     tables = Tables(frames, _parameter(net, "sn_mva", report), _parameter(net, "f_hz", report))
     _check_references(tables, report)
@@ -108,6 +109,16 @@ def _note_misspelt(kind: str, given: Collection[Any], known: Collection[str], re
     for name in given:
         if name not in known and (near := get_close_matches(str(name).lower()[:60], absent, n=1, cutoff=0.85)):
             report.notes.append(f"{kind} {str(name)[:60]} is not used. Did you mean {near[0]}?")
+
+
+def _note_unknown_elements(net: Mapping[str, Any], report: Report) -> None:
+    """A further table with buses and `in_service` holds equipment, perhaps of a later pandapower."""
+    for name, rows in net.items():
+        if name in SCHEMA or str(name).startswith(("res_", "_")) or not isinstance(rows, pd.DataFrame):
+            continue
+        if list(rows.columns).count("in_service") == 1 and any(str(column).endswith("bus") for column in rows):
+            is_on = rows["in_service"].map(lambda cell: _FLAGS.get(str(cell).lower(), True)).astype(bool)
+            report.note(str(name)[:60], is_on, "this kind of element is not known, and is left out")
 
 
 @cache
