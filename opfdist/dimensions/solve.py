@@ -17,11 +17,12 @@ from opfdist.dimensions.owners.folder import SplitFolder
 from opfdist.dimensions.periods.horizon import Horizon, first_window
 from opfdist.dimensions.periods.tables import AT_ONCE
 from opfdist.dimensions.periods.timeline import timeline_of
-from opfdist.dimensions.read import read_case, statement_for
+from opfdist.dimensions.read import DIMENSIONS, read_case, statement_for
 from opfdist.dimensions.scenarios.value import with_value_of_information
 from opfdist.dimensions.series import Series
 from opfdist.engine.closed_loop import run_closed_loop
 from opfdist.engine.execute import Clock, execute
+from opfdist.engine.memory import plain_memory_errors
 from opfdist.engine.request import Request
 from opfdist.errors import InputError, warn
 from opfdist.formats.partition import read_partition
@@ -32,6 +33,7 @@ from opfdist.partition.cut import Partition
 from opfdist.report.result import Result
 
 
+@plain_memory_errors()
 def solve_case(source: Any, method: MethodChoice, arguments: Arguments) -> Result:
     """Do what `solve` does, for any function whose arguments hold some of its groups."""
     statement = statement_for(source, arguments)
@@ -78,7 +80,7 @@ def _in_series(source: Any, statement: Statement, request: Request, is_folder: b
             raise InputError(f"{'scenarios' if statement.outages is None else 'outages'} do not go with {what}.")
     is_single = not statement.value_of_information and (statement.outages is None or statement.no_screening)
     series = Series(request, lambda case: formulated(case, statement, request), is_single)
-    case = read_case(source, statement)
+    case = read_case(source, statement, ("scenarios.room", *DIMENSIONS) if _is_local(request) else DIMENSIONS)
     series.clock.lap("read")
 
     def solve(case: Case) -> Result:
@@ -93,10 +95,15 @@ def whole_case(source: Any, statement: Statement, request: Request, clock: Clock
     return formulated(case, statement, request)
 
 
+def _is_local(request: Request) -> bool:
+    """Return whether the models must fit in this machine."""
+    return request.method.is_central or request.placement.cluster is None
+
+
 def formulated(case: Case, statement: Statement, request: Request) -> WholeCase:
     is_central = request.method.is_central
-    if is_central or request.placement.cluster is None:  # the models must fit in this machine
-        case.require_memory()
+    if _is_local(request):
+        case.require_memory(processes=1 if is_central else request.placement.workers)
     is_given = statement.regions is not None or statement.partition is not None
     if case.is_left_whole or (is_central and not is_given and not case.grid.is_study):
         partition = Partition(np.zeros(len(case.network.buses), int), [1])
