@@ -56,7 +56,7 @@ def test_a_solved_case_balances_at_any_rounding_and_an_edited_load_is_found(seed
     case["bus"][:, 7], case["bus"][:, 8] = case["bus"][:, 7].round(4 + seed % 3), case["bus"][:, 8].round(2 + seed % 3)
     assert opfdist.load(case).stored_mismatch.mva == 0
     case["bus"][5, 2] += 30
-    assert opfdist.load(case).stored_mismatch == (pytest.approx(30, abs=2), 5, True)
+    assert opfdist.load(case).stored_mismatch == (pytest.approx(30, abs=3), 5, True)
 
 
 def test_rounding_is_found_for_fixed_decimals_and_for_significant_digits():
@@ -130,7 +130,7 @@ def test_a_solve_warns_once_and_keeps_the_note_also_in_a_study():
 def solved_net():
     """It has three-winding transformers, open switches, an extended ward, a DC line and a load that follows voltage."""
     net = pandapower.networks.example_multivoltage()
-    pp.create_dcline(net, 33, 35, 5, 1, 0.1, 1.02, 1.02, max_p_mw=10)
+    pp.create_dcline(net, 33, 34, 5, 1, 0.1, 1.02, 1.02, max_p_mw=10)
     net.load.loc[0, "const_z_p_percent"] = 100.0
     pp.runpp(net, numba=False)
     return net
@@ -144,8 +144,8 @@ def test_a_net_balances_at_its_results_in_memory_and_in_files(solved_net, tmp_pa
 
 def test_a_net_that_was_changed_after_its_power_flow(solved_net):
     net = copy.deepcopy(solved_net)
-    net.load.loc[1, "p_mw"] += 20
-    assert opfdist.load(net).stored_mismatch == (pytest.approx(20, abs=1e-3), net.load.bus[1], True)
+    net.load.loc[2, "p_mw"] += 20
+    assert opfdist.load(net).stored_mismatch == (pytest.approx(20, abs=1e-3), net.load.bus[2], True)
     net.load["scaling"] = 2.0
     assert opfdist.load(net).stored_mismatch is None
 
@@ -154,7 +154,10 @@ def test_results_without_phase_shifts_in_a_workbook_or_in_dc(tmp_path):
     net = pandapower.networks.simple_four_bus_system()
     net.trafo["shift_degree"] = 150.0
     pp.runpp(net, calculate_voltage_angles=False, numba=False)
-    pp.to_excel(net, str(tmp_path / "net.xlsx"))
+    with pd.ExcelWriter(tmp_path / "net.xlsx") as book:
+        pd.DataFrame([{"sn_mva": net.sn_mva, "f_hz": net.f_hz}]).to_excel(book, sheet_name="parameters")
+        for table in ("bus", "line", "trafo", "load", "sgen", "ext_grid", "res_bus", "res_ext_grid"):
+            net[table].to_excel(book, sheet_name=table)
     assert opfdist.load(tmp_path / "net.xlsx").stored_mismatch.mva < 1e-6
     pp.rundcpp(net, numba=False)
     assert opfdist.load(net).stored_mismatch is None

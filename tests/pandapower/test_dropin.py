@@ -8,6 +8,7 @@ import pytest
 from pandapower.auxiliary import OPFNotConverged
 from pandapower.toolbox import nets_equal
 
+import opfdist
 from opfdist import rundcopp, runopp
 from opfdist.errors import InputError, InputWarning
 from tests.pandapower import nets

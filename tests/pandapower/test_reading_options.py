@@ -41,7 +41,19 @@ def test_held_angles_give_the_flows_of_a_power_flow(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", "load solve build_model split compare sweep coordination_value feasible_region runopp rundcopp".split()
+    "name",
+    [
+        "load",
+        "solve",
+        "build_model",
+        "split",
+        "compare",
+        "sweep",
+        "coordination_value",
+        "feasible_region",
+        "runopp",
+        "rundcopp",
+    ],
 )
 def test_each_function_takes_them_by_keyword_only(name):
     parameters = inspect.signature(getattr(opfdist, name)).parameters

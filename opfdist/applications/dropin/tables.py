@@ -99,11 +99,23 @@ def _branch_tables(ends: pd.DataFrame, given: Tables) -> dict[str, pd.DataFrame]
     return {"line": line, "trafo": trafo, "trafo3w": trafo3w, "impedance": impedance}
 
 
+def _served(load: pd.DataFrame, result: Result) -> pd.DataFrame:
+    """Return the fixed powers less what is shed or curtailed in the intact grid, each at its own power factor."""
+    if "shed" not in result.tables:
+        return load
+    cuts = result.shed[result.shed["element"] == "load"]
+    if "outage" in cuts:
+        cuts = cuts[cuts["outage"] == ""]
+    share = (cuts.set_index("id")["amount"] / load["p_mw"].abs()).reindex(load.index).fillna(0.0)
+    return load.assign(**load[_POWERS].mul(1 - share, axis=0))
+
+
 def _element_tables(
     assembly: Assembly, result: Result, buses: pd.DataFrame, ends: pd.DataFrame
 ) -> dict[str, pd.DataFrame]:
     """Return the tables of the elements at one bus. Each sums its constant, impedance and dispatched parts."""
-    shunts, fixed = assembly.shunts, _solved(assembly.grid.load, result.load, _POWERS)  # less what is shed or cut
+    load, shunts = _served(assembly.grid.load, result), assembly.shunts
+    fixed = load.assign(**load[_POWERS].mul(-load.table.map(SIGNS).astype(float) * load.in_service, axis=0))
     impedances = shunts.assign(**shunts[_POWERS].mul(buses.vm_pu.loc[shunts.bus].to_numpy() ** 2, axis=0))
     dispatched = _solved(assembly.grid.gen, result.gen, _POWERS)
     # An xward's source lies behind its branch, whose flow is what the bus sees.

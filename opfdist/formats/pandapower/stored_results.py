@@ -22,6 +22,9 @@ def checked_grid(net: Mapping[str, Any], assembly: Assembly) -> Grid:
     vm, va = np.where(is_users, _results(net, "bus", grid.bus.index), np.nan)
     if not np.isfinite(vm + va)[is_users].all() or np.ptp(vm[is_users]) == 0:  # a DC solution has 1 pu everywhere
         return grid
+    sources = assembly.topology.inner["xward"]
+    at = grid.bus.index.get_indexer(sources)
+    vm[at], va[at] = _results(net, "xward", sources.index)
     injected = _injections(net, assembly)
     if not np.isfinite(injected.imag[grid.bus["is_reference"]]).all():  # nor has it any Q
         return grid
@@ -50,12 +53,12 @@ def _injections(net: Mapping[str, Any], assembly: Assembly) -> np.ndarray:
     """Fixed powers are taken as we read them. The results give those that the solve has chosen."""
     grid, tables = assembly.grid, assembly.tables
     gen, load = grid.gen.assign(p_mw=np.nan, q_mvar=np.nan), grid.load.copy()
-    for table in (table for table in gen["table"].unique() if f"res_{table}" in RESULTS):
+    for table in (table for table in gen["table"].unique() if table != "xward"):
         rows = gen["table"] == table
         gen.loc[rows, ["p_mw", "q_mvar"]] = SIGNS[table] * _results(net, table, gen["index"][rows]).T
     follows_voltage = tables["load"].index[tables["load"][list(VOLTAGE_DEPENDENCE)].any(axis=1)]
-    if (rows := (load["table"] == "load") & load["index"].isin(follows_voltage)).any():
-        load.loc[rows, ["p_mw", "q_mvar"]] = _results(net, "load", load["index"][rows]).T
+    # pandapower spreads a load's dependence on voltage over its whole bus, which its results do not show.
+    load.loc[(load["table"] == "load") & load["index"].isin(follows_voltage), ["p_mw", "q_mvar"]] = np.nan
     injected = stored_injections(replace(grid, gen=gen, load=load))
     if len(lines := tables["dcline"][tables["dcline"]["in_service"]]):
         p_from, q_from, p_to, q_to = _results(net, "dcline", lines.index)

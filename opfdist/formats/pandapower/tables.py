@@ -19,6 +19,7 @@ from opfdist.words import listed
 # The results of an earlier solve that are read, only to check the grid against them.
 RESULTS = {
     "res_bus": ("vm_pu", "va_degree"),
+    "res_xward": ("vm_internal_pu", "va_internal_degree"),
     "res_dcline": ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"),
     **{f"res_{table}": ("p_mw", "q_mvar") for table in ("ext_grid", "gen", "sgen", "load", "storage")},
 }
