@@ -69,8 +69,10 @@ def settle_islands(grid: Grid) -> Grid:
 def free_sources(grid: Grid) -> np.ndarray:
     """Mark the buses whose angle is free, though an external grid or a slack gen would hold it in a power flow."""
     gen = grid.gen[takes_part(grid, "gen")]
-    is_slack = (gen["table"] == "gen") & gen["index"].isin(grid.origin.slack_gens if grid.origin else ())
-    has_source = grid.bus.index.isin(gen["bus"][is_slack | (gen["table"] == "ext_grid")])
+    origins = {"": grid.origin} | {operator: member.origin for operator, member in grid.members.items()}
+    slacks = {(operator, index) for operator, origin in origins.items() if origin for index in origin.slack_gens}
+    is_slack = np.array([own in slacks for own in zip(gen["operator"], gen["index"], strict=True)], bool)
+    has_source = grid.bus.index.isin(gen["bus"][is_slack & (gen["table"] == "gen") | (gen["table"] == "ext_grid")])
     return has_source & ~grid.bus["is_reference"].to_numpy(bool)
 
 
