@@ -49,9 +49,11 @@ def test_a_scenarios_price_does_not_erase_the_profiles(feeder):
         assert cost(feeder, day | {"price": 5}, {"price": [20, 40]}) == pytest.approx(12 * 30 * (8 + 2))
 
 
-def test_a_battery_without_costs_is_not_paid_to_charge():
+def test_a_battery_without_costs_is_not_paid_to_charge(tmp_path):
     case, prices = FAULTS / "battery_without_costs.json", FAULTS / "battery_prices.csv"
     assert opfdist.solve(case, model="dc", profile=prices).objective == pytest.approx(1433.72, abs=0.01)
+    opfdist.split(case, out=tmp_path / "split", regions=2, profile=prices)
+    assert opfdist.solve(tmp_path / "split", model="dc").objective == pytest.approx(1433.72, abs=0.01)
 
 
 def test_the_column_load_scales_a_matpower_cases_negative_load():

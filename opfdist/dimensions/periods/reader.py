@@ -47,13 +47,12 @@ def read_periods(case: Case, statement: Statement) -> PeriodInput:
         statement.profile,
     )
     profile = case_profile(given, statement.step, grid)
-    return PeriodInput(grid, profile, read_ramps(statement.ramp, grid))
+    return PeriodInput(_with_free_storage(grid), profile, read_ramps(statement.ramp, grid))
 
 
 def with_periods(case: Case, given: PeriodInput, statement: Statement) -> Case:
     grid, profile = given.grid, given.profile
-    has_no_curve = profile.has_own_price | _is_unpriced_storage(grid)
-    gen = grid.gen.assign(cost_p=np.where(has_no_curve, np.array(None), grid.gen["cost_p"].to_numpy()))
+    gen = grid.gen.assign(cost_p=np.where(profile.has_own_price, np.array(None), grid.gen["cost_p"].to_numpy()))
     grid = replace(grid, gen=gen, notes=(*grid.notes, *_notes(grid, profile, statement.ramp)))
     network = to_network(grid)
     schedule = schedule_of(replace(case, grid=grid, network=network), given, statement)
@@ -68,11 +67,12 @@ def with_periods(case: Case, given: PeriodInput, statement: Statement) -> Case:
     )
 
 
-def _is_unpriced_storage(grid: Grid) -> np.ndarray:
+def _with_free_storage(grid: Grid) -> Grid:
     """In a case without costs each MW generated costs 1. Storage generates nothing, and would be paid 1 to charge."""
     lacks_costs = any(NO_COSTS in note for note in grid.notes)
     costs_one = np.array([curve == Polynomial((0.0, 1.0)) for curve in grid.gen["cost_p"]], bool)
-    return lacks_costs & costs_one & grid.gen.index.isin(grid.storage["gen"])
+    is_free = lacks_costs & costs_one & grid.gen.index.isin(grid.storage["gen"])
+    return replace(grid, gen=grid.gen.assign(cost_p=np.where(is_free, np.array(None), grid.gen["cost_p"].to_numpy())))
 
 
 def schedule_of(case: Case, given: PeriodInput, statement: Statement) -> Schedule:
