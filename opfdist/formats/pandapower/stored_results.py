@@ -13,6 +13,7 @@ from opfdist.formats.pandapower.schema import VOLTAGE_DEPENDENCE
 from opfdist.formats.pandapower.tables import RESULTS
 from opfdist.grid.grid import Grid
 from opfdist.grid.stored_state import StoredState, stored_injections, with_mismatch_if_solved, written_rounding
+from opfdist.magnitudes import LARGEST
 
 
 def checked_grid(net: Mapping[str, Any], assembly: Assembly) -> Grid:
@@ -46,7 +47,7 @@ def _results(net: Mapping[str, Any], table: str, ids: Any) -> np.ndarray:
     given = given.set_axis(pd.to_numeric(given.index.to_flat_index(), errors="coerce"))
     given = given[~given.index.duplicated()].reindex(index=np.asarray(ids), columns=columns)
     values = np.array([pd.to_numeric(given[column], errors="coerce") for column in columns], float)
-    return np.where(np.isfinite(values), values, np.nan)
+    return np.where(np.abs(values) <= LARGEST, values, np.nan)
 
 
 def _injections(net: Mapping[str, Any], assembly: Assembly) -> np.ndarray:
