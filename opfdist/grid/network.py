@@ -14,6 +14,7 @@ from opfdist.arrays import Array
 
 _TABLES = {"bus": "buses", "load": "loads", "gen": "gens", "branch": "branches", "dcline": "dclines"}
 _TIE_COLUMNS = (int, bool, int, float, float, complex)
+_COUPLER_DROP = 4e-6  # per unit. Without their own equations, branches defeated the methods from 1e-6 down
 _SHORT = 200  # rows. Longer columns are pickled as they are, so that tables which share one still do
 
 
@@ -182,6 +183,12 @@ class Network:
     def is_half(self) -> Array:
         """Which branches are halves of ties."""
         return np.arange(len(self.branches)) >= len(self.branches) - len(self.ties)
+
+    @property
+    def is_coupler(self) -> Array:
+        """Which branches have so small an impedance that the power at their buses causes next to no voltage drop."""
+        branches, sizes = self.branches, self.buses.size
+        return np.abs(branches.z_from) * np.maximum(sizes[branches.from_bus], sizes[branches.to_bus]) < _COUPLER_DROP
 
     def table(self, element: str) -> Any:
         """Return the table of an element, as the Grid names it: "bus", "load", "gen", "branch" or "dcline"."""

@@ -19,6 +19,7 @@ _CAPABILITY = ("pc1_mw", "pc2_mw", "qc1_min_mvar", "qc1_max_mvar", "qc2_min_mvar
 # Files write 1e9 or the like for "no limit". Kept as a bound, it would put the start, which is midway to it, so far
 # out that many rounds go to coming back. A limit must pass both of these to count as none.
 _VAST_MW, _VAST_PU = 1e6, 1e4
+_LEAST_IMPEDANCE = 1e-10  # per unit. Across less, the voltages' 16 digits cannot tell the flow
 
 
 def to_network(grid: "Grid") -> Network:
@@ -38,6 +39,7 @@ def to_network(grid: "Grid") -> Network:
     bus, load, gen = columns(grid.bus), columns(grid.load, "bus"), columns(grid.gen, "bus")
     branch, dc = columns(grid.branch, "from_bus", "to_bus"), columns(grid.dcline, "from_bus", "to_bus")
     impedance = branch["r_pu"] + 1j * branch["x_pu"]
+    impedance *= np.maximum(_LEAST_IMPEDANCE / np.abs(impedance), 1.0)
     network = Network(
         base,
         Buses(

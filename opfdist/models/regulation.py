@@ -20,6 +20,10 @@ class SteppedBranches(Branches):
 class Regulation:
     """Expressions over the chosen branches, or over all. Pyomo drops a factor 1 and a term 0."""
 
+    def is_regulated(self) -> Array | bool:
+        """Return which branches have a changer that moves."""
+        return False
+
     def gains(self, chosen: Array | slice = slice(None)) -> tuple[Any, Any]:
         """Return the factors on the voltage magnitudes that the π section sees at its from end and at its to end."""
         return 1, 1

@@ -11,9 +11,11 @@ import pandas as pd
 from opfdist.arrays import Array
 from opfdist.errors import InputError, warn
 from opfdist.grid.grid import Grid
+from opfdist.grid.islands import components
 from opfdist.grid.network import Network
 from opfdist.partition.balanced import balanced_regions
 from opfdist.partition.cut import Partition
+from opfdist.words import listed
 
 REGION_COLUMNS = ("area", "zone")
 
@@ -63,13 +65,23 @@ def _by_operator(grid: Grid, network: Network, count: int | None) -> Partition:
 
 
 def with_whole_couplers(grid: Grid, network: Network, partition: Partition) -> Partition:
-    """Put a coupler's to bus in the region above it. A tie with next to no impedance would stall ADMM."""
-    numbers = [number for member in grid.members.values() for number in member.couplers]
-    if not numbers:
-        return partition
-    couplers, region = network.branches.take(np.isin(network.branches.id, numbers)), partition.assignment.copy()
+    """Move buses so that no tie is one of a study's couplers, or lies in a loop of couplers.
+
+    The first would stall ADMM. In the second, the flow would hang on voltages that agree to 12 digits.
+    """
+    region, numbers = partition.assignment.copy(), [n for member in grid.members.values() for n in member.couplers]
+    couplers = network.branches.take(np.isin(network.branches.id, numbers))
     while (region[couplers.to_bus] != region[couplers.from_bus]).any():  # couplers may hang on each other
         region[couplers.to_bus] = region[couplers.from_bus]
+    couplers = network.branches.take(network.is_coupler)
+    first = components(len(region), couplers.from_bus, couplers.to_bus)
+    has_loop = np.bincount(first[couplers.from_bus], minlength=len(region)) >= np.bincount(first, minlength=len(region))
+    if (is_moved := has_loop[first] & (region != region[first])).any():
+        warn(
+            f"{grid.name}: a loop of branches with next to no impedance cannot be cut, so these buses join the region "
+            f"of the rest of it: {listed(network.buses.id[is_moved])}."
+        )
+        region[is_moved] = region[first[is_moved]]
     used, assignment = np.unique(region, return_inverse=True)
     return Partition(assignment, [partition.labels[number] for number in used.tolist()])
 

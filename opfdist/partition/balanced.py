@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from opfdist.arrays import Array
+from opfdist.grid.islands import components
 from opfdist.grid.network import Network
 from opfdist.partition.multilevel import multilevel_parts
 
@@ -15,11 +16,19 @@ _SHORT = 1e-3
 
 def balanced_regions(network: Network, count: int) -> Array:
     """Return each bus's region, from 0. Regions are connected, unless there are more islands than regions."""
-    branches, size = network.branches, len(network.buses)
-    apart = branches.from_bus != branches.to_bus
+    branches, is_coupler = network.branches, network.is_coupler
+    # No tie is to be a coupler, so the buses that they join count as one.
+    first = components(len(network.buses), branches.from_bus[is_coupler], branches.to_bus[is_coupler])
+    nodes, node_of = np.unique(first, return_inverse=True)
+    if len(nodes) < count:
+        nodes = node_of = np.arange(len(network.buses))
+    near, far, size = node_of[branches.from_bus], node_of[branches.to_bus], len(nodes)
     weights = np.clip(np.round(_SHORT / np.maximum(np.abs(branches.z_from), 1e-9)), 1, 10).astype(np.int64)
-    graph = sparse.csr_array((weights[apart], (branches.from_bus[apart], branches.to_bus[apart])), shape=(size, size))
-    graph = sparse.csr_array(graph + graph.T)
+    graph = sparse.csr_array((weights[near != far], (near[near != far], far[near != far])), shape=(size, size))
+    return _regions(sparse.csr_array(graph + graph.T), count)[node_of]
+
+
+def _regions(graph: sparse.csr_array, count: int) -> Array:
     islands, island_of = csgraph.connected_components(graph, directed=False)
     sizes = np.bincount(island_of)
     if islands >= count:
@@ -28,7 +37,7 @@ def balanced_regions(network: Network, count: int) -> Array:
     shares = np.ones(islands, int)
     for _ in range(count - islands):
         shares[np.argmax(sizes / (shares + 1))] += 1
-    regions = np.empty(size, int)
+    regions = np.empty(graph.shape[0], int)
     for island, first in enumerate(np.cumsum(shares) - shares):
         members = np.flatnonzero(island_of == island)
         regions[members] = first + _split(graph[members][:, members], int(shares[island]))

@@ -203,6 +203,10 @@ class _Equations(Regulation):
         self._block, self._network, self._changers = block, network, changers
         self._columns: dict[tuple[str, int], Column] = {}
 
+    def is_regulated(self) -> Array:
+        moved = [own.id for kind, own in self._changers.items() if KINDS[kind].element == "branch"]
+        return np.isin(self._network.branches.id, np.concatenate([[], *moved]))
+
     def _spread(self, kind: str, chosen: Array | slice, values: Array, default: float = 0.0) -> Array:
         full = np.full(len(self._network.branches), default)
         full[self._network.find("branch", self._changers[kind].id)] = values

@@ -10,6 +10,7 @@ from opfdist.arrays import Array
 from opfdist.grid.network import Branches, Network
 from opfdist.models.blocks import angle_limited, limit
 from opfdist.models.component import State, constraint
+from opfdist.models.couplers import Couplers
 from opfdist.models.forms.base import LOADING, RATING, Form, Middles, RatedEnd, bought_share
 from opfdist.models.regulation import Regulation, take_regulation
 from opfdist.problem.rows import Rows, Sums, Term, numbers, pick
@@ -33,11 +34,16 @@ class Ac(Form):
         regulation = take_regulation(block)
         gain_from, gain_to = regulation.gains()
         vm_inner, vm_far = vm_from * numbers(1 / branches.tap) * gain_from, vm_to * gain_to  # behind the transformers
-        angle = va_from - va_to - numbers(branches.shift) - regulation.turn()
+        couplers = Couplers(network, regulation.is_regulated())
+        angle = couplers.across(block, "va", va_from - va_to - numbers(branches.shift) - regulation.turn())
         along, across = vm_inner * vm_far * cos(angle), vm_inner * vm_far * sin(angle)
-        stretches = regulation.stretches()
-        p_from, q_from = _flow(vm_inner, along, across, _admittance(branches.z_from, stretches), branches.shunt_from)
-        p_to, q_to = _flow(vm_far, along, -across, _admittance(branches.z_to, stretches), branches.shunt_to)
+        drop_from, drop_to = vm_inner**2 - along, vm_far**2 - along
+        if couplers.are_present:  # the same, without a difference of nearly equal numbers
+            fall, bend = couplers.across(block, "vm", vm_inner - vm_far), 2 * vm_inner * vm_far * sin(angle / 2) ** 2
+            drop_from, drop_to = bend + vm_inner * fall, bend - vm_far * fall
+        y_from, y_to = (_admittance(z, regulation.stretches()) for z in (branches.z_from, branches.z_to))
+        p_from, q_from = _flow(vm_inner, drop_from, across, y_from, branches.shunt_from)
+        p_to, q_to = _flow(vm_far, drop_to, -across, y_to, branches.shunt_to)
         for name, flow in {"p_from": p_from, "q_from": q_from, "p_to": p_to, "q_to": q_to}.items():
             block.add_component(name, Sums(block.branches, Term(flow, np.arange(len(branches)))))
 
@@ -115,10 +121,9 @@ def _admittance(impedance: Array, stretches: tuple[Any, Any] | None) -> tuple[An
     return r * scale, -x * scale
 
 
-def _flow(vm: Any, along: Any, across: Any, admittance: tuple[Any, Any], shunt: Array) -> tuple[Any, Any]:
-    """P and Q into a π section at one end: S = ȳ·(|V|² − V·W̄) + ȳ_shunt·|V|², where V·W̄ = along + j·across."""
+def _flow(vm: Any, drop: Any, across: Any, admittance: tuple[Any, Any], shunt: Array) -> tuple[Any, Any]:
+    """P and Q into a π section at one end: S = ȳ·(|V|² − V·W̄) + ȳ_shunt·|V|², where the bracket is drop − j·across."""
     g, b = admittance
-    drop = vm**2 - along
     p = g * drop - b * across + numbers(shunt.real) * vm**2
     q = -(b * drop + g * across + numbers(shunt.imag) * vm**2)
     return p, q

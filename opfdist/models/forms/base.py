@@ -9,6 +9,7 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Branches, Network
+from opfdist.models import couplers
 from opfdist.models.blocks import add_variables, auxiliary_node
 from opfdist.models.component import (
     DEFINITION,
@@ -69,6 +70,7 @@ class Form(Component):
         constraint("q_balance", "bus", "Mvar", UNSERVED, 100.0, price="lam_q"),
         constraint("angle_limit", "branch", "degrees", "angle difference", 2.0, limits=("angle_min", "angle_max")),
         constraint("tie_angle_limit", "branch", "degrees", "angle difference", 2.0, limits=("angle_min", "angle_max")),
+        *couplers.QUANTITIES,
     )
 
     def sharing(self, *names: str) -> Self:

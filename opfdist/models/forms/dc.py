@@ -10,6 +10,7 @@ from opfdist.errors import InputError
 from opfdist.grid.network import Branches, Network
 from opfdist.models.blocks import angle_limited, limit
 from opfdist.models.component import State, constraint
+from opfdist.models.couplers import Couplers
 from opfdist.models.forms.base import LOADING, RATING, Form, Middles, RatedEnd, bought_share
 from opfdist.models.regulation import take_regulation
 from opfdist.problem.rows import Rows, Sums, Term, numbers, pick
@@ -40,7 +41,8 @@ class Dc(Form):
         difference = pick(block.va, branches.from_bus) - pick(block.va, branches.to_bus)
         regulation = take_regulation(block)
         shift = numbers(branches.shift) + regulation.turn()
-        flow = (difference - shift) * numbers(1 / (branches.z_from.imag * branches.tap))
+        angle = Couplers(network, regulation.is_regulated()).across(block, "va", difference - shift)
+        flow = angle * numbers(1 / (branches.z_from.imag * branches.tap))
         if stretches := regulation.stretches():
             flow = flow / stretches[1]
         block.p_from = Sums(block.branches, Term(flow, every))
