@@ -13,6 +13,7 @@ from opfdist.cells.check import excesses, snapshot, worst
 from opfdist.engine.formulation import Findings
 from opfdist.grid.islands import free_sources
 from opfdist.models.component import Snapshot, State, unit_scale
+from opfdist.models.components.outage import Lost
 from opfdist.partition.cut import Partition
 from opfdist.results.instructions import instruction_table
 from opfdist.results.operators import settlement_table
@@ -96,11 +97,12 @@ def _left_angles(case: Case, states: Sequence[State]) -> list[str]:
 
 
 def _with_hidden_prices(cells: Sequence[Cell], states: Mapping[Key, State]) -> list[State]:
-    """Return the shown cells' states. A further load stays after each outage, so its price counts them all."""
+    """Return the shown cells' states. A bus's price counts every outage after which its load is still supplied."""
     shown = {cell.key: State(**vars(states[cell.key])) for cell in cells if cell.is_shown}
     for cell in (cell for cell in cells if not cell.is_shown):
         own, other = shown[cell.key[:-1]], states[cell.key]
-        own.lam_p, own.lam_q = own.lam_p + other.lam_p, own.lam_q + other.lam_q
+        is_live = cell.component(Lost).is_live(cell.network)
+        own.lam_p, own.lam_q = own.lam_p + other.lam_p * is_live, own.lam_q + other.lam_q * is_live
     return list(shown.values())
 
 

@@ -36,7 +36,8 @@ def relaxed_limits(
         row = _row(case.grid, cell, states[cell.key], relaxation, relaxation.component[len(start) :])
         more = dict(zip(WORKING_COLUMNS, (relaxation.cost, numbers.get(start, 0), case.place(cell)), strict=True))
         rows.append(dict(zip(COLUMNS, row, strict=True)) | case.labels(cell) | more)
-    return pd.DataFrame(rows) if rows else pd.DataFrame(columns=[*COLUMNS, *WORKING_COLUMNS])
+        rows[-1]["file_id"] = _file_id(case.grid, cell, relaxation.component[len(start) :], relaxation.key)
+    return pd.DataFrame(rows) if rows else pd.DataFrame(columns=[*COLUMNS, *WORKING_COLUMNS, "file_id"])
 
 
 def relaxed_diagnosis(table: pd.DataFrame, form: Form) -> Diagnosis:
@@ -63,15 +64,25 @@ def _in_words(row: Mapping[str, Any]) -> str:
     return f"the {row['quantity']} of {place} is {needed}, {side} {limit}"
 
 
-def _row(grid: Grid, cell: Cell, state: State, relaxation: Relaxation, name: str) -> tuple[Any, ...]:
-    key, limit, needed = relaxation.key, relaxation.limit, relaxation.needed
+def _declared(cell: Cell, name: str) -> Quantity | None:
+    """Return the quantity behind a Pyomo component, if its entries are elements of the grid."""
     block, _, local_name = name.rpartition(".")
     quantity = cell.quantities.get(local_name) if block in ("", *(link.name for link in cell.links)) else None
-    if quantity is None or not quantity.element:
+    return quantity if quantity and quantity.element else None
+
+
+def _file_id(grid: Grid, cell: Cell, name: str, key: Any) -> str:
+    quantity = _declared(cell, name)
+    return "" if quantity is None else str(getattr(grid, quantity.element).at[key, "file_id"])
+
+
+def _row(grid: Grid, cell: Cell, state: State, relaxation: Relaxation, name: str) -> tuple[Any, ...]:
+    key, limit, needed = relaxation.key, relaxation.limit, relaxation.needed
+    if (quantity := _declared(cell, name)) is None:
         origin, words, unit = ("model component", entry_name(name, key)), "value", ""
     else:
         origin, words, unit = _origin(grid, quantity.element, key), quantity.words, quantity.unit
-        words = f"initial {words}" if block else words
+        words = f"initial {words}" if "." in name else words
         if unit == LOADING:
             words, unit, limit, needed = _flow(grid, cell, state, quantity, key, needed)
         else:

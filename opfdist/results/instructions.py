@@ -28,12 +28,12 @@ def instruction_table(tables: Mapping[str, pd.DataFrame], labels: Sequence[str])
     if "controls" in tables:
         parts.append(_controls(tables["controls"], tables["branch"], bus))
     parts += _exchanges(tables["interfaces"])
-    columns = [*COLUMNS, *CHANGES, *labels]
+    columns = [*COLUMNS, *CHANGES, *labels, "file_id"]
     parts = [part[[name for name in columns if name in part]] for part in parts]
     rows = pd.concat([part for part in parts if len(part)] or parts[:1]).reindex(columns=columns)
     rows = rows.assign(rank=pd.Index(tables["operators"]["operator"].unique()).get_indexer(rows["operator"]))
     rows = rows[rows["rank"] >= 0].sort_values([*labels, "rank"], kind="stable", ignore_index=True)
-    return rows[columns].astype({"id": "Int64", "bus": "Int64"})
+    return rows[columns].fillna({"file_id": ""}).astype({"id": "Int64", "bus": "Int64"})
 
 
 def _own(rows: pd.DataFrame, kind: str) -> pd.DataFrame:

@@ -131,5 +131,6 @@ def interface_table(grid: Grid, points: Stack) -> pd.DataFrame:
             "branch": branches.id[rows],
             "parent": operator[upper],
             "parent_bus": column_of(grid.bus, buses.id[upper], "own_id"),
+            "file_id": column_of(grid.branch, branches.id[rows], "file_id"),
         }
     )

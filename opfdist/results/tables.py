@@ -31,7 +31,7 @@ def stacked_tables(grid: Grid, points: Stack, partition: Partition, own: int | N
         "bus": {name: values[..., ~is_internal] for name, values in buses.items()},
         "gen": _gens(grid, points),
         "branch": _rows(grid, grid.branch, network.branches.id, branches) | _angles(grid, points),
-        "ties": _ties(points, region),
+        "ties": _ties(grid, points, region),
         "dcline": _rows(grid, grid.dcline, network.dclines.id, _powers(points.dcline_flows * network.base_mva)),
         "internal_bus": {name: values[..., is_internal] for name, values in buses.items()},
     }
@@ -73,6 +73,11 @@ def _buses(grid: Grid, points: Stack, region: Array) -> tuple[Columns, Array]:
     if grid.positions:
         place = np.array([grid.positions.get(number, complex(np.nan, np.nan)) for number in numbers.tolist()])
         columns |= {"geo_x": place.real, "geo_y": place.imag}
+    columns["file_id"] = file_ids = given["file_id"].to_numpy(object, copy=True)
+    if grid.fused:  # such a bus has no row of its own, so its key is known only where the file goes by numbers
+        own_rows = given["own_id"].to_numpy() if grid.is_study else rows
+        by_number = np.where(file_ids == own_rows.astype(str), (own_rows + numbers - rows).astype(str), "")
+        file_ids[numbers != rows] = by_number[numbers != rows]
     return columns, given["is_internal"].to_numpy(bool) & (numbers == rows)
 
 
@@ -113,7 +118,7 @@ def _angles(grid: Grid, points: Stack) -> Columns:
     return {"angle_degree": across, **limits}
 
 
-def _ties(points: Stack, region: Array) -> Columns:
+def _ties(grid: Grid, points: Stack, region: Array) -> Columns:
     """The exchange is the power that the from region sends, at the middle. The price is the mean of the ends'."""
     network, state = points.network, points.state
     branches = network.branches
@@ -130,6 +135,7 @@ def _ties(points: Stack, region: Array) -> Columns:
         "q_mvar": exchange.imag,
         "lam_p": (state.lam_p[:, near] + state.lam_p[:, far]) / 2 / network.base_mva,
         "lam_q": (state.lam_q[:, near] + state.lam_q[:, far]) / 2 / network.base_mva,
+        "file_id": column_of(grid.branch, branches.id[is_tie], "file_id"),
     }
 
 
@@ -150,7 +156,7 @@ def _rows(grid: Grid, given: pd.DataFrame, live: Array, solved: Columns, more: C
         columns["operator"] = column_of(grid.bus, list(buses.values())[-1], "operator")
         columns[f"own_{kind}"] = pd.arrays.IntegerArray(number, number < 0)
         columns |= {f"own_{name}": column_of(grid.bus, numbers, "own_id") for name, numbers in buses.items()}
-    return columns
+    return columns | {"file_id": given["file_id"].to_numpy()}
 
 
 def with_identity(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
@@ -159,6 +165,7 @@ def with_identity(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
     if any((getattr(grid, kind)["table"] != "").any() for kind in ("load", "gen", "branch")):
         blanks |= {"table": "", "index": -1}
     blanks |= {"operator": "", "own_id": -1} if grid.is_study else {}
+    blanks["file_id"] = ""
     columns = {name: np.full(len(table), blank, object) for name, blank in blanks.items()}
     elements, ids = table["element"].to_numpy(), table["id"].to_numpy()
     for kind in {"bus", "load", "gen", "branch", "dcline"} & set(elements):

@@ -1,7 +1,7 @@
 """The cheap test of an outage: the power flow that follows if no operator acts, by Newton's method.
 
-It only proposes a state, which the check then judges. Buses with a range of Q keep their voltage while it lasts, and
-the units share the imbalance.
+It only proposes a state, which the check then judges. Units that regulate their voltage keep it while their Q lasts,
+and the units share the imbalance.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from opfdist.arrays import Array
 from opfdist.cells.cell import Cell
 from opfdist.grid.network import Network
 from opfdist.models.component import State
-from opfdist.models.components.outage import Response
+from opfdist.models.components.outage import Lost, Response
 from opfdist.results.price_parts import factorised, injection_slopes
 
 _STEPS = 25
@@ -29,6 +29,7 @@ def proposed_state(cell: Cell, intact: State, holds_voltages: bool) -> State | N
     shares, lost = np.zeros(len(gens)), (intact.pg - state.pg).sum()
     shares[network.find("gen", response.ids)] = _shares(response, network, state, lost)
     is_regulating = (gens.q_min < gens.q_max) & np.isnan(gens.q_per_p) & has_q
+    is_regulating &= holds_voltages | ~np.isin(gens.id, response.keeping_q)
     for _ in range(_SWITCHES):
         is_held = (np.bincount(gens.bus, is_regulating, count) > 0) | (not has_q)
         needed = _solve(cell, network, state, shares, is_held)
@@ -44,10 +45,13 @@ def proposed_state(cell: Cell, intact: State, holds_voltages: bool) -> State | N
 
 
 def without_purchases(cell: Cell, intact: State) -> State:
-    """Return a copy of the intact state that passes no soft limit, and in which lost units give nothing."""
+    """Return a copy of the intact state that passes no soft limit, and in which lost equipment gives nothing."""
     state, gens = State(**{name: values.copy() for name, values in vars(intact).items()}), cell.actual.gens
     for quantity in (own for part in cell.components if part.is_soft for own in part.quantities if own.is_variable):
         getattr(state, quantity.name)[:] = 0.0
+    is_blocked = np.isin(cell.network.dclines.id, cell.component(Lost).dclines)
+    for quantity in (own for own in cell.quantities.values() if own.element == "dcline" and own.is_variable):
+        getattr(state, quantity.name)[is_blocked] = 0.0
     state.pg, state.qg = np.clip(state.pg, gens.p_min, gens.p_max), np.clip(state.qg, gens.q_min, gens.q_max)
     return state
 

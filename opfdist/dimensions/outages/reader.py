@@ -7,11 +7,15 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.cells.case import Case
 from opfdist.dimensions.options import Statement, allowance
+from opfdist.dimensions.outages.contingency import Topology, islands_of
 from opfdist.dimensions.outages.dimension import Outages, Rules
 from opfdist.errors import InputError
-from opfdist.formats.outages import Outage, read_outages
-from opfdist.grid.islands import components
+from opfdist.formats.outages import read_outages
 from opfdist.grid.network import Network
+from opfdist.models.components.controls import Controls
+
+# The tables of units that follow a set-point for Q. All others regulate their voltage.
+_KEEPING_Q = ("sgen", "load", "storage", "pv", "battery", "flexible_load")
 
 
 def extend(case: Case, statement: Statement) -> Case:
@@ -20,30 +24,23 @@ def extend(case: Case, statement: Statement) -> Case:
     if case.form.name not in ("ac", "dc") or (statement.hold_voltages and "q" not in case.form.powers):
         what = "hold_voltages needs the AC model" if case.form.is_linear else "outages need the AC or the DC model"
         raise InputError(f"{what}, not {case.form.name}.")
-    network, listed, skipped = case.network, {}, {}
-    islands = _islands(network)
+    rules, listed, skipped, file_ids = _rules(case, statement), {}, {}, {}
+    topology = Topology(case.grid, case.peak or case.network, rules.islands, _switched_buses(case), statement.islanding)
     for outage in read_outages(statement.outages, case.grid):
-        live = Outage(
-            outage.name,
-            np.unique(outage.branches[np.isin(outage.branches, network.branches.id)]),
-            np.unique(outage.gens[np.isin(outage.gens, network.gens.id)]),
-        )
-        if not len(live.branches) + len(live.gens):
-            skipped[outage.name] = "it is out of service already"
-        elif len(live.branches) and not np.array_equal(_islands(network, live.branches), islands):
-            skipped[outage.name] = "it splits the grid"
+        file_ids[outage.name] = outage.file_id
+        if isinstance(found := topology.contingency(outage), str):
+            skipped[outage.name] = found
         else:
-            listed[outage.name] = live
-    outages = Outages(listed, skipped, _rules(case, statement), None if statement.no_screening else {})
+            listed[outage.name] = found
+    outages = Outages(listed, skipped, file_ids, rules, None if statement.no_screening else {})
     has_regions = (statement.regions or 1) > 1 or statement.partition is not None or case.grid.is_study
     is_left_whole = case.is_left_whole or (not has_regions and statement.decompose is None)
     return replace(case, dimensions=(*case.dimensions, outages), is_left_whole=is_left_whole)
 
 
-def _islands(network: Network, without: Array | None = None) -> Array:
-    branches = network.branches
-    kept = slice(None) if without is None else ~np.isin(branches.id, without)
-    return components(len(network.buses), branches.from_bus[kept], branches.to_bus[kept])
+def _switched_buses(case: Case) -> set[int]:
+    controls = [part for part in case.components if isinstance(part, Controls) and "shunt" in part.changers]
+    return {bus for part in controls for bus in part.changers["shunt"].id.tolist()}
 
 
 def _rules(case: Case, statement: Statement) -> Rules:
@@ -54,7 +51,8 @@ def _rules(case: Case, statement: Statement) -> Rules:
     factors = factors if factors.any() else np.isinf(network.gens.p_max).astype(float)
     weights = factors / factors.sum() if factors.any() else np.full(len(gen), np.nan)
     room = np.zeros(len(gen)) if statement.correction is None else allowed(statement.correction, network)
-    ratings = np.inf if statement.emergency_rating else branch["rate_emergency_mva"].to_numpy(float) / base
+    at_from, at_to = (branch[name].to_numpy(float) / base for name in ("rate_emergency_mva", "rate_emergency_to_mva"))
+    ratings = np.array([at_from, np.where(np.isfinite(at_to), at_to, at_from)])
     return Rules(
         network,
         statement.correction is None,
@@ -62,8 +60,9 @@ def _rules(case: Case, statement: Statement) -> Rules:
         room,
         statement.hold_voltages,
         statement.emergency_rating or 1.0,
-        np.broadcast_to(ratings, len(branch)),
-        _islands(network),
+        np.full_like(ratings, np.inf) if statement.emergency_rating else ratings,
+        islands_of(network),
+        network.gens.id[gen["table"].isin(_KEEPING_Q).to_numpy()],
     )
 
 

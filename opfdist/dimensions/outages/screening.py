@@ -13,7 +13,7 @@ from opfdist.cells.cell import Key
 from opfdist.cells.whole import WholeCase
 from opfdist.dimensions.outages.dimension import Outages, outages_of
 from opfdist.dimensions.outages.sweep import Sweeps
-from opfdist.dimensions.outages.table import Assessment, assess, outage_findings
+from opfdist.dimensions.outages.table import Assessment, assess, headline, outage_findings
 from opfdist.dimensions.outages.tester import Doubt, Pair, Task, Tester, run_tests
 from opfdist.dimensions.series import Series
 from opfdist.models.component import State
@@ -21,7 +21,6 @@ from opfdist.problem.separable import SeparableProblem
 from opfdist.report.result import Result
 from opfdist.results.check import Violation
 from opfdist.runtime.launch import open_runtime
-from opfdist.words import counted
 
 _GROWTH = 4  # a pass adds up to this many outages for each state that the problem has
 _SHARE = 50  # outages for one tester between two looks at the clock
@@ -94,12 +93,11 @@ def _completed(
     bound = set(result.limits[labels].itertuples(index=False, name=None))
     binding = {cell.key for cell in cells if tuple(case.labels(cell).values()) in bound}
     inside = [assess(cell, states, is_acted_on=True) for cell in cells]
-    found = outage_findings(case, list(outages.listed), outages.skipped, [*inside, *secure], binding)
+    found = outage_findings(case, outages, [*inside, *secure], binding)
     violation = Violation.worst([found.violation, Violation(result.violation, result.relative_violation)])
-    verdict = f"{found.extras['insecure']:,} insecure" if found.extras["insecure"] else "all secure"
     return replace(
         result,
-        message=f"{result.message} Checked {counted(len(outages.listed), 'outage')}: {verdict}.",
+        message=f"{result.message} {headline(outages, found.tables['outages'])}",
         violation=violation.absolute,
         relative_violation=violation.relative,
         extras=result.extras | found.extras | {"outages_in_problem": len(cells), "screening_passes": passes},

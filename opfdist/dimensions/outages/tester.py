@@ -2,19 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyomo.core import ConcreteModel, Objective, Var
 
+from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key
 from opfdist.cells.check import excesses
 from opfdist.dimensions.outages.dimension import Outages
 from opfdist.dimensions.outages.power_flow import proposed_state
 from opfdist.dimensions.outages.set_points import SetPoints
 from opfdist.dimensions.outages.table import Assessment, assess
-from opfdist.models.component import State
+from opfdist.grid.network import Network
+from opfdist.models.component import Component, State
 from opfdist.models.components.outage import Response
+from opfdist.models.components.storage import Backup
 from opfdist.problem.separable import Subproblem
 from opfdist.runtime.host import Agent
 
@@ -74,12 +77,35 @@ def run_tests(agent: Agent, task: Task) -> list[Assessment | Doubt]:
 
 def _tested(cell: Cell, task: Task, holds_voltages: bool, search: SetPoints) -> Assessment | Doubt:
     intact, worst = task.states[cell.key[:-1]], {}
-    if (state := proposed_state(cell, intact, holds_voltages)) and not (worst := _broken(cell, state, task)):
+    narrowed = _with_known_charge(cell, task.states)
+    if (state := proposed_state(narrowed, intact, holds_voltages)) and not (worst := _broken(cell, state, task)):
         return assess(cell, task.states | {cell.key: state}, is_acted_on=False)
     has_choice = not (cell.form.is_linear and cell.component(Response).shares is not None)
-    if has_choice and (state := search.proposed_state(cell, intact)) and not _broken(cell, state, task):
+    if has_choice and (state := search.proposed_state(narrowed, intact)) and not _broken(cell, state, task):
         return assess(cell, task.states | {cell.key: state}, is_acted_on=True)
     return Doubt(worst)
+
+
+@dataclass(frozen=True)
+class _PowerRange(Component):
+    """Further limits on each generator's P."""
+
+    lower: Array
+    upper: Array
+
+    def adjust(self, network: Network) -> Network:
+        gens = network.gens
+        p_min, p_max = np.clip([self.lower, self.upper], gens.p_min, gens.p_max)
+        return replace(network, gens=replace(gens, p_min=p_min, p_max=p_max))
+
+
+def _with_known_charge(cell: Cell, states: dict[Key, State]) -> Cell:
+    """At a given dispatch, what storage can back up is a plain limit on its P, which the proposals then respect."""
+    backup = next((part for part in cell.components if isinstance(part, Backup)), None)
+    if backup is None:
+        return cell
+    linked = {link.name: states[link.source] for link in cell.links if link.source is not None}
+    return replace(cell, components=(*cell.components, _PowerRange(*backup.power_range(cell.network, linked))))
 
 
 def _broken(cell: Cell, state: State, task: Task) -> dict[Limit, float]:

@@ -79,6 +79,7 @@ def _storage(case: Case, schedule: Schedule, path: State, split: Array) -> pd.Da
         "e_min_mwh": units.e_min * base,
         "e_max_mwh": units.e_max * base,
         "name": gen["name"],
+        "file_id": gen["file_id"],
     }
     return pd.DataFrame({name: np.broadcast_to(values, energy.shape).ravel() for name, values in columns.items()})
 

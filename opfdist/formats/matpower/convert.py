@@ -160,7 +160,7 @@ class _Converter:
         given = self._columns(table)
         copied = {column: given[name] for name, column in GRID_COLUMNS[table].items()}
         copied |= {column: self._whole(table, name) for name, column in BUS_REFERENCES.items() if name in given}
-        return make_table(table, ids, name=self._names(table), **copied, **converted)
+        return make_table(table, ids, name=self._names(table), file_id=_as_text(ids), **copied, **converted)
 
     def _bus(self) -> pd.DataFrame:
         bus = self._columns("bus")
@@ -180,7 +180,8 @@ class _Converter:
     def _load(self, numbers: pd.Index) -> pd.DataFrame:
         bus = self._columns("bus")
         kept = ((bus["PD"] != 0) | (bus["QD"] != 0)) & ~numbers.duplicated()  # a repeat is the bus table's fault
-        return make_table("load", numbers[kept], bus=numbers[kept], p_mw=bus["PD"][kept], q_mvar=bus["QD"][kept])
+        powers = {"p_mw": bus["PD"][kept], "q_mvar": bus["QD"][kept]}
+        return make_table("load", numbers[kept], bus=numbers[kept], file_id=_as_text(numbers[kept]), **powers)
 
     def _gen(self) -> pd.DataFrame:
         gen = self._columns("gen")
@@ -304,6 +305,11 @@ class _Converter:
                 unread = [field for field in unread if field not in found]
         if unread:
             self._notes.append(f"These fields of the case are not known and are left out: {listed(unread)}.")
+
+
+def _as_text(numbers: Any) -> list[str]:
+    """A case file identifies a bus and its load by the bus's number, and all else by its row."""
+    return list(map(str, np.asarray(numbers).tolist()))
 
 
 def _is_empty(value: Any) -> bool:

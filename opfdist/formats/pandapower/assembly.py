@@ -16,7 +16,7 @@ from opfdist.formats.pandapower.geodata import bus_positions
 from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.tables import Tables, check_tables
 from opfdist.formats.pandapower.topology import Topology, build_topology
-from opfdist.grid.grid import Grid, make_table
+from opfdist.grid.grid import Grid, Shunt, make_table
 from opfdist.grid.study.members import Origin
 
 
@@ -50,15 +50,18 @@ def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str
     for warning in report.warnings:
         warn(warning)
 
-    node, branch = topology.node, topology.branch
+    node, branch, changers = topology.node, topology.branch, switched_shunts(tables, topology)
+    bus["file_id"] = np.where(bus.is_internal, "", bus.index.astype(str))
+    bus["shunts"] = _devices(shunts, pd.Series(changers, bus.index))
+    branch = make_table("branch", np.arange(1, len(branch) + 1), **branch, **branch_changers(tables, topology))
     grid = Grid(
         name=name,
         base_mva=tables.sn_mva,
-        bus=make_table("bus", bus.index, **bus, switched_shunt=switched_shunts(tables, topology)),
-        load=load,
-        gen=gen,
-        branch=make_table("branch", np.arange(1, len(branch) + 1), **branch, **branch_changers(tables, topology)),
-        dcline=dcline,
+        bus=make_table("bus", bus.index, **bus, switched_shunt=changers),
+        load=_identified(load),
+        gen=_identified(gen),
+        branch=_identified(branch),
+        dcline=_identified(dcline),
         storage=storage,
         fused=node[node != node.index].to_dict(),
         notes=tuple(report.notes),
@@ -66,6 +69,23 @@ def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str
         origin=Origin(net, tuple(tables["bus"].index.tolist()), tuple(tables["gen"].index[tables["gen"].slack])),
     )
     return Assembly(grid, tables, topology, shunts)
+
+
+def _identified(rows: pd.DataFrame) -> pd.DataFrame:
+    """A net identifies an element by its table and index, such as "line 3"."""
+    file_ids = [f"{table} {index}" for table, index in zip(rows["table"], rows["index"].tolist(), strict=True)]
+    return rows.assign(file_id=pd.Series(file_ids, rows.index, object))
+
+
+def _devices(shunts: pd.DataFrame, changers: pd.Series) -> pd.Series:
+    """Return each bus's tuple of shunt devices, or None. `changers` holds each bus's switched shunt, or None."""
+    found: dict[int, tuple[Shunt, ...]] = {}
+    for row in _identified(shunts).to_dict("records"):
+        changer = changers.at[row["bus"]]
+        is_switched = row["table"] == "shunt" and changer is not None and row["index"] in changer.shunts
+        device = Shunt(row["file_id"], row["name"], row["p_mw"], 0.0 - row["q_mvar"], is_switched)
+        found[row["bus"]] = (*found.get(row["bus"], ()), device)
+    return pd.Series([found.get(bus) for bus in changers.index.tolist()], changers.index, object)
 
 
 def _voltages(tables: Tables, topology: Topology, report: Report) -> pd.DataFrame:

@@ -15,7 +15,8 @@ from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.schema import SHORT_CIRCUIT_VOLTAGES, WINDINGS, bus_columns
 from opfdist.formats.pandapower.tables import Tables
 
-_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "xward")
+_RATED_TABLES = ("line", "trafo", "trafo3w")
+_BRANCH_TABLES = (*_RATED_TABLES, "impedance", "xward")
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,21 +43,14 @@ def convert_branches(
 
     `bus` holds the base voltages, those of `inner` too: the inner buses of each trafo3w and xward.
     """
-    from pandapower.build_branch import _build_branch_ppc
-    from pandapower.pypower import idx_brch, idx_bus
+    from pandapower.pypower import idx_brch
 
     net = _scratch_net(tables, bus, inner, options, report)
     report.raise_any()
-    ppc = {"baseMVA": tables.sn_mva, "bus": np.zeros((len(bus), idx_bus.bus_cols))}
-    ppc["bus"][:, idx_bus.BASE_KV] = bus.base_kv  # type: ignore[index]
-    try:
-        with np.errstate(all="ignore"):
-            _build_branch_ppc(net, ppc)
-    except (UserWarning, FloatingPointError) as error:
-        raise InputError(f"{report.source}: pandapower cannot convert the transformers: {error}") from None
+    matrix = _branch_matrix(net, bus, report)
 
     def column(name: str) -> np.ndarray:
-        return np.asarray(ppc["branch"])[:, getattr(idx_brch, name)]
+        return matrix[:, getattr(idx_brch, name)]
 
     rate = np.where(column("RATE_A") > 0, column("RATE_A"), np.inf)
     branch = _origins(net).assign(
@@ -74,7 +68,32 @@ def convert_branches(
         tap=column("TAP"),
         shift_degree=column("SHIFT"),
     )
-    return branch.assign(rate_from_mva=rate, rate_to_mva=rate, limits_current=options.limits_current)
+    circuits, emergency = np.ones(len(branch), int), np.full(len(branch), np.inf)
+    for table in ("line", "trafo"):
+        parallel = net[table].parallel.to_numpy(float)
+        circuits[branch.table == table] = np.where(parallel % 1 == 0, parallel, 1)
+    if any(np.isfinite(net[table].max_loading_percent_nminus1).any() for table in _RATED_TABLES):
+        for table in _RATED_TABLES:
+            net[table]["max_loading_percent"] = net[table].max_loading_percent_nminus1
+        rated = _branch_matrix(net, bus, report)[:, idx_brch.RATE_A]
+        emergency = np.where(branch.table.isin(_RATED_TABLES) & (rated > 0), rated, np.inf)
+    ratings = {"rate_from_mva": rate, "rate_to_mva": rate, "rate_emergency_mva": emergency}
+    return branch.assign(**ratings, circuits=circuits, limits_current=options.limits_current)
+
+
+def _branch_matrix(net: Any, bus: pd.DataFrame, report: Report) -> np.ndarray:
+    """Return pandapower's branch matrix of a scratch net."""
+    from pandapower.build_branch import _build_branch_ppc
+    from pandapower.pypower import idx_bus
+
+    ppc = {"baseMVA": net.sn_mva, "bus": np.zeros((len(bus), idx_bus.bus_cols))}
+    ppc["bus"][:, idx_bus.BASE_KV] = bus.base_kv
+    try:
+        with np.errstate(all="ignore"):
+            _build_branch_ppc(net, ppc)
+    except (UserWarning, FloatingPointError) as error:
+        raise InputError(f"{report.source}: pandapower cannot convert the transformers: {error}") from None
+    return np.asarray(ppc["branch"])
 
 
 def loss_sides(tables: Tables, options: NetOptions) -> pd.Series:

@@ -61,6 +61,7 @@ _TRANSFORMER = {
     "pfe_kw": NUMBER,
     "i0_percent": NUMBER,
     "max_loading_percent": UPPER,
+    "max_loading_percent_nminus1": UPPER,
     "tap_dependency_table": NO,
     "id_characteristic_table": OPTIONAL,
     "tap_dependent_impedance": NO,  # pandapower 2's form, with a curve from `characteristic` for each voltage
@@ -129,6 +130,7 @@ SCHEMA: dict[str, dict[str, Column]] = {
         "df": FACTOR,
         "parallel": FACTOR,
         "max_loading_percent": UPPER,
+        "max_loading_percent_nminus1": UPPER,
         "temperature_degree_celsius": OPTIONAL,
         "alpha": Column("number", 0.004, may_be_empty=True),
     },

@@ -49,11 +49,12 @@ _FROM_SIDE = (
     "angle_min_degree",
     "angle_max_degree",
 )
+_TO_SIDE = ("g_to_pu", "b_to_pu", "rate_to_mva", "rate_emergency_to_mva")
 _CHANGERS = ("tap_changer", "phase_shifter")  # each is known at the end where it sits
 # What only one side knows of an element, with what the other side's piece holds instead.
 _ONLY_AT: dict[tuple[str, bool], dict[str, Any]] = {
     ("branch", True): {name: COLUMNS["branch"][name] for name in _FROM_SIDE},
-    ("branch", False): {name: COLUMNS["branch"][name] for name in ("g_to_pu", "b_to_pu", "rate_to_mva")},
+    ("branch", False): {name: COLUMNS["branch"][name] for name in _TO_SIDE},
     ("dcline", True): {
         "p_min_mw": -inf,
         "p_max_mw": inf,

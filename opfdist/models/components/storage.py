@@ -12,6 +12,7 @@ from opfdist.grid.periods.schedule import Storage
 from opfdist.models.blocks import add_variables, entries, index_set, set_bounds
 from opfdist.models.component import (
     DEFINITION,
+    Component,
     Excess,
     IntactOnly,
     Limit,
@@ -24,7 +25,10 @@ from opfdist.models.component import (
 from opfdist.models.components.ramps import BEFORE
 from opfdist.problem.rows import Rows, Term, numbers
 from opfdist.problem.shapes import Column
-from opfdist.problem.units import bounded_size
+from opfdist.problem.units import bounded_size, declare_units
+
+CHARGE = "charge"  # the link from a cell after an outage to the charge at the start of its period
+_ENERGY = Quantity("energy", "gen", "MWh", "charge", 1 / 3, limits=("charge_min", "charge_max"))
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ class Storing(IntactOnly):
 
     is_by_element = True
     quantities = (
-        Quantity("energy", "gen", "MWh", "charge", 1 / 3, limits=("charge_min", "charge_max")),
+        _ENERGY,
         *(Quantity(name, "gen", "MW", firmness=DEFINITION) for name in ("p_charge", "p_discharge")),
         *(constraint(name, "gen", firmness=DEFINITION) for name in ("energy_balance", "storage_split")),
         constraint("storage_share", "gen", firmness=DEFINITION, limits=("p_min", "p_max")),
@@ -101,6 +105,60 @@ class Storing(IntactOnly):
         unit = self.units.take(np.flatnonzero(self.units.id == network.gens.id[at])[0])
         name, bound = ("p_max", unit.discharge_max) if state.pg[at] > 0 else ("p_min", -unit.charge_max)
         return Limit(name, "MW", state.pg[at], float(bound), found.price / abs(float(bound)))
+
+
+@dataclass(frozen=True)
+class Backup(Component):
+    """After an outage, a unit must be able to keep up its new P for a whole period, from the charge it began with.
+
+    retention·energy before − hours·pg / η_discharge ≥ e_min
+    retention·energy before − hours·pg·η_charge ≤ e_max
+    """
+
+    units: Storage
+    responds: Array  # whether each may leave its P in the intact grid, where its own balance holds it
+    hours: float
+    is_first: bool
+
+    is_by_element = True
+    quantities = (
+        _ENERGY,
+        *(
+            constraint(name, "gen", "MWh", "charge after the outage", 1 / 3, limits=_ENERGY.limits)
+            for name in ("charge_left", "charge_reached")
+        ),
+    )
+
+    def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        units = self.units.take(self.responds)
+        bounded = units.take(np.isfinite(units.e_max))
+        for name, chosen, per_power, lower, upper in (
+            ("charge_left", units, 1 / units.discharge_efficiency, units.e_min, np.inf),
+            ("charge_reached", bounded, bounded.charge_efficiency, -np.inf, bounded.e_max),
+        ):
+            gens = chosen.id.tolist()
+            kept = numbers(chosen.retention) * entries(linked[CHARGE].energy, gens)
+            charge = Term(kept - numbers(self.hours * per_power) * entries(block.pg, gens), np.arange(len(gens)))
+            block.add_component(name, rows := Rows(gens, charge, lower=lower, upper=upper))
+            declare_units(rows, network.sizes("gen")[network.find("gen", chosen.id)])
+
+    def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        if self.is_first:
+            for gen, initial in zip(self.units.id.tolist(), self.units.e_initial, strict=True):
+                set_bounds(linked[CHARGE].energy[gen], initial, initial)
+
+    def power_range(self, network: Network, linked: Mapping[str, State]) -> tuple[Array, Array]:
+        """Return the least and the most P that the charge allows, for each of the network's generators."""
+        units, at = self.units, network.find("gen", self.units.id)
+        kept = units.retention * (units.e_initial if self.is_first else linked[CHARGE].energy[at])
+        lower, upper = np.full(len(network.gens), -np.inf), np.full(len(network.gens), np.inf)
+        lower[at] = np.where(self.responds, (kept - units.e_max) / units.charge_efficiency / self.hours, -np.inf)
+        upper[at] = np.where(self.responds, (kept - units.e_min) * units.discharge_efficiency / self.hours, np.inf)
+        return lower, upper
+
+    def excesses(self, seen: Snapshot) -> dict[str, Excess]:
+        amount = outside(seen.state.pg, *self.power_range(seen.network, seen.linked))
+        return {"backup": Excess(amount, bounded_size(seen.network.sizes("gen")))}
 
 
 def charge_and_discharge(units: Storage, at: Array, state: State) -> Array:

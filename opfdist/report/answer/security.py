@@ -8,7 +8,7 @@ from opfdist.results.result import ResultData
 
 _GRAVEST_FIRST = ("insecure", "unchecked", "binding", "secure", "skipped")
 _NEEDS = {"redispatch_mw": "Redispatch (MW)", "shed_mw": "Shed (MW)", "overload_mva": "Overload (MVA)"}
-_NEEDS |= {"cost": "Penalty"}
+_NEEDS |= {"cost": "Penalty", "lost_load_mw": "Lost load (MW)"}
 
 
 def outages(result: ResultData) -> Listing:
@@ -16,11 +16,16 @@ def outages(result: ResultData) -> Listing:
     rows = result.outages.assign(rank=result.outages["status"].map(_GRAVEST_FIRST.index))
     order = {"rank": True, "cost": False, "max_loading_percent": False}
     rows = rows.sort_values(list(order), ascending=list(order.values()), kind="stable").drop_duplicates("outage")
-    columns = {"Outage": rows["outage"], "Status": rows["status"], "Action": rows["action"]}
+    columns = {"Outage": rows["outage"]}
+    if "file_id" in rows:  # shown where it says more than the name does
+        pairs = zip(rows["outage"], rows["file_id"].fillna("").astype(str), strict=True)
+        if any("-" in file_id and file_id not in outage for outage, file_id in pairs):
+            columns["Elements"] = rows["file_id"]
+    columns |= {"Status": rows["status"], "Action": rows["action"]}
     columns |= {"Worst at": circumstances(result, rows.drop(columns="outage"))}
     columns |= {"Loading (%)": rows["max_loading_percent"]}
     columns |= {"V min (pu)": rows["vm_min_pu"], "V max (pu)": rows["vm_max_pu"]} if has_voltages(result) else {}
-    columns |= {heading: unless_zero(rows[name]) for name, heading in _NEEDS.items()}
+    columns |= {heading: unless_zero(rows[name]) for name, heading in _NEEDS.items() if name in rows}
     caption = "An insecure outage needs a soft limit. A binding one holds every limit, but shapes the dispatch."
     return Listing.of("Outages", pd.DataFrame(columns), caption)
 

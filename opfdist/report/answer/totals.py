@@ -25,6 +25,7 @@ _LIKE_THE_OBJECTIVE = {
 _REGION = ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar", "area", "voltage_pu")
 # The keys of `extras` that these figures, or a table of the answer, stand for.
 COVERED = {*_LIKE_THE_OBJECTIVE, *_REGION, *(key + end for key in (*_GIVEN_UP, "losses_mw") for end in ("", "h"))}
+COVERED |= {"outages_skipped"}
 COVERED |= {"generation_cost", "expected_cost", "gap", "outages", "insecure", "scenarios", "periods", "step_hours"}
 COVERED |= {
     "controlled",
@@ -91,7 +92,10 @@ def totals(result: ResultData, form: Callable[[float], str] = money) -> list[Fig
 def _security(result: ResultData) -> list[Figure]:
     if (count := result.extras.get("outages")) is None:
         return []
-    return [Figure("secure after", f"{count - result.extras['insecure']:,} of {count:,}", "outages")]
+    rows = result.tables.get("outages")  # results of earlier releases have only this table
+    skipped = result.extras.get("outages_skipped", 0 if rows is None else rows["outage"].nunique() - count)
+    secure = Figure("secure after", f"{count - result.extras['insecure']:,} of {count + skipped:,}", "outages")
+    return [secure, Figure("not checked", f"{skipped:,}", "skipped outages")] if skipped else [secure]
 
 
 def _money(result: ResultData, form: Callable[[float], str]) -> list[Figure]:
