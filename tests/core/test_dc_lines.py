@@ -14,6 +14,8 @@ from opfdist.cells.check import excesses, worst
 from opfdist.cells.state import gather
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import case_of
+from opfdist.formats.matpower.writer import write_case
+from opfdist.formats.pandapower.injections import dc_set_points
 from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import Grid, make_table
 
@@ -171,3 +173,46 @@ def test_a_warm_start_across_a_cut_saves_rounds():
     grid = two_areas(loads=(50, 200))
     first = opfdist.solve(grid, partition=APART)
     assert opfdist.solve(grid, partition=APART, warm_start=first).iterations < first.iterations
+
+
+def two_area_net(prices, **line):
+    pp = pytest.importorskip("pandapower")
+    net = pp.create_empty_network()
+    for price in prices:
+        bus = pp.create_bus(net, 380, min_vm_pu=0.9, max_vm_pu=1.1)
+        pp.create_poly_cost(net, pp.create_ext_grid(net, bus, min_p_mw=0, max_p_mw=500), "ext_grid", price)
+        pp.create_load(net, bus, 200)
+    no_q = {f"{side}_q_{end}_mvar": 0 for side in ("min", "max") for end in ("from", "to")}
+    pp.create_dcline(net, 0, 1, loss_percent=2, vm_from_pu=1, vm_to_pu=1, **line, **no_q)
+    return net
+
+
+def test_a_nets_line_that_is_opened_backwards_needs_more_than_the_load():
+    grid = opfdist.load(two_area_net((90, 10), p_mw=10, loss_mw=0, max_p_mw=100))
+    grid.dcline["p_min_mw"] = -100.0
+    assert opfdist.solve(grid).gen["p_mw"].sum() == pytest.approx(402, abs=1e-3)
+
+
+def test_matpower_limits_what_enters_at_the_to_end(tmp_path):
+    write_case(two_areas(), tmp_path / "two.m")
+    assert f"{-SENT:.6f}"[:-1] in (tmp_path / "two.m").read_text()
+    assert flows(opfdist.solve(tmp_path / "two.m", model="dc")) == pytest.approx([-100, SENT], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("p_mw", "min_p_mw", "prices", "wanted"),
+    [
+        (10, -100, (90, 10), [-99 / 1.02, 100]),
+        (-10, -100, (90, 10), [-99 / 1.02, 100]),
+        (-10, -100, (10, 90), [80, -79 / 1.02]),
+        (-10, np.nan, (90, 10), [-79 / 1.02, 80]),
+        (10, 30, (90, 10), [30, -29 / 1.02]),
+    ],
+)
+def test_a_net_sends_between_its_min_p_mw_and_max_p_mw(p_mw, min_p_mw, prices, wanted):
+    net = two_area_net(prices, p_mw=p_mw, loss_mw=1, max_p_mw=80, min_p_mw=min_p_mw)
+    opfdist.runopp(net)
+    assert net.res_dcline.loc[0, ["p_from_mw", "p_to_mw"]].tolist() == pytest.approx(wanted, abs=1e-3)
+    assert net.res_ext_grid["p_mw"].sum() == pytest.approx(400 + sum(wanted), abs=1e-3)
+    sent = dc_set_points(net.dcline, opfdist.solve(net).dcline).item()
+    assert sent == pytest.approx(wanted[0] if wanted[0] > 0 else -wanted[1], abs=1e-3)

@@ -149,7 +149,7 @@ def test_a_consumer_with_two_reactive_limits_keeps_q_free():
 
 def test_a_dc_line_is_limited_where_the_power_enters(tmp_path):
     line = edited(tmp_path, "mpc.dcline = [1 5 1 0 0 0 0 1 1 -41 45 -1 1 -2 2 1 0.2]; mpc.dclinecost = [2 0 0 2 3 0];")
-    assert line.dcline.loc[1, ["p_min_mw", "p_max_mw", "cost_p"]].tolist() == [-50, 45, Polynomial((0, 3))]
+    assert line.dcline.loc[1, ["p_min_mw", "p_max_mw", "cost_p"]].tolist() == [-41 * 0.8 + 1, 45, Polynomial((0, 3))]
     assert "DC lines are modelled" in line.notes[0]
 
 

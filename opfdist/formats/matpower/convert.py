@@ -282,9 +282,9 @@ class _Converter:
             self._notes.append(
                 "The DC lines are modelled. MATPOWER ignores them unless toggle_dcline switches them on."
             )
-        # MATPOWER applies a negative limit to the power at the to end.
+        # MATPOWER's negative limit is on what enters at the to end. The Grid's is on what then arrives at the from end.
         p_min, p_max = (
-            np.where(limit < 0, (limit + line["LOSS0"]) / (1 - line["LOSS1"]), limit)
+            np.where(limit < 0, limit * (1 - line["LOSS1"]) + line["LOSS0"], limit)
             for limit in (line["PMIN"], line["PMAX"])
         )
         return self._table(

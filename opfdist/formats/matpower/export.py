@@ -169,9 +169,9 @@ class _Exporter:
     def dcline(self) -> np.ndarray:
         line = self._grid.dcline
         self._warn("dcline", True, "MATPOWER ignores DC lines until toggle_dcline(mpc, 'on') is called")
-        # MATPOWER applies a negative limit to the power at the to end.
+        # MATPOWER's negative limit is on what enters at the to end. The Grid's is on what then arrives at the from end.
         p_min, p_max = (
-            limit.mask(limit < 0, limit * (1 - line["loss_share"]) - line["loss_mw"])
+            limit.mask(limit < 0, (limit - line["loss_mw"]) / (1 - line["loss_share"]))
             for limit in (line["p_min_mw"], line["p_max_mw"])
         )
         return self._matrix(

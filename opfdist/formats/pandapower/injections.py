@@ -17,6 +17,7 @@ from opfdist.grid.grid import make_table
 SIGNS = dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), 1)
 SIGNS |= dict.fromkeys(("load", "asymmetric_load", "motor", "storage", "ward", "xward"), -1)
 _MAY_BE_FIXED = ("sgen", "load", "storage")
+_NOISE_MW = 1e-6  # so that a DC line that idles keeps its direction
 
 
 def _placed(table: str, rows: pd.DataFrame, topology: Topology, **columns: object) -> pd.DataFrame:
@@ -185,22 +186,37 @@ def storage(gen: pd.DataFrame, tables: Tables, report: Report) -> pd.DataFrame:
 
 
 def runs_forward(dcline: pd.DataFrame) -> pd.Series:
-    """Return which DC lines send from their from bus. The others are turned round in the Grid."""
-    return dcline.p_mw > 0
+    """Return which DC lines keep their from bus in the Grid. The others send from their to bus, so are turned."""
+    least = pd.to_numeric(dcline.reindex(columns=["min_p_mw"]).min_p_mw)
+    return (dcline.p_mw > 0) | (least < 0) | ((dcline.p_mw == 0) & (least > 0))
+
+
+def dc_set_points(dcline: pd.DataFrame, solved: pd.DataFrame) -> pd.Series:
+    """Return the net's `p_mw` for these rows of a result: the power sent, which is negative if the to bus sends it."""
+    sent = solved["p_from_mw"].where(solved["p_from_mw"] >= solved["p_to_mw"] - _NOISE_MW, -solved["p_to_mw"])
+    return sent.where(runs_forward(dcline), -sent)
 
 
 def dc_lines(tables: Tables, topology: Topology, costs: Costs | None, report: Report) -> pd.DataFrame:
-    """Return Grid.dcline. Each line is one-way, with P_sent = (1 + loss_percent/100)·P_received + loss_mw."""
+    """Return Grid.dcline. In either direction, P_sent = (1 + loss_percent/100)·P_received + loss_mw.
+
+    A line with a negative `min_p_mw` may send that much from its to bus. Any other runs one way, by the sign of `p_mw`.
+    """
     rows = tables["dcline"]
     if rows.empty:
         return make_table("dcline")
     forward = runs_forward(rows)
-    report.note("dcline", rows.in_service & (rows.p_mw == 0), "p_mw is 0, so it sends from to_bus, as in runopp")
+    is_idle = rows.in_service & (rows.p_mw == 0) & ~forward
+    report.note("dcline", is_idle, "p_mw is 0, so it sends from to_bus, as in runopp")
+    is_signed = rows.min_p_mw < 0
+    limits = rows.min_p_mw.where(is_signed, np.fmax(rows.min_p_mw, rows.loss_mw)), rows.max_p_mw
     efficiency = 1 / (1 + rows.loss_percent.clip(lower=0) / 100)
+    # A negative limit is on what the to bus sends. The Grid's is on what then arrives at the from bus.
+    p_min, p_max = (limit.mask(limit < 0, (limit + rows.loss_mw) * efficiency) for limit in limits)
     line = pd.DataFrame({"name": rows["name"].map(str), "table": "dcline", "index": rows.index}, rows.index).assign(
         in_service=topology.is_live(rows),
-        p_min_mw=rows.loss_mw,
-        p_max_mw=rows.max_p_mw,
+        p_min_mw=p_min,
+        p_max_mw=p_max,
         loss_mw=rows.loss_mw * efficiency,
         loss_share=1 - efficiency,
     )
@@ -208,8 +224,10 @@ def dc_lines(tables: Tables, topology: Topology, costs: Costs | None, report: Re
         line[f"{end}_bus"] = topology.nodes(rows[f"{end}_bus"].where(forward, rows[f"{other}_bus"]))
         for side in ("min", "max"):
             line[f"q_{end}_{side}_mvar"] = rows[f"{side}_q_{end}_mvar"].where(forward, rows[f"{side}_q_{other}_mvar"])
-    if costs is None:  # its two ends count as generators
-        line["cost_p"] = [Polynomial((-row.loss_mw, -row.loss_share)) for row in line.itertuples()]
+    if costs is None:  # its two ends count as generators, as in runopp. That would pay a two-way line to waste power
+        line["cost_p"] = [
+            None if is_signed[row.Index] else Polynomial((-row.loss_mw, -row.loss_share)) for row in line.itertuples()
+        ]
     else:  # a cost is in the power that enters at the user's from bus
         line["cost_p"] = [
             substitute(costs.get(("dcline", index, "p")), *((1, 0) if forward[index] else (-efficiency[index], loss)))

@@ -178,6 +178,7 @@ SCHEMA: dict[str, dict[str, Column]] = {
     "dcline": {
         **_BETWEEN,
         **dict.fromkeys(("p_mw", "loss_percent", "loss_mw"), NUMBER),
+        "min_p_mw": Column("limit", nan, may_be_empty=True),
         **dict.fromkeys(("min_q_from_mvar", "min_q_to_mvar"), LOWER),
         **dict.fromkeys(("max_p_mw", "max_q_from_mvar", "max_q_to_mvar"), UPPER),
     },

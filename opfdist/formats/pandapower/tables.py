@@ -237,4 +237,4 @@ def _check_ranges(table: str, rows: pd.DataFrame, report: Report) -> None:
     if table == "motor":
         refuse(rows.cos_phi.to_numpy() > 1, "cos_phi is above 1")
     if table == "dcline":
-        refuse((rows.max_p_mw < rows.loss_mw).to_numpy(), "max_p_mw is below loss_mw")
+        refuse(((rows.max_p_mw < rows.loss_mw) & ~(rows.min_p_mw < 0)).to_numpy(), "max_p_mw is below loss_mw")
