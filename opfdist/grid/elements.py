@@ -21,11 +21,12 @@ class Element(NamedTuple):
     is_switched: bool = False  # of a shunt
 
     @property
-    def identity(self) -> tuple[str, str, int, int]:
-        """Equal for the rows of one device, such as the windings of a transformer."""
+    def identity(self) -> tuple[str, str, int | str, int]:
+        """Equal for the rows of one device, such as the windings of a transformer or the parts of a RAW file's load."""
         if self.table:
             return self.operator, self.table, -1, self.position
-        return self.operator, self.kind, self.number, self.position
+        is_part = self.kind == "load" and self.file_id
+        return self.operator, self.kind, self.file_id if is_part else self.number, self.position
 
 
 def elements_of(grid: Grid) -> Iterator[Element]:

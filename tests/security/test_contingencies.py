@@ -118,9 +118,9 @@ def test_the_headline_counts_what_was_skipped_and_empty_buses_split_nothing():
 @pytest.mark.parametrize("options", [{}, {"regions": 2, "no_screening": True}])
 def test_a_unit_that_is_cut_off_counts_as_lost_even_at_the_reference_bus(options):
     """Each of case9's units hangs on one branch."""
-    grid = changed(case("case9"), "branch", slice(None), rate_from_mva=np.inf, rate_to_mva=np.inf)
+    grid = changed(opfdist.load("case9"), "branch", slice(None), rate_from_mva=np.inf, rate_to_mva=np.inf)
     grid.gen["p_max_mw"] = [200.0, 160.0, 200.0]
-    options = options | {"model": "dc", "correction": "40%"} | ALONE
+    options = options | {"model": "dc", "correction": "30%"} | ALONE
     cut = outage_table(*((f"unit {gen}", "branch", branch) for gen, branch in ((1, 1), (2, 7), (3, 4))))
     result, expected = (opfdist.solve(grid, outages=lost, islanding=True, **options) for lost in (cut, "generators"))
     assert result.objective == pytest.approx(expected.objective, rel=1e-6) and result.objective > 5217
@@ -143,10 +143,11 @@ def test_islanding_goes_with_a_study_its_agreements_periods_and_scenarios():
         assert result.outages["lost_load_mw"].tolist() == pytest.approx(1.2264 * np.array([1, 0.5, 0.9, 0.45]))
 
 
-def test_a_dc_line_that_is_cut_off_stops_and_one_that_must_move_is_an_action():
+@pytest.mark.parametrize("least", [0, -40])
+def test_a_dc_line_that_is_cut_off_stops_and_one_that_must_move_is_an_action(least):
     net = spurs()
     no_q = {f"{side}_q_{end}_mvar": 0 for side in ("min", "max") for end in ("from", "to")}
-    pp.create_dcline(net, 0, 3, 10, 1, 0.1, 1, 1, max_p_mw=40, **no_q)
+    pp.create_dcline(net, 0, 3, 10, 1, 0.1, 1, 1, max_p_mw=40, min_p_mw=least, **no_q)
     net.line.loc[[1, 2], "max_i_ka"], net.sgen.loc[0, "max_p_mw"] = 0.3, 1
     listed = outage_table(("ring", "line", 2), ("spur", "line", 3))
     result = opfdist.solve(net, outages=listed, islanding=True, regions=2, no_screening=True, **ALONE)

@@ -106,6 +106,11 @@ def _block(opening: _Line, lines: Iterator[_Line], equipment: "_Equipment") -> l
     raise opening.error("the contingency has no END, so the file is cut short")
 
 
+def _is_switched(element: Element) -> bool:
+    """A switched shunt without steps to move on is known by the name that the RAW reader gives it."""
+    return element.kind == "shunt" and (element.is_switched or "-SwSH" in element.name)
+
+
 class _Equipment:
     """A grid's elements, by the bus numbers and identifiers in their `file_id`."""
 
@@ -128,7 +133,7 @@ class _Equipment:
             self._branches.setdefault((*sorted(buses), circuit.strip()), []).append(element)
         else:
             bus, _, identifier = element.file_id.upper().partition("-")
-            kind = "switched shunt" if element.is_switched else "machine" if element.kind == "gen" else element.kind
+            kind = "switched shunt" if _is_switched(element) else "machine" if element.kind == "gen" else element.kind
             self._devices.setdefault((kind, bus), []).append((identifier.strip(), element))
 
     def named_by(self, line: _Line) -> list[Element]:
@@ -165,7 +170,9 @@ class _Equipment:
         """Without an identifier, the statement means all of that kind at the bus."""
         there = self._devices.get((kind, bus), [])
         # Before version 35 a bus has one switched shunt, which has no identifier.
-        found = [element for own, element in there if identifier in (None, own) or (element.is_switched and not own)]
+        found = [
+            element for own, element in there if identifier in (None, own) or (kind == "switched shunt" and not own)
+        ]
         if not found:
             raise self._missing(line, f"{kind} {identifier!r} at bus {bus}" if identifier else f"{kind} at bus {bus}")
         return found
