@@ -7,6 +7,7 @@ import pandas as pd
 
 from opfdist.cells.case import Case, Solved
 from opfdist.grid.changers import KINDS
+from opfdist.grid.elements import shunts_at
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.models.components.controls import Controls
@@ -37,7 +38,7 @@ def control_table(case: Case, controls: Controls, solved: Solved) -> pd.DataFram
         at = network.find(KINDS[kind].element, own.id)[each]
         positions.append(np.array([controls.positions(kind, network, state)[each] for _, state in pairs]))
         values.append(np.array([_values(one, kind)[at] for one in settled]))
-    types = _TYPES | ({"operator": object} if case.grid.is_study else {})
+    types = _TYPES | ({"operator": object} if case.grid.is_study else {}) | {"file_id": object}
     table = pd.DataFrame(rows * len(pairs), columns=list(types))
     return table.assign(position=np.hstack(positions).ravel() + 0.0, value=np.hstack(values).ravel()).astype(types)
 
@@ -46,6 +47,14 @@ def _values(network: Network, kind: str) -> np.ndarray:
     if kind == "shunt":
         return network.buses.shunt.imag * network.base_mva
     return network.branches.tap if kind == "tap" else np.degrees(network.branches.shift)
+
+
+def _file_id(grid: Grid, kind: str, number: int) -> str:
+    """A control on a bus without a switched shunt moves all its devices."""
+    if kind != "shunt":
+        return str(grid.branch.at[number, "file_id"])
+    devices = shunts_at(grid, number)
+    return ", ".join(device.file_id for device in [device for device in devices if device.is_switched] or devices)
 
 
 def _named(grid: Grid, kind: str, ids: np.ndarray, is_at_to_bus: np.ndarray) -> list[tuple[int, dict[str, Any]]]:
@@ -59,5 +68,7 @@ def _named(grid: Grid, kind: str, ids: np.ndarray, is_at_to_bus: np.ndarray) -> 
         else:
             row |= {"branch": number, "bus": given["to_bus" if is_at_to_bus[place] else "from_bus"]}
             origins = [(given["table"], given["index"])] if given["table"] else []
-        found += [(place, row | {"element": table, "id": index}) for table, index in origins or [(element, number)]]
+        for table, index in origins or [(element, number)]:
+            file_id = f"shunt {index}" if table == "shunt" else _file_id(grid, kind, number)
+            found.append((place, row | {"element": table, "id": index, "file_id": file_id}))
     return found
