@@ -14,7 +14,7 @@ from opfdist.arrays import Array
 from opfdist.formats.psse.buses import BASE_MVA, Buses, is_switch_closed, joined, name_ids, own_names
 from opfdist.formats.psse.records import Records
 from opfdist.formats.psse.sections import Case
-from opfdist.formats.psse.steps import Corrections, Windings, winding_changers
+from opfdist.formats.psse.steps import Corrections, winding_changers, with_other_buses
 from opfdist.grid.grid import make_table
 from opfdist.words import listed
 
@@ -41,6 +41,8 @@ def read_branches(case: Case, buses: Buses) -> pd.DataFrame:
     table.loc[is_short, "x_pu"] = _SHORTEST_PU
     if short := table["name"][is_short & table["in_service"]].tolist():
         case.notes.append(f"These branches have no impedance, and get {_SHORTEST_PU:g} pu: {listed(short)}.")
+    if loops := table["name"][(table["from_bus"] == table["to_bus"]) & table["in_service"]].tolist():
+        case.notes.append(f"These branches have both ends at one bus: {listed(loops)}.")
     own = table[(table["table"] != "trafo3w") & table["in_service"]]
     if repeated := own["file_id"][own["file_id"].duplicated()].tolist():
         case.notes.append(f"These circuits stand in the file more than once, and each counts: {listed(repeated)}.")
@@ -67,7 +69,6 @@ def _ratings(case: Case, records: Records, unit: str, prefix: str = "") -> Colum
 def _ends(records: Records, buses: Buses) -> tuple[Array, Array, Columns]:
     """Return the file's two bus numbers, and the columns that say where each branch lies."""
     near, far, ids = buses.numbers(records, "ibus"), buses.numbers(records, "jbus"), records.texts("ckt", "1")
-    records.refuse(near == far, "", "both ends are at bus {}", near)
     ends = {"from_bus": buses.at(near, "B", ids, far), "to_bus": buses.at(far, "B", ids, near)}
     return near, far, ends | {"file_id": joined(near, far, ids), "index": np.arange(1, len(records) + 1)}
 
@@ -157,7 +158,8 @@ class _Transformers:
         parts = []
         for n in range(3):
             impedance = (pairs[n] + pairs[n - 1] - pairs[n - 2]) / 2
-            columns = self._winding(n + 1, rows, impedance, np.ones(len(records)), is_between, outer)
+            columns = self._winding(n + 1, rows, impedance, np.ones(len(records)), is_between)
+            columns |= {name: with_other_buses(columns[name], outer) for name in ("tap_changer", "phase_shifter")}
             is_on = (self._is_on & (self._status != _STATUS_WITHOUT[n]))[rows]
             columns |= {"from_bus": outer[n], "to_bus": star, "in_service": is_on, "rate_to_mva": np.inf}
             parts.append(columns | identity | {"table": "trafo3w"})
@@ -177,7 +179,6 @@ class _Transformers:
         impedance: Array,
         other: Array,
         is_corrected: Array | bool = False,
-        outer: list[Array] | None = None,
     ) -> Columns:
         """Return the branch of one winding, for the transformers in `rows`. `other` is the ratio at its far end."""
         records, ratio, angle = self._records, self._ratio(winding), self._records.numbers(f"ang{winding}")
@@ -192,10 +193,9 @@ class _Transformers:
             "b_from_pu": shunt.imag,
             **_ratings(self._case, records, "xfrrat", f"wdg{winding}"),
         }
-        own = Windings(
-            winding, rows, ratio, self._ratio_unit(winding), np.broadcast_to(is_corrected, len(records)), outer
-        )
-        return _picked(columns, rows) | winding_changers(self._case, own, self._corrections)
+        unit = self._ratio_unit(winding)
+        changers = winding_changers(self._case, self._corrections, winding, rows, ratio, unit, impedance)
+        return _picked(columns, rows) | changers
 
     def _counts(self, winding: int) -> Array:
         """Return which transformers are in service and have this winding."""
@@ -233,8 +233,9 @@ class _Transformers:
             tables,
         )
         factors, ratio, angle = np.ones(len(records), complex), self._ratio(winding), records.numbers(f"ang{winding}")
+        codes = records.integers(f"cod{winding}")
         for row in np.flatnonzero(tables):
-            factors[row] = self._corrections.factor(tables[row], ratio[row], angle[row])
+            factors[row] = self._corrections.factor(tables[row], codes[row], ratio[row], angle[row])
         return factors
 
     def _impedance(self, pair: int) -> Array:

@@ -17,6 +17,7 @@ from opfdist.grid.grid import make_table
 from opfdist.words import listed
 
 _BRIDGE = 3 * np.sqrt(2) / np.pi  # a six-pulse bridge's DC voltage without load, per AC line voltage
+_USUAL_TAP_STEP = 0.00625
 _HOLDS_CURRENT = 2  # a value of a two-terminal line's MDC
 _HOLDS_DC_VOLTAGE = 1  # a value of a VSC converter's TYPE
 _FIXED_POWER_FACTOR = 2  # a value of its MODE
@@ -24,7 +25,7 @@ _FIXED_POWER_FACTOR = 2  # a value of its MODE
 
 def read_dc_lines(case: Case, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
     """Return the dcline table, in which each line runs from the end that sends, and the voltage set-points by bus."""
-    vsc, targets = _voltage_source_lines(case["vscdc"], buses)
+    vsc, targets = _voltage_source_lines(case, buses)
     table = pd.concat([_line_commutated_lines(case, buses), vsc])
     if names := table["name"][table["in_service"]].tolist():
         case.notes.append(f"These DC lines stay at their set-points: {listed(names)}.")
@@ -57,68 +58,91 @@ def _line_commutated_lines(case: Case, buses: Buses) -> pd.DataFrame:
         records.numbers("rdc"),
         records.numbers("rcomp"),
     )
-    current = _current(np.abs(setting), scheduled, np.where(setting > 0, line, 0.0) - compounding)
-    current = np.where(mode == _HOLDS_CURRENT, np.abs(setting) / 1000, current)
-    at_inverter = scheduled - compounding * current
-    at_inverter[at_inverter <= 0] = np.nan
-    columns, powers = {}, []
-    for end, side, voltage in (("r", "from", at_inverter + line * current), ("i", "to", at_inverter)):
-        numbers = buses.numbers(records, f"ip{end}")
-        vm = np.nan_to_num(np.abs(buses.stored[numbers].to_numpy()), nan=1.0)
-        p, q = _bridge_power(records, end, is_on, voltage, current, vm)
-        columns |= {f"{side}_bus": buses.at(numbers, "D", names), f"q_{side}_min_mvar": -q, f"q_{side}_max_mvar": -q}
-        powers.append(p)
+    numbers = [buses.numbers(records, name) for name in ("ipr", "ipi")]
+    rectifier, inverter = (
+        _Converter(records, end, is_on, np.nan_to_num(np.abs(buses.stored[own].to_numpy()), nan=1.0))
+        for end, own in zip("ri", numbers, strict=True)
+    )
+
+    def operating_point(no_load: Array, slope: Array) -> tuple[Array, Array]:
+        """Return V and I at an inverter with V = no_load − slope·I."""
+        current = _current(np.abs(setting), no_load, np.where(setting > 0, line, 0.0) - slope)
+        current = np.where(mode == _HOLDS_CURRENT, np.abs(setting) / 1000, current)
+        voltage = no_load - slope * current
+        return np.where(voltage > 0, voltage, np.nan), current
+
+    # The inverter's tap moves in whole steps. Where none gives the scheduled voltage within the range of the angle,
+    # the angle stays at its limit, and the DC voltage gives way.
+    wanted = operating_point(scheduled, compounding)
+    angle, tap = inverter.angle_and_tap(*wanted)
+    gives_way = np.abs(tap - inverter.stored_tap) < records.numbers("stpi", _USUAL_TAP_STEP)
+    voltage, current = np.where(gives_way, operating_point(*inverter.characteristic(angle)), wanted)
+
+    sent, q_from = rectifier.power(voltage + line * current, current)
+    received, q_to = inverter.power(voltage, current)
+    columns = {}
+    for side, own, q in (("from", numbers[0], q_from), ("to", numbers[1], q_to)):
+        columns |= {f"{side}_bus": buses.at(own, "D", names), f"q_{side}_min_mvar": -q, f"q_{side}_max_mvar": -q}
     has_capacitor = is_on & ((records.numbers("xcapr") != 0) | (records.numbers("xcapi") != 0))
     case.left_out += [
         f"the commutating capacitors of the DC line {names[row]}" for row in np.flatnonzero(has_capacitor)
     ]
-    return _table(records, is_on, powers[0], powers[1], **columns)
+    return _table(records, is_on, sent, received, **columns)
 
 
-def _bridge_power(
-    records: Records, end: str, is_on: Array, voltage: Array, current: Array, vm: Array
-) -> tuple[Array, Array]:
-    """Return the MW that pass a converter's AC side, and the Mvar that it draws.
+class _Converter:
+    """The rectifiers ("r") or the inverters ("i") of all two-terminal lines, at the AC voltages `vm`.
 
     With N bridges, the valve-side voltage E, and the firing or extinction angle α:
-        V / N = (3√2/π)·E·cos α − 3·X·I/π ∓ 2·R·I     (− in a rectifier)
+        V / N = (3√2/π)·E·cos α − (3X/π ± 2R)·I        (+ in a rectifier)
         cos(α + μ) = cos α − √2·X·I / E                (μ is the overlap)
         Q = N·(3√2/π)·E·I·(2μ + sin 2α − sin 2(α + μ)) / (4·(cos α − cos(α + μ)))
-    E follows from the stored AC voltage and tap. If α then leaves its range, the tap moves as far as it can.
     """
-    bridges, base_kv = records.positive(f"nb{end}", None, is_on), records.positive(f"ebas{end}", None, is_on)
-    x, r = records.numbers(f"xc{end}"), records.numbers(f"rc{end}")
-    drop = 2 * r * current * (1 if end == "r" else -1)
-    needed = (voltage / bridges + 3 * x * current / np.pi + drop) / _BRIDGE  # E·cos α
-    untapped = vm * base_kv * records.positive(f"tr{end}", 1.0, is_on)
-    stored_tap = records.positive(f"tap{end}", 1.0, is_on)
-    least, most = np.sort(np.radians([records.numbers(f"anmn{end}"), records.numbers(f"anmx{end}")]), axis=0)
-    angle = np.clip(np.arccos(np.clip(needed * stored_tap / untapped, 0, 1)), least, most)
-    highest_tap = np.maximum(records.numbers(f"tmx{end}", 1.5), stored_tap)
-    tap = np.minimum(untapped * np.cos(angle) / needed, highest_tap)
-    angle = np.arccos(np.clip(needed * tap / untapped, 0, 1))
-    valve = needed / np.cos(angle)
-    fall = np.sqrt(2) * x * current / valve
-    ended = np.arccos(np.cos(angle) - fall)
-    with_overlap = (2 * (ended - angle) + np.sin(2 * angle) - np.sin(2 * ended)) / (4 * fall)
-    q = bridges * _BRIDGE * valve * current * np.where(fall > 1e-9, with_overlap, np.sin(angle))
-    return (voltage + bridges * drop) * current, q
+
+    def __init__(self, records: Records, end: str, is_on: Array, vm: Array) -> None:
+        self._bridges, self._x = records.positive(f"nb{end}", None, is_on), records.numbers(f"xc{end}")
+        self._resistance = self._bridges * 2 * records.numbers(f"rc{end}") * (1 if end == "r" else -1)
+        self._slope = self._bridges * 3 * self._x / np.pi + self._resistance
+        valve_kv = vm * records.positive(f"ebas{end}", None, is_on) * records.positive(f"tr{end}", 1.0, is_on)
+        self._untapped = self._bridges * _BRIDGE * valve_kv  # the DC voltage with α = 0, I = 0 and the tap at 1
+        self.stored_tap = records.positive(f"tap{end}", 1.0, is_on)
+        self._highest_tap = np.maximum(records.numbers(f"tmx{end}", 1.5), self.stored_tap)
+        self._angles = np.sort(np.radians([records.numbers(f"anmn{end}"), records.numbers(f"anmx{end}")]), axis=0)
+
+    def characteristic(self, angle: Array) -> tuple[Array, Array]:
+        """Return V without load, and its fall per kA, at the stored tap."""
+        return self._untapped / self.stored_tap * np.cos(angle), self._slope
+
+    def angle_and_tap(self, voltage: Array, current: Array) -> tuple[Array, Array]:
+        """The stored tap holds, unless α then leaves its range. In that case the tap moves as far as it can."""
+        cosine_per_tap = (voltage + self._slope * current) / self._untapped
+        angle = np.clip(np.arccos(np.clip(cosine_per_tap * self.stored_tap, 0, 1)), *self._angles)
+        tap = np.minimum(np.cos(angle) / cosine_per_tap, self._highest_tap)
+        return np.arccos(np.clip(cosine_per_tap * tap, 0, 1)), tap
+
+    def power(self, voltage: Array, current: Array) -> tuple[Array, Array]:
+        """Return the MW that pass the AC side, and the Mvar that are drawn there."""
+        angle, tap = self.angle_and_tap(voltage, current)
+        ideal = self._untapped / tap
+        fall = np.sqrt(2) * self._x * current * self._bridges * _BRIDGE / ideal
+        ended = np.arccos(np.cos(angle) - fall)
+        with_overlap = (2 * (ended - angle) + np.sin(2 * angle) - np.sin(2 * ended)) / (4 * fall)
+        q = ideal * current * np.where(fall > 1e-9, with_overlap, np.sin(angle))
+        return (voltage + self._resistance * current) * current, q
 
 
-def _voltage_source_lines(records: Records, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
+def _voltage_source_lines(case: Case, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
     """One converter holds the DC voltage. The other feeds its DCSET in MW into its AC bus, or draws it if negative."""
+    records = case["vscdc"]
 
     def both(name: str, default: float = 0.0) -> Array:
         return np.array([records.numbers(f"{name}{n}", default) for n in (1, 2)])
 
     types = np.array([records.integers(f"type{n}", None, range(3)) for n in (1, 2)])
     is_on, names = records.is_on("mdc") & (types != 0).all(axis=0), records.texts("name")
-    records.refuse(
-        is_on & (types[0] == types[1]),
-        "type2",
-        "is {}, but one converter must be of type 1 and one of type 2",
-        types[1],
-    )
+    for row in np.flatnonzero(is_on & (types[0] == types[1])):
+        case.left_out.append(f"the DC line {names[row]} (it needs one converter of type 1 and one of type 2)")
+    is_on &= types[0] != types[1]
     each, setting = np.arange(len(records)), both("dcset")
     holder = (types[1] == _HOLDS_DC_VOLTAGE).astype(int)
     fed, voltage = setting[1 - holder, each], setting[holder, each]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.formats.psse.buses import LOAD_BUS, Buses, joined, name_ids, own_names
+from opfdist.formats.psse.buses import LOAD_BUS, Buses, joined, name_ids
 from opfdist.formats.psse.records import Records
 from opfdist.formats.psse.sections import Case
 from opfdist.formats.psse.steps import shunt_changers
@@ -41,41 +41,25 @@ def _numbered(tables: list[pd.DataFrame]) -> pd.DataFrame:
 def read_loads(case: Case, buses: Buses) -> tuple[pd.DataFrame, Array]:
     """Return the load table, and the complex MVA that each row draws at the file's own voltages.
 
-    The part of a load that varies with the voltage is a further row, and so is its distributed generation.
+    A load's parts of constant current and admittance count as they are at 1 pu. As a shunt, the latter would be exact,
+    but could be neither scaled nor shed. Its distributed generation is a further row, which is no demand.
     """
     records = case["load"]
     columns = _placed(case, buses, "load", "loadid", "L", "L")
     constant = records.numbers("pl") + 1j * records.numbers("ql")
     current = records.numbers("ip") + 1j * records.numbers("iq")
     admittance = records.numbers("yp") - 1j * records.numbers("yq")  # an inductive YQ is negative
+    power, varies = constant + current + admittance, (current != 0) | (admittance != 0)
+    table = make_table("load", np.arange(len(records)), p_mw=power.real, q_mvar=power.imag, **columns)
+    if len(at := np.unique(columns["bus"][varies & columns["in_service"]])):
+        case.notes.append(f"Loads that vary with the voltage count as they are at 1 pu, at bus {listed(at)}.")
+    vm = np.nan_to_num(np.abs(buses.stored.reindex(columns["bus"]).to_numpy()), nan=1.0)
+
     generation = (records.numbers("dgenp") + 1j * records.numbers("dgenq")) * (records.integers("dgenm") != 0)
-    table = make_table("load", np.arange(len(records)), p_mw=constant.real, q_mvar=constant.imag, **columns)
-
-    def further(rows: Array, power: Array, names: list[str], is_demand: bool) -> pd.DataFrame:
-        return table.iloc[rows].assign(
-            p_mw=power[rows].real,
-            q_mvar=power[rows].imag,
-            is_demand=is_demand,
-            name=pd.Series(names, table.index[rows], object),
-        )
-
-    varying = np.flatnonzero(columns["in_service"] & ((current != 0) | (admittance != 0)))
-    varying = varying[np.argsort(columns["bus"][varying], kind="stable")]
-    at = columns["bus"][varying]
-    names = own_names([f"B{bus}-ZIP" for bus in at], [f"{columns['name'][row].strip()}-ZIP" for row in varying])
-    if len(varying):
-        case.notes.append(
-            f"Loads that vary with the voltage count as they are at 1 pu, at bus {listed(np.unique(at))}."
-        )
-    fed = np.flatnonzero(generation)
-    parts = [
-        table,
-        further(varying, current + admittance, names, True),
-        further(fed, -generation, [f"{columns['name'][row].strip()}-DG" for row in fed], False),
-    ]
-    vm = np.abs(buses.stored.reindex(at).to_numpy())
-    drawn = np.concatenate([constant, current[varying] * vm + admittance[varying] * vm**2, -generation[fed]])
-    return _numbered(parts), drawn
+    fed, taken = table[generation != 0], -generation[generation != 0]
+    names = pd.Series([f"{name.strip()}-DG" for name in fed["name"]], fed.index, object)
+    fed = fed.assign(p_mw=taken.real, q_mvar=taken.imag, is_demand=False, name=names)
+    return _numbered([table, fed]), np.concatenate([constant + current * vm + admittance * vm**2, taken])
 
 
 def read_generators(case: Case, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
@@ -98,9 +82,10 @@ def _machines(case: Case, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
     p, q = records.numbers("pg"), records.numbers("qg")
     columns |= _active_limits(case, p, is_live, names)
     columns |= _reactive_limits(records, p, columns["p_min_mw"], is_live)
+    regulates = is_live & (columns["q_min_mvar"] < columns["q_max_mvar"])
     costs = [Polynomial((0.0, 1.0))] * len(records)
     table = make_table("gen", np.arange(len(records)), p_mw=p, q_mvar=q, cost_p=costs, **columns)
-    return table, _targets(records, "vs", "ireg", columns["bus"], is_live, buses)
+    return table, _targets(records, "vs", "ireg", columns["bus"], regulates, buses)
 
 
 def _active_limits(case: Case, p: Array, is_live: Array, names: Array) -> dict[str, Array]:

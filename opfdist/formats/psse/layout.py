@@ -48,7 +48,7 @@ def sections(version: int) -> list[str]:
 
 def optional_sections(version: int) -> tuple[str, ...]:
     """Return the last sections, which a whole file may lack even if it has no final Q."""
-    return ("gne", "indmach") if version <= 32 else ()
+    return ("gne", "indmach") if version <= 32 else ("indmach",) if version == 33 else ()
 
 
 def layout(version: int) -> dict[str, list[list[str]]]:

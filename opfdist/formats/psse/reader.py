@@ -10,7 +10,7 @@ from opfdist.errors import InputError, warn
 from opfdist.formats.costs import FORMAT_WITHOUT_COSTS
 from opfdist.formats.exchange import Content
 from opfdist.formats.psse.branches import read_branches
-from opfdist.formats.psse.buses import BASE_MVA, Buses, joined
+from opfdist.formats.psse.buses import BASE_MVA, SWING_BUS, Buses, joined
 from opfdist.formats.psse.dclines import read_dc_lines
 from opfdist.formats.psse.injections import add_shunts, read_generators, read_loads
 from opfdist.formats.psse.records import Records
@@ -111,7 +111,11 @@ def _note_the_rest(case: Case) -> None:
 
 
 def _stored_state(grid: Grid, case: Case, buses: Buses, drawn: Array) -> StoredState | None:
-    """A flat start, in which all angles are equal, is no state. The file gives no Q of FACTS shunts or VSC lines."""
+    """Return the file's voltages with what a power flow takes as given. A flat start, with one angle, is no state.
+
+    A swing bus's P, and the Q of whatever holds a voltage, are a power flow's results. The file lacks those of FACTS
+    shunts and VSC lines, and some programs save new voltages beside the machines' old results. So none is checked.
+    """
     voltage = buses.stored.reindex(grid.bus.index).to_numpy()
     angles = grid.bus["va_degree"][grid.bus["in_service"] & np.isfinite(voltage)]
     if angles.nunique() < 2:
@@ -125,7 +129,10 @@ def _stored_state(grid: Grid, case: Case, buses: Buses, drawn: Array) -> StoredS
         np.add.at(injected.imag, at, np.asarray(q)[rows])
 
     inject("load", "bus", -drawn.real, -drawn.imag)
-    inject("gen", "bus", grid.gen["p_mw"], grid.gen["q_mvar"].where(_is_machine(grid, case)))
+    gen = grid.gen
+    is_swing = gen["bus"].isin(buses.types.index[buses.types == SWING_BUS])
+    is_free = (gen["q_min_mvar"] < gen["q_max_mvar"]) & gen["q_per_p"].isna()
+    inject("gen", "bus", gen["p_mw"].mask(is_swing), gen["q_mvar"].mask(is_swing | is_free))
     link = grid.dcline
     for side, p in (("from", -link["p_min_mw"]), ("to", link["p_min_mw"] - link["loss_mw"])):
         low, high = link[f"q_{side}_min_mvar"], link[f"q_{side}_max_mvar"]

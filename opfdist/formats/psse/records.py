@@ -15,12 +15,12 @@ MAX_LINES = 2_000_000
 MAX_LINE_LENGTH = 10_000
 _LARGEST_INTEGER = 10**9
 
-# A field, and the comma or blanks after it. A quote before a letter is an apostrophe, as in 'O'HARE'.
-_FIELD = re.compile(r"""('[^']*(?:'[^\W\d][^']*)*'|"[^"]*"|[/'"].*|[^\s,'"/]*)\s*,?\s*""")
+# A field, and the comma or blanks after it. A quote that is doubled, or before a letter, is an apostrophe.
+_FIELD = re.compile(r"""('[^']*(?:'(?:'|[^\W\d])[^']*)*'|"[^"]*"|[/'"].*|[^\s,'"/]*)\s*,?\s*""")
 
 
 def unquoted(field: str) -> str:
-    return field[1:-1] if field.startswith(("'", '"')) else field
+    return field[1:-1].replace("''", "'") if field.startswith(("'", '"')) else field
 
 
 class Lines:

@@ -27,6 +27,7 @@ class Case:
     sections: dict[str, Records]
     notes: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)  # equipment in service that the model lacks
+    positions: int = 0  # of the taps and shunts whose steps have been listed
 
     def __getitem__(self, section: str) -> Records:
         return self.sections[section]
