@@ -1,18 +1,21 @@
-"""Reads a table of generators' costs, which take the place of a case's own."""
+"""Reads generators' costs from a table or a PSS/E .rop file. They take the place of a case's own."""
 
+import os
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from opfdist.errors import warn
+from opfdist.errors import InputError, warn
 from opfdist.formats.csv.table import Table, read_table
 from opfdist.formats.periods.ramps import GEN, generator_rows
-from opfdist.grid.costs import Polynomial
+from opfdist.formats.psse.costs import read_costs
+from opfdist.grid.costs import Cost, Polynomial
 from opfdist.grid.grid import Grid
 from opfdist.grid.islands import takes_part
 from opfdist.grid.periods.names import gen_name
+from opfdist.grid.validate import validate
 from opfdist.words import listed
 
 NO_COSTS = "has no costs"  # in the note of each reader that prices every MW at 1 for want of costs
@@ -32,25 +35,34 @@ _OPTIONAL = (_QUADRATIC, _CONSTANT, *_LIMITS)
 def with_costs(grid: Grid, source: Any) -> Grid:
     """Return the grid with constant + cost·P + quadratic·P² for each listed unit, in the sign of the user's table.
 
-    Other units keep their costs. Where the case has none, all that can move must be listed.
+    A .rop file gives its own curves. Other units keep their costs. Where the case has none, all that can move must
+    be listed.
     """
-    table = read_table(source, [GEN, _LINEAR], _OPTIONAL, others=True, name="The cost table")
-    table.refuse_others([GEN, _LINEAR, *_OPTIONAL])
-    at, gen = generator_rows(table, grid), grid.gen
-    low, high = _limits(table, gen, at)
+    gen, notes = grid.gen, tuple(note for note in grid.notes if NO_COSTS not in note)
+    is_rop = isinstance(source, str | os.PathLike) and os.fspath(source).lower().endswith(".rop")
+    if is_rop:
+        at, given, further_notes = read_costs(os.fspath(source), grid)
+        low, high, notes = gen["p_min_mw"].to_numpy(), gen["p_max_mw"].to_numpy(), (*notes, *further_notes)
+    else:
+        table = read_table(source, [GEN, _LINEAR], _OPTIONAL, others=True, name="The cost table")
+        table.refuse_others([GEN, _LINEAR, *_OPTIONAL])
+        at = generator_rows(table, grid)
+        (low, high), given = _limits(table, gen, at), _curves(table, gen["sign"].to_numpy()[at])
     is_unpriced, curves = _lacks_costs(grid, gen), gen["cost_p"].to_numpy(object, copy=True)
     curves[is_unpriced] = None
-    curves[at] = _curves(table, gen["sign"].to_numpy()[at])
+    curves[at] = given
     is_unpriced[at] = False
     if len(missing := gen.index[is_unpriced & takes_part(grid, "gen") & (low < high)]):
         names = listed([gen_name(grid, number) for number in missing[:8]]) + " and more" * (len(missing) > 8)
-        raise table.error(None, f"{grid.name} {NO_COSTS} of its own, so these units need a row too: {names}")
-    return replace(
+        cause = f"{grid.name} {NO_COSTS} of its own, so these units need a row too: {names}"
+        raise InputError(f"{source}: {cause}.") if is_rop else table.error(None, cause)
+    priced = replace(
         grid,
         gen=gen.assign(cost_p=curves, p_min_mw=low, p_max_mw=high),
         dcline=grid.dcline.assign(cost_p=np.where(_lacks_costs(grid, grid.dcline), None, grid.dcline["cost_p"])),
-        notes=tuple(note for note in grid.notes if NO_COSTS not in note),
+        notes=notes,
     )
+    return validate(priced, str(source)) if is_rop else priced  # such a curve may not be convex
 
 
 def warn_of_no_costs(grid: Grid) -> None:
@@ -59,7 +71,7 @@ def warn_of_no_costs(grid: Grid) -> None:
         warn(f"{grid.name}: a cost is MW generated, not money. Give costs, or the objective losses or redispatch.")
 
 
-def _curves(table: Table, sign: np.ndarray) -> list[Polynomial]:
+def _curves(table: Table, sign: np.ndarray) -> list[Cost]:
     linear = table.numbers("cost", unit="€/MWh", also=PRICE_UNITS)
     constant = table.numbers("constant", 0.0, unit="€/h", also={"per h": 1.0, "€": 1.0})
     quadratic = table.numbers("quadratic", 0.0)

@@ -79,7 +79,7 @@ def _lines(case: Case, buses: Buses) -> Columns:
     names = records.texts("name")
     if case.version < 34:  # which have no names for lines
         parts = zip(buses.names[near], buses.names[far], records.texts("ckt", "1"), strict=True)
-        names = ["_".join(own) for own in parts]
+        names = ["_".join(own) if all(own) else "" for own in parts]
     charging = records.numbers("bpu") / 2
     return {
         **columns,

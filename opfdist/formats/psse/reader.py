@@ -22,6 +22,8 @@ from opfdist.grid.stored_state import StoredState, with_stored_mismatch
 from opfdist.grid.validate import validate
 from opfdist.words import listed
 
+_BALANCED_MVA = 0.5
+
 
 def read_case(content: Content, name: str, source: str) -> Grid:
     """Return the grid in a RAW or RAWX file. `source` names the file in messages."""
@@ -32,7 +34,26 @@ def read_case(content: Content, name: str, source: str) -> Grid:
     is_json = file.lower().endswith(".rawx") or text.lstrip().startswith("{")
     with np.errstate(all="ignore"):  # equipment that is out of service may hold any numbers
         grid, state = to_grid((parse_rawx if is_json else parse_raw)(text, source), name)
-        return grid if state is None else with_stored_mismatch(grid, state)
+        return grid if state is None else _checked(grid, state)
+
+
+def _checked(grid: Grid, state: StoredState) -> Grid:
+    """Return the grid with its mismatch at the file's state.
+
+    PSS/E's MAG2 lies at bus I. PowerWorld writes a transformer's line charging there, though it solves with half at
+    each end. Only the state tells which is meant.
+    """
+    checked, branch = with_stored_mismatch(grid, state), grid.branch
+    rows = (branch["table"] == "trafo") & (branch["g_from_pu"] == 0) & (branch["b_from_pu"] != 0)
+    if not rows.any() or checked.stored_mismatch is None or checked.stored_mismatch.mva < _BALANCED_MVA:
+        return checked
+    half = branch["b_from_pu"] / branch["tap"] ** 2 / 2
+    halved = branch.assign(**{end: branch[end].mask(rows, half) for end in ("b_from_pu", "b_to_pu")})
+    names = listed(branch["name"][rows].tolist())
+    note = f"The stored state shows that these transformers' MAG2 is line charging, half at each end: {names}."
+    other = with_stored_mismatch(replace(grid, branch=halved, notes=(*grid.notes, note)), state)
+    fits = other.stored_mismatch is not None and other.stored_mismatch.mva < checked.stored_mismatch.mva / 4
+    return other if fits else checked
 
 
 def to_grid(case: Case, name: str) -> tuple[Grid, StoredState | None]:

@@ -33,6 +33,10 @@ class Lines:
         self.number = 0  # of the line that was read last, from 1
         self._lines = text.rstrip().split("\n")
 
+    @property
+    def current(self) -> str:
+        return self._lines[self.number - 1]
+
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.source}: line {self.number}: {cause}.")
 
@@ -74,6 +78,13 @@ class Lines:
         if line is None or is_quit(fields := self.split(line)):
             raise self.error(f"the file ends within {what}, so it is cut short")
         return fields
+
+    def count(self, fields: list[str], at: int, name: str, default: int = 0) -> int:
+        """Return the size of a field that decides how many lines its record has."""
+        given = unquoted(fields[at]).strip() if at < len(fields) else ""
+        if given and not re.fullmatch(r"[+-]?[0-9]{1,9}(\.0*)?", given):
+            raise self.error(f"{name} is {given[:30]}, but must be a whole number")
+        return abs(int(float(given))) if given else default
 
     def section(self, title: str) -> Iterator[list[str]]:
         """Yield the first line of each record, up to the 0 that ends the section. A Q ends this and all the rest."""

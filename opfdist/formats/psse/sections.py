@@ -94,7 +94,7 @@ def _three_lines(lines: Lines, fields: list[str], case: Case, records: Records) 
 
 
 def _transformer(lines: Lines, fields: list[str], case: Case, records: Records) -> None:
-    place, has_third = lines.number, _whole(lines, fields, 2, "K") != 0
+    place, has_third = lines.number, lines.count(fields, 2, "K") != 0
     records.add(place, fields, *(lines.continuation("a transformer") for _ in range(4 if has_third else 3)))
 
 
@@ -121,17 +121,17 @@ def _correction(lines: Lines, fields: list[str], case: Case, records: Records) -
 
 def _multi_terminal(lines: Lines, fields: list[str], case: Case, records: Records) -> None:
     records.add(lines.number, fields)
-    for _ in range(sum(_whole(lines, fields, at, name) for at, name in enumerate(("NCONV", "NDCBS", "NDCLN"), 1))):
+    for _ in range(sum(lines.count(fields, at, name) for at, name in enumerate(("NCONV", "NDCBS", "NDCLN"), 1))):
         lines.continuation("a multi-terminal DC line")
 
 
 def _gne(lines: Lines, fields: list[str], case: Case, records: Records) -> None:
     """The status follows the counts of real, whole and text values: on their line, or on the next."""
-    place, first = lines.number, 3 + _whole(lines, fields, 2, "NTERM", 1)
-    counts = [_whole(lines, fields, at, name) for at, name in enumerate(("NREAL", "NINTG", "NCHAR"), first)]
+    place, first = lines.number, 3 + lines.count(fields, 2, "NTERM", 1)
+    counts = [lines.count(fields, at, name) for at, name in enumerate(("NREAL", "NINTG", "NCHAR"), first)]
     status = fields[first + 3 :] or lines.continuation("a GNE device")
     if len(status) > 3:  # some programs write one more number in front of the counts
-        counts, status = [_whole(lines, fields, first + at, "a count") for at in (1, 2, 3)], status[1:]
+        counts, status = [lines.count(fields, first + at, "a count") for at in (1, 2, 3)], status[1:]
     for _ in range(sum(-(-count // _GNE_VALUES_A_LINE) for count in counts)):
         lines.continuation("a GNE device")
     records.add(place, [fields[0], *status[:1]])
@@ -148,14 +148,6 @@ def _substation(lines: Lines, fields: list[str], case: Case, records: Records) -
         count = _OTHER_BUSES.get(unquoted(kind).strip().upper(), 0)
         others = [*rest[:count], "", ""][:2]
         case["subterm"].add(lines.number, [number, bus, node, kind, *others, rest[count]])
-
-
-def _whole(lines: Lines, fields: list[str], at: int, name: str, default: int = 0) -> int:
-    """Return the size of a field that says how many lines its record has."""
-    given = unquoted(fields[at]).strip() if at < len(fields) else ""
-    if given and not re.fullmatch(r"[+-]?[0-9]{1,9}(\.0*)?", given):
-        raise lines.error(f"{name} is {given[:30]}, but must be a whole number")
-    return abs(int(float(given))) if given else default
 
 
 _READERS: dict[str, Callable[[Lines, list[str], Case, Records], None]] = {

@@ -15,6 +15,7 @@ from opfdist.words import listed
 MAX_POSITIONS = 10_000  # of one device; PSS/E allows 9,999
 MAX_LISTED_POSITIONS = 5_000_000  # of all a file's different devices together
 _TAP_CODES, _SHIFT_CODES = (1, 2), (3, 5)  # values of |COD|. With 4, the tap serves a DC line
+_ROUNDING = 1e-5  # of a ratio in the file
 _ANY_COMBINATION = 1  # a value of a switched shunt's ADJM
 
 
@@ -42,7 +43,7 @@ class Corrections:
     def factor(self, table: int, code: int, ratio: Any, angle: Any) -> Any:
         """Return the factor, which is linear between a table's points and constant beyond them.
 
-        The table is one of angles if the winding's COD makes it a phase shifter, or if no ratio could be its first point.
+        The table is one of angles if COD makes the winding a phase shifter, or if it has a point that no ratio can be.
         """
         points, factors = self.tables[table]
         return np.interp(angle if abs(code) in _SHIFT_CODES or points[0] <= 0 else ratio, points, factors)
@@ -106,11 +107,15 @@ def _winding_changer(case: Case, kind: str, winding: Winding, corrections: Corre
     if winding.table:
         impedances *= corrections.factor(winding.table, winding.code, ratios, angles)
     turns = ratios * np.exp(1j * np.radians(angles)) if kind == "shift" else ratios
-    return branch_changer(kind, turns[:-1], impedances[:-1], 0, turns[-1], impedances[-1], is_at_to_bus=False)
+    at_step = np.flatnonzero(np.abs(turns[:-1] - turns[-1]) < _ROUNDING)
+    position = float(at_step[0]) if len(at_step) else None
+    return branch_changer(
+        kind, turns[:-1], impedances[:-1], 0, turns[-1], impedances[-1], position=position, is_at_to_bus=False
+    )
 
 
 def with_other_buses(changers: Array, outer: list[Array]) -> Array:
-    """Tell the changers of three-winding transformers their buses: as offsets, which stay when a study renumbers them."""
+    """Tell the changers of three-winding transformers their buses, as offsets that outlast a study's renumbering."""
     for row in np.flatnonzero(pd.notna(changers)):
         changers[row] = replace(changers[row], other_buses=" ".join(str(bus[row] - outer[0][row]) for bus in outer))
     return changers
