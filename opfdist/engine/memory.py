@@ -13,7 +13,7 @@ from pathlib import Path
 
 from opfdist.errors import InputError
 from opfdist.grid.network import Network
-from opfdist.runtime.balance import usable_cores
+from opfdist.runtime.placement import usable_cores
 
 ASK_FOR_FEWER = "Ask for fewer, or use --cluster."
 

@@ -17,10 +17,12 @@ from opfdist.methods.first_order.side import PenaltySide
 from opfdist.methods.first_order.splitting import run_splitting
 from opfdist.methods.sharing.admm import share_by_admm
 from opfdist.methods.textbook.admm import TEXTBOOK
+from opfdist.runtime.operations import On, operation
 
 _RHO = 0.5
 
 
+@operation("admm.algorithm", On.PEER)
 def admm(problem: DecomposedProblem) -> None:
     plain = problem.options.plain
     rounds = Rounds(problem, "admm", smooth=not plain, stale=True)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Method, Run
+from opfdist.methods.base import Method, Run, begins
 from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.local_step import AladinSide, LocalSteps
 from opfdist.methods.newton.loop import run_rounds
@@ -13,6 +13,7 @@ from opfdist.methods.sharing.aladin import share_by_aladin
 from opfdist.methods.textbook.aladin import TEXTBOOK
 
 
+@begins("aladin.begin")
 class CautiousSide(AladinSide):
     def step_locally(self, tau: float, rho: float, steps: int) -> Array:
         """The step trades an agent's own violations for a mismatch, which is a bad trade while prices are far off.

@@ -8,13 +8,14 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Method, Run
+from opfdist.methods.base import Method, Run, begins
 from opfdist.methods.newton.inertia import factorise_if_minimum
 from opfdist.methods.newton.messages import Condensed
 from opfdist.methods.newton.schur import Schur
 from opfdist.methods.settings import ALADIN
 from opfdist.methods.variants.exact import ExactRounds
 from opfdist.methods.variants.exact_side import ExactSide, positive_eigenvalues
+from opfdist.runtime.operations import operation
 
 # K is singular where a region has no angle reference, or its active rows repeat each other.
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-7, 1e-9
@@ -25,11 +26,14 @@ _PRICE_JUMP = 30.0  # a price step that grows by this factor shows that the adde
 _CROSSED = 1e-3  # a limit counts as crossed beyond this share of the tolerance
 
 
+@begins("active_set.begin")
 class ActiveSetSide(ExactSide):
+    @operation("active_set.guess_active_set")
     def guess_active_set(self) -> None:
         self._model = self.model()
         self._held = self._model.active_values()
 
+    @operation("active_set.condense")
     def condense(self, prices: Array, shift: float) -> Condensed:
         model, coupling = self._model, self.local.coupling
         size, active = coupling.size, np.flatnonzero(~np.isnan(self._held))
@@ -48,10 +52,12 @@ class ActiveSetSide(ExactSide):
         on_rows = coupling.coefficients[:, None] * solutions[coupling.columns]
         return Condensed(positive - size, on_rows[:, 1:][np.tril_indices(len(on_rows))], on_rows[:, 0])
 
+    @operation("active_set.movement")
     def movement(self, price_step: Array) -> Array:
         """Return A·Δy."""
         return self.local.coupling.times(self._solutions @ np.append(1.0, -price_step))
 
+    @operation("active_set.recover")
     def recover(self, price_step: Array) -> int:
         """Find Δy. Add the first inactive limits that it crosses to the active set, and return their number."""
         model = self._model

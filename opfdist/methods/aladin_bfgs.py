@@ -3,18 +3,20 @@
 from copy import copy
 
 from opfdist.errors import InputError
-from opfdist.methods.base import Method, Run, Setup, Side
+from opfdist.methods.base import Method, Run, Setup, Side, begins
 from opfdist.methods.newton.local_step import AladinSide, LocalSteps
 from opfdist.methods.newton.loop import run_rounds
 from opfdist.methods.settings import ALADIN
 from opfdist.methods.variants.secant import SecantFunctions, curved_blocks
 from opfdist.problem.local import LocalProblem
 from opfdist.runtime.host import Agent
+from opfdist.runtime.operations import Effect, On, operation
 
 _LARGEST_BLOCK = 1000  # a dense matrix costs the cube of its size to factorise
 _PATIENCE = 100  # the error can stand still for long while the matrices learn
 
 
+@begins("bfgs.begin")
 class BfgsSide(AladinSide):
     may_join = False  # a team evaluates exact functions
 
@@ -24,13 +26,14 @@ class BfgsSide(AladinSide):
         super().__init__(local, setup)
 
 
-def _largest_block(agent: Agent, _: None) -> int:
+@operation("bfgs.largest_block", On.AGENT, Effect.NONE)
+def _largest_block(agent: Agent) -> int:
     return max(map(len, curved_blocks(agent.local.functions)), default=0)
 
 
 def run_bfgs(run: Run) -> None:
     agents = run.agents
-    for part, size in zip(agents.problem.parts, agents.manage(_largest_block, [None] * len(agents)), strict=True):
+    for part, size in zip(agents.problem.parts, agents.manage(_largest_block), strict=True):
         if size > _LARGEST_BLOCK:
             raise InputError(
                 f"aladin-bfgs does not suit this problem: {part.name} would need a dense matrix over {size} variables, "

@@ -7,22 +7,25 @@ hands each agent the rows that it enters.
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Method, Run
+from opfdist.methods.base import Method, Run, begins
 from opfdist.methods.newton.inertia import row_shift
 from opfdist.methods.newton.local_step import AladinSide, LocalSteps
 from opfdist.methods.newton.loop import run_rounds
 from opfdist.methods.newton.messages import Condensed
 from opfdist.methods.settings import ALADIN
 from opfdist.methods.variants.inner import INNER_SOLVERS, Post
+from opfdist.runtime.operations import operation
 
 _PENALTY = 30.0  # R, a typical entry of W's diagonal, for a row of weight 1
 _FORCING = 3e-3  # the residual that an inner solve may leave, relative to the outer error
 _CURVATURE_ACCURACY = 1e-6  # relative; the sign of dᵀHd needs a more exact solve than a step does
 
 
+@begins("bilevel.begin")
 class BilevelSide(AladinSide):
     may_join = False  # each agent runs its own inner solver
 
+    @operation("bilevel.meet")
     def meet(self, neighbourhood: tuple[Array, Array]) -> None:
         """Learn the number of agents in each row, and its penalty R."""
         self._members, self._penalties = neighbourhood
@@ -42,21 +45,25 @@ class BilevelSide(AladinSide):
             return Condensed()
         return Condensed(condensed.excess, response=condensed.response)
 
+    @operation("bilevel.begin_solve")
     def begin_solve(self, rhs: Array, accuracy: float, limit: int) -> Post:
         self._solving = self._inner.solve(rhs, accuracy, limit)
         return next(self._solving)
 
+    @operation("bilevel.resume")
     def resume(self, rows: Array, sums: Array) -> Post:
         try:
             return self._solving.send((rows, sums))
         except StopIteration as end:
             return Post(end.value, done=True)
 
+    @operation("bilevel.aim_along_constraints")
     def aim_along_constraints(self) -> Array:
         """Return the response for the part of the Newton step that leaves all linearised constraints as they are."""
         self._descent = self.barrier.right_side(0.0)[: self.barrier.n]
         return self.local.coupling.times(self._tangent(self._descent))
 
+    @operation("bilevel.curvature")
     def curvature(self, price_step: Array) -> float:
         """Return dᵀHd for that part d, with the barrier's terms. It is rᵀd, since Hd + Jᵀv = r and Jd = 0."""
         force = self._descent - self.local.coupling.transposed_times(price_step)

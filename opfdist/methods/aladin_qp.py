@@ -6,11 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Method
+from opfdist.methods.base import Method, begins
 from opfdist.methods.settings import ALADIN
 from opfdist.methods.variants.exact import ExactRounds
 from opfdist.methods.variants.exact_side import ExactSide, Model, positive_eigenvalues
 from opfdist.problem.batch.joint import Answer, Piqp, SparseQp
+from opfdist.runtime.operations import operation
 
 _LEAST_WEIGHT = 10.0  # on an active limit's squared distance. It grows with H
 _SMALLEST_SHIFT = 1e-8  # makes the QP strictly convex
@@ -18,13 +19,16 @@ _ACCURACY, _ACCEPTABLE = 1e-10, 1e-4  # PIQP's tolerance, and the residual that 
 _GAP = 1e-6  # times the tolerance. PIQP's duality gap holds Δy off a limit that barely binds, a floor under the error
 
 
+@begins("qp.begin")
 class QpSide(ExactSide):
+    @operation("qp.disclose")
     def disclose(self) -> tuple[Model, sparse.csr_array]:
         """Return the whole model with H's lower triangle, and A. Unlike other messages, this grows with the region."""
         model, a = self.model(), self.local.coupling
         coupling = sparse.csr_array((a.coefficients, a.columns, np.arange(len(a.rows) + 1)), (len(a.rows), a.size))
         return replace(model, hessian=sparse.csr_array(sparse.tril(model.hessian))), coupling
 
+    @operation("qp.receive")
     def receive(self, step: Array) -> None:
         self.step = step
 

@@ -13,6 +13,7 @@ from opfdist.methods.decomposed.problem import DecomposedProblem
 from opfdist.methods.first_order.rounds import Response, Rounds
 from opfdist.methods.first_order.side import PenaltySide
 from opfdist.methods.first_order.splitting import run_splitting
+from opfdist.runtime.operations import On, operation
 
 _BETA = 1.0
 _PATIENCE = 30  # rounds in which the step must halve
@@ -20,6 +21,7 @@ _RESCALING = 2.0
 _PRICES_LAG = 0.02  # the mismatch's share of the squared step, below which a lower β helps
 
 
+@operation("app.algorithm", On.PEER)
 def app(problem: DecomposedProblem) -> None:
     plain = problem.options.plain
     rounds = Rounds(problem, "app", smooth=not plain)

@@ -14,6 +14,7 @@ from opfdist.methods.first_order.rounds import Response, Rounds
 from opfdist.methods.first_order.side import PenaltySide
 from opfdist.methods.first_order.splitting import run_splitting
 from opfdist.methods.settings import RHO_GROWTH
+from opfdist.runtime.operations import On, operation
 
 _RHO = 0.5
 _GROWTH = 1.05**2  # PowerModelsADA's factor on β, squared
@@ -21,6 +22,7 @@ _RHO_MAX = 1e6
 _MISMATCH_LAGS, _PRICES_LAG = 0.5, 0.02  # the mismatch's share of the squared step
 
 
+@operation("atc.algorithm", On.PEER)
 def atc(problem: DecomposedProblem) -> None:
     options = problem.options
     rounds = Rounds(problem, "atc", smooth=not options.plain)

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, Self, TypeVar
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
@@ -15,6 +14,7 @@ from opfdist.problem.separable import SeparableProblem
 from opfdist.problem.units import Surroundings
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
+from opfdist.runtime.operations import Effect, On, operation
 
 
 @dataclass(frozen=True)
@@ -32,21 +32,21 @@ class Run:
     seen: Sequence[Solution] | None = None  # the point from which the scale was taken, if not the start
     own_check: Callable[[Agents], Any] | None = None  # the independent check, if the agents can run it themselves
 
-    def begin(self, side: type["Side"], **keywords: Any) -> None:
+    def begin(self, side: type["Side"], shows_scaled: bool = True) -> None:
         """Give each agent its side of the method, on its scaled problem. Rounds are then reported in scaled units."""
         scaling, nothing = self.agents.scaling, [None] * len(self.agents)
-        own = zip(
+        by_agent = zip(
             self.agents.spread(scaling.row_units),
             self.warm.solutions if self.warm and self.warm.solutions else nothing,
             self.seen or nothing,
             scaling.around,
             strict=True,
         )
-        setups = [Setup(self.settings, self.monitor.tol, scaling.cost, *parts) for parts in own]
-        if self.agents.problem.is_scaled:
+        is_scaled, tol = self.agents.problem.is_scaled, self.monitor.tol
+        setups = [Setup(self.settings, tol, scaling.cost, *given, is_scaled, shows_scaled) for given in by_agent]
+        if is_scaled:
             self.monitor.row_units = scaling.row_units
-        make = partial(side, **keywords)
-        self.agents.begin(partial(_open, make) if self.agents.problem.is_scaled else make, setups, side.follows)
+        self.agents.begin(side.open, setups, side.follows)
 
     def start_prices(self) -> Array:
         """Return λ for the scaled cost and rows."""
@@ -103,6 +103,8 @@ class Method:
 
 @dataclass(frozen=True)
 class Setup:
+    """What an agent is told when a method begins."""
+
     settings: Settings
     tol: float
     scale: float  # on the cost
@@ -110,19 +112,26 @@ class Setup:
     start: Solution | None
     seen: Solution | None
     around: Surroundings
+    is_scaled: bool = True  # whether the agent is to solve its scaled problem
+    shows_scaled: bool = True  # whether a LocalAgent shows its method that one, or the model's own units
 
 
-def _open(side: Callable[[LocalProblem, Setup], "Side"], local: LocalProblem, setup: Setup) -> "Side":
-    return side(local.scaled(setup.scale, setup.row_units, setup.seen, setup.around), setup)
+def scaled_problem(local: LocalProblem, setup: Setup) -> LocalProblem:
+    return local.scaled(setup.scale, setup.row_units, setup.seen, setup.around) if setup.is_scaled else local
 
 
 class Side:
-    """An agent's side of a method. Subclasses add a handler for each message."""
+    """An agent's side of a method. A subclass declares an operation for each message."""
 
     follows = False  # whether it starts from what earlier sides left behind
 
     def __init__(self, local: LocalProblem, setup: Setup) -> None:
         self.local, self.setup = local, setup
+
+    @classmethod
+    def open(cls, local: LocalProblem, setup: Setup) -> Self:
+        """Make the side from the agent's problem in its own units."""
+        return cls(scaled_problem(local, setup), setup)
 
     def iterate(self) -> Iterate:
         """Return the point that the last round reported, with multipliers in the cost's own units."""
@@ -136,22 +145,37 @@ class Side:
         return self.local.per_variable({**self.local.subproblem.proximal_weights, **chosen})
 
 
+SideClass = TypeVar("SideClass", bound=type[Side])
+
+
+def begins(name: str) -> Callable[[SideClass], SideClass]:
+    """Declare the operation that gives an agent a side of this class. A subclass needs its own, or travels as code."""
+
+    def declare(side: SideClass) -> SideClass:
+        operation(name, On.LOCAL, Effect.NEXT_SIDE if side.follows else Effect.NEW_SIDE)(side.open)
+        return side
+
+    return declare
+
+
 def fetch_solutions(agents: Agents) -> list[Solution]:
-    return agents.manage(own_solution, [None] * len(agents))
+    return agents.manage(own_solution)
 
 
-def own_solution(agent: Agent, _: None = None) -> Solution:
+@operation("method.solution", On.AGENT)
+def own_solution(agent: Agent) -> Solution:
     return agent.side.solution() if agent.side else agent.local.solution(agent.local.iterate())
 
 
 def require_variables(agents: Agents, sigma: Mapping[str, float]) -> None:
     """Refuse an entry of Σ for a variable that no agent has."""
-    known = sorted(set().union(*agents.manage(_variable_names, [None] * len(agents))))
+    known = sorted(set().union(*agents.manage(_variable_names)))
     for name in sigma:
         if name not in known:
             hint = f"{suggest(name, known)} The variables are {', '.join(known)}."
             raise InputError(f"sigma names {name!r}, which is not a variable.{hint}")
 
 
-def _variable_names(agent: Agent, _: None) -> set[str]:
+@operation("method.variable_names", On.AGENT, Effect.NONE)
+def _variable_names(agent: Agent) -> set[str]:
     return {name.rpartition(".")[2] for name, span in agent.local.extraction.variables.items() if span.keys}

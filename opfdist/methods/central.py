@@ -3,17 +3,19 @@
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Method, Run, Setup, Side
+from opfdist.methods.base import Method, Run, Setup, Side, begins
 from opfdist.methods.settings import IPOPT
 from opfdist.methods.sharing.central import share_centrally
 from opfdist.problem.functions import Functions
 from opfdist.problem.ipopt import Augmentation, Progress, solve_nlp
 from opfdist.problem.local import Coupling, Iterate, LocalProblem
 from opfdist.problem.nlp import Nlp, extend, linear_terms, stack
+from opfdist.runtime.operations import operation
 
 _LARGEST_INTEGER = 2**31 - 1  # Ipopt's
 
 
+@begins("central.begin")
 class Holder(Side):
     """Keeps an agent's share of a point that was found elsewhere."""
 
@@ -24,9 +26,11 @@ class Holder(Side):
     def iterate(self) -> Iterate:
         return self.point
 
+    @operation("central.hand_over")
     def hand_over(self) -> tuple[Nlp, Coupling, Iterate]:
         return self.local.nlp, self.local.coupling, self.point
 
+    @operation("central.keep")
     def keep(self, point: Iterate) -> None:
         self.point = point
 

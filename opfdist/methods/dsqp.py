@@ -11,12 +11,14 @@ from opfdist.methods.first_order.anderson import Acceleration
 from opfdist.methods.first_order.balance import Balance
 from opfdist.methods.first_order.quadratic import QuadraticSide
 from opfdist.methods.first_order.rounds import Rounds
+from opfdist.runtime.operations import On, operation
 
 _RHO = 0.5
 _FORCING = 0.8  # η
 _INNER_ROUNDS = 10  # at most, since a QP far from the solution may have none of its own
 
 
+@operation("dsqp.algorithm", On.PEER)
 def dsqp(problem: DecomposedProblem) -> None:
     plain = problem.options.plain
     rounds = Rounds(problem, "dsqp", smooth=not plain)

@@ -10,6 +10,7 @@ from opfdist.problem.local import Measures
 from opfdist.problem.units import ALONE, SPREAD, Surroundings
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
+from opfdist.runtime.operations import Effect, On, operation
 from opfdist.runtime.scaling import Scaling
 
 _TOO_FLAT = 30.0  # a cost that is scaled this much too small blunts the tolerance
@@ -40,9 +41,11 @@ def _settle(agents: Agents, measures: Sequence[Measures], is_start: bool) -> tup
     return scaling, measures
 
 
+@operation("scale.measure_start", On.AGENT, Effect.NONE)
 def _measure_start(agent: Agent, around: Surroundings) -> Measures:
     return agent.local.measures(around)
 
 
+@operation("scale.measure_point", On.AGENT)
 def _measure_point(agent: Agent, around: Surroundings) -> Measures:
     return agent.local.measures(around, own_solution(agent), agent.side.local.own_units)

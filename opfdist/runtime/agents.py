@@ -1,9 +1,9 @@
 """The coordinator's only way to its agents. It counts every number that passes."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from typing import Any, Concatenate, Literal, ParamSpec, Protocol, TypeVar
 
 import numpy as np
@@ -12,8 +12,9 @@ from scipy import sparse
 from opfdist.arrays import Array
 from opfdist.problem.local import Entries, LocalProblem, Measures
 from opfdist.problem.separable import Part, SeparableProblem
-from opfdist.runtime.host import Agent, Call, Effect, Host
+from opfdist.runtime.host import Agent, Host, PartKey, assignment, by_key
 from opfdist.runtime.network import Star
+from opfdist.runtime.operations import Call, Effect, On, operation
 from opfdist.runtime.scaling import Scaling
 
 Side = TypeVar("Side")
@@ -30,7 +31,12 @@ class Transport(Protocol):
 
     incidents: list[str]  # the faults that it has mended, for the Result's notes
 
-    def build(self, parts: Sequence[Part]) -> None: ...
+    @property
+    def is_remote(self) -> bool:
+        """Whether the agents are in other processes, where they can be lost."""
+
+    def build(self, parts: Sequence[Part], then: Call | None = None) -> Mapping[int, Any]:
+        """Have an agent for each part, keeping those whose names stay. Deliver `then` in the same round trip."""
 
     def deliver(self, call: Call) -> Mapping[int, Any]: ...
 
@@ -40,15 +46,31 @@ class Transport(Protocol):
     def by_worker(self) -> list[list[int]]:
         """Return the numbers of the agents that each process holds."""
 
-    def close(self) -> None: ...
+    def beside(self) -> "Transport":
+        """Return a transport for further agents on the same workers."""
+
+    def close(self) -> None:
+        """Drop the agents."""
 
 
 class InProcess:
-    def __init__(self) -> None:
-        self.incidents: list[str] = []
+    """The Transport for agents in this process. With a list of `allowed` operations, they refuse all else."""
 
-    def build(self, parts: Sequence[Part]) -> None:
-        self._host = Host(dict(enumerate(parts)))
+    is_remote = False
+
+    def __init__(self, allowed: Collection[str] | None = None) -> None:
+        self.incidents: list[str] = []
+        self._allowed, self._host = allowed, Host(allowed)
+        self._parts: dict[PartKey, Part] = {}
+
+    def build(self, parts: Sequence[Part], then: Call | None = None) -> Mapping[int, Any]:
+        before, self._parts = self._parts, by_key(parts)
+        try:
+            self._host.assign(assignment(self._parts, before))
+            return {} if then is None else self.deliver(then)
+        except BaseException:
+            self.close()  # some models may be half renewed
+            raise
 
     def deliver(self, call: Call) -> Mapping[int, Any]:
         return self._host.deliver(call)
@@ -57,10 +79,13 @@ class InProcess:
         return None
 
     def by_worker(self) -> list[list[int]]:
-        return [self._host.numbers]
+        return [list(self._host.agents)]
+
+    def beside(self) -> Transport:
+        return InProcess()
 
     def close(self) -> None:
-        self._host = Host({})
+        self._host, self._parts = Host(self._allowed), {}
 
 
 @dataclass(frozen=True)
@@ -133,7 +158,7 @@ class Recipients:
         self, handler: Callable[Concatenate[Side, Message, ...], Reply], messages: Sequence[Message], *shared: Any
     ) -> list[Reply]:
         """Call `handler(side, message, *shared)` on each agent's side, with its own message."""
-        return self.trip(handler, {number: (own, *shared) for number, own in enumerate(messages)})
+        return self.trip(handler, {number: (message, *shared) for number, message in enumerate(messages)})
 
     def ask_one(self, number: int, handler: Callable[..., Reply], *arguments: Any) -> Reply:
         return self.trip(handler, {number: arguments})[0]
@@ -149,36 +174,62 @@ class Recipients:
 
 
 class Agents(Recipients):
-    def __init__(self, problem: SeparableProblem, transport: Transport, network: Star | None = None) -> None:
-        self.problem, self.network = problem, network
-        self.addresses, self.by_worker = transport.addresses, transport.by_worker
-        self.traffic = Traffic()
-        self._transport, self.incidents = transport, transport.incidents
-        self.remote = not isinstance(transport, InProcess)  # agents in other processes can be lost
-        transport.build(problem.parts)
-        self.traffic.add(sum(count_once(part, set()) for part in problem.parts), 0, to_side=False)
-        self._learn_outlines()
-        self.scaling = Scaling.of(problem, self.rows, [outline.measures for outline in self.outlines], is_start=True)
+    """The agents of a problem. Each call names a declared operation's function; any other function goes as code."""
 
-    def _learn_outlines(self) -> None:
-        self.outlines = self.manage(_outline, [None] * len(self), Effect.NONE)
-        self.know([outline.rows for outline in self.outlines], len(self.problem.rhs))
+    def __init__(self, problem: SeparableProblem, transport: Transport, network: Star | None = None) -> None:
+        self.network, self.traffic = network, Traffic()
+        self.addresses, self.by_worker = transport.addresses, transport.by_worker
+        self._transport, self.incidents = transport, transport.incidents
+        self._parts: Sequence[Part] = ()
+        self.restate(problem)
 
     def __len__(self) -> int:
         return len(self.problem.parts)
 
+    @property
+    def remote(self) -> bool:
+        """Whether the agents are in other processes, where they can be lost."""
+        return self._transport.is_remote
+
+    def restate(self, problem: SeparableProblem) -> None:
+        """Give the agents another problem, in one round trip and without restarting a worker.
+
+        Parts are matched by name. A new one is built, and an agent whose part is gone is dropped. For one that stays,
+        the optional `part.renew(subproblem)` returns what `part.build()` would, or None if it must be built afresh.
+        A part that is the same object as before is not sent. It is renewed only if `update` has changed its model.
+
+        So the agents then depend on this problem alone, and have no sides. After an error, they need another `restate`.
+        """
+        known, self._parts = set(map(id, self._parts)), list(problem.parts)
+        sent = sum(count_once(part, set()) for part in problem.parts if id(part) not in known)
+        numbers = range(len(problem.parts))
+        replies = self._transport.build(problem.parts, Call.of(_outline, dict.fromkeys(numbers, ()), On.AGENT))
+        self.problem = problem
+        self._learn([replies[number] for number in numbers])
+        self.traffic.add(sent, count_numbers(self.outlines), to_side=False)
+        self.scaling = Scaling.of(problem, self.rows, [outline.measures for outline in self.outlines], is_start=True)
+
+    def _learn(self, outlines: list[Outline]) -> None:
+        self.outlines = outlines
+        self.know([outline.rows for outline in outlines], len(self.problem.rhs))
+
+    def beside(self, parts: Sequence[Part]) -> "SideJobs":
+        """Build further parts, which are not of the problem, on the same workers."""
+        return SideJobs(self._transport.beside(), parts)
+
     def begin(
         self, side: Callable[[LocalProblem, Message], Any], messages: Sequence[Message], follows: bool = False
     ) -> None:
-        """Give each agent a new side, made from its own problem and its message.
+        """Give each agent the new side `side(local problem, message)`.
 
         A side that `follows` starts from what earlier ones left behind, so a rebuilt worker replays those too.
         """
-        self.manage(partial(_begin, side), messages, Effect.NEXT_SIDE if follows else Effect.NEW_SIDE)
+        effect = Effect.NEXT_SIDE if follows else Effect.NEW_SIDE
+        self.deliver(Call.of(side, _arguments(messages, len(self)), On.LOCAL, effect))
 
     def trip(self, handler: Callable[..., Reply], messages: Mapping[int, tuple[Any, ...]]) -> list[Reply]:
         """Call `handler(side, *message)` on some agents. On a simulated network, what is lost is sent again."""
-        replies = self._deliver(Call(handler, messages, to_side=True))
+        replies = self.deliver(Call.of(handler, messages, On.SIDE))
         if self.network is not None and self.traffic.is_in_round:
             sizes = (np.array([count_numbers(one) for one in each]) for each in (messages.values(), replies))
             self.traffic.simulated_seconds += self.network.until_answered(*sizes)
@@ -190,32 +241,69 @@ class Agents(Recipients):
             return dict(enumerate(self.trip(handler, dict(enumerate(messages)))))
         is_asked, is_heard = self.network.arrivals(len(messages)), self.network.arrivals(len(messages))
         asked = {number: message for number, message in enumerate(messages) if is_asked[number]}
-        replies = self._deliver(Call(handler, asked, to_side=True))
+        replies = self.deliver(Call.of(handler, asked, On.SIDE))
         self.traffic.to_agents += count_numbers(list(messages)) - count_numbers(asked)
         self.traffic.simulated_seconds += self.network.attempt(count_numbers([*messages, *replies]))
         return {number: reply for number, reply in zip(asked, replies, strict=True) if is_heard[number]}
 
     def manage(
-        self, handler: Callable[[Agent, Message], Reply], messages: Sequence[Message], effect: Effect = Effect.SIDE
+        self, handler: Callable[..., Reply], messages: Sequence[Any] | None = None, effect: Effect = Effect.SIDE
     ) -> list[Reply]:
-        """Call on the agents outside the rounds, to set them up or fetch results."""
-        return self._deliver(Call(handler, dict(enumerate(messages)), False, effect))
+        """Call `handler(agent, message)`, or without messages `handler(agent)`, on each agent outside the rounds.
 
-    def update(
-        self, change: Callable[[Any, Message], Any], messages: Sequence[Message], complete: bool = False
-    ) -> None:
+        `effect` is for code. A declared operation has its own.
+        """
+        return self.deliver(Call.of(handler, _arguments(messages, len(self)), On.AGENT, effect))
+
+    def update(self, change: Callable[..., Any], messages: Sequence[Any] | None = None, complete: bool = False) -> None:
         """Let `change(subproblem, message)` set each agent's parameters and bounds, or return another subproblem.
 
-        A `complete` change sets everything that earlier ones set, so a rebuilt worker need not replay those.
+        A `complete` change sets everything that earlier ones set, so a rebuilt worker need not replay those. A declared
+        operation says so by its effect, WHOLE_MODEL.
         """
-        self.manage(partial(Agent.change, change=change), messages, Effect.WHOLE_MODEL if complete else Effect.MODEL)
-        self._learn_outlines()
+        effect = Effect.WHOLE_MODEL if complete else Effect.MODEL
+        self.deliver(Call.of(change, _arguments(messages, len(self)), On.SUBPROBLEM, effect))
+        self._learn(self.manage(_outline))
 
-    def _deliver(self, call: Call) -> list[Any]:
+    def deliver(self, call: Call) -> list[Any]:
+        """Return the replies in the order of the messages, and count the numbers in both."""
         by_number = self._transport.deliver(call)
         replies = [by_number[number] for number in call.messages]
-        self.traffic.add(sum(map(count_numbers, call.messages.values())), count_numbers(replies), call.to_side)
+        sent = sum(map(count_numbers, call.messages.values()))
+        self.traffic.add(sent, count_numbers(replies), call.action.on is On.SIDE)
         return replies
+
+
+class SideJobs:
+    """Work beside the problem, such as the tests of outages, on the agents' workers or in this process.
+
+    Each part's `build` returns any state, which stays in its process as `agent.subproblem`. The workers share the parts
+    by their sizes, so a caller gives one for each worker that it could use.
+    """
+
+    def __init__(self, transport: Transport, parts: Sequence[Part]) -> None:
+        self._transport = transport
+        self.restate(parts)
+
+    def restate(self, parts: Sequence[Part]) -> None:
+        """Go on with other parts, by the rules of `Agents.restate`."""
+        self._transport.build(parts)
+        self._count = len(parts)
+
+    def manage(self, handler: Callable[..., Reply], messages: Sequence[Any] | None = None) -> list[Reply]:
+        """Call `handler(agent, message)` for each part. Code is taken to leave nothing that a rebuilt worker needs."""
+        call = Call.of(handler, _arguments(messages, self._count), On.AGENT, Effect.NONE)
+        replies = self._transport.deliver(call)
+        return [replies[number] for number in call.messages]
+
+    def close(self) -> None:
+        self._transport.close()
+
+
+def _arguments(messages: Sequence[Any] | None, count: int) -> dict[int, tuple[Any, ...]]:
+    if messages is None:
+        return dict.fromkeys(range(count), ())
+    return {number: (message,) for number, message in enumerate(messages)}
 
 
 def count_numbers(message: Any) -> int:
@@ -224,7 +312,7 @@ def count_numbers(message: Any) -> int:
 
 
 def count_once(recipe: Any, seen: set[int]) -> int:
-    """An agent's cells share their network, which is pickled only once."""
+    """Count the data in a part. An object that occurs several times, as a network does, is pickled and counted once."""
     if isinstance(recipe, _NUMBERS):
         return 1
     if id(recipe) in seen:
@@ -250,10 +338,7 @@ def _counter(kind: type) -> Callable[[Any], int]:
     return lambda message: sum([count_numbers(getattr(message, name)) for name in names])
 
 
-def _outline(agent: Agent, _: None) -> Outline:
+@operation("agent.outline", On.AGENT, Effect.NONE)
+def _outline(agent: Agent) -> Outline:
     local, extraction = agent.local, agent.local.extraction
     return Outline(local.coupling.rows, local.nlp.size, local.measures(), extraction.sense, extraction.contradictions)
-
-
-def _begin(side: Callable[[LocalProblem, Any], Any], agent: Agent, message: Any) -> None:
-    agent.side = side(agent.local, message)

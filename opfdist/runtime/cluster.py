@@ -12,7 +12,7 @@ from typing import Any
 
 from opfdist.errors import InputError, LinkLost, WorkerError, import_extra, suggest, warn
 from opfdist.problem.separable import Part
-from opfdist.runtime.balance import share_out
+from opfdist.runtime.placement import share_out
 from opfdist.runtime.remote import Link
 
 PATIENCE = 10.0  # seconds, unless Dask's own connection timeout is set
@@ -31,8 +31,8 @@ def _actor_class() -> type:
         def __init__(self, version: str) -> None:
             from opfdist.runtime.server import Server
 
-            if (own := metadata.version("opfdist")) != version:
-                raise ImportError(f"it has version {own}, not {version}")
+            if (installed := metadata.version("opfdist")) != version:
+                raise ImportError(f"it has version {installed}, not {version}")
             self._server = Server()
 
         def answer(self, data: bytes) -> bytes:
@@ -128,12 +128,15 @@ class ClusterPool:
             raise InputError("cluster must be a Dask Client that is open, and not asynchronous.")
         self._busy = _keep_busy(self._client)
 
-    def place(self, parts: Sequence[Part]) -> list[tuple[Link, list[int]]]:
-        self._release()
+    def place(self, parts: Sequence[Part], kept: Mapping[int, Link], pins_apply: bool) -> list[Link]:
+        if len(kept) == len(parts):
+            return [kept[number] for number in range(len(parts))]
+        is_first = not self._links
         uncut = self._central and len(parts) == 1  # then the regions that are pinned do not exist
-        if uncut and self._pin:
+        if uncut and self._pin and pins_apply and is_first:
             warn("pin has no effect on central, which solves the whole problem.")
-        pins = {} if uncut else _match_pins(self._pin, parts)
+        pins = _match_pins(self._pin, parts, is_first) if pins_apply and not uncut else {}
+        pins = {number: name for number, name in pins.items() if number not in kept}
         workers = self._wait_for(set(pins.values()))
         if not workers:
             raise InputError(
@@ -143,15 +146,23 @@ class ClusterPool:
             )
         if absent := sorted(set(pins.values()) - workers.keys()):
             raise InputError(f"pin: no Dask worker is named {absent[0]!r}. The workers are {', '.join(workers)}.")
-        names = list(workers)
-        pinned = {number: names.index(name) for number, name in pins.items()}
-        shares = dict(zip(names, share_out([part.size for part in parts], len(names), pinned), strict=True))
-        self._links = [
-            ActorLink(self._client, name, workers[name], name in pins.values()) for name in names if shares[name]
-        ]
-        for link in self._links:
+        links: dict[int, ActorLink] = dict(enumerate(self._links))  # by their places among the names
+        names = [link.name for link in self._links]
+        names += [name for name in workers if name not in names]
+        places: dict[Link, int] = {link: place for place, link in links.items()}
+        fixed = {number: names.index(name) for number, name in pins.items()}
+        fixed |= {number: places[link] for number, link in kept.items()}
+        homes: dict[int, Link] = {}
+        for place, share in enumerate(share_out([part.size for part in parts], len(names), fixed)):
+            if share and place not in links:
+                links[place] = ActorLink(self._client, names[place], workers[names[place]], pinned=False)
+                self._links.append(links[place])
+            for number in share:
+                homes[number] = links[place]
+                links[place].pinned |= number in pins
+        for link in self._links[len(places) :]:
             link.start()
-        return [(link, shares[link.name]) for link in self._links]
+        return [homes[number] for number in range(len(parts))]
 
     def replace(self, link: Link) -> Link:
         """Pinned parts wait for a worker of the same name. Others move to the worker with the fewest actors."""
@@ -169,12 +180,12 @@ class ClusterPool:
         return self._links[-1]
 
     def close(self) -> None:
-        self._release()
+        self.release()
         _cancel(self._client, [self._busy])
         if not self._borrowed:
             _disconnect(self._client)
 
-    def _release(self) -> None:
+    def release(self) -> None:
         while self._links:
             self._links.pop().close()
 
@@ -241,13 +252,13 @@ def _disconnect(client: Any) -> None:
         log.removeFilter(is_news)
 
 
-def _match_pins(pin: Mapping[str, str], parts: Sequence[Part]) -> dict[int, str]:
+def _match_pins(pin: Mapping[str, str], parts: Sequence[Part], all_must_match: bool) -> dict[int, str]:
     """Return the worker's name for each pinned part. A key is a part's name, or a region with all its time blocks."""
     labels = [str(getattr(part, "label", part.name)) for part in parts]
     pinned: dict[int, str] = {}
     for key, worker in pin.items():
         found = [n for n, part in enumerate(parts) if key in (part.name, labels[n], f"region {labels[n]}")]
-        if not found:
+        if not found and all_must_match:
             known = list(dict.fromkeys(labels))
             shown = ", ".join(known[:10]) + (", ..." if len(known) > 10 else "")
             raise InputError(f"pin: there is no region {key!r}.{suggest(key, known)} The regions are {shown}.")

@@ -6,18 +6,20 @@ from opfdist.arrays import Array
 from opfdist.problem.separable import SeparableProblem
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
+from opfdist.runtime.operations import Effect, On, operation
 
 
 def fingerprint(agents: Agents) -> Array:
-    return np.concatenate([[_blend(agents.problem.rhs)], *agents.manage(_marks, [None] * len(agents))])
+    return np.concatenate([[_blend(agents.problem.rhs)], *agents.manage(_marks)])
 
 
 def fingerprint_here(problem: SeparableProblem) -> Array:
     """Return the same without agents, by building one part at a time in this process."""
-    return np.concatenate([[_blend(problem.rhs)], *(_marks(Agent(part), None) for part in problem.parts)])
+    return np.concatenate([[_blend(problem.rhs)], *(_marks(Agent(part)) for part in problem.parts)])
 
 
-def _marks(agent: Agent, _: None) -> Array:
+@operation("fingerprint.marks", On.AGENT, Effect.NONE)
+def _marks(agent: Agent) -> Array:
     """Blend the bounds, and the functions at a point off the start, where no term vanishes by symmetry."""
     local, nlp = agent.local, agent.local.nlp
     probe = np.clip(nlp.start + 0.01 * np.sin(np.arange(nlp.size) + 1), nlp.lower, nlp.upper)

@@ -1,11 +1,11 @@
 """The requests that made a worker what it is. Agents are deterministic, so replaying them rebuilds it exactly."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from opfdist.runtime.host import Effect
-from opfdist.runtime.wire import read_frame, write_frame
+from opfdist.runtime.operations import Effect
+from opfdist.runtime.server import read_frame, write_frame
 
 # Beyond either limit, a run's rounds are no longer kept, and a rebuilt worker goes on from a snapshot instead.
 MAX_BYTES = 256 << 20  # for all workers together
@@ -15,7 +15,8 @@ MAX_SECONDS = 120.0
 class Journal:
     """Changes to the models are kept for good, in a file once they are many. Other calls last as long as the sides."""
 
-    def __init__(self, build: bytes, workers: int) -> None:
+    def __init__(self, build: Callable[[], bytes], workers: int) -> None:
+        """`build` returns the request that builds the newest parts. It is packed only if a worker dies."""
         self._build = build
         self._max_bytes = MAX_BYTES // workers
         self._changes = tempfile.SpooledTemporaryFile(self._max_bytes // 8)  # noqa: SIM115
@@ -47,7 +48,7 @@ class Journal:
         self._recent, self._bytes, self._seconds = [], 0, 0.0
 
     def __iter__(self) -> Iterator[bytes]:
-        yield self._build
+        yield self._build()
         self._changes.seek(0)
         with suppress(EOFError):
             while True:

@@ -1,4 +1,4 @@
-"""The options of the simulated network."""
+"""The options of the simulated network. They stand apart from it, so that the command line starts without NumPy."""
 
 import math
 import re

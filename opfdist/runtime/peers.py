@@ -21,8 +21,9 @@ from scipy.sparse import csgraph
 from opfdist.arrays import Array
 from opfdist.errors import InputError, SidesLost, WorkerError
 from opfdist.runtime.agents import Agents, count_numbers
-from opfdist.runtime.host import Agent, Effect
+from opfdist.runtime.host import Agent
 from opfdist.runtime.network import Line
+from opfdist.runtime.operations import Call, Effect, On, operation
 from opfdist.runtime.post import BOXES, DaskPost, Letter, Post, out_of_turn
 from opfdist.runtime.server import Server
 
@@ -48,12 +49,12 @@ class Neighbourhood:
 class Pause:
     """An agent's word to the launcher, with what it has sent since its last one."""
 
-    news: Any
+    news: Any  # plain data
     numbers: int
     checked: int  # the numbers sent for checks
     seconds: float  # its virtual clock
     hops: int
-    letters: Counter[int]  # in all, by receiver
+    letters: dict[int, int]  # in all, by receiver
 
 
 class _Dismissed(BaseException):
@@ -122,7 +123,7 @@ class Peer:
 
     def pause(self, news: Any) -> None:
         """Tell the launcher, and wait. If the run is over, this does not return."""
-        self.pauses.put(Pause(news, self._numbers, self._checked, self._clock, self._hops, self._sent.copy()))
+        self.pauses.put(Pause(news, self._numbers, self._checked, self._clock, self._hops, dict(self._sent)))
         self._numbers = self._checked = 0
         with out_of_turn():
             goes_on = self.orders.get()
@@ -174,13 +175,19 @@ class Peer:
 _PEERS: dict[tuple[str, int], Peer] = {}  # those of this process, by run and number
 
 
-def run_peers(agents: Agents, programs: Sequence[Callable[[Peer], None]], hear: Callable[[list[Any]], bool]) -> None:
-    """Run each agent's program. Whenever all have paused, `hear` gets their news, and returns whether they go on."""
+def run_peers(
+    agents: Agents, start: Callable[..., None], briefs: Sequence[tuple[Any, ...]], hear: Callable[[list[Any]], bool]
+) -> None:
+    """Run a method in the agents. `start(agent, neighbourhood, *brief)` must call `open_peer`.
+
+    Whenever all have paused, `hear` gets their news, and returns whether they go on.
+    """
     arounds, traffic = _neighbourhoods(agents), agents.traffic
     keys, incidents = [(around.run, around.number) for around in arounds], len(agents.incidents)
     trips, seconds = traffic.round_trips, traffic.simulated_seconds
     try:
-        agents.manage(_open, list(zip(arounds, programs, strict=True)), Effect.NONE)
+        messages = {around.number: (around, *brief) for around, brief in zip(arounds, briefs, strict=True)}
+        agents.deliver(Call.of(start, messages, On.AGENT, Effect.NONE))
         while True:
             with traffic.counting("results"):
                 pauses = _advance(agents, keys, incidents)
@@ -192,47 +199,53 @@ def run_peers(agents: Agents, programs: Sequence[Callable[[Peer], None]], hear: 
                 return
     finally:
         with suppress(WorkerError), traffic.counting("results"):
-            agents.manage(_close, keys, Effect.NONE)
+            agents.manage(_close, keys)
 
 
 def _advance(agents: Agents, keys: list[tuple[str, int]], incidents: int) -> list[Pause]:
     """Let all run until they pause. Their letters are in no journal, so a lost worker cannot be replayed."""
-    agents.manage(_resume, keys, Effect.NONE)
+    agents.manage(_resume, keys)
     pauses: dict[int, Pause] = {}
     while len(pauses) < len(keys):
         awaited = [number for number in range(len(keys)) if number not in pauses]
         asks = [None if n in pauses else (keys[n], _POLL * (n == awaited[0])) for n in range(len(keys))]
-        replies = agents.manage(_collect, asks, Effect.NONE)
+        try:
+            replies = agents.manage(_collect, asks)
+        finally:  # a lost worker is also the cause of any error that its neighbours report
+            if len(agents.incidents) > incidents:
+                raise SidesLost("Messages between the agents were lost with a worker.")
         pauses |= {number: reply for number, reply in enumerate(replies) if isinstance(reply, Pause)}
-        if len(agents.incidents) > incidents:
-            raise SidesLost("Messages between the agents were lost with a worker.")
-        for pause in pauses.values():
-            if isinstance(pause.news, BaseException):
-                raise pause.news
         for number, reply in enumerate(replies):
-            if isinstance(reply, tuple) and reply[0] in pauses and pauses[reply[0]].letters[number] < reply[1]:
+            if isinstance(reply, tuple) and reply[0] in pauses and pauses[reply[0]].letters.get(number, 0) < reply[1]:
                 raise InputError(OUT_OF_STEP)
     return [pauses[number] for number in range(len(keys))]
 
 
-def _open(agent: Agent, message: tuple[Neighbourhood, Callable[[Peer], None]]) -> None:
-    _PEERS[message[0].run, message[0].number] = Peer(agent, *message)
+def open_peer(agent: Agent, around: Neighbourhood, program: Callable[[Peer], None]) -> None:
+    """Start the agent's thread, which runs the program once the launcher lets it."""
+    _PEERS[around.run, around.number] = Peer(agent, around, program)
 
 
+@operation("peer.resume", On.AGENT, Effect.NONE)
 def _resume(_: Agent, key: tuple[str, int]) -> None:
     if peer := _PEERS.get(key):
         peer.orders.put(True)
 
 
+@operation("peer.collect", On.AGENT, Effect.NONE)
 def _collect(_: Agent, ask: tuple[tuple[str, int], float] | None) -> Pause | tuple[int, int] | None:
-    """Return an agent's pause, or else the letter that it last waited for."""
+    """Return an agent's pause, or else the letter that it last waited for. Raise the error that ended its program."""
     if ask is None or (peer := _PEERS.get(ask[0])) is None:
         return None
     with peer.post.idle(), suppress(Empty):
-        return peer.pauses.get(timeout=ask[1])
+        pause = peer.pauses.get(timeout=ask[1])
+        if isinstance(pause.news, BaseException):
+            raise pause.news
+        return pause
     return peer.awaits
 
 
+@operation("peer.close", On.AGENT, Effect.NONE)
 def _close(_: Agent, key: tuple[str, int]) -> None:
     if peer := _PEERS.pop(key, None):
         peer.dismiss()

@@ -8,8 +8,7 @@ from queue import SimpleQueue
 from typing import Any
 
 from opfdist.errors import WorkerError
-from opfdist.runtime.server import Server
-from opfdist.runtime.wire import pack_data
+from opfdist.runtime.server import Server, pack_data
 
 
 @dataclass(frozen=True)

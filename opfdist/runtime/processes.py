@@ -11,15 +11,15 @@ import subprocess
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import IO
 
 from opfdist.errors import CannotStart, LinkLost
 from opfdist.problem.separable import Part
-from opfdist.runtime.balance import share_out
+from opfdist.runtime.placement import share_out
 from opfdist.runtime.remote import Link
-from opfdist.runtime.wire import read_frame, write_frame
+from opfdist.runtime.server import read_frame, write_frame
 from opfdist.runtime.worker import GREETING, serve
 
 _ONE_THREAD = dict.fromkeys(
@@ -103,14 +103,25 @@ class ProcessPool:
         while len(self._links) < size:
             self._start()
 
-    def place(self, parts: Sequence[Part]) -> list[tuple[Link, list[int]]]:
-        return list(zip(self._links, share_out([part.size for part in parts], len(self._links)), strict=True))
+    @property
+    def size(self) -> int:
+        return len(self._links)
+
+    def place(self, parts: Sequence[Part], kept: Mapping[int, Link], pins_apply: bool) -> list[Link]:
+        links: list[Link] = list(self._links)
+        fixed = {number: links.index(link) for number, link in kept.items()}
+        shares = share_out([part.size for part in parts], len(links), fixed)
+        homes = {number: link for link, share in zip(links, shares, strict=True) for number in share}
+        return [homes[number] for number in range(len(parts))]
 
     def replace(self, link: Link) -> Link:
         self._links = [other for other in self._links if other is not link]
         return self._start()
 
     def close(self) -> None:
+        self.release()
+
+    def release(self) -> None:
         for link in self._links:
             link.process.kill()  # all first, so that they release their memory side by side
         while self._links:

@@ -4,14 +4,14 @@ A team is asked through its first member, with the members' vectors end to end. 
 member learns nothing of the others. The messages are counted as if each member had its own.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from opfdist.runtime.agents import Agents, Recipients, Reply, count_numbers
-from opfdist.runtime.host import Agent, Housemates
+from opfdist.runtime.host import Host
+from opfdist.runtime.operations import Call, On, operation
 
 _SMALL = 3_000  # variables, up to which an agent's time goes to Python and not to arithmetic
 _FULL = 12_000  # variables, from which a team's factor leaves the processor's cache
@@ -21,18 +21,17 @@ _FEWEST = 8  # members, for a team to repay its set-up
 
 
 class Teams(Recipients):
-    def __init__(self, agents: Agents, lead: Callable[[Any, list[Any]], None], may_join: bool) -> None:
-        """Call `lead(side, sides)` on each first member. On a simulated network each agent has its own link."""
+    def __init__(self, agents: Agents, may_join: bool) -> None:
+        """Form the teams. There are none on a simulated network, where each agent has its own link."""
         self._agents, self.scaling = agents, agents.scaling
         is_alone = not may_join or agents.network is not None
         self._members = [[number] for number in range(len(agents))] if is_alone else _form(agents)
         self.know([np.concatenate([agents.rows[n] for n in team]) for team in self._members], len(agents.problem.rhs))
-        housemates = {team[0]: Housemates(team) for team in self._members}
-        agents.manage(partial(_lead, lead), [housemates.get(number) for number in range(len(agents))])
+        agents.deliver(Call.of(_lead, {team[0]: (team,) for team in self._members}, On.HOST))
 
     def trip(self, handler: Callable[..., Reply], messages: Mapping[int, tuple[Any, ...]]) -> list[Reply]:
         teams = [self._members[number] for number in messages]
-        replies = self._agents.trip(handler, {t[0]: own for t, own in zip(teams, messages.values(), strict=True)})
+        replies = self._agents.trip(handler, dict(zip([team[0] for team in teams], messages.values(), strict=True)))
         sent = received = 0
         for team, message, reply in zip(teams, messages.values(), replies, strict=True):
             if others := len(team) - 1:
@@ -44,9 +43,9 @@ class Teams(Recipients):
 def _form(agents: Agents) -> list[list[int]]:
     teams: list[list[int]] = []
     sizes = [outline.variables for outline in agents.outlines]
-    for housemates in agents.by_worker():
+    for on_worker in agents.by_worker():
         alike: dict[int, list[int]] = {}
-        for number in housemates:
+        for number in on_worker:
             width = len(agents.rows[number])
             if sizes[number] <= _SMALL and 0 < width <= _NARROW:
                 alike.setdefault((width - 1) // _ROWS_ALIKE, []).append(number)
@@ -58,9 +57,11 @@ def _form(agents: Agents) -> list[list[int]]:
     return sorted(teams)
 
 
-def _lead(lead: Callable[[Any, list[Any]], None], agent: Agent, members: Sequence[Agent] | None) -> None:
-    if members:
-        lead(agent.side, [member.side for member in members])
+@operation("team.lead", On.HOST)
+def _lead(host: Host, members: list[int]) -> None:
+    """Give the first member's side those of the whole team."""
+    sides = [host.agents[number].side for number in members]
+    sides[0].lead(sides)
 
 
 def _scalars(message: Any) -> int:

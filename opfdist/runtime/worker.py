@@ -10,8 +10,6 @@ import time
 from contextlib import suppress
 from typing import NoReturn
 
-from opfdist.runtime.wire import read_frame, write_frame
-
 GREETING = b"opfdist worker ready\n"
 _PR_SET_PDEATHSIG = 1
 _NEW_OBJECTS = 2_000_000  # between two collections. Nearly all belong to models, which last
@@ -37,7 +35,7 @@ def _answer_all(requests: int, replies: int) -> None:
     # Importing the models now, not with the first request, overlaps with the coordinator's reading of the case.
     import pyomo.core  # noqa: F401
 
-    from opfdist.runtime.server import Server
+    from opfdist.runtime.server import Server, read_frame, write_frame
 
     gc.freeze()  # a collection would also copy every page that a forked worker shares with its parent
     gc.set_threshold(_NEW_OBJECTS)

@@ -16,8 +16,8 @@ from opfdist.engine import keeper
 from opfdist.errors import SidesLost
 from opfdist.problem.separable import SeparableProblem, Subproblem
 from opfdist.runtime import journal
-from opfdist.runtime.host import Effect
 from opfdist.runtime.launch import open_runtime
+from opfdist.runtime.operations import Effect
 from opfdist.runtime.placement import Placement
 from opfdist.runtime.remote import Remote
 from tests.multistage.samples import profile
@@ -117,7 +117,7 @@ def test_a_rebuilt_worker_gets_every_update(workers, monkeypatch):
 
 def test_the_journal_stays_small(monkeypatch):
     monkeypatch.setattr(journal, "MAX_BYTES", 100)
-    kept = journal.Journal(b"build", workers=1)
+    kept = journal.Journal(lambda: b"build", workers=1)
     for step in range(1000):
         kept.add(b"set %d" % step, Effect.WHOLE_MODEL, 0)
         kept.add(b"begin", Effect.NEW_SIDE, 0)

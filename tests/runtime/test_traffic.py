@@ -28,9 +28,9 @@ def test_only_numbers_count():
 def test_the_counts_add_up_to_all_that_the_transport_carries(name, monkeypatch):
     build, deliver, carried = InProcess.build, InProcess.deliver, []
 
-    def watched_build(transport, parts):
+    def watched_build(transport, parts, then):
         carried.append(sum(count_once(part, set()) for part in parts))
-        build(transport, parts)
+        return build(transport, parts, then)
 
     def watched_deliver(transport, call):
         replies = deliver(transport, call)
@@ -50,5 +50,5 @@ def test_the_counts_are_saved_and_are_unknown_in_older_folders(tmp_path):
     result = opfdist.solve("case9", regions=2, out=tmp_path / "run")
     saved = opfdist.load_result(tmp_path / "run")
     assert all(getattr(saved, key) == getattr(result, key) > 0 for key in (*KEYS, "round_trips"))
-    older = opfdist.load_result(min((Path(__file__).parents[1] / "data" / "stored").iterdir()) / "result")
+    older = opfdist.load_result(Path(__file__).parents[1] / "data" / "stored" / "v1" / "result")
     assert older.floats_sent > 0 and older.floats_setup is None

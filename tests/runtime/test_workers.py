@@ -12,9 +12,8 @@ from threadpoolctl import threadpool_info
 
 import opfdist
 from opfdist.errors import WorkerError
-from opfdist.runtime import balance, launch, processes
-from opfdist.runtime.balance import share_out, workers_that_pay
-from opfdist.runtime.placement import Placement
+from opfdist.runtime import launch, placement, processes
+from opfdist.runtime.placement import Placement, share_out, workers_that_pay
 from tests.problems import problem_of
 from tests.runtime.helpers import assert_same_run, start_script
 
@@ -115,10 +114,10 @@ def test_by_default_large_problems_get_workers_unless_they_cannot_be_sent(solve,
         assert_same_run(solve(callback=lambda _: counts.append(len(workers())), **options), reference)
         return max(counts)
 
-    monkeypatch.setattr(balance, "usable_cores", lambda: 2)
+    monkeypatch.setattr(placement, "usable_cores", lambda: 2)
     assert count() == 0
-    monkeypatch.setattr(balance, "FORKED_SHARE", 10)
-    monkeypatch.setattr(balance, "SPAWNED_SHARE", 10)
+    monkeypatch.setattr(placement, "FORKED_SHARE", 10)
+    monkeypatch.setattr(placement, "SPAWNED_SHARE", 10)
     assert count() == 2
     lock = threading.Lock()
     assert count(customize=lambda _: lock.locked()) == 0
@@ -154,7 +153,7 @@ def test_so_has_ipopts_in_the_solve_that_loads_it():
 
 
 def test_the_default_count_follows_cores_and_sizes(monkeypatch):
-    monkeypatch.setattr(balance, "usable_cores", lambda: 8)
+    monkeypatch.setattr(placement, "usable_cores", lambda: 8)
     assert workers_that_pay([100] * 4, forked=True) == 1
     assert workers_that_pay([1000] * 6, forked=True) == 4
     assert workers_that_pay([1000] * 6, forked=False) == 1
@@ -168,7 +167,7 @@ def test_cores_follow_affinity():
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, [min(allowed)])
     try:
-        assert balance.usable_cores() == 1
+        assert placement.usable_cores() == 1
     finally:
         os.sched_setaffinity(0, allowed)
 

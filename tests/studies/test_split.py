@@ -220,11 +220,11 @@ def test_on_dask_each_worker_has_only_its_own_file_and_messages_ignore_a_feeders
     homes = {name: tmp_path / name for name in ("transmission", "north", "south")}
     for home in (*homes.values(), tmp_path / "coordinator"):
         home.mkdir()
-    seen, deliver, build = {}, agents.Agents._deliver, agents.Agents.__init__
+    seen, deliver, build = {}, agents.Agents.deliver, agents.Agents.__init__
 
     def watched(self, call):
         replies = deliver(self, call)
-        kind = getattr(call.handler, "__name__", "begin")
+        kind = call.action.function.__name__
         largest[kind] = max(largest.get(kind, 0), size(dict(call.messages)) + size(replies))
         return replies
 
@@ -234,7 +234,7 @@ def test_on_dask_each_worker_has_only_its_own_file_and_messages_ignore_a_feeders
 
     growth = {"case33bw": study_with("case33bw"), "case141": study_with("case141")}
     expected = {name: opfdist.solve(study, "central").objective for name, study in growth.items()}
-    monkeypatch.setattr(agents.Agents, "_deliver", watched)
+    monkeypatch.setattr(agents.Agents, "deliver", watched)
     monkeypatch.setattr(agents.Agents, "__init__", built)
     with running_cluster(tmp_path, list(homes), folders=homes) as cluster:
         for name, study in growth.items():

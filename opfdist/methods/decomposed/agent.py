@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Setup, Side
+from opfdist.methods.base import Setup, Side, begins, scaled_problem
 from opfdist.methods.newton.local import Failure, LocalSolver
 from opfdist.problem.ipopt import Augmentation
 from opfdist.problem.local import Iterate, LocalProblem
+from opfdist.runtime.operations import operation
 
 _EXACT_BARRIER = 1e-11  # on the scaled cost: as near to none as rounding allows
 _FINEST_ACCURACY = 1e-10  # rounding errors keep local solves from doing better
@@ -39,6 +40,7 @@ class Standing:
     failure: Failure | None
 
 
+@begins("local.begin")
 class LocalAgent(Side):
     """An agent, in the process where it lives. A method may set further attributes, to keep things between rounds.
 
@@ -54,6 +56,10 @@ class LocalAgent(Side):
         self._cost_unit = 1.0 if scaled else 1 / setup.scale
         self._solved: tuple[Augmentation, float] | None = None  # the last objective that was minimised, and its τ
         self.failure: Failure | None = None  # of the last solve, with its `message`
+
+    @classmethod
+    def open(cls, local: LocalProblem, setup: Setup) -> Self:
+        return cls(scaled_problem(local, setup), setup, scaled=setup.shows_scaled)
 
     @property
     def name(self) -> str:
@@ -89,10 +95,12 @@ class LocalAgent(Side):
         """fᵢ at the last solution, in its own units."""
         return self._solver.objective
 
+    @operation("local.values")
     def values(self) -> Array:
         """Return Aᵢx."""
         return self._row_unit * self.local.coupling.times(self.x / self._unit)
 
+    @operation("local.solve")
     def solve(
         self,
         prices: Array | float = 0.0,
@@ -147,6 +155,7 @@ class LocalAgent(Side):
         return Augmentation(self.setup.scale, linear, curvature, pull / np.where(curvature > 0, curvature, 1))
 
 
+@operation("local.optimality")
 def standing(agent: LocalAgent, prices: Array, sizes: Array) -> Standing:
     """The last solution is stationary for its own objective. What that differs by from the Lagrangian is the error.
 

@@ -51,7 +51,7 @@ def define_method(
 
 
 def _run(algorithm: Callable[[DecomposedProblem], None], agent: type[LocalAgent], scaled: bool, run: Run) -> None:
-    run.begin(agent, scaled=scaled)
+    run.begin(agent, shows_scaled=scaled)
     if run.settings.peer_to_peer:
         run_in_peers(run, algorithm, scaled)
     else:

@@ -6,9 +6,8 @@ the history. It answers a report only with "go on", or by ending the run.
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -17,14 +16,17 @@ from opfdist.errors import InputError
 from opfdist.methods.base import Run
 from opfdist.methods.decomposed.coordinated import Coordinated
 from opfdist.methods.decomposed.problem import DecomposedProblem, Outlook, Reply
-from opfdist.methods.monitor import CHECK_MARGIN, Status, Verdict
-from opfdist.runtime.peers import OUT_OF_STEP, Peer, run_peers
+from opfdist.methods.monitor import CHECK_MARGIN, Status
+from opfdist.runtime.host import Agent
+from opfdist.runtime.operations import Effect, On, Refused, declared, find, operation
+from opfdist.runtime.peers import OUT_OF_STEP, Neighbourhood, Peer, open_peer, run_peers
 
 Algorithm = Callable[[DecomposedProblem], None]
 
 
-@dataclass(frozen=True)
-class _Report:
+class _Report(NamedTuple):
+    """An agent's share of a round. Its news to the launcher is a kind, such as "report", and then the fields."""
+
     cost: float
     mismatch: Array
     prices: Array
@@ -32,11 +34,6 @@ class _Report:
     dual: float
     phase: str
     is_agreed: bool  # that the run is over
-
-
-@dataclass(frozen=True)
-class _Review:
-    only_if_due: bool
 
 
 class _Alone:
@@ -48,8 +45,8 @@ class _Alone:
     def __len__(self) -> int:
         return 1
 
-    def manage(self, handler: Callable[..., Reply], messages: Sequence[Any]) -> list[Reply]:
-        return [handler(self._peer.agent, messages[0])]
+    def manage(self, handler: Callable[..., Reply], messages: Sequence[Any] | None = None) -> list[Reply]:
+        return [handler(self._peer.agent, *(messages or ()))]
 
     def total(self, shares: Sequence[Array]) -> Array:
         return np.bincount(self._rows, self._peer.row_sum(shares[0]), self._row_count).astype(float)
@@ -83,13 +80,13 @@ class Peered(DecomposedProblem):
             with self.outside_rounds("checks"):
                 violation = self.max(self._check(_Alone(self._peer, self.outlook)).relative)
             is_agreed = bool(violation <= CHECK_MARGIN * self.tol)
-        self._peer.pause(_Report(cost, mismatch, prices, consensus, dual, phase, is_agreed))
+        self._peer.pause(("report", *_Report(cost, mismatch, prices, consensus, dual, phase, is_agreed)))
 
     def review_scale(self, only_if_due: bool = False) -> None:
-        self._peer.pause(_Review(only_if_due))
+        self._peer.pause(("review", only_if_due))
 
     def _end(self, status: Status, message: str) -> None:
-        self._peer.pause(Verdict(status, message))
+        self._peer.pause(("end", status, message))
 
     def _reduce(self, value: Reply, combine: Callable[[Reply, Reply], Reply]) -> Reply:
         return self._peer.reduce(value, combine)
@@ -100,25 +97,47 @@ class Peered(DecomposedProblem):
 
 def run_in_peers(run: Run, algorithm: Algorithm, scaled: bool) -> None:
     outlooks = Outlook.each_of(run, [[number] for number in range(len(run.agents))])
-    programs = [partial(_program, algorithm, outlook, scaled, run.own_check) for outlook in outlooks]
-    run_peers(run.agents, programs, partial(_hear, Coordinated(run, scaled)))
+    check, hear = run.own_check, partial(_hear, Coordinated(run, scaled))
+    known, known_check = declared(algorithm), None if check is None else declared(check)
+    if known is not None and (check is None or known_check is not None):
+        names = known.name, None if known_check is None else known_check.name
+        run_peers(run.agents, _start_by_name, [(outlook, scaled, *names) for outlook in outlooks], hear)
+    else:
+        run_peers(run.agents, _start, [(outlook, scaled, algorithm, check) for outlook in outlooks], hear)
 
 
-def _program(algorithm: Algorithm, outlook: Outlook, scaled: bool, check: Any, peer: Peer) -> None:
-    algorithm(Peered(peer, outlook, scaled, check))
+@operation("peer_method.start", On.AGENT, Effect.NONE)
+def _start_by_name(
+    agent: Agent, around: Neighbourhood, outlook: Outlook, scaled: bool, algorithm: str, check: str | None
+) -> None:
+    _start(agent, around, outlook, scaled, _routine(algorithm), None if check is None else _routine(check))
+
+
+def _routine(name: str) -> Callable[..., Any]:
+    if (known := find(name)).on is not On.PEER:
+        raise Refused(f"{name} is no routine of a peer-to-peer method.")
+    return known.function
+
+
+def _start(
+    agent: Agent, around: Neighbourhood, outlook: Outlook, scaled: bool, algorithm: Algorithm, check: Any
+) -> None:
+    open_peer(agent, around, lambda peer: algorithm(Peered(peer, outlook, scaled, check)))
 
 
 def _hear(history: Coordinated, news: list[Any]) -> bool:
-    """Pass what all agents say on to the monitor, and return whether they go on."""
-    first = news[0]
-    if any(type(own) is not type(first) for own in news):
+    """Pass what all agents say on to the monitor, and return whether they go on. None says that one has finished."""
+    kind, *others = {item and item[0] for item in news}
+    if others:
         raise InputError(OUT_OF_STEP)
-    if isinstance(first, _Report):
-        mismatch, prices = np.concatenate([own.mismatch for own in news]), np.concatenate([own.prices for own in news])
-        cost = float(np.sum([own.cost for own in news]))
+    if kind == "report":
+        reports = [_Report(*item[1:]) for item in news]
+        mismatch = np.concatenate([report.mismatch for report in reports])
+        prices = np.concatenate([report.prices for report in reports])
+        first, cost = reports[0], float(np.sum([report.cost for report in reports]))
         history.record(cost, mismatch, prices, first.consensus, first.dual, first.phase, first.is_agreed)
-    elif isinstance(first, _Review):
-        history.review_scale(first.only_if_due)
-    elif isinstance(first, Verdict):
-        history.end(first.status, first.message)
-    return first is not None and history.running
+    elif kind == "review":
+        history.review_scale(*news[0][1:])
+    elif kind == "end":
+        history.end(*news[0][1:])
+    return kind is not None and history.running

@@ -15,6 +15,7 @@ from opfdist.methods.decomposed.agent import LocalAgent
 from opfdist.methods.decomposed.problem import DecomposedProblem
 from opfdist.methods.first_order.convexity import nonconvex_part
 from opfdist.methods.first_order.rounds import Response, Rounds
+from opfdist.runtime.operations import operation
 
 _SMALL_GRADIENT = 0.3  # relative to the part of the step that is held back
 _STALL_ROUNDS = 10
@@ -62,6 +63,7 @@ def _require_convex(problem: DecomposedProblem, name: str) -> None:
             )
 
 
+@operation("decomposition.nonconvex_part")
 def _nonconvex_part(agent: LocalAgent) -> str | None:
     return nonconvex_part(agent.local)
 

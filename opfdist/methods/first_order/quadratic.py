@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Setup
+from opfdist.methods.base import Setup, begins
 from opfdist.methods.first_order.side import Offer, PenaltySide, Task
 from opfdist.methods.newton.local import LocalSolver
 from opfdist.problem.functions import Functions
@@ -70,6 +70,7 @@ class QuadraticModel:
         return float(np.abs(np.append(dual, self.values(at.x)[1] - self._true.values(at.x)[1])).max(initial=0))
 
 
+@begins("quadratic.begin")
 class QuadraticSide(PenaltySide):
     """A model can have no solution, or one far beyond where it holds. The agent then solves its true problem once."""
 

@@ -8,11 +8,12 @@ A target t and a price λ enter as aim = t − λ/ρ, so one number a row goes e
 from dataclasses import dataclass, replace
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Setup
+from opfdist.methods.base import Setup, begins
 from opfdist.methods.decomposed.agent import LocalAgent
 from opfdist.methods.newton.local import Failure
 from opfdist.problem.ipopt import solve_nlp
 from opfdist.problem.local import LocalProblem
+from opfdist.runtime.operations import operation
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Offer:
     left_model: bool | None = None  # it solved its true problem instead
 
 
+@begins("penalty.begin")
 class PenaltySide(LocalAgent):
     def __init__(self, local: LocalProblem, setup: Setup, scaled: bool = True) -> None:
         super().__init__(local, setup, scaled)
@@ -42,6 +44,7 @@ class PenaltySide(LocalAgent):
             self.penalties = task.penalties
         return Offer(self.solve(targets=task.aims, rho=self.penalties, barrier=task.barrier), self.cost, self.failure)
 
+    @operation("penalty.approach")
     def approach(self, task: Task) -> Array | None:
         """Return the values nearest to the aims that the agent can reach at any cost. It stays where it is."""
         objective = replace(self._objective(0.0, task.aims, task.penalties, 0.0, 0.0), scale=0.0)
@@ -50,6 +53,7 @@ class PenaltySide(LocalAgent):
         return self.local.coupling.times(outcome.iterate.x) if outcome.solved else None
 
 
+@operation("penalty.offer")
 def offer_of(agent: PenaltySide, task: Task) -> Offer:
     """A subclass may have its own `offer`."""
     return agent.offer(task)

@@ -38,7 +38,7 @@ class Coordinator:
         self._suspect_rounds = 0  # in which a nearly feasible point still needed a shift
         run.begin(side)
         # A user's Ipopt solves one agent's problem at a time.
-        self.agents = Teams(run.agents, side.lead, side.may_join and run.settings.nlp_solver == "casadi")
+        self.agents = Teams(run.agents, side.may_join and run.settings.nlp_solver == "casadi")
         self.connect()
         if run.warm:
             self._start_warm(run.start_prices())

@@ -15,6 +15,7 @@ from opfdist.methods.newton.coordinator import Coordinator
 from opfdist.methods.newton.local import ipopt_steps, local_direction
 from opfdist.methods.newton.messages import Advance, Arrival, Condensed, Residuals
 from opfdist.methods.newton.side import NewtonSide
+from opfdist.runtime.operations import operation
 
 
 class AladinSide(NewtonSide):
@@ -22,6 +23,7 @@ class AladinSide(NewtonSide):
         super().lead(members)
         self._sigma = np.concatenate([member.proximal_weights() for member in members])
 
+    @operation("local_step.advance_locally")
     def advance_locally(self, order: Advance, tau: float, rho: float, steps: int) -> Arrival:
         self._take_step(order)
         coupled, self._at_x = self.report(), self.barrier.save()
@@ -60,6 +62,7 @@ class AladinSide(NewtonSide):
             error = np.where(moves, barrier.errors(tau), error)
         return error < first
 
+    @operation("local_step.undo_local_step")
     def undo_local_step(self, shift: float) -> Condensed:
         self.barrier.restore(self._at_x)
         return self.factorise(shift)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Side
+from opfdist.methods.base import Side, begins
 from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.messages import (
     Advance,
@@ -25,8 +25,10 @@ from opfdist.methods.newton.team import Team
 from opfdist.problem.barrier import Step
 from opfdist.problem.kkt import Kkt
 from opfdist.problem.local import Iterate
+from opfdist.runtime.operations import operation
 
 
+@begins("newton.begin")
 class NewtonSide(Side):
     """Only the first member of a team gets messages, and it answers for all."""
 
@@ -50,6 +52,7 @@ class NewtonSide(Side):
     def iterate(self) -> Iterate:
         return self._team.iterate(self._place)
 
+    @operation("newton.start")
     def start(self, prices: Array, tau: float, push: float, warm: bool) -> Report:
         """Move `push` inside the bounds, and set the multipliers for barrier τ unless `warm`."""
         barrier = self.barrier
@@ -61,10 +64,12 @@ class NewtonSide(Side):
         barrier.linearise()
         return self.report()
 
+    @operation("newton.error_sum")
     def error_sum(self) -> float:
         """Return the sum of the primal and dual errors."""
         return float(np.abs(self.barrier.point.residual).sum() + self.barrier.dual_errors().sum())
 
+    @operation("newton.relax")
     def relax(self, prices: Array, delta_c: float) -> Report:
         barrier = self.barrier
         barrier.delta_c, barrier.scale = delta_c, 0.0 if delta_c else self.setup.scale
@@ -96,6 +101,7 @@ class NewtonSide(Side):
         barrier = self.barrier
         return float(np.abs(barrier.mismatch()).max(initial=0)) / barrier.delta_c if barrier.delta_c else 0.0
 
+    @operation("newton.refactorise")
     def refactorise(self, shift: float) -> Condensed:
         """Factorise at another shift than the one that came with the step, by the subclass's own method."""
         return self.factorise(shift)
@@ -108,6 +114,7 @@ class NewtonSide(Side):
         self._rhs = barrier.right_side(0.0)
         return Condensed(self._positive - barrier.n, self.coupling_matrix(), self._response(self._rhs))
 
+    @operation("newton.layout")
     def layout(self) -> Layout:
         coefficients = self._coupling.coefficients
         _, firsts, variables = np.unique(self._coupling.columns, return_index=True, return_inverse=True)
@@ -115,6 +122,7 @@ class NewtonSide(Side):
             return Layout(self.barrier.kkt.blocks, firsts[:0], coefficients[:0])
         return Layout(self.barrier.kkt.blocks, firsts[variables], coefficients / coefficients[firsts[variables]])
 
+    @operation("newton.leave_out_repeats")
     def leave_out_repeats(self) -> None:
         """From now on, send W only on the first row of each variable; see `repeats`."""
         self._sent = np.unique(self.layout().firsts)
@@ -132,6 +140,7 @@ class NewtonSide(Side):
         rows, columns, weights = self.entries
         return weights * self.barrier.kkt.inverse_entries(rows, columns)
 
+    @operation("newton.predict")
     def predict(self, price_step: Array) -> Predicted:
         barrier = self.barrier
         step = barrier.step(barrier.kkt.solve(self._less_prices(self._rhs, price_step)))
@@ -143,6 +152,7 @@ class NewtonSide(Side):
         )
         return Predicted(*responses, *barrier.longest(step), *map(float, sums))
 
+    @operation("newton.direct")
     def direct(self, price_step: Array, aim: Aim) -> Direction:
         """Find the step that aims at gap·z = τ, less a share of the predicted step's second-order term."""
         self._aim, self._origin = aim, self.barrier.save()
@@ -152,6 +162,7 @@ class NewtonSide(Side):
         self._kept = None
         return self.refine(price_step)
 
+    @operation("newton.recentre")
     def recentre(self, price_step: Array) -> Direction:
         """Add Gondzio's corrector, whose response went with the last direction."""
         self._kept = self._step, self._price_step
@@ -160,6 +171,7 @@ class NewtonSide(Side):
             self._rhs = self.barrier.right_side(self._aim.tau, self._correction + self._pull)
         return self.refine(price_step)
 
+    @operation("newton.refine")
     def refine(self, price_step: Array) -> Direction:
         """Solve for what is left of the right side."""
         barrier = self.barrier
@@ -189,6 +201,7 @@ class NewtonSide(Side):
         pull = np.clip(products, c.BETA_MIN * tau, c.BETA_MAX * tau) - products
         return np.maximum(pull, -c.BETA_MAX * tau) * spread(is_short)
 
+    @operation("newton.advance")
     def advance(self, order: Advance) -> Arrival:
         """Move along the direction, from the point where it was computed, and factorise there for the next round."""
         self._take_step(order)
@@ -203,17 +216,20 @@ class NewtonSide(Side):
         barrier.price = barrier.price + self._coupling.transposed_times(order.length * price_step)
         barrier.linearise()
 
+    @operation("newton.retreat")
     def retreat(self, shift: float) -> Condensed:
         """Undo the last coupled step, and factorise again."""
         self.barrier.restore(self._origin)
         return self.factorise(shift)
 
+    @operation("newton.become_hub")
     def become_hub(self, rows: Array, columns: Array) -> None:
         """Take on the coupling system; see `hub`. The entries are those of the other agents' blocks."""
         kkt, count = self.barrier.kkt, len(self._coupling.rows)
         border = (kkt.size + np.arange(count), self._coupling.columns), (kkt.size + rows, kkt.size + columns)
         self._star = Kkt([*kkt.pieces, *border], kkt.size + count, self.barrier.n, np.empty(0, int))
 
+    @operation("newton.factorise_star")
     def factorise_star(self, others: Array, diagonal: float) -> int | None:
         assert self._star
         kkt, coefficients = self.barrier.kkt, self._coupling.coefficients
@@ -223,6 +239,7 @@ class NewtonSide(Side):
         positive = self._star.factorise([*kkt.values, coefficients, -others], diagonals, multipliers)
         return None if positive < 0 else positive - self._positive
 
+    @operation("newton.solve_star")
     def solve_star(self, rhs: Array) -> Array:
         assert self._star
         return self._star.solve(np.append(np.zeros(self.barrier.kkt.size), -rhs))[self.barrier.kkt.size :]

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Run
+from opfdist.methods.base import Run, begins
 from opfdist.methods.sharing.coordinator import Coordinator
 from opfdist.methods.sharing.members import Members, Totals
 from opfdist.problem.batch.stack import Stack
+from opfdist.runtime.operations import operation
 
 _RELAXATION = 1.6  # α, within Boyd's range of 1.5 to 1.8
 _FIRST_RHO = 3.0  # times the geometric mean of the members' curvature and the coordinator's
@@ -17,9 +18,11 @@ _IMBALANCE, _RHO_FACTOR = 5, 2.0  # μ and τ of residual balancing: ρ doubles 
 _BALANCE = 300.0  # the ratio of stationarity to a member's share of the mismatch that converged fastest in trials
 
 
+@begins("sharing_admm.begin")
 class AdmmSide(Members):
     _centre: Array | None = None
 
+    @operation("sharing_admm.local_step")
     def local_step(
         self, prices: Array, correction: Array, rho: float, alpha: float, keep: bool
     ) -> tuple[Totals, float]:

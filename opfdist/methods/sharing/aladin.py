@@ -10,10 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Run
+from opfdist.methods.base import Run, begins
 from opfdist.methods.sharing.coordinator import ARMIJO, Coordinator
 from opfdist.methods.sharing.members import Members, Totals
 from opfdist.methods.sharing.proximal import run_proximal
+from opfdist.runtime.operations import operation
 
 _ROUNDING = 1e-12  # the relative change of the dual function that rounding errors can cause
 # The compliance is how far an active row yields in the coupled step, as a multiple of a member's share of the mismatch.
@@ -23,11 +24,14 @@ _BACKTRACKING = 0.01, 0.9  # the range of the factor on a failed step, which kee
 _SHORT_STEP = 0.25  # a step fell short if the slope at its end is above this share of the first: Wolfe's c₂
 
 
+@begins("sharing_aladin.begin")
 class DualSide(Members):
+    @operation("sharing_aladin.local_step")
     def local_step(self, prices: Array, keep: bool) -> Totals:
         """Each member minimises fᵢ(x) + λᵀAᵢx over its own constraints."""
         return self.respond(keep, self.priced(prices))
 
+    @operation("sharing_aladin.curvature")
     def curvature(self, give: float) -> Array:
         return self.condense(self.sets.factorise(self.qps, give))
 

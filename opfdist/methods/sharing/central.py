@@ -6,11 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Run
+from opfdist.methods.base import Run, begins
 from opfdist.methods.sharing.coordinator import Coordinator
 from opfdist.methods.sharing.members import Members, Totals
 from opfdist.problem.batch.form import Programmes
 from opfdist.problem.batch.joint import Piqp, SparseQp, join
+from opfdist.runtime.operations import operation
 
 _LOOSEST, _MARGIN = 1e-6, 1000  # a reference must be far more exact than the methods that it judges
 
@@ -29,10 +30,13 @@ def whole_qp(qps: Programmes, counts: Array, target: Array, penalty: float) -> S
     )
 
 
+@begins("sharing_central.begin")
 class Holder(Members):
+    @operation("sharing_central.hand_over")
     def hand_over(self) -> tuple[Programmes, Array]:
         return self.qps, self.counts
 
+    @operation("sharing_central.keep")
     def keep(self, plan: Array) -> Totals:
         self.plan = plan
         return self.totals()

@@ -14,6 +14,7 @@ from opfdist.problem.batch.stack import Stack
 from opfdist.problem.batch.statement import Batch
 from opfdist.problem.local import Entries, LocalProblem, Solution
 from opfdist.runtime.host import Agent
+from opfdist.runtime.operations import Effect, On, operation
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Members(Side):
         self.plan = self.sets.solve(replace(qps, gradient=qps.gradient + linear, hessian=hessian or qps.hessian))
         return self.totals()
 
+    @operation("sharing.totals")
     def totals(self) -> Totals:
         return Totals(float(self.qps.costs(self.plan) @ self.counts), self.qps.coupling.times(self.plan) @ self.counts)
 
@@ -55,6 +57,7 @@ class Members(Side):
         matrix = banded.summed_inverse(factor, self.qps.coupling.scaled(np.sqrt(self.counts)))
         return matrix[np.tril_indices(len(matrix))]
 
+    @operation("sharing.fall_back")
     def fall_back(self) -> None:
         self.plan = self._best
 
@@ -66,6 +69,7 @@ class Members(Side):
         return Solution({name: Entries(spans[name].keys, plan[at]) for name, at in self.form.columns.items()}, {}, {})
 
 
+@operation("sharing.next_step", On.AGENT, Effect.WHOLE_MODEL)
 def next_step(agent: Agent, measured: Mapping[str, Array]) -> None:
     """Take on the parameters that the members have measured for themselves, and move their guesses one step on."""
     assert isinstance(agent.subproblem, Batch)

@@ -5,17 +5,20 @@ import math
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Run
+from opfdist.methods.base import Run, begins
 from opfdist.methods.sharing.coordinator import ARMIJO, Coordinator
 from opfdist.methods.sharing.members import Members, Totals
 from opfdist.problem.batch import banded
+from opfdist.runtime.operations import operation
 
 
+@begins("sharing_proximal.begin")
 class ProximalSide(Members):
     _factor: Array | None = None  # of H, in the last coupled step
     _prices: Array
     _pull: Array  # ρQ(v − u)
 
+    @operation("sharing_proximal.local_step")
     def local_step(self, prices: Array, keep: bool) -> Totals:
         """Finish the coupled step to u, then minimise ½vᵀQv + λᵀAv + (ρ/2)‖v − u‖²_Q over each member's constraints."""
         rho, hessian, self._centre = self.setup.settings.rho or 1.0, self.qps.hessian, self.plan
@@ -25,9 +28,11 @@ class ProximalSide(Members):
         self._prices, self._pull = prices, rho * hessian.times(self.plan - self._centre)
         return totals
 
+    @operation("sharing_proximal.distance")
     def distance(self) -> float:
         return float(np.abs(self.plan - self._centre).max())
 
+    @operation("sharing_proximal.curvature")
     def curvature(self, firm: bool) -> tuple[Array, Array]:
         """Return W, and how ΣAᵢuᵢ would move at unchanged prices. The active rows are held firmly, or not at all."""
         self._factor = self.sets.factorise(self.qps, 0.0 if firm else math.inf)

@@ -7,10 +7,12 @@ from opfdist.methods.decomposed.define import define_method
 from opfdist.methods.decomposed.problem import DecomposedProblem
 from opfdist.methods.growth import growing
 from opfdist.methods.settings import RHO_GROWTH
+from opfdist.runtime.operations import On, operation
 
 _RHO, _RHO_MAX = 1e2, 1e8
 
 
+@operation("textbook_admm.algorithm", On.PEER)
 def admm(problem: DecomposedProblem) -> None:
     options, prices = problem.options, problem.start_prices
     penalties = growing(options.rho or _RHO, options.rho_growth, options.rho_max or _RHO_MAX)

@@ -9,28 +9,32 @@ import numpy as np
 from scipy import linalg
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Setup
+from opfdist.methods.base import Setup, begins
 from opfdist.methods.decomposed.agent import LocalAgent
 from opfdist.methods.decomposed.define import define_method
 from opfdist.methods.decomposed.problem import DecomposedProblem
 from opfdist.methods.growth import growing
 from opfdist.methods.settings import RHO_GROWTH, as_step_sizes
 from opfdist.problem.local import LocalProblem
+from opfdist.runtime.operations import operation
 
 _RHO, _RHO_MAX, _MU, _MU_MAX = 1e2, 1e8, 1e3, 2e6
 _LEAST_CURVATURE = 1e-4  # stands in for an eigenvalue that is zero
 _ZERO = 1e-12  # an eigenvalue counts as that below this share of H's largest entry
 
 
+@begins("textbook_aladin.begin")
 class AladinAgent(LocalAgent):
     def __init__(self, local: LocalProblem, setup: Setup, scaled: bool = False) -> None:
         super().__init__(local, setup, scaled)
         self._centre, self._sigma = self.start, local.per_variable(setup.settings.sigma or {})
 
+    @operation("textbook_aladin.local_step")
     def local_step(self, prices: Array, rho: float) -> Array:
         """1. yᵢ = argmin fᵢ(y) + λᵀAᵢy + (ρ/2)‖y − xᵢ‖²_Σ."""
         return self.solve(prices, centre=self._centre, sigma=rho * self._sigma)
 
+    @operation("textbook_aladin.condense")
     def condense(self, prices: Array) -> tuple[Array, Array]:
         """3. Return AᵢMᵢAᵢᵀ, and AᵢΔyᵢ at the present λ. H is made positive definite where Δy can go."""
         at, coupling = self.derivatives(), self.coupling
@@ -44,6 +48,7 @@ class AladinAgent(LocalAgent):
         self._slope, on_rows = at.gradient + coupling.T @ prices, coupling @ self._root
         return on_rows @ on_rows.T, -on_rows @ (self._root.T @ self._slope)
 
+    @operation("textbook_aladin.move")
     def move(self, price_step: Array, sizes: tuple[float, float]) -> None:
         """5. x ← x + α₁(y − x) + α₂Δy."""
         step = -self._root @ (self._root.T @ (self._slope + self.coupling.T @ price_step))

@@ -11,6 +11,7 @@ from opfdist.methods.newton.local_step import AladinSide
 from opfdist.problem.ipopt import Augmentation, Outcome, solve_nlp
 from opfdist.problem.kkt import Kkt
 from opfdist.problem.local import Iterate, LocalProblem
+from opfdist.runtime.operations import operation
 
 # A limit that barely binds keeps a gap of √(gap·z), so the product must be near the square of the tolerance.
 _COMPLEMENTARITY = 1e-12
@@ -85,6 +86,7 @@ class ExactSide(AladinSide):
     def iterate(self) -> Iterate:
         return self._y.scaled(1 / self.setup.scale) if self._entered else super().iterate()
 
+    @operation("exact.enter")
     def enter(self, from_barrier: bool) -> MeritTerms:
         """Take x and y from the barrier's point, or else from the run's start."""
         start = self.local.iterate(self.setup.start).scaled(self.setup.scale)
@@ -92,9 +94,11 @@ class ExactSide(AladinSide):
         self._x, self._entered = self._y.x, True
         return self._merit_terms(self._x)
 
+    @operation("exact.leave")
     def leave(self) -> None:
         self._entered = False
 
+    @operation("exact.solve_exactly")
     def solve_exactly(self, prices: Array, rho: float) -> LocalSolution:
         """y = argmin f(y) + λᵀAy + (ρ/2)‖y − x‖²_Σ over the agent's own constraints."""
         curvature = rho * self._sigma
@@ -136,9 +140,11 @@ class ExactSide(AladinSide):
         active = (lower == upper) | (-multipliers > np.abs(lower)) | (multipliers > np.abs(upper))
         return Model(functions.hessian_matrix(hessian), scale * gradient, limits, lower, upper, multipliers * active)
 
+    @operation("exact.probe")
     def probe(self, blend: Blend) -> MeritTerms:
         return self._merit_terms(self._blended(blend))
 
+    @operation("exact.move")
     def move(self, blend: Blend) -> None:
         self._x = self._blended(blend)
 
