@@ -1,4 +1,4 @@
-"""Finds what a case consists of, within the size limits. pypowsybl gets only this content, and never a path."""
+"""Finds what a case consists of, within the size limits. A reader gets only this content, and never a path."""
 
 import zipfile
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ SUFFIXES = (*FORMATS, ".zip")
 @dataclass(frozen=True)
 class Content:
     format: str
-    files: dict[str, bytes]  # one, except in CGMES
+    files: dict[str, bytes]  # one for RAW; one for each operator in UCTE; the profiles in CGMES
 
 
 def is_model_folder(path: Path) -> bool:
@@ -29,7 +29,7 @@ def is_model_folder(path: Path) -> bool:
 
 
 def read_content(path: Path) -> Content:
-    """Return the content of a file, a zip archive, or a folder of CGMES profiles. Each profile may be zipped too."""
+    """Return the content of a file, a zip archive, or a folder of CGMES or UCTE files. Each may be zipped too."""
     if path.suffix.lower() == ".xml" and not path.is_dir():
         raise InputError(f"{path}: a CGMES model has several files. Give their folder, or a .zip of them.")
     unpacker, files = _Unpacker(str(path)), dict[str, bytes]()
@@ -38,7 +38,7 @@ def read_content(path: Path) -> Content:
             if files.setdefault(name, data) != data:
                 raise InputError(f"{path}: there are two different files called {name}.")
     cases = {name: data for name, data in files.items() if FORMATS[_suffix(name)] != CGMES}
-    if len(cases) > 1:
+    if len(cases) > 1 and any(FORMATS[_suffix(name)] != UCTE for name in cases):
         raise InputError(f"{path}: the archive holds several cases: {listed(list(cases))}. Unpack it, and give one.")
     if not files:
         raise InputError(f"{path}: the archive holds no .raw, .uct or CGMES .xml file.")
@@ -84,9 +84,12 @@ class _Unpacker:
 
 def _profiles(folder: Path) -> list[Path]:
     try:
-        return sorted(p for p in folder.iterdir() if _is_data(p.name) and _suffix(p.name) in (".xml", ".zip"))
+        files = sorted(path for path in folder.iterdir() if _is_data(path.name))
     except OSError as error:
         raise InputError(f"{folder}: the folder cannot be read ({error.strerror}).") from None
+    profiles = [path for path in files if _suffix(path.name) in (".xml", ".zip")]
+    ucte = [path for path in files if FORMATS.get(_suffix(path.name)) == UCTE]
+    return profiles if any(_suffix(path.name) == ".xml" for path in profiles) else sorted(profiles + ucte)
 
 
 def _is_data(name: str) -> bool:

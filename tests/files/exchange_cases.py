@@ -1,4 +1,4 @@
-"""RAW, CGMES and UCTE files that pypowsybl and powerio write, and a power flow of them by pypowsybl and by opfdist."""
+"""CGMES and UCTE files that pypowsybl writes, and a power flow of them by pypowsybl and by opfdist."""
 
 import io
 import re
@@ -8,7 +8,6 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-import powerio
 import pypowsybl
 from pypowsybl import loadflow
 
@@ -30,23 +29,18 @@ def written(network, format, parameters=None):
 
 
 @cache
-def raw(name, version=35):
-    (text,) = written(shipped(name), "PSS/E").values()
-    if version == 35:
-        return text.decode()
-    return powerio.emit(powerio.parse(text, name="case.raw"), {33: "psse", 34: "psse34"}[version]).text
-
-
-@cache
-def cgmes(name):
+def cgmes(name, with_state=False):
     """Without what a shipped network remembers of its own files, the new ones need no boundary files."""
     remembered = r"(?s)<iidm:(?:property [^>]*/>|alias\b.*?</iidm:alias>|extension\b.*?</iidm:extension>)"
     original = shipped(name)
     network = pypowsybl.network.load_from_string("case.xiidm", re.sub(remembered, "", original.save_to_string("XIIDM")))
+    border = network.get_boundary_lines().index  # pypowsybl's power flow has all of their shunts at the inner end
+    if len(border):
+        network.update_boundary_lines(id=list(border), g=[0.0] * len(border), b=[0.0] * len(border))
     units = original.get_generators()
     for slack in units.index[units["bus_id"].isin(original.get_extensions("slackTerminal")["bus_id"])]:
         network.create_extensions("referencePriorities", id=slack, priority=1)
-    return written(network, "CGMES")
+    return {name: data for name, data in written(network, "CGMES").items() if with_state or "_SV" not in name}
 
 
 def zipped(files):
@@ -66,7 +60,8 @@ def ucte():
         return f"{code} {'':12} 0 {kind} {f'{kv:.2f}' if kv else '':>6} " + " ".join(f"{x:7.1f}" for x in figures)
 
     def line(near, far, status=0, r=2, x=20, b=100):
-        return f"{near} {far} 1 {status} {r:6.2f} {x:6.2f} {b:8.2f}   1500"
+        b = 0 if far.startswith("X") else b  # pypowsybl's power flow has all of it at the inner end
+        return f"{near} {far} 1 {status} {r:6.2f} {x:6.2f} {b:8.2f} {9999 if status == 2 else 1500:6}"
 
     limits = (-50, -900, 500, -500)
     rows = ["##C 2007.05.01", "##N", "##ZFR", node("FNORD 11", 0, 3, 400, 400, limits), node("FNORD 21")]

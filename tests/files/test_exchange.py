@@ -1,4 +1,4 @@
-"""PSS/E RAW, CGMES and UCTE cases, against pypowsybl's power flow."""
+"""CGMES and UCTE cases, against pypowsybl's power flow."""
 
 import re
 import sys
@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from pypowsybl.network import load as load_network
-from pypowsybl.network import load_from_string
 
 import opfdist
 from opfdist import InputError, InputWarning
 from opfdist.cli import main
 from opfdist.formats import archive
-from tests.files.exchange_cases import BELGIUM, STATIONS, TIES, cgmes, raw, ucte, voltage_error, zipped
+from tests.files.exchange_cases import BELGIUM, STATIONS, TIES, cgmes, ucte, voltage_error, zipped
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:pypowsybl")
 SIDES = {"ONE": 1, "TWO": 2, "THREE": 3}
@@ -37,19 +36,6 @@ def edited(text, *changes):
     return text
 
 
-def before_end(section, record):
-    return f"0 / END OF {section}", f"{record}\n0 / END OF {section}"
-
-
-@pytest.mark.parametrize(("name", "version"), [(BELGIUM, 33), (BELGIUM, 34), (BELGIUM, 35), (STATIONS, 35)])
-def test_raw_voltages(name, version):
-    """pypowsybl cannot read version 34, so it gets the same case as 35."""
-    assert re.match(rf"0, ?100[.0]*, ?{version}", raw(name, version))
-    grid = opfdist.load(saved("case.raw", raw(name, version)))
-    assert (grid.branch["table"] == "trafo3w").sum() == 3 * (name == BELGIUM)
-    assert voltage_error(grid, load_from_string("a.raw", raw(name, 35 if version == 34 else version))) < 1e-8
-
-
 @pytest.mark.parametrize("name", [BELGIUM, STATIONS, TIES])
 def test_cgmes_voltages(name):
     grid = opfdist.load(path := saved("case.zip", zipped(cgmes(name))))
@@ -66,11 +52,6 @@ def test_ucte_voltages(changes):
     assert len(grid.fused) == 1 and grid.bus["name"][grid.bus["is_reference"]].tolist() == ["FNORD 11"]
     line = grid.branch.set_index("name").loc["FNORD 11 FSUD  11 1"]
     assert line["limits_current"] and line["rate_to_mva"] == pytest.approx(np.sqrt(3) * 380 * 1.5)
-
-
-def test_an_open_winding_keeps_the_other_two_joined():
-    text = edited(raw(BELGIUM), ("'BE-TR3_1',1,", "'BE-TR3_1',2,"))
-    assert voltage_error(opfdist.load(saved("case.raw", text)), load_from_string("a.raw", text)) < 1e-8
 
 
 @pytest.mark.parametrize("name", ["case.uct", "case.zip"])
@@ -91,35 +72,6 @@ def test_controls_move_as_the_files_own_steps_do(name):
         voltage_error(grid, network, control=pd.DataFrame(rows, columns=["element", "id", "control", "low", "high"]))
         < 1e-5
     )
-
-
-def test_raw_keeps_its_numbers_limits_and_what_pypowsybl_passes_over():
-    text = edited(
-        raw(BELGIUM),
-        (",1,1,1,1,1.05,-9.39133,1.1,0.9,", ",1,3,4,1,1.05,-9.39133,1.07,0.96,"),
-        ("6,'01',1,1,1,200.0,90.0,0.0,0.0,0.0,0.0", "6,'01',1,1,1,200.0,90.0,3.0,2.0,4.0,-5.0"),
-        ("'',49.9624,1,1,", "'',40.0,1,1,"),
-        before_end(
-            "BUS", "70,'BEHIND',110.0,1,1,1,1,1.0,0.0,1.1,0.9,1.1,0.9\n71,'OFF',110.0,4,1,1,1,1.0,0.0,1.1,0.9,1.1,0.9"
-        ),
-        before_end("LOAD", "70,'01',1,1,1,9.0,1.0,0.0,0.0,0.0,0.0,1,1,0,0.0,0.0,0,''"),
-        before_end("SYSTEM SWITCHING", "6,70,'1',0.0001,50,0,0,0,0,0,0,0,0,0,0,0,1,1,1,2,'breaker'"),
-        ("5,9,'02'", "9,5,'01'"),
-        before_end("INDUCTION", "5,'1',1,1,1,1,1,1,1,1,10,225,1,5"),
-    )
-    with pytest.warns(InputWarning, match="leaves out: INDUCTION MACHINE, a branch between the buses 5 and 9"):
-        grid = opfdist.load(saved("case.raw", text))
-    assert grid.bus.loc[6, ["vm_min_pu", "vm_max_pu", "area", "zone"]].tolist() == [0.96, 1.07, 3, 4]
-    assert grid.load.groupby("bus")[["p_mw", "q_mvar"]].sum().loc[6].tolist() == [
-        207,
-        97,
-    ]  # an inductive YQ is negative
-    assert grid.bus.at[1, "bs_mvar"] == pytest.approx(49.9624 + 40)
-    assert grid.bus["in_service"][[70, 71]].tolist() == [True, False]
-    assert grid.load.query("bus == 70")["in_service"].all()
-    assert grid.branch.iloc[-1][["from_bus", "to_bus", "rate_to_mva", "in_service"]].tolist() == [6, 70, 50, True]
-    tap = grid.branch.set_index("name").at["BE-TR2_2", "tap_changer"]  # 0.9411 on 25 steps from 0.85 to 1.15
-    assert (tap.lowest, tap.highest, tap.position) == (0, 24, pytest.approx((0.941111111 - 0.85) / 0.0125))
 
 
 def test_costs_come_from_a_table_and_are_not_feigned(capsys):
@@ -167,12 +119,6 @@ def only(profile):
 
 
 BROKEN = {
-    "cut.raw": (lambda: raw(BELGIUM)[:2500], "cut short"),
-    "cut34.raw": (lambda: raw(BELGIUM, 34).partition("0 / END OF BRANCH")[0], "cut short"),
-    "old.raw": (lambda: edited(raw(BELGIUM), (",35,", ",30,")), 'version 32 to 35: .*"30"'),
-    "word.raw": (lambda: edited(raw(BELGIUM), ("200.0,90.0", "200.0,much")), "much"),
-    "bus.raw": (lambda: edited(raw(BELGIUM), ("5,9,'01'", "5,99,'01'")), "99"),
-    "ratio.raw": (lambda: edited(raw(BELGIUM), ("0.9411111111111112,", "0,")), "Transformer: 5 6 01 .*ratio"),
     "empty.uct": (lambda: "", "not a readable UCTE"),
     "cut.uct": (lambda: ucte().partition("##L")[0], "UCTE"),
     "word.uct": (lambda: edited(ucte(), ("120.000", "120.abc")), "120.abc"),
@@ -207,7 +153,7 @@ def test_the_size_limit_holds_for_all_that_is_unpacked(monkeypatch):
 
 
 def test_without_the_extra_the_error_says_what_to_install(monkeypatch):
-    path = saved("case.raw", raw(BELGIUM))
+    path = saved("case.uct", ucte())
     monkeypatch.setitem(sys.modules, "pypowsybl", None)
-    with pytest.raises(InputError, match=r"a PSS/E file needs the package pypowsybl.*\[exchange\]"):
+    with pytest.raises(InputError, match=r"a UCTE file needs the package pypowsybl.*\[exchange\]"):
         opfdist.load(path)

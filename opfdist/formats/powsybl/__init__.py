@@ -1,1 +1,1 @@
-"""PSS/E RAW, CGMES and UCTE cases. pypowsybl parses them, and its tables become a Grid."""
+"""CGMES and UCTE cases. pypowsybl parses them, and its tables become a Grid."""

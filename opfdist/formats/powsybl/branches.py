@@ -10,23 +10,23 @@ import pandas as pd
 
 from opfdist.formats.powsybl.buses import Buses
 from opfdist.formats.powsybl.changers import branch_changers
+from opfdist.formats.powsybl.model import Model, Rating, names_of
 from opfdist.grid.grid import make_table
 from opfdist.words import listed
 
 BASE_MVA = 100.0
-SIDES = {"1": "ONE", "2": "TWO", "3": "THREE"}
 
 _SHORTEST_PU = 1e-6  # the reactance that stands for none
-_VAST_LIMIT = 1e9  # A or MVA; it stands for none
 
 
-def read_branches(network: Any, buses: Buses, notes: list[str]) -> tuple[pd.DataFrame, pd.Series]:
-    """Return the branch table, and the bus at the far end of each line that leaves the model, by the line's id."""
-    boundary, borders = _boundary_lines(network, buses)
-    parts = [_lines(network, buses), _transformers(network, buses), _windings(network, buses), boundary]
+def read_branches(model: Model, buses: Buses, notes: list[str]) -> tuple[pd.DataFrame, pd.Series]:
+    """Return the branch table, and the bus at the boundary point of each line that ends at one, by the line's id."""
+    boundary, borders = _border_lines(model, buses)
+    parts = [_lines(model, buses), _transformers(model, buses), _windings(model, buses), boundary]
+    parts.append(_couplers(model, buses))
     rows = pd.concat([part for part in parts if len(part)] or parts[:1]).rename_axis("id").reset_index()
     is_live = rows["is_closed_from"] | rows["is_closed_to"]
-    rates = _rates(network, rows, buses, notes)
+    rates = _rates(model, rows, buses)
     for end in ("from", "to"):  # a line that is open at one end still draws its charging current
         is_open = is_live & ~rows[f"is_closed_{end}"]
         names = (rows["name"][is_open] + f", open {end} end").to_numpy()
@@ -45,23 +45,27 @@ def read_branches(network: Any, buses: Buses, notes: list[str]) -> tuple[pd.Data
         **{f"{part}_{end}_pu": rows[f"{part}_{end}"] * ohms for part in "gb" for end in ("from", "to")},
         tap=to_kv / (rows["rho"] * from_kv),
         shift_degree=0.0 - rows["alpha"],
+        file_id=rows["id"],
         **rates,
-        **branch_changers(network, rows, notes),
+        **branch_changers(model.network, rows, notes),
         **{name: rows[name] for name in ("from_bus", "to_bus", "name", "table", "index")},
     )
     return table, borders
 
 
-def names_of(elements: pd.DataFrame) -> pd.Series:
-    """An element goes by its name, unless it has none or shares it."""
-    names = elements["name"].astype(object).str.strip()
-    return names.where((names != "") & ~names.duplicated(keep=False), elements.index)
+def with_split_magnetising(branch: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with half of each transformer's magnetising admittance at each end of its impedance."""
+    is_transformer, moved = branch["table"].isin(["trafo", "trafo3w"]), dict[str, pd.Series]()
+    for part in "gb":
+        half = branch[f"{part}_from_pu"].where(is_transformer, 0.0) / 2
+        moved |= {f"{part}_from_pu": branch[f"{part}_from_pu"] - half, f"{part}_to_pu": branch[f"{part}_to_pu"] + half}
+    return branch.assign(**moved)
 
 
 def _rows(given: pd.DataFrame, table: str, **columns: Any) -> pd.DataFrame:
-    """`side_from` and `side_to` are what pypowsybl's tables of limits call the two ends."""
+    """`side_from` and `side_to` are pypowsybl's numbers for the two ends."""
     usual = {"name": names_of(given), "table": table, "index": np.arange(1, len(given) + 1), "rho": 1.0, "alpha": 0.0}
-    usual |= {"g_to": 0.0, "b_to": 0.0, "side_from": "ONE", "side_to": "TWO", "is_closed_to": True}
+    usual |= {"g_to": 0.0, "b_to": 0.0, "side_from": "1", "side_to": "2", "is_closed_to": True}
     return pd.DataFrame(usual | columns, given.index)
 
 
@@ -69,8 +73,8 @@ def _end(given: pd.DataFrame, buses: Buses, end: str, side: str) -> dict[str, An
     return {f"{end}_bus": buses.at(given, side), f"is_closed_{end}": given[f"connected{side}"]}
 
 
-def _lines(network: Any, buses: Buses) -> pd.DataFrame:
-    line = network.get_lines(all_attributes=True)
+def _lines(model: Model, buses: Buses) -> pd.DataFrame:
+    line = model.table("lines")
     shunts = {f"{part}_{end}": line[part + side] for part in "gb" for end, side in (("from", "1"), ("to", "2"))}
     ends = _end(line, buses, "from", "1") | _end(line, buses, "to", "2")
     return _rows(line, "line", r=line["r"], x=line["x"], **shunts, **ends)
@@ -82,56 +86,74 @@ def _winding(given: pd.DataFrame, side: str) -> dict[str, Any]:
     return {"r": r, "x": x, "g_from": g, "b_from": b, "rho": given[f"rho{side}"], "alpha": given[f"alpha{side}"]}
 
 
-def _transformers(network: Any, buses: Buses) -> pd.DataFrame:
-    trafo = network.get_2_windings_transformers(all_attributes=True)
+def _transformers(model: Model, buses: Buses) -> pd.DataFrame:
+    trafo = model.table("2_windings_transformers")
     return _rows(
         trafo, "trafo", **_winding(trafo, ""), **_end(trafo, buses, "from", "1"), **_end(trafo, buses, "to", "2")
     )
 
 
-def _windings(network: Any, buses: Buses) -> pd.DataFrame:
+def _windings(model: Model, buses: Buses) -> pd.DataFrame:
     """A three-winding transformer is three branches to a star point. Without two closed windings it is out."""
-    trafo = network.get_3_windings_transformers(all_attributes=True)
+    trafo = model.table("3_windings_transformers")
     star = buses.add_inner(buses.at(trafo, "1"), (names_of(trafo) + ", star point").to_numpy())
     scale = buses.kv(star) / trafo["rated_u0"]  # the star point counts in the voltage of winding 1
     windings = []
-    for side, word in SIDES.items():
+    for side in "123":
         own = _winding(trafo, side) | _end(trafo, buses, "from", side)
         powers = {"rho": 1, "r": 2, "x": 2, "g_from": -2, "b_from": -2}
         own |= {name: own[name] * scale**power for name, power in powers.items()}
-        windings.append(_rows(trafo, "trafo3w", **own, to_bus=star, side_from=word, side_to=""))
+        windings.append(_rows(trafo, "trafo3w", **own, to_bus=star, side_from=side, side_to=""))
     return pd.concat(windings)
 
 
-def _boundary_lines(network: Any, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
-    """Each ends at a node on the border. The two halves of a tie line share that node, and one index."""
-    line = network.get_boundary_lines(all_attributes=True)
+def _border_lines(model: Model, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
+    """All lines to one boundary point share its bus. The two halves of a tie line also share one index."""
+    line = model.border_lines()
     first = ~line["tie_line_id"].duplicated() | ~line["paired"]
-    point = pd.factorize(line["tie_line_id"].where(line["paired"], line.index))[0]
+    tie = pd.Series(pd.factorize(line["tie_line_id"].where(line["paired"], line.index))[0], line.index)
     names = line["pairing_key"].astype(object).where(line["pairing_key"] != "", names_of(line) + ", border")
-    border = buses.add_inner(buses.at(line[first]), names[first].to_numpy())[point]
-    shunts = {"g_from": line["g"], "b_from": line["b"]}
-    ends = _end(line, buses, "from", "") | {"to_bus": border, "side_from": "NONE", "side_to": ""}
-    rows = _rows(line, "border_line", r=line["r"], x=line["x"], index=point + 1, **shunts, **ends)
-    return rows, pd.Series(border, line.index)[~line["paired"]]
+    # Each tie that pypowsybl sees takes a number, so that a bus keeps its number however many of them are joined.
+    added = buses.add_inner(buses.at(line[first]), names[first].to_numpy(), line["point"][first].to_numpy())
+    border = pd.Series(added[tie], line.index).groupby(line["point"]).transform("min")
+    border = line["point_bus"].map(buses.row_of).astype(float).fillna(border).astype(np.int64)
+    buses.table = buses.table.drop(np.setdiff1d(added, border))
+    at_point = tie.groupby(line["point"])
+    index = tie.mask(at_point.transform("size") == 2, at_point.transform("min")) + 1
+    # pypowsybl has all of the shunt at the inner end, but a line in these files is a π section.
+    share = np.where(line.get("CGMES.originalClass", "") == "PowerTransformer", 0.0, 0.5)
+    shunts = {f"{part}_{end}": line[part] * own for part in "gb" for end, own in (("from", 1 - share), ("to", share))}
+    ends = _end(line, buses, "from", "") | {"to_bus": border, "is_closed_to": line["is_closed_there"]}
+    return _rows(line, "border_line", r=line["r"], x=line["x"], index=index, **shunts, **ends), border
 
 
-def _rates(network: Any, rows: pd.DataFrame, buses: Buses, notes: list[str]) -> dict[str, np.ndarray]:
-    """Return the permanent limits in MVA at 1 pu. Where a branch has both kinds, the lower one counts as MVA."""
-    limits = network.get_loading_limits().reset_index()
-    limits = limits[(limits["value"] > 0) & (limits["value"] < _VAST_LIMIT)]
-    is_permanent = limits["acceptable_duration"] == -1
-    if not is_permanent.all():
-        notes.append("Temporary ratings are left out. After an outage, emergency_rating can stand in for them.")
-    if len(active := limits["element_id"][is_permanent & (limits["type"] == "ACTIVE_POWER")].unique()):
-        notes.append(f"Limits on active power alone are left out, on {listed(active)}.")
+def _couplers(model: Model, buses: Buses) -> pd.DataFrame:
+    """A closed switch with a rating is a branch, unless one without a rating bridges it."""
+    switch = model.table("switches").loc[model.couplers]
+    near, far = (switch[f"bus_breaker_bus{side}_id"].map(buses.row_of).astype(np.int64) for side in "12")
+    rows = _rows(switch, "switch", r=0.0, x=0.0, g_from=0.0, b_from=0.0, from_bus=near, to_bus=far, is_closed_from=True)
+    return rows[near != far]
 
-    def limit(kind: str, end: str) -> np.ndarray:
-        own = limits[is_permanent & (limits["type"] == kind)].groupby(["element_id", "side"])["value"].min()
-        return own.reindex(pd.MultiIndex.from_frame(rows[["id", f"side_{end}"]])).fillna(np.inf).to_numpy(float)
 
-    ends = ("from", "to")
-    current = np.array([limit("CURRENT", end) * np.sqrt(3) * buses.kv(rows[f"{end}_bus"]) / 1000 for end in ends])
-    power = np.array([limit("APPARENT_POWER", end) for end in ends])
-    rates, is_current = np.minimum(current, power), (current < power).any(axis=0) & ~(power < current).any(axis=0)
-    return {"rate_from_mva": rates[0], "rate_to_mva": rates[1], "limits_current": is_current}
+def _rates(model: Model, rows: pd.DataFrame, buses: Buses) -> dict[str, np.ndarray]:
+    """Return the ratings in MVA at 1 pu. Where a branch has them in both A and MVA, the lower one counts as MVA."""
+    ratings = {rating[:3]: rating for rating in model.ratings()}
+    none = Rating("", "", False, np.inf)
+
+    def stated(is_current: bool, end: str) -> np.ndarray:
+        own = [ratings.get((*key, is_current), none) for key in zip(rows["id"], rows[f"side_{end}"], strict=True)]
+        permanent, emergency = np.reshape([rating[3:] for rating in own], (-1, 2)).T
+        scale = np.sqrt(3) * buses.kv(rows[f"{end}_bus"]) / 1000 if is_current else 1.0
+        return np.array([permanent, np.where(np.isfinite(emergency), emergency, permanent)]) * scale
+
+    # By permanent or emergency, by end, and by row.
+    current, power = (np.stack([stated(kind, "from"), stated(kind, "to")], axis=1) for kind in (True, False))
+    permanent, emergency = np.minimum(current, power)
+    emergency = np.where((emergency > permanent).any(axis=0), emergency, np.inf)
+    return {
+        "rate_from_mva": permanent[0],
+        "rate_to_mva": permanent[1],
+        "rate_emergency_mva": emergency[0],
+        "rate_emergency_to_mva": emergency[1],
+        "limits_current": (current[0] < power[0]).any(axis=0) & ~(power[0] < current[0]).any(axis=0),
+    }

@@ -1,31 +1,37 @@
 """A pypowsybl network's buses: their numbers, voltages and limits, and the inner nodes that branches add."""
 
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from opfdist.formats.exchange import RAW, UCTE
+from opfdist.formats.exchange import UCTE
+from opfdist.formats.powsybl.model import Model
 from opfdist.grid.grid import make_table
+from opfdist.grid.islands import components
 from opfdist.words import listed
 
 USUAL_BAND = (0.9, 1.1)
-
-# pypowsybl's id of a RAW file's element holds its buses: B7-G1 is a generator, and T-4-7-1 a transformer.
-_RAW_BUSES = re.compile(r"B(\d+)|[LT]-(\d+)-(\d+)-(?:(\d+)-)?")
 
 
 class Buses:
     """pypowsybl's "bus/breaker" buses are the user's. Those that closed switches join are one row of the Grid."""
 
-    def __init__(self, network: Any, format: str) -> None:
+    def __init__(self, model: Model) -> None:
+        network, format = model.network, model.format
         given = network.get_bus_breaker_view_buses().sort_index()
+        # A bus that an opened switch has split off comes last, so that the others keep their numbers.
+        given = given.iloc[np.argsort(~given.index.isin(model.numbered), kind="stable")]
         given = given.join(network.get_voltage_levels().rename(columns={"name": "level"}), on="voltage_level_id")
-        given["number"] = _raw_numbers(network, given.index) if format == RAW else np.arange(1, len(given) + 1)
+        given["number"] = np.arange(1, len(given) + 1)
         names = given["name"].where(given["name"] != "", given["level"]).str.strip()
         given["name"] = given.index if format == UCTE else names.where(names != "", given.index)
-        given = given.sort_values("number")
+        # To pypowsybl, a bus with nothing but couplers on it is dead.
+        switch = model.table("switches").loc[model.couplers]
+        is_coupled = given.index.isin([*switch["bus_breaker_bus1_id"], *switch["bus_breaker_bus2_id"]])
+        if (is_bare := given["bus_id"] == "").any() and is_coupled.any():
+            group = _switched_together(model, given.index)
+            given["bus_id"] = given["bus_id"].mask(is_bare & group.isin(group[is_coupled]), "bare " + group.astype(str))
         is_live = given["bus_id"] != ""
         self._row = given.groupby("bus_id")["number"].transform("min").where(is_live, given["number"])
         is_row = self._row == given["number"]
@@ -39,6 +45,7 @@ class Buses:
             in_service=is_live[is_row],
             base_kv=kv,
             name=own["name"],
+            file_id=model.bus_file_ids(own.index),
             vm_min_pu=(own["low_voltage_limit"] / kv).where(own["low_voltage_limit"] > 0),
             vm_max_pu=(own["high_voltage_limit"] / kv).where(own["high_voltage_limit"] > 0),
             vm_pu=(own["v_mag"] / kv).where(own["v_mag"] > 0, 1.0),
@@ -52,6 +59,10 @@ class Buses:
         found = elements[f"bus_breaker_bus{side}_id"].map(self._row)
         return found.fillna(elements[f"voltage_level{side}_id"].map(self._of_level)).to_numpy(np.int64)
 
+    def row_of(self, bus: str) -> int | None:
+        """Return the row of one of pypowsybl's "bus/breaker" buses, if there is such a bus."""
+        return self._row.get(bus)
+
     def of_nodes(self, ids: pd.Series) -> pd.Series:
         """Return the rows of pypowsybl's "bus view" buses, and NaN where there is none."""
         return ids.map(self._of_node)
@@ -59,12 +70,11 @@ class Buses:
     def kv(self, numbers: Any) -> np.ndarray:
         return self.table["base_kv"].loc[numbers].to_numpy()
 
-    def add_inner(self, beside: Any, names: Any, kv: Any = None) -> np.ndarray:
+    def add_inner(self, beside: Any, names: Any, file_ids: Any = "") -> np.ndarray:
         """Add a node without limits for each of these buses, in its area, and return the new numbers."""
         near, numbers = self.table.loc[beside], self._last + 1 + np.arange(len(beside))
-        columns = {name: near[name].to_numpy() for name in ("area", "va_degree")}
-        base_kv = near["base_kv"].to_numpy() if kv is None else kv
-        added = make_table("bus", numbers, is_internal=True, base_kv=base_kv, name=names, **columns)
+        columns = {name: near[name].to_numpy() for name in ("area", "va_degree", "base_kv")}
+        added = make_table("bus", numbers, is_internal=True, name=names, file_id=file_ids, **columns)
         self.table, self._last = pd.concat([self.table, added]), self._last + len(numbers)
         return numbers
 
@@ -83,17 +93,11 @@ class Buses:
         return [f"These buses lack a voltage limit, and get {band}: {listed(lacking)}."] if len(lacking) else []
 
 
-def _raw_numbers(network: Any, ids: pd.Index) -> np.ndarray:
-    """Return the file's own numbers. A bus that substation switches split keeps its number in one part."""
-    found = pd.Series(ids.str.extract(r"^B(\d+)$")[0].to_numpy(float), ids)
-    if found.isna().any():
-        terminals, shown = network.get_terminals(all_attributes=True), {}
-        for element, node, side in zip(terminals.index, terminals["bus_id"], terminals["element_side"], strict=True):
-            if node and (match := _RAW_BUSES.match(element)):
-                shown[node] = float(match[1] or match[{"ONE": 2, "TWO": 3, "THREE": 4}[side]])
-        found = found.fillna(network.get_bus_breaker_view_buses()["bus_id"].map(shown))
-    is_new = found.isna() | found.duplicated()
-    return found.mask(is_new, np.nan_to_num(found.max()) + is_new.cumsum()).to_numpy(np.int64)
+def _switched_together(model: Model, buses: pd.Index) -> pd.Series:
+    """Return for each bus a number that it shares with those that closed switches join it to."""
+    switch = model.table("switches").query("not open")
+    ends = np.array([buses.get_indexer(switch[f"bus_breaker_bus{side}_id"]) for side in "12"])
+    return pd.Series(components(len(buses), *ends[:, (ends >= 0).all(axis=0)]), buses)
 
 
 def _areas(network: Any) -> pd.Series:

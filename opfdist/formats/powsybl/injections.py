@@ -5,42 +5,50 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.formats.powsybl.branches import names_of
 from opfdist.formats.powsybl.buses import Buses
-from opfdist.formats.powsybl.changers import switched_shunt
+from opfdist.formats.powsybl.model import VAST, Model, names_of
+from opfdist.grid.changers import shunt_changer
 from opfdist.grid.costs import Polynomial
-from opfdist.grid.grid import make_table
+from opfdist.grid.grid import Shunt, make_table, next_ids
 from opfdist.words import listed
 
-_UNSTATED_MW = 9999.0  # what RAW and UCTE put for a limit that is not given
-_VAST = 1e9  # MW or Mvar; pypowsybl's "no limit" is the largest float
+_UNSTATED_MW = 9999.0  # what UCTE puts for a limit that is not given
 _CURVE = ("pc1_mw", "qc1_min_mvar", "qc1_max_mvar", "pc2_mw", "qc2_min_mvar", "qc2_max_mvar")
 
 
-def loads(network: Any, buses: Buses, borders: pd.Series) -> pd.DataFrame:
-    """Batteries, and the exchange at each border node, stay at their set-points."""
-    load, battery = network.get_loads(all_attributes=True), network.get_batteries(all_attributes=True)
-    line = network.get_boundary_lines(all_attributes=True).loc[borders.index]
+def loads(model: Model, buses: Buses, borders: pd.Series) -> pd.DataFrame:
+    """Batteries, and the exchange at each boundary point, stay at their set-points."""
+    load, battery = model.table("loads"), model.table("batteries")
+    line = model.border_lines()
+    line = _exchanges(line, ~line["paired"] | line["has_exchange"] & line[["p0", "q0"]].fillna(0.0).any(axis=1))
+    exchange = {"p_mw": line["p0"], "q_mvar": line["q0"], "file_id": line["exchange_id"]}
+    stored = {"p_mw": -battery["target_p"], "q_mvar": -_q_target(battery)}
     parts = [
-        _rows(load, buses.at(load), p_mw=load["p0"], q_mvar=load["q0"], is_demand=True),
-        _rows(battery, buses.at(battery), p_mw=-battery["target_p"], q_mvar=-_q_target(battery), is_demand=False),
-        _rows(line, borders, p_mw=line["p0"], q_mvar=line["q0"], is_demand=False),
+        _rows(load, buses.at(load), p_mw=load["p0"], q_mvar=load["q0"], file_id=model.file_ids(load.index)),
+        _rows(battery, buses.at(battery), **stored, is_demand=False),
+        _rows(line, borders[line.index], **exchange, is_demand=False),
     ]
     return _table("load", parts)
 
 
-def generators(network: Any, buses: Buses, borders: pd.Series, notes: list[str]) -> tuple[pd.DataFrame, pd.Series]:
+def generators(model: Model, buses: Buses, borders: pd.Series, notes: list[str]) -> tuple[pd.DataFrame, pd.Series]:
     """Return the gen table, and the voltage set-points by the bus that they hold for."""
-    unit, svc = network.get_generators(all_attributes=True), network.get_static_var_compensators(all_attributes=True)
-    vsc = network.get_vsc_converter_stations(all_attributes=True)
-    border, border_targets = _border_units(network, buses, borders)
-    parts = [_plants(network, unit, buses, notes), _compensators(svc, buses, notes), border]
+    unit, svc, vsc = model.units(), model.table("static_var_compensators"), model.table("vsc_converter_stations")
+    border, border_targets = _border_units(model, buses, borders)
+    plants = _plants(model.network, unit, buses, notes).assign(file_id=model.file_ids(unit.index))
     targets = pd.concat([border_targets, *(_voltage_targets(own, buses) for own in (unit, svc, vsc))])
-    return _table("gen", parts), targets
+    return _table("gen", [plants, _compensators(svc, buses, notes), border]), targets
+
+
+def _exchanges(line: pd.DataFrame, has_row: pd.Series) -> pd.DataFrame:
+    """Return these lines to the border, with tie lines last. One is connected only if its exchange counts."""
+    line = line[has_row.astype(bool)].sort_values("paired", kind="stable")
+    return line.assign(connected=line["connected"] & line["has_exchange"])
 
 
 def _rows(given: pd.DataFrame, bus: Any, **columns: Any) -> pd.DataFrame:
-    return pd.DataFrame({"bus": bus, "in_service": given["connected"], "name": names_of(given), **columns})
+    usual = {"bus": bus, "in_service": given["connected"], "name": names_of(given), "file_id": given.index}
+    return pd.DataFrame(usual | columns, given.index)
 
 
 def _table(name: str, parts: list[pd.DataFrame]) -> pd.DataFrame:
@@ -97,20 +105,19 @@ def _compensators(svc: pd.DataFrame, buses: Buses, notes: list[str]) -> pd.DataF
     return _rows(svc, buses.at(svc), q_mvar=-_q_target(svc), **limits)
 
 
-def _border_units(network: Any, buses: Buses, borders: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
-    """What a neighbour feeds in at a border node is fixed, but for the Q that holds a voltage there."""
-    unit = network.get_boundary_lines_generation().dropna(subset="target_p")
-    acts = unit[["target_p", "target_q"]].fillna(0.0).any(axis=1) | unit["voltage_regulator_on"]
-    unit = unit[unit.index.isin(borders.index) & acts]
-    line, bus, is_held = network.get_boundary_lines().loc[unit.index], borders[unit.index], unit["voltage_regulator_on"]
-    p, q = unit["target_p"], unit["target_q"].fillna(0.0)
-    limits = {"q_min_mvar": q.mask(is_held, -np.inf), "q_max_mvar": q.mask(is_held, np.inf)}
-    targets = (unit["target_v"] / buses.kv(bus)).set_axis(bus)[is_held.to_numpy(bool)]
-    return _rows(line, bus, p_mw=p, p_min_mw=p, p_max_mw=p, q_mvar=q, **limits), targets
+def _border_units(model: Model, buses: Buses, borders: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
+    """What a neighbour feeds in at a boundary point is fixed, but for the Q that holds a voltage there."""
+    line = model.border_lines()
+    acts = line[["unit_p", "unit_q"]].any(axis=1) | line["unit_kv"].notna()
+    line = _exchanges(line, acts & (~line["paired"] | line["has_exchange"]))
+    bus, is_held, p, q = borders[line.index], line["unit_kv"].notna(), line["unit_p"], line["unit_q"]
+    limits = {"q_min_mvar": q.mask(is_held, line["unit_q_min"]), "q_max_mvar": q.mask(is_held, line["unit_q_max"])}
+    targets = (line["unit_kv"] / buses.kv(bus)).set_axis(bus)[(is_held & line["connected"]).to_numpy(bool)]
+    return _rows(line, bus, p_mw=p, p_min_mw=p, p_max_mw=p, q_mvar=q, file_id=line["exchange_id"], **limits), targets
 
 
 def _is_unstated(upper: pd.Series) -> pd.Series:
-    return (upper == _UNSTATED_MW) | ~(upper < _VAST)
+    return (upper == _UNSTATED_MW) | ~(upper < VAST)
 
 
 def _q_target(unit: pd.DataFrame) -> pd.Series:
@@ -119,7 +126,7 @@ def _q_target(unit: pd.DataFrame) -> pd.Series:
 
 def _q_limits(unit: pd.DataFrame) -> dict[str, pd.Series]:
     low, high = unit["min_q_at_target_p"], unit["max_q_at_target_p"]
-    return {"q_min_mvar": low.where(low > -_VAST, -np.inf), "q_max_mvar": high.where(high < _VAST, np.inf)}
+    return {"q_min_mvar": low.where(low > -VAST, -np.inf), "q_max_mvar": high.where(high < VAST, np.inf)}
 
 
 def _voltage_targets(unit: pd.DataFrame, buses: Buses) -> pd.Series:
@@ -129,9 +136,10 @@ def _voltage_targets(unit: pd.DataFrame, buses: Buses) -> pd.Series:
     return (kv / buses.kv(bus)).set_axis(bus)
 
 
-def add_shunts(network: Any, buses: Buses) -> None:
-    """Add the shunts to their buses. At each bus, the first with even steps may be controlled."""
-    shunt = network.get_shunt_compensators(all_attributes=True).query("connected")
+def add_shunts(model: Model, buses: Buses, notes: list[str]) -> None:
+    """Add the shunts to their buses. At each bus, the first that has steps may be controlled."""
+    network, shunt = model.network, model.table("shunt_compensators")
+    shunt = shunt.assign(name=names_of(shunt)).query("connected")
     bus, table = buses.at(shunt), buses.table
     for column, part in (("gs_mw", "g"), ("bs_mvar", "b")):
         table[column] += (shunt[part] * buses.kv(bus) ** 2).groupby(bus).sum().reindex(table.index, fill_value=0.0)
@@ -140,32 +148,47 @@ def add_shunts(network: Any, buses: Buses) -> None:
     steps = {element: np.r_[0, own["g"] + 1j * own["b"]] for element, own in sections.groupby(level=0)}
     for element, g, b, count in linear[["g_per_section", "b_per_section", "max_section_count"]].itertuples():
         steps[element] = np.arange(min(count, 1000) + 1) * complex(np.nan_to_num(g), b)
-    for element, number, position in zip(shunt.index, bus, shunt["section_count"], strict=True):
-        if table.at[number, "switched_shunt"] is None:
-            powers = steps[element] * table.at[number, "base_kv"] ** 2
-            has_own_zero = not powers[1:].all() and position > 0  # as a RAW file's, between reactors and capacitors
-            table.at[number, "switched_shunt"] = switched_shunt(powers[int(has_own_zero) :], position - has_own_zero)
+    further = []
+    for device, number in zip(shunt.itertuples(), bus, strict=True):
+        scale = table.at[number, "base_kv"] ** 2
+        powers, position = steps[device.Index] * scale, device.section_count
+        if not powers[1:].all() and position > 0:  # it has a step of its own for 0, between reactors and capacitors
+            powers, position = powers[1:], position - 1
+        changer = shunt_changer(powers.real, powers.imag, device.g * scale, device.b * scale, position=position)
+        is_switched = changer is not None and table.at[number, "switched_shunt"] is None
+        if is_switched:
+            table.at[number, "switched_shunt"] = changer
+        elif changer is not None:
+            further.append(device.name)
+        own = Shunt(device.Index, device.name, float(device.g * scale), float(device.b * scale), is_switched)
+        table.at[number, "shunts"] = (*(table.at[number, "shunts"] or ()), own)
+    if further:
+        notes.append(f"`control` moves one shunt at each bus, so these stay as they are: {listed(further)}.")
 
 
-def dc_lines(network: Any, buses: Buses, notes: list[str]) -> pd.DataFrame:
-    """Each stays at its set-point, with the losses of its converters and its cable there."""
-    line, vsc = network.get_hvdc_lines(), network.get_vsc_converter_stations(all_attributes=True)
+def dc_lines(model: Model, buses: Buses) -> pd.DataFrame:
+    """Each runs from its rectifier to its inverter at its set-point, with the losses of its converters and cable."""
+    table, further = _read_dc_lines(model, buses), pd.DataFrame(model.further_dc_lines())
+    if further.empty:
+        return table
+    further = further.assign(**{end: further[end].map(buses.row_of) for end in ("from_bus", "to_bus")})
+    return pd.concat([table, make_table("dcline", next_ids(table, len(further)), **further)])
+
+
+def _read_dc_lines(model: Model, buses: Buses) -> pd.DataFrame:
+    line, vsc = model.table("hvdc_lines"), model.table("vsc_converter_stations")
     if line.empty:
         return make_table("dcline")
-    notes.append(f"These DC lines stay at their set-points: {listed(names_of(line).tolist())}.")
-    stations = [vsc.assign(**_q_limits(vsc)), network.get_lcc_converter_stations(all_attributes=True)]
+    stations = [vsc.assign(**_q_limits(vsc)), model.table("lcc_converter_stations")]
     station = pd.concat([own for own in stations if len(own)])
     station = station.reindex(columns=station.columns.union(["power_factor", "q_min_mvar", "q_max_mvar"]))
     ids = line[["converter_station1_id", "converter_station2_id"]].to_numpy().T
-    is_forward = (line["converters_mode"] == "SIDE_1_RECTIFIER_SIDE_2_INVERTER").to_numpy()
+    is_forward, sent, received = (column for _, column in model.dc_powers(line).items())
     near, far = (station.loc[own].set_axis(line.index) for own in np.where(is_forward, ids, ids[::-1]))
-    sent = line["target_p"]
-    in_cable = sent * (1 - near["loss_factor"] / 100)
-    received = (in_cable - line["r"] * (in_cable / line["nominal_v"]) ** 2) * (1 - far["loss_factor"] / 100)
     columns: dict[str, Any] = {"p_min_mw": sent, "p_max_mw": sent, "loss_mw": sent - received, "name": names_of(line)}
     for end, own, power in (("from", near, sent), ("to", far, received)):
         drawn = -np.abs(power * np.tan(np.arccos(own["power_factor"].astype(float))))  # by a line-commutated one
         columns |= {f"q_{end}_{side}_mvar": drawn.fillna(own[f"q_{side}_mvar"]) for side in ("min", "max")}
         columns[f"{end}_bus"] = buses.at(own)
-    is_live = near["connected"] & far["connected"]
-    return make_table("dcline", np.arange(1, len(line) + 1), in_service=is_live, **columns)
+    is_live = near["connected"] & far["connected"] & ~line.index.isin(model.out_of_service)
+    return make_table("dcline", np.arange(1, len(line) + 1), in_service=is_live, file_id=line.index, **columns)
