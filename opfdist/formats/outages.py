@@ -105,9 +105,7 @@ def _from_table(source: Any, grid: Grid) -> dict[str, list[Element]]:
     table.refuse_others([*known, "operator", "circuits"])
     _refuse_near_names(table)
     catalogue, counts = _Catalogue(grid, table), table.numbers("circuits", np.nan)
-    given = zip(
-        table.texts("outage"), table.texts("element"), table.texts("id"), table.texts("operator", ""), strict=True
-    )
+    given = zip(table.texts("outage"), table.texts("element"), _keys(table), table.texts("operator", ""), strict=True)
     found: dict[str, list[Element]] = {}
     unstated = []
     for row, (name, kind, key, operator) in enumerate(given):
@@ -125,6 +123,14 @@ def _from_table(source: Any, grid: Grid) -> dict[str, list[Element]]:
             "A column `circuits` says how many fail."
         )
     return found
+
+
+def _keys(table: Table) -> list[str]:
+    """A column that holds only numbers may spell them in any way that tables allow, such as 1,234."""
+    try:
+        return list(map(str, table.integers("id").tolist()))
+    except InputError:
+        return table.texts("id")
 
 
 def _refuse_near_names(table: Table) -> None:
@@ -187,7 +193,7 @@ class _Catalogue:
         if not found:
             hint = "" if number is None else ". A row's number goes with the element `branch`"
             raise table.error(row, f"{operator or grid.name} has no {word} with the name or file_id {key[:60]!r}{hint}")
-        if len({element.identity for element in found}) > 1:
+        if len({element.identity for element in found if element.kind == found[0].kind}) > 1:
             rows = listed([element.number for element in found])
             raise table.error(row, f"{key[:60]!r} names more than one {word}: {found[0].kind} {rows}. Give its number")
         return found

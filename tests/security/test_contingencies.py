@@ -10,6 +10,7 @@ import pytest
 
 import opfdist
 from opfdist import InputError
+from tests.core.random_grids import random_grid
 from tests.operation.cases import case, changed
 
 FAULTS = Path(__file__).parents[1] / "data" / "faults"
@@ -206,6 +207,19 @@ def test_storage_backs_up_an_outage_only_with_its_charge(charge, options, status
         assert result.storage["e_start_mwh"][1] >= 15 - 1e-3
 
 
+def test_the_charge_that_an_outage_needs_is_a_limit_with_a_price():
+    """Cheap energy comes later, so the battery would rather be empty by the second period."""
+    grid = changed(case("case9"), "gen", slice(None), p_max_mw=150.0)
+    battery = pd.DataFrame({"bus": [5], "capacity_mwh": 40, "power_mw": 100, "round_trip_efficiency": 0.81})
+    scenarios = pd.DataFrame({"scenario": ["a", "b"], "probability": 0.5, "load": [1.0, 0.99]})
+    day = {"profile": pd.DataFrame({"time": [1, 2, 3], "load": [1.0, 1.0, 0.3]}), "storage": battery}
+    result = opfdist.solve(
+        grid, model="dc", outages="generators", correction="100%", scenarios=scenarios, **day, **ALONE
+    )
+    assert result.storage["e_start_mwh"][[1, 4]].tolist() == pytest.approx([15 / 0.9, 11.85 / 0.9], rel=1e-3)
+    assert result.limits.query("limit == 'charge_min' and outage != ''")["price"].sum() > 1
+
+
 def test_an_empty_battery_does_not_hold_back_the_other_units_response():
     battery = pd.DataFrame({"bus": [5], "capacity_mwh": 0.001, "power_mw": 100, "initial_mwh": 0})
     options = {"model": "dc", "outages": "generators", "profile": pd.DataFrame({"time": [1, 2], "load": 1.0})} | ALONE
@@ -249,3 +263,26 @@ def test_a_matpower_bus_has_one_load_and_one_shunt():
 def test_a_name_may_start_with_a_hash():
     result = opfdist.solve("case9", model="dc", outages=FAULTS / "outages_with_hash.csv", **ALONE)
     assert result.outages["outage"].tolist() == ["# 1", "# 2", "last"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_screening_and_regions_agree_on_random_grids_with_outages_of_every_kind(seed):
+    grid, random = random_grid(seed), np.random.default_rng(seed)
+    grid.branch["circuits"] = random.integers(1, 3, len(grid.branch))
+    grid.branch[["angle_min_degree", "angle_max_degree"]] = -np.inf, np.inf
+    rows = [("a load", "load", grid.load.index[0], 1)]
+    for bus in random.choice(grid.bus.index, 3, replace=False):
+        around = grid.branch[(grid.branch["from_bus"] == bus) | (grid.branch["to_bus"] == bus)]
+        rows += [(f"bus {bus}", "branch", number, count) for number, count in around["circuits"].items()]
+        rows.append((f"near {bus}", "branch", around.index[0], 1))
+    options = {"outages": pd.DataFrame(rows, columns=["outage", "element", "id", "circuits"]), "islanding": True}
+    options |= {
+        "model": "dc" if seed % 2 else "ac",
+        "correction": "5%",
+        "shed_cost": 1000,
+        "overload_cost": 500,
+    } | ALONE
+    screened = opfdist.solve(grid, "central", **options)
+    cut = opfdist.solve(grid, regions=3, no_screening=True, **options)
+    assert (screened.status, cut.status) == ("optimal", "optimal")
+    assert cut.objective == pytest.approx(screened.objective, rel=1e-5)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.formats.pandapower.changers import write_positions
-from opfdist.formats.pandapower.injections import SIGNS, runs_forward
+from opfdist.formats.pandapower.injections import SIGNS, dc_set_points
 from opfdist.formats.pandapower.reader import read_net
 from opfdist.formats.pandapower.schema import SWITCHED, bus_columns
 from opfdist.grid.study.members import Member
@@ -138,7 +138,7 @@ def _write_set_points(net: Any, answer: Answer, operator: str | None, voltages: 
     if len(lines := _by_table(answer.of("dcline", operator)).get("dcline", pd.DataFrame())):
         given = net.dcline.loc[lines.index]
         ends = {f"vm_{end}_pu": voltages["vm_pu"].reindex(given[f"{end}_bus"]).to_numpy() for end in ("from", "to")}
-        sent = lines["p_from_mw"].where(runs_forward(given), -lines["p_from_mw"])
+        sent = dc_set_points(given, lines)
         _set(net, "dcline", pd.DataFrame({"p_mw": sent, **ends}).dropna())
     if "controls" in answer.tables:
         controls = answer.of("controls", operator)

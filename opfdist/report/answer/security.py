@@ -17,9 +17,9 @@ def outages(result: ResultData) -> Listing:
     order = {"rank": True, "cost": False, "max_loading_percent": False}
     rows = rows.sort_values(list(order), ascending=list(order.values()), kind="stable").drop_duplicates("outage")
     columns = {"Outage": rows["outage"]}
-    if "file_id" in rows:  # shown where it says more than the name does
+    if "file_id" in rows:  # shown where it says more than the name or a row's number does
         pairs = zip(rows["outage"], rows["file_id"].fillna("").astype(str), strict=True)
-        if any("-" in file_id and file_id not in outage for outage, file_id in pairs):
+        if any(not file_id.replace(", ", "").isdigit() and file_id not in outage for outage, file_id in pairs):
             columns["Elements"] = rows["file_id"]
     columns |= {"Status": rows["status"], "Action": rows["action"]}
     columns |= {"Worst at": circumstances(result, rows.drop(columns="outage"))}
