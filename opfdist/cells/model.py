@@ -76,7 +76,8 @@ class CellModel:
                 for reading in link.readings if link.source not in self._own else ():
                     own = block.component(reading.start or reading.variable)
                     for number, copy in linked[link.name].component(reading.variable).items():
-                        copy.set_value(own[number].value, skip_validation=True)
+                        if own is not None and number in own:  # an outage may have taken it from this reader
+                            copy.set_value(own[number].value, skip_validation=True)
 
 
 def apply_customize(customize: Customize | None, pyomo_model: Any) -> None:

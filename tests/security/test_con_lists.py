@@ -73,9 +73,11 @@ def test_each_statement_takes_out_what_it_names(grid, tmp_path):
     assert result.outages["lost_load_mw"].tolist() == pytest.approx([0, 0, 0, 24, 0, 30])
 
 
-def test_a_table_names_a_load_with_all_its_parts(grid):
+def test_a_table_names_a_load_with_its_distributed_generation():
+    grid = opfdist.load(FAULTS / "contingencies.raw")
+    grid.load.loc[4] = grid.load.loc[2].to_dict() | {"p_mw": -4.0, "is_demand": False}
     (outage,) = read_outages(pd.DataFrame({"outage": ["a"], "element": "load", "id": "2-b"}), grid)
-    assert grid.load["p_mw"][outage.numbers("load")].tolist() == [20, 4]
+    assert grid.load["p_mw"][outage.numbers("load")].tolist() == [24, -4]
 
 
 @pytest.mark.parametrize(

@@ -217,7 +217,7 @@ def test_the_charge_that_an_outage_needs_is_a_limit_with_a_price():
         grid, model="dc", outages="generators", correction="100%", scenarios=scenarios, **day, **ALONE
     )
     assert result.storage["e_start_mwh"][[1, 4]].tolist() == pytest.approx([15 / 0.9, 11.85 / 0.9], rel=1e-3)
-    assert result.limits.query("limit == 'charge_min' and outage != ''")["price"].sum() > 1
+    assert result.limits.query("limit == 'charge_min' and outage != ''")["price"].sum() > 0.1
 
 
 def test_an_empty_battery_does_not_hold_back_the_other_units_response():

@@ -143,6 +143,9 @@ class _Exporter:
         self._warn("branch", is_asymmetric, "An impedance that differs by direction is that of the from end")
         is_unequal = ~np.isclose(branch["rate_from_mva"], branch["rate_to_mva"], rtol=1e-9)
         self._warn("branch", is_unequal, "The lower of two ends' ratings holds at both")
+        self._warn("branch", branch["circuits"] > 1, "Parallel circuits become one branch, which fails as a whole")
+        at_from, at_to = branch["rate_emergency_mva"], branch["rate_emergency_to_mva"]
+        emergency = np.minimum(at_from.where(np.isfinite(at_from) | np.isinf(at_to), branch["rate_from_mva"]), at_to)
         self._warn(
             "branch",
             branch["limits_current"] & np.isfinite(rate),
@@ -159,7 +162,7 @@ class _Exporter:
             "ANGMAX",
             BR_B=branch["b_from_pu"] + branch["b_to_pu"],
             RATE_A=np.where(rate == np.inf, 0, rate),
-            RATE_C=branch["rate_emergency_mva"].replace(np.inf, 0),
+            RATE_C=np.where(emergency == np.inf, 0, emergency),
             TAP=branch["tap"].mask((branch["tap"] == 1) & ~branch["has_tap"], 0),
             BR_STATUS=branch["in_service"],
             ANGMIN=low,
