@@ -130,7 +130,7 @@ class Solve:
     ) -> None:
         self._formulation, self._agents, self._request = formulation, agents, request
         self._keeper, self._clock = keeper, clock
-        self._method, settings = request.method.suited_to(agents.problem), request.settings
+        self._method, settings = request.method, request.settings
         # A method in the problem's own units has no use for a better scale, until that is to judge its answer.
         self._seconds, self._guesses_left = 0.0, _GUESSES * self._method.is_scaled
         self._names = [part.name for part in agents.problem.parts]

@@ -15,7 +15,6 @@ from opfdist.methods.first_order.balance import Balance
 from opfdist.methods.first_order.rounds import Rounds
 from opfdist.methods.first_order.side import PenaltySide
 from opfdist.methods.first_order.splitting import run_splitting
-from opfdist.methods.sharing.admm import share_by_admm
 from opfdist.methods.textbook.admm import TEXTBOOK
 from opfdist.runtime.operations import On, operation
 
@@ -30,9 +29,4 @@ def admm(problem: DecomposedProblem) -> None:
     run_splitting(rounds, penalties, None if plain else Balance(rounds, penalties).adapt)
 
 
-METHOD = replace(
-    define_method(admm, options=("rho", "plain"), peer_to_peer=True, agent=PenaltySide),
-    run_sharing=share_by_admm,
-    sharing_max_iter=5000,
-    textbook=TEXTBOOK,
-)
+METHOD = replace(define_method(admm, options=("rho", "plain"), peer_to_peer=True, agent=PenaltySide), textbook=TEXTBOOK)

@@ -9,7 +9,6 @@ from opfdist.methods.newton.local_step import AladinSide, LocalSteps
 from opfdist.methods.newton.loop import run_rounds
 from opfdist.methods.newton.messages import Residuals
 from opfdist.methods.settings import ALADIN
-from opfdist.methods.sharing.aladin import share_by_aladin
 from opfdist.methods.textbook.aladin import TEXTBOOK
 
 
@@ -52,4 +51,4 @@ def run_aladin(run: Run) -> None:
     run_rounds(newton, lambda: newton.record("aladin" if newton.has_moved else "interior-point"))
 
 
-METHOD = Method(run_aladin, options=ALADIN, has_own_local_steps=True, run_sharing=share_by_aladin, textbook=TEXTBOOK)
+METHOD = Method(run_aladin, options=ALADIN, has_own_local_steps=True, textbook=TEXTBOOK)

@@ -8,9 +8,7 @@ from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
 from opfdist.methods.monitor import Monitor
 from opfdist.methods.settings import STOPPING, Settings
-from opfdist.problem.batch.statement import SharingProblem
 from opfdist.problem.local import Iterate, LocalProblem, Solution
-from opfdist.problem.separable import SeparableProblem
 from opfdist.problem.units import Surroundings
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
@@ -61,8 +59,6 @@ class Method:
     run: Callable[[Run], None]  # reports rounds to the monitor until that has a verdict
     tol: float = 1e-6
     max_iter: int = 500
-    run_sharing: Callable[[Run], None] | None = None  # the same for a `SharingProblem`, whose agents are batches
-    sharing_max_iter: int | None = None  # if its cheaper rounds get another cap
     options: tuple[str, ...] = ()  # the fields of `Settings` that it uses, beside those for stopping
     is_central: bool = False  # it solves the uncut problem in one place, and has no point to show until it ends
     gathers_problems: bool = False  # the agents disclose their whole problems to the coordinator
@@ -91,14 +87,6 @@ class Method:
         if self.takes_newton_steps and (settings.step_size or 0) > 1:
             unused.setdefault("step_size", " A Newton step is never longer than 1.")
         return unused
-
-    def suited_to(self, problem: SeparableProblem) -> "Method":
-        """Return the method in the form that this problem's structure needs."""
-        if not isinstance(problem, SharingProblem):
-            return self
-        if self.run_sharing is None:
-            raise InputError(f"The method {self.name} cannot solve a sharing problem, such as a fleet of homes.")
-        return replace(self, run=self.run_sharing, max_iter=self.sharing_max_iter or self.max_iter)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.methods.base import Method, Run, Setup, Side, begins
 from opfdist.methods.settings import IPOPT
-from opfdist.methods.sharing.central import share_centrally
 from opfdist.problem.functions import Functions
 from opfdist.problem.ipopt import Augmentation, Progress, solve_nlp
 from opfdist.problem.local import Coupling, Iterate, LocalProblem
@@ -109,6 +108,4 @@ def run_central(run: Run) -> None:
         monitor.end(outcome.verdict, f"{outcome.message}.")
 
 
-METHOD = Method(
-    run_central, max_iter=3000, options=IPOPT, is_central=True, gathers_problems=True, run_sharing=share_centrally
-)
+METHOD = Method(run_central, max_iter=3000, options=IPOPT, is_central=True, gathers_problems=True)

@@ -5,11 +5,9 @@ import pandas as pd
 import pytest
 
 import opfdist
-from opfdist.applications.households.options import FLEET_METHODS, FleetOptions
-from opfdist.applications.households.scenario import read_scenario
-from opfdist.applications.households.step import FleetStep
+from opfdist.applications.households.households import METHODS as OWN_METHODS
+from opfdist.applications.households.options import FLEET_METHODS
 from opfdist.applications.households.synthetic import synthetic_batteries, synthetic_load
-from opfdist.methods import registry
 from opfdist.models import household
 from opfdist.problem.batch import form
 from tests.households.reference import (
@@ -196,9 +194,7 @@ def test_a_plan_that_breaks_a_limit_is_not_applied(monkeypatch):
     assert "homes" not in result.tables
 
 
-def test_only_methods_with_a_form_for_sharing_take_homes():
-    options = FleetOptions(homes=2, steps=1)
-    problem = FleetStep(read_scenario(None, options), options).problem
-    assert {name for name in registry.METHODS if registry.find_method(name).run_sharing} == set(FLEET_METHODS)
-    with pytest.raises(opfdist.InputError, match="interior-point cannot solve a sharing problem"):
-        registry.find_method("interior-point").suited_to(problem)
+def test_a_fleet_takes_only_its_own_methods():
+    assert tuple(OWN_METHODS) == tuple(method.name for method in OWN_METHODS.values()) == FLEET_METHODS
+    with pytest.raises(opfdist.InputError, match="method for households"):
+        opfdist.households(method="interior-point", homes=2, steps=1)

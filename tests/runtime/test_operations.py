@@ -84,7 +84,7 @@ SOLVES = {name: (opf(name, model="dc" if "decomposition" in name else "ac"), "me
     "teams": (opf("aladin", "case14", regions=4), "team.lead"),
     "hub": (opf("aladin"), "newton.solve_star"),
     "repeats": (
-        opf("aladin", "case6ww", regions=None, outages="branches", no_screening=True, max_iter=3),
+        opf("aladin", "case6ww", regions=1, outages="branches", no_screening=True, max_iter=3),
         "newton.leave_out_repeats",
     ),
     "warm": (warm, "newton.error_sum"),
@@ -105,6 +105,7 @@ def test_a_method_gives_the_same_answer_through_the_codec(name, monkeypatch):
         monkeypatch.setattr(hub, "_OTHERS", 1.0)
     if name == "repeats":
         monkeypatch.setattr(repeats, "_MANY", 1)
+        monkeypatch.setattr("opfdist.dimensions.outages.dimension._AGENT_BUSES", 1)
     if "peers" in name and operations.declared(check.check_by_agents) is None:
         known = Operation("check.by_agents", check.check_by_agents, On.PEER, Effect.NONE)
         monkeypatch.setitem(operations._BY_NAME, known.name, known)

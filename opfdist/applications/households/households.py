@@ -16,9 +16,12 @@ from opfdist.engine.closed_loop import run_closed_loop
 from opfdist.engine.execute import Clock
 from opfdist.engine.formulation import Formulation
 from opfdist.engine.request import Request
-from opfdist.methods.base import WarmStart
+from opfdist.methods.base import Method, WarmStart
 from opfdist.methods.monitor import Verdict
 from opfdist.methods.settings import Settings
+from opfdist.methods.sharing.admm import share_by_admm
+from opfdist.methods.sharing.aladin import share_by_aladin
+from opfdist.methods.sharing.central import share_centrally
 from opfdist.options import Arguments, require_choice, takes
 from opfdist.report.result import Result
 from opfdist.results.fleet import (
@@ -36,6 +39,12 @@ from opfdist.runtime.links import Links
 from opfdist.words import counted
 
 _FEASIBLE = 1e-6  # in kW and kWh: the most by which a plan may pass a battery's limit, and still be applied
+# A fleet has its own methods. They solve the QPs of a whole batch of homes at once, far faster than an agent for each.
+METHODS = {
+    "aladin": Method(share_by_aladin, options=("rho",), name="aladin"),
+    "admm": Method(share_by_admm, tol=1e-4, max_iter=5000, options=("rho", "plain"), name="admm"),
+    "central": Method(share_centrally, max_iter=3000, is_central=True, gathers_problems=True, name="central"),
+}
 
 
 @takes(HouseholdsArguments)
@@ -59,7 +68,7 @@ def control_fleet(net: Any, method: Any, arguments: Arguments) -> Result:
         clock.lap("read")
         return FleetLoop(FleetStep(scenario, fleet))
 
-    return run_closed_loop(formulate, Request.of(method, arguments, fleet))
+    return run_closed_loop(formulate, Request.of(METHODS[method], arguments, fleet))
 
 
 class FleetLoop:
