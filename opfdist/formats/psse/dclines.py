@@ -80,6 +80,13 @@ def _line_commutated_lines(case: Case, buses: Buses) -> pd.DataFrame:
 
     sent, q_from = rectifier.power(voltage + line * current, current)
     received, q_to = inverter.power(voltage, current)
+    is_strained = rectifier.is_beyond_range(voltage + line * current, current) | inverter.is_beyond_range(
+        voltage, current
+    )
+    if strained := [names[row] for row in np.flatnonzero(is_on & is_strained)]:
+        case.notes.append(
+            f"No tap keeps these DC lines' angles in range, so they draw much reactive power: {listed(strained)}."
+        )
     columns = {}
     for side, own, q in (("from", numbers[0], q_from), ("to", numbers[1], q_to)):
         columns |= {f"{side}_bus": buses.at(own, "D", names), f"q_{side}_min_mvar": -q, f"q_{side}_max_mvar": -q}
@@ -119,6 +126,9 @@ class _Converter:
         angle = np.clip(np.arccos(np.clip(cosine_per_tap * self.stored_tap, 0, 1)), *self._angles)
         tap = np.minimum(np.cos(angle) / cosine_per_tap, self._highest_tap)
         return np.arccos(np.clip(cosine_per_tap * tap, 0, 1)), tap
+
+    def is_beyond_range(self, voltage: Array, current: Array) -> Array:
+        return self.angle_and_tap(voltage, current)[0] > self._angles[1] + np.radians(1)
 
     def power(self, voltage: Array, current: Array) -> tuple[Array, Array]:
         """Return the MW that pass the AC side, and the Mvar that are drawn there."""
