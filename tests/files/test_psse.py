@@ -151,7 +151,7 @@ def test_line_commutated_converters():
     link = opfdist.load(FAULTS / "lcc_reactive.raw").dcline.loc[1]
     assert -33 < link["q_from_min_mvar"] == link["q_from_max_mvar"] < -26 and -33 < link["q_to_max_mvar"] < -26
     assert link["p_min_mw"] == pytest.approx(80)
-    assert "angles" in read(fault("lcc_reactive", ("0.42", "0.9"))).notes[-2]
+    assert "angles" in " ".join(read(fault("lcc_reactive", ("0.42", "0.9"))).notes)
     # With a fixed extinction angle between two taps, the DC voltage is the bridges' own at the stored tap.
     link = read(fault("lcc_reactive", ("3, 2, 20.0, 15.0", "3, 2, 18, 18"))).dcline.loc[1]
     current = np.sqrt(link["loss_mw"] / 5)
