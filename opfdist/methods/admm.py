@@ -11,10 +11,9 @@ from dataclasses import replace
 
 from opfdist.methods.decomposed.define import define_method
 from opfdist.methods.decomposed.problem import DecomposedProblem
-from opfdist.methods.first_order.balance import Balance
 from opfdist.methods.first_order.rounds import Rounds
 from opfdist.methods.first_order.side import PenaltySide
-from opfdist.methods.first_order.splitting import run_splitting
+from opfdist.methods.first_order.splitting import Balance, run_splitting
 from opfdist.methods.textbook.admm import TEXTBOOK
 from opfdist.runtime.operations import On, operation
 

@@ -9,9 +9,8 @@ from scipy.sparse.linalg import splu
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Method, Run, begins
-from opfdist.methods.newton.inertia import factorise_if_minimum
 from opfdist.methods.newton.messages import Condensed
-from opfdist.methods.newton.schur import Schur
+from opfdist.methods.newton.schur import Schur, factorise_if_minimum
 from opfdist.methods.settings import ALADIN
 from opfdist.methods.variants.exact import ExactRounds
 from opfdist.methods.variants.exact_side import ExactSide, positive_eigenvalues

@@ -8,10 +8,10 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Method, Run, begins
-from opfdist.methods.newton.inertia import row_shift
 from opfdist.methods.newton.local_step import AladinSide, LocalSteps
 from opfdist.methods.newton.loop import run_rounds
 from opfdist.methods.newton.messages import Condensed
+from opfdist.methods.newton.schur import row_shift
 from opfdist.methods.settings import ALADIN
 from opfdist.methods.variants.inner import INNER_SOLVERS, Post
 from opfdist.runtime.operations import operation

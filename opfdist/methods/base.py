@@ -44,7 +44,7 @@ class Run:
         setups = [Setup(self.settings, tol, scaling.cost, *given, is_scaled, shows_scaled) for given in by_agent]
         if is_scaled:
             self.monitor.row_units = scaling.row_units
-        self.agents.begin(side.open, setups, side.follows)
+        self.agents.begin(side.from_setup, setups, side.follows)
 
     def start_prices(self) -> Array:
         """Return λ for the scaled cost and rows."""
@@ -117,7 +117,7 @@ class Side:
         self.local, self.setup = local, setup
 
     @classmethod
-    def open(cls, local: LocalProblem, setup: Setup) -> Self:
+    def from_setup(cls, local: LocalProblem, setup: Setup) -> Self:
         """Make the side from the agent's problem in its own units."""
         return cls(scaled_problem(local, setup), setup)
 
@@ -140,7 +140,7 @@ def begins(name: str) -> Callable[[SideClass], SideClass]:
     """Declare the operation that gives an agent a side of this class. A subclass needs its own, or travels as code."""
 
     def declare(side: SideClass) -> SideClass:
-        operation(name, On.LOCAL, Effect.NEXT_SIDE if side.follows else Effect.NEW_SIDE)(side.open)
+        operation(name, On.LOCAL, Effect.NEXT_SIDE if side.follows else Effect.NEW_SIDE)(side.from_setup)
         return side
 
     return declare

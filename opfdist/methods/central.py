@@ -62,7 +62,7 @@ class Whole:
         *y, prices = np.split(point.y, self._rows)
         with self._agents.traffic.counting("results"):
             self._agents.ask_each(Holder.keep, [Iterate(*share) for share in zip(x, y, z_lower, z_upper, strict=True)])
-        shares = [coupling.times(own) for coupling, own in zip(self._couplings, x, strict=True)]
+        shares = [coupling.times(share) for coupling, share in zip(self._couplings, x, strict=True)]
         return self._agents.total(shares) - self._agents.scaling.rhs, prices
 
 

@@ -7,10 +7,9 @@
 
 from opfdist.methods.decomposed.define import define_method
 from opfdist.methods.decomposed.problem import DecomposedProblem
-from opfdist.methods.first_order.anderson import Acceleration
-from opfdist.methods.first_order.balance import Balance
 from opfdist.methods.first_order.quadratic import QuadraticSide
 from opfdist.methods.first_order.rounds import Rounds
+from opfdist.methods.first_order.splitting import Acceleration, Balance
 from opfdist.runtime.operations import On, operation
 
 _RHO = 0.5

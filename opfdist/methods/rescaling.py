@@ -25,16 +25,16 @@ def first_scaling(agents: Agents) -> Scaling:
 def better_scaling(agents: Agents, has_converged: bool) -> Scaling | None:
     """Return the scaling of the agents' current point, if the present one does not fit it."""
     scaling, measures = _settle(agents, agents.manage(_measure_point, [ALONE] * len(agents)), is_start=False)
-    if has_converged and not any(own.cost.rounding for own in measures):  # all that has a cost is zero
+    if has_converged and not any(agent.cost.rounding for agent in measures):  # all that has a cost is zero
         return None
-    ratio, misfit = scaling.cost / agents.scaling.cost, max(own.misfit for own in measures)
+    ratio, misfit = scaling.cost / agents.scaling.cost, max(agent.misfit for agent in measures)
     is_off = ratio > _TOO_FLAT or (ratio < 1 / _TOO_STEEP and not has_converged)
     return scaling if is_off or misfit > SPREAD else None
 
 
 def _settle(agents: Agents, measures: Sequence[Measures], is_start: bool) -> tuple[Scaling, Sequence[Measures]]:
     scaling = Scaling.of(agents.problem, agents.rows, measures, is_start)
-    has_guesses = agents.problem.is_scaled and any(own.largest_value is not None for own in measures)
+    has_guesses = agents.problem.is_scaled and any(agent.largest_value is not None for agent in measures)
     for _ in range(_SWEEPS * has_guesses):
         measures = agents.manage(_measure_start if is_start else _measure_point, scaling.around)
         scaling = Scaling.of(agents.problem, agents.rows, measures, is_start)

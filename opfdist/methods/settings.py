@@ -1,7 +1,7 @@
-"""The options of the methods."""
+"""The options of the methods, and the growth of a penalty that some of them set."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,3 +65,11 @@ class Settings(QpSettings):
                 raise InputError(f"{name} must be a dict by name, but has the key {strays[0]!r}.")
         for name, weight in (self.sigma or {}).items():
             require_positive(f"sigma[{name!r}]", weight)
+
+
+def growing(first: float, factor: float | None, largest: float) -> Iterator[float]:
+    """Yield a penalty for each round. One that starts above its cap stays there."""
+    penalty = first
+    while True:
+        yield penalty
+        penalty = min(penalty * (factor or 1.0), max(largest, first))

@@ -139,7 +139,7 @@ class Traffic:
 
 
 class Recipients:
-    """Those whom the coordinator asks in a round: agents, or teams of them."""
+    """The agents, or the teams of agents, that the coordinator asks in a round."""
 
     scaling: Scaling  # of the method that is running
 
@@ -325,7 +325,7 @@ def count_once(recipe: Any, seen: set[int]) -> int:
 
 @cache
 def _counter(kind: type) -> Callable[[Any], int]:
-    """The way to count is chosen once for each type, since a round of small agents is little else than messages."""
+    """Return the function that counts this type. It is cached, because counting is much of a small agent's round."""
     if issubclass(kind, float | int | np.number):
         return lambda _: 1
     if issubclass(kind, np.ndarray):

@@ -13,7 +13,7 @@ from typing import Any
 from opfdist.errors import InputError, LinkLost, WorkerError, import_extra, suggest, warn
 from opfdist.problem.separable import Part
 from opfdist.runtime.placement import share_out
-from opfdist.runtime.remote import Link
+from opfdist.runtime.remote import Connection
 
 PATIENCE = 10.0  # seconds, unless Dask's own connection timeout is set
 _DASK_TIMEOUT = "30s"
@@ -70,7 +70,7 @@ def _cancel(client: Any, futures: list[Any]) -> None:
             client.cancel(futures)
 
 
-class ActorLink:
+class ActorConnection:
     def __init__(self, client: Any, name: str, address: str, pinned: bool) -> None:
         self.name, self.address, self.pinned = name, address, pinned
         self._client, self._class = client, _actor_class()
@@ -123,12 +123,12 @@ class ClusterPool:
         self._central, self._patience = central, _patience()
         self._borrowed = isinstance(cluster, distributed.Client)
         self._client = cluster if self._borrowed else _connect(distributed, cluster, self._patience)
-        self._links: list[ActorLink] = []
+        self._links: list[ActorConnection] = []
         if self._client.asynchronous or self._client.status != "running":
             raise InputError("cluster must be a Dask Client that is open, and not asynchronous.")
         self._busy = _keep_busy(self._client)
 
-    def place(self, parts: Sequence[Part], kept: Mapping[int, Link], pins_apply: bool) -> list[Link]:
+    def place(self, parts: Sequence[Part], kept: Mapping[int, Connection], pins_apply: bool) -> list[Connection]:
         if len(kept) == len(parts):
             return [kept[number] for number in range(len(parts))]
         is_first = not self._links
@@ -146,16 +146,16 @@ class ClusterPool:
             )
         if absent := sorted(set(pins.values()) - workers.keys()):
             raise InputError(f"pin: no Dask worker is named {absent[0]!r}. The workers are {', '.join(workers)}.")
-        links: dict[int, ActorLink] = dict(enumerate(self._links))  # by their places among the names
+        links: dict[int, ActorConnection] = dict(enumerate(self._links))  # by their places among the names
         names = [link.name for link in self._links]
         names += [name for name in workers if name not in names]
-        places: dict[Link, int] = {link: place for place, link in links.items()}
+        places: dict[Connection, int] = {link: place for place, link in links.items()}
         fixed = {number: names.index(name) for number, name in pins.items()}
         fixed |= {number: places[link] for number, link in kept.items()}
-        homes: dict[int, Link] = {}
+        homes: dict[int, Connection] = {}
         for place, share in enumerate(share_out([part.size for part in parts], len(names), fixed)):
             if share and place not in links:
-                links[place] = ActorLink(self._client, names[place], workers[names[place]], pinned=False)
+                links[place] = ActorConnection(self._client, names[place], workers[names[place]], pinned=False)
                 self._links.append(links[place])
             for number in share:
                 homes[number] = links[place]
@@ -164,9 +164,9 @@ class ClusterPool:
             link.start()
         return [homes[number] for number in range(len(parts))]
 
-    def replace(self, link: Link) -> Link:
+    def replace(self, link: Connection) -> Connection:
         """Pinned parts wait for a worker of the same name. Others move to the worker with the fewest actors."""
-        assert isinstance(link, ActorLink)
+        assert isinstance(link, ActorConnection)
         self._links.remove(link)
         link.close()
         workers = self._wait_for({link.name} if link.pinned else set())
@@ -175,7 +175,7 @@ class ClusterPool:
             raise WorkerError(f"The Dask worker {link.name} is lost. It {wanted} within {self._patience:g} s.")
         busy = Counter(other.name for other in self._links)
         name = link.name if link.pinned else min(workers, key=lambda name: (workers[name] == link.address, busy[name]))
-        self._links.append(ActorLink(self._client, name, workers[name], link.pinned))
+        self._links.append(ActorConnection(self._client, name, workers[name], link.pinned))
         self._links[-1].start()
         return self._links[-1]
 
@@ -252,7 +252,7 @@ def _disconnect(client: Any) -> None:
         log.removeFilter(is_news)
 
 
-def _match_pins(pin: Mapping[str, str], parts: Sequence[Part], all_must_match: bool) -> dict[int, str]:
+def _match_pins(pin: Mapping[str, str], parts: Sequence[Part], all_must_match: bool = True) -> dict[int, str]:
     """Return the worker's name for each pinned part. A key is a part's name, or a region with all its time blocks."""
     labels = [str(getattr(part, "label", part.name)) for part in parts]
     pinned: dict[int, str] = {}

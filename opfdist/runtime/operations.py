@@ -51,7 +51,7 @@ FAMILIES = {
     "sharing": "methods.sharing.members",
     "sharing_admm": "methods.sharing.admm",
     "sharing_aladin": "methods.sharing.aladin",
-    "sharing_proximal": "methods.sharing.proximal",
+    "sharing_proximal": "methods.sharing.aladin",
     "sharing_central": "methods.sharing.central",
 }
 

@@ -5,6 +5,7 @@ not depend on their order. A sum over all agents goes up and down a spanning tre
 """
 
 import math
+import pickle
 import threading
 import uuid
 from collections import Counter
@@ -24,8 +25,87 @@ from opfdist.runtime.agents import Agents, count_numbers
 from opfdist.runtime.host import Agent
 from opfdist.runtime.network import Line
 from opfdist.runtime.operations import Call, Effect, On, operation
-from opfdist.runtime.post import BOXES, DaskPost, Letter, Post, out_of_turn
-from opfdist.runtime.server import Server
+from opfdist.runtime.server import Server, pack_data
+
+
+@dataclass(frozen=True)
+class Letter:
+    sender: int
+    receiver: int
+    content: Any  # None if it was lost, and the receiver is to go on without it
+    arrival: float  # on the virtual clock
+    hops: int  # the longest chain of letters that ends with this one
+
+
+# By run, sender and receiver. None tells the receiver that the run is over.
+BOXES: dict[tuple[str, int, int], SimpleQueue[Letter | None]] = {}
+
+
+@contextmanager
+def out_of_turn() -> Iterator[None]:
+    """Let the other agents of this process work, while this one waits."""
+    Server.turn.release()
+    try:
+        yield
+    finally:
+        Server.turn.acquire()
+
+
+class Post:
+    """Carries letters between agents that all live in this process."""
+
+    def __init__(self, run: str) -> None:
+        self.run = run
+
+    def send(self, letter: Letter) -> None:
+        _drop_off(self.run, letter)
+
+    @contextmanager
+    def idle(self) -> Iterator[None]:
+        """Wrap the time in which a call from the launcher waits for an agent."""
+        yield
+
+
+class DaskPost(Post):
+    """Letters use the workers' own connections, and so their TLS. They pass neither the scheduler nor the client."""
+
+    def __init__(self, run: str, addresses: dict[int, str]) -> None:
+        from distributed import get_worker
+
+        super().__init__(run)
+        self._worker, self._addresses = get_worker(), addresses
+        self._worker.handlers["opfdist_letter"] = _receive
+
+    def send(self, letter: Letter) -> None:
+        worker, address = self._worker, self._addresses[letter.receiver]
+        if address == worker.address:
+            return super().send(letter)
+
+        import asyncio  # which takes 15 ms that only a cluster should pay
+
+        async def carry() -> None:
+            await worker.rpc(address).opfdist_letter(run=self.run, data=pack_data(letter))
+
+        try:
+            with out_of_turn():
+                return asyncio.run_coroutine_threadsafe(carry(), worker.loop.asyncio_loop).result()
+        except (OSError, RuntimeError) as error:
+            raise WorkerError(f"The Dask worker at {worker.address} cannot reach that at {address}: {error}") from None
+
+    @contextmanager
+    def idle(self) -> Iterator[None]:
+        with out_of_turn():  # a worker holds the turn while it answers a call
+            yield
+
+
+def _receive(run: str, data: bytes) -> None:
+    _drop_off(run, pickle.loads(data))
+
+
+def _drop_off(run: str, letter: Letter) -> None:
+    if (box := BOXES.get((run, letter.sender, letter.receiver))) is not None:
+        box.put(letter)
+
 
 Value = TypeVar("Value")
 OUT_OF_STEP = "Under peer_to_peer all agents must take the same branches, but they are out of step."
@@ -85,12 +165,12 @@ class Peer:
 
         None is for a sum that is never replaced. All add in the agents' order, and so get the same rounding errors.
         """
-        shared, own = self._around.shared, self._around.number
+        shared, number = self._around.shared, self._around.number
         for other, positions in shared.items():
             self._send(other, entries[..., positions], resend=wait is not False or other not in self._known)
         total = np.zeros(entries.shape)
-        for other in sorted([*shared, own]):
-            if other == own:
+        for other in sorted([*shared, number]):
+            if other == number:
                 total += entries
                 continue
             if (theirs := self._receive(other)) is None:
@@ -253,7 +333,7 @@ def _close(_: Agent, key: tuple[str, int]) -> None:
 
 def _neighbourhoods(agents: Agents) -> list[Neighbourhood]:
     rows, count, run = agents.rows, len(agents), uuid.uuid4().hex
-    owners = np.repeat(np.arange(count), [len(own) for own in rows])
+    owners = np.repeat(np.arange(count), [len(entered) for entered in rows])
     shape = (count, len(agents.problem.rhs))
     enters = sparse.csr_array((np.ones(len(owners)), (owners, np.concatenate(rows))), shape=shape)
     graph = sparse.csr_matrix(enters @ enters.T)
@@ -261,13 +341,13 @@ def _neighbourhoods(agents: Agents) -> list[Neighbourhood]:
     line = agents.network.line if agents.network else Line()
     seed = int(agents.network.random.integers(2**32)) if agents.network else 0  # another for each solve of a series
     arounds = []
-    for number, own in enumerate(rows):
+    for number, entered in enumerate(rows):
         others = sorted(set(graph[number].indices.tolist()) - {number})
         arounds.append(
             Neighbourhood(
                 run,
                 number,
-                {other: np.flatnonzero(np.isin(own, rows[other])) for other in others},
+                {other: np.flatnonzero(np.isin(entered, rows[other])) for other in others},
                 None if parents[number] < 0 else int(parents[number]),
                 np.flatnonzero(parents == number).tolist(),
                 addresses and {other: addresses[other] for other in others},

@@ -18,7 +18,7 @@ from typing import IO
 from opfdist.errors import CannotStart, LinkLost
 from opfdist.problem.separable import Part
 from opfdist.runtime.placement import share_out
-from opfdist.runtime.remote import Link
+from opfdist.runtime.remote import Connection
 from opfdist.runtime.server import read_frame, write_frame
 from opfdist.runtime.worker import GREETING, serve
 
@@ -53,7 +53,7 @@ class _Forked:
         return self._status
 
 
-class ProcessLink:
+class PipeConnection:
     def __init__(self, process: "_Forked | subprocess.Popen[bytes]", requests: IO[bytes], replies: IO[bytes]) -> None:
         self.process, self.streams = process, (requests, replies)
         self._greeted = False
@@ -95,7 +95,7 @@ def _describe_exit(status: int) -> str:
 
 class ProcessPool:
     def __init__(self) -> None:
-        self._links: list[ProcessLink] = []
+        self._links: list[PipeConnection] = []
 
     def resize(self, size: int) -> None:
         while len(self._links) > size:
@@ -107,14 +107,14 @@ class ProcessPool:
     def size(self) -> int:
         return len(self._links)
 
-    def place(self, parts: Sequence[Part], kept: Mapping[int, Link], pins_apply: bool) -> list[Link]:
-        links: list[Link] = list(self._links)
+    def place(self, parts: Sequence[Part], kept: Mapping[int, Connection], pins_apply: bool) -> list[Connection]:
+        links: list[Connection] = list(self._links)
         fixed = {number: links.index(link) for number, link in kept.items()}
         shares = share_out([part.size for part in parts], len(links), fixed)
         homes = {number: link for link, share in zip(links, shares, strict=True) for number in share}
         return [homes[number] for number in range(len(parts))]
 
-    def replace(self, link: Link) -> Link:
+    def replace(self, link: Connection) -> Connection:
         self._links = [other for other in self._links if other is not link]
         return self._start()
 
@@ -127,7 +127,7 @@ class ProcessPool:
         while self._links:
             self._links.pop().close()
 
-    def _start(self) -> ProcessLink:
+    def _start(self) -> PipeConnection:
         with _ctrl_c_blocked():
             try:
                 self._links.append((_fork(self._links) if may_fork() else None) or _spawn())
@@ -143,7 +143,7 @@ def may_fork() -> bool:
     return sys.platform == "linux" and threading.active_count() == 1 and chosen in (None, "fork")
 
 
-def _fork(others: Sequence[ProcessLink]) -> ProcessLink | None:
+def _fork(others: Sequence[PipeConnection]) -> PipeConnection | None:
     """Return None if a library had threads of its own: the child may then hold a lock that nobody will release."""
     (requests_out, requests_in), (replies_out, replies_in) = _pipe(), _pipe()
     inherited = [requests_in, replies_out, *(stream.fileno() for link in others for stream in link.streams)]
@@ -158,7 +158,7 @@ def _fork(others: Sequence[ProcessLink]) -> ProcessLink | None:
         serve(requests_out, replies_in, parent)
     os.close(requests_out)
     os.close(replies_in)
-    link = ProcessLink(_Forked(pid), open(requests_in, "wb"), open(replies_out, "rb"))  # noqa: SIM115
+    link = PipeConnection(_Forked(pid), open(requests_in, "wb"), open(replies_out, "rb"))  # noqa: SIM115
     with suppress(OSError):  # OpenBLAS stops its threads for a fork, so only now can the others be counted
         if len(os.listdir("/proc/self/task")) == 1:
             return link
@@ -177,7 +177,7 @@ def _pipe() -> list[int]:
     return moved
 
 
-def _spawn() -> ProcessLink:
+def _spawn() -> PipeConnection:
     setup = json.dumps([os.getpid(), [entry for entry in sys.path if isinstance(entry, str)]])
     process = subprocess.Popen(
         [sys.executable, "-P", "-c", _BOOTSTRAP, setup],
@@ -187,7 +187,7 @@ def _spawn() -> ProcessLink:
         creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     )
     assert process.stdin is not None and process.stdout is not None
-    return ProcessLink(process, process.stdin, process.stdout)
+    return PipeConnection(process, process.stdin, process.stdout)
 
 
 @contextmanager

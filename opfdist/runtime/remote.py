@@ -1,11 +1,13 @@
-"""The coordinator's half of the protocol, for agents in other processes. It rebuilds a worker that dies."""
+"""Agents in other processes, as the coordinator sees them. A worker that dies is rebuilt from a journal."""
 
 import logging
 import pickle
 import sys
+import tempfile
 import time
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import count
@@ -14,15 +16,71 @@ from typing import Any, Protocol
 from opfdist.errors import CannotSend, LinkLost, MissingModule, SidesLost, WorkerError
 from opfdist.problem.separable import Part
 from opfdist.runtime.host import Assignment, PartKey, assignment, by_key
-from opfdist.runtime.journal import Journal
 from opfdist.runtime.operations import Call, Code, Effect
-from opfdist.runtime.server import Request, pack_code, pack_data
+from opfdist.runtime.server import Request, pack_code, pack_data, read_frame, write_frame
+
+# Beyond either limit, a run's rounds are no longer kept, and a rebuilt worker goes on from a snapshot instead.
+MAX_BYTES = 256 << 20  # for all workers together
+MAX_SECONDS = 120.0
+
+
+class Journal:
+    """The requests that made a worker's agents what they are. Agents are deterministic, so a replay rebuilds them.
+
+    Changes to the models are kept until the agents get new parts, in a file once they are many. Other calls are kept
+    until the agents get new sides.
+    """
+
+    def __init__(self, build: Callable[[], bytes], workers: int) -> None:
+        """`build` returns the request that builds the newest parts. It is packed only if a worker dies."""
+        self._build = build
+        self._max_bytes = MAX_BYTES // workers
+        self._changes = tempfile.SpooledTemporaryFile(self._max_bytes // 8)  # noqa: SIM115
+        self._recent: list[tuple[bytes, Effect]] = []
+        self._bytes, self._seconds = 0, 0.0
+        self.exact = True  # whether a replay restores the sides too
+
+    def add(self, request: bytes, effect: Effect, seconds: float) -> None:
+        if effect is Effect.NONE:
+            return
+        if effect is Effect.NEW_SIDE or (effect is Effect.NEXT_SIDE and not self.exact):
+            self._forget_sides()
+            self.exact = True
+        self._recent.append((request, effect))
+        self._bytes += len(request)
+        self._seconds += seconds
+        if not self.exact or self._bytes > self._max_bytes or self._seconds > MAX_SECONDS:
+            self._forget_sides()
+            self.exact = False
+
+    def _forget_sides(self) -> None:
+        for request, effect in self._recent:
+            if effect is Effect.WHOLE_MODEL:
+                self._changes.seek(0)
+                self._changes.truncate()
+            if effect in (Effect.MODEL, Effect.WHOLE_MODEL):
+                self._changes.seek(0, 2)
+                write_frame(self._changes, request)
+        self._recent, self._bytes, self._seconds = [], 0, 0.0
+
+    def __iter__(self) -> Iterator[bytes]:
+        yield self._build()
+        self._changes.seek(0)
+        with suppress(EOFError):
+            while True:
+                yield read_frame(self._changes)
+        for request, _ in self._recent:
+            yield request
+
+    def close(self) -> None:
+        self._changes.close()
+
 
 REBUILDS = 3  # in a row, without an answer in between
 _log = logging.getLogger("opfdist")
 
 
-class Link(Protocol):
+class Connection(Protocol):
     """The way to one worker. Each request gets one reply."""
 
     def send(self, data: bytes) -> None: ...
@@ -32,10 +90,10 @@ class Link(Protocol):
 
 
 class Pool(Protocol):
-    def place(self, parts: Sequence[Part], kept: Mapping[int, Link], pins_apply: bool) -> list[Link]:
+    def place(self, parts: Sequence[Part], kept: Mapping[int, Connection], pins_apply: bool) -> list[Connection]:
         """Return each part's worker. Those in `kept`, by their numbers, stay where they are."""
 
-    def replace(self, link: Link) -> Link: ...
+    def replace(self, link: Connection) -> Connection: ...
 
     def release(self) -> None:
         """Give up all workers. The pool can still place parts on new ones."""
@@ -54,7 +112,7 @@ class _Share:
 
 @dataclass(eq=False)
 class _Worker:
-    link: Link
+    link: Connection
     title: str = "A worker"
     shares: dict[int, _Share] = field(default_factory=dict)  # by group
 
@@ -73,7 +131,7 @@ class Workers:
         self.by_value: set[str] = set()  # the user's modules that workers cannot import
         self.incidents: list[str] = []
 
-    def at(self, links: Sequence[Link]) -> list[_Worker]:
+    def at(self, links: Sequence[Connection]) -> list[_Worker]:
         known = {worker.link: worker for worker in self.all}
         known |= {link: _Worker(link) for link in links if link not in known}
         self.all = list(known.values())
@@ -246,7 +304,7 @@ def _replay(worker: _Worker, request: bytes) -> Any:
     return _receive(link)
 
 
-def _receive(link: Link) -> Any:
+def _receive(link: Connection) -> Any:
     reply = pickle.loads(link.receive())
     if isinstance(reply[1], LinkLost):
         raise reply[1]

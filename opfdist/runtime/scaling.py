@@ -29,9 +29,10 @@ class Scaling:
     def of(
         cls, problem: SeparableProblem, rows: Sequence[Array], measures: Sequence[Measures], is_start: bool
     ) -> "Scaling":
-        """Where agents declare a row's size, the smaller one decides, because the mismatch must be small for it too.
+        """Find the scale from the agents' measures.
 
-        Any other row counts in its largest term.
+        If agents declare a row's size, the smallest sets its unit, because the mismatch must be small for that agent
+        too. The unit of any other row is its largest term.
         """
         count, every = len(problem.rhs), np.concatenate(rows)
 
@@ -40,20 +41,20 @@ class Scaling:
             choose.at(chosen, every, np.concatenate(entries).astype(float))
             return chosen
 
-        sizes = by_row(np.fmin, [own.row_sizes for own in measures])
-        least, most = (by_row(choose, [own.row_units for own in measures]) for choose in (np.fmin, np.fmax))
+        sizes = by_row(np.fmin, [agent.row_sizes for agent in measures])
+        least, most = (by_row(choose, [agent.row_units for agent in measures]) for choose in (np.fmin, np.fmax))
         share = problem.rhs / np.bincount(every, minlength=count).clip(1) * (not is_start)
-        terms, demand = by_row(np.fmax, [own.terms for own in measures]), np.abs(share)
+        terms, demand = by_row(np.fmax, [agent.terms for agent in measures]), np.abs(share)
         terms, unmet = np.fmax(terms, demand), share * (demand > 2 * terms)
-        terms *= demand + by_row(np.fmax, [own.is_active for own in measures]) > 0
+        terms *= demand + by_row(np.fmax, [agent.is_active for agent in measures]) > 0
         guessed = np.minimum(most, np.where((terms > 0) & (not is_start), terms, np.inf))
         units = np.nan_to_num(np.where(np.isnan(sizes), guessed, least), nan=1.0)
 
-        levels = [own.cost for own in measures]
+        levels = [agent.cost for agent in measures]
         largest = max(level.largest_size for level in levels) or 1.0
         weights = np.nan_to_num(problem.row_weights * units / sizes, nan=1.0)
-        cost, value = max(level.rounding for level in levels), max(own.largest_value or 0.0 for own in measures)
-        around = [Surroundings(cost, value, terms[own], unmet[own]) for own in rows]
+        cost, value = max(level.rounding for level in levels), max(agent.largest_value or 0.0 for agent in measures)
+        around = [Surroundings(cost, value, terms[entered], unmet[entered]) for entered in rows]
         shares = np.nan_to_num(sizes / largest, nan=1.0)
         return cls(cost_scale(levels), units, problem.rhs / units, weights, shares, around)
 

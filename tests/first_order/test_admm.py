@@ -3,7 +3,7 @@ import pyomo.environ as pyo
 import pytest
 
 import opfdist
-from opfdist.methods.first_order.anderson import extrapolate
+from opfdist.methods.first_order.splitting import extrapolate
 from opfdist.methods.newton.local import Failure, LocalSolver
 from tests.first_order.cases import DATA, ROOT, matpower_cost
 

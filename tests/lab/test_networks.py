@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import opfdist
-from opfdist.runtime.post import BOXES, Post
+from opfdist.runtime.peers import BOXES, Post
 from tests.first_order.cases import congested_case9, matpower_cost
 from tests.lab.qps import as_pyomo, random_qp
 

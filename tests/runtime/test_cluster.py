@@ -9,10 +9,13 @@ import pytest
 
 import opfdist
 from opfdist.runtime import cluster as cluster_module
+from opfdist.runtime.launch import open_runtime
+from opfdist.runtime.placement import Placement
 from tests.multistage.samples import profile
 from tests.problems import problem_of
 from tests.runtime.cluster import running_cluster
 from tests.runtime.helpers import assert_same_run, at_round
+from tests.runtime.test_restate import Constant, Notebook, cost, problem
 
 distributed = pytest.importorskip("distributed")
 dask = pytest.importorskip("dask")
@@ -24,6 +27,7 @@ def test_a_cluster_from_start_to_its_last_worker(solve, reference, tmp_path, mon
         assert_same_run(solve(cluster=cluster.address), reference)
         assert_same_run(solve("aladin", cluster=cluster.scheduler_file), solve("aladin"))
         check_pins(solve, cluster, tmp_path, monkeypatch)
+        check_restate(cluster)
         check_peers(solve, cluster)
         check_a_users_client(solve, reference, cluster)
 
@@ -52,6 +56,23 @@ def check_peers(solve, cluster):
     restart = at_round(4, lambda: (cluster.kill("b"), cluster.start_workers(["b"])))
     result = solve("admm", cluster=cluster.address, pin={1: "b"}, peer_to_peer=True, model="dc", callback=restart)
     assert result.status == "optimal" and "began again" in result.notes[-1]
+
+
+def check_restate(cluster):
+    def worker_name(_):
+        from distributed import get_worker
+
+        return get_worker().name
+
+    with open_runtime(Placement(cluster=cluster.address, pin={"x": "b"})) as build:
+        agents = build(problem(Constant("x", 1)))
+        jobs = agents.beside([Notebook("x"), Notebook("y")])
+        agents.restate(problem(Constant("y", 2), Constant("x", 3)))
+        assert agents.manage(cost) == [2, 3] and agents.manage(worker_name) == ["a", "b"]
+        assert sorted(jobs.manage(worker_name)) == ["a", "b"]
+        jobs.close()
+        agents.restate(problem(Constant("y", 4)))
+        assert agents.manage(cost) == [4]
 
 
 def check_pins(solve, cluster, folder, monkeypatch):

@@ -15,7 +15,7 @@ import opfdist
 from opfdist.engine import keeper
 from opfdist.errors import SidesLost
 from opfdist.problem.separable import SeparableProblem, Subproblem
-from opfdist.runtime import journal
+from opfdist.runtime import remote
 from opfdist.runtime.launch import open_runtime
 from opfdist.runtime.operations import Effect
 from opfdist.runtime.placement import Placement
@@ -66,7 +66,7 @@ def test_a_worker_that_keeps_dying_ends_the_run(solve, workers, tmp_path, monkey
 
 
 def test_a_run_too_long_to_replay_goes_on_from_a_kept_point(solve, reference, workers, monkeypatch):
-    monkeypatch.setattr(journal, "MAX_SECONDS", 0.0)
+    monkeypatch.setattr(remote, "MAX_SECONDS", 0.0)
     monkeypatch.setattr(keeper, "MEMORY_SECONDS", 0.0)
     monkeypatch.setattr(keeper, "_SHARE", np.inf)
     late = reference.iterations - 2
@@ -105,7 +105,7 @@ def test_a_rebuilt_worker_gets_every_update(workers, monkeypatch):
             worker.kill()
         assert agents.ask(lambda side, _: side, None) == [[10, 4], [100]]
 
-        monkeypatch.setattr(journal, "MAX_SECONDS", 0.0)
+        monkeypatch.setattr(remote, "MAX_SECONDS", 0.0)
         agents.ask(list.append, 5)
         workers()[0].kill()
         agents.update(add, [5, 50])
@@ -116,8 +116,8 @@ def test_a_rebuilt_worker_gets_every_update(workers, monkeypatch):
 
 
 def test_the_journal_stays_small(monkeypatch):
-    monkeypatch.setattr(journal, "MAX_BYTES", 100)
-    kept = journal.Journal(lambda: b"build", workers=1)
+    monkeypatch.setattr(remote, "MAX_BYTES", 100)
+    kept = remote.Journal(lambda: b"build", workers=1)
     for step in range(1000):
         kept.add(b"set %d" % step, Effect.WHOLE_MODEL, 0)
         kept.add(b"begin", Effect.NEW_SIDE, 0)
@@ -240,7 +240,7 @@ def test_a_killed_worker_leaves_a_receding_horizon_as_it_was(solve, workers):
 
 
 def test_a_fleets_loop_too_long_to_replay_begins_its_step_again(workers, monkeypatch):
-    monkeypatch.setattr(journal, "MAX_SECONDS", 0.0)
+    monkeypatch.setattr(remote, "MAX_SECONDS", 0.0)
     options = {"homes": 6, "batches": 2, "horizon": 6, "steps": 3}
     result = opfdist.households(workers=2, callback=in_second_step(lambda: workers()[0].kill()), **options)
     assert result.status == "optimal" and "began again" in result.notes[-1]

@@ -20,7 +20,7 @@ from opfdist.problem.local import Entries, Solution
 from opfdist.runtime import codec, operations, teams
 from opfdist.runtime.agents import Agents, InProcess
 from opfdist.runtime.operations import Call, Code, Effect, On, Operation, Refused, all_operations, find
-from opfdist.runtime.post import Post
+from opfdist.runtime.peers import Post
 from tests.runtime.test_restate import Constant, problem
 
 
@@ -120,7 +120,7 @@ def test_a_method_gives_the_same_answer_through_the_codec(name, monkeypatch):
 def test_every_operation_has_types_of_plain_data_and_is_found_by_its_family():
     for name, known in all_operations().items():
         assert known.function.__module__.startswith("opfdist.")
-        if known.on is not On.LOCAL:  # a side inherits its `open`
+        if known.on is not On.LOCAL:  # a side inherits its `from_setup`
             assert known.function.__module__ == f"opfdist.{operations.FAMILIES[name.partition('.')[0]]}"
         if known.on is not On.PEER:
             for kind in (known.reply_type, *(parameter.annotation for parameter in known.parameters)):

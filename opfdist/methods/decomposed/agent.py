@@ -30,7 +30,7 @@ class Derivatives:
 
 
 @dataclass(frozen=True)
-class Standing:
+class Optimality:
     """How far an agent's last solution is from being optimal at some prices, on the scaled problem."""
 
     values: Array  # Aᵢyᵢ
@@ -58,7 +58,7 @@ class LocalAgent(Side):
         self.failure: Failure | None = None  # of the last solve, with its `message`
 
     @classmethod
-    def open(cls, local: LocalProblem, setup: Setup) -> Self:
+    def from_setup(cls, local: LocalProblem, setup: Setup) -> Self:
         return cls(scaled_problem(local, setup), setup, scaled=setup.shows_scaled)
 
     @property
@@ -73,17 +73,19 @@ class LocalAgent(Side):
     @cached_property
     def coupling(self) -> sparse.csr_array:
         """Aᵢ, with only the rows that the agent enters."""
-        own = self.local.coupling
-        entries = own.coefficients * self._row_unit / self._unit[own.columns]
-        return sparse.csr_array((entries, own.columns, np.arange(len(own.rows) + 1)), (len(own.rows), own.size))
+        coupling = self.local.coupling
+        entries = coupling.coefficients * self._row_unit / self._unit[coupling.columns]
+        return sparse.csr_array(
+            (entries, coupling.columns, np.arange(len(coupling.rows) + 1)), (len(coupling.rows), coupling.size)
+        )
 
     @property
     def start(self) -> Array:
         """The model's start, or the warm start."""
         if self._is_scaled or self.setup.start is not None:
             return self._unit * self.local.iterate(self.setup.start).x
-        own = self.local.extraction.nlp
-        return np.clip(own.start, own.lower, own.upper)
+        nlp = self.local.extraction.nlp
+        return np.clip(nlp.start, nlp.lower, nlp.upper)
 
     @property
     def x(self) -> Array:
@@ -156,16 +158,18 @@ class LocalAgent(Side):
 
 
 @operation("local.optimality")
-def standing(agent: LocalAgent, prices: Array, sizes: Array) -> Standing:
-    """The last solution is stationary for its own objective. What that differs by from the Lagrangian is the error.
+def optimality(agent: LocalAgent, prices: Array, sizes: Array) -> Optimality:
+    """Measure how far the agent's last solution is from optimal at these prices.
 
+    The solution is stationary for the objective that it minimised. So the dual error is the difference between the
+    gradients of that objective and of the Lagrangian.
     `sizes` are those of the rows' prices, against which the errors of the coupled variables count.
     """
     coupling, x = agent.local.coupling, agent._solver.iterate().x
     if agent._solved is None:
-        return Standing(coupling.times(x), agent.cost, np.inf, 0.0, agent.failure)
+        return Optimality(coupling.times(x), agent.cost, np.inf, 0.0, agent.failure)
     extra, barrier = agent._solved
     errors = coupling.transposed_times(prices) - extra.linear - extra.curvature * (x - extra.centre)
     against = np.abs(coupling.transposed_times(np.sign(coupling.coefficients) * sizes))
     error = float(np.abs(errors / np.where(against > 0, against, 1)).max(initial=0))
-    return Standing(coupling.times(x), agent.cost, error, barrier * len(x), agent.failure)
+    return Optimality(coupling.times(x), agent.cost, error, barrier * len(x), agent.failure)

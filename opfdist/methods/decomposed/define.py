@@ -6,9 +6,8 @@ from functools import partial
 from opfdist.errors import InputError
 from opfdist.methods.base import Method, Run
 from opfdist.methods.decomposed.agent import LocalAgent
-from opfdist.methods.decomposed.coordinated import Coordinated
 from opfdist.methods.decomposed.peer import run_in_peers
-from opfdist.methods.decomposed.problem import DecomposedProblem
+from opfdist.methods.decomposed.problem import Coordinated, DecomposedProblem
 from opfdist.methods.settings import IPOPT, Settings
 from opfdist.options import declarations, require_callable, require_choice, require_positive
 

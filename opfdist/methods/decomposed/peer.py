@@ -14,8 +14,7 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.methods.base import Run
-from opfdist.methods.decomposed.coordinated import Coordinated
-from opfdist.methods.decomposed.problem import DecomposedProblem, Outlook, Reply
+from opfdist.methods.decomposed.problem import Coordinated, CouplingData, DecomposedProblem, Reply
 from opfdist.methods.monitor import CHECK_MARGIN, Status
 from opfdist.runtime.host import Agent
 from opfdist.runtime.operations import Effect, On, Refused, declared, find, operation
@@ -36,11 +35,11 @@ class _Report(NamedTuple):
     is_agreed: bool  # that the run is over
 
 
-class _Alone:
+class _PeerAsAgents:
     """Stands for `Agents` in the independent check, which then runs on one agent and what its neighbours send."""
 
-    def __init__(self, peer: Peer, outlook: Outlook) -> None:
-        self._peer, self._rows, self._row_count = peer, outlook.rows, outlook.row_count
+    def __init__(self, peer: Peer, data: CouplingData) -> None:
+        self._peer, self._rows, self._row_count = peer, data.rows, data.row_count
 
     def __len__(self) -> int:
         return 1
@@ -55,17 +54,17 @@ class _Alone:
         return [values[self._rows]]
 
 
-class Peered(DecomposedProblem):
-    def __init__(self, peer: Peer, outlook: Outlook, scaled: bool, check: Callable[[Any], Any] | None) -> None:
-        super().__init__(outlook, scaled)
+class PeerToPeer(DecomposedProblem):
+    def __init__(self, peer: Peer, data: CouplingData, scaled: bool, check: Callable[[Any], Any] | None) -> None:
+        super().__init__(data, scaled)
         self._peer, self._check = peer, check
 
     @property
     def running(self) -> bool:
         return True  # the pause that ends a run does not return
 
-    def each(self, function: Callable[..., Reply], *own: Sequence[Any]) -> list[Reply]:
-        return [function(self._peer.agent.side, *self._messages(own)[0])]
+    def each(self, function: Callable[..., Reply], *lists: Sequence[Any]) -> list[Reply]:
+        return [function(self._peer.agent.side, *self._messages(lists)[0])]
 
     def row_sum(self, entries: Array, wait: bool | None = None) -> Array:
         total = self._peer.row_sum(self._vector("terms of a row_sum", entries), wait)
@@ -78,7 +77,7 @@ class Peered(DecomposedProblem):
         is_agreed = bool(final and consensus <= self.tol and dual <= self.tol)
         if is_agreed and self._check is not None:
             with self.outside_rounds("checks"):
-                violation = self.max(self._check(_Alone(self._peer, self.outlook)).relative)
+                violation = self.max(self._check(_PeerAsAgents(self._peer, self.coupling_data)).relative)
             is_agreed = bool(violation <= CHECK_MARGIN * self.tol)
         self._peer.pause(("report", *_Report(cost, mismatch, prices, consensus, dual, phase, is_agreed)))
 
@@ -96,21 +95,21 @@ class Peered(DecomposedProblem):
 
 
 def run_in_peers(run: Run, algorithm: Algorithm, scaled: bool) -> None:
-    outlooks = Outlook.each_of(run, [[number] for number in range(len(run.agents))])
+    views = CouplingData.each_of(run, [[number] for number in range(len(run.agents))])
     check, hear = run.own_check, partial(_hear, Coordinated(run, scaled))
     known, known_check = declared(algorithm), None if check is None else declared(check)
     if known is not None and (check is None or known_check is not None):
         names = known.name, None if known_check is None else known_check.name
-        run_peers(run.agents, _start_by_name, [(outlook, scaled, *names) for outlook in outlooks], hear)
+        run_peers(run.agents, _start_by_name, [(data, scaled, *names) for data in views], hear)
     else:
-        run_peers(run.agents, _start, [(outlook, scaled, algorithm, check) for outlook in outlooks], hear)
+        run_peers(run.agents, _start, [(data, scaled, algorithm, check) for data in views], hear)
 
 
 @operation("peer_method.start", On.AGENT, Effect.NONE)
 def _start_by_name(
-    agent: Agent, around: Neighbourhood, outlook: Outlook, scaled: bool, algorithm: str, check: str | None
+    agent: Agent, around: Neighbourhood, data: CouplingData, scaled: bool, algorithm: str, check: str | None
 ) -> None:
-    _start(agent, around, outlook, scaled, _routine(algorithm), None if check is None else _routine(check))
+    _start(agent, around, data, scaled, _routine(algorithm), None if check is None else _routine(check))
 
 
 def _routine(name: str) -> Callable[..., Any]:
@@ -120,9 +119,9 @@ def _routine(name: str) -> Callable[..., Any]:
 
 
 def _start(
-    agent: Agent, around: Neighbourhood, outlook: Outlook, scaled: bool, algorithm: Algorithm, check: Any
+    agent: Agent, around: Neighbourhood, data: CouplingData, scaled: bool, algorithm: Algorithm, check: Any
 ) -> None:
-    open_peer(agent, around, lambda peer: algorithm(Peered(peer, outlook, scaled, check)))
+    open_peer(agent, around, lambda peer: algorithm(PeerToPeer(peer, data, scaled, check)))
 
 
 def _hear(history: Coordinated, news: list[Any]) -> bool:

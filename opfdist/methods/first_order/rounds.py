@@ -77,8 +77,8 @@ class Rounds:
     last: Tally
 
     def __init__(self, problem: DecomposedProblem, phase: str, smooth: bool, stale: bool = False) -> None:
-        self.problem, self._known, self._phase = problem, problem.outlook, phase
-        known = problem.outlook
+        self.problem, self._known, self._phase = problem, problem.coupling_data, phase
+        known = problem.coupling_data
         self._owners = np.repeat(np.arange(len(known.names)), known.counts)
         self._barrier = max(_FIRST_BARRIER if smooth and not known.is_warm else 0.0, _LAST_BARRIER * problem.tol)
         self._price_level = self._cost_size = self.level = 1.0
@@ -171,7 +171,7 @@ class Rounds:
 
     def _tasks(self, aims: Array, penalties: Array | None, barrier: float) -> list[Task]:
         shares = [None] * len(self._known.names) if penalties is None else self.problem.split(penalties)
-        return [Task(own, share, barrier) for own, share in zip(self.problem.split(aims), shares, strict=True)]
+        return [Task(aim, share, barrier) for aim, share in zip(self.problem.split(aims), shares, strict=True)]
 
     def _respond(self, values: Array, own_prices: Array, waits: bool | None = None) -> tuple[Response, Array]:
         """Also return the mismatch."""
@@ -200,7 +200,7 @@ class Rounds:
             self._barrier = wanted
 
     def _note_failure(self) -> None:
-        """An agent's constraints never change. So it is infeasible from the first round, or not at all."""
+        """End the run if local solves keep failing. Constraints never change, so one solve proves an agent feasible."""
         problem, self._failures = self.problem, self._failures + 1
         agents = zip(problem.names, self._offers, self._has_solved, strict=True)
         failed = [(name, offer.failure, has_solved) for name, offer, has_solved in agents if offer.failure]

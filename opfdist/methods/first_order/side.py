@@ -55,5 +55,5 @@ class PenaltySide(LocalAgent):
 
 @operation("penalty.offer")
 def offer_of(agent: PenaltySide, task: Task) -> Offer:
-    """A subclass may have its own `offer`."""
+    """Solve the agent's local problem. This calls a subclass's `offer`, which a declared method would not."""
     return agent.offer(task)

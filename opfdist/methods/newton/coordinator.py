@@ -10,10 +10,9 @@ from opfdist.arrays import Array
 from opfdist.methods.base import Run
 from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.hub import HubSchur, find_hub
-from opfdist.methods.newton.inertia import Shifts, factorise_if_minimum, row_shift
 from opfdist.methods.newton.messages import Advance, Aim, Arrival, Condensed, Direction, Report, Residuals
 from opfdist.methods.newton.repeats import find_repeaters, without_repeats
-from opfdist.methods.newton.schur import CouplingSystem, Schur, split_rows
+from opfdist.methods.newton.schur import CouplingSystem, Schur, Shifts, factorise_if_minimum, row_shift, split_rows
 from opfdist.methods.newton.side import NewtonSide
 from opfdist.runtime.teams import Teams
 
@@ -52,7 +51,7 @@ class Coordinator:
         if repeaters := find_repeaters(agents, layouts):
             self._schur: CouplingSystem = without_repeats(agents, layouts, repeaters)
             return
-        blocks = [split_rows(rows, own.blocks) for rows, own in zip(agents.rows, layouts, strict=True)]
+        blocks = [split_rows(rows, layout.blocks) for rows, layout in zip(agents.rows, layouts, strict=True)]
         hub = find_hub(blocks, size)
         self._schur = Schur(blocks, size) if hub is None else HubSchur(agents, blocks, hub)
 
@@ -176,7 +175,7 @@ class Coordinator:
         agents, mismatch = self.agents, self._mismatch()
         if not self.residuals.has_bounds:
             return 0.0, 0 * mismatch, 0 * mismatch
-        price_step = self.solve(mismatch + agents.total([own.response for own in factors]))
+        price_step = self.solve(mismatch + agents.total([factor.response for factor in factors]))
         replies = agents.ask_each(NewtonSide.predict, agents.spread(price_step))
         primal, dual = min(1.0, *(r.primal_length for r in replies)), min(1.0, *(r.dual_length for r in replies))
         change = sum(primal * r.by_primal + dual * r.by_dual + primal * dual * r.by_both for r in replies)
@@ -201,7 +200,7 @@ class Coordinator:
     def _direct(self, factors: list[Condensed], correction: float, response: Array) -> Move:
         """Solve the whole Newton system. `response` is what τ and the correction add to the agents' own."""
         aim, mismatch = Aim(self.tau, correction, self._accuracy()), self._mismatch()
-        responses = [own.response for own in factors]
+        responses = [factor.response for factor in factors]
         return self._refined(self._exchange(NewtonSide.direct, 0 * mismatch, mismatch + response, responses, aim))
 
     def _refined(self, move: Move) -> Move:
@@ -237,7 +236,7 @@ class Coordinator:
             order = Advance(length, move.dual_length, move.is_recentred, self._shifts.least, self._least_dual_shift())
             arrivals = self.advance(order)
             prices = self.residuals.prices + length * move.price_step
-            trial = Residuals(self.agents, [own.report for own in arrivals], prices)
+            trial = Residuals(self.agents, [arrival.report for arrival in arrivals], prices)
             if self._is_acceptable(trial):
                 self.length = length / self.longest
                 self.residuals, factors = self.arrive(trial, arrivals, order)
@@ -252,7 +251,7 @@ class Coordinator:
 
     def arrive(self, trial: Residuals, arrivals: list[Arrival], order: Advance) -> tuple[Residuals, list[Condensed]]:
         """Return the point at which the round ends, given the accepted trial, and the agents' factorisation there."""
-        return trial, [own.condensed for own in arrivals]
+        return trial, [arrival.condensed for arrival in arrivals]
 
     def _barrier_cost(self, point: Residuals) -> float:
         cost = point.violation_squares / (2 * self.delta_c) if self.delta_c else self.scale * point.cost

@@ -19,7 +19,7 @@ _OTHERS = 0.1  # the entries of all other blocks, as a share of the hub's, up to
 
 def find_hub(blocks: Sequence[Sequence[Array]], size: int) -> int | None:
     """Return the agent that enters all rows, if there are many and the other agents' blocks are small."""
-    entries = [sum(len(block) ** 2 for block in own) for own in blocks]
+    entries = [sum(len(block) ** 2 for block in held) for held in blocks]
     is_star = size >= _WIDE and max(entries) == size**2 and sum(entries) <= (1 + _OTHERS) * size**2
     return entries.index(size**2) if is_star else None
 
@@ -27,7 +27,7 @@ def find_hub(blocks: Sequence[Sequence[Array]], size: int) -> int | None:
 class HubSchur(CouplingSystem):
     def __init__(self, agents: Recipients, blocks: Sequence[Sequence[Array]], hub: int) -> None:
         self._agents, self._hub, size = agents, hub, len(agents.scaling.rhs)
-        others = [block for number, own in enumerate(blocks) if number != hub for block in own]
+        others = [block for number, held in enumerate(blocks) if number != hub for block in held]
         rows, columns = lower_entries(others or [np.empty(0, int)])
         entries, self._slots = np.unique(rows * size + columns, return_inverse=True)
         agents.ask_one(hub, NewtonSide.become_hub, *np.divmod(entries, size))

@@ -8,7 +8,7 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.methods.base import Setup
 from opfdist.methods.newton import constants as c
-from opfdist.methods.newton.inertia import Shifts
+from opfdist.methods.newton.schur import Shifts
 from opfdist.problem.barrier import Barrier, Step
 from opfdist.problem.ipopt import Augmentation, Outcome, solve_nlp
 from opfdist.problem.local import Iterate, LocalProblem

@@ -7,7 +7,7 @@ from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.coordinator import Coordinator
 
 
-class Progress:
+class StallDetector:
     """Notices when the error has not fallen for many rounds, or many steps in a row have been tiny."""
 
     def __init__(self, patience: int = c.PATIENCE) -> None:
@@ -26,7 +26,7 @@ def run_rounds(newton: Coordinator, finish_round: Callable[[], object], patience
     if not newton.residuals.is_finite:
         return monitor.end("failed", "A cost or a constraint is not finite at the start. Give a better start.")
     for attempt in range(c.ATTEMPTS):
-        _optimise(newton, finish_round, Progress(patience))
+        _optimise(newton, finish_round, StallDetector(patience))
         monitor.review_scale()
         if monitor.verdict is None and attempt == 0 and _is_off_centre(newton):
             newton.start(*c.RESTART)
@@ -45,7 +45,7 @@ def _is_off_centre(newton: Coordinator) -> bool:
     return now.violation < violation and now.mean_complementarity < complementarity and now.mean_multiplier < c.S_MAX
 
 
-def _optimise(newton: Coordinator, finish_round: Callable[[], object], progress: Progress) -> None:
+def _optimise(newton: Coordinator, finish_round: Callable[[], object], progress: StallDetector) -> None:
     while newton.step():
         finish_round()
         now = newton.residuals
@@ -57,7 +57,7 @@ def _optimise(newton: Coordinator, finish_round: Callable[[], object], progress:
 def _restore(newton: Coordinator) -> None:
     """Minimise the sum of squared violations. If that stays above zero, the problem is locally infeasible."""
     enough = max(c.NEAR_TOL * newton.tol, c.REQUIRED_REDUCTION * min(newton.residuals.violation, 1.0))
-    progress, settling = Progress(), Progress()  # at the least violation, only the dual error can still fall
+    progress, settling = StallDetector(), StallDetector()  # at the least violation, only the dual error can still fall
     newton.start(*c.RESTORATION_START)
     newton.relax(max(newton.residuals.violation, newton.tol))
     while newton.residuals.violation > enough and newton.step():

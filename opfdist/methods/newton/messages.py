@@ -108,8 +108,8 @@ class Residuals:
     """The cost and KKT errors of the whole problem, at the agents' reported point and these prices."""
 
     def __init__(self, agents: Recipients, reports: Sequence[Report], prices: Array) -> None:
-        shares, own = zip(*reports, strict=True)
-        self.prices, by_agent = prices, np.array(own)
+        shares, errors = zip(*reports, strict=True)
+        self.prices, by_agent = prices, np.array(errors)
         self.mismatch = agents.total(shares) - agents.scaling.rhs
         total, worst = OwnResiduals(*by_agent.sum(0).tolist()), OwnResiduals(*by_agent.max(0).tolist())
         self.cost, self.barrier_term = total.cost, total.barrier_term

@@ -21,34 +21,34 @@ _MANY = 100  # repeated rows, from which leaving them out pays for the further u
 
 def find_repeaters(agents: Recipients, layouts: Sequence[Layout]) -> list[int]:
     """Return the agents that are to leave out repeated rows. W' must have an entry of its own in each of those."""
-    marks = [_is_repeated(own) for own in layouts]
+    marks = [_is_repeated(layout) for layout in layouts]
     is_free = (agents.total(marks) == 1) & (agents.total([~mark for mark in marks]) > 0)
     return [
         number
-        for number, (rows, own, mark) in enumerate(zip(agents.rows, layouts, marks, strict=True))
-        if np.count_nonzero(own.firsts != np.arange(len(own.firsts))) >= _MANY and is_free[rows[mark]].all()
+        for number, (rows, layout, mark) in enumerate(zip(agents.rows, layouts, marks, strict=True))
+        if np.count_nonzero(layout.firsts != np.arange(len(layout.firsts))) >= _MANY and is_free[rows[mark]].all()
     ]
 
 
 def without_repeats(agents: Recipients, layouts: Sequence[Layout], repeaters: Sequence[int]) -> Schur:
     size, pairs, constants = len(agents.scaling.rhs), 0, []
-    blocks = [split_rows(rows, own.blocks) for rows, own in zip(agents.rows, layouts, strict=True)]
-    holders = [(number, block) for number, own in enumerate(blocks) for block in own]
+    blocks = [split_rows(rows, layout.blocks) for rows, layout in zip(agents.rows, layouts, strict=True)]
+    holders = [(number, block) for number, held in enumerate(blocks) for block in held]
     agents.trip(NewtonSide.leave_out_repeats, dict.fromkeys(repeaters, ()))
     for number in repeaters:
-        rows, own = agents.rows[number], layouts[number]
-        is_repeated, firsts = _is_repeated(own), np.unique(own.firsts)
+        rows, layout = agents.rows[number], layouts[number]
+        is_repeated, firsts = _is_repeated(layout), np.unique(layout.firsts)
         shared = firsts[is_repeated[firsts]]
-        v, pairs = size + 2 * (pairs + np.searchsorted(shared, own.firsts)), pairs + len(shared)
-        blocks[number] = split_rows(np.where(is_repeated, v + 1, rows)[firsts], own.blocks[firsts])
-        constants += [Constant(u - 1, u, -np.ones(len(u))) for u in split_rows(v[shared] + 1, own.blocks[shared])]
+        v, pairs = size + 2 * (pairs + np.searchsorted(shared, layout.firsts)), pairs + len(shared)
+        blocks[number] = split_rows(np.where(is_repeated, v + 1, rows)[firsts], layout.blocks[firsts])
+        constants += [Constant(u - 1, u, -np.ones(len(u))) for u in split_rows(v[shared] + 1, layout.blocks[shared])]
 
         reader = np.zeros(size, int)  # B is cut by the other block in each row, to be eliminated with it
         for place, (holder, block) in enumerate(holders):
             if holder != number:
                 reader[block] = place
         parts = split_rows(np.flatnonzero(is_repeated), reader[rows[is_repeated]])
-        constants += [Constant(rows[part], v[part], own.ratios[part]) for part in parts]
+        constants += [Constant(rows[part], v[part], layout.ratios[part]) for part in parts]
     return Schur(blocks, size, constants, pairs)
 
 

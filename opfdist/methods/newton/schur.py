@@ -8,7 +8,7 @@ lower triangles, in one vector.
 """
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple, Protocol
@@ -16,6 +16,15 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from opfdist.arrays import Array
+from opfdist.methods.newton.constants import (
+    FIRST_SHIFT,
+    MAX_SHIFT,
+    MIN_SHIFT,
+    ROW_SHIFT,
+    SHIFT_DECREASE,
+    SHIFT_INCREASE,
+)
+from opfdist.methods.newton.messages import Condensed
 from opfdist.problem.dense_ldl import DenseLdl
 
 _ONE_FRONT = 250  # up to this many rows, one dense factorisation is quickest
@@ -52,9 +61,9 @@ class Schur:
         After W's own rows come further `pairs` of them, each with one negative eigenvalue; see `repeats`.
         """
         self._size, self._pairs, self._constants = size, pairs, constants
-        spans = [np.append(own.rows, own.columns) for own in constants]
-        self._fronts = _plan([*spans, *(block for own in blocks for block in own)], size, pairs)
-        self._sizes = [[len(block) for block in own] for own in blocks]
+        spans = [np.append(constant.rows, constant.columns) for constant in constants]
+        self._fronts = _plan([*spans, *(block for held in blocks for block in held)], size, pairs)
+        self._sizes = [[len(block) for block in held] for held in blocks]
 
     def factorise(self, matrices: Sequence[Array], diagonal: float) -> int | None:
         blocks: dict[int, Array | Constant] = dict(enumerate(self._constants))
@@ -130,11 +139,11 @@ def _plan(rows: Sequence[Array], size: int, pairs: int) -> list[_Front]:
     The rows of a pair are eliminated together, since either alone may be singular.
     """
     partner, size = [*range(size), *(size + (row ^ 1) for row in range(2 * pairs))], size + 2 * pairs
-    blocks = {number: frozenset(own.tolist()) for number, own in enumerate(rows) if len(own)}
+    blocks = {number: frozenset(block_rows.tolist()) for number, block_rows in enumerate(rows) if len(block_rows)}
     orders, fronts = list(rows), []
     holders: list[set[int]] = [set() for _ in range(size)]
-    for number, own in blocks.items():
-        for row in own:
+    for number, block_rows in blocks.items():
+        for row in block_rows:
             holders[row].add(number)
 
     def holding(row: int) -> frozenset[int]:
@@ -167,3 +176,32 @@ def _plan(rows: Sequence[Array], size: int, pairs: int) -> list[_Front]:
                 heapq.heappush(queue, candidate)
         orders.append(outer)
     return fronts
+
+
+class Shifts:
+    """Yields `least`, then a share of the last shift that was needed, then a larger one each time."""
+
+    def __init__(self) -> None:
+        self.least = self._last = 0.0
+
+    def __iter__(self) -> Iterator[float]:
+        yield self.least
+        shift = max(self._last / SHIFT_DECREASE, MIN_SHIFT) if self._last else FIRST_SHIFT
+        shift = max(shift, SHIFT_INCREASE * self.least)
+        while shift < MAX_SHIFT:
+            self._last = shift
+            yield shift
+            shift *= SHIFT_INCREASE
+
+
+def row_shift(delta_c: float, mu: float | None) -> float:
+    """Return what W's diagonal gains from the slack on the coupling rows."""
+    return delta_c + (1 / mu if mu else 0.0) + ROW_SHIFT
+
+
+def factorise_if_minimum(system: CouplingSystem, replies: Sequence[Condensed], diagonal: float) -> bool:
+    """Factorise W, and return whether Σ n₊(Kᵢ) + n₋(W) is the number of variables. No agent need be convex alone."""
+    if any(reply.excess is None for reply in replies):
+        return False
+    negative = system.factorise([reply.matrix for reply in replies], diagonal)
+    return negative is not None and negative + sum(reply.excess or 0 for reply in replies) >= 0

@@ -196,7 +196,9 @@ class NewtonSide(Side):
         is_short = np.minimum(primal, dual) <= c.LONG_STEP
         if not is_short.any():
             return None
-        primal, dual = (spread(np.minimum(1.0, c.TRIAL_FACTOR * own + c.TRIAL_INCREASE)) for own in (primal, dual))
+        primal, dual = (
+            spread(np.minimum(1.0, c.TRIAL_FACTOR * length + c.TRIAL_INCREASE)) for length in (primal, dual)
+        )
         products = (barrier.point.gap + primal * step.gap) * (barrier.z + dual * step.z)
         pull = np.clip(products, c.BETA_MIN * tau, c.BETA_MAX * tau) - products
         return np.maximum(pull, -c.BETA_MAX * tau) * spread(is_short)

@@ -6,8 +6,7 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Run, begins
-from opfdist.methods.sharing.coordinator import Coordinator
-from opfdist.methods.sharing.members import Members, Totals
+from opfdist.methods.sharing.members import Coordinator, Members, Totals
 from opfdist.problem.batch.stack import Stack
 from opfdist.runtime.operations import operation
 
@@ -47,7 +46,7 @@ def share_by_admm(run: Run) -> None:
     correction = np.zeros(len(prices))
     while True:
         replies = agents.ask(AdmmSide.local_step, prices, correction, rho, relaxation, coordinator.keep)
-        totals = coordinator.add([own for own, _ in replies])
+        totals = coordinator.add([sums for sums, _ in replies])
         stationarity = rho / curvature * max(distance for _, distance in replies)
         mismatch = coordinator.mismatch(totals, prices)
         if coordinator.record(totals, mismatch, stationarity, prices, "admm"):

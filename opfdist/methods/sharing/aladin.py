@@ -2,6 +2,8 @@
 
 The members are strictly convex, so their local problems need no proximal term. The dual function is then at hand as
 a merit function, and the coupled step, condensed onto the coupling rows, is an ascent direction for it.
+
+If `rho` is given, `run_proximal` follows the paper, with its proximal term and its ℓ1 merit test.
 """
 
 import math
@@ -11,16 +13,15 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Run, begins
-from opfdist.methods.sharing.coordinator import ARMIJO, Coordinator
-from opfdist.methods.sharing.members import Members, Totals
-from opfdist.methods.sharing.proximal import run_proximal
+from opfdist.methods.sharing.members import ARMIJO, Coordinator, Members, Totals
+from opfdist.problem.batch import banded
 from opfdist.runtime.operations import operation
 
 _ROUNDING = 1e-12  # the relative change of the dual function that rounding errors can cause
 # The compliance is how far an active row yields in the coupled step, as a multiple of a member's share of the mismatch.
 _MAX_COMPLIANCE = 10.0  # the rows then hardly hold at all
 _FEW_ROUNDS, _HURRIED_COMPLIANCE = 3, 0.5  # under so tight a cap, there is no time to mend a firm step that fails
-_BACKTRACKING = 0.01, 0.9  # the range of the factor on a failed step, which keeps the search from standing still
+_BACKTRACKING = 0.01, 0.9  # the range of the factor on a failed step, which keeps the search from optimality still
 _SHORT_STEP = 0.25  # a step fell short if the slope at its end is above this share of the first: Wolfe's c₂
 
 
@@ -93,3 +94,48 @@ def _next_compliance(compliance: float, base: Trial, trial: Trial, length: float
         return min(max(1.0, 2 * compliance), _MAX_COMPLIANCE)
     step = trial.prices - base.prices
     return compliance / 2 if trial.mismatch @ step > _SHORT_STEP * (base.mismatch @ step) else compliance
+
+
+@begins("sharing_proximal.begin")
+class ProximalSide(Members):
+    _factor: Array | None = None  # of H, in the last coupled step
+    _prices: Array
+    _pull: Array  # ρQ(v − u)
+
+    @operation("sharing_proximal.local_step")
+    def local_step(self, prices: Array, keep: bool) -> Totals:
+        """Finish the coupled step to u, then minimise ½vᵀQv + λᵀAv + (ρ/2)‖v − u‖²_Q over each member's constraints."""
+        rho, hessian, self._centre = self.setup.settings.rho or 1.0, self.qps.hessian, self.plan
+        if self._factor is not None:
+            self._centre = self.plan - banded.solve(self._factor, self.priced(prices - self._prices) - self._pull)
+        totals = self.respond(keep, self.priced(prices) - rho * hessian.times(self._centre), hessian.scaled(1 + rho))
+        self._prices, self._pull = prices, rho * hessian.times(self.plan - self._centre)
+        return totals
+
+    @operation("sharing_proximal.distance")
+    def distance(self) -> float:
+        return float(np.abs(self.plan - self._centre).max())
+
+    @operation("sharing_proximal.curvature")
+    def curvature(self, firm: bool) -> tuple[Array, Array]:
+        """Return W, and how ΣAᵢuᵢ would move at unchanged prices. The active rows are held firmly, or not at all."""
+        self._factor = self.sets.factorise(self.qps, 0.0 if firm else math.inf)
+        drift = self.qps.coupling.times(banded.solve(self._factor, self._pull)) @ self.counts
+        return self.condense(self._factor), drift
+
+
+def run_proximal(run: Run) -> None:
+    coordinator, agents = Coordinator(run, ProximalSide), run.agents
+    prices, phase = coordinator.start, "start"
+    weight, best = 0.0, (math.inf, 0.0)  # the merit's weight, and the cost and mismatch of the last firm step
+    while True:
+        totals = coordinator.add(agents.ask(ProximalSide.local_step, prices, coordinator.keep))
+        mismatch, stationarity = coordinator.mismatch(totals, prices), max(agents.ask(ProximalSide.distance))
+        if coordinator.record(totals, mismatch, stationarity, prices, phase):
+            return
+        weight, error = max(weight, 2 * np.abs(prices).max()), float(np.abs(mismatch).sum())
+        cost = totals.cost + float(prices @ prices) / (2 * coordinator.problem.penalty)
+        firm = bool(cost + weight * error + ARMIJO * (stationarity + error) <= best[0] + weight * best[1])
+        best, phase = ((cost, error), "firm") if firm else (best, "free")
+        triangles, drifts = zip(*agents.ask(ProximalSide.curvature, firm), strict=True)
+        prices = prices + coordinator.coupled_step(triangles, mismatch + agents.total(drifts))

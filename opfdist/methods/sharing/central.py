@@ -7,8 +7,7 @@ from scipy import sparse
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Run, begins
-from opfdist.methods.sharing.coordinator import Coordinator
-from opfdist.methods.sharing.members import Members, Totals
+from opfdist.methods.sharing.members import Coordinator, Members, Totals
 from opfdist.problem.batch.form import Programmes
 from opfdist.problem.batch.joint import Piqp, SparseQp, join
 from opfdist.runtime.operations import operation
@@ -18,15 +17,15 @@ _LOOSEST, _MARGIN = 1e-6, 1000  # a reference must be far more exact than the me
 
 def whole_qp(qps: Programmes, counts: Array, target: Array, penalty: float) -> SparseQp:
     """Return the sharing problem as one QP. The slack s comes last among its variables, as do the coupling rows."""
-    own = join(replace(qps, hessian=qps.hessian.scaled(counts), gradient=qps.gradient * counts))
-    size, identity, free = len(own.gradient), sparse.eye_array(len(target)), np.full(len(target), np.inf)
+    members = join(replace(qps, hessian=qps.hessian.scaled(counts), gradient=qps.gradient * counts))
+    size, identity, free = len(members.gradient), sparse.eye_array(len(target)), np.full(len(target), np.inf)
     coupling = qps.coupling.scaled(counts).joined(share_rows=True)
     return SparseQp(
-        sparse.block_diag([own.hessian, penalty * identity], "csc"),
-        np.append(own.gradient, np.zeros(len(target))),
-        sparse.block_array([[own.jacobian, None], [coupling, -identity]], format="csc"),
-        np.concatenate([own.lower[:size], -free, own.lower[size:], target]),
-        np.concatenate([own.upper[:size], free, own.upper[size:], target]),
+        sparse.block_diag([members.hessian, penalty * identity], "csc"),
+        np.append(members.gradient, np.zeros(len(target))),
+        sparse.block_array([[members.jacobian, None], [coupling, -identity]], format="csc"),
+        np.concatenate([members.lower[:size], -free, members.lower[size:], target]),
+        np.concatenate([members.upper[:size], free, members.upper[size:], target]),
     )
 
 
@@ -49,7 +48,7 @@ def share_centrally(run: Run) -> None:
         batches, counts = zip(*agents.ask(Holder.hand_over), strict=True)
     qp = whole_qp(Programmes.together(batches), np.concatenate(counts), target, penalty)
     answer = Piqp(qp, min(monitor.tol, _LOOSEST) / _MARGIN).solve()
-    rows, ends = len(target), np.cumsum([len(own) for own in counts])
+    rows, ends = len(target), np.cumsum([len(batch) for batch in counts])
     plans = np.split(answer.x[:-rows].reshape(ends[-1], -1).T, ends[:-1], axis=1)
     with agents.traffic.counting("results"):
         totals = coordinator.add(agents.ask_each(Holder.keep, plans))

@@ -5,8 +5,7 @@ import numpy as np
 from opfdist.methods.decomposed.agent import LocalAgent
 from opfdist.methods.decomposed.define import define_method
 from opfdist.methods.decomposed.problem import DecomposedProblem
-from opfdist.methods.growth import growing
-from opfdist.methods.settings import RHO_GROWTH
+from opfdist.methods.settings import RHO_GROWTH, growing
 from opfdist.runtime.operations import On, operation
 
 _RHO, _RHO_MAX = 1e2, 1e8

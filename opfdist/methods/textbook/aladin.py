@@ -13,8 +13,7 @@ from opfdist.methods.base import Setup, begins
 from opfdist.methods.decomposed.agent import LocalAgent
 from opfdist.methods.decomposed.define import define_method
 from opfdist.methods.decomposed.problem import DecomposedProblem
-from opfdist.methods.growth import growing
-from opfdist.methods.settings import RHO_GROWTH, as_step_sizes
+from opfdist.methods.settings import RHO_GROWTH, as_step_sizes, growing
 from opfdist.problem.local import LocalProblem
 from opfdist.runtime.operations import operation
 
@@ -75,11 +74,11 @@ def aladin(problem: DecomposedProblem) -> None:
 
 def _price_step(problem: DecomposedProblem, matrices: tuple[Array, ...], values: Array, mu: float) -> Array:
     """4. Return λ_QP − λ, given the values that the step would reach at the present λ."""
-    size = problem.outlook.row_count
+    size = problem.coupling_data.row_count
     matrix, mismatch = np.eye(size) / mu, np.zeros(size)
     mismatch[problem.rows] = problem.row_sum(values) - problem.b
-    for rows, own in zip(problem.split(problem.rows), matrices, strict=True):
-        matrix[np.ix_(rows, rows)] += own
+    for rows, block in zip(problem.split(problem.rows), matrices, strict=True):
+        matrix[np.ix_(rows, rows)] += block
     try:
         return np.linalg.solve(matrix, mismatch)[problem.rows]
     except np.linalg.LinAlgError:

@@ -10,9 +10,9 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.methods.base import Run
 from opfdist.methods.newton.constants import VARIANT_RHO
-from opfdist.methods.newton.inertia import Shifts
 from opfdist.methods.newton.local_step import LocalSteps
-from opfdist.methods.newton.loop import Progress, run_rounds
+from opfdist.methods.newton.loop import StallDetector, run_rounds
+from opfdist.methods.newton.schur import Shifts
 from opfdist.methods.variants.exact_side import ExactSide, MeritTerms
 from opfdist.methods.variants.safeguard import Safeguard
 
@@ -70,7 +70,7 @@ class ExactRounds:
         self._safeguard = Safeguard(self._y, self._agents.scaling.cost, self._newton.longest)
         self._proximal, self._multiplier = 0.0, 1.0
         self._failure: str | None = None  # of the last local step
-        progress, standstills = Progress(_PATIENCE), 0
+        progress, standstills = StallDetector(_PATIENCE), 0
         if error is None:
             progress.has_stalled(error := self._local_step(prices, "local-only"))
         ceiling = _GROWTH * max(error, 1.0)
