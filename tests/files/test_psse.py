@@ -130,6 +130,7 @@ def test_the_guard_sees_a_wrong_state_and_passes_over_a_flat_one():
     mismatch = read(solved(33, 1, 1, 1, 1, 0).replace("'', 12", "'', 42")).stored_mismatch
     assert (mismatch.bus, mismatch.mva, mismatch.is_large) == (3, pytest.approx(30, rel=0.11), True)
     assert read(small()).stored_mismatch is None
+    assert read(fault("v31", ("1.0288612", "236.6"))).bus.at[2, "vm_pu"] == 1
 
 
 @pytest.mark.parametrize("share_at_far_end", [0, 0.5])
@@ -152,6 +153,8 @@ def test_line_commutated_converters():
     assert -33 < link["q_from_min_mvar"] == link["q_from_max_mvar"] < -26 and -33 < link["q_to_max_mvar"] < -26
     assert link["p_min_mw"] == pytest.approx(80)
     assert "angles" in " ".join(read(fault("lcc_reactive", ("0.42", "0.9"))).notes)
+    bare = read(fault("lcc_reactive", ("1, 2, 20.0, 15.0, 0.0, 6.0, 230.0", "1, 0, 0, 0, 0, 0, 0")))
+    assert bare.dcline.at[1, "q_from_max_mvar"] == pytest.approx(-80 * np.tan(np.arccos(0.75)))
     # With a fixed extinction angle between two taps, the DC voltage is the bridges' own at the stored tap.
     link = read(fault("lcc_reactive", ("3, 2, 20.0, 15.0", "3, 2, 18, 18"))).dcline.loc[1]
     current = np.sqrt(link["loss_mw"] / 5)
@@ -168,6 +171,17 @@ def test_a_voltage_source_line_holds_its_power_at_the_controlling_end():
     link = read(fault("vsc_direction", *losses)).dcline.loc[1]
     assert link[["from_bus", "to_bus", "p_min_mw"]].tolist() == [3, 1, 60]
     assert link["loss_mw"] == pytest.approx(0.5 + 0.1 + 2 * 59.5 / 200)
+    link = read(fault("vsc_direction", ("1, 1, 1, 200.0", "1, 2, 1, 59"))).dcline.loc[1]
+    assert link[["from_bus", "p_min_mw", "loss_mw"]].tolist() == [3, 60, 1]
+    with pytest.warns(InputWarning, match="VLINK .it needs one converter of type 1"):
+        read(fault("vsc_direction", ("1, 1, 1, 200.0", "1, 2, 1, 61")))
+
+
+def test_a_machine_that_stands_for_the_receiving_grid_takes_all_that_arrives():
+    load, unit = ("9, '1', 1, 1, 1, 60.0", "9, '1', 1, 1, 1, 10.0"), ("9, '1', 0.0,", "9, '1', -49.99,")
+    text = fault("island_fed_by_dc", load, unit, ("100.0, 0.0, 0.0, 1, 1.0", "100.0, 9999, -9999, 1, 1.0"))
+    result = opfdist.solve(saved(text), "central", objective="losses")
+    assert result.status == "optimal" and result.gen["p_mw"].iloc[1] == pytest.approx(-50, abs=1e-3)
 
 
 def test_an_open_breaker_splits_a_bus_and_cuts_off_its_equipment():

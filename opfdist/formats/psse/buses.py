@@ -16,6 +16,7 @@ from opfdist.words import listed
 BASE_MVA = 100.0  # of the Grid, whatever the file's own
 LOAD_BUS, SWING_BUS, ISOLATED_BUS = 1, 3, 4  # values of IDE
 USUAL_BAND = (0.9, 1.1)
+_HIGHEST_PU = 2.0  # a voltage above this is in kV or in percent
 
 
 class Terminal(NamedTuple):
@@ -41,8 +42,11 @@ class Buses:
         self.names = pd.Series(records.texts("name"), numbers, object)
         low, high = records.numbers("nvlo", USUAL_BAND[0]), records.numbers("nvhi", USUAL_BAND[1])
         has_band = (low >= 0) & (low < high)
-        records.refuse(has_band & (low > 2), "nvlo", "is {}, but must be in per unit", low)
+        records.refuse(has_band & (low > _HIGHEST_PU), "nvlo", "is {}, but must be in per unit", low)
         vm, va = records.numbers("vm", 1.0), records.numbers("va")
+        if len(odd := numbers[vm > _HIGHEST_PU]):
+            case.notes.append(f"These buses' stored voltage is not in per unit, and is not used: {listed(odd)}.")
+            vm[vm > _HIGHEST_PU] = 0.0
         self.stored = pd.Series(np.where(vm > 0, vm * np.exp(1j * np.radians(va)), np.nan), numbers)
         self.table = make_table(
             "bus",

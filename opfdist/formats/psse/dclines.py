@@ -19,7 +19,7 @@ from opfdist.words import listed
 _BRIDGE = 3 * np.sqrt(2) / np.pi  # a six-pulse bridge's DC voltage without load, per AC line voltage
 _USUAL_TAP_STEP = 0.00625
 _HOLDS_CURRENT = 2  # a value of a two-terminal line's MDC
-_HOLDS_DC_VOLTAGE = 1  # a value of a VSC converter's TYPE
+_HOLDS_DC_VOLTAGE, _HOLDS_POWER = 1, 2  # values of a VSC converter's TYPE
 _FIXED_POWER_FACTOR = 2  # a value of its MODE
 
 
@@ -75,7 +75,7 @@ def _line_commutated_lines(case: Case, buses: Buses) -> pd.DataFrame:
     # the angle stays at its limit, and the DC voltage gives way.
     wanted = operating_point(scheduled, compounding)
     angle, tap = inverter.angle_and_tap(*wanted)
-    gives_way = np.abs(tap - inverter.stored_tap) < records.numbers("stpi", _USUAL_TAP_STEP)
+    gives_way = ~inverter.lacks_data & (np.abs(tap - inverter.stored_tap) < records.numbers("stpi", _USUAL_TAP_STEP))
     voltage, current = np.where(gives_way, operating_point(*inverter.characteristic(angle)), wanted)
 
     sent, q_from = rectifier.power(voltage + line * current, current)
@@ -87,6 +87,8 @@ def _line_commutated_lines(case: Case, buses: Buses) -> pd.DataFrame:
         case.notes.append(
             f"No tap keeps these DC lines' angles in range, so they draw much reactive power: {listed(strained)}."
         )
+    if bare := [names[row] for row in np.flatnonzero(rectifier.lacks_data | inverter.lacks_data)]:
+        case.notes.append(f"These DC lines lack their converters' data, so Q follows from ANMX alone: {listed(bare)}.")
     columns = {}
     for side, own, q in (("from", numbers[0], q_from), ("to", numbers[1], q_to)):
         columns |= {f"{side}_bus": buses.at(own, "D", names), f"q_{side}_min_mvar": -q, f"q_{side}_max_mvar": -q}
@@ -104,10 +106,13 @@ class _Converter:
         V / N = (3√2/π)·E·cos α − (3X/π ± 2R)·I        (+ in a rectifier)
         cos(α + μ) = cos α − √2·X·I / E                (μ is the overlap)
         Q = N·(3√2/π)·E·I·(2μ + sin 2α − sin 2(α + μ)) / (4·(cos α − cos(α + μ)))
+    Where N or the base voltage is missing, the power factor is (cos ANMX + cos 60°) / 2, as PowSyBl's files mean it.
     """
 
     def __init__(self, records: Records, end: str, is_on: Array, vm: Array) -> None:
-        self._bridges, self._x = records.positive(f"nb{end}", None, is_on), records.numbers(f"xc{end}")
+        self._bridges, self._x = records.numbers(f"nb{end}"), records.numbers(f"xc{end}")
+        self.lacks_data = is_on & ((self._bridges <= 0) | (records.numbers(f"ebas{end}") <= 0))
+        is_on = is_on & ~self.lacks_data
         self._resistance = self._bridges * 2 * records.numbers(f"rc{end}") * (1 if end == "r" else -1)
         self._slope = self._bridges * 3 * self._x / np.pi + self._resistance
         valve_kv = vm * records.positive(f"ebas{end}", None, is_on) * records.positive(f"tr{end}", 1.0, is_on)
@@ -128,7 +133,7 @@ class _Converter:
         return np.arccos(np.clip(cosine_per_tap * tap, 0, 1)), tap
 
     def is_beyond_range(self, voltage: Array, current: Array) -> Array:
-        return self.angle_and_tap(voltage, current)[0] > self._angles[1] + np.radians(1)
+        return ~self.lacks_data & (self.angle_and_tap(voltage, current)[0] > self._angles[1] + np.radians(1))
 
     def power(self, voltage: Array, current: Array) -> tuple[Array, Array]:
         """Return the MW that pass the AC side, and the Mvar that are drawn there."""
@@ -138,7 +143,9 @@ class _Converter:
         ended = np.arccos(np.cos(angle) - fall)
         with_overlap = (2 * (ended - angle) + np.sin(2 * angle) - np.sin(2 * ended)) / (4 * fall)
         q = ideal * current * np.where(fall > 1e-9, with_overlap, np.sin(angle))
-        return (voltage + self._resistance * current) * current, q
+        p = (voltage + self._resistance * current) * current
+        factor = (np.cos(self._angles[1]) + np.cos(np.pi / 3)) / 2
+        return p, np.where(self.lacks_data, p * np.tan(np.arccos(factor)), q)
 
 
 def _voltage_source_lines(case: Case, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
@@ -150,13 +157,18 @@ def _voltage_source_lines(case: Case, buses: Buses) -> tuple[pd.DataFrame, pd.Se
 
     types = np.array([records.integers(f"type{n}", None, range(3)) for n in (1, 2)])
     is_on, names = records.is_on("mdc") & (types != 0).all(axis=0), records.texts("name")
-    for row in np.flatnonzero(is_on & (types[0] == types[1])):
-        case.left_out.append(f"the DC line {names[row]} (it needs one converter of type 1 and one of type 2)")
-    is_on &= types[0] != types[1]
     each, setting = np.arange(len(records)), both("dcset")
+    # PowSyBl writes both powers and no DC voltage. That is clear enough, unless the line would make energy.
+    has_both_powers = (types == _HOLDS_POWER).all(axis=0) & (setting.sum(axis=0) <= 0)
+    is_unclear = is_on & (types[0] == types[1]) & ~has_both_powers
+    for row in np.flatnonzero(is_unclear):
+        case.left_out.append(f"the DC line {names[row]} (it needs one converter of type 1 and one of type 2)")
+    is_on &= ~is_unclear
     holder = (types[1] == _HOLDS_DC_VOLTAGE).astype(int)
     fed, voltage = setting[1 - holder, each], setting[holder, each]
-    records.refuse(is_on & (voltage <= 0), "", "the DC voltage DCSET is {}, but must be above 0", voltage)
+    records.refuse(
+        is_on & ~has_both_powers & (voltage <= 0), "", "the DC voltage DCSET is {}, but must be above 0", voltage
+    )
 
     # A converter loses ALOSS kW and BLOSS kW for each ampere, and at least MINLOSS kW. The current is positive
     # towards the converter that holds the power. It and the losses depend on each other only weakly.
@@ -167,6 +179,7 @@ def _voltage_source_lines(case: Case, buses: Buses) -> tuple[pd.DataFrame, pd.Se
         current = _current(fed + losses[1 - holder, each], voltage, -line)
     injected = np.empty_like(setting)
     injected[1 - holder, each], injected[holder, each] = fed, -voltage * current - losses[holder, each]
+    injected = np.where(has_both_powers, setting, injected)
 
     is_fixed, rating = both("mode", 1.0) == _FIXED_POWER_FACTOR, both("smax")
     shares = [reactive_share(records, f"acset{n + 1}", both("acset", 1.0)[n], is_on & is_fixed[n]) for n in (0, 1)]

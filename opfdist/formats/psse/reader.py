@@ -72,6 +72,7 @@ def to_grid(case: Case, name: str) -> tuple[Grid, StoredState | None]:
     buses.complete_limits(pd.concat([unit_targets, converter_targets]))
     gen["vm_pu"] = buses.column("vm_pu", gen["bus"].to_numpy())
     grid = _energised(Grid(name, BASE_MVA, buses.table, load, gen, branch, dcline), case)
+    grid = _with_free_sinks(grid, case)
     _note_the_rest(case)
     grid = validate(replace(grid, notes=(FORMAT_WITHOUT_COSTS, *case.notes)), case.source)
     return grid, _stored_state(grid, case, buses, drawn)
@@ -113,6 +114,23 @@ def _energised(grid: Grid, case: Case) -> Grid:
             f"An island has one reference, so these further swing buses keep no angle: {listed(further)}."
         )
     return replace(grid, bus=grid.bus.assign(in_service=is_live, is_reference=is_reference & is_live))
+
+
+def _with_free_sinks(grid: Grid, case: Case) -> Grid:
+    """Give the file's own PB to the machines that draw power in an island where none makes any.
+
+    They stand for a grid that takes what DC lines bring. With their stored output as a floor, the island could not
+    balance after the least change, nor even within that output's rounding.
+    """
+    machines = grid.gen[takes_part(grid, "gen") & _is_machine(grid, case)]
+    island = find_islands(grid)[grid.bus.index.get_indexer(machines["bus"])]
+    sinks = machines[(machines["p_mw"] < 0) & ~np.isin(island, island[machines["p_mw"] > 0])]
+    floors = pd.Series(case["generator"].numbers("pb", -np.inf)[sinks.index - 1], sinks.index)
+    floors = floors[floors < sinks["p_min_mw"]]
+    if len(floors):
+        names = listed(sinks["name"][floors.index].tolist())
+        case.notes.append(f"These units take what reaches their island, so they may go down to their PB: {names}.")
+    return replace(grid, gen=grid.gen.assign(p_min_mw=floors.reindex(grid.gen.index).fillna(grid.gen["p_min_mw"])))
 
 
 def _note_the_rest(case: Case) -> None:
