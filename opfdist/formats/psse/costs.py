@@ -87,8 +87,8 @@ def _parse(lines: Lines) -> tuple[dict[str, Records], Records, list[str]]:
                     if title == points.title:
                         points.add(lines.number, point)
     unused = [title for title, records in sections.items() if len(records) and not _SECTIONS[title]]
-    while (fields := lines.record()) is not None:
-        if len(fields) > 1:
+    while (rest := lines.record()) is not None:
+        if len(rest) > 1:
             return sections, points, [*unused, "reserves, flows or other constraints"]
     return sections, points, unused
 

@@ -89,7 +89,7 @@ def _line_commutated_lines(case: Case, buses: Buses) -> pd.DataFrame:
         )
     if bare := [names[row] for row in np.flatnonzero(rectifier.lacks_data | inverter.lacks_data)]:
         case.notes.append(f"These DC lines lack their converters' data, so Q follows from ANMX alone: {listed(bare)}.")
-    columns = {}
+    columns: dict[str, Array] = {}
     for side, own, q in (("from", numbers[0], q_from), ("to", numbers[1], q_to)):
         columns |= {f"{side}_bus": buses.at(own, "D", names), f"q_{side}_min_mvar": -q, f"q_{side}_max_mvar": -q}
     has_capacitor = is_on & ((records.numbers("xcapr") != 0) | (records.numbers("xcapi") != 0))
@@ -190,7 +190,7 @@ def _voltage_source_lines(case: Case, buses: Buses) -> tuple[pd.DataFrame, pd.Se
 
     bus = np.array([buses.at(buses.numbers(records, f"ibus{n}"), "V", names) for n in (1, 2)])
     sender = (injected[1] < injected[0]).astype(int)
-    columns = {}
+    columns: dict[str, Array] = {}
     for side, end in (("from", sender), ("to", 1 - sender)):
         columns |= {
             f"{side}_bus": bus[end, each],

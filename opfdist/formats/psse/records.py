@@ -11,7 +11,7 @@ from opfdist.errors import InputError
 from opfdist.grid.faults import Faults
 from opfdist.magnitudes import LARGEST
 
-MAX_LINES = 2_000_000
+MAX_LINES = 1_000_000  # reading takes about 1.5 kB of memory for each
 MAX_LINE_LENGTH = 10_000
 _LARGEST_INTEGER = 10**9
 

@@ -65,8 +65,8 @@ def parse_raw(text: str, source: str) -> Case:
         read = _READERS.get(section, _one_line)
         for fields in lines.section(TITLES[section]):
             read(lines, fields, case, case[section])
-    while (fields := lines.record()) is not None and not is_quit(fields):
-        if not is_end(fields):
+    while (rest := lines.record()) is not None and not is_quit(rest):
+        if not is_end(rest):
             raise lines.error(f"a record follows the last section that version {case.version} has")
     return case
 
@@ -144,7 +144,8 @@ def _substation(lines: Lines, fields: list[str], case: Case, records: Records) -
         for own in lines.section(TITLES[section]):
             case[section].add(lines.number, [number, *own])
     for own in lines.section(TITLES["subterm"]):
-        bus, node, kind, *rest = [*own, "", "", "", "", ""]
+        padded = own + [""] * 5
+        (bus, node, kind), rest = padded[:3], padded[3:]
         count = _OTHER_BUSES.get(unquoted(kind).strip().upper(), 0)
         others = [*rest[:count], "", ""][:2]
         case["subterm"].add(lines.number, [number, bus, node, kind, *others, rest[count]])

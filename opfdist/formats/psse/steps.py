@@ -53,7 +53,7 @@ class Winding(NamedTuple):
     """What decides a winding's steps. Its ratio and its range are in per unit of its bus's base voltage, or degrees."""
 
     code: int
-    count: int
+    positions: int
     low: float
     high: float
     ratio: float
@@ -98,11 +98,11 @@ def winding_changers(
 
 
 def _winding_changer(case: Case, kind: str, winding: Winding, corrections: Corrections) -> Changer | None:
-    if winding.count > MAX_POSITIONS or (kind == "tap" and winding.low <= 0):
+    if winding.positions > MAX_POSITIONS or (kind == "tap" and winding.low <= 0):
         return None
-    _count_positions(case, winding.count)
-    ratios, angles = np.full(winding.count + 1, winding.ratio), np.full(winding.count + 1, winding.angle)
-    (ratios if kind == "tap" else angles)[:-1] = np.linspace(winding.low, winding.high, winding.count)
+    _count_positions(case, winding.positions)
+    ratios, angles = np.full(winding.positions + 1, winding.ratio), np.full(winding.positions + 1, winding.angle)
+    (ratios if kind == "tap" else angles)[:-1] = np.linspace(winding.low, winding.high, winding.positions)
     impedances = np.full(len(ratios), winding.impedance)  # in each of these arrays, the present value is last
     if winding.table:
         impedances *= corrections.factor(winding.table, winding.code, ratios, angles)
