@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 from opfdist.collector import importing
 
 if TYPE_CHECKING:
-    from opfdist.api import build_model, solve, split
+    from opfdist.api import build_model, prepare, solve, split
     from opfdist.applications.compare import compare, sweep
     from opfdist.applications.coordination import coordination_value
     from opfdist.applications.dropin.run import rundcopp, runopp
     from opfdist.applications.feasible_region import feasible_region
     from opfdist.applications.households.households import households
+    from opfdist.applications.prepared import Prepared
     from opfdist.applications.separable import solve_separable
     from opfdist.applications.write_back import write_back
     from opfdist.errors import InputError, InputWarning
@@ -34,6 +35,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "LocalAgent",
+    "Prepared",
     "Result",
     "Study",
     "build_model",
@@ -44,6 +46,7 @@ __all__ = [
     "households",
     "load",
     "load_result",
+    "prepare",
     "rundcopp",
     "runopp",
     "solve",
@@ -55,7 +58,8 @@ __all__ = [
 ]
 
 _NAMES_BY_MODULE = {
-    "api": ("build_model", "solve", "split"),
+    "api": ("build_model", "prepare", "solve", "split"),
+    "applications.prepared": ("Prepared",),
     "applications.compare": ("compare", "sweep"),
     "applications.coordination": ("coordination_value",),
     "applications.dropin.run": ("rundcopp", "runopp"),

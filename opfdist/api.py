@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from opfdist.applications.arguments import ModelArguments, SolveArguments, SplitArguments
+from opfdist.applications.prepared import Prepared, solve_case
 from opfdist.cells.model import CellModel
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import read_case, statement_for
-from opfdist.dimensions.solve import solve_case
 from opfdist.formats.inputs import protecting_inputs
 from opfdist.options import Arguments, as_path, takes
 from opfdist.problem.rows import expand_all
@@ -23,6 +23,16 @@ def solve(arguments: SolveArguments) -> Result:
     A run that does not converge returns a Result that says so. Bad input raises InputError.
     """
     return solve_case(arguments.case, arguments.method, arguments)
+
+
+@takes(SolveArguments)
+def prepare(arguments: SolveArguments) -> Prepared:
+    """Read a case, and return a problem that can be solved many times. It takes the arguments of `solve`.
+
+    Its first `solve()` builds the models and starts the workers. Later ones use them again, after any edit of its
+    `grid` or with a new `profile`, and start from the last optimum.
+    """
+    return Prepared(arguments.case, arguments.method, arguments)
 
 
 @takes(ModelArguments)
@@ -45,7 +55,7 @@ def split(arguments: SplitArguments) -> dict[int | str, Path]:
 
     `solve(out)` lets each agent read its own file. Each owner's share of a profile and of ramp limits lies beside it.
     """
-    from opfdist.dimensions.owners.write import write_split
+    from opfdist.federation.write import write_split
 
     any_schedule = replace(arguments.group(Statement), objective="redispatch")
     statement = _statement(arguments.case, any_schedule)

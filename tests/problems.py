@@ -1,11 +1,9 @@
 """The problems that `solve` would make, for tests that look inside them."""
 
+from opfdist.applications.prepared import CaseSolver
 from opfdist.cells.model import CellModel
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import read_case
-from opfdist.dimensions.solve import whole_case
-from opfdist.engine.execute import Clock
-from opfdist.engine.request import Request
 
 
 def case_of(source, **options):
@@ -14,7 +12,7 @@ def case_of(source, **options):
 
 def problem_of(source, method="aladin", **options):
     statement = Statement(**options)
-    return whole_case(source, statement, Request.of(method, statement), Clock())
+    return CaseSolver(source, method, statement).formulate(source, statement)
 
 
 def model_of(source, **options):

@@ -6,10 +6,10 @@ from typing import Any
 
 from opfdist.applications.households.options import FLEET_METHODS, FleetOptions
 from opfdist.dimensions.controls.options import ControlChoice, ControlData, Controlling
-from opfdist.dimensions.optimality.options import Optimality
 from opfdist.dimensions.options import (
     Layout,
     Operation,
+    Optimality,
     Partitioning,
     PeriodData,
     Periods,

@@ -13,11 +13,10 @@ from opfdist.applications.arguments import CompareArguments, SeveralArguments, S
 from opfdist.applications.entries import Entry, compared, swept
 from opfdist.applications.households.households import control_fleet
 from opfdist.applications.households.options import FleetOptions
+from opfdist.applications.prepared import solve_case
 from opfdist.dimensions.controls.options import Controlling
-from opfdist.dimensions.optimality.options import Optimality
-from opfdist.dimensions.options import Layout, Periods, Pricing
+from opfdist.dimensions.options import Layout, Optimality, Periods, Pricing
 from opfdist.dimensions.read import statement_for
-from opfdist.dimensions.solve import solve_case
 from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, WorkerError
 from opfdist.formats.csv.excel.paths import names_sheet, split_sheet

@@ -9,14 +9,13 @@ import pandas as pd
 
 from opfdist.applications.alone import require_study
 from opfdist.applications.arguments import CoordinationArguments
+from opfdist.applications.prepared import solve_case
 from opfdist.applications.uncoordinated import NoPoint, uncoordinated
 from opfdist.arrays import Array
-from opfdist.cells.case import Case
 from opfdist.cells.cell import Key
 from opfdist.cells.check import excesses, snapshot
-from opfdist.cells.findings import case_findings
 from opfdist.dimensions.read import case_of, statement_for
-from opfdist.dimensions.solve import solve_case
+from opfdist.engine.plain import to_plain
 from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, suggest
 from opfdist.formats.inputs import protecting_inputs
@@ -28,11 +27,12 @@ from opfdist.grid.study.alone import Tree, expected_voltage
 from opfdist.methods.settings import IPOPT, Settings
 from opfdist.models.component import State
 from opfdist.models.forms import find_form
+from opfdist.opf.case import Case
+from opfdist.opf.findings import case_findings
 from opfdist.options import Reading, takes
 from opfdist.partition.operators import with_operators
 from opfdist.report.result import Result
 from opfdist.report.summary import cost as cost_text
-from opfdist.results.plain import to_plain
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 
 _KEPT = ("bus", "gen", "branch", "interfaces", "controls", "settlement")  # of the uncoordinated tables

@@ -15,12 +15,12 @@ from pyomo.core import Constraint
 
 from opfdist.applications.alone import require_study, solve_model
 from opfdist.applications.arguments import RegionArguments
-from opfdist.cells.case import Case
 from opfdist.cells.cell import Cell
 from opfdist.cells.check import excesses, snapshot, worst
 from opfdist.cells.model import CellModel
 from opfdist.dimensions.read import case_of, statement_for, warn_of_stored_mismatch
-from opfdist.engine.execute import Clock
+from opfdist.engine.engine import Clock
+from opfdist.engine.plain import to_plain
 from opfdist.errors import InputError, suggest
 from opfdist.formats.inputs import protecting_inputs
 from opfdist.formats.load import read_grid
@@ -31,11 +31,11 @@ from opfdist.grid.study.keys import is_whole
 from opfdist.methods.settings import Settings
 from opfdist.models.component import State
 from opfdist.models.components.exchange import Exchange, imports
+from opfdist.opf.case import Case
 from opfdist.options import Reading, takes
 from opfdist.partition.operators import asks_for_operators, with_operators
+from opfdist.problem.violation import Violation
 from opfdist.report.result import Result
-from opfdist.results.check import Violation
-from opfdist.results.plain import to_plain
 from opfdist.results.stack import stack
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 from opfdist.words import counted, listed

@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 
 from opfdist.applications.arguments import SeparableArguments
+from opfdist.applications.running import run
 from opfdist.arrays import Array
-from opfdist.engine.execute import execute
-from opfdist.engine.formulation import Diagnosis, Findings, Formulation
+from opfdist.engine.engine import Engine
+from opfdist.engine.formulation import Answer, Diagnosis, Findings, Formulation
 from opfdist.engine.request import Request
-from opfdist.methods.base import WarmStart, fetch_solutions
+from opfdist.engine.result import ResultData
+from opfdist.methods.base import WarmStart, constraint_sizes, fetch_solutions
 from opfdist.options import takes
 from opfdist.problem.coupled_models import CoupledModels
-from opfdist.problem.local import Entries
+from opfdist.problem.separable import SeparableProblem
 from opfdist.problem.units import SPREAD
+from opfdist.problem.violation import Violation
 from opfdist.report.result import Result
-from opfdist.results.check import Violation
 from opfdist.runtime.agents import Agents
-from opfdist.runtime.host import Agent
 
 
 @takes(SeparableArguments)
@@ -29,7 +30,13 @@ def solve_separable(arguments: SeparableArguments) -> Result:
     The Result has the tables `variables` and `coupling`. If it is optimal, its values are also loaded into the models.
     """
     request, coupled = Request.of(arguments.method, arguments), CoupledModels(arguments.models, arguments.coupling)
-    result = execute(lambda _: UserProblem(coupled), request)
+
+    def answer(start: Result | None) -> Result:
+        problem = UserProblem(coupled)
+        return engine.result(engine.solve(problem, problem.warm_start(start) if start else None), Result)
+
+    with Engine(request) as engine:
+        result = run(engine, answer)
     if result.status == "optimal":
         assert result.state is not None
         coupled.load_values(result.state.solutions)
@@ -37,15 +44,15 @@ def solve_separable(arguments: SeparableArguments) -> Result:
     return result
 
 
-def _constraint_sizes(agent: Agent, _: None) -> dict[str, Entries]:
-    return agent.side.local.constraint_sizes(agent.side.iterate()) if agent.side else {}
-
-
 class UserProblem(Formulation):
     def __init__(self, coupled: CoupledModels) -> None:
-        self._coupled, self.problem = coupled, coupled.problem()
+        self._coupled, self._problem = coupled, coupled.problem()
         self.regions = len(self.problem.parts)
         self.case, self.model = f"{self.regions} Pyomo model{'s' * (self.regions > 1)}", "separable"
+
+    @property
+    def problem(self) -> SeparableProblem:
+        return self._problem
 
     @contextmanager
     def _at_current_point(self, agents: Agents) -> Iterator[None]:
@@ -63,13 +70,13 @@ class UserProblem(Formulation):
             return self._violation(agents)
 
     def _violation(self, agents: Agents) -> Violation:
-        sizes = agents.manage(_constraint_sizes, [None] * len(agents))
+        sizes = agents.manage(constraint_sizes)
         return Violation.of(*self._coupled.excesses(sizes, agents.scaling.row_units / SPREAD))
 
-    def findings(self, agents: Agents, prices: Array, state: WarmStart | None) -> Findings:
+    def answer(self, agents: Agents, prices: Array, state: WarmStart | None) -> Answer:
         with self._at_current_point(agents):
             tables = {"variables": self._variables(), "coupling": self._coupling(prices)}
-            return Findings(self._violation(agents), tables)
+            return Answer(Findings(self._violation(agents), tables))
 
     def _variables(self) -> pd.DataFrame:
         rows = [
@@ -98,7 +105,7 @@ class UserProblem(Formulation):
             return None
         return Diagnosis(f"No values within the variables' bounds can meet coupling constraint {link.label}.")
 
-    def warm_start(self, result: Result) -> WarmStart:
+    def warm_start(self, result: ResultData) -> WarmStart:
         state = super().warm_start(result)
         self._coupled.require_same_variables(state.solutions)
         return state

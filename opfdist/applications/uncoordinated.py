@@ -12,7 +12,6 @@ import numpy as np
 
 from opfdist.applications.alone import best_effort, solve_model
 from opfdist.arrays import Array
-from opfdist.cells.case import Case
 from opfdist.cells.cell import Cell
 from opfdist.cells.check import snapshot
 from opfdist.cells.model import CellModel
@@ -25,6 +24,7 @@ from opfdist.methods.settings import Settings
 from opfdist.models.component import State
 from opfdist.models.components.exchange import Exchange, imports
 from opfdist.models.forms.base import branch_limits
+from opfdist.opf.case import Case
 from opfdist.runtime.interrupts import interrupted
 
 _SETTLED = 1e-7  # per unit: a change in the exchange that ends the passes

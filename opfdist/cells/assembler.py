@@ -16,8 +16,12 @@ from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key, Pool, links_of
 from opfdist.cells.ends import End, PoolEnd, Seam, TieEnds, coupling_terms
 from opfdist.cells.model import CellModel, Customize, apply_customize
+from opfdist.cells.renewal import can_renew, same
 from opfdist.cells.siblings import Sibling, joint_programmes
+from opfdist.models.component import State
 from opfdist.partition.cut import Region
+from opfdist.problem.elastic import Elastic
+from opfdist.problem.extract import Rereader
 from opfdist.problem.programme import Programme
 from opfdist.problem.separable import SeparableProblem, Subproblem
 
@@ -26,26 +30,38 @@ _PROXIMAL_WEIGHT_OF_POWERS = 1e-2
 
 
 class GroupProblem(Subproblem):
-    """An agent that is given its numbers from a joint model builds its own only if someone looks at it."""
+    """An agent's cells and their model. One that is given its numbers from a joint model builds its own on demand."""
 
     def __init__(self, group: "Group", given: Programme | None = None) -> None:
-        self.group, self.ends, self._given = group, group.ends, given
-        self.kept: dict[str, Any] = {}  # what else lives with the agent, such as its owner
-
-    @cached_property
-    def built(self) -> CellModel:
-        self._given = None  # whoever looks may change the model
-        built = CellModel(self.cells, self.group.label)
-        if inner := [end.total(built) == 0 for end in self.ends if isinstance(end, PoolEnd) and not len(end.rows)]:
-            built.model.pooled = Constraint(range(len(inner)), rule=dict(enumerate(inner)))
-        if any(cell.is_shown for cell in self.cells):
-            apply_customize(self.group.customize, built.model)
-        return built
+        self.group, self._given = group, given
+        self._built: CellModel | None = None
+        self._first_cells = group.cells  # those that the model was built for
+        self._reader: Rereader | None = None  # while nobody else has touched the model since it was read
+        self.is_spent = False  # whether an operation has changed the model for good
+        # What operations leave here for later ones:
+        self.checked: dict[Key, State] = {}  # the states that a check has begun on
+        self.elastic: Elastic | None = None  # the slacks of a diagnosis
+        self.owner: Any = None  # of a region that has read its own file
 
     @property
     def cells(self) -> Sequence[Cell]:
-        """With the data that were set last."""
-        return self.built.cells if "built" in vars(self) else self.group.cells
+        return self.group.cells
+
+    @property
+    def ends(self) -> Sequence[End]:
+        return self.group.ends
+
+    @property
+    def built(self) -> CellModel:
+        """Whoever looks may change the model, so it is then read again in full."""
+        self._given = self._reader = None
+        if self._built is None:
+            self._built = built = CellModel(self.cells, self.group.label)
+            if inner := [end.total(built) == 0 for end in self.ends if isinstance(end, PoolEnd) and not len(end.rows)]:
+                built.model.pooled = Constraint(range(len(inner)), rule=dict(enumerate(inner)))
+            if any(cell.is_shown for cell in self.cells):
+                apply_customize(self.group.customize, built.model)
+        return self._built
 
     @property
     def model(self) -> Any:
@@ -55,6 +71,19 @@ class GroupProblem(Subproblem):
     def coupling(self) -> Mapping[int, Any]:
         return coupling_terms(self.ends, self.built)
 
+    def renewed(self, group: "Group") -> "GroupProblem | None":
+        """Take another group's numbers into this model, or return None if they do not fit it."""
+        old = self.group
+        if self._built is None or self.is_spent or old.edition != group.edition:
+            return None
+        if not same([(type(end), end.rows) for end in old.ends], [(type(end), end.rows) for end in group.ends]):
+            return None
+        if not can_renew(self._first_cells, group.cells):
+            return None
+        self._built.renew(group.cells)
+        self.group = group
+        return self
+
     @property
     def proximal_weights(self) -> Mapping[str, float]:
         declared = {own.name: own for cell in self.cells for own in cell.quantities.values()}.values()
@@ -62,7 +91,12 @@ class GroupProblem(Subproblem):
         return weights | {own.name: own.proximal_weight for own in declared if own.proximal_weight}
 
     def programme(self) -> Programme:
-        return self._given or super().programme()
+        if self._given is not None:
+            return self._given
+        if self._reader is not None and (again := self._reader.again()) is not None:
+            return again
+        self._reader = reader = Rereader(self.model, self.coupling)
+        return reader.first
 
 
 @dataclass(frozen=True)
@@ -74,6 +108,7 @@ class Group:
     cells: list[Cell]
     ends: list[End]
     customize: Customize | None = None
+    edition: int = 0  # a customised model is built again for each edition, since the function may then act otherwise
 
     @property
     def keys(self) -> list[Key]:
@@ -87,6 +122,9 @@ class Group:
         problem = GroupProblem(self)
         _ = problem.coupling  # a fault in `customize` must show now
         return problem
+
+    def renew(self, old: Subproblem) -> GroupProblem | None:
+        return old.renewed(self) if isinstance(old, GroupProblem) else None
 
     @staticmethod
     def build_together(groups: Mapping[int, "Group"]) -> dict[int, GroupProblem]:
@@ -112,12 +150,18 @@ class Border:
 
 
 def assemble(
-    regions: Sequence[Region], cells: Sequence[Sequence[Cell]], border: Border, customize: Customize | None = None
+    regions: Sequence[Region],
+    cells: Sequence[Sequence[Cell]],
+    border: Border,
+    customize: Customize | None = None,
+    edition: int = 0,
 ) -> tuple[list[Group], SeparableProblem]:
     """Return the agents and their problem. `cells` has those of each region, with the same keys and groups."""
     names = list(dict.fromkeys(cell.group for cell in cells[0]))
     groups = {
-        (name, region.label): Group(_name(name, region, len(regions)), region.label, [], [], customize)
+        (name, region.label): Group(
+            _name(name, region, len(regions)), region.label, [], [], customize, edition if customize else 0
+        )
         for name in names
         for region in regions
     }
@@ -153,7 +197,7 @@ def _add_pools(groups: Iterable[Group], row_count: int) -> int:
             for pool in cell.pools:
                 pools.setdefault(pool.name, {}).setdefault(number, (group, []))[1].append((cell.key, pool))
     for holders in (list(own.values()) for own in pools.values()):
-        if holders[0][1][0][1].is_common:
+        if _is_common(holders):
             for row, pair in enumerate(pairwise(holders), row_count):
                 for (group, members), sign in zip(pair, (1, -1), strict=True):
                     group.ends.append(PoolEnd(members, np.array([row]), sign))
@@ -164,6 +208,10 @@ def _add_pools(groups: Iterable[Group], row_count: int) -> int:
                 group.ends.append(PoolEnd(members, rows))
             row_count += len(rows)
     return row_count
+
+
+def _is_common(holders: Sequence[tuple[Group, list[tuple[Key, Pool]]]]) -> bool:
+    return all(pool.is_common for _, members in holders for _, pool in members)
 
 
 def _name(group: tuple[str, ...], region: Region, region_count: int) -> str:

@@ -1,24 +1,16 @@
-"""The check of cells' operating points. It uses complex currents, and none of the models' equations.
-
-The agents run it on their own cells, with each tie whole. They exchange only the values at their ends of the links.
-"""
+"""The check of cells' operating points. It uses complex currents, and none of the models' equations."""
 
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.cells.assembler import GroupProblem
 from opfdist.cells.cell import Cell, Key
-from opfdist.cells.state import own_states
 from opfdist.grid.network import Network
-from opfdist.methods.base import own_solution
 from opfdist.models.component import Excess, Snapshot, State
 from opfdist.partition.cut import with_whole_ties
 from opfdist.problem.units import bounded_size
-from opfdist.results.check import Violation
-from opfdist.runtime.agents import Agents
-from opfdist.runtime.host import Agent
+from opfdist.problem.violation import Violation
 
 _IDLE = 0.01  # a bus that nothing passes still counts as this share of its size
 _ROUNDING = 1e-9  # times a bus's admittance: with the tolerance, about the rounding error of its flows
@@ -61,32 +53,3 @@ def _through(network: Network, state: State, flows: Array) -> Array:
 def worst(found: Iterable[Excess]) -> Violation:
     amounts, shares = zip((np.zeros(1),) * 2, *((amount, amount / size) for amount, size in found), strict=True)
     return Violation(float(np.concatenate(amounts).max()), float(np.concatenate(shares).max()))
-
-
-def check_by_agents(agents: Agents) -> Violation:
-    """Each row has two ends, so what an agent lacks is the row's total less its own value."""
-    own = agents.manage(_boundary_values, [None] * len(agents))
-    far = [total - values for total, values in zip(agents.spread(agents.total(own)), own, strict=True)]
-    return Violation.worst(agents.manage(_violation, far))
-
-
-def group_of(agent: Agent) -> GroupProblem:
-    assert isinstance(agent.subproblem, GroupProblem)
-    return agent.subproblem
-
-
-def _boundary_values(agent: Agent, _: None) -> Array:
-    group, rows = group_of(agent), agent.local.coupling.rows
-    states = group.kept["states"] = own_states(group.cells, own_solution(agent))
-    values = np.zeros(len(rows))
-    for end in group.ends:
-        values[np.searchsorted(rows, end.rows)] = end.send(states)
-    return values
-
-
-def _violation(agent: Agent, far: Array) -> Violation:
-    group, rows = group_of(agent), agent.local.coupling.rows
-    states = group.kept.pop("states")
-    for end in group.ends:
-        end.receive(far[np.searchsorted(rows, end.rows)], states)
-    return worst(excess for cell in group.cells for excess in excesses(cell, states).values())

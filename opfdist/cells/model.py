@@ -8,6 +8,7 @@ from pyomo.core import Block, ConcreteModel, Objective, Set, quicksum
 from pyomo.core.base.block import BlockData
 
 from opfdist.cells.cell import Cell, Key, Link
+from opfdist.cells.renewal import same
 from opfdist.errors import InputError
 from opfdist.models.blocks import add_variables
 from opfdist.models.opf import add_opf
@@ -35,7 +36,7 @@ class CellModel:
             for cell in cells
         ]
         model.objective = Objective(expr=quicksum(costs) if len(costs) > 1 else costs[0])
-        self.set_data(cells)
+        self._set_data(cells)
 
     def block(self, key: Key) -> Any:
         if key not in self._blocks:
@@ -65,8 +66,15 @@ class CellModel:
         self.block(cell.key)
         return parent.component(link.name)
 
-    def set_data(self, cells: Sequence[Cell]) -> None:
-        """Take the data of other cells with the same keys and elements. Copies start at their reader's own values."""
+    def renew(self, cells: Sequence[Cell]) -> None:
+        """Take the numbers of other cells, which `renewal.can_renew` has found to fit."""
+        for old, new in zip(self.cells, cells, strict=True):
+            for component in new.components if not same(new.network, old.network) else ():
+                component.take_network(self.block(new.key), new.network)
+        self._set_data(cells)
+
+    def _set_data(self, cells: Sequence[Cell]) -> None:
+        """Copies start at their reader's own values."""
         self.cells = cells
         for cell in cells:
             block, linked = self.block(cell.key), self._linked[cell.key]

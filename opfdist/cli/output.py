@@ -106,7 +106,7 @@ def conclude(statuses: Iterable[str], out: object = None) -> NoReturn:
 
 def print_json(value: Any) -> None:
     """Print strict JSON: a figure that is not finite is null."""
-    from opfdist.results.plain import to_plain
+    from opfdist.engine.plain import to_plain
 
     _write(sys.stdout, json.dumps(to_plain(value), indent=2, allow_nan=False) + "\n")
 

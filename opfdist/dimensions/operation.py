@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from opfdist.cells.case import Case
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.timeline import Timeline
 from opfdist.errors import InputError
@@ -16,6 +15,7 @@ from opfdist.models.components.objectives import HeldOutput, Losses, Redispatch,
 from opfdist.models.components.soft_limits import Overload, VoltageExcess
 from opfdist.models.forms import find_form
 from opfdist.models.forms.base import Form
+from opfdist.opf.case import Case
 
 _ON_VOLTAGES = ("voltage_cost", "control")  # the options whose components read vm or va
 

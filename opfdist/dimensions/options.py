@@ -7,7 +7,6 @@ from numbers import Real
 from typing import Any
 
 from opfdist.dimensions.controls.options import Controlling
-from opfdist.dimensions.optimality.options import Optimality
 from opfdist.errors import InputError
 from opfdist.grid.periods.step import step_seconds
 from opfdist.magnitudes import LARGEST
@@ -182,6 +181,13 @@ class Uncertainty(Options):
             raise InputError(f"{given[0]} needs scenarios: a table of scenario, probability and a profile's columns.")
         if self.cvar == 1 or (self.risk_weight and self.cvar is None):
             raise InputError("cvar must be a level below 1, such as 0.9, and risk_weight needs one.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimality(Options):
+    section = "The global optimum"
+    bound: bool = option(bool, "", "Add a proven lower bound and the gap, from the SOC relaxation.", False)
+    starts: int | None = option(int, "N", "Try this many further starts, and keep the best optimum.")
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
-from opfdist.cells.case import Case
 from opfdist.dimensions.controls.reader import require_control
 from opfdist.dimensions.operation import form_of
 from opfdist.dimensions.options import Statement
@@ -18,6 +17,7 @@ from opfdist.grid.grid import Grid
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.stored_state import AT_STORED_STATE
 from opfdist.models.components import COMPONENTS
+from opfdist.opf.case import Case
 from opfdist.options import Arguments, Reading
 from opfdist.partition.operators import with_operators
 

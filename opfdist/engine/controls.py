@@ -10,7 +10,7 @@ from opfdist.errors import InputError
 from opfdist.options import FilePath, Options, as_path, keyword, option, require_callable
 
 if TYPE_CHECKING:
-    from opfdist.report.result import Result
+    from opfdist.engine.result import ResultData
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +22,7 @@ class SeriesControls(Options):
         "Gets each round's row of the history, with `iterates` and `prices`, and returns True to stop.",
         check=require_callable,
     )
-    warm_start: "Result | FilePath | None" = option(str, "DIR", "Start from a saved result.")
+    warm_start: "ResultData | FilePath | None" = option(str, "DIR", "Start from a saved result.")
     out: FilePath | None = option(str, "DIR", "Write the result, its tables and its report here.", check=as_path)
 
 

@@ -1,4 +1,4 @@
-"""What each kind of problem supplies, so that one procedure can solve them all."""
+"""What each kind of problem supplies, so that one engine can solve them all."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,17 +7,17 @@ from typing import Any
 import pandas as pd
 
 from opfdist.arrays import Array
+from opfdist.engine.result import ResultData
 from opfdist.errors import InputError
 from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.problem.separable import SeparableProblem
-from opfdist.report.result import Result
-from opfdist.results.check import Violation
+from opfdist.problem.violation import Violation
 from opfdist.runtime.agents import Agents
 
 
 @dataclass(frozen=True)
 class Findings:
-    """The agents' current point, in the user's terms."""
+    """A point, in the user's terms."""
 
     violation: Violation
     tables: dict[str, pd.DataFrame]
@@ -25,6 +25,17 @@ class Findings:
     notes: tuple[str, ...] = ()
     summaries: dict[str, pd.DataFrame] = field(default_factory=dict)  # a dimension's tables that do not go by cell
     tie_break: float = 0.0  # the part of the models' objective that only chooses among equal optima
+    headline: str = ""  # a sentence for the message of an optimal result
+
+
+class Answer:
+    """What is kept of the point at which a solve ended. A subclass may make its findings only when they are wanted."""
+
+    def __init__(self, findings: Findings) -> None:
+        self._findings = findings
+
+    def findings(self) -> Findings:
+        return self._findings
 
 
 @dataclass(frozen=True)
@@ -38,31 +49,28 @@ class Diagnosis:
 class Formulation:
     """A separable problem, and the way from its solution back to the user's question."""
 
-    problem: SeparableProblem
     case: str
     model: str
     regions: int
     notes: tuple[str, ...] = ()
     own_check: Callable[[Agents], Violation] | None = None  # what of `violation` the agents can find among themselves
 
+    @property
+    def problem(self) -> SeparableProblem:
+        """The agents keep their models for as long as this is the same object."""
+        raise NotImplementedError
+
     def violation(self, agents: Agents) -> Violation:
         """Measure the agents' current point, independently of their models."""
         raise NotImplementedError
 
-    def findings(self, agents: Agents, prices: Array, state: WarmStart | None) -> Findings:
-        """`state` is the `final_state`, so that no solution need be sent twice."""
+    def answer(self, agents: Agents, prices: Array, state: WarmStart | None) -> Answer:
+        """Keep the agents' current point. `state` is the `final_state`, so that no solution need be sent twice."""
         raise NotImplementedError
 
     def final_state(self, agents: Agents, prices: Array) -> WarmStart | None:
         """Return what a later run can start from. None where solutions must stay with their owners."""
         return WarmStart(fetch_solutions(agents), prices)
-
-    def realised(self, result: Result, agents: Agents, solve_again: Callable[[Result], Result]) -> Result:
-        """Return the result, or another if the models allow an optimum that is no real operating point.
-
-        `solve_again` solves the agents' models as they are then, starting from the result that it is given.
-        """
-        return result
 
     def with_former_start(self) -> SeparableProblem | None:
         """Return the problem from the start by which the first release's checkpoints know it, if that differs."""
@@ -76,29 +84,8 @@ class Formulation:
         """After a run that ended infeasible or failed, return what is short. None if nothing seems to be."""
         return None
 
-    def warm_start(self, result: Result) -> WarmStart:
+    def warm_start(self, result: ResultData) -> WarmStart:
         state, sizes = result.state, (len(self.problem.parts), len(self.problem.rhs))
         if state is None or (len(state.solutions), len(state.prices)) != sizes:
             raise InputError("warm_start needs the result of a problem with the same agents and coupling rows.")
         return state
-
-
-class Undiagnosed(Formulation):
-    """The same problem for a further trial, which needs no diagnosis, and perhaps no tables."""
-
-    def __init__(self, whole: Formulation, wants_findings: bool = True) -> None:
-        self._whole, self._wants_findings = whole, wants_findings
-        self.problem, self.case, self.model = whole.problem, whole.case, whole.model
-        self.regions, self.notes, self.own_check = whole.regions, whole.notes, whole.own_check
-
-    def violation(self, agents: Agents) -> Violation:
-        return self._whole.violation(agents)
-
-    def final_state(self, agents: Agents, prices: Array) -> WarmStart | None:
-        return self._whole.final_state(agents, prices)
-
-    def realised(self, result: Result, agents: Agents, solve_again: Callable[[Result], Result]) -> Result:
-        return self._whole.realised(result, agents, solve_again)
-
-    def findings(self, agents: Agents, prices: Array, state: WarmStart | None) -> Findings:
-        return self._whole.findings(agents, prices, state) if self._wants_findings else Findings(Violation(), {})

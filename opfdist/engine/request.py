@@ -1,6 +1,6 @@
 """How to solve, whatever the problem."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,8 +22,6 @@ class Request:
     controls: Controls
     recorded: dict[str, Any]  # all options, for the Result
     unused: dict[str, str]  # those that were given to no effect, each with a reason where one is needed
-    # Takes a solve's Result, Formulation, Agents, Request and Clock. It may solve again, and returns the Result.
-    follow_up: Callable[..., Any] | None = None
 
     @classmethod
     def of(cls, choice: MethodChoice, arguments: Arguments, *problem: Options) -> "Request":

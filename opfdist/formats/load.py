@@ -13,7 +13,6 @@ from opfdist.formats.exchange import CGMES, RAW, SUFFIXES, is_model_folder, read
 from opfdist.formats.matpower.reader import read_case, read_fields
 from opfdist.formats.names import PANDAPOWER_PREFIXES, find_case, standard_case
 from opfdist.formats.pandapower import reader as pandapower
-from opfdist.formats.powsybl import reader as powsybl
 from opfdist.formats.psse import reader as psse
 from opfdist.formats.split.folder import is_split, read_whole
 from opfdist.formats.study import read_study
@@ -109,6 +108,8 @@ class _Reader:
         name, source = path.absolute().stem, str(path)
         if content.format == RAW:
             return validate(psse.read_case(content, name, source), source)
+        from opfdist.formats.powsybl import reader as powsybl  # with it comes networkx
+
         limit_set = self._limit_set if content.format == CGMES else None
         self.has_used_limit_set |= limit_set is not None
         return validate(powsybl.read_case(content, name, source, limit_set), source)

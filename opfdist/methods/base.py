@@ -8,7 +8,7 @@ from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
 from opfdist.methods.monitor import Monitor
 from opfdist.methods.settings import STOPPING, Settings
-from opfdist.problem.local import Iterate, LocalProblem, Solution
+from opfdist.problem.local import Entries, Iterate, LocalProblem, Solution
 from opfdist.problem.units import Surroundings
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
@@ -153,6 +153,11 @@ def fetch_solutions(agents: Agents) -> list[Solution]:
 @operation("method.solution", On.AGENT)
 def own_solution(agent: Agent) -> Solution:
     return agent.side.solution() if agent.side else agent.local.solution(agent.local.iterate())
+
+
+@operation("method.constraint_sizes", On.AGENT)
+def constraint_sizes(agent: Agent) -> dict[str, Entries]:
+    return agent.side.local.constraint_sizes(agent.side.iterate()) if agent.side else {}
 
 
 def require_variables(agents: Agents, sigma: Mapping[str, float]) -> None:

@@ -37,10 +37,8 @@ def add_variables(
         return
     lower, upper = np.full(len(index), lower, float), np.full(len(index), upper, float)
     start = middle(lower, upper) if start is None else start
-    entries = component._data.values()
-    for variable, low, high, value in zip(entries, lower.tolist(), upper.tolist(), start.tolist(), strict=True):
-        # The setters would check each plain number for variables.
-        variable._lb, variable._ub = low if low > -np.inf else None, high if high < np.inf else None
+    set_all_bounds(component, lower, upper)
+    for variable, value in zip(component._data.values(), start.tolist(), strict=True):
         variable.set_value(value, skip_validation=True)
 
 
@@ -58,6 +56,17 @@ def add_parameters(block: Any, name: str, index: Any, values: Array) -> None:
     block.component(name).store_values(dict(zip(index, values.tolist(), strict=True)), check=False)
     for key, entry in block.component(name)._data.items():
         entry._index = key  # the unchecked store leaves it unset, and an entry would print without it
+
+
+def set_parameters(parameter: Any, values: Array) -> None:
+    for entry, value in zip(parameter._data.values(), values.tolist(), strict=True):
+        entry._value = value
+
+
+def set_all_bounds(component: Any, lower: Array, upper: Array) -> None:
+    """Bound each entry of a Var. Pyomo's setters would check each plain number for variables."""
+    for variable, low, high in zip(component._data.values(), lower.tolist(), upper.tolist(), strict=True):
+        variable._lb, variable._ub = low if low > -np.inf else None, high if high < np.inf else None
 
 
 def add_sets(block: Any, network: Network) -> None:

@@ -122,6 +122,9 @@ class Component:
     quantities: ClassVar[tuple[Quantity, ...]] = ()
     is_soft: ClassVar[bool] = False  # it only lets limits give, at a price
     eases_balance: ClassVar[bool] = False  # it can take or give power that the grid's tables do not show
+    # How a built model takes new data. None means that it must be built again. Otherwise it serves other loads and
+    # other limits of the units, and `set_data` passes on the fields that are named here, such as "ramps.p_initial".
+    renewable: ClassVar[tuple[str, ...] | None] = None
 
     @property
     def is_by_element(self) -> bool:
@@ -170,6 +173,9 @@ class Component:
     def overall_penalty(self, block: Any) -> Any:
         """Return what it adds to the objective once, whatever the cell's weight."""
         return 0
+
+    def take_network(self, block: Any, network: Network) -> None:
+        """Give a built model other loads and other limits of the units. `set_data` follows."""
 
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         """Set the parameters and bounds that may change from one solve to the next. Nothing is built again.

@@ -75,7 +75,7 @@ def _loops(network: Network, couplers: Array) -> tuple[Array, Array, Array]:
     The tree holds the smallest impedances, so no factor exceeds 1.
     """
     near, far, sizes = network.branches.from_bus, network.branches.to_bus, np.abs(network.branches.z_from)
-    group, tree, closing = list(range(len(network.buses))), [], []
+    group, tree, closing = list(range(len(network.buses))), list[int](), list[int]()
 
     def root(bus: int) -> int:
         while group[bus] != bus:

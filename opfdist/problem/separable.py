@@ -28,6 +28,9 @@ class Part(Protocol):
 
     Its class may offer `build_together(parts)`, which returns the subproblems of those among a process's parts that are
     quicker to build at once. Both mappings go by the agent's number.
+
+    It may also offer `renew(subproblem)`, which gets that of an earlier part of the same name. That returns the problem
+    that `build` would state, made from the earlier one, or else None.
     """
 
     @property

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from opfdist.engine.result import ResultData
 from opfdist.formats.atomic import write_text
 from opfdist.report import panels
 from opfdist.report.answer.run import effort, options_that_apply
@@ -14,7 +15,6 @@ from opfdist.report.plots.catalogue import Plot, available
 from opfdist.report.plots.convergence import has_consensus, runs
 from opfdist.report.verdict import remarks, stylesheet, verdict
 from opfdist.results.comparison import ComparisonData
-from opfdist.results.result import ResultData
 
 # The panels and the plots stand for these.
 _SHOWN_TABLES = {"bus", "gen", "branch", "load", "internal_bus", "history", "limits", "shed", "controls", "plan"}

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 
+from opfdist.engine.result import ResultData
 from opfdist.report.answer import fleet, limits, operators, security, set_points
 from opfdist.report.answer.listing import Listing
 from opfdist.report.answer.totals import fleet_terms
 from opfdist.report.answer.touched import touched
 from opfdist.report.markup import facts, first_rows, folded, listed, panel, table, tag
-from opfdist.results.result import ResultData
 
 # The plot that says what to do, where a result has it. It stands in the first panel.
 OPENING_PLOTS = ("dispatch", "demand")

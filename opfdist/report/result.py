@@ -7,11 +7,11 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from opfdist.engine.result import ResultData
 from opfdist.formats.results.storage import read_saved, save_comparison, save_result
 from opfdist.report.summary import describe, describe_comparison
 from opfdist.report.verdict import notebook_html
 from opfdist.results.comparison import ComparisonData
-from opfdist.results.result import ResultData
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

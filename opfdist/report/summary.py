@@ -1,5 +1,6 @@
 """A result in a few lines of text, for the terminal."""
 
+from opfdist.engine.result import ResultData
 from opfdist.report.answer import comparison as runs
 from opfdist.report.answer import limits, operators, security
 from opfdist.report.answer.listing import Listing
@@ -7,7 +8,6 @@ from opfdist.report.answer.run import effort
 from opfdist.report.answer.totals import fleet_terms, totals
 from opfdist.report.text import align, cost, in_lines, wrapped
 from opfdist.results.comparison import ComparisonData
-from opfdist.results.result import ResultData
 
 _ROWS = 12  # of a table
 _OUTAGES = 5

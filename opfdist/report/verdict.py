@@ -2,6 +2,7 @@
 
 from importlib.resources import files
 
+from opfdist.engine.result import ResultData
 from opfdist.report.answer import comparison as runs
 from opfdist.report.answer.limits import concessions
 from opfdist.report.answer.run import setting
@@ -9,7 +10,6 @@ from opfdist.report.answer.totals import totals
 from opfdist.report.markup import cards, notes, table, tag
 from opfdist.report.text import in_lines
 from opfdist.results.comparison import ComparisonData
-from opfdist.results.result import ResultData
 from opfdist.words import counted
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from opfdist.engine.result import AnyResult
 from opfdist.errors import suggest
 from opfdist.methods.registry import REFERENCE
-from opfdist.results.result import AnyResult
 
 
 class ComparisonData(Mapping[str, AnyResult]):

@@ -131,12 +131,6 @@ class Traffic:
             self.from_agents += received
             self.round_trips += trips
 
-    def close_solve(self) -> dict[str, Any]:
-        """Return the counts by their keys in a result. What is sent from now on belongs to the next solve."""
-        other, self.other = self.other, dict.fromkeys(self.other, 0)
-        rounds = {"floats_sent": self.to_agents + self.from_agents, "round_trips": self.round_trips}
-        return rounds | {f"floats_{purpose}": count for purpose, count in other.items()}
-
 
 class Recipients:
     """The agents, or the teams of agents, that the coordinator asks in a round."""

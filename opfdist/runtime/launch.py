@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from opfdist.errors import CannotSend, CannotStart
 from opfdist.problem.separable import Part, SeparableProblem
 from opfdist.runtime.agents import Agents, InProcess, Transport
@@ -27,7 +25,7 @@ def open_runtime(placement: Placement, central: bool = False) -> Iterator[BuildA
     """
     line = None if central else Line.of(placement)
     network = None if line is None else Star(line)
-    with threadpool_limits(1), _open_transport(placement, central) as transport:
+    with _open_transport(placement, central) as transport:
 
         def build(problem: SeparableProblem) -> Agents:
             transport.close()

@@ -23,6 +23,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # A name is "family.verb". This table gives the module that declares each family, and no other is imported for a call.
 FAMILIES = {
     "agent": "runtime.agents",
+    "answer": "agent.answers",
+    "edit": "agent.edits",
+    "owner": "federation.agent",
     "fingerprint": "runtime.fingerprint",
     "team": "runtime.teams",
     "peer": "runtime.peers",

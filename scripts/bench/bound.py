@@ -6,9 +6,9 @@ from typing import Any
 
 import opfdist
 from bench.harness import measure_call, print_table
-from opfdist.dimensions.optimality.relaxation import relax
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import read_case
+from opfdist.drivers.relaxation import relax
 
 TARGET = 5  # the bound's time over the AC solve's
 SEVERAL_OPTIMA, PUBLISHED_COST = "pglib_opf_case1888_rte__sad", 1.4139e6

@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 
 import opfdist
+from opfdist.applications.prepared import CaseSolver
 from opfdist.cells.model import CellModel
-from opfdist.dimensions.optimality.relaxation import relax
-from opfdist.dimensions.optimality.verdict import with_bound
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import read_case
+from opfdist.drivers.bound import judged
+from opfdist.drivers.relaxation import relax
 from opfdist.grid.costs import Polynomial
 from opfdist.problem import certificate
 from opfdist.problem.conic import NotConic, to_conic
+from opfdist.problem.violation import Violation
 from tests.bound.grids import rough_grid
 from tests.core.feeders import random_feeder
 
@@ -73,9 +75,12 @@ def test_radial_feeders_are_proven_globally_optimal(case):
 def test_a_point_that_meets_the_bound_by_breaking_a_limit_is_not_called_global():
     case = "pglib_opf_case5_pjm"
     relaxation = relax(read_case(case, Statement()), Statement())
-    loose = replace(opfdist.solve(case, "central"), objective=relaxation.bound, relative_violation=1e-2)
-    assert not with_bound(loose, relaxation).extras["global_optimum"]
-    assert with_bound(replace(loose, objective=0.9 * relaxation.bound), relaxation).extras["lower_bound"] is None
+    solver = CaseSolver(case, "central", Statement())
+    with solver.engine as engine, engine.running():
+        solved = engine.solve(solver.formulate(case, Statement()))
+    loose = replace(solved, objective=relaxation.bound, violation=Violation(1e-2, 1e-2))
+    assert not judged(loose, relaxation).extras["global_optimum"]
+    assert judged(replace(loose, objective=0.9 * relaxation.bound), relaxation).extras["lower_bound"] is None
 
 
 def test_an_overloaded_feeder_is_proven_infeasible():

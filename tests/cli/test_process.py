@@ -83,7 +83,7 @@ STUDY = str(Path(__file__).parents[1] / "data/stored/v1/study.toml")
 @pytest.mark.parametrize(
     ("moment", "line", "printed"),
     [
-        ("engine.execute interrupted 3", ["solve", "case9"], ["case9: interrupted", "none (the run stopped at "]),
+        ("engine.solve interrupted 3", ["solve", "case9"], ["case9: interrupted", "none (the run stopped at "]),
         ("applications.compare solve_case 2", ["compare", "case9"], ["5296.68", "Not started"]),
         ("applications.uncoordinated best_effort 1", ["coordination", STUDY], ["interrupted", "costs 6867.89"]),
     ],

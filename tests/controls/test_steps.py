@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import opfdist
-from opfdist.dimensions.controls.search import Search, Trial
+from opfdist.drivers.whole_steps import Search, Trial
 
 TIMES = pd.date_range("2026-01-12 20:00", periods=6, freq="h")
 DAY = {

@@ -10,9 +10,9 @@ import pyomo.core as pyo
 import pytest
 
 import opfdist
-from opfdist.cells.diagnosis import diagnose_case
-from opfdist.engine.side_solve import solve_aside
+from opfdist.engine.solve import solve_aside
 from opfdist.methods.base import fetch_solutions
+from opfdist.opf.diagnosis import diagnose_case
 from opfdist.problem.elastic import Elastic
 from opfdist.problem.separable import SeparableProblem, Subproblem
 from opfdist.runtime.agents import Agents, InProcess
@@ -123,7 +123,7 @@ def test_pandapowers_ids_units_and_signs():
 def test_the_diagnosis_keeps_to_the_time_limit(tmp_path, monkeypatch):
     grid, allowed = edited(tmp_path, "mpc.branch(7, RATE_A) = 30;"), []
     monkeypatch.setattr(
-        "opfdist.cells.diagnosis.solve_aside", lambda *given: allowed.append(given[-1] - time.monotonic())
+        "opfdist.opf.diagnosis.solve_aside", lambda *given: allowed.append(given[-1] - time.monotonic())
     )
     assert opfdist.solve(grid, "central", model="dc", time_limit=40).status == "infeasible"
     assert diagnose_case(case_of(grid), deadline=-inf) is None

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import opfdist
-from opfdist.cells.findings import case_findings
 from opfdist.cells.state import own_states
 from opfdist.dimensions.periods.timeline import timeline_of
+from opfdist.opf.findings import case_findings
 from opfdist.partition.cut import Partition
 from tests.multistage.samples import GRIDS, morning
 from tests.problems import case_of

@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import opfdist
-from opfdist.engine import keeper
+from opfdist.engine import watching
 from opfdist.errors import InputError
 from opfdist.formats import checkpoint
 from opfdist.formats.checkpoint import read_checkpoint
@@ -49,8 +49,8 @@ def test_limits_count_from_the_resume(solve, saved):
 
 
 def test_a_crash_leaves_the_latest_checkpoint(solve, reference, tmp_path, monkeypatch):
-    monkeypatch.setattr(keeper, "FILE_SECONDS", 0.0)
-    monkeypatch.setattr(keeper, "_SHARE", np.inf)
+    monkeypatch.setattr(watching, "FILE_SECONDS", 0.0)
+    monkeypatch.setattr(watching, "_SHARE", np.inf)
     with pytest.raises(ZeroDivisionError):
         solve(checkpoint=tmp_path / "run", callback=at_round(5, lambda: 1 / 0))
     assert [path.name for path in tmp_path.iterdir()] == ["run"]

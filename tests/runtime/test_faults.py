@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 from pyomo.core import ConcreteModel, Objective, Param, Var
 
 import opfdist
-from opfdist.engine import keeper
+from opfdist.engine import watching
 from opfdist.errors import SidesLost
 from opfdist.problem.separable import SeparableProblem, Subproblem
 from opfdist.runtime import remote
@@ -67,8 +67,8 @@ def test_a_worker_that_keeps_dying_ends_the_run(solve, workers, tmp_path, monkey
 
 def test_a_run_too_long_to_replay_goes_on_from_a_kept_point(solve, reference, workers, monkeypatch):
     monkeypatch.setattr(remote, "MAX_SECONDS", 0.0)
-    monkeypatch.setattr(keeper, "MEMORY_SECONDS", 0.0)
-    monkeypatch.setattr(keeper, "_SHARE", np.inf)
+    monkeypatch.setattr(watching, "MEMORY_SECONDS", 0.0)
+    monkeypatch.setattr(watching, "_SHARE", np.inf)
     late = reference.iterations - 2
     result = solve(workers=2, callback=at_round(late, lambda: workers()[1].kill()))
     assert result.status == "optimal" and "began again" in result.notes[-1]

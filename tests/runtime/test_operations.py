@@ -12,14 +12,13 @@ from pandas.testing import assert_frame_equal
 from scipy import sparse
 
 import opfdist
-from opfdist.cells import check
 from opfdist.methods.base import own_solution
 from opfdist.methods.newton import hub, repeats
 from opfdist.methods.registry import METHODS
 from opfdist.problem.local import Entries, Solution
 from opfdist.runtime import codec, operations, teams
 from opfdist.runtime.agents import Agents, InProcess
-from opfdist.runtime.operations import Call, Code, Effect, On, Operation, Refused, all_operations, find
+from opfdist.runtime.operations import Call, Code, On, Refused, all_operations, find
 from opfdist.runtime.peers import Post
 from tests.runtime.test_restate import Constant, problem
 
@@ -106,10 +105,6 @@ def test_a_method_gives_the_same_answer_through_the_codec(name, monkeypatch):
     if name == "repeats":
         monkeypatch.setattr(repeats, "_MANY", 1)
         monkeypatch.setattr("opfdist.dimensions.outages.dimension._AGENT_BUSES", 1)
-    if "peers" in name and operations.declared(check.check_by_agents) is None:
-        known = Operation("check.by_agents", check.check_by_agents, On.PEER, Effect.NONE)
-        monkeypatch.setitem(operations._BY_NAME, known.name, known)
-        monkeypatch.setitem(operations._BY_FUNCTION, known.function, known)
     plain = solve()
     coded, seen = through_the_codec(monkeypatch, solve)
     assert expected in seen

@@ -42,7 +42,8 @@ def test_the_counts_add_up_to_all_that_the_transport_carries(name, monkeypatch):
     result = SOLVES[name]()
     sent, *others = (result.to_dict()[key] for key in KEYS)
     assert sent + sum(others) == sum(carried)
-    assert min(others) > 0 and (sent == 0) == name.endswith("central")
+    assert min(others[:2] if name == "homes" else others) > 0  # the check has already fetched the homes' plans
+    assert (sent == 0) == name.endswith("central")
     assert (sent, result.round_trips) == tuple(result.history[["floats_sent", "round_trips"]].iloc[-1])
 
 

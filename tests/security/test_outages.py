@@ -178,7 +178,7 @@ def test_hard_limits_that_cannot_be_met_name_the_outage_and_the_flag():
 
 
 def test_a_problem_that_is_too_large_is_refused(monkeypatch):
-    monkeypatch.setattr("opfdist.engine.memory.machine_bytes", lambda: 1e6)
+    monkeypatch.setattr("opfdist.opf.memory.machine_bytes", lambda: 1e6)
     with pytest.raises(InputError, match="39 states of the grid at once need .* Leave out --no-screening"):
         opfdist.solve(case(PGLIB30), no_screening=True, **BRANCHES)
 
@@ -195,9 +195,7 @@ def test_a_problem_that_is_too_large_is_refused(monkeypatch):
         ({"correction": "10%"}, "correction needs outages"),
         (BRANCHES | {"correction": "much"}, "correction must be a share of Pmax"),
         (BRANCHES | {"hold_voltages": True, "model": "dc"}, "hold_voltages needs the AC model"),
-        (BRANCHES | {"bound": True}, "outages do not go with bound"),
         (BRANCHES | {"checkpoint": "x.npz"}, "checkpoint and resume apply to a single solve"),
-        (BRANCHES | {"profile": pd.DataFrame({"time": [1, 2], "load": 1}), "horizon": 1}, "do not go with a horizon"),
     ],
 )
 def test_bad_input_is_refused(options, message):

@@ -11,7 +11,7 @@ import pytest
 
 import opfdist
 from opfdist import InputError
-from opfdist.dimensions.owners.agent import FilePart
+from opfdist.federation.agent import FilePart
 from opfdist.formats.csv.output import read_written
 from opfdist.runtime import agents
 from tests.runtime.cluster import running_cluster

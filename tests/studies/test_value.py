@@ -12,7 +12,7 @@ from matplotlib.path import Path
 import opfdist
 from opfdist import InputError
 from opfdist.cli.app import main
-from opfdist.results.check import Violation
+from opfdist.problem.violation import Violation
 from tests.studies.studies import INPUTS, PANDAPOWER, THREE, case, small
 
 

@@ -5,10 +5,9 @@ from math import nan
 from typing import Any
 
 from opfdist.applications.dropin.tables import result_tables
+from opfdist.applications.prepared import solve_case
 from opfdist.dimensions.controls.options import Controlling
-from opfdist.dimensions.optimality.options import Optimality
-from opfdist.dimensions.options import Layout, Operation, Periods, Security, Uncertainty
-from opfdist.dimensions.solve import solve_case
+from opfdist.dimensions.options import Layout, Operation, Optimality, Periods, Security, Uncertainty
 from opfdist.engine.controls import Controls
 from opfdist.errors import InputError, warn
 from opfdist.formats.pandapower.assembly import assemble

@@ -11,11 +11,12 @@ from opfdist.applications.arguments import HouseholdsArguments
 from opfdist.applications.households.options import FLEET_METHODS, FleetOptions
 from opfdist.applications.households.scenario import Scenario, read_scenario
 from opfdist.applications.households.step import FleetStep
+from opfdist.applications.running import run
 from opfdist.arrays import Array
-from opfdist.engine.closed_loop import run_closed_loop
-from opfdist.engine.execute import Clock
-from opfdist.engine.formulation import Formulation
+from opfdist.drivers.closed_loop import Step, run_closed_loop
+from opfdist.engine.engine import Engine
 from opfdist.engine.request import Request
+from opfdist.engine.solve import Outcome
 from opfdist.methods.base import Method, WarmStart
 from opfdist.methods.monitor import Verdict
 from opfdist.methods.settings import Settings
@@ -34,7 +35,6 @@ from opfdist.results.fleet import (
     metrics_table,
     worst_violation,
 )
-from opfdist.runtime.agents import Agents
 from opfdist.runtime.links import Links
 from opfdist.words import counted
 
@@ -63,25 +63,39 @@ def control_fleet(net: Any, method: Any, arguments: Arguments) -> Result:
     fleet = arguments.group(FleetOptions)
     is_seed_for_links = net is not None and arguments.group(Links).link_loss is not None
 
-    def formulate(clock: Clock) -> FleetLoop:
+    def answer(start: Result | None) -> Result:
         scenario = read_scenario(net, replace(fleet, seed=None) if is_seed_for_links else fleet)
-        clock.lap("read")
-        return FleetLoop(FleetStep(scenario, fleet))
+        engine.clock.lap("read")
+        return FleetLoop(engine, FleetStep(scenario, fleet), start).run()
 
-    return run_closed_loop(formulate, Request.of(METHODS[method], arguments, fleet))
+    with Engine(Request.of(METHODS[method], arguments, fleet)) as engine:
+        return run(engine, answer)
 
 
 class FleetLoop:
     """A plan need not be optimal to be applied, because each home's is feasible after any round."""
 
-    def __init__(self, fleet: FleetStep) -> None:
-        self.formulation: Formulation = fleet
-        self._fleet, self._scenario, self.step_count = fleet, fleet.scenario, fleet.scenario.steps
+    def __init__(self, engine: Engine, fleet: FleetStep, start: Result | None) -> None:
+        self._engine, self._fleet, self._scenario = engine, fleet, fleet.scenario
+        self._start = fleet.warm_start(start) if start else None
         self._applied: list[list[Array]] = []  # each step's first move, as the fields of Moves
         self._first_plan: Moves | None = None
 
-    def apply(self, step: Result) -> Verdict | None:
-        if step.status == "failed" or not step.violation <= _FEASIBLE:
+    def run(self) -> Result:
+        steps, stop, outcome = run_closed_loop(self._engine, self._scenario.steps, self._plan, self._apply)
+        result = self._summary(steps, self._engine.result(outcome, Result), stop)
+        return replace(result, seconds=self._engine.clock.seconds())
+
+    def _plan(self, previous: Outcome | None) -> Outcome:
+        """Shift the prices, and repeat the last. The agents shift their own plans."""
+        if previous is None:
+            return self._engine.solve(self._fleet, self._start)
+        self._fleet.advance(self._engine.agents, Moves(*self._applied[-1]).stored_kwh)
+        warm = previous.state and WarmStart([], np.append(previous.state.prices[1:], previous.state.prices[-1]))
+        return self._engine.solve(self._fleet, warm)
+
+    def _apply(self, step: Outcome) -> Verdict | None:
+        if step.status == "failed" or not step.violation.absolute <= _FEASIBLE:
             cause = step.message if step.status == "failed" else "Its plan breaks a battery's limits."
             return Verdict("failed", f"No move was applied in it. {cause}")
         plan = self._fleet.plan
@@ -90,19 +104,12 @@ class FleetLoop:
         self._applied.append([values[0].copy() for values in vars(plan).values()])
         return None
 
-    def advance(self, agents: Agents) -> None:
-        self._fleet.advance(agents, Moves(*self._applied[-1]).stored_kwh)
-
-    def shift(self, state: WarmStart) -> WarmStart:
-        """Shift the prices, and repeat the last. The agents shift their own plans."""
-        return WarmStart([], np.append(state.prices[1:], state.prices[-1]))
-
-    def summarise(self, agents: Agents, steps: Sequence[Result], total: Result, stop: Verdict | None) -> Result:
+    def _summary(self, steps: Sequence[Step], total: Result, stop: Verdict | None) -> Result:
         scenario, table = self._scenario, _steps_table(self._scenario, steps)
         if stop is None:
-            status, message = _verdict(steps)
+            status, message = _verdict(steps, total.options["max_iter"])
         else:
-            status, message = stop.status, f"Stopped at step {len(steps)} of {self.step_count}. {stop.message}"
+            status, message = stop.status, f"Stopped at step {len(steps)} of {scenario.steps}. {stop.message}"
         result = replace(
             total,
             status=status,
@@ -119,7 +126,7 @@ class FleetLoop:
         )
         return self._with_moves(result, steps) if self._applied else result
 
-    def _with_moves(self, result: Result, steps: Sequence[Result]) -> Result:
+    def _with_moves(self, result: Result, steps: Sequence[Step]) -> Result:
         scenario, count, batteries = self._scenario, len(self._applied), self._scenario.batteries
         moves, times, net = Moves(*np.array(self._applied).swapaxes(0, 1)), scenario.times[:count], scenario.net[:count]
         reference = np.array([scenario.outlook(step)[1][0] for step in range(count)])
@@ -148,30 +155,30 @@ class FleetLoop:
         )
 
 
-def _verdict(steps: Sequence[Result]) -> tuple[str, str]:
+def _verdict(steps: Sequence[Step], max_iter: int) -> tuple[str, str]:
     if len(steps) == 1:
         return steps[0].status, steps[0].message
     capped = [step for step in steps if step.status != "optimal"]
     if not capped:
-        most = counted(max(step.iterations for step in steps), "round")
+        most = counted(max(step.effort.iterations for step in steps), "round")
         return "optimal", f"All {len(steps)} steps converged, each in at most {most}."
-    cap = counted(capped[0].options["max_iter"], "round")
+    cap = counted(max_iter, "round")
     return "iteration_limit", (
         f"{len(capped)} of {len(steps)} steps stopped at the cap of {cap}. Each applied its best plan so far, "
         "which every battery can follow."
     )
 
 
-def _steps_table(scenario: Scenario, steps: Sequence[Result]) -> pd.DataFrame:
+def _steps_table(scenario: Scenario, steps: Sequence[Step]) -> pd.DataFrame:
     rows = [
         {
             "time": time,
             "status": step.status,
-            "iterations": step.iterations,
-            "objective": step.objective if step.status == "optimal" else step.history["objective"].min(),
+            "iterations": step.effort.iterations,
+            "objective": step.objective if step.status == "optimal" else step.least_objective,
             "consensus": step.consensus,
-            "seconds": step.history["seconds"].max(),
-            "floats_sent": step.floats_sent,
+            "seconds": step.seconds,
+            "floats_sent": step.effort.floats_sent,
         }
         for time, step in zip(scenario.times, steps, strict=False)
     ]

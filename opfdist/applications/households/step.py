@@ -8,14 +8,14 @@ import numpy as np
 from opfdist.applications.households.options import FleetOptions
 from opfdist.applications.households.scenario import Scenario
 from opfdist.arrays import Array
-from opfdist.engine.formulation import Findings, Formulation
+from opfdist.engine.formulation import Answer, Findings, Formulation
+from opfdist.engine.result import ResultData
 from opfdist.errors import InputError
 from opfdist.methods.base import WarmStart, fetch_solutions
 from opfdist.methods.sharing.members import next_step
 from opfdist.models.household import HomeBatch
 from opfdist.problem.batch.statement import SharingProblem
-from opfdist.report.result import Result
-from opfdist.results.check import Violation
+from opfdist.problem.violation import Violation
 from opfdist.results.fleet import Moves, worst_violation
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Effect
@@ -29,8 +29,6 @@ class FleetStep(Formulation):
     The load enters only as that total. This class also stands in for the homes' meters: it holds each battery's
     charge, and tells it to that home's agent. The operator is the method, which gets `problem` and the messages.
     """
-
-    problem: SharingProblem
 
     def __init__(self, scenario: Scenario, options: FleetOptions) -> None:
         self.scenario, self.case, self.model = scenario, scenario.name, "households"
@@ -50,10 +48,14 @@ class FleetStep(Formulation):
             self._members.append(members.ravel())
             self._examples.append(homes[first])
         penalty = 2 * options.operator_weight / (horizon * count**2)
-        self.problem = SharingProblem(
+        self._problem = SharingProblem(
             parts, self._target(), np.ones(horizon), penalty, len(owners), options.home_weight
         )
         self.regions = len(parts)
+
+    @property
+    def problem(self) -> SharingProblem:
+        return self._problem
 
     def _target(self) -> Array:
         total, reference = self.scenario.outlook(self.step)
@@ -62,21 +64,22 @@ class FleetStep(Formulation):
     def advance(self, agents: Agents, stored_kwh: Array) -> None:
         """Go on to the next step, with the charge that the applied move has left."""
         self.step, self.stored_kwh = self.step + 1, stored_kwh
-        self.problem = agents.problem = replace(self.problem, rhs=self._target())
+        self._problem = agents.problem = replace(self.problem, rhs=self._target())
         agents.manage(next_step, [{"initial_kwh": stored_kwh[homes]} for homes in self._examples], Effect.WHOLE_MODEL)
 
     def violation(self, agents: Agents) -> Violation:
         self.plan = self._fetch(agents)
         worst = worst_violation(self.scenario.batteries, self.stored_kwh, self.plan, self.scenario.step_hours)
-        return Violation(worst, worst)  # a kW is the size of a home
+        self._violation = Violation(worst, worst)  # a kW is the size of a home
+        return self._violation
 
-    def findings(self, agents: Agents, prices: Array, state: WarmStart | None) -> Findings:
-        return Findings(self.violation(agents), {})
+    def answer(self, agents: Agents, prices: Array, state: WarmStart | None) -> Answer:
+        return Answer(Findings(self._violation, {}))
 
     def final_state(self, agents: Agents, prices: Array) -> WarmStart:
         return WarmStart([], prices)
 
-    def warm_start(self, result: Result) -> WarmStart:
+    def warm_start(self, result: ResultData) -> WarmStart:
         if result.model != self.model or result.state is None or len(result.state.prices) != self.scenario.horizon:
             raise InputError("warm_start needs the result of a fleet of homes with the same horizon.")
         return result.state

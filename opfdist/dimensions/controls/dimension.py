@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.cells.case import Case, Dimension, Solved
 from opfdist.cells.cell import Cell, Reading
 from opfdist.dimensions.controls.table import control_table
 from opfdist.engine.formulation import Findings
@@ -15,6 +14,7 @@ from opfdist.models.component import State
 from opfdist.models.components.controls import Controls
 from opfdist.models.components.moves import Earlier, Moving
 from opfdist.models.components.ramps import BEFORE
+from opfdist.opf.case import Case, Dimension, Solved
 
 
 @dataclass(frozen=True)

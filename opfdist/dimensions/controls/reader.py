@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from opfdist.cells.case import Case
 from opfdist.dimensions.controls.dimension import Controlled
 from opfdist.dimensions.controls.options import USUAL_TAPS, Controlling, control_kinds, tap_range_of
 from opfdist.dimensions.options import Statement
@@ -18,6 +17,7 @@ from opfdist.grid.network import Network
 from opfdist.grid.ranges import Chosen, Range, offered
 from opfdist.models.components.controls import Changers, Controls
 from opfdist.models.components.step_tables import Curves
+from opfdist.opf.case import Case
 from opfdist.words import listed
 
 _FAR_BUS = "far_bus"  # in an owner's piece, the bus for which a node stands

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.cells.case import Case, Solved
 from opfdist.grid.changers import KINDS
 from opfdist.grid.elements import shunts_at
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.models.components.controls import Controls
+from opfdist.opf.case import Case, Solved
 
 _TYPES: dict[str, Any] = {
     "control": object,

@@ -7,8 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.cells.case import Case, Dimension
 from opfdist.cells.cell import Cell, Key, Link, Pool, Reading
+from opfdist.dimensions.outages.table import Assessment, assess, headline, outage_findings
+from opfdist.engine.formulation import Findings
 from opfdist.grid.network import Network
 from opfdist.models.component import Component
 from opfdist.models.components.agreements import Agreements
@@ -17,6 +18,7 @@ from opfdist.models.components.outage import INTACT, Contingency, Held, Response
 from opfdist.models.components.ramps import BEFORE
 from opfdist.models.components.storage import CHARGE, Backup, Storing
 from opfdist.models.forms.base import Form
+from opfdist.opf.case import Case, Change, Dimension, Solved
 
 _AGENT_BUSES = 300  # over all its outages; in a smaller agent, calls cost more than arithmetic
 
@@ -64,6 +66,7 @@ class Outages(Dimension):
     rules: Rules
     chosen: Mapping[Key, Collection[str]] | None = None  # those in the problem, by intact cell; None means all
     per_agent: int = 1
+    tested: Sequence[Assessment] | None = None  # those outside the problem, once a point has been found to be secure
     plural, adds_rows = "states of the grid", False
 
     @property
@@ -159,6 +162,19 @@ class Outages(Dimension):
     def place(self, cell: Cell) -> str:
         return "" if cell.is_shown else f"outage {cell.index('outage')}"
 
+    def findings(self, case: Case, solved: Solved) -> Findings:
+        if self.tested is None:
+            return Findings(solved.violation, {})
+        inside = [assess(cell, solved.every_state, is_acted_on=True) for cell in case.cells() if not cell.is_shown]
+        found = outage_findings(case, self, [*inside, *self.tested], solved.binding)
+        return Findings(
+            found.violation,
+            {},
+            found.extras | {"outages_in_problem": len(inside)},
+            summaries=found.tables,
+            headline=headline(self, found.tables["outages"]),
+        )
+
     def grouped(self, regions: Sequence[Network], form: Form) -> Self:
         """Each outage brings the rows of its own ties, so an agent of a region takes only one."""
         return replace(self, per_agent=max(_AGENT_BUSES // len(regions[0].buses), 1) if len(regions) == 1 else 1)
@@ -189,5 +205,23 @@ def _capacity(network: Network) -> float:
     return float(np.abs(network.loads.power).sum() + gens.p_max[np.isfinite(gens.p_max)].clip(min=0).sum()) or 1.0
 
 
-def outages_of(case: Case) -> Outages:
-    return next(dimension for dimension in case.dimensions if isinstance(dimension, Outages))
+@dataclass(frozen=True)
+class Chosen(Change):
+    """Puts these outages into the problem, by the key of their intact cell."""
+
+    names: dict[Key, list[str]]
+
+    def applied(self, case: Case, regions: Mapping[int | str, Network]) -> Case:
+        outages = case.dimension(Outages)
+        chosen = {key: [name for name in names if name in outages.listed] for key, names in self.names.items()}
+        return case.with_dimensions(replace(outages, chosen=chosen))
+
+
+@dataclass(frozen=True)
+class Secured(Change):
+    """Lets the tables say what each outage comes to, given the tests of those that are not in the problem."""
+
+    tested: list[Assessment]
+
+    def applied(self, case: Case, regions: Mapping[int | str, Network]) -> Case:
+        return case.with_dimensions(replace(case.dimension(Outages), tested=self.tested))

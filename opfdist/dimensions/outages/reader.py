@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.cells.case import Case
 from opfdist.dimensions.options import Statement, allowance
 from opfdist.dimensions.outages.contingency import Topology, islands_of
 from opfdist.dimensions.outages.dimension import Outages, Rules
@@ -13,6 +12,7 @@ from opfdist.errors import InputError
 from opfdist.formats.outages import read_outages
 from opfdist.grid.network import Network
 from opfdist.models.components.controls import Controls
+from opfdist.opf.case import Case
 
 # The tables of units that follow a set-point for Q. All others regulate their voltage.
 _KEEPING_Q = ("sgen", "load", "storage", "pv", "battery", "flexible_load")

@@ -1,25 +1,24 @@
 """What each outage comes to: the tables `outages` and `actions`."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.cells.case import Case
 from opfdist.cells.cell import Cell, Key
 from opfdist.cells.check import excesses, snapshot, worst
 from opfdist.dimensions.outages.contingency import SPLITS
-from opfdist.dimensions.outages.dimension import Outages
 from opfdist.engine.formulation import Findings
 from opfdist.models.component import Snapshot, State, unit_scale
 from opfdist.models.components.dclines import dcline_flows
 from opfdist.models.components.outage import INTACT, Lost, Response
 from opfdist.models.forms.base import branch_limits
-from opfdist.results.check import Violation
+from opfdist.opf.case import Case
+from opfdist.problem.violation import Violation
 from opfdist.words import counted
 
 _NOISE = 1e-5  # MW
@@ -34,6 +33,17 @@ _FIGURES: tuple[str, ...] = (
     "cost",
 )
 _FIGURES += ("lost_load_mw",)
+
+
+class OutageList(Protocol):
+    """The outages that were asked for, by name."""
+
+    @property
+    def listed(self) -> Collection[str]: ...
+    @property
+    def skipped(self) -> Mapping[str, str]: ...
+    @property
+    def file_ids(self) -> Mapping[str, str]: ...
 
 
 @dataclass(frozen=True)
@@ -108,7 +118,7 @@ def _moved_dclines(seen: Snapshot, lost: Lost) -> dict[int, Array]:
     }
 
 
-def outage_findings(case: Case, outages: Outages, found: Sequence[Assessment], binding: set[Key]) -> Findings:
+def outage_findings(case: Case, outages: OutageList, found: Sequence[Assessment], binding: Collection[Key]) -> Findings:
     """An outage that was to be checked and has no assessment is `unchecked`."""
     intact, by_key = [cell for cell in case.cells() if cell.is_shown], {own.key: own for own in found}
     rows: list[dict[str, Any]] = []
@@ -132,7 +142,7 @@ def outage_findings(case: Case, outages: Outages, found: Sequence[Assessment], b
     return Findings(Violation.worst(own.violation for own in found), tables, counts)
 
 
-def headline(outages: Outages, table: pd.DataFrame) -> str:
+def headline(outages: OutageList, table: pd.DataFrame) -> str:
     """Say what was checked, with what outcome, and what was not."""
     checked, skipped = len(outages.listed), len(outages.skipped)
     insecure = table["outage"][table["status"] == "insecure"].nunique()

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from pyomo.core import ConcreteModel, Objective, Var
 
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key
@@ -50,7 +49,7 @@ class Task:
 
 @dataclass(frozen=True)
 class Tester:
-    """A part with nothing to solve, so that workers and clusters carry the tests as they do agents."""
+    """A job beside the agents, on one of their workers."""
 
     name: str
     size: int
@@ -58,10 +57,7 @@ class Tester:
     intact: dict[Key, Cell]
 
     def build(self) -> Subproblem:
-        model = ConcreteModel()
-        model.nothing = Var(bounds=(0, 1))
-        model.objective = Objective(expr=model.nothing)
-        return Subproblem(model, {})
+        return Subproblem(None, {})
 
 
 def run_tests(agent: Agent, task: Task) -> list[Assessment | Doubt]:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from opfdist.cells.case import Case
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.timeline import Timeline
 from opfdist.errors import InputError
@@ -23,6 +22,7 @@ from opfdist.grid.periods.profile import Profile, RampLimits
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.grid.periods.timed import TimedSchedule
 from opfdist.grid.sizes import with_sizes
+from opfdist.opf.case import Case
 from opfdist.words import listed
 
 

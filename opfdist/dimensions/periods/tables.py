@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.cells.case import Case, Solved
 from opfdist.cells.check import worst
 from opfdist.engine.formulation import Findings
 from opfdist.grid.periods.names import gen_name
@@ -13,6 +12,7 @@ from opfdist.grid.periods.timed import TimedSchedule
 from opfdist.models.component import State
 from opfdist.models.components.costs import costs_by_bus
 from opfdist.models.components.storage import charge_and_discharge
+from opfdist.opf.case import Case, Solved
 
 AT_ONCE = "charges and discharges at once"
 _OVERLAP = 1e-3  # of a unit's rating; less than this is the solver's tolerance

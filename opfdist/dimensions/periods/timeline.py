@@ -11,7 +11,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from opfdist.cells.case import Case, Dimension, Solved
 from opfdist.cells.cell import Cell, Key, Link, Reading
 from opfdist.dimensions.periods.obstacles import period_obstacle
 from opfdist.dimensions.periods.tables import period_findings
@@ -22,6 +21,7 @@ from opfdist.models.components.profile import Profile
 from opfdist.models.components.ramps import BEFORE, Ramping
 from opfdist.models.components.storage import Storing
 from opfdist.models.forms.base import Form
+from opfdist.opf.case import Case, Dimension, Solved
 
 _AGENT_BUSES = 500  # over all its periods; in a smaller agent, calls cost more than arithmetic
 _AGENT_TIE_ROWS = 150
@@ -46,6 +46,10 @@ class Timeline(Dimension):
         is_receding = self.count < len(self.timed.times)
         remedy = "Give a shorter horizon" if is_receding else "Solve a few at a time with --horizon, such as 24"
         return f"{remedy}, shorten the profile, or use --cluster."
+
+    @property
+    def times(self) -> pd.DatetimeIndex:
+        return self.timed.times
 
     def expand(self, cell: Cell) -> list[Cell]:
         timed = self.by_scenario[cell.index("scenario")] if self.by_scenario else self.timed

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.cells.case import Case, Dimension, Solved
 from opfdist.cells.cell import Cell, Link, Pool, Reading
 from opfdist.engine.formulation import Findings
 from opfdist.grid.network import Network
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.models.components.plan import Recourse, Risk
 from opfdist.models.components.profile import Profile
+from opfdist.opf.case import Case, Dimension, Solved
 
 # The least weight of the mean cost beside CVaR. With none, a scenario outside the worst 1 − α could do anything that
 # keeps it outside, such as shed load. This share moves CVaR by about its square, and is not in the reported objective.
@@ -122,6 +122,7 @@ class Planned(Dimension):
             "p_mw": np.ravel([state.plan[planned] * scale + 0.0 for state in solved.states[:count]]),
             "recourse_mw": np.tile(self.room[planned] * case.network.base_mva, count),
             "name": np.tile(gen["name"], count),
+            "file_id": np.tile(gen["file_id"], count),
         }
         homes = [cell for cell in solved.cells[:count] for _ in range(len(gen))]
         return case.labelled(pd.DataFrame(columns), homes).drop(columns=["scenario", "outage"], errors="ignore")

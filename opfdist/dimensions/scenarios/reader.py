@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.cells.case import Case
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.outages.reader import allowed
 from opfdist.dimensions.periods.reader import PeriodInput, read_periods, schedule_of, with_periods
@@ -18,6 +17,7 @@ from opfdist.formats.periods.scenarios import read_scenarios
 from opfdist.grid.periods.profile import Profile
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.grid.sizes import usual_cost, with_sizes
+from opfdist.opf.case import Case
 
 _USUAL_RECOURSE = "10%"
 _DATA = ("load", "p_min", "p_max", "price", "fee")

@@ -4,10 +4,10 @@ A solve whose models stay on this machine reads this ahead of the dimensions. `C
 once the periods and outages are known too.
 """
 
-from opfdist.cells.case import Case
 from opfdist.dimensions.options import Statement
-from opfdist.engine.memory import ASK_FOR_FEWER, require_memory
 from opfdist.formats.periods.scenarios import count_scenarios
+from opfdist.opf.case import Case
+from opfdist.opf.memory import ASK_FOR_FEWER, require_memory
 
 
 def extend(case: Case, statement: Statement) -> Case:

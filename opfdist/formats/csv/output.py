@@ -10,12 +10,12 @@ from typing import Any
 
 import pandas as pd
 
+from opfdist.engine.plain import to_plain
 from opfdist.errors import InputError
 from opfdist.formats.atomic import write_text
 from opfdist.formats.csv.excel.paths import asks_for_workbook
 from opfdist.formats.csv.excel.writer import with_named_index, write_workbook
 from opfdist.formats.text import read_text
-from opfdist.results.plain import to_plain
 
 _ESCAPED_STARTS = ("=", "+", "-", "@", "\t", "\r", "# ")
 _TEXT_TYPES = ("object", "str", "string", "category")

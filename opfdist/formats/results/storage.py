@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from opfdist.engine.plain import to_plain
+from opfdist.engine.result import ADDED_FIGURES, FIGURES, AnyResult, ResultData
 from opfdist.errors import InputError
 from opfdist.formats.csv.excel.paths import asks_for_workbook, file_of
 from opfdist.formats.csv.excel.writer import write_workbook
@@ -31,8 +33,6 @@ from opfdist.formats.results.folder import (
 )
 from opfdist.formats.results.workbook import sheets_of
 from opfdist.results.comparison import ComparisonData
-from opfdist.results.plain import to_plain
-from opfdist.results.result import ADDED_FIGURES, FIGURES, AnyResult, ResultData
 
 if TYPE_CHECKING:
     from opfdist.methods.base import WarmStart

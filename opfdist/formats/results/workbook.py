@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from opfdist.engine.plain import to_plain
+from opfdist.engine.result import ResultData
 from opfdist.formats.csv.excel.writer import with_named_index
 from opfdist.results.comparison import ComparisonData
-from opfdist.results.plain import to_plain
-from opfdist.results.result import ResultData
 
 _FIRST_FIGURES = ("status", "message", "case", "objective")
 

@@ -31,6 +31,7 @@ def _bounds(agreed: Agreement, power: str, base_mva: float) -> tuple[float, floa
 class Agreements(Component):
     agreed: tuple[Agreement, ...]
 
+    renewable = ()
     is_by_element = True
     quantities = tuple(
         constraint(

@@ -77,6 +77,7 @@ class Controls(Component):
     eases_balance = True  # iron losses and shunts' losses depend on the positions
 
     # A range is no limit that could give: there are no further steps.
+    renewable = ()
     quantities = QUANTITIES + tuple(
         Quantity(
             kind.variable,

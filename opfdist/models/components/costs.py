@@ -20,6 +20,7 @@ from opfdist.problem.units import declare_units
 @dataclass(frozen=True)
 class Costs(Component):
     is_minimised: bool = True  # otherwise `cost` is left empty, because nothing would hold its levels down
+    renewable = ()
     is_by_element = True
     quantities = (Quantity("cost_level", "", "MW"), constraint("cost_segment", "", firmness=DEFINITION))
 

@@ -20,6 +20,7 @@ class _Cut(Component):
     price: float  # of a MWh
     kind: ClassVar[str]
     sign: ClassVar[int]
+    renewable = ()
     is_soft = eases_balance = is_by_element = True
 
     def _most(self, network: Network) -> Array:
@@ -78,6 +79,7 @@ class PlantCurtailment(Component):
 
     price: float
     ids: Array = field(default_factory=lambda: np.empty(0, int))
+    renewable = ()
     is_soft = eases_balance = is_by_element = True
 
     def within(self, network: Network) -> Self:

@@ -40,6 +40,7 @@ _SHARE = "dcline_share"
 
 
 class DcLines(Component):
+    renewable = ()
     is_by_element = True
     quantities = (
         Quantity("p_dcline", "dcline", "MW", "P sent", limits=("p_min", "p_max"), end="from_bus"),

@@ -7,7 +7,7 @@ from pyomo.core import Constraint
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Gens, Network
-from opfdist.models.blocks import add_variables
+from opfdist.models.blocks import add_variables, set_all_bounds
 from opfdist.models.component import Component, Excess, Limit, Quantity, Snapshot, State, constraint, outside
 from opfdist.problem.rows import Term, as_index, pick
 from opfdist.problem.units import declare_units
@@ -16,6 +16,7 @@ _ROUNDING = 1e-9  # times a unit's size
 
 
 class Generators(Component):
+    renewable = ()
     is_by_element = True
     quantities = (
         Quantity("pg", "gen", "MW", "P", limits=("p_min", "p_max"), is_signed=True),
@@ -35,6 +36,11 @@ class Generators(Component):
         declare_units(block.qg, sizes, start=gens.q_start)
         _add_curves(block, gens)
         return [Term(-pick(block.qg), gens.bus)]
+
+    def take_network(self, block: Any, network: Network) -> None:
+        set_all_bounds(block.pg, network.gens.p_min, network.gens.p_max)
+        if block.component("qg") is not None:
+            set_all_bounds(block.qg, *_reactive_limits(network.gens, network.sizes("gen")))
 
     def injections(self, network: Network, state: State) -> list[tuple[Array, Array]]:
         return [(network.gens.bus, state.pg + 1j * state.qg)]

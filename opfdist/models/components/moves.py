@@ -36,6 +36,7 @@ class Moving(IntactOnly):
     is_new_day: bool
     earlier: Earlier | None  # what the first period follows. Without it, that period is free
 
+    renewable = ("is_new_day", "earlier")
     quantities = tuple(
         quantity
         for name, kind in KINDS.items()

@@ -18,6 +18,7 @@ from opfdist.problem.units import declare_units
 class Losses(IntactOnly):
     """Σ (P into the from end + P into the to end), in MW. The two halves of a tie add up to its whole loss."""
 
+    renewable = ()
     is_by_element = True
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
@@ -46,6 +47,7 @@ class Scheduled(IntactOnly):
     planned: Array
     up_cost: Array  # of a MWh more, as an injection
     down_cost: Array
+    renewable = ("planned", "up_cost", "down_cost")
     is_by_element = True
 
     def _take(self, rows: Any, columns: Any) -> Self:

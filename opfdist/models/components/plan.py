@@ -25,6 +25,7 @@ class Recourse(IntactOnly):
     lower: Array  # the limits of the plan
     upper: Array
 
+    renewable = ()
     is_by_element = True
     quantities = (
         Quantity("plan", "gen", "MW", "planned P", limits=("plan_min", "plan_max"), absent=np.nan, is_signed=True),
@@ -60,6 +61,7 @@ class Risk(IntactOnly):
     money: float  # the unit in which the variables count: about a scenario's cost
     unit: float  # the share of that which the power of one place makes up
 
+    renewable = ()
     quantities = tuple(
         Quantity(name, "", firmness=DEFINITION) for name in ("risk_threshold", "risk_tail", "risk_slack")
     )

@@ -16,6 +16,7 @@ from opfdist.problem.rows import Total, pick
 @dataclass(frozen=True)
 class Profile(Component):
     schedule: Schedule  # of this period alone
+    renewable = tuple(f"schedule.{name}" for name in ("load", "p_min", "p_max", "price", "fee", "ramps", "storage"))
     is_by_element = True
 
     def adjust(self, network: Network) -> Network:

@@ -27,6 +27,7 @@ class Ramping(IntactOnly):
     hours: float
     is_first: bool
 
+    renewable = ("ramps.p_initial", "ramps.q_initial")
     is_by_element = True
     # A ramp gives before a generator's own limits.
     quantities = (

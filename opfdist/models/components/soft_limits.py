@@ -37,6 +37,7 @@ class Overload(Component):
     """
 
     price: float  # of a MVA for an hour
+    renewable = ()
     is_soft = is_by_element = True
     quantities = (Quantity("overload", "branch", "MVA", firmness=DEFINITION, end="from_bus"),)
 
@@ -73,6 +74,7 @@ class VoltageExcess(Component):
     """vm_min ≤ vm + vm_under − vm_over ≤ vm_max. A voltage that is held has no band, and stays."""
 
     price: float  # of 0.01 pu for an hour
+    renewable = ()
     is_soft = is_by_element = True
     quantities = (
         *(Quantity(name, "bus", "pu", firmness=DEFINITION) for name in ("vm_under", "vm_over")),

@@ -38,6 +38,7 @@ class Storing(IntactOnly):
     is_first: bool
     is_last: bool
 
+    renewable = ("units.e_initial", "units.e_final_min", "units.e_final_max")
     is_by_element = True
     quantities = (
         _ENERGY,

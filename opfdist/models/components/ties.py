@@ -11,6 +11,7 @@ from opfdist.problem.rows import Term, pick
 
 
 class Ties(Component):
+    renewable = ()
     is_by_element = True
     quantities = (Quantity("p_tie", "", "MW"), Quantity("q_tie", "", "Mvar"))
 

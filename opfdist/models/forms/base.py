@@ -56,6 +56,7 @@ class Form(Component):
     powers: ClassVar[tuple[str, ...]]  # "p", and "q" if there is reactive power
     tie_rows: tuple[str, ...]  # the variables on which the two sides of a tie must agree
     shared: tuple[str, ...] = ()  # those of them that are a component's, and go by the branch
+    renewable = ()
     is_linear: ClassVar[bool] = False  # then it has no losses, and a verdict is a proof
     is_relaxed: ClassVar[bool] = False  # then it has no variables vm and va, and `complete` works them out
     has_tap_in_impedance: ClassVar[bool] = False  # then both halves of a tie must carry its tap

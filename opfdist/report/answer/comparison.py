@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 
+from opfdist.engine.result import ResultData
 from opfdist.methods.registry import REFERENCE
 from opfdist.report.answer.listing import Figure
 from opfdist.report.answer.run import has_other_phases, network_time, phases, problem_options, setting
 from opfdist.report.answer.totals import STOPPED, objective, objective_name
 from opfdist.report.text import MISSING, cost, money, small
 from opfdist.results.comparison import ComparisonData
-from opfdist.results.result import ResultData
 
 NUMBERS = range(2, 9)  # the columns of `summary_rows` that hold them
 

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
+from opfdist.engine.result import ResultData
 from opfdist.report.answer.listing import Figure, Listing
 from opfdist.report.text import amount
-from opfdist.results.result import ResultData
 from opfdist.words import counted
 
 _METRICS = {"peak_kw": ("peak", "kW"), "peak_to_average": ("peak to average", ""), "variance_kw2": ("variance", "kW²")}

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from opfdist.engine.result import ResultData
 from opfdist.report.answer.listing import Listing, circumstances, hours_of
 from opfdist.report.answer.names import element_names
 from opfdist.report.text import amount
-from opfdist.results.result import ResultData
 from opfdist.words import counted
 
 _WORDS = {"vm": "voltage", "p": "P", "q": "Q"}

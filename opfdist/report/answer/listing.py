@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
+from opfdist.engine.result import ResultData
 from opfdist.options import MODELS
 from opfdist.report.text import amounts, clock
-from opfdist.results.result import ResultData
 
 _DECIMALS = {"(pu)": 3, "(%)": 1}  # by the end of a heading
 _MONEY = ("Own cost", "Penalties", "Payment", "Total", "Penalty", "Price", "Objective")  # at least in cents

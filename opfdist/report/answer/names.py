@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from opfdist.results.result import ResultData
+from opfdist.engine.result import ResultData
 
 _LONGEST = 28  # letters of a user's own name
 

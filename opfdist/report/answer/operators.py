@@ -2,9 +2,9 @@
 
 import pandas as pd
 
+from opfdist.engine.result import ResultData
 from opfdist.report.answer.listing import Listing, has_voltages, hours_of, unless_zero
 from opfdist.report.answer.totals import duration
-from opfdist.results.result import ResultData
 
 _MONEY = {"cost": "Own cost", "penalties": "Penalties", "payment": "Payment", "total": "Total"}
 _ENERGY = {"load": "Load", "generation": "Generation", "import": "Import", "curtailment": "Curtailed"}

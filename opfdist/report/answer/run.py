@@ -5,12 +5,12 @@ from dataclasses import fields
 from numbers import Integral
 from typing import Any
 
+from opfdist.engine.result import ResultData
 from opfdist.methods.registry import METHODS, REFERENCE, find_method
 from opfdist.methods.settings import STOPPING, Settings
 from opfdist.options import MODELS
 from opfdist.report.answer.totals import COVERED
 from opfdist.report.text import figure_rows, readable, small
-from opfdist.results.result import ResultData
 from opfdist.runtime.links import LINKS
 from opfdist.words import counted
 

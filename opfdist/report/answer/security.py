@@ -2,9 +2,9 @@
 
 import pandas as pd
 
+from opfdist.engine.result import ResultData
 from opfdist.report.answer.listing import Listing, circumstances, has_voltages, hours_of, unless_zero
 from opfdist.report.answer.totals import duration
-from opfdist.results.result import ResultData
 
 _GRAVEST_FIRST = ("insecure", "unchecked", "binding", "secure", "skipped")
 _NEEDS = {"redispatch_mw": "Redispatch (MW)", "shed_mw": "Shed (MW)", "overload_mva": "Overload (MVA)"}

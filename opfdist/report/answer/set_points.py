@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
+from opfdist.engine.result import ResultData
 from opfdist.report.answer.listing import (
     Listing,
     has_voltages,
@@ -14,7 +15,6 @@ from opfdist.report.answer.listing import (
 )
 from opfdist.report.answer.names import labelled, own_numbers
 from opfdist.report.text import clock
-from opfdist.results.result import ResultData
 
 DRAWING = ("load", "storage", "battery", "flexible_load")  # the tables count these as consumption
 _CHANGES = {"redispatch_mw": "Redispatch", "curtailment_mw": "Curtailed", "shed_mw": "Shed"}

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 
+from opfdist.engine.result import ResultData
 from opfdist.options import MODELS
 from opfdist.report.answer import fleet
 from opfdist.report.answer.listing import Figure, hours_of
 from opfdist.report.text import MISSING, amount, cost, money, span
-from opfdist.results.result import ResultData
 
 STOPPED = ("iteration_limit", "time_limit", "interrupted")  # such a run may have been on its way to a solution
 _NOT_MONEY = "(not money: it scores the first plan's flatness and battery use)"

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from opfdist.engine.result import ResultData
 from opfdist.report.answer.listing import Listing, has_voltages
-from opfdist.results.result import ResultData
 
 # An interior-point solution stops just short of a limit that binds.
 _NEAR_PU, _NEAR_MW, _NEAR_PERCENT, _NEAR_DEGREE = 1e-4, 1e-2, 0.05, 1e-2

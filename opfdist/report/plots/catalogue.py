@@ -14,6 +14,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from opfdist.engine.result import ResultData
 from opfdist.errors import InputError, InputWarning
 from opfdist.formats.atomic import write_bytes
 from opfdist.options import as_path, require_choice
@@ -23,7 +24,6 @@ from opfdist.report.plots.grid_map import grid_map
 from opfdist.report.plots.moment import at_time
 from opfdist.report.plots.style import RC_PARAMS, literal
 from opfdist.results.comparison import ComparisonData
-from opfdist.results.result import ResultData
 
 FORMATS = ("png", "svg", "pdf")
 _UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}  # so that the same plot gives the same file

@@ -12,12 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
 from opfdist.arrays import Array
+from opfdist.engine.result import ResultData
 from opfdist.errors import InputError
 from opfdist.methods.registry import METHODS, REFERENCE
 from opfdist.report.answer.run import has_other_phases, phases
 from opfdist.report.plots.style import COLOURS, INK, MUTED, legend_above, literal
 from opfdist.results.comparison import ComparisonData, relative_error
-from opfdist.results.result import ResultData
 
 AGAINST = {"rounds": "Rounds", "seconds": "Time in the rounds (s)", "floats": "Floats sent"}
 AGAINST |= {"round_trips": "Round trips", "simulated_seconds": "Time on the simulated network (s)"}

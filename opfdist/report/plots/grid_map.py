@@ -10,11 +10,11 @@ from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.lines import Line2D
 
 from opfdist.arrays import Array
+from opfdist.engine.result import ResultData
 from opfdist.report.plots.geography import placed
 from opfdist.report.plots.graph_layout import layout
 from opfdist.report.plots.snapshot import Snapshot, take_snapshot
 from opfdist.report.plots.style import ALERT, CAUTION, INK, MANY, legend_above
-from opfdist.results.result import ResultData
 
 _UNLOADED = "#b9c1ca"
 _LOADING = LinearSegmentedColormap.from_list("loading", [(0, _UNLOADED), (0.5, _UNLOADED), (0.8, CAUTION), (1, ALERT)])

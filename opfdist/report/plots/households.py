@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from opfdist.engine.result import ResultData
 from opfdist.report.plots.multistage import by_period, time_axis
 from opfdist.report.plots.style import COLOURS, INK, MUTED, legend_above
-from opfdist.results.result import ResultData
 
 
 def demand(result: ResultData, ax: Axes) -> None:

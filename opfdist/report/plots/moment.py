@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from opfdist.engine.result import ResultData
 from opfdist.errors import InputError
 from opfdist.formats.csv.times import TimeError, parse_times
 from opfdist.report.text import clock
-from opfdist.results.result import ResultData
 
 _OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d)?")
 

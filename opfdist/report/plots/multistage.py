@@ -8,10 +8,10 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 
 from opfdist.arrays import Array
+from opfdist.engine.result import ResultData
 from opfdist.report.answer.names import own_numbers
 from opfdist.report.answer.set_points import DRAWING
 from opfdist.report.plots.style import ALERT, COLOURS, INK, MUTED, legend_above, literal
-from opfdist.results.result import ResultData
 
 _MOST_STEPS = 750  # along the axis of time; a longer run is drawn day by day
 _NAMED = 8  # series that get a colour of their own; the rest are grey

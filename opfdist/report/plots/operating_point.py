@@ -6,9 +6,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from opfdist.arrays import Array
+from opfdist.engine.result import ResultData
 from opfdist.report.plots.snapshot import Snapshot, take_snapshot
 from opfdist.report.plots.style import ALERT, COLOURS, MANY, legend_above
-from opfdist.results.result import ResultData
 
 
 def voltages(result: ResultData, ax: Axes) -> None:

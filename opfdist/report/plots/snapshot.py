@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from opfdist.arrays import Array
+from opfdist.engine.result import ResultData
 from opfdist.report.plots.style import COLOURS, MUTED, literal
-from opfdist.results.result import ResultData
 
 
 @dataclass(frozen=True)

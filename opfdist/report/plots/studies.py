@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
+from opfdist.engine.result import ResultData
 from opfdist.report.plots.style import COLOURS, INK, MUTED, legend_above, literal
-from opfdist.results.result import ResultData
 
 _LABELLED = 24  # the most names along an axis
 _NAMED_PERIODS = 4  # in a legend

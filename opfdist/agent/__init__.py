@@ -1,0 +1,1 @@
+"""The operations that a region's agent answers outside a method. Workers import this, so it needs no pandas."""

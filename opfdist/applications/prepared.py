@@ -1,0 +1,200 @@
+"""An OPF that is built once and solved many times. A plain `solve` is one that is solved once."""
+
+import os
+import weakref
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from opfdist.applications.running import run
+from opfdist.cells.renewal import same
+from opfdist.collector import collector_paused
+from opfdist.dimensions.options import Statement
+from opfdist.dimensions.periods.tables import AT_ONCE
+from opfdist.dimensions.read import DIMENSIONS, read_case, statement_for
+from opfdist.drivers.chain import chain
+from opfdist.drivers.task import Task
+from opfdist.engine.engine import Engine
+from opfdist.engine.request import Request
+from opfdist.engine.solve import Outcome
+from opfdist.errors import InputError, warn
+from opfdist.federation.folder import SplitFolder
+from opfdist.formats.inputs import protecting_inputs
+from opfdist.formats.load import read_grid
+from opfdist.formats.partition import read_partition
+from opfdist.formats.split.folder import is_split, own_times
+from opfdist.grid.grid import COLUMNS, Grid
+from opfdist.methods.base import WarmStart
+from opfdist.methods.registry import MethodChoice
+from opfdist.opf.case import Case
+from opfdist.opf.findings import LEFT_ITS_ANGLE
+from opfdist.opf.problem import CellProblem
+from opfdist.opf.whole import WholeCase
+from opfdist.options import Arguments, Reading, Table
+from opfdist.partition.cut import Partition
+from opfdist.report.result import Result
+
+
+def solve_case(source: Any, method: MethodChoice, arguments: Arguments) -> Result:
+    """Do what `solve` does, for any function whose arguments hold some of its groups."""
+    solver = CaseSolver(source, method, arguments)
+    with solver.engine:
+        return solver.solve(source)
+
+
+class Prepared:
+    """An optimal power flow that keeps its models and its workers from one solve to the next.
+
+    `opfdist.prepare` makes one. Edit its `grid`, or give it another, and call `solve` again. Close it, or use it in a
+    `with` block, to end its workers.
+    """
+
+    def __init__(self, source: Any, method: MethodChoice, arguments: Arguments) -> None:
+        self._folder: Any = source if _is_folder(source) else None
+        self._grid: Any = None if self._folder else read_grid(source, arguments.group(Reading))
+        self._solver = CaseSolver(self._folder or self._grid, method, arguments, is_read=self._folder is None)
+        self._finalizer = weakref.finalize(self, self._solver.engine.close)
+
+    @property
+    def grid(self) -> Grid:
+        """The grid as the next solve will find it."""
+        if self._folder is not None:
+            raise InputError(f"{self._folder} is a split folder, so its owners hold the grid. Edit their files.")
+        return self._grid
+
+    @grid.setter
+    def grid(self, grid: Grid) -> None:
+        if not isinstance(self.grid, Grid) or not isinstance(grid, Grid):
+            raise InputError(f"grid must be a Grid, such as `opfdist.load` returns, not a {type(grid).__name__}.")
+        self._grid = grid
+
+    @protecting_inputs()
+    def solve(self, profile: Table = None) -> Result:
+        """Solve the grid as it is now, starting from the last optimum. A `profile` replaces the last one from now on.
+
+        The result makes its tables when they are first read. Later edits and solves do not change them.
+        """
+        if not self._finalizer.alive:
+            raise InputError("This prepared problem has been closed. Prepare another.")
+        return self._solver.solve(self._folder or _snapshot(self._grid), profile, is_lazy=self._folder is None)
+
+    def close(self) -> None:
+        """End the workers, and free the models. Results stay readable."""
+        self._finalizer()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Prepared {self._folder or self._grid.name}: {self._solver.engine.request.method.name}>"
+
+
+class CaseSolver:
+    """Solves one case, or edited versions of it, with one set of options on one engine."""
+
+    def __init__(self, source: Any, method: MethodChoice, arguments: Arguments, is_read: bool = False) -> None:
+        """`is_read` says that the source is a Grid which has been read with the options of reading."""
+        statement = statement_for(source, arguments)
+        if _is_folder(source):
+            statement = _for_folder(source, statement)
+        self.engine = Engine(Request.of(method, arguments, *statement.groups()))
+        self._statement = replace(statement, limit_set=None) if is_read else statement
+        self._solve_task = chain(self.engine, statement)
+        self._runs = 0
+        self._problem: CellProblem | None = None  # of the last run
+        self._optimum: Outcome | None = None  # the last one
+
+    def solve(self, source: Any, profile: Table = None, is_lazy: bool = False) -> Result:
+        statement = self._statement if profile is None else replace(self._statement, profile=profile)
+
+        def answer(given_start: Result | None) -> Result:
+            with collector_paused():
+                problem = self.formulate(source, statement)
+            self._statement, self._problem, self._runs = statement, problem, self._runs + 1
+            if given_start is not None:
+                task = Task(problem, lambda first: first.warm_start(given_start))
+            else:
+                task = Task(problem, partial(_start_from, self._optimum) if self._optimum else None, is_guess=True)
+            outcome = self._solve_task(task)
+            self._optimum = outcome if outcome.is_optimal else self._optimum
+            result = self.engine.result(outcome, Result, is_lazy and not statement.risk_weight, _warn_of)
+            result.options |= {} if profile is None else {"profile": statement.recorded()["profile"]}
+            return result
+
+        return run(self.engine, answer, is_first=not self._runs)
+
+    def formulate(self, source: Any, statement: Statement) -> CellProblem:
+        request, clock = self.engine.request, self.engine.clock
+        if _is_folder(source):
+            folder = SplitFolder(source, statement, request.method, self._runs)
+            clock.lap("read")
+            return folder
+        is_central = request.method.is_central
+        is_local = is_central or request.placement.cluster is None  # then the models must fit in this machine
+        case = read_case(source, statement, ("scenarios.room", *DIMENSIONS) if is_local else DIMENSIONS)
+        clock.lap("read")
+
+        def require_memory(stated: Case) -> None:
+            if is_local:
+                stated.require_memory(processes=1 if is_central else request.placement.workers)
+
+        require_memory(case)
+        partition = self._partition(case, statement)
+        return WholeCase(case, partition, is_central, statement.customize, require_memory, self._runs)
+
+    def _partition(self, case: Case, statement: Statement) -> Partition:
+        is_given = statement.regions is not None or statement.partition is not None
+        if case.is_left_whole or (self.engine.request.method.is_central and not is_given and not case.grid.is_study):
+            return Partition(np.zeros(len(case.network.buses), int), [1])
+        last = self._problem
+        if isinstance(last, WholeCase) and statement.partition is None and _are_cut_alike(last.stated, case):
+            return last.partition
+        return read_partition(case.grid, case.network, statement.regions, statement.partition)
+
+
+def _are_cut_alike(one: Case, other: Case) -> bool:
+    """Return whether the automatic partition of one case suits the other."""
+
+    def layout(case: Case) -> list[Any]:
+        network = case.network
+        ends = network.branches.from_bus, network.branches.to_bus
+        return [case.is_left_whole, network.buses.id, *ends, network.is_coupler, case.grid.bus["operator"].to_numpy()]
+
+    return same(layout(one), layout(other))
+
+
+def _start_from(optimum: Outcome, problem: CellProblem) -> WarmStart | None:
+    """An earlier optimum serves a problem with the same agents and coupling rows."""
+    state, earlier, parts = optimum.state, optimum.formulation.problem.parts, problem.problem.parts
+    if state is None or len(state.prices) != len(problem.problem.rhs) or len(state.solutions) != len(parts):
+        return None
+    return state if [part.name for part in earlier] == [part.name for part in parts] else None
+
+
+def _warn_of(note: str, is_optimal: bool) -> None:
+    if AT_ONCE in note or (LEFT_ITS_ANGLE in note and is_optimal):
+        warn(note)
+
+
+def _snapshot(grid: Grid) -> Grid:
+    """Return a copy that later edits cannot reach. Tables that are not DataFrames are left for `load` to refuse."""
+    tables = {name: table.copy() for name in COLUMNS if isinstance(table := getattr(grid, name), pd.DataFrame)}
+    return replace(grid, **tables)
+
+
+def _is_folder(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and is_split(source)
+
+
+def _for_folder(folder: str | os.PathLike[str], statement: Statement) -> Statement:
+    if statement.step is not None:
+        raise InputError("A split folder keeps the periods that it was split with. Give the step to split.")
+    if given := list(statement.group(Reading).changed()):
+        raise InputError(f"{given[0]} is for reading a case. A split folder keeps what `opfdist split` was given.")
+    return replace(statement, profile=own_times(folder)) if statement.profile is None else statement

@@ -1,0 +1,133 @@
+"""Gives each two-way DC line one direction of flow, where an optimum runs it both ways at once.
+
+Such an optimum wastes power in the line's losses, which pays where a price is negative and costs nothing where it is
+zero. It is no real operating point, but its cost is a lower bound. So a branch and bound follows, by further solves of
+the same agents under the same method. The coordinator learns each line's waste and the sign of its net flow.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from opfdist.agent import edits
+from opfdist.arrays import Array
+from opfdist.drivers.task import Solver, Task
+from opfdist.engine.engine import Engine, Totals
+from opfdist.engine.solve import Outcome
+from opfdist.errors import warn
+from opfdist.methods.monitor import CHECK_MARGIN
+
+_GAP = 1e-5  # of the objective: a smaller gain is not worth a solve
+_SOLVES, _SOLVES_WITHOUT_ANSWER = 12, 30  # after which the search ends
+_SLOWER, _ROUNDS = 5, 100  # a further solve may take this many times the first one's rounds, and at least so many
+_BOTH_WAYS = "a DC line runs both ways at once, which wastes power and is no real operating point"
+
+
+class _Choice(NamedTuple):
+    directions: Array  # of each two-way line in each cell: 1, −1, or 0 where it is open
+    bound: float  # on the cost, from the solve that led to it
+
+
+def with_one_direction(solve: Solver, engine: Engine) -> Solver:
+    """The solver that this returns gives the best optimum in which no line runs both ways."""
+
+    def solve_one_way(task: Task) -> Outcome:
+        case = task.problem.stated  # None for a split folder, whose owners must be asked
+        before, first = engine.totals, solve(task)
+        if not first.is_optimal or (case is not None and not case.network.dclines.is_two_way.any()):
+            return first
+        again = task.trial(first.state, max(_SLOWER * len(first.history), _ROUNDS))
+        search = _Search(first, engine, lambda: solve(again), before)
+        if not search.open:
+            return first
+        if case is not None and case.form.is_relaxed:  # to hold a direction could lift its cost above the true optimum
+            return _noted(first, f"In this relaxation {_BOTH_WAYS}. The cost is still a lower bound.")
+        return search.run()
+
+    return solve_one_way
+
+
+def _noted(outcome: Outcome, note: str) -> Outcome:
+    warn(note)
+    return outcome.adding(note)
+
+
+class _Search:
+    """A depth-first search, which tries the directions of the net flows first."""
+
+    def __init__(self, first: Outcome, engine: Engine, solve_again: Callable[[], Outcome], before: Totals) -> None:
+        self._first, self._engine, self._solve_again, self._before = first, engine, solve_again, before
+        self._gap = max(_GAP, first.tol) * abs(first.objective)
+        replies = engine.agents.manage(edits.dcline_waste)
+        self._splits = np.cumsum([reply.shape[1] for reply in replies])[:-1]
+        self._free = np.zeros(sum(reply.shape[1] for reply in replies))
+        self.open = self._branches(self._free, first, np.hstack(replies))
+        self._unsettled: list[float] = []  # the bounds of the choices whose solves gave no verdict
+
+    def run(self) -> Outcome:
+        best, directions, cost, last = None, self._free, math.inf, self._first
+        while self.open and not last.is_stopped:
+            if self._effort().solves >= (_SOLVES_WITHOUT_ANSWER if best is None else _SOLVES):
+                break
+            choice = self.open.pop()
+            last = self._solve(choice.directions)
+            if last.status == "optimal":
+                flows = np.hstack(self._engine.agents.manage(edits.dcline_waste))
+                branches = self._branches(choice.directions, last, flows)
+                if not branches and last.cost < cost:
+                    best, directions, cost = last, choice.directions, last.cost
+                self.open = [other for other in self.open + branches if other.bound < cost - self._gap]
+            elif last.status != "infeasible":
+                self._unsettled.append(choice.bound)
+        if best is not None and best is not last and not last.is_stopped:
+            best = last = self._solve(directions)  # whoever goes on from here reads the agents' last point
+        self._hold(self._free)  # the next solve starts free
+        return self._verdict(best, last)
+
+    def _branches(self, held: Array, outcome: Outcome, flows: Array) -> list[_Choice]:
+        """Divide a choice at the lines that waste power. The last branch has them all follow their net flows.
+
+        Each other branch turns one line round, and holds only those before it, so no two branches overlap.
+        """
+        waste, signs = flows
+        wasting = np.flatnonzero((waste > CHECK_MARGIN * self._first.tol) & (held == 0))
+        directions, bound, branches = held.copy(), outcome.cost, []
+        for line in wasting[np.argsort(waste[wasting], kind="stable")]:
+            directions[line] = -signs[line]
+            branches.append(_Choice(directions.copy(), bound))
+            directions[line] = signs[line]
+        return [*branches, _Choice(directions, bound)] if branches else []
+
+    def _hold(self, directions: Array) -> None:
+        self._engine.agents.update(edits.set_directions, np.split(directions, self._splits))
+
+    def _solve(self, directions: Array) -> Outcome:
+        self._hold(directions)
+        return self._solve_again()
+
+    def _effort(self) -> Totals:
+        return self._engine.totals.since(self._before)
+
+    def _verdict(self, best: Outcome | None, last: Outcome) -> Outcome:
+        effort = self._effort().in_words()
+        bounds = [*self._unsettled, *(choice.bound for choice in self.open)]
+        relaxed = f"In the tables {_BOTH_WAYS}."
+        if last.is_stopped:
+            shown = relaxed if best is None else "The tables show the best directions of the DC lines so far."
+            return replace(best or self._first, status=last.status, message=f"{last.message} {shown}")
+        if best is None:
+            message = f"No directions of the DC lines were found that meet every limit, in {effort}. {relaxed}"
+            return replace(self._first, status="failed" if bounds else "infeasible", message=message)
+        if best.status != "optimal":
+            return best
+        best = replace(best, message=f"Converged with each DC line running one way, in {effort}.")
+        gain = best.cost - min(bounds, default=math.inf)
+        if gain <= self._gap:
+            return best
+        return _noted(
+            best,
+            f"Not all directions of the DC lines were tried. Others may improve the objective by up to {gain:.4g}.",
+        )

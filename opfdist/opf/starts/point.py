@@ -1,0 +1,138 @@
+"""An earlier result as a primal-dual point of the whole, uncut grid, under the present grid's numbers."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from opfdist.arrays import Array
+from opfdist.cells.cell import Cell, Key, prefix
+from opfdist.cells.state import by_block
+from opfdist.engine.result import ResultData
+from opfdist.errors import InputError
+from opfdist.grid.network import Network
+from opfdist.models.component import Quantity
+from opfdist.problem.local import Entries, Solution
+
+Components = dict[str, dict[Any, float]]  # by the component's name, then by its index
+
+_IN_EACH_CELL = "p_balance"  # a constraint by which the blocks of a result's cells are known
+_RELATED = 0.6  # the share of their branches that two grids must have in common
+
+
+@dataclass(frozen=True)
+class Point:
+    """One period's numbers, in a form that is easy to merge and to divide."""
+
+    variables: Components
+    bound_duals: Components
+    duals: Components
+
+    def value(self, name: str, keys: Array) -> Array:
+        """NaN where there is none."""
+        known = self.variables.get(name, {})
+        return np.array([known.get(key, np.nan) for key in keys.tolist()], float)
+
+    def dual(self, name: str, keys: Array) -> Array:
+        """Zero where there is none."""
+        known = self.duals.get(name, {})
+        return np.array([known.get(key, 0.0) for key in keys.tolist()], float)
+
+    def within(self, region: Network, quantities: Mapping[str, Quantity]) -> "Point":
+        """Return what belongs to a region's own elements. Components that a user added are passed on whole."""
+
+        def share(name: str, entries: dict[Any, float]) -> dict[Any, float]:
+            element = quantities[name].element if name in quantities else ""
+            if not element:
+                return dict(entries)
+            own = region.table(element).id[: region.own_buses if element == "bus" else None]
+            return {key: entries[key] for key in own.tolist() if key in entries}
+
+        kinds = (self.variables, self.bound_duals, self.duals)
+        return Point(*({name: share(name, entries) for name, entries in kind.items()} for kind in kinds))
+
+    def solution(self) -> Solution:
+        def named(kind: Components) -> dict[str, Entries]:
+            return {name: Entries(list(own), np.array([*own.values()], float)) for name, own in kind.items()}
+
+        return Solution(named(self.variables), named(self.bound_duals), named(self.duals))
+
+
+def read_points(cells: Sequence[Cell], result: ResultData) -> list[Point]:
+    """Return a point for each cell. One that the result lacks takes that of the cell which it reads, or the first."""
+    numbers = _renumbering(cells[0].network, result)
+    if result.state is None:
+        raise InputError(f"warm_start: the result for {result.case} holds no solver state to start from.")
+    stored: dict[str, list[Solution]] = defaultdict(list)
+    for solution in result.state.solutions:
+        starts = [name.removesuffix(_IN_EACH_CELL) for name in solution.duals if name.split(".")[-1] == _IN_EACH_CELL]
+        shares = by_block(solution, starts or [""])
+        for start in starts or [""]:
+            stored[start].append(shares[start])
+    # The multipliers of an infeasible run only tell how far it diverged.
+    per_hour = 0.0 if result.status == "infeasible" else 1 / result.extras.get("step_hours", 1.0)
+    taken: dict[Key | None, str] = {}
+    for cell in cells:
+        stand_in = taken.get(cell.links[0].source if cell.links else None, next(iter(stored)))
+        taken[cell.key] = prefix(cell.key) if prefix(cell.key) in stored else stand_in
+    return [_merged(stored[taken[cell.key]], cell.quantities, numbers, per_hour * cell.weight) for cell in cells]
+
+
+def _merged(
+    shares: Sequence[Solution], quantities: Mapping[str, Quantity], numbers: Mapping[str, Any], price_scale: float
+) -> Point:
+    """Where two regions hold an entry, their multipliers add up, and of their values one is zero or both are equal."""
+    point = Point({}, {}, {})
+    for share, kind in product(shares, ("variables", "bound_duals", "duals")):
+        for name, entries in getattr(share, kind).items():
+            element = quantities[name].element if name in quantities else ""
+            renumbered = numbers.get(element)
+            target = getattr(point, kind).setdefault("angle_limit" if name == "tie_angle_limit" else name, {})
+            for key, value in zip(entries.keys, entries.values.tolist(), strict=True):
+                if not math.isfinite(value) or (renumbered is not None and key not in renumbered):
+                    continue
+                key = key if renumbered is None else renumbered[key]
+                other = target.get(key, 0.0) if element else 0.0
+                target[key] = (value or other) if kind == "variables" else price_scale * value + other
+    return point
+
+
+def _renumbering(network: Network, result: ResultData) -> dict[str, dict[int, int]]:
+    """Return the present number of each earlier generator and branch. Deleting a row of a case shifts those below."""
+    if not {"gen", "branch"} <= result.tables.keys():
+        raise InputError(
+            f"warm_start needs the result of an optimal power flow, but that for {result.case} has no grid."
+        )
+    buses, gens, branches = network.buses.id, network.gens, network.branches
+    earlier = _places(result, "branch", ["from_bus", "to_bus"])
+    ends = zip(buses[branches.from_bus].tolist(), buses[branches.to_bus].tolist(), strict=True)
+    kept = _match(earlier, dict(zip(branches.id.tolist(), ends, strict=True)))
+    if len(kept) < _RELATED * max(len(earlier), len(branches)):
+        raise InputError(
+            f"warm_start is a result for {result.case}, which is another grid: of its {len(earlier)} branches and this "
+            f"grid's {len(branches)}, only {len(kept)} join the same buses."
+        )
+    places = {gen: (bus,) for gen, bus in zip(gens.id.tolist(), buses[gens.bus].tolist(), strict=True)}
+    return {"branch": kept, "gen": _match(_places(result, "gen", ["bus"]), places)}
+
+
+def _places(result: ResultData, name: str, columns: Collection[str]) -> dict[int, tuple[int, ...]]:
+    table = result.tables[name]
+    table = table[table["in_service"]]
+    return dict(
+        zip(table[name].tolist(), zip(*(table[column].tolist() for column in columns), strict=True), strict=True)
+    )
+
+
+def _match(earlier: Mapping[int, Any], present: Mapping[int, Any]) -> dict[int, int]:
+    """Pair elements at the same place: under the same number if there is one, or else in their order."""
+    pairs = {number: number for number, place in earlier.items() if present.get(number) == place}
+    free = defaultdict(list)
+    for number, place in present.items():
+        if number not in pairs:
+            free[place].append(number)
+    return pairs | {number: free[at].pop(0) for number, at in earlier.items() if number not in pairs and free[at]}

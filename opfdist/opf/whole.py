@@ -1,0 +1,148 @@
+"""A case that the coordinator has read. It cuts the grid, and reports and checks each answer on the uncut one."""
+
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from opfdist.agent.answers import BindingLimit, binding_limits
+from opfdist.cells.assembler import Border, Group, assemble
+from opfdist.cells.cell import Cell, Key
+from opfdist.cells.model import Customize
+from opfdist.cells.state import gather
+from opfdist.engine.formulation import Diagnosis, Findings
+from opfdist.engine.result import ResultData
+from opfdist.grid.network import Network
+from opfdist.grid.start import start_voltages
+from opfdist.methods.base import WarmStart
+from opfdist.models.component import State
+from opfdist.opf.case import Case, Change
+from opfdist.opf.diagnosis import advised, diagnose_case, whole_agents
+from opfdist.opf.findings import case_findings
+from opfdist.opf.limits import limits_table, merged_limits
+from opfdist.opf.problem import CellAnswer, CellProblem, Shares
+from opfdist.opf.shortage import capacity_shortage
+from opfdist.opf.starts.across import across_cut
+from opfdist.opf.starts.point import read_points
+from opfdist.partition.cut import Cut, Partition, cut
+from opfdist.problem.separable import SeparableProblem
+from opfdist.runtime.agents import Agents
+
+
+def border_of(network: Network, regions: Cut) -> Border:
+    return Border(1 / np.abs(network.branches.z_from[regions.ties]), len(regions.dclines))
+
+
+class WholeCase(CellProblem):
+    """The tables show the `partition`. With `is_central` the grid is not cut by it, and all cells are one agent.
+
+    `require_memory` may refuse a case before its agents are made. A new `edition` makes them run `customize` again.
+    """
+
+    stated: Case
+
+    def __init__(
+        self,
+        case: Case,
+        partition: Partition,
+        is_central: bool = False,
+        customize: Customize | None = None,
+        require_memory: Callable[[Case], None] = lambda _: None,
+        edition: int = 0,
+    ) -> None:
+        self.partition, self._is_central, self._customize = partition, is_central, customize
+        self._require_memory, self._edition = require_memory, edition
+        self.case, self.model, self.notes = case.grid.name, case.form.name, case.grid.notes
+        cut_by = Partition(0 * partition.assignment, [1]) if is_central else partition
+        self.cut = cut(case.network, cut_by, case.form.has_tap_in_impedance)
+        self._networks = {region.label: region.network for region in self.cut.regions}
+        if not is_central:
+            networks = list(self._networks.values())
+            case = replace(case, dimensions=tuple(part.grouped(networks, case.form) for part in case.dimensions))
+        self.stated, self._border = case, border_of(case.network, self.cut)
+        self.regions, self.rows_a_cell = len(self._networks), len(self._border.weights(1, case.form))
+
+    def changed(self, change: Change) -> Self:
+        other = copy(self)
+        for name in ("_assembled", "cells"):
+            vars(other).pop(name, None)
+        other.stated = change.applied(self.stated, self._networks)
+        return other
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        """Those of the uncut grid."""
+        return self.stated.cells()
+
+    @cached_property
+    def _assembled(self) -> tuple[list[Group], SeparableProblem]:
+        self._require_memory(self.stated)
+        cells = [self.stated.cells(network) for network in self._networks.values()]
+        cells = [[replace(cell, group=()) for cell in cells[0]]] if self._is_central else cells
+        return assemble(self.cut.regions, cells, self._border, self._customize, self._edition)
+
+    @property
+    def members(self) -> list[Group]:
+        return self._assembled[0]
+
+    @property
+    def problem(self) -> SeparableProblem:
+        return self._assembled[1]
+
+    @property
+    def keys(self) -> list[Key]:
+        return [cell.key for cell in self.cells]
+
+    @property
+    def times(self) -> pd.DatetimeIndex:
+        found = (dimension.times for dimension in self.stated.dimensions if dimension.times is not None)
+        return next(found, pd.DatetimeIndex([]))
+
+    def states(self, shares: Mapping[Key, Shares]) -> dict[Key, State]:
+        return {
+            cell.key: gather(cell, ((self._networks[label], share) for label, share in shares[cell.key].items()))
+            for cell in self.cells
+        }
+
+    def binding_limits(self, agents: Agents) -> list[BindingLimit]:
+        return [limit for reply in agents.manage(binding_limits) for limit in reply]
+
+    def report(self, answer: CellAnswer) -> Findings:
+        case, states = self.stated, list(self.states(answer.shares).values())
+        found = case_findings(case, states, self.partition, {limit.key for limit in answer.limits})
+        limits = merged_limits(limits_table(case, answer.limits), list(case.labels(self.cells[0])))
+        return replace(found, tables=found.tables | {"limits": limits})
+
+    def with_former_start(self) -> SeparableProblem | None:
+        """The flat start then pulled all buses alike towards 1 pu, whatever their sizes."""
+        network, buses = self.stated.network, self.stated.network.buses
+        vm, va = start_voltages(replace(network, buses=replace(buses, size=np.ones(len(buses)))))
+        if np.array_equal([vm, va], [buses.vm_start, buses.va_start]):
+            return None
+        case = replace(self.stated, network=replace(network, buses=replace(buses, vm_start=vm, va_start=va)))
+        return WholeCase(case, self.partition, self._is_central, self._customize).problem
+
+    def obstacle(self, deadline: float) -> Diagnosis | None:
+        case = self.stated
+        if self._customize or any(component.eases_balance for component in case.components):
+            return None  # such a model holds sources that the grid's tables do not show
+        found = capacity_shortage(case.network, case.form) if case.peak is None else None
+        found = found or next(filter(None, (dimension.obstacle(case, deadline) for dimension in case.dimensions)), None)
+        return self._advised(found, deadline)
+
+    def diagnose(self, agents: Agents, deadline: float) -> Diagnosis | None:
+        return self._advised(diagnose_case(self.stated, self._customize, deadline), deadline)
+
+    def _advised(self, found: Diagnosis | None, deadline: float) -> Diagnosis | None:
+        return found and advised(found, whole_agents(self.stated, self._customize), self.keys, deadline)
+
+    def warm_start(self, result: ResultData) -> WarmStart:
+        """Any method, form, partition and periods will do."""
+        cells = self.cells
+        points = read_points(cells, result)
+        shares, prices = zip(*(across_cut(*pair, self.cut) for pair in zip(cells, points, strict=True)), strict=True)
+        return self.start(shares, np.concatenate(prices))
