@@ -12,8 +12,8 @@ import numpy as np
 
 from opfdist.cells.cell import Key
 from opfdist.dimensions.outages import tester
+from opfdist.dimensions.outages.assessment import Assessment
 from opfdist.dimensions.outages.dimension import Chosen, Outages, Secured
-from opfdist.dimensions.outages.table import Assessment
 from opfdist.dimensions.outages.tester import Doubt, Limit, Pair, Tester, run_tests
 from opfdist.drivers.task import Solver, Task, answer_of
 from opfdist.engine.engine import Engine

@@ -2,37 +2,18 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key
-from opfdist.cells.check import excesses, snapshot, worst
+from opfdist.dimensions.outages.assessment import FIGURES, NOISE_MW, Assessment
 from opfdist.dimensions.outages.contingency import SPLITS
 from opfdist.engine.formulation import Findings
-from opfdist.models.component import Snapshot, State, unit_scale
-from opfdist.models.components.dclines import dcline_flows
-from opfdist.models.components.outage import INTACT, Lost, Response
-from opfdist.models.forms.base import branch_limits
 from opfdist.opf.case import Case
 from opfdist.problem.violation import Violation
 from opfdist.words import counted
-
-_NOISE = 1e-5  # MW
-_UNMOVED = 1e-5  # times the size of its place: a smaller change in a set-point is the solver's tolerance
-_FIGURES: tuple[str, ...] = (
-    "max_loading_percent",
-    "vm_min_pu",
-    "vm_max_pu",
-    "redispatch_mw",
-    "shed_mw",
-    "overload_mva",
-    "cost",
-)
-_FIGURES += ("lost_load_mw",)
 
 
 class OutageList(Protocol):
@@ -44,78 +25,6 @@ class OutageList(Protocol):
     def skipped(self) -> Mapping[str, str]: ...
     @property
     def file_ids(self) -> Mapping[str, str]: ...
-
-
-@dataclass(frozen=True)
-class Assessment:
-    """An outage's state, as the check finds it."""
-
-    key: Key
-    violation: Violation
-    figures: dict[str, float]
-    passed: tuple[str, ...]  # the kinds of soft limit that it needs
-    action: str
-    set_points: Array | None  # P, Q and vm of each generator, unless the grid settles by itself
-    dcline_points: Mapping[int, Array]  # of each DC line that moves: what it injects, and vm, by end
-
-
-def assess(cell: Cell, states: Mapping[Key, State], is_acted_on: bool) -> Assessment:
-    """`is_acted_on` says that the state is no plain power flow, but has set-points that were chosen for it."""
-    seen = snapshot(cell, states)
-    network, state, base = seen.network, seen.state, seen.network.base_mva
-    amounts: dict[str, float] = {}
-    cost = 0.0
-    for bought in (own for part in cell.components for own in part.bought(seen)):
-        if amount := float(bought.amounts[bought.is_real(network)].sum()) * unit_scale(bought.unit, base):
-            amounts[bought.kind], cost = (
-                amounts.get(bought.kind, 0.0) + amount,
-                cost + cell.weight * bought.price * amount,
-            )
-    limits = branch_limits(network, state)
-    loading = np.abs(seen.flows)[np.isfinite(limits)] / limits[np.isfinite(limits)]
-    lost, response = cell.component(Lost), cell.component(Response)
-    is_left, intact = ~np.isin(network.gens.id, lost.gens), seen.linked[INTACT]
-    redispatch = np.abs(state.pg - intact.pg)[is_left].sum() * base if response.shares is None else 0.0
-    vm = state.vm[lost.is_live(network)]
-    figures = [100 * loading.max() if len(loading) else np.nan, vm.min(), vm.max(), redispatch]
-    figures += (amounts.get("shed", 0.0), amounts.get("overload", 0.0), cost)
-    figures.append((lost.demand.clip(min=0).sum() - intact.pg[~is_left].clip(max=0).sum()) * base)
-
-    if is_acted_on or _has_other_set_points(seen, response, is_left):
-        action = ", ".join(["set-points", *amounts])
-    else:
-        action = "redispatch" if redispatch > _NOISE else "none"
-    set_points = np.array(
-        [state.pg * base, state.qg * base, np.where(lost.is_live(network), state.vm, np.nan)[network.gens.bus]]
-    )
-    return Assessment(
-        cell.key,
-        worst(excesses(cell, seen).values()),
-        dict(zip(_FIGURES, map(float, figures), strict=True)),
-        tuple(amounts),
-        action,
-        None if action == "none" else set_points,
-        _moved_dclines(seen, lost),
-    )
-
-
-def _has_other_set_points(seen: Snapshot, response: Response, is_left: Array) -> bool:
-    """Return whether a unit has changed a power that it would keep by itself."""
-    gens, state, intact = seen.network.gens, seen.state, seen.linked[INTACT]
-    p_change = np.where(np.isin(gens.id, response.ids), 0.0, state.pg - intact.pg)
-    q_change = np.where(np.isin(gens.id, response.keeping_q), state.qg - intact.qg, 0.0)
-    return bool((np.hypot(p_change, q_change) > _UNMOVED * seen.network.sizes("gen"))[is_left].any())
-
-
-def _moved_dclines(seen: Snapshot, lost: Lost) -> dict[int, Array]:
-    network, lines = seen.network, seen.network.dclines
-    before, after = (-dcline_flows(network, state) for state in (seen.linked[INTACT], seen.state))
-    has_moved = (np.abs(after - before) > _UNMOVED * network.sizes("dcline")).any(axis=0)
-    after, vm = after * network.base_mva, seen.state.vm[[lines.from_bus, lines.to_bus]]
-    return {
-        int(lines.id[at]): np.array([after[:, at].real, after[:, at].imag, vm[:, at]])
-        for at in np.flatnonzero(has_moved & ~np.isin(lines.id, lost.dclines))
-    }
 
 
 def outage_findings(case: Case, outages: OutageList, found: Sequence[Assessment], binding: Collection[Key]) -> Findings:
@@ -134,8 +43,8 @@ def outage_findings(case: Case, outages: OutageList, found: Sequence[Assessment]
                 status = "skipped" if name in outages.skipped else "unchecked"
                 rows.append(row | {"status": status, "action": outages.skipped.get(name, "")})
             homes.append(cell)
-    table = pd.DataFrame(rows, columns=["outage", "status", "action", *_FIGURES, "file_id"])
-    table = case.labelled(table.astype(dict.fromkeys(_FIGURES, float)), homes).assign(outage=table["outage"])
+    table = pd.DataFrame(rows, columns=["outage", "status", "action", *FIGURES, "file_id"])
+    table = case.labelled(table.astype(dict.fromkeys(FIGURES, float)), homes).assign(outage=table["outage"])
     insecure = table["outage"][table["status"] == "insecure"].nunique()
     counts = {"outages": len(outages.listed), "insecure": insecure, "outages_skipped": len(outages.skipped)}
     tables = {"outages": table, "actions": _action_table(case, actions)}
@@ -149,7 +58,7 @@ def headline(outages: OutageList, table: pd.DataFrame) -> str:
     verdict = f"{insecure:,} insecure" if insecure else f"{checked:,} secure" if skipped else "all secure"
     scope = f"{checked:,} of {counted(checked + skipped, 'outage')}" if skipped else counted(checked, "outage")
     sentences = [f"Checked {scope}: {verdict}." if checked else f"Checked {scope}."]
-    if losing := table["outage"][table["lost_load_mw"] > _NOISE].nunique():
+    if losing := table["outage"][table["lost_load_mw"] > NOISE_MW].nunique():
         sentences.append(f"Load is lost in {losing:,} of them, up to {table['lost_load_mw'].max():,.6g} MW.")
     for reason, count in Counter(outages.skipped.values()).items():
         hint = "; --islanding checks the part that remains" if reason == SPLITS else ""

@@ -9,10 +9,10 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key
 from opfdist.cells.check import excesses
+from opfdist.dimensions.outages.assessment import Assessment, assess
 from opfdist.dimensions.outages.dimension import Outages
 from opfdist.dimensions.outages.power_flow import proposed_state
 from opfdist.dimensions.outages.set_points import SetPoints
-from opfdist.dimensions.outages.table import Assessment, assess
 from opfdist.grid.network import Network
 from opfdist.models.component import Component, State
 from opfdist.models.components.outage import Response
