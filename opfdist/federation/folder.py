@@ -20,6 +20,7 @@ from opfdist.dimensions.operation import form_of
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.reader import periods_at_once
 from opfdist.dimensions.periods.timeline import period_key
+from opfdist.engine.engine import Engine
 from opfdist.engine.formulation import Diagnosis, Findings
 from opfdist.errors import InputError, WorkerError
 from opfdist.federation import agent as owners
@@ -27,7 +28,7 @@ from opfdist.federation.merge import merged_tables, stacked
 from opfdist.formats.periods.profile import read_shared_profile
 from opfdist.formats.periods.ramps import is_table
 from opfdist.formats.schedule import CASE
-from opfdist.formats.split.folder import MANIFEST, Manifest, read_manifest
+from opfdist.formats.split.folder import MANIFEST, Manifest, own_times, read_manifest
 from opfdist.methods.base import Method, WarmStart
 from opfdist.models.forms import find_form
 from opfdist.opf.bought import ADDITIVE
@@ -35,11 +36,26 @@ from opfdist.opf.case import Change
 from opfdist.opf.diagnosis import advised, diagnose
 from opfdist.opf.limits import merged_limits
 from opfdist.opf.problem import CellAnswer, CellProblem
+from opfdist.options import Reading
 from opfdist.problem.separable import SeparableProblem
 from opfdist.problem.violation import Violation
 from opfdist.results.price_parts import joint_values
 from opfdist.runtime.agents import Agents
 from opfdist.words import listed
+
+
+def folder_statement(folder: str | os.PathLike[str], statement: Statement) -> Statement:
+    """Return the options as they apply to a split folder, which brings its own times."""
+    if statement.step is not None:
+        raise InputError("A split folder keeps the periods that it was split with. Give the step to split.")
+    if given := list(statement.group(Reading).changed()):
+        raise InputError(f"{given[0]} is for reading a case. A split folder keeps what `opfdist split` was given.")
+    return replace(statement, profile=own_times(folder)) if statement.profile is None else statement
+
+
+def open_folder(folder: str | os.PathLike[str], statement: Statement, engine: Engine, edition: int) -> "SplitFolder":
+    """Return the problem of a split folder. A new `edition` makes the owners read their files again."""
+    return SplitFolder(folder, statement, engine.request.method, edition)
 
 
 class SplitFolder(CellProblem):
