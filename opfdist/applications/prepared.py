@@ -21,11 +21,11 @@ from opfdist.engine.engine import Engine
 from opfdist.engine.request import Request
 from opfdist.engine.solve import Outcome
 from opfdist.errors import InputError, warn
-from opfdist.federation.folder import SplitFolder
+from opfdist.federation.folder import folder_statement, open_folder
 from opfdist.formats.inputs import protecting_inputs
 from opfdist.formats.load import read_grid
 from opfdist.formats.partition import read_partition
-from opfdist.formats.split.folder import is_split, own_times
+from opfdist.formats.split.folder import is_split
 from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.methods.base import WarmStart
 from opfdist.methods.registry import MethodChoice
@@ -102,7 +102,7 @@ class CaseSolver:
         """`is_read` says that the source is a Grid which has been read with the options of reading."""
         statement = statement_for(source, arguments)
         if _is_folder(source):
-            statement = _for_folder(source, statement)
+            statement = folder_statement(source, statement)
         self.engine = Engine(Request.of(method, arguments, *statement.groups()))
         self._statement = replace(statement, limit_set=None) if is_read else statement
         self._solve_task = chain(self.engine, statement)
@@ -132,7 +132,7 @@ class CaseSolver:
     def formulate(self, source: Any, statement: Statement) -> CellProblem:
         request, clock = self.engine.request, self.engine.clock
         if _is_folder(source):
-            folder = SplitFolder(source, statement, request.method, self._runs)
+            folder = open_folder(source, statement, self.engine, self._runs)
             clock.lap("read")
             return folder
         is_central = request.method.is_central
@@ -190,11 +190,3 @@ def _snapshot(grid: Grid) -> Grid:
 
 def _is_folder(source: Any) -> bool:
     return isinstance(source, str | os.PathLike) and is_split(source)
-
-
-def _for_folder(folder: str | os.PathLike[str], statement: Statement) -> Statement:
-    if statement.step is not None:
-        raise InputError("A split folder keeps the periods that it was split with. Give the step to split.")
-    if given := list(statement.group(Reading).changed()):
-        raise InputError(f"{given[0]} is for reading a case. A split folder keeps what `opfdist split` was given.")
-    return replace(statement, profile=own_times(folder)) if statement.profile is None else statement
