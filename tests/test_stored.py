@@ -1,6 +1,7 @@
 """Files in each format version, as opfdist wrote them. They must always open: add versions, and never rewrite one."""
 
 import shutil
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -84,6 +85,7 @@ RELEASE = DATA / "stored" / "6866556"
 DAY = {"profile": RELEASE / "given/profile.csv"}
 N_1 = {"outages": RELEASE / "given/outages.csv", "no_screening": True, "shed_cost": 1000}
 SCENARIOS = {"scenarios": RELEASE / "given/scenarios.csv", "recourse": "20%", "cvar": 0.8, "risk_weight": 0.5}
+AS_START = "serves only as a start"
 RUNS = {
     "outages": (CASE, {"partition": "area", **N_1}),
     "corrections": (CASE, {"model": "dc", "correction": "50%", "storage": RELEASE / "given/storage.csv", **N_1, **DAY}),
@@ -106,12 +108,66 @@ def test_a_result_of_any_kind_opens_whole(name):
 @pytest.mark.parametrize("name", RUNS)
 def test_a_checkpoint_of_any_kind_resumes_to_the_stored_result(name, tmp_path):
     (case, options), old = RUNS[name], opfdist.load_result(RELEASE / "runs" / name)
-    new = opfdist.solve(case, **options, resume=shutil.copy(RELEASE / "runs" / f"{name}.npz", tmp_path))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*{AS_START}")
+        new = opfdist.solve(case, **options, resume=shutil.copy(RELEASE / "runs" / f"{name}.npz", tmp_path))
+    assert any(AS_START in note for note in new.notes) == (name == "corrections")
     assert new.message.startswith("Resumed after round 4.")
     assert (new.status, new.objective) == ("optimal", pytest.approx(old.objective, rel=1e-4))
     assert {table: set(rows.columns) - set(new.tables[table].columns) for table, rows in old.tables.items()} == {
         table: set() for table in old.tables
     }
+
+
+FAULTS = DATA / "faults"
+CORRECTED = {
+    "couplers": (FAULTS / "coupler_rings.m", {"regions": 3}),
+    "backwards": (DATA / "inputs" / "dc_line.m", {"partition": "area"}),
+    "storage-outages": (CASE, {"partition": "area", "storage": RELEASE / "given/storage.csv", **N_1, **DAY}),
+    "risk": (CASE, {"partition": "area", **SCENARIOS, "risk_weight": 1}),
+    "raw": (FAULTS / "bare_section_ends.raw", {}),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*a cost is MW generated")
+@pytest.mark.parametrize("name", CORRECTED)
+def test_a_checkpoint_of_a_model_that_was_corrected_serves_as_a_start(name):
+    (case, options), checkpoint = CORRECTED[name], DATA / "stored" / "6866556-corrected" / f"{name}.npz"
+    grid = opfdist.load(case)
+    grid.dcline[["p_min_mw", "loss_share"]] = -30.0, 0.02
+    with pytest.warns(opfdist.InputWarning, match=AS_START):
+        result = opfdist.solve(grid, **options, resume=checkpoint)
+    assert any(AS_START in note for note in result.notes)
+    fresh = opfdist.solve(grid, "central", **options)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(fresh.objective, rel=1e-5))
+    if name == "raw":  # its loads were misread, so only another grid can be told
+        grid = opfdist.load("case9")
+    grid.load["p_mw"] *= 1.01
+    with pytest.raises(opfdist.InputError, match="another problem"):
+        opfdist.solve(grid, **options, resume=checkpoint)
+
+
+def cap_a_unit(model):
+    if 1 in model.pg:
+        model.pg[1].setub(1.5)
+
+
+SECOND_VERSION = {name: RUNS[name] for name in ("corrections", "study", "split")}
+SECOND_VERSION["customized"] = (CASE, {"partition": "area", "customize": cap_a_unit})
+
+
+@pytest.mark.parametrize("name", SECOND_VERSION)
+def test_a_checkpoint_of_the_second_version_resumes(name):
+    (case, options), checkpoint = SECOND_VERSION[name], DATA / "stored" / "checkpoints-2" / f"{name}.npz"
+    result = opfdist.solve(case, **options, resume=checkpoint)
+    assert result.message.startswith("Resumed after round 4.") and result.status == "optimal"
+    assert not any(AS_START in note for note in result.notes)
+
+
+@pytest.mark.parametrize(("asked", "run"), [(None, "interior-point"), *((m, m) for m in ("interior-point", "aladin"))])
+def test_a_first_checkpoint_of_aladin_resumes_under_either_name(asked, run):
+    result = opfdist.solve(CASE, asked, partition="area", resume=DATA / "stored/v1/checkpoint.npz")
+    assert (result.method, result.status, result.objective) == (run, "optimal", AC_COST)
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -27,7 +27,7 @@ from opfdist.formats.results.folder import require_writable
 from opfdist.formats.split.folder import is_split
 from opfdist.formats.text import read_bytes
 from opfdist.methods.monitor import Verdict
-from opfdist.methods.registry import REFERENCE, find_method
+from opfdist.methods.registry import ALADIN, REFERENCE, default_method, find_method
 from opfdist.options import Options, Reading, takes
 from opfdist.report.result import Comparison, Result
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
@@ -63,6 +63,7 @@ def run_comparison(arguments: CompareArguments | SweepArguments, announce: Calla
     """`announce` is told each run's label as it starts."""
     if isinstance(arguments, SweepArguments):
         entries = swept(arguments.method, arguments.vary, arguments)
+        entries = _with_method(entries, arguments)
     else:
         entries = compared(arguments.methods, CompareArguments)
     out = arguments.out
@@ -92,6 +93,16 @@ def run_comparison(arguments: CompareArguments | SweepArguments, announce: Calla
     if comparison is None:  # if all refused, the input is at fault
         raise KeyboardInterrupt if is_interrupted else refusals[0]
     return comparison
+
+
+def _with_method(entries: list[Entry], arguments: SweepArguments) -> list[Entry]:
+    """Give the runs that name no method one and the same default, so that they can be compared."""
+    unnamed = [entry.applied_to(arguments) for entry in entries if entry.method is None]
+    if not unnamed:
+        return entries
+    defaults = {default_method(run) for run in unnamed}
+    method = ALADIN if ALADIN in defaults or _is_net_load(arguments.case) else defaults.pop()
+    return [replace(entry, method=method) if entry.method is None else entry for entry in entries]
 
 
 def _prepare(arguments: SeveralArguments, entries: list[Entry]) -> Callable[[Entry], tuple[Result, bool]]:

@@ -16,7 +16,6 @@ import typer
 
 from opfdist.collector import importing
 from opfdist.errors import InputWarning
-from opfdist.methods.registry import DEFAULT
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 # Names come from users' files, and must not be able to send commands to the terminal.
@@ -66,14 +65,14 @@ def answer(
     work: Callable[[Progress], Any],
     options: Mapping[str, Any],
     as_json: bool,
-    label: str = DEFAULT,
+    label: str = "",
     more_keys: Callable[[Any], dict[str, Any]] = lambda _: {},
 ) -> NoReturn:
     """Do a command's solving, which saves to the option `out`. Print the answer, and end with its exit status.
 
     The answer, a Result or a Comparison, outlives a failure to save it. `more_keys` adds to a Result's JSON object.
     """
-    with working(options.get("method", label)) as progress:
+    with working(options.get("method") or label) as progress:
         with importing():
             from opfdist.formats.results.folder import NotSaved
             from opfdist.report.text import in_lines

@@ -45,7 +45,7 @@ def compare(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> 
 
         return run_comparison(CompareArguments(case, callback=progress, **options), announce=progress.start)
 
-    answer(work, options, as_json, label="")
+    answer(work, options, as_json)
 
 
 @with_options(SweepArguments, without=_ONLY_FOR_HOUSEHOLDS)
@@ -65,7 +65,7 @@ def sweep(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> No
         options["vary"] = {name: str(values) for name, values in options["vary"].items()}  # one is read as its flag is
         return run_comparison(SweepArguments(case, callback=progress, **options), announce=progress.start)
 
-    answer(work, options, as_json, label="")
+    answer(work, options, as_json)
 
 
 @with_options(HouseholdsArguments)

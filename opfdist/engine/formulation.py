@@ -72,10 +72,6 @@ class Formulation:
         """Return what a later run can start from. None where solutions must stay with their owners."""
         return WarmStart(fetch_solutions(agents), prices)
 
-    def with_former_start(self) -> SeparableProblem | None:
-        """Return the problem from the start by which the first release's checkpoints know it, if that differs."""
-        return None
-
     def obstacle(self, deadline: float) -> Diagnosis | None:
         """Return a proof of infeasibility that needs no rounds, if there is one. `deadline` is by `time.monotonic`."""
         return None

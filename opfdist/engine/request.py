@@ -1,13 +1,13 @@
 """How to solve, whatever the problem."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from opfdist.engine.controls import Controls
 from opfdist.errors import InputError, warn
 from opfdist.methods.base import Method
-from opfdist.methods.registry import MethodChoice, find_method
+from opfdist.methods.registry import MethodChoice, default_method, find_method
 from opfdist.methods.settings import Settings
 from opfdist.options import Arguments, Options
 from opfdist.runtime.links import LINKS, Seeded
@@ -22,12 +22,17 @@ class Request:
     controls: Controls
     recorded: dict[str, Any]  # all options, for the Result
     unused: dict[str, str]  # those that were given to no effect, each with a reason where one is needed
+    stated: dict[str, Any]  # the options that shape the problem and differ from their defaults, as they were given
+    for_method: "Callable[[str], Request] | None"  # if the user named no method: makes the request for another one
 
     @classmethod
     def of(cls, choice: MethodChoice, arguments: Arguments, *problem: Options) -> "Request":
         """`problem` holds the groups of options that shape the problem."""
         settings, placement, controls = arguments.group(Settings), arguments.group(Placement), arguments.group(Controls)
-        method, groups = find_method(choice).in_form(settings), (*problem, settings, placement, controls)
+        method = find_method(default_method(settings) if choice is None else choice)
+        is_open = choice is None and controls.resume is not None  # the checkpoint will name the method
+        method = method if is_open else method.in_form(settings)
+        groups = (*problem, settings, placement, controls)
         recorded = {name: value for group in groups for name, value in group.recorded().items()}
         idle = [*LINKS, *(name for group in problem for name in group.unused_if_central)] if method.is_central else []
         unused = method.unused(settings) | {name: "" for name in idle if name in arguments.changed()}
@@ -36,7 +41,9 @@ class Request:
             unused["seed"] = " Only link_loss and starts are drawn at random."
         if settings.peer_to_peer and not method.is_central and placement.cluster is None:
             placement = _in_one_process(placement)
-        return cls(method, settings, placement, controls, recorded, unused)
+        stated = {name: value for group in problem for name, value in group.changed().items()}
+        for_method = (lambda name: cls.of(name, arguments, *problem)) if choice is None else None
+        return cls(method, settings, placement, controls, recorded, unused, stated, for_method)
 
 
 def _in_one_process(placement: Placement) -> Placement:

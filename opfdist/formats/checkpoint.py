@@ -16,15 +16,16 @@ from typing import Any
 import numpy as np
 from numpy.lib.npyio import NpzFile
 
-from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.formats.atomic import draft_folder, write_bytes
 from opfdist.formats.results.state_arrays import state_from_arrays, state_to_arrays
 from opfdist.methods.base import WarmStart
 from opfdist.methods.monitor import Round
+from opfdist.words import listed
 
 FORMAT = "opfdist checkpoint"
-VERSION = 1
+VERSION = 2
+_ROUNDING = 1e-8  # of a mark, since another machine may round a sine differently
 _COLUMNS = {column.name for column in fields(Round)}  # one with a default is missing in earlier files
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
@@ -35,7 +36,7 @@ class Identity:
 
     title: str
     method: str
-    marks: Array
+    marks: Any  # a number for each side of the problem, by name. In version 1, a list of numbers
 
 
 @dataclass(frozen=True)
@@ -44,26 +45,33 @@ class Checkpoint:
     identity: Identity
     state: WarmStart
     history: Sequence[Round]
+    version: int
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """Those that may go on from it, with its own first. What version 1 calls aladin took interior-point rounds."""
+        method = self.identity.method
+        return ("interior-point", method) if (self.version, method) == (1, "aladin") else (method,)
 
     def require_method(self, method: str) -> None:
-        if method != self.identity.method:
+        if method not in self.methods:
             raise InputError(
                 f"{self.path}: this is a checkpoint of the method {self.identity.method}, not {method}. "
                 "Resume with that method, or use warm_start."
             )
 
-    def has_marks(self, marks: Array) -> bool:
-        """They are compared with a tolerance, because another machine may round a sine differently."""
-        return self.identity.marks.shape == marks.shape and np.allclose(self.identity.marks, marks, 1e-10, 1e-9)
-
     def require_problem(self, identity: Identity) -> None:
-        saved = self.identity
-        if self.has_marks(identity.marks):
-            return
-        which = f"{saved.title}, not {identity.title}" if saved.title != identity.title else None
-        raise InputError(
-            f"{self.path}: this is a checkpoint of another problem: "
-            f"{which or f'{saved.title}, but with other data, regions or constraints'}. "
+        saved, present = self.identity.marks, identity.marks
+        differing = [name for name in present | saved if not abs(saved.get(name, 0) - present.get(name, 0)) < _ROUNDING]
+        if differing:
+            raise self.refusal(identity.title, listed(differing))
+
+    def refusal(self, title: str, differing: str = "data, regions or constraints") -> InputError:
+        """Return the error for resuming the problem of this title."""
+        own = self.identity.title
+        which = f"{own}, but with other {differing}" if own == title else f"{own}, not {title}"
+        return InputError(
+            f"{self.path}: this is a checkpoint of another problem: {which}. "
             "To start from a similar problem's solution, use warm_start."
         )
 
@@ -79,7 +87,7 @@ class CheckpointFile:
             "version": VERSION,
             "title": self.identity.title,
             "method": self.identity.method,
-            "marks": self.identity.marks.tolist(),
+            "marks": self.identity.marks,
             "history": [vars(row) for row in history],
         }
         content = io.BytesIO()
@@ -100,9 +108,11 @@ def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
                     f"{name}: this checkpoint has format version {header['version']}, and this opfdist reads up to "
                     f"{VERSION}. Upgrade opfdist."
                 )
-            identity = Identity(header["title"], header["method"], np.array(header["marks"], float))
+            stored, version = header["marks"], header["version"]
+            marks = list(map(float, stored)) if version == 1 else {name: float(own) for name, own in stored.items()}
+            identity = Identity(str(header["title"]), str(header["method"]), marks)
             history = [Round(**{key: row[key] for key in row.keys() & _COLUMNS}) for row in header["history"]]
-            return Checkpoint(name, identity, state_from_arrays(archive), history)
+            return Checkpoint(name, identity, state_from_arrays(archive), history, version)
     except InputError:
         raise
     except OSError as error:

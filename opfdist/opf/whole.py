@@ -1,6 +1,6 @@
 """A case that the coordinator has read. It cuts the grid, and reports and checks each answer on the uncut one."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -17,7 +17,6 @@ from opfdist.cells.state import gather
 from opfdist.engine.formulation import Diagnosis, Findings
 from opfdist.engine.result import ResultData
 from opfdist.grid.network import Network
-from opfdist.grid.start import start_voltages
 from opfdist.methods.base import WarmStart
 from opfdist.models.component import State
 from opfdist.opf.case import Case, Change
@@ -27,7 +26,7 @@ from opfdist.opf.limits import limits_table, merged_limits
 from opfdist.opf.problem import CellAnswer, CellProblem, Shares
 from opfdist.opf.shortage import capacity_shortage
 from opfdist.opf.starts.across import across_cut
-from opfdist.opf.starts.point import read_points
+from opfdist.opf.starts.point import Point, read_points
 from opfdist.partition.cut import Cut, Partition, cut
 from opfdist.problem.separable import SeparableProblem
 from opfdist.runtime.agents import Agents
@@ -73,6 +72,10 @@ class WholeCase(CellProblem):
         other.stated = change.applied(self.stated, self._networks)
         return other
 
+    def on(self, network: Network, partition: Partition) -> "WholeCase":
+        """Return the same case on another network of the same elements, or in other regions."""
+        return WholeCase(replace(self.stated, network=network), partition, self._is_central, self._customize)
+
     @cached_property
     def cells(self) -> list[Cell]:
         """Those of the uncut grid."""
@@ -117,15 +120,6 @@ class WholeCase(CellProblem):
         limits = merged_limits(limits_table(case, answer.limits), list(case.labels(self.cells[0])))
         return replace(found, tables=found.tables | {"limits": limits})
 
-    def with_former_start(self) -> SeparableProblem | None:
-        """The flat start then pulled all buses alike towards 1 pu, whatever their sizes."""
-        network, buses = self.stated.network, self.stated.network.buses
-        vm, va = start_voltages(replace(network, buses=replace(buses, size=np.ones(len(buses)))))
-        if np.array_equal([vm, va], [buses.vm_start, buses.va_start]):
-            return None
-        case = replace(self.stated, network=replace(network, buses=replace(buses, vm_start=vm, va_start=va)))
-        return WholeCase(case, self.partition, self._is_central, self._customize).problem
-
     def obstacle(self, deadline: float) -> Diagnosis | None:
         case = self.stated
         if self._customize or any(component.eases_balance for component in case.components):
@@ -142,7 +136,10 @@ class WholeCase(CellProblem):
 
     def warm_start(self, result: ResultData) -> WarmStart:
         """Any method, form, partition and periods will do."""
+        return self.start_at(read_points(self.cells, result))
+
+    def start_at(self, points: Sequence[Point]) -> WarmStart:
+        """Divide among the agents a point of each cell of the uncut grid."""
         cells = self.cells
-        points = read_points(cells, result)
         shares, prices = zip(*(across_cut(*pair, self.cut) for pair in zip(cells, points, strict=True)), strict=True)
         return self.start(shares, np.concatenate(prices))

@@ -34,7 +34,7 @@ def test_solve_prints_a_summary(run):
     done = run("solve", "case9", "--regions", 2)
     assert (done.status, done.err) == (0, "")
     assert done.out.startswith("case9: optimal.")
-    assert "aladin, AC model, 2 regions" in done.out
+    assert "interior-point, AC model, 2 regions" in done.out
     assert "5296.68" in done.out
 
 

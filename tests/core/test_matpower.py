@@ -30,7 +30,7 @@ def test_costs_and_prices_for_two_to_six_regions(case, model):
 
 @pytest.mark.parametrize("layout", [{"regions": 4}, {"partition": DATA / "case118_4.csv"}])
 def test_aladin_on_case118(layout):
-    result = opfdist.solve(load("case118"), **layout)
+    result = opfdist.solve(load("case118"), "aladin", **layout)
     assert (result.method, result.status) == ("aladin", "optimal")
     assert result.consensus <= 1e-6
     assert result.objective == pytest.approx(129660.696, rel=1e-6)

@@ -118,7 +118,7 @@ def test_the_clock_runs_on_through_a_series():
         ({"link_bandwidth": "10MB"}, "link_bandwidth must be a rate"),
         ({"link_loss": 5}, "link_loss must be a share"),
         ({"link_loss": "100%"}, "link_loss must be a share"),
-        ({"peer_to_peer": True}, "without a coordinator, .* not aladin"),
+        ({"peer_to_peer": True}, "without a coordinator, .* not interior-point"),
         ({"peer_to_peer": True, "method": "admm", "workers": 2}, "one process or a cluster"),
     ],
 )

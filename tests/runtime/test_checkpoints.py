@@ -1,15 +1,20 @@
 import json
 import random
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from pandas.testing import assert_frame_equal
 
 import opfdist
+from opfdist.agent.fingerprint import mark
 from opfdist.engine import watching
 from opfdist.errors import InputError
 from opfdist.formats import checkpoint
 from opfdist.formats.checkpoint import read_checkpoint
+from opfdist.grid.grid import COLUMNS
 from tests.multistage.samples import profile
 from tests.runtime.helpers import at_round
 
@@ -78,7 +83,7 @@ def lower_one_limit(model):
     [
         ({"regions": 2}, "3 regions.*not.*2 regions"),
         ({"model": "dc"}, "another problem"),
-        ({"customize": lower_one_limit}, "other data, regions or constraints"),
+        ({"customize": lower_one_limit}, "with other constraints"),
         ({"method": "admm"}, "of the method interior-point, not admm"),
         ({"warm_start": "out"}, "not both"),
     ],
@@ -103,7 +108,7 @@ def test_a_newer_version_is_refused(saved, tmp_path):
         arrays = dict(archive)
     header = json.loads(arrays["header"].tobytes()) | {"version": checkpoint.VERSION + 1}
     np.savez(tmp_path / "new.npz", **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    with pytest.raises(InputError, match="format version 2.*Upgrade"):
+    with pytest.raises(InputError, match="format version 3.*Upgrade"):
         read_checkpoint(tmp_path / "new.npz")
 
 
@@ -165,3 +170,90 @@ def test_several_periods_resume_but_a_horizon_does_not(tmp_path):
     for change, message in (({"ramp": "20%"}, "another problem"), ({"horizon": 2}, "a single solve")):
         with pytest.raises(InputError, match=message):
             opfdist.solve("case9", resume=path, **options | change)
+
+
+def test_a_run_resumes_under_its_own_method_unless_one_is_named(tmp_path):
+    options = {"case": "case9", "regions": 2, "model": "dc", "max_iter": 2}
+    for method, own in (("admm", {"rho": 2.0}), ("admm", {"peer_to_peer": True}), ("aladin", {}), ("central", {})):
+        opfdist.solve(method=method, checkpoint=tmp_path / "run", **options, **own)
+        assert opfdist.solve(resume=tmp_path / "run", **options, **own).method == method
+    with pytest.raises(InputError, match="of the method central, not interior-point"):
+        opfdist.solve(method="interior-point", resume=tmp_path / "run", **options)
+
+
+def test_the_default_method_follows_the_options():
+    options = {"case": "case9", "regions": 2, "model": "dc", "max_iter": 1}
+    for own, method in (({}, "interior-point"), ({"rho": 2}, "aladin"), ({"textbook": True}, "aladin")):
+        assert opfdist.solve(**options, **own).method == method
+    for vary, method in (({"tol": [1e-3]}, "interior-point"), ({"rho": [None, 2]}, "aladin")):
+        assert {run.method for run in opfdist.sweep(vary=vary, **options).values()} == {method}
+    assert opfdist.households(homes=2, steps=1, horizon=3).method == "aladin"
+
+
+def other_start(model):
+    for voltage in model.vm.values():
+        voltage.set_value(1.03)
+
+
+def test_what_does_not_change_the_problem_may_change(grid, saved, monkeypatch):
+    monkeypatch.setitem(COLUMNS["gen"], "novelty", 0.0)
+    rounded = replace(
+        grid,
+        name="renamed",
+        bus=grid.bus.assign(vm_pu=1.02, name="new"),
+        gen=grid.gen.assign(novelty=0.0, p_mw=1.0),
+        branch=grid.branch.assign(x_pu=grid.branch["x_pu"] * (1 + 4e-16), shift_degree=1e-16),
+    )
+    result = opfdist.solve(rounded, regions=3, resume=saved, customize=other_start, max_iter=1)
+    assert result.message.startswith("Resumed after round 6.")
+
+
+def test_a_mark_notices_any_figure_that_changes_or_moves():
+    chance = np.random.default_rng(1)
+    figures = dict(enumerate(chance.normal(size=200) * 10.0 ** chance.integers(-4, 9, 200)))
+    assert mark(dict(reversed(figures.items()))) == mark(figures | {"absent": None}) == (whole := mark(figures))
+    for at in range(0, 200, 10):
+        for edit in ({at: figures[at] * 1.001}, {at: figures[at + 1], at + 1: figures[at]}, {at: np.inf}):
+            assert abs(mark(figures | edit) - whole) > 1e-7
+
+
+def test_a_table_counts_by_its_figures(tmp_path):
+    storage = pd.DataFrame({"bus": [5], "capacity_mwh": [20.0], "power_mw": [10]})
+    options = {"case": "case9", "model": "dc", "profile": profile([0.6, 0.8]), "storage": storage, "max_iter": 1}
+    opfdist.solve(**options, checkpoint=tmp_path / "run")
+    options["profile"].to_csv(tmp_path / "day.csv", index=False)
+    assert opfdist.solve(**options | {"profile": tmp_path / "day.csv"}, resume=tmp_path / "run").iterations == 2
+    for change in ({"profile": profile([0.8, 0.6])}, {"storage": storage.assign(bus=7)}, {"shed_cost": 500}):
+        with pytest.raises(InputError, match="another problem"):
+            opfdist.solve(**options | change, resume=tmp_path / "run")
+
+
+def test_an_owner_notices_a_change_of_its_own_data(tmp_path):
+    opfdist.split("case9", tmp_path / "split", regions=2, profile=profile([0.6, 0.8]))
+    options = {"case": tmp_path / "split", "model": "dc", "max_iter": 1}
+    opfdist.solve(**options, checkpoint=tmp_path / "run")
+    assert opfdist.solve(**options, resume=tmp_path / "run").iterations == 2
+    for name, edit in (("csv", lambda text: text.rstrip() + "1\n"), ("json", lambda text: text.replace("1.1", "1.09"))):
+        text = (path := tmp_path / "split" / f"region-1.{name}").read_text()
+        path.write_text(edit(text))
+        with pytest.raises(InputError, match="other data"):
+            opfdist.solve(**options, resume=tmp_path / "run")
+        path.write_text(text)
+
+
+def test_own_models_count_by_what_they_state(tmp_path):
+    def solve(names="xy", start=1.0, limit=3.0, price=1.0, share=2.0, total=4.0, **options):
+        a, b = models = pyo.ConcreteModel(), pyo.ConcreteModel()
+        for model in models:
+            for name in names:
+                model.add_component(name, pyo.Var(initialize=start, bounds=(0.1, 9)))
+            for name in names:
+                model.add_component(f"cap_{name}", pyo.Constraint(expr=model.component(name) ** 2 <= limit))
+            model.cost = pyo.Objective(expr=(model.x - 2) ** 2 + price * model.y)
+        return opfdist.solve_separable(models, a.x + a.y + share * b.x == total, max_iter=2, **options)
+
+    solve(checkpoint=tmp_path / "run")
+    assert solve("yx", start=0.5, resume=tmp_path / "run").message.startswith("Resumed after round 2.")
+    for name in ("limit", "price", "share", "total"):
+        with pytest.raises(InputError, match="other constraints"):
+            solve(resume=tmp_path / "run", **{name: 2.5})

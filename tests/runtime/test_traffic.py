@@ -11,7 +11,7 @@ from opfdist.runtime.agents import InProcess, count_numbers, count_once
 
 KEYS = ("floats_sent", "floats_setup", "floats_checks", "floats_results")
 SOLVES = {
-    "aladin": lambda: opfdist.solve("case14", regions=2),
+    "aladin": lambda: opfdist.solve("case14", "aladin", regions=2),
     "admm": lambda: opfdist.solve("case9", "admm", regions=2),
     "central": lambda: opfdist.solve("case14", "central"),
     "homes": lambda: opfdist.households(homes=4, batches=2, steps=3, horizon=6),

@@ -15,6 +15,7 @@ from opfdist.cells.state import by_block
 from opfdist.engine.result import ResultData
 from opfdist.errors import InputError
 from opfdist.grid.network import Network
+from opfdist.methods.base import WarmStart
 from opfdist.models.component import Quantity
 from opfdist.problem.local import Entries, Solution
 
@@ -67,14 +68,19 @@ def read_points(cells: Sequence[Cell], result: ResultData) -> list[Point]:
     numbers = _renumbering(cells[0].network, result)
     if result.state is None:
         raise InputError(f"warm_start: the result for {result.case} holds no solver state to start from.")
+    # The multipliers of an infeasible run only tell how far it diverged.
+    per_hour = 0.0 if result.status == "infeasible" else 1 / result.extras.get("step_hours", 1.0)
+    return points_of(cells, result.state, numbers, per_hour)
+
+
+def points_of(cells: Sequence[Cell], state: WarmStart, numbers: Mapping[str, Any], per_hour: float) -> list[Point]:
+    """`numbers` renumbers the elements of some kinds, and `per_hour` turns the multipliers into those of an hour."""
     stored: dict[str, list[Solution]] = defaultdict(list)
-    for solution in result.state.solutions:
+    for solution in state.solutions:
         starts = [name.removesuffix(_IN_EACH_CELL) for name in solution.duals if name.split(".")[-1] == _IN_EACH_CELL]
         shares = by_block(solution, starts or [""])
         for start in starts or [""]:
             stored[start].append(shares[start])
-    # The multipliers of an infeasible run only tell how far it diverged.
-    per_hour = 0.0 if result.status == "infeasible" else 1 / result.extras.get("step_hours", 1.0)
     taken: dict[Key | None, str] = {}
     for cell in cells:
         stand_in = taken.get(cell.links[0].source if cell.links else None, next(iter(stored)))
