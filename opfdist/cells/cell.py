@@ -9,7 +9,7 @@ from pyomo.core.base.component_namer import index_repr
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
-from opfdist.models.component import Component, Quantity, State
+from opfdist.models.component import Component, Linked, Quantity, State
 from opfdist.models.forms.base import Form
 
 Kind = TypeVar("Kind", bound=Component)
@@ -38,7 +38,7 @@ class Link:
     """What a cell's components read of another cell in the same region, as `linked[name]`.
 
     Within an agent they read that cell's own block. Otherwise they read a block of copies, which coupling rows hold
-    equal to the originals. Without a `source` nothing holds the copies, so a component may fix them.
+    equal to the originals. Without a `source`, the copies stand for the time before the first period.
     """
 
     name: str
@@ -47,6 +47,19 @@ class Link:
 
     def __len__(self) -> int:
         return sum(len(reading.ids) for reading in self.readings)
+
+
+def link_in_time(parts: Sequence[Linked], source: Key | None) -> Link:
+    """Return the link by which components read the period before. `source` is its key, or None for the first."""
+    readings = [
+        Reading(read.variable, read.element, read.ids, read.constraint, read.coefficient, read.start)
+        for part in parts
+        for read in part.carried()
+    ]
+    names = [reading.variable for reading in readings]
+    if twice := sorted({name for name in names if names.count(name) > 1}):
+        raise ValueError(f"Two components carry {twice[0]} from one period to the next. Give one its own variable.")
+    return Link(parts[0].link, source, readings)
 
 
 class Pool(NamedTuple):
@@ -101,3 +114,8 @@ class Cell:
 
 def links_of(cells: Sequence[Cell]) -> list[tuple[Cell, Link]]:
     return [(cell, link) for cell in cells for link in cell.links]
+
+
+def with_period(key: Key, period: int) -> Key:
+    """Return the key of the same scenario and outage in another period."""
+    return tuple((dimension, period if dimension == "period" else index) for dimension, index in key)

@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from types import CoroutineType, GeneratorType
 from typing import Any
 
+import numpy as np
 from pyomo.core import Block, ConcreteModel, Objective, Set, quicksum
 from pyomo.core.base.block import BlockData
 
 from opfdist.cells.cell import Cell, Key, Link
 from opfdist.cells.renewal import same
 from opfdist.errors import InputError
-from opfdist.models.blocks import add_variables
+from opfdist.models.blocks import add_variables, set_bounds
+from opfdist.models.component import Linked
 from opfdist.models.opf import add_opf
 from opfdist.problem.units import declare_units
 
@@ -24,14 +26,14 @@ class CellModel:
         self.model = model = ConcreteModel(name=f"region {label}")
         model.region, model.base_mva = label, cells[0].network.base_mva
         self._blocks: dict[Key, Any] = {(): model}
-        self._own = {cell.key for cell in cells}
+        self._keys = {cell.key for cell in cells}
         self._linked = {cell.key: {link.name: self._read(cell, link) for link in cell.links} for cell in cells}
         self.hourly = {
             cell.key: add_opf(self.block(cell.key), cell.network, cell.form, cell.components, self._linked[cell.key])
             for cell in cells
         }
         costs = [
-            sum((own.overall_penalty(self.block(cell.key)) for own in cell.components), 0)
+            sum((part.overall_penalty(self.block(cell.key)) for part in cell.components), 0)
             + cell.weight * cell.probability * cell.emphasis * self.hourly[cell.key]
             for cell in cells
         ]
@@ -53,7 +55,7 @@ class CellModel:
 
     def _read(self, cell: Cell, link: Link) -> Any:
         """Return the source's block, or else one of copies beside the cell's own, which its siblings share."""
-        if link.source is not None and link.source in self._own:
+        if link.source is not None and link.source in self._keys:
             return self.block(link.source)
         parent = self.block(cell.key[:-1])
         if parent.component(link.name) is None:
@@ -80,12 +82,21 @@ class CellModel:
             block, linked = self.block(cell.key), self._linked[cell.key]
             for component in reversed(cell.components):
                 component.set_data(block, cell.actual, linked)
+                if isinstance(component, Linked) and component.period.is_first:
+                    _fix_initial_values(component, linked[component.link])
             for link in cell.links:
-                for reading in link.readings if link.source not in self._own else ():
-                    own = block.component(reading.start or reading.variable)
+                for reading in link.readings if link.source not in self._keys else ():
+                    variable = block.component(reading.start or reading.variable)
                     for number, copy in linked[link.name].component(reading.variable).items():
-                        if own is not None and number in own:  # an outage may have taken it from this reader
-                            copy.set_value(own[number].value, skip_validation=True)
+                        if variable is not None and number in variable:  # an outage may have taken it from this reader
+                            copy.set_value(variable[number].value, skip_validation=True)
+
+
+def _fix_initial_values(component: Linked, copies: Any) -> None:
+    for read, values in component.initial_values():
+        for number, value in zip(read.ids.tolist(), values.tolist(), strict=True):
+            bounds = (value, value) if np.isfinite(value) else (-np.inf, np.inf)
+            set_bounds(copies.component(read.variable)[number], *bounds)
 
 
 def apply_customize(customize: Customize | None, pyomo_model: Any) -> None:

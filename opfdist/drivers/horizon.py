@@ -1,85 +1,128 @@
 """The receding horizon: solve a window of periods, apply the first, move on by one, and start from what is left."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
 
 from opfdist.agent.answers import BindingLimit
-from opfdist.cells.cell import Key
-from opfdist.dimensions.periods.timeline import Timeline, period_key
+from opfdist.cells.cell import Key, with_period
+from opfdist.dimensions.periods.timeline import Timeline, outer_key, period_key
 from opfdist.dimensions.periods.windows import Beginning, Window
 from opfdist.drivers.closed_loop import Loop, run_closed_loop
 from opfdist.drivers.task import Solver, Task, answer_of
 from opfdist.engine.engine import Engine
+from opfdist.engine.formulation import Findings
 from opfdist.engine.solve import Outcome
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.methods.base import WarmStart
 from opfdist.methods.monitor import Verdict
+from opfdist.models.component import Linked
+from opfdist.models.components import COMPONENTS
+from opfdist.opf.case import Change
 from opfdist.opf.problem import CellAnswer, CellProblem, Shares
 from opfdist.problem.local import Entries, Solution
 
-_STEPS = ("pg_step", "qg_step", "pg_ramp", "qg_ramp")
-_CHARGE = ("energy", "energy_balance")
+
+def with_horizon(solve: Solver, engine: Engine, length: int, is_cold: bool, stride: int = 1) -> Solver:
+    """The solver that this returns plans `length` periods at a time, and applies `stride` of them.
+
+    Its outcome is that of the periods applied.
+    """
+    return lambda task: _Horizon(solve, engine, task, length, is_cold, stride).run()
 
 
-def with_horizon(solve: Solver, engine: Engine, length: int, is_cold: bool) -> Solver:
-    """The solver that this returns plans `length` periods at a time. Its outcome is that of the periods applied."""
-    return lambda task: _Horizon(solve, engine, task, length, is_cold).run()
+def _period(key: Key) -> int:
+    return int(dict(key)["period"])
+
+
+class _Applied:
+    """What the steps so far have applied, under the keys that the cells have in the whole profile."""
+
+    def __init__(self) -> None:
+        self.periods = 0
+        self._shares: dict[Key, dict[Key, Shares]] = {}  # by what stands before the period in their keys
+        self._limits: list[BindingLimit] = []
+        self._changes: dict[type[Change], list[Change]] = {}
+
+    def add(self, answer: CellAnswer, changes: Sequence[Change], count: int) -> None:
+        """Take a plan's first periods, with the changes that the drivers inside the horizon have made for it."""
+
+        def new_key(key: Key) -> Key | None:
+            return with_period(key, self.periods + _period(key)) if _period(key) < count else None
+
+        for key, shares in answer.shares.items():
+            if new := new_key(key):
+                self._shares.setdefault(outer_key(key), {})[new] = shares
+        self._limits += [limit._replace(key=new) for limit in answer.limits if (new := new_key(limit.key))]
+        for change in changes:
+            self._changes.setdefault(type(change), []).append(change.moved(new_key))
+        self.periods += count
+
+    def last(self) -> dict[Key, Shares] | None:
+        """Return each scenario's solution in the last period, if there is one."""
+        return {outer: cells[period_key(self.periods - 1, outer)] for outer, cells in self._shares.items()} or None
+
+    def answer(self, whole: CellProblem, engine: Engine) -> CellAnswer:
+        """Return the periods as if they had been solved at once."""
+        problem = whole.after(Beginning(self.periods))
+        for kind, changes in self._changes.items():
+            problem = problem.after(kind.joined(changes))
+        shares = {key: shares for cells in self._shares.values() for key, shares in cells.items()}
+        return CellAnswer(problem, engine.agents, shares, self._limits, len(engine.agents.problem.rhs))
 
 
 class _Horizon:
-    def __init__(self, solve: Solver, engine: Engine, task: Task, length: int, is_cold: bool) -> None:
-        self._solve, self._engine, self._task, self._length, self._is_cold = solve, engine, task, length, is_cold
-        self._times = task.problem.times
-        self._count = len(self._times) - length + 1  # of the steps
-        self._applied: dict[Key, Shares] = {}  # by the key in the whole profile
-        self._limits: list[BindingLimit] = []
+    def __init__(self, solve: Solver, engine: Engine, task: Task, length: int, is_cold: bool, stride: int) -> None:
+        self._solve, self._engine, self._task, self._is_cold = solve, engine, task, is_cold
+        self._times, self._length, self._stride = task.problem.times, length, stride
+        self._applied, self._counts, self._notes = _Applied(), Counter[str](), dict[str, None]()
+        self._known = 0  # how many of a plan's changes were made outside this driver or by it
 
     def run(self) -> Outcome:
-        return self._summary(run_closed_loop(self._engine, self._count, self._plan, self._apply))
+        steps = math.ceil((len(self._times) - self._length) / self._stride) + 1
+        return self._summary(run_closed_loop(self._engine, steps, self._plan, self._apply))
 
     def _plan(self, previous: Outcome | None) -> Outcome:
-        if previous is None:
-            return self._solve(self._task.changed(Window(0, self._length)))
-        start = len(self._applied)
-        problem = self._task.problem.changed(Window(start, self._length, self._applied[period_key(start - 1)]))
-        return self._solve(Task(problem, None if self._is_cold else lambda new: _shifted(previous, new)))
+        start = self._applied.periods
+        task = self._task.changed(Window(start, min(self._length, len(self._times) - start), self._applied.last()))
+        self._known = len(task.problem.applied_changes)
+        if previous is not None:
+            task = Task(task.problem, None if self._is_cold else lambda new: shifted(previous, new, self._stride))
+        return self._solve(task)
 
     def _apply(self, plan: Outcome) -> Verdict | None:
-        """Apply the first period of an optimal plan. The last plan is applied whole."""
+        """Apply the first periods of an optimal plan. The plan that reaches the profile's end is applied whole."""
+        self._counts.update({name: count for name, count in plan.extras.items() if type(count) is int})
+        self._notes |= dict.fromkeys(plan.notes)
         if not plan.is_optimal:
             return Verdict(plan.status, plan.message)
-        answer, start = answer_of(plan), len(self._applied)
-        count = self._length if start + 1 == self._count else 1
-        keys = {period_key(period): period_key(start + period) for period in range(count)}
-        self._applied |= {new: answer.shares[key] for key, new in keys.items()}
-        self._limits += [limit._replace(key=keys[limit.key]) for limit in answer.limits if limit.key in keys]
+        answer, left = answer_of(plan), len(self._times) - self._applied.periods
+        changes = answer.problem.applied_changes[self._known :]
+        self._applied.add(answer, changes, left if left <= self._length else self._stride)
         return None
 
     def _summary(self, loop: Loop) -> Outcome:
         """The cost and the check are those of the periods that were applied. Without any, they are the first plan's."""
-        last, applied, stop = loop.outcome, len(self._applied), loop.stop
+        last, applied, stop = loop.outcome, self._applied.periods, loop.stop
         if stop is None:
             rounds = sum(step.effort.iterations for step in loop.steps)
             message = f"Solved every step of the horizon of {self._length}, in {rounds} rounds in all."
         else:
             message = f"Stopped at step {len(loop.steps)}, with {applied} of the periods applied. {stop.message}"
-        answer, objective = last.answer, math.nan
-        if applied:
-            problem, agents = self._task.problem.changed(Beginning(applied)), self._engine.agents
-            answer = CellAnswer(problem, agents, self._applied, self._limits, len(agents.problem.rhs))
-            periods = answer.findings().tables.get("period")
-            objective = math.nan if periods is None else float(periods["objective"].sum())
+        answer = self._applied.answer(self._task.problem, self._engine) if applied else last.answer
         return replace(
             last,
             status=stop.status if stop else "optimal",
             message=message,
             answer=answer,
-            objective=objective,
-            extras={"horizon": self._length, "steps": len(loop.steps)},
+            objective=_objective(answer.findings()) if applied else math.nan,
+            extras={"horizon": self._length, "steps": len(loop.steps), **self._counts},
+            notes=tuple(self._notes),
             tables=last.tables | {"step": self._step_table(loop)},
         )
 
@@ -87,7 +130,7 @@ class _Horizon:
         rows = [
             {
                 "step": number,
-                "time": self._times[number - 1],
+                "time": self._times[(number - 1) * self._stride],
                 "status": step.status,
                 "iterations": step.effort.iterations,
                 "objective": step.objective,
@@ -101,21 +144,59 @@ class _Horizon:
         return pd.DataFrame(rows)
 
 
-def _shifted(previous: Outcome, problem: CellProblem) -> WarmStart | None:
-    """Each period takes the values and multipliers of the next. The last is new, and takes those of one like it.
+def _objective(found: Findings) -> float:
+    """Return the value that the models would give to the point of these findings."""
+    if "period" not in found.tables:
+        return math.nan
+    mean = found.extras.get("expected_cost", found.tables["period"]["objective"].sum())
+    risk = found.extras.get("risk_weight", 0.0) * (found.extras.get("cvar", mean) - mean)
+    return float(mean + risk + found.tie_break)
 
-    Where only the owners know the periods' data, that is the period before it.
+
+def shifted(previous: Outcome, problem: CellProblem, stride: int) -> WarmStart | None:
+    """Each cell takes the values and multipliers that the step before had for its time.
+
+    A period that is new takes those of one like it, or of the last where only the owners know the periods' data. A step
+    with other cells than the one before, as when screening has added an outage, has no start.
     """
     answer, state = answer_of(previous), previous.state
-    if state is None:
+    old = answer.shares
+    if state is None or list(old) != list(problem.keys):
         return None
+    last, stocks, changes = max(map(_period, old)), _names("stock"), _names("change")
     windows = [case.dimension(Timeline).timed.schedule for case in (answer.problem.stated, problem.stated) if case]
-    like, old = most_alike(*windows) if windows else -1, list(answer.shares.values())
-    new = [*old[1:], {region: _new_last(old[like][region], last) for region, last in old[-1].items()}]
-    if len(new) > 1:
-        new[-2] = {region: _without_final_limit(share) for region, share in old[-1].items()}
-    tie_prices = state.prices[: len(old) * problem.rows_a_cell].reshape(len(old), -1)
-    return problem.start(new, tie_prices[[*range(1, len(old)), like]], state.solutions)
+    like = most_alike(*windows) if windows else last
+    shares, sources, numbers = [], [], {key: number for number, key in enumerate(old)}
+    for key in old:
+        period = _period(key) + stride
+        source = with_period(key, like if period > last else period)
+        source = source if source in old else key
+        new = {region: _filled(share, old[source][region]) for region, share in old[key].items()}
+        if period > last:
+            ending = old.get(with_period(key, last), old[key])
+            new = {region: _continued(share, ending[region], stocks, changes) for region, share in new.items()}
+        elif period == last:  # the limits on the final stocks have moved on, so their multipliers here are zero
+            new = {
+                region: replace(share, bound_duals=share.bound_duals | _zeros(share.bound_duals, stocks))
+                for region, share in new.items()
+            }
+        shares.append(new)
+        sources.append(numbers[source])
+    ties, others = np.split(state.prices, [len(old) * problem.rows_a_cell])
+    return problem.start(shares, np.append(ties.reshape(len(old), -1)[sources], others), state.solutions)
+
+
+def _names(in_time: str) -> set[str]:
+    """Return the variables and rows of one kind. They come from the classes, since a split folder hides its cells."""
+
+    def kinds(kind: type[Linked]) -> Iterator[type[Linked]]:
+        yield kind
+        for subclass in kind.__subclasses__():
+            yield from kinds(subclass)
+
+    for name in COMPONENTS:
+        import_module(f"opfdist.models.components.{name}")
+    return {quantity.name for kind in kinds(Linked) for quantity in kind.quantities if quantity.in_time == in_time}
 
 
 def most_alike(old: Schedule, new: Schedule) -> int:
@@ -131,23 +212,25 @@ def most_alike(old: Schedule, new: Schedule) -> int:
     return len(old) - 1 - int(distance[::-1].argmin())
 
 
-def _new_last(borrowed: Solution, last: Solution) -> Solution:
-    """The borrowed steps came from another neighbour, so they start at zero. Storage keeps its charge and its price."""
+def _parts(solution: Solution) -> tuple[dict[str, Entries], ...]:
+    return solution.variables, solution.bound_duals, solution.duals
 
-    def mixed(own: dict[str, Entries], kept: dict[str, Entries]) -> dict[str, Entries]:
-        return own | _zeros(own, _STEPS) | {name: kept[name] for name in _CHARGE if name in kept}
 
+def _filled(share: Solution, source: Solution) -> Solution:
+    """Return a cell's solution with another's values. What only this cell has, such as CVaR's variables, stays."""
+    pairs = zip(_parts(share), _parts(source), strict=True)
+    return Solution(*({name: given.get(name, entries) for name, entries in kept.items()} for kept, given in pairs))
+
+
+def _continued(borrowed: Solution, last: Solution, stocks: Collection[str], changes: Collection[str]) -> Solution:
+    """The borrowed changes came from another neighbour, so they start at zero. A stock keeps its level and price."""
     return Solution(
-        mixed(borrowed.variables, last.variables),
-        mixed(borrowed.bound_duals, last.bound_duals),
-        mixed(borrowed.duals, last.duals),
+        *(
+            given | _zeros(given, changes) | {name: entries for name, entries in kept.items() if name in stocks}
+            for given, kept in zip(_parts(borrowed), _parts(last), strict=True)
+        )
     )
 
 
-def _without_final_limit(period: Solution) -> Solution:
-    """The limit on the final charge has moved on to the next period, so its multiplier here is zero."""
-    return replace(period, bound_duals=period.bound_duals | _zeros(period.bound_duals, ["energy"]))
-
-
-def _zeros(components: dict[str, Entries], names: Sequence[str]) -> dict[str, Entries]:
-    return {name: Entries(own.keys, np.zeros(len(own.keys))) for name, own in components.items() if name in names}
+def _zeros(by_name: dict[str, Entries], names: Collection[str]) -> dict[str, Entries]:
+    return {name: Entries(found.keys, np.zeros(len(found.keys))) for name, found in by_name.items() if name in names}

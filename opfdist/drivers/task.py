@@ -24,7 +24,7 @@ class Task:
     wants_diagnosis: bool = True
 
     def changed(self, change: Change) -> Self:
-        return replace(self, problem=self.problem.changed(change))
+        return replace(self, problem=self.problem.after(change))
 
     def trial(self, start: WarmStart | None, max_iter: int | None = None) -> "Task":
         """Return a further solve of the same problem, which needs no diagnosis."""

@@ -1,9 +1,9 @@
 """What a part of the OPF declares once, so that tables, starts, the check and the diagnosis need not know it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from opfdist.problem.rows import Term
 
 POWER_UNITS = ("MW", "Mvar", "MVA", "MWh", "MW/h")  # the models hold these in per unit
 DEFINITION = np.inf  # the firmness of what only defines a variable, and so is never the limit that has to give
+BEFORE = "before"  # the link from a period to the one before
 _NOISE = 1e-5  # times the place's size, or in per unit of voltage
 _SMALL = 0.01  # times the largest size. A smaller place's cost is too slight for the methods to bring it nearer to zero
 
@@ -34,6 +35,9 @@ class Quantity:
     end: str = ""  # where two regions hold a copy, that at this end counts
     is_signed: bool = False  # whether users count it in the sign of their own table, in which a load draws
     proximal_weight: float | None = None  # in ALADIN's local step, if not that of a power or of a voltage
+    # For the start of a horizon's next step: a "stock", such as a charge, stays as it was in the period that the step
+    # adds, and a "change" from the period before is zero there.
+    in_time: Literal["", "stock", "change"] = ""
 
     @property
     def is_power(self) -> bool:
@@ -113,6 +117,16 @@ class Snapshot:
         return float(self.flows.real.sum(axis=0) @ self.is_own("branch"))
 
 
+@dataclass(frozen=True)
+class Period:
+    """The period that a cell stands for."""
+
+    index: int  # in the whole profile, from 0
+    hours: float
+    is_first: bool  # of the periods that are solved at once, such as a horizon's window
+    is_last: bool
+
+
 class Component:
     """A part of a cell's OPF. Its methods do nothing unless overridden.
 
@@ -143,8 +157,8 @@ class Component:
         """Return the component with the data of this region's elements only."""
         return self
 
-    def during(self, period: int) -> Self:
-        """Return the component with the data of this period of the profile only."""
+    def during(self, period: Period) -> Self:
+        """Return the component with the data of this period only."""
         return self
 
     def after_outage(self) -> "Component | None":
@@ -201,14 +215,15 @@ class Component:
 
     def value(self, seen: Snapshot) -> float:
         """Return its `penalty` at a state, without the model."""
+        base = seen.network.base_mva
         return sum(
-            own.price * unit_scale(own.unit, seen.network.base_mva) * float(own.amounts @ seen.is_own(own.element))
-            for own in self.bought(seen)
+            bought.price * unit_scale(bought.unit, base) * float(bought.amounts @ seen.is_own(bought.element))
+            for bought in self.bought(seen)
         )
 
     def columns(self, seen: Snapshot) -> list[tuple[Quantity, Array]]:
         """Return its columns of the result tables, in the models' units."""
-        return [(own, getattr(seen.state, own.name)) for own in self.quantities if own.column]
+        return [(quantity, getattr(seen.state, quantity.name)) for quantity in self.quantities if quantity.column]
 
     def shown_limit(self, row: str, at: int, found: Limit, network: Network, state: State) -> Limit:
         """For the table `limits`: restate the entry `at` of a Var or Constraint as the limit that users know."""
@@ -223,4 +238,70 @@ class IntactOnly(Component):
     """A component that has no part in the state after an outage."""
 
     def after_outage(self) -> None:
+        return None
+
+
+class Carried(NamedTuple):
+    """Entries of a variable that a component reads of the period before.
+
+    Each enters one row of `constraint`, times the `coefficient`. Only warm starts need to know that.
+    """
+
+    variable: str
+    element: str
+    ids: Array
+    initial: Array | float  # their values before the profile's first period; NaN leaves an entry free
+    constraint: str
+    coefficient: Array | float = -1.0
+    start: str = ""  # the reader's variable at whose values copies start, if it is not of the same name
+
+
+@dataclass(frozen=True, kw_only=True)
+class Linked(Component):
+    """A component that links a period to the one before. It says in `carried` what it reads there.
+
+    Its model finds those variables in `linked[self.link]`, and its check in `self.before(...)`. Neither need know
+    whether they come from the same agent, from another block of time, from a horizon's last step, or from `initial`.
+    """
+
+    period: Period = Period(-1, 1.0, True, True)  # until `during` gives it one
+    inherited: tuple[Array, ...] | None = (
+        None  # in a window's first period, the values that take the place of `initial`
+    )
+
+    link: ClassVar[str] = BEFORE
+    renewable: ClassVar[tuple[str, ...] | None] = ("period.index", "inherited")
+
+    def carried(self) -> list[Carried]:
+        """Return what it reads of the period before. No two components of a cell may carry the same variable."""
+        raise NotImplementedError
+
+    def during(self, period: Period) -> Self:
+        return replace(self, period=period)
+
+    def left_by(self, network: Network, state: State) -> tuple[Array, ...]:
+        """Return the values that a period in this state hands on to a horizon's next step, for each of `carried`."""
+        return tuple(getattr(state, read.variable)[network.find(read.element, read.ids)] for read in self.carried())
+
+    def initial_values(self) -> list[tuple[Carried, Array]]:
+        """Return each of `carried`, with its values before the first of the periods that are solved at once."""
+        carried = self.carried()
+        values = self.inherited or [np.full(len(read.ids), read.initial, float) for read in carried]
+        return list(zip(carried, values, strict=True))
+
+    def before(self, network: Network, linked: Mapping[str, State]) -> State:
+        """For the check: return the state of the period before. Entries that are not carried may be NaN."""
+        if not self.period.is_first:
+            return linked[self.link]
+        arrays = {}
+        for read, values in self.initial_values():
+            arrays[read.variable] = np.full(len(network.table(read.element)), np.nan)
+            arrays[read.variable][network.find(read.element, read.ids)] = values
+        return State(**arrays)
+
+    def after_outage(self) -> Component | None:
+        return None
+
+    def backup(self, movable: Array) -> "Linked | None":
+        """Return the limits that the period before sets after an outage, in which these generators may move."""
         return None

@@ -1,7 +1,7 @@
 """A grid with all that was asked of it, from which the cells are made: those of the uncut grid, or of any region."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
@@ -11,7 +11,7 @@ from opfdist.cells.cell import Cell, Key
 from opfdist.engine.formulation import Diagnosis, Findings
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
-from opfdist.models.component import Component, Excess, State
+from opfdist.models.component import BEFORE, Component, Excess, State
 from opfdist.models.forms.base import Form
 from opfdist.opf.memory import ASK_FOR_FEWER, require_memory
 from opfdist.problem.violation import Violation
@@ -74,8 +74,12 @@ class Dimension:
         """Return the dimension with the `group` of its cells chosen, once the regions are known."""
         return self
 
-    def following(self, case: "Case", start: int, last: State) -> Self:
-        """Return the dimension for a horizon's window from the period `start`, after the state of the one before."""
+    def adopted(self, cell: Cell) -> Cell:
+        """Return one of its cells, to which a later dimension may have added components, with those taken in."""
+        return cell
+
+    def between(self, start: int, stop: int) -> Self:
+        """Return the dimension with the data of these periods only."""
         return self
 
     def obstacle(self, case: "Case", deadline: float) -> Diagnosis | None:
@@ -103,9 +107,30 @@ class Case:
     def cells(self, region: Network | None = None) -> list[Cell]:
         network = region or self.network
         cells = [Cell(network, self.form, tuple(component.within(network) for component in self.components))]
-        for dimension in self.dimensions:
+        for number, dimension in enumerate(self.dimensions):
             cells = [new for cell in cells for new in dimension.expand(cell)]
+            for earlier in self.dimensions[:number]:
+                cells = list(map(earlier.adopted, cells))
         return cells
+
+    def between(self, start: int, stop: int) -> "Case":
+        """Return the case with these periods only."""
+        return replace(self, dimensions=tuple(dimension.between(start, stop) for dimension in self.dimensions))
+
+    def first_cells(self) -> list[Cell]:
+        """Return the cells of the first period that the tables show: one for each scenario."""
+        shown = tuple(dimension for dimension in self.dimensions if dimension.adds_rows)
+        return replace(self, dimensions=shown).between(0, 1).cells()
+
+    def links_in_time(self) -> list[str]:
+        """Return what ties a period to others: the variables that are carried, and "cost" if that is pooled for CVaR.
+
+        With none, the periods can be solved apart, unless `customize` links them, of which a case knows nothing.
+        """
+        cell = self.first_cells()[0]
+        readings = [reading for link in cell.links if link.name == BEFORE for reading in link.readings]
+        is_pooled = "period" in dict(cell.key) and any(pool.variable is None for pool in cell.pools)
+        return [reading.variable for reading in readings if len(reading.ids)] + ["cost"] * is_pooled
 
     def dimension(self, kind: type[Kind]) -> Kind:
         return next(dimension for dimension in self.dimensions if isinstance(dimension, kind))
@@ -118,7 +143,7 @@ class Case:
     def require_memory(self, processes: int | None = None) -> None:
         if self.dimensions:
             copies, largest = (
-                math.prod(own.count for own in self.dimensions),
+                math.prod(dimension.count for dimension in self.dimensions),
                 max(self.dimensions, key=lambda d: d.count),
             )
             require_memory(self.network, self.form.bytes_an_element, copies, largest.plural, largest.advice, processes)
@@ -152,3 +177,12 @@ class Change:
     def seen_by(self, label: int | str) -> Self:
         """Return the change with only what one region's owner may learn."""
         return self
+
+    def moved(self, new_key: Callable[[Key], Key | None]) -> Self:
+        """Return the change with its cells under other keys. What it says of a cell without a new key is left out."""
+        return self
+
+    @classmethod
+    def joined(cls, changes: Sequence[Self]) -> Self:
+        """Return one change in place of several that are about different cells, such as a horizon's steps."""
+        return changes[-1]

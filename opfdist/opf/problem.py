@@ -64,14 +64,15 @@ class CellAnswer(Answer):
 
     def changed(self, change: Change) -> Self:
         """Return the same point, to be reported for a changed case with the same cells."""
-        return replace(self, problem=self.problem.changed(change), solutions=self.shares or None)
+        return replace(self, problem=self.problem.after(change), solutions=self.shares or None)
 
 
 class CellProblem(Formulation):
-    """It never changes. Drivers make others from it, with `changed`."""
+    """It never changes. Drivers make others from it, with `after`."""
 
     rows_a_cell: int  # its coupling rows between regions
     stated: Case | None = None  # if the coordinator has read it
+    applied_changes: tuple[Change, ...] = ()  # those that led to it, in their order
     own_check = staticmethod(check_by_agents)
 
     @property
@@ -90,6 +91,12 @@ class CellProblem(Formulation):
     def changed(self, change: Change) -> Self:
         """Return the problem of a changed case, with the same regions."""
         raise NotImplementedError
+
+    def after(self, change: Change) -> Self:
+        """Return the `changed` problem, which remembers the change."""
+        other = self.changed(change)
+        other.applied_changes = (*self.applied_changes, change)
+        return other
 
     def binding_limits(self, agents: Agents) -> list[BindingLimit]:
         """Return the limits that bind at the agents' current point, but for those that regions keep."""

@@ -82,8 +82,8 @@ def _unmoved(grid: Grid, chosen: Chosen, kinds: list[str]) -> list[str]:
 def _dimension(case: Case, controls: Controls, statement: Statement) -> Controlled:
     if not statement.move_cost and statement.max_moves is None:
         return Controlled(controls)
-    timed, cap = timeline_of(case).timed, np.inf if statement.max_moves is None else statement.max_moves
-    return Controlled(controls, statement.move_cost or 0.0, cap, timed.schedule.hours, timed.times.date)
+    days, cap = timeline_of(case).timed.times.date, np.inf if statement.max_moves is None else statement.max_moves
+    return Controlled(controls, statement.move_cost or 0.0, cap, np.append(True, days[1:] != days[:-1]))
 
 
 def _refuse_hidden_turns(grid: Grid, shifters: dict[int, Changer]) -> None:

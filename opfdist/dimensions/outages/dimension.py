@@ -1,6 +1,6 @@
 """Outages as a dimension. Each adds a cell with its own voltages and flows, which pays only for soft limits."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -90,6 +90,13 @@ class Chosen(Change):
         chosen = {key: [name for name in names if name in outages.listed] for key, names in self.names.items()}
         return case.with_dimensions(replace(outages, chosen=chosen))
 
+    def moved(self, new_key: Callable[[Key], Key | None]) -> Self:
+        return replace(self, names={new: names for key, names in self.names.items() if (new := new_key(key))})
+
+    @classmethod
+    def joined(cls, changes: Sequence[Self]) -> Self:
+        return cls({key: names for change in changes for key, names in change.names.items()})
+
 
 @dataclass(frozen=True)
 class Secured(Change):
@@ -99,3 +106,10 @@ class Secured(Change):
 
     def applied(self, case: Case, regions: Mapping[int | str, Network]) -> Case:
         return case.with_dimensions(replace(case.dimension(Outages), tested=self.tested))
+
+    def moved(self, new_key: Callable[[Key], Key | None]) -> Self:
+        return replace(self, tested=[replace(test, key=new) for test in self.tested if (new := new_key(test.key))])
+
+    @classmethod
+    def joined(cls, changes: Sequence[Self]) -> Self:
+        return cls([test for change in changes for test in change.tested])

@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.cells.cell import Cell, Link, Pool, Reading
+from opfdist.cells.cell import Cell, Link, Pool, Reading, link_in_time
 from opfdist.grid.network import Network
-from opfdist.models.component import Component
+from opfdist.models.component import BEFORE, Component, Linked
 from opfdist.models.components.agreements import Agreements
 from opfdist.models.components.controls import Controls
 from opfdist.models.components.outage import INTACT, Contingency, Held, Response
-from opfdist.models.components.ramps import BEFORE
-from opfdist.models.components.storage import CHARGE, Backup, Storing
+from opfdist.models.components.storage import Storing
 
 
 @dataclass(frozen=True)
@@ -69,12 +68,10 @@ class Rules:
         readings += [Reading(part.variable, part.element, part.ids, f"{part.variable}_held") for part in read]
         components, links = [*kept, lost, response, *held], [Link(INTACT, intact.key, readings)]
 
-        if storing and (responds := np.isin(storing.units.id, response.movable)).any():
-            units, before = storing.units, next(link.source for link in intact.links if link.name == BEFORE)
-            components.append(Backup(units, responds, storing.hours, storing.is_first))
-            links.append(
-                Link(CHARGE, before, [Reading("energy", "gen", units.id, "charge_left", units.retention, "pg")])
-            )
+        for part in intact.components:
+            if isinstance(part, Linked) and (backup := part.backup(response.movable)):
+                components.append(backup)
+                links.append(link_in_time([backup], next(link.source for link in intact.links if link.name == BEFORE)))
         common = [Pool(key, "response", 0, is_common=True)] if self.is_preventive else []
         return replace(
             intact,
@@ -94,7 +91,7 @@ class Rules:
         at, size = self.network.find("gen", gens.id), np.where(np.isfinite(gens.p_max), gens.p_max, 0.0)
         if storing:
             units, converters = storing.units, intact.network.find("gen", storing.units.id)
-            lasting = (units.e_max - units.e_min) * units.discharge_efficiency / storing.hours
+            lasting = (units.e_max - units.e_min) * units.discharge_efficiency / storing.period.hours
             size[converters] = np.minimum(size[converters], lasting)
         responds = (gens.p_max > np.maximum(gens.p_min, 0)) & self.responders(outage)[at]
         moving = (gens.p_min < gens.p_max) & ~np.isin(gens.id, outage.gens)

@@ -1,4 +1,4 @@
-"""Consecutive periods as a dimension. Each is a cell that reads the output and the charge of the one before.
+"""Consecutive periods as a dimension. Each is a cell, whose `Linked` components read the one before.
 
 minimise Σₜ hours·costₜ + penalty·Σₜ (pg_stepₜ² + qg_stepₜ²)
 """
@@ -11,14 +11,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from opfdist.cells.cell import Cell, Key, Link, Reading
+from opfdist.cells.cell import Cell, Key, link_in_time, with_period
 from opfdist.dimensions.periods.obstacles import period_obstacle
 from opfdist.dimensions.periods.tables import period_findings
 from opfdist.engine.formulation import Diagnosis, Findings
 from opfdist.grid.network import Network
 from opfdist.grid.periods.timed import TimedSchedule
+from opfdist.models.component import BEFORE, Linked, Period, State
 from opfdist.models.components.profile import Profile
-from opfdist.models.components.ramps import BEFORE, Ramping
+from opfdist.models.components.ramps import Ramping
 from opfdist.models.components.storage import Storing
 from opfdist.models.forms.base import Form
 from opfdist.opf.case import Case, Dimension, Solved
@@ -32,6 +33,11 @@ def period_key(period: int, outer: Key = ()) -> Key:
     return (*outer, ("period", period))
 
 
+def outer_key(key: Key) -> Key:
+    """Return what stands before the period in a key, such as the scenario."""
+    return key[: [dimension for dimension, _ in key].index("period")]
+
+
 @dataclass(frozen=True)
 class Timeline(Dimension):
     timed: TimedSchedule
@@ -39,6 +45,8 @@ class Timeline(Dimension):
     wanted_blocks: int | None = None
     blocks: Sequence[range] = ()  # the periods that share an agent; none means that all do
     by_scenario: Mapping[str, TimedSchedule] = field(default_factory=dict)  # where each has its own data
+    # Under a horizon, the state of the period before the first. Its key is what stands before the period in a cell's.
+    earlier: Mapping[Key, State] = field(default_factory=dict)
     plural = "periods"
 
     @property
@@ -54,28 +62,61 @@ class Timeline(Dimension):
     def expand(self, cell: Cell) -> list[Cell]:
         timed = self.by_scenario[cell.index("scenario")] if self.by_scenario else self.timed
         schedule = timed.schedule.within(timed.network, cell.network)
-        ramps, hours, last = schedule.ramps, schedule.hours, len(schedule) - 1
-        carried = (
-            Reading("pg", "gen", ramps.id[ramps.links_p], "pg_ramp"),
-            Reading("qg", "gen", ramps.id[ramps.links_q], "qg_ramp"),
-            Reading("energy", "gen", schedule.storage.id, "energy_balance", -schedule.storage.retention),
-        )
         group_of = {t: (_name(block),) for block in self.blocks for t in block} if len(self.blocks) > 1 else {}
         cells = []
         for t in range(len(schedule)):
-            now = schedule.between(t, t + 1)
-            own = Profile(now), Ramping(ramps, hours, t == 0), Storing(now.storage, hours, t == 0, t == last)
+            now, period = schedule.between(t, t + 1), self._period(t)
+            given = (part if isinstance(part, Linked) else part.during(period) for part in cell.components)
             cells.append(
                 replace(
                     cell,
                     key=period_key(t, cell.key),
-                    weight=cell.weight * hours,
-                    components=(*(part.during(self.timed.offset + t) for part in cell.components), *own),
-                    links=(Link(BEFORE, period_key(t - 1, cell.key) if t else None, carried),),
+                    weight=cell.weight * period.hours,
+                    components=(*given, Profile(now), Ramping(schedule.ramps), Storing(now.storage)),
+                    links=(),
                     group=(*cell.group, *group_of.get(t, ())),
                 )
             )
-        return cells
+        return list(map(self.adopted, cells))
+
+    def _period(self, t: int) -> Period:
+        return Period(self.timed.offset + t, self.timed.schedule.hours, t == 0, t == len(self.timed.times) - 1)
+
+    def adopted(self, cell: Cell) -> Cell:
+        """Tell each new `Linked` component its period and what it inherits, and link the cell to the one before."""
+        new = [k for k, part in enumerate(cell.components) if isinstance(part, Linked) and part.period.index < 0]
+        if not new:
+            return cell
+        t, parts = cell.index("period"), list(cell.components)
+        earlier = None if t else self.earlier.get(outer_key(cell.key))
+        for k in new:
+            parts[k] = part = parts[k].during(self._period(t))
+            if earlier is not None and isinstance(part, Linked):
+                parts[k] = replace(part, inherited=part.left_by(self.timed.network, earlier))
+        linked = [part for part in parts if isinstance(part, Linked)]
+        link = link_in_time(linked, with_period(cell.key, t - 1) if t else None)
+        others = (other for other in cell.links if other.name != BEFORE)
+        return replace(cell, components=tuple(parts), links=(link, *others))
+
+    def between(self, start: int, stop: int) -> Self:
+        by_scenario = {name: timed.between(start, stop) for name, timed in self.by_scenario.items()}
+        return replace(self, timed=self.timed.between(start, stop), by_scenario=by_scenario)
+
+    def window(self, start: int, stop: int, earlier: Mapping[Key, State]) -> Self:
+        """Return the periods that one step of a horizon plans, after these states."""
+
+        def window_of(timed: TimedSchedule) -> TimedSchedule:
+            return replace(timed.between(start, stop), schedule=timed.schedule.window(start, stop))
+
+        by_scenario = {name: window_of(timed) for name, timed in self.by_scenario.items()}
+        return replace(self, timed=window_of(self.timed), by_scenario=by_scenario, earlier=earlier)
+
+    def _started(self, timed: TimedSchedule, outer: Key = ()) -> TimedSchedule:
+        """For proofs and tables, which read a schedule: return it with the dispatch and charge that it follows."""
+        if (state := self.earlier.get(outer)) is None:
+            return timed
+        (energy,) = Storing(timed.schedule.storage).left_by(timed.network, state)
+        return replace(timed, schedule=timed.schedule.starting_from(state.pg, state.qg, energy))
 
     def labels(self, cell: Cell) -> dict[str, Any]:
         return {"time": self.timed.times[cell.index("period")]}
@@ -104,19 +145,19 @@ class Timeline(Dimension):
     def obstacle(self, case: Case, deadline: float) -> Diagnosis | None:
         if self.by_scenario:
             return None
-        return period_obstacle(case, self.timed, lambda timed: self.changed(case, timed), deadline)
+        return period_obstacle(case, self._started(self.timed), lambda timed: self.changed(case, timed), deadline)
 
     def findings(self, case: Case, solved: Solved) -> Findings:
-        each = list(self.by_scenario.values()) or [self.timed]
+        each = [self._started(timed, (("scenario", name),)) for name, timed in self.by_scenario.items()]
+        each = each or [self._started(self.timed)]
         parts = [period_findings(case, timed, solved.part(number, len(each))) for number, timed in enumerate(each)]
         tables = {name: pd.concat([part.tables[name] for part in parts], ignore_index=True) for name in parts[0].tables}
         found = replace(parts[0], tables=tables, notes=tuple(note for part in parts for note in part.notes))
         return replace(found, extras=found.extras | {"time_blocks": max(len(self.blocks), 1)})
 
     def changed(self, case: Case, timed: TimedSchedule) -> Case:
-        """Return the case with other periods in this dimension's place."""
-        others = tuple(replace(self, timed=timed) if own is self else own for own in case.dimensions)
-        return replace(case, dimensions=others)
+        """Return the case with other periods in this dimension's place, which start as their schedule says."""
+        return case.with_dimensions(replace(self, timed=timed, earlier={}))
 
 
 def timeline_of(case: Case) -> Timeline:

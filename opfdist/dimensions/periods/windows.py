@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
-
+from opfdist.cells.cell import Key
 from opfdist.cells.state import gather
-from opfdist.dimensions.periods.timeline import Timeline
+from opfdist.dimensions.periods.timeline import Timeline, outer_key
 from opfdist.grid.network import Network
 from opfdist.opf.case import Case, Change
 from opfdist.problem.local import Solution
@@ -19,22 +18,22 @@ class Window(Change):
 
     start: int
     length: int
-    before: dict[int | str, Solution] | None = None  # that period's solution in each region
+    # That period's solution in each region. The key is what stands before the period in a cell's, such as a scenario.
+    before: dict[Key, dict[int | str, Solution]] | None = None
 
     def applied(self, case: Case, regions: Mapping[int | str, Network]) -> Case:
-        timeline, end = case.dimension(Timeline), self.start + self.length
-        whole, schedule = timeline.timed, timeline.timed.schedule.window(self.start, end)
+        earlier, stop = {}, self.start + self.length
         if self.before is not None:
-            (cell,) = Beginning(1).applied(case, regions).cells()
-            last = gather(cell, ((regions[label], share) for label, share in self.before.items()))
-            units = whole.schedule.storage
-            energy = np.clip(last.energy[whole.schedule.converters()], units.e_min, units.e_max)
-            schedule = schedule.starting_from(last.pg, last.qg, energy)
-            case = replace(case, dimensions=tuple(part.following(case, self.start, last) for part in case.dimensions))
-        return case.with_dimensions(replace(timeline, timed=replace(whole.between(self.start, end), schedule=schedule)))
+            for cell in case.first_cells():
+                shares = self.before[outer := outer_key(cell.key)]
+                earlier[outer] = gather(cell, ((regions[label], share) for label, share in shares.items()))
+        timeline = case.dimension(Timeline).window(self.start, stop, earlier)
+        return case.between(self.start, stop).with_dimensions(timeline)
 
     def seen_by(self, label: int | str) -> Self:
-        return replace(self, before=self.before and {label: self.before[label]})
+        return replace(
+            self, before=self.before and {key: {label: shares[label]} for key, shares in self.before.items()}
+        )
 
 
 @dataclass(frozen=True)
@@ -44,5 +43,4 @@ class Beginning(Change):
     count: int
 
     def applied(self, case: Case, regions: Mapping[int | str, Network]) -> Case:
-        timeline = case.dimension(Timeline)
-        return case.with_dimensions(replace(timeline, timed=timeline.timed.between(0, self.count)))
+        return case.between(0, self.count)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -37,10 +37,10 @@ class Scenarios(Dimension):
     def expand(self, cell: Cell) -> list[Cell]:
         cells = []
         for name, probability in self.probabilities.items():
-            own = () if self.schedules is None else (Profile(self.schedules[name].within(self.network, cell.network)),)
+            data = () if self.schedules is None else (Profile(self.schedules[name].within(self.network, cell.network)),)
             key, group = (*cell.key, ("scenario", name)), (*cell.group, f"scenario {name}")
             cells.append(
-                replace(cell, key=key, group=group, probability=probability, components=(*cell.components, *own))
+                replace(cell, key=key, group=group, probability=probability, components=(*cell.components, *data))
             )
         return cells
 
@@ -68,9 +68,13 @@ class Planned(Dimension):
         first = tuple((kind, names[0] if kind == "scenario" else index) for kind, index in cell.key)
         link = Link(f"plan_{period}", first, [Reading("plan", "gen", network.gens.id[at], "recourse", start="pg")])
         limits = self.lower[period, at], self.upper[period, at]
-        own = Recourse(network.gens.id[at], self.room[at], link.name if number else None, *limits)
-        cell = replace(cell, components=(*cell.components, own), links=(*cell.links, *[link] * bool(number)))
+        recourse = Recourse(network.gens.id[at], self.room[at], link.name if number else None, *limits)
+        cell = replace(cell, components=(*cell.components, recourse), links=(*cell.links, *[link] * bool(number)))
         return [self._with_risk(cell, number, period) if self.risk_weight else cell]
+
+    def between(self, start: int, stop: int) -> Self:
+        money = self.money * ((stop - start) / len(self.lower))
+        return replace(self, lower=self.lower[start:stop], upper=self.upper[start:stop], money=money)
 
     @property
     def _emphasis(self) -> float:
@@ -108,6 +112,8 @@ class Planned(Dimension):
         if self.alpha is not None:
             tails = np.maximum(costs[None] - costs[:, None], 0) @ probabilities
             extras["cvar"] = float((costs + tails / (1 - self.alpha)).min())
+        if self.risk_weight:
+            extras["risk_weight"] = self.risk_weight
         summaries = {"plan": self._plan(case, solved), "scenarios": outcomes}
         tie_break = (self._emphasis - (1 - self.risk_weight)) * extras["expected_cost"]
         return Findings(solved.violation, {}, extras, summaries=summaries, tie_break=tie_break)

@@ -10,7 +10,7 @@ from pyomo.core import Expression, quicksum
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.models.blocks import add_parameters, add_variables, entries, index_set, set_bounds
-from opfdist.models.component import DEFINITION, Excess, IntactOnly, Quantity, Snapshot, constraint
+from opfdist.models.component import DEFINITION, Excess, IntactOnly, Period, Quantity, Snapshot, constraint
 from opfdist.problem.rows import Rows, Term, Total, numbers, pick
 from opfdist.problem.units import declare_units
 
@@ -61,8 +61,8 @@ class Scheduled(IntactOnly):
         at, planned = network.find("gen", self.ids), self.planned[0]
         return np.where(np.isinf(planned), np.clip(planned, network.gens.p_min[at], network.gens.p_max[at]), planned)
 
-    def during(self, period: int) -> Self:
-        return self if len(self.planned) == 1 else self._take([period], slice(None))
+    def during(self, period: Period) -> Self:
+        return self if len(self.planned) == 1 else self._take([period.index], slice(None))
 
 
 class HeldOutput(Scheduled):

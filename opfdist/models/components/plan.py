@@ -9,7 +9,7 @@ from pyomo.core import Expression, quicksum
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
-from opfdist.models.blocks import add_variables, entries, index_set
+from opfdist.models.blocks import add_variables, entries, index_set, set_all_bounds
 from opfdist.models.component import DEFINITION, Excess, IntactOnly, Quantity, Snapshot, constraint
 from opfdist.problem.rows import Rows, Term
 from opfdist.problem.units import bounded_size, declare_units
@@ -25,7 +25,7 @@ class Recourse(IntactOnly):
     lower: Array  # the limits of the plan
     upper: Array
 
-    renewable = ()
+    renewable = ("lower", "upper")
     is_by_element = True
     quantities = (
         Quantity("plan", "gen", "MW", "planned P", limits=("plan_min", "plan_max"), absent=np.nan, is_signed=True),
@@ -41,6 +41,10 @@ class Recourse(IntactOnly):
         change = entries(block.pg, gens) - entries((linked[self.link] if self.link else block).plan, gens)
         block.recourse = Rows(gens, Term(change, np.arange(len(gens))), lower=-self.room, upper=self.room)
         declare_units(block.recourse, sizes)
+
+    def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        if self.link is None:
+            set_all_bounds(block.plan, self.lower, self.upper)
 
     def excesses(self, seen: Snapshot) -> dict[str, Excess]:
         at = seen.network.find("gen", self.ids)

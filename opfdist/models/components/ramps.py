@@ -13,42 +13,42 @@ from pyomo.core import Expression, quicksum
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.grid.periods.schedule import Ramps
-from opfdist.models.blocks import add_variables, entries, index_set, set_bounds
-from opfdist.models.component import DEFINITION, Excess, IntactOnly, Quantity, Snapshot, constraint
+from opfdist.models.blocks import add_variables, entries, index_set, set_all_bounds
+from opfdist.models.component import BEFORE, DEFINITION, Carried, Excess, Linked, Quantity, Snapshot, constraint
 from opfdist.problem.rows import Rows, Term
 from opfdist.problem.units import bounded_size
 
-BEFORE = "before"  # the link from a period to the one before
-
 
 @dataclass(frozen=True)
-class Ramping(IntactOnly):
+class Ramping(Linked):
     ramps: Ramps
-    hours: float
-    is_first: bool
 
-    renewable = ("ramps.p_initial", "ramps.q_initial")
     is_by_element = True
     # A ramp gives before a generator's own limits.
     quantities = (
-        Quantity("pg_step", "gen", "MW/h", "ramp", 1 / 3, limits=("ramp_down", "ramp_up"), is_signed=True),
-        Quantity("qg_step", "gen", "Mvar", firmness=DEFINITION),
-        constraint("pg_ramp", "gen", firmness=DEFINITION),
-        constraint("qg_ramp", "gen", firmness=DEFINITION),
+        Quantity(
+            "pg_step", "gen", "MW/h", "ramp", 1 / 3, limits=("ramp_down", "ramp_up"), is_signed=True, in_time="change"
+        ),
+        Quantity("qg_step", "gen", "Mvar", firmness=DEFINITION, in_time="change"),
+        *(constraint(name, "gen", firmness=DEFINITION, in_time="change") for name in ("pg_ramp", "qg_ramp")),
     )
 
-    def _stepped(self) -> list[tuple[str, Array, Array, Array, Array]]:
-        """Return each output that has steps, which generators have them, their limits and the initial values."""
+    def carried(self) -> list[Carried]:
+        ramps = self.ramps
+        return [
+            Carried("pg", "gen", ramps.id[ramps.links_p], ramps.p_initial[ramps.links_p], "pg_ramp"),
+            Carried("qg", "gen", ramps.id[ramps.links_q], ramps.q_initial[ramps.links_q], "qg_ramp"),
+        ]
+
+    def _stepped(self) -> dict[str, tuple[Array, Array, Array]]:
+        """Return, for each output that has steps, which generators have them and their limits."""
         ramps, unlimited = self.ramps, np.full(len(self.ramps), np.inf)
-        both = (
-            ("pg", ramps.links_p, -ramps.down, ramps.up, ramps.p_initial),
-            ("qg", ramps.links_q, -unlimited, unlimited, ramps.q_initial),
-        )
-        return [(name, at, low[at], high[at], initial[at]) for name, at, low, high, initial in both if at.any()]
+        both = ("pg", ramps.links_p, -ramps.down, ramps.up), ("qg", ramps.links_q, -unlimited, unlimited)
+        return {name: (at, low[at], high[at]) for name, at, low, high in both if at.any()}
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         costs = []
-        for name, chosen, lower, upper, _ in self._stepped():
+        for name, (chosen, lower, upper) in self._stepped().items():
             gens = index_set(self.ramps.id[chosen])
             block.add_component(f"{name}_ramped", gens)
             add_variables(block, f"{name}_step", gens, network.sizes("gen")[chosen], lower, upper, np.zeros(len(gens)))
@@ -60,23 +60,22 @@ class Ramping(IntactOnly):
         block.ramp_cost = Expression(expr=quicksum(costs))
 
     def penalty(self, block: Any) -> Any:
-        return block.ramp_cost / self.hours
+        return block.ramp_cost / self.period.hours
 
     def value(self, seen: Snapshot) -> float:
-        state, initial = seen.state, (self.ramps.p_initial, self.ramps.q_initial)
-        before = initial if self.is_first else (seen.linked[BEFORE].pg, seen.linked[BEFORE].qg)
-        steps = np.nan_to_num(np.subtract((state.pg, state.qg), before))[: len(seen.powers)]
-        return float((steps**2).sum(axis=0) @ self.ramps.penalty) / self.hours
+        state, before = seen.state, self.before(seen.network, seen.linked)
+        steps = np.nan_to_num([state.pg - before.pg, state.qg - before.qg])[: len(seen.powers)]
+        return float((steps**2).sum(axis=0) @ self.ramps.penalty) / self.period.hours
 
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         """Without an initial output, the one before is free and the step is zero, so the first period is free."""
-        for name, chosen, *columns in self._stepped() if self.is_first else ():
-            for gen, lower, upper, initial in zip(self.ramps.id[chosen].tolist(), *columns, strict=True):
-                is_known = np.isfinite(initial)
-                set_bounds(linked[BEFORE].component(name)[gen], *((initial,) * 2 if is_known else (-np.inf, np.inf)))
-                set_bounds(block.component(f"{name}_step")[gen], *((lower, upper) if is_known else (0.0, 0.0)))
+        stepped = self._stepped()
+        for read, initial in self.initial_values() if self.period.is_first else ():
+            if read.variable in stepped:
+                steps, limits = block.component(f"{read.variable}_step"), stepped[read.variable][1:]
+                set_all_bounds(steps, *np.where(np.isfinite(initial), limits, 0.0))
 
     def excesses(self, seen: Snapshot) -> dict[str, Excess]:
-        change = seen.state.pg - (self.ramps.p_initial if self.is_first else seen.linked[BEFORE].pg)
+        change = seen.state.pg - self.before(seen.network, seen.linked).pg
         amount = np.where(np.isnan(change), 0.0, np.maximum(change - self.ramps.up, -change - self.ramps.down))
         return {"ramp": Excess(amount, bounded_size(seen.network.sizes("gen")))}

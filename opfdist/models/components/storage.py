@@ -9,43 +9,52 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.grid.periods.schedule import Storage
-from opfdist.models.blocks import add_variables, entries, index_set, set_bounds
+from opfdist.models.blocks import add_variables, entries, index_set, set_all_bounds
 from opfdist.models.component import (
+    BEFORE,
     DEFINITION,
-    Component,
+    Carried,
     Excess,
-    IntactOnly,
     Limit,
+    Linked,
     Quantity,
     Snapshot,
     State,
     constraint,
     outside,
 )
-from opfdist.models.components.ramps import BEFORE
 from opfdist.problem.rows import Rows, Term, numbers
 from opfdist.problem.shapes import Column
 from opfdist.problem.units import bounded_size, declare_units
 
-CHARGE = "charge"  # the link from a cell after an outage to the charge at the start of its period
-_ENERGY = Quantity("energy", "gen", "MWh", "charge", 1 / 3, limits=("charge_min", "charge_max"))
+_ENERGY = Quantity("energy", "gen", "MWh", "charge", 1 / 3, limits=("charge_min", "charge_max"), in_time="stock")
 
 
 @dataclass(frozen=True)
-class Storing(IntactOnly):
+class Storing(Linked):
     units: Storage  # with the limits after this period as the final ones
-    hours: float
-    is_first: bool
-    is_last: bool
 
-    renewable = ("units.e_initial", "units.e_final_min", "units.e_final_max")
+    renewable = ("period.index", "inherited", "units.e_initial", "units.e_final_min", "units.e_final_max")
     is_by_element = True
     quantities = (
         _ENERGY,
         *(Quantity(name, "gen", "MW", firmness=DEFINITION) for name in ("p_charge", "p_discharge")),
-        *(constraint(name, "gen", firmness=DEFINITION) for name in ("energy_balance", "storage_split")),
+        constraint("energy_balance", "gen", firmness=DEFINITION, in_time="stock"),
+        constraint("storage_split", "gen", firmness=DEFINITION),
         constraint("storage_share", "gen", firmness=DEFINITION, limits=("p_min", "p_max")),
     )
+
+    def carried(self) -> list[Carried]:
+        units = self.units
+        return [Carried("energy", "gen", units.id, units.e_initial, "energy_balance", -units.retention)]
+
+    def left_by(self, network: Network, state: State) -> tuple[Array, ...]:
+        """A charge that passes a limit by the solver's tolerance could leave the next step without a solution."""
+        return (np.clip(super().left_by(network, state)[0], self.units.e_min, self.units.e_max),)
+
+    def backup(self, movable: Array) -> "Backup | None":
+        responds = np.isin(self.units.id, movable)
+        return Backup(self.units, responds, period=self.period, inherited=self.inherited) if responds.any() else None
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         """energy = retention·energy before + hours·(η_charge·p_charge − p_discharge / η_discharge), at the end.
@@ -53,7 +62,7 @@ class Storing(IntactOnly):
         It is stated as −hours·pg less the losses, so that a unit without losses needs no split of pg, which nothing
         would decide.
         """
-        units, hours = self.units, self.hours
+        units, hours = self.units, self.period.hours
         if not len(units):
             return
         block.storage = index_set(units.id)
@@ -71,11 +80,8 @@ class Storing(IntactOnly):
 
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         units = self.units
-        for k, gen in enumerate(units.id.tolist()):
-            if self.is_first:
-                set_bounds(linked[BEFORE].energy[gen], units.e_initial[k], units.e_initial[k])
-            if self.is_last:
-                set_bounds(block.energy[gen], units.e_final_min[k], units.e_final_max[k])
+        if self.period.is_last and len(units):
+            set_all_bounds(block.energy, units.e_final_min, units.e_final_max)
 
     def excesses(self, seen: Snapshot) -> dict[str, Excess]:
         units, state = self.units, seen.state
@@ -83,14 +89,14 @@ class Storing(IntactOnly):
             return {}
         at = seen.network.find("gen", units.id)
         energy, (charge, discharge) = state.energy[at], charge_and_discharge(units, at, state)
-        before = units.e_initial if self.is_first else seen.linked[BEFORE].energy[at]
+        before = self.before(seen.network, seen.linked).energy[at]
         stored = units.charge_efficiency * charge - discharge / units.discharge_efficiency
         # What lies beyond the line from (charge_max, 0) to (0, discharge_max), as a power.
         smaller = np.minimum(units.charge_max, units.discharge_max)
         with np.errstate(invalid="ignore", divide="ignore"):
             shared = (charge / units.charge_max + discharge / units.discharge_max - 1) * smaller
         amounts = [
-            np.abs(energy - units.retention * before - self.hours * stored),
+            np.abs(energy - units.retention * before - self.period.hours * stored),
             np.abs(state.pg[at] - discharge + charge),
             outside(energy, units.e_final_min, units.e_final_max),
             outside(charge, 0 * charge, units.charge_max),
@@ -109,7 +115,7 @@ class Storing(IntactOnly):
 
 
 @dataclass(frozen=True)
-class Backup(Component):
+class Backup(Linked):
     """After an outage, a unit must be able to keep up its new P for a whole period, from the charge it began with.
 
     retention·energy before − hours·pg / η_discharge ≥ e_min
@@ -118,9 +124,9 @@ class Backup(Component):
 
     units: Storage
     responds: Array  # whether each may leave its P in the intact grid, where its own balance holds it
-    hours: float
-    is_first: bool
 
+    link = "charge"
+    renewable = Storing.renewable
     is_by_element = True
     quantities = (
         _ENERGY,
@@ -130,6 +136,10 @@ class Backup(Component):
         ),
     )
 
+    def carried(self) -> list[Carried]:
+        units = self.units
+        return [Carried("energy", "gen", units.id, units.e_initial, "charge_left", units.retention, start="pg")]
+
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         units = self.units.take(self.responds)
         bounded = units.take(np.isfinite(units.e_max))
@@ -138,23 +148,19 @@ class Backup(Component):
             ("charge_reached", bounded, bounded.charge_efficiency, -np.inf, bounded.e_max),
         ):
             gens = chosen.id.tolist()
-            kept = numbers(chosen.retention) * entries(linked[CHARGE].energy, gens)
-            charge = Term(kept - numbers(self.hours * per_power) * entries(block.pg, gens), np.arange(len(gens)))
+            kept = numbers(chosen.retention) * entries(linked[self.link].energy, gens)
+            charge = Term(kept - numbers(self.period.hours * per_power) * entries(block.pg, gens), np.arange(len(gens)))
             block.add_component(name, rows := Rows(gens, charge, lower=lower, upper=upper))
             declare_units(rows, network.sizes("gen")[network.find("gen", chosen.id)])
-
-    def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
-        if self.is_first:
-            for gen, initial in zip(self.units.id.tolist(), self.units.e_initial, strict=True):
-                set_bounds(linked[CHARGE].energy[gen], initial, initial)
 
     def power_range(self, network: Network, linked: Mapping[str, State]) -> tuple[Array, Array]:
         """Return the least and the most P that the charge allows, for each of the network's generators."""
         units, at = self.units, network.find("gen", self.units.id)
-        kept = units.retention * (units.e_initial if self.is_first else linked[CHARGE].energy[at])
+        kept = units.retention * self.before(network, linked).energy[at]
+        hours = self.period.hours
         lower, upper = np.full(len(network.gens), -np.inf), np.full(len(network.gens), np.inf)
-        lower[at] = np.where(self.responds, (kept - units.e_max) / units.charge_efficiency / self.hours, -np.inf)
-        upper[at] = np.where(self.responds, (kept - units.e_min) * units.discharge_efficiency / self.hours, np.inf)
+        lower[at] = np.where(self.responds, (kept - units.e_max) / units.charge_efficiency / hours, -np.inf)
+        upper[at] = np.where(self.responds, (kept - units.e_min) * units.discharge_efficiency / hours, np.inf)
         return lower, upper
 
     def excesses(self, seen: Snapshot) -> dict[str, Excess]:
