@@ -1,10 +1,14 @@
-"""The receding horizon: solve a window of periods, apply the first, move on by one, and start from what is left."""
+"""The receding horizon: solve a window of periods, apply the first, move on by one, and start from what is left.
+
+`run_closed_loop` is the loop itself, which a fleet of homes runs too.
+"""
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from importlib import import_module
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,19 +17,63 @@ from opfdist.agent.answers import BindingLimit
 from opfdist.cells.cell import Key, with_period
 from opfdist.dimensions.periods.timeline import Timeline, outer_key, period_key
 from opfdist.dimensions.periods.windows import Beginning, Window
-from opfdist.drivers.closed_loop import Loop, run_closed_loop
 from opfdist.drivers.task import Solver, Task, answer_of
-from opfdist.engine.engine import Engine
+from opfdist.engine.engine import Engine, Totals
 from opfdist.engine.formulation import Findings
 from opfdist.engine.solve import Outcome
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.methods.base import WarmStart
-from opfdist.methods.monitor import Verdict
+from opfdist.methods.monitor import Status, Verdict
 from opfdist.models.component import Linked
 from opfdist.models.components import COMPONENTS
 from opfdist.opf.case import Change
 from opfdist.opf.problem import CellAnswer, CellProblem, Shares
 from opfdist.problem.local import Entries, Solution
+
+
+class Step(NamedTuple):
+    """What is kept of one step."""
+
+    status: Status
+    message: str
+    objective: float
+    least_objective: float  # of its rounds
+    consensus: float
+    violation: float
+    effort: Totals
+    seconds: float
+
+
+class Loop(NamedTuple):
+    steps: Sequence[Step]
+    stop: Verdict | None  # why it ended early
+    outcome: Outcome  # the last step's, but with the first one's state, which can start another run
+
+
+def run_closed_loop(
+    engine: Engine, count: int, plan: Callable[[Outcome | None], Outcome], apply: Callable[[Outcome], Verdict | None]
+) -> Loop:
+    """Run up to `count` steps. The time limit is for all of them together.
+
+    `plan` gets the step before, and solves the next. `apply` makes a plan's move, or says why that ends the loop.
+    """
+    steps: list[Step] = []
+    outcome = stop = first_state = None
+    while stop is None and len(steps) < count:
+        totals, seconds = engine.totals, engine.clock.stages["solve"]
+        with engine.step():
+            outcome = plan(outcome)
+        first_state = first_state if steps else outcome.state
+        least = min((row.objective for row in outcome.history), default=outcome.objective)
+        figures = outcome.objective, least, outcome.consensus, outcome.violation.absolute
+        effort = engine.totals.since(totals), engine.clock.stages["solve"] - seconds
+        steps.append(Step(outcome.status, outcome.message, *figures, *effort))
+        stop = apply(outcome)
+        if outcome.is_stopped or (stop is None and len(steps) < count):
+            stop = engine.stop(outcome)
+    assert outcome is not None
+    consensus = max((step.consensus for step in steps if step.effort.iterations), default=outcome.consensus)
+    return Loop(steps, stop, replace(outcome, state=first_state, consensus=consensus))
 
 
 def with_horizon(solve: Solver, engine: Engine, length: int, is_cold: bool, stride: int = 1) -> Solver:

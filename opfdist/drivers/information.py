@@ -72,7 +72,7 @@ class MeanScenario(Change):
         one, timelines = Scenarios(scenarios.network, {_MEAN: 1.0}, None), []
         if scenarios.schedules is not None:
             one = replace(one, schedules={_MEAN: mean_schedule(list(scenarios.schedules.values()), probabilities)})
-        for timeline in (own for own in case.dimensions if isinstance(own, Timeline)):
-            schedule = mean_schedule([own.schedule for own in timeline.by_scenario.values()], probabilities)
+        for timeline in (part for part in case.dimensions if isinstance(part, Timeline)):
+            schedule = mean_schedule([timed.schedule for timed in timeline.by_scenario.values()], probabilities)
             timelines.append(replace(timeline, by_scenario={_MEAN: replace(timeline.timed, schedule=schedule)}))
         return case.with_dimensions(one, *timelines, replace(free, scenarios=one))

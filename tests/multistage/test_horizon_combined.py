@@ -14,8 +14,9 @@ BATTERY = pd.DataFrame({"bus": [5], "capacity_mwh": [40.0], "power_mw": [20.0]})
 LOADS = pd.concat(
     [DAY.assign(scenario=name, probability=p, load=DAY["load"] * k) for name, p, k in (("a", 0.7, 1), ("b", 0.3, 1.08))]
 )
+OUTAGES = pd.DataFrame({"outage": ["x", "y", "z"], "element": "branch", "id": [3, 2, 8]})
 QUICK = {"model": "dc", "workers": 1, "tol": 1e-8}
-SECURE = {"outages": "n-1", "emergency_rating": 0.55, "overload_cost": 500}
+SECURE = {"outages": OUTAGES, "emergency_rating": 0.55, "overload_cost": 500}
 UNCERTAIN = {"scenarios": LOADS, "recourse": 9}
 RISKY = UNCERTAIN | {"cvar": 0.8, "risk_weight": 0.5}
 
@@ -24,12 +25,16 @@ def assert_same(result, expected):
     assert (result.status, result.objective) == ("optimal", pytest.approx(expected.objective, rel=1e-6))
     assert result.tables.keys() == expected.tables.keys() | {"step"}
     for name in expected.tables.keys() & {"gen", "period", "outages", "plan", "scenarios"}:
-        shown = expected.tables[name].columns.difference(["p_mw"] * (name == "plan"))  # it may lie anywhere in a range
-        pd.testing.assert_frame_equal(result.tables[name][shown], expected.tables[name][shown], atol=2e-2, rtol=1e-4)
+        # The plan may lie anywhere in a range, and screening may have put other outages into the problem.
+        open_to_choice = {"plan": ["p_mw"], "outages": ["action"]}.get(name, [])
+        tables = (
+            run.tables[name].drop(columns=open_to_choice).replace("binding", "secure") for run in (result, expected)
+        )
+        pd.testing.assert_frame_equal(*tables, atol=2e-2, rtol=1e-4)
     assert result.message.partition("Checked")[2] == expected.message.partition("Checked")[2]
 
 
-@pytest.mark.parametrize("options", [SECURE, RISKY | {"regions": 2}, SECURE | RISKY])
+@pytest.mark.parametrize("options", [SECURE | RISKY | {"regions": 2}])
 def test_a_horizon_as_long_as_the_profile_is_the_solve_at_once(options):
     options = QUICK | options | {"profile": DAY, "ramp": 35, "storage": BATTERY}
     assert_same(opfdist.solve("case9", horizon=4, **options), opfdist.solve("case9", **options))
@@ -49,21 +54,19 @@ def test_without_links_in_time_any_horizon_is_the_solve_at_once(options):
 @pytest.mark.parametrize("no_screening", [False, True])
 def test_each_secure_step_starts_from_the_charge_and_dispatch_before(no_screening):
     options = QUICK | SECURE | {"no_screening": no_screening, "correction": 15}
-    ramps, battery, applied = pd.DataFrame({"gen": [1, 2, 3], "up": 35.0}), BATTERY.assign(final_mwh=20.0), []
+    ramps, battery = pd.DataFrame({"gen": [1, 2, 3], "up": 45.0}), BATTERY.assign(initial_mwh=0, final_mwh=0)
+    applied = []
     result = opfdist.solve("case9", profile=DAY, horizon=2, ramp=ramps, storage=battery, **options)
     for start in range(3):
-
-        def end_half_full(model, start=start):
-            model.period[1].energy[4].bounds = (0.2, 0.2 if start == 2 else 0.4)
-
-        given = {"profile": DAY[start : start + 2], "ramp": ramps, "storage": battery, "customize": end_half_full}
-        plan = opfdist.solve("case9", "central", **given, **options)
+        plan = opfdist.solve("case9", "central", profile=DAY[start : start + 2], ramp=ramps, storage=battery, **options)
+        assert plan.status == result.status == "optimal", (plan.message, result.message)
         p = by_time(plan.gen, "p_mw")
         ramps, battery = ramps.assign(initial_mw=p[0, :3]), battery.assign(initial_mwh=plan.storage["e_mwh"][0])
         applied += list(p if start == 2 else p[:1])
     assert by_time(result.gen, "p_mw") == pytest.approx(np.array(applied), abs=1e-2)
     assert result.violation < 1e-5
-    assert set(result.outages["status"]) >= {"secure", "binding"} and "unchecked" not in set(result.outages["status"])
+    assert result.outages.groupby("time").size().tolist() == [3] * 4
+    assert result.extras["outages_in_problem"] and "unchecked" not in set(result.outages["status"])
 
 
 def test_each_scenario_goes_on_from_its_own_dispatch():
@@ -93,7 +96,13 @@ def test_further_steps_build_no_further_models(options, monkeypatch):
 
 
 def test_whole_steps_and_starts_under_a_secure_horizon():
-    options = {"profile": DAY[:3], "outages": ["branch_3"], "control": "taps", "discrete": True, "starts": 1}
+    options = {
+        "profile": DAY[:3],
+        "outages": OUTAGES[:1],
+        "control": "taps",
+        "discrete": True,
+        "starts": 1,
+    }
     result, expected = (opfdist.solve("case14", horizon=horizon, workers=1, **options) for horizon in (2, None))
     assert (result.status, result.objective) == ("optimal", pytest.approx(expected.objective, rel=1e-4))
     assert (result.controls["position"] % 1 == 0).all()

@@ -13,7 +13,7 @@ from opfdist.applications.households.scenario import Scenario, read_scenario
 from opfdist.applications.households.step import FleetStep
 from opfdist.applications.running import run
 from opfdist.arrays import Array
-from opfdist.drivers.closed_loop import Step, run_closed_loop
+from opfdist.drivers.horizon import Step, run_closed_loop
 from opfdist.engine.engine import Engine
 from opfdist.engine.request import Request
 from opfdist.engine.solve import Outcome

@@ -18,9 +18,8 @@ from opfdist.grid.grid import Grid
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.periods.names import labels
 from opfdist.grid.periods.per_unit import to_schedule
-from opfdist.grid.periods.profile import Profile, RampLimits
+from opfdist.grid.periods.profile import Profile, RampLimits, TimedSchedule
 from opfdist.grid.periods.schedule import Schedule
-from opfdist.grid.periods.timed import TimedSchedule
 from opfdist.grid.sizes import with_sizes
 from opfdist.opf.case import Case
 from opfdist.words import listed

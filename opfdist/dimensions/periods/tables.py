@@ -7,8 +7,8 @@ from opfdist.arrays import Array
 from opfdist.cells.check import worst
 from opfdist.engine.formulation import Findings
 from opfdist.grid.periods.names import gen_name
+from opfdist.grid.periods.profile import TimedSchedule
 from opfdist.grid.periods.schedule import Schedule
-from opfdist.grid.periods.timed import TimedSchedule
 from opfdist.models.component import State
 from opfdist.models.components.costs import costs_by_bus
 from opfdist.models.components.storage import charge_and_discharge
@@ -17,7 +17,7 @@ from opfdist.opf.case import Case, Solved
 AT_ONCE = "charges and discharges at once"
 _OVERLAP = 1e-3  # of a unit's rating; less than this is the solver's tolerance
 _SETTLED = 1e-3  # a point that is further from feasible says nothing of how storage would be run
-_OWN_KINDS = ("ramp", "storage")  # of violation; all others are the grid's
+_LINK_KINDS = ("ramp", "storage")  # of violation; all others are the grid's
 
 
 def period_findings(case: Case, timed: TimedSchedule, solved: Solved) -> Findings:
@@ -96,10 +96,10 @@ def _periods(case: Case, timed: TimedSchedule, path: State, solved: Solved) -> p
         "cost": [cell.weight * costs_by_bus(cell.actual, state, "q" in powers).sum() for cell, state in pairs],
         "ramp_cost": (np.nan_to_num(_steps(schedule, path)[: len(powers)]) ** 2).sum(axis=0) @ schedule.ramps.penalty,
     }
-    for kind in ("grid", *_OWN_KINDS):
+    for kind in ("grid", *_LINK_KINDS):
         columns[f"{kind}_violation"] = [
-            worst(own[name] for name in own if kind == (name if name in _OWN_KINDS else "grid")).absolute
-            for own in solved.excesses
+            worst(found[name] for name in found if kind == (name if name in _LINK_KINDS else "grid")).absolute
+            for found in solved.excesses
         ]
     return pd.DataFrame(columns | {"objective": solved.objectives})
 

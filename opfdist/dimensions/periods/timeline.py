@@ -16,7 +16,7 @@ from opfdist.dimensions.periods.obstacles import period_obstacle
 from opfdist.dimensions.periods.tables import period_findings
 from opfdist.engine.formulation import Diagnosis, Findings
 from opfdist.grid.network import Network
-from opfdist.grid.periods.timed import TimedSchedule
+from opfdist.grid.periods.profile import TimedSchedule
 from opfdist.models.component import BEFORE, Linked, Period, State
 from opfdist.models.components.profile import Profile
 from opfdist.models.components.ramps import Ramping

@@ -43,9 +43,9 @@ def to_schedule(
     )
 
 
-def _limits(by_period_mw: Array, own_mw: Array, own: Array, base: float) -> Array:
+def _limits(by_period_mw: Array, case_mw: Array, case_limit: Array, base: float) -> Array:
     """A limit that the profile leaves alone is the network's, in which a vast one is none."""
-    return np.where((by_period_mw == own_mw).all(axis=0), own, by_period_mw / base)
+    return np.where((by_period_mw == case_mw).all(axis=0), case_limit, by_period_mw / base)
 
 
 def _range(lower: Array, upper: Array, initial: Array) -> Array:

@@ -10,6 +10,8 @@ from opfdist.arrays import Array
 from opfdist.errors import InputError
 from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import Grid
+from opfdist.grid.network import Network
+from opfdist.grid.periods.schedule import Schedule
 from opfdist.grid.periods.step import step_seconds
 
 MAX_VALUES = 50_000_000  # periods × elements; beyond this the arrays alone take gigabytes
@@ -98,3 +100,24 @@ class RampLimits:
     down_mw_per_h: Array
     initial_mw: Array  # NaN where the first period is free
     initial_mvar: Array
+
+
+@dataclass(frozen=True)
+class TimedSchedule:
+    """A profile as the models read it, with its network and its times."""
+
+    network: Network  # whose loads and generators are the schedule's columns
+    schedule: Schedule
+    times: pd.DatetimeIndex  # at which the periods start
+    offset: int = 0  # the first period's number in the user's profile
+
+    def between(self, start: int, stop: int) -> Self:
+        schedule = self.schedule.between(start, stop)
+        return replace(self, schedule=schedule, times=self.times[start:stop], offset=self.offset + start)
+
+    def clock(self, period: int) -> str:
+        time = self.times[period]
+        return time.isoformat(" ", "seconds" if time.second else "minutes")
+
+    def period_name(self, period: int) -> str:
+        return f"period {self.offset + period} ({self.clock(period)})"
