@@ -50,6 +50,7 @@ def find_method(name: MethodChoice) -> "Method":
         from opfdist.methods.decomposed.define import define_method
 
         return define_method(name)
+    name = DEFAULT if name is None else name
     require_choice("method", name, METHODS)
     method: Method = import_module(f"opfdist.methods.{name.replace('-', '_')}").METHOD
     return replace(method, name=name)

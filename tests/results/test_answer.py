@@ -125,7 +125,8 @@ def test_a_fleet_says_what_it_assumed_and_lost():
 def test_only_what_applies_is_shown(two_days, solved):
     given = replace(two_days, options=two_days.options | {"rho": 3.0, "time_blocks": 2, "shed_cost": 10.0})
     assert dict(options_that_apply(given)).keys() == {"profile", "shed cost", "tol", "max iter"}
-    assert dict(options_that_apply(replace(solved, options=solved.options | {"rho": 3.0})))["rho"] == "3"
+    tuned = replace(solved, method="aladin", options=solved.options | {"rho": 3.0})
+    assert dict(options_that_apply(tuned))["rho"] == "3"
     assert "consensus" in str(solved) and "consensus" not in str(two_days) and "floats" not in str(two_days)
 
 
