@@ -1,13 +1,17 @@
 """A receding horizon with outages and scenarios, against the solve at once and against loops written by hand."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import opfdist
 from opfdist.cells.model import CellModel
+from opfdist.drivers import chain
 from tests.multistage.samples import by_time, profile, two_buses
 from tests.problems import case_of
+from tests.studies.studies import small
 
 DAY = profile([0.7, 0.9, 1.0, 0.8])
 BATTERY = pd.DataFrame({"bus": [5], "capacity_mwh": [40.0], "power_mw": [20.0]})
@@ -121,3 +125,25 @@ def test_whole_steps_and_starts_under_a_secure_horizon():
 )
 def test_a_case_says_what_links_its_periods(options, links):
     assert case_of("case14", profile=DAY, **options).links_in_time() == links
+
+
+def test_a_study_under_outages_and_scenarios():
+    study, options = small("case15da")[0], QUICK | SECURE | UNCERTAIN | {"outages": OUTAGES[:1]}
+    assert_same(opfdist.solve(study, horizon=3, **options), opfdist.solve(study, "central", **options))
+
+
+def test_a_step_may_apply_several_periods(monkeypatch):
+    monkeypatch.setattr(chain, "with_horizon", partial(chain.with_horizon, stride=2))
+    options = QUICK | {
+        "profile": profile([0.2, 0.6, 0.6, 0.6, 0.6, 0.6]),
+        "ramp": pd.DataFrame({"gen": [1], "up": [9]}),
+    }
+    result = opfdist.solve(two_buses(), horizon=3, **options)
+    assert result.step["time"].dt.hour.tolist() == [0, 2, 4]
+    assert by_time(result.gen, "p_mw")[:, 0] == pytest.approx([20, 29, 38, 47, 56, 60], abs=1e-3)
+
+
+def test_a_run_that_stops_shows_the_outages_of_the_periods_applied():
+    result = opfdist.solve("case9", profile=profile([0.7, 0.9, 0.8, 3.0]), horizon=2, **QUICK, **SECURE)
+    assert (result.status, len(result.period), len(result.outages)) == ("infeasible", 2, 6)
+    assert "Checked" not in result.message
