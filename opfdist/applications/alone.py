@@ -1,32 +1,43 @@
-"""Solves one operator's OPF by itself, for the studies that compare it with the coordinated one."""
+"""Solves the OPF of one operator alone, for the studies that ask what it can do without the others.
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+The caller states the problem as cells: those of a `Subgrid`, with an `Exchange` in the place of its neighbours. A
+`CellSolver` solves them on the engine, and keeps their model for the next cells that differ only in their numbers.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from opfdist.arrays import Array
-from opfdist.cells.cell import Cell
-from opfdist.cells.model import CellModel
+from opfdist.agent.answers import BindingLimit
+from opfdist.cells.assembler import Border, Group, assemble
+from opfdist.cells.cell import Cell, Key
 from opfdist.cells.state import own_states
+from opfdist.drivers.task import Task, solving_once
+from opfdist.engine.controls import Controls
+from opfdist.engine.engine import Engine
+from opfdist.engine.request import Request
 from opfdist.errors import InputError
 from opfdist.grid.grid import Grid
-from opfdist.grid.study.alone import without_limits
+from opfdist.methods.base import WarmStart
+from opfdist.methods.registry import find_method
 from opfdist.methods.settings import Settings
-from opfdist.models.component import State
-from opfdist.models.components.agreements import Agreements
-from opfdist.problem.elastic import Elastic
-from opfdist.problem.ipopt import Augmentation, solve_nlp
-from opfdist.problem.local import LocalProblem
-from opfdist.problem.separable import Subproblem
-from opfdist.runtime.scaling import cost_scale
+from opfdist.models.component import Component, State
+from opfdist.models.components.agreements import Agreements, SoftAgreements
+from opfdist.models.components.soft_limits import Overload, VoltageExcess
+from opfdist.opf.problem import CellProblem
+from opfdist.partition.cut import Region
+from opfdist.problem.separable import SeparableProblem
+from opfdist.problem.violation import Violation
+from opfdist.runtime.agents import Agents
+from opfdist.runtime.interrupts import interrupted
+from opfdist.runtime.placement import Placement
 
-_OPTIONS = {"tol": 1e-9, "constr_viol_tol": 1e-8, "acceptable_constr_viol_tol": 1e-7, "max_iter": 300}
-# The price of a unit of each soft limit, in multiples of the dearest per unit of power. A per unit of voltage counts
-# as much as ten ratings at one end; the AC rows hold the square of the loading, and the DC row stands for both ends.
-_PENALTIES = {"vm": 1e3, "flow_limit_from": 50.0, "flow_limit_to": 50.0, "flow_limit": 200.0}
-_PENALTIES |= dict.fromkeys((quantity.name for quantity in Agreements.quantities), 1e3)
+_TOL = 1e-7  # tighter than a solve's default, because the exchange between operators must settle to this
+_MAX_ITER = 300  # an operator that needs more is taken to have no solution
+_DEARER = 100.0  # how many times dearer it is to break a limit than to move the dearest unit
 
 
 def require_study(grid: Grid) -> None:
@@ -37,40 +48,120 @@ def require_study(grid: Grid) -> None:
         )
 
 
-def solve_model(built: CellModel, settings: Settings) -> list[State] | None:
-    """Return the state of each of a model's cells, or None if Ipopt finds none."""
-    local = LocalProblem("an operator", Subproblem(built.model, {}))
-    if local.extraction.contradictions:
-        return None
-    scale = cost_scale([local.measures().cost])
-    local = local.scaled(scale, np.empty(0))
-    with np.errstate(all="ignore"):
-        outcome = solve_nlp(local.functions, local.iterate(), settings, _OPTIONS, extra=Augmentation(scale))
-    if not outcome.solved:
-        return None
-    return list(own_states(built.cells, local.solution(outcome.iterate.scaled(1 / scale))).values())
+class _OneAgent(CellProblem):
+    """Some cells as the problem of a single agent. Only its states are read, so it has no tables."""
+
+    def __init__(self, cells: Sequence[Cell]) -> None:
+        no_ties = np.empty(0, int)
+        region = Region(1, cells[0].network, no_ties, no_ties)
+        ungrouped = [replace(cell, group=()) if cell.group else cell for cell in cells]
+        self._members, self._problem = assemble([region], [ungrouped], Border(np.empty(0), 0))
+
+    @property
+    def members(self) -> list[Group]:
+        return self._members
+
+    @property
+    def problem(self) -> SeparableProblem:
+        return self._problem
+
+    @property
+    def keys(self) -> list[Key]:
+        return self._members[0].keys
+
+    def binding_limits(self, agents: Agents) -> list[BindingLimit]:
+        return []
 
 
-def best_effort(cells: Sequence[Cell], settings: Settings) -> list[State] | None:
-    """Return the OPF's solution, or if it has none, the cheapest point that passes voltage and flow limits least."""
-    return solve_model(CellModel(cells), settings) or solve_model(_with_soft_limits(cells), settings)
+class Optimum(NamedTuple):
+    """A solution that has passed the independent check."""
+
+    states: list[State]  # of each cell
+    violation: Violation
+    start: WarmStart | None  # for a later solve of the same cells with other numbers
 
 
-def _with_soft_limits(cells: Sequence[Cell]) -> CellModel:
-    network, free = cells[0].network, without_limits(cells[0].network)
-    rated = replace(free.branches, rate_from=network.branches.rate_from, rate_to=network.branches.rate_to)
-    built = CellModel([replace(cell, network=replace(network, branches=rated)) for cell in cells])
-    curves = [cost for cost in network.gens.cost_p if cost is not None]
-    given = [abs(getattr(component, "price", 0.0)) for cell in cells for component in cell.components]
-    dearest = max([*(abs(cost(1.0) - cost(0.0)) for cost in curves), *given], default=0.0) or 1.0
-    is_held = free.buses.vm_min == free.buses.vm_max
+class CellSolver:
+    """Solves one problem after another with Ipopt, in this process. `cell_solver` makes one."""
 
-    def prices(component: Any, keys: Sequence[Any]) -> Array:
-        price = _PENALTIES.get(component.local_name, np.inf) * dearest * network.base_mva * cells[0].weight
-        return np.where(is_held, np.inf, price) if component.local_name == "vm" else np.full(len(keys), price)
+    def __init__(self, engine: Engine) -> None:
+        self._solve_task = solving_once(engine)
 
-    built.model.objective.expr += Elastic(built.model, prices).cost
-    for cell in cells if "q" in cells[0].form.powers else ():
-        for vm, lowest in zip(built.block(cell.key).vm.values(), free.buses.vm_min, strict=True):
-            vm.setlb(lowest)
-    return built
+    def solve(self, cells: Sequence[Cell], near: Optimum | None = None) -> Optimum | None:
+        """Return the optimum, or None if none is found or Ctrl-C ends the solve. `near` is tried first as a start."""
+        start = (lambda _: near.start) if near else None
+        outcome = self._solve_task(Task(_OneAgent(cells), start, is_guess=True, wants_diagnosis=False))
+        if not outcome.is_optimal or outcome.state is None:
+            return None
+        states = own_states(cells, outcome.state.solutions[0])
+        return Optimum(list(states.values()), outcome.violation, outcome.state)
+
+
+@contextmanager
+def cell_solver(settings: Settings | None = None) -> Iterator[CellSolver]:
+    """Yield a solver with an engine of its own. Of the user's `settings`, only those for Ipopt apply."""
+    given = settings or Settings()
+    ours = Settings(tol=_TOL, max_iter=_MAX_ITER, nlp_solver=given.nlp_solver, ipopt_options=given.ipopt_options)
+    with Engine(Request(find_method("central"), ours, Placement(), Controls(), {}, {})) as engine, engine.running():
+        yield CellSolver(engine)
+
+
+@dataclass(frozen=True)
+class LimitPrices:
+    """What it costs to break a limit for an hour, in the units of the options with these names."""
+
+    overload_cost: float  # of a MVA above a rating, or of a MW or Mvar beyond an agreed limit
+    voltage_cost: float  # of 0.01 pu outside a bus's band
+
+    @classmethod
+    def default(cls, cells: Sequence[Cell]) -> "LimitPrices":
+        """Return prices at which an operator does all that it can before it breaks a limit.
+
+        With c the dearest price of a MWh, a MVA costs 100·c. With S the largest power at a bus in MW, 0.01 pu costs
+        100·c·S. So they follow the currency and the size of the grid, and not its base power.
+        """
+        curves = [curve for cell in cells for curve in cell.actual.gens.cost_p if curve is not None]
+        priced = [part for cell in cells for part in cell.components if not isinstance(part, VoltageExcess)]
+        prices = [curve(1.0) - curve(0.0) for curve in curves] + [getattr(part, "price", 0.0) for part in priced]
+        dearest, network = max(map(abs, prices), default=0.0) or 1.0, cells[0].network
+        return cls(_DEARER * dearest, _DEARER * dearest * float(network.buses.size.max()) * network.base_mva)
+
+
+def with_soft_limits(cell: Cell, prices: LimitPrices) -> Cell:
+    """Let ratings, voltage bands and agreed limits be broken at a price, and drop the limits on angles.
+
+    A limit that the user has already made soft keeps the user's price.
+    """
+    components = [
+        SoftAgreements(part.agreed, prices.overload_cost) if isinstance(part, Agreements) else part
+        for part in cell.components
+    ]
+    soft_limits: list[Component] = [Overload(prices.overload_cost)]
+    if "q" in cell.form.powers:
+        soft_limits.append(VoltageExcess(prices.voltage_cost))
+    present = set(map(type, components))
+    components += [limit for limit in soft_limits if type(limit) not in present]
+    unlimited = np.full(len(cell.network.branches), np.inf)
+    branches = replace(cell.network.branches, angle_min=-unlimited, angle_max=unlimited)
+    return replace(cell, network=replace(cell.network, branches=branches), components=tuple(components))
+
+
+class Planner:
+    """Solves one operator's OPF as often as its numbers change, each time from its last plan.
+
+    Once the operator has failed to meet its limits, they are soft, at the default prices.
+    """
+
+    def __init__(self, solver: CellSolver) -> None:
+        self._solver = solver
+        self._last: Optimum | None = None
+        self._prices: LimitPrices | None = None  # None while the limits are hard
+
+    def plan(self, cells: Sequence[Cell]) -> Optimum | None:
+        if self._prices is None:
+            self._last = self._solver.solve(cells, self._last)
+            if self._last is not None or interrupted():
+                return self._last
+            self._prices = LimitPrices.default(cells)
+        self._last = self._solver.solve([with_soft_limits(cell, self._prices) for cell in cells], self._last)
+        return self._last

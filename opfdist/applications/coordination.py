@@ -10,7 +10,7 @@ import pandas as pd
 from opfdist.applications.alone import require_study
 from opfdist.applications.arguments import CoordinationArguments
 from opfdist.applications.prepared import solve_case
-from opfdist.applications.uncoordinated import NoPoint, uncoordinated
+from opfdist.applications.uncoordinated import NoOperatingPoint, uncoordinated
 from opfdist.arrays import Array
 from opfdist.cells.cell import Key
 from opfdist.cells.check import excesses, snapshot
@@ -23,7 +23,7 @@ from opfdist.formats.load import read_grid
 from opfdist.formats.partition import read_partition
 from opfdist.formats.results.folder import require_writable
 from opfdist.grid.study import keys
-from opfdist.grid.study.alone import Tree, expected_voltage
+from opfdist.grid.study.alone import Hierarchy, expected_voltage
 from opfdist.methods.settings import IPOPT, Settings
 from opfdist.models.component import State
 from opfdist.models.forms import find_form
@@ -35,7 +35,7 @@ from opfdist.report.result import Result
 from opfdist.report.summary import cost as cost_text
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
 
-_KEPT = ("bus", "gen", "branch", "interfaces", "controls", "settlement")  # of the uncoordinated tables
+_UNCOORDINATED_TABLES = ("bus", "gen", "branch", "interfaces", "controls", "settlement")
 _BROKEN = 1e-5  # per unit: a limit that is passed by more counts as broken, as in a solve's check
 
 
@@ -91,11 +91,12 @@ def _check_price(price: Any, feeders: list[str]) -> None:
 
 
 def _compared(result: Result, case: Case, settings: Settings, price: Any, voltage: float | None) -> Result:
-    grid, cells, tree = case.grid, case.cells(), Tree(case.grid, case.network)
-    prices = _prices(result, price, [name for name, level in tree.levels.items() if level], len(cells))
+    """Return the coordinated result, with the figures, tables and notes of the uncoordinated dispatch added."""
+    grid, cells, hierarchy = case.grid, case.cells(), Hierarchy(case.grid, case.network)
+    prices = _prices(result, price, [name for name, level in hierarchy.levels.items() if level], len(cells))
     try:
-        states = uncoordinated(case, tree, prices, voltage, settings)
-    except NoPoint as cause:
+        states = uncoordinated(case, hierarchy, prices, voltage, settings)
+    except NoOperatingPoint as cause:
         extras = dict.fromkeys(("uncoordinated_cost", "uncoordinated_violation", "saving"), np.nan)
         return replace(result, extras=result.extras | extras, notes=(*result.notes, f"Without coordination, {cause}."))
 
@@ -108,11 +109,11 @@ def _compared(result: Result, case: Case, settings: Settings, price: Any, voltag
         "saving": cost - result.objective,
         "planned_price": float(alone["interfaces"]["planned_price"].mean()),
     }
-    curtailed = [own["settlement"]["curtailment_mwh"].sum() for own in (alone, result.tables)]
+    curtailed = [tables["settlement"]["curtailment_mwh"].sum() for tables in (alone, result.tables)]
     extras["curtailment_saved_mwh"] = float(curtailed[0] - curtailed[1])
     both = {"uncoordinated": alone["operators"], "coordinated": result.operators}
     tables = {"coordination": pd.concat(both, names=["dispatch"]).reset_index(0).reset_index(drop=True)}
-    tables |= {f"uncoordinated_{name}": alone[name] for name in _KEPT if name in alone}
+    tables |= {f"uncoordinated_{name}": alone[name] for name in _UNCOORDINATED_TABLES if name in alone}
     notes = (*result.notes, *_broken_limits(case, states))
     return replace(result, extras=result.extras | extras, tables=result.tables | tables, notes=notes)
 
@@ -127,6 +128,7 @@ def _prices(result: Result, price: Any, feeders: list[str], count: int) -> dict[
 def _with_plans(
     interfaces: pd.DataFrame, case: Case, prices: Mapping[str, Array], voltage: float | None
 ) -> pd.DataFrame:
+    """Add the price and the voltage for which each feeder has planned."""
     above, period = case.grid.bus.loc[interfaces["bus"]], interfaces.groupby("branch").cumcount()
     paid = [
         prices[name][at] if name in prices else np.nan for name, at in zip(interfaces["operator"], period, strict=True)
@@ -144,7 +146,7 @@ def _broken_limits(case: Case, states: Sequence[State]) -> list[str]:
     grid, network, cells, by_key, notes = case.grid, case.network, case.cells(), _by_key(case, states), []
     found = [excesses(cell, by_key) for cell in cells]
     for kind, table, ids in (("vm", grid.bus, network.buses.id), ("flow", grid.branch, network.branches.id)):
-        amounts = np.array([own[kind].amount for own in found if kind in own])
+        amounts = np.array([by_kind[kind].amount for by_kind in found if kind in by_kind])
         if count := np.count_nonzero(amounts > _BROKEN):
             cell, at = divmod(int(amounts.argmax()), len(ids))
             operator, number = table.loc[ids[at], ["operator", "own_id"]]
@@ -153,11 +155,14 @@ def _broken_limits(case: Case, states: Sequence[State]) -> list[str]:
             else:
                 element = f"branch {number}" if number >= 0 else "the interface"
                 worst = f"{amounts[cell, at] * network.base_mva:.4g} MVA too much on {element}"
-            what, when = "voltage" if kind == "vm" else "flow", f" in {case.place(cells[cell])}" * (len(cells) > 1)
+            what = "voltage" if kind == "vm" else "flow"
+            when = f" in {case.place(cells[cell])}" if len(cells) > 1 else ""
             notes.append(
                 f"Without coordination, {count} {what} limit{'s are' if count > 1 else ' is'} broken. "
                 f"The worst is {worst} of {operator}{when}."
             )
-    if any((own[kind].amount > _BROKEN).any() for own in found for kind in own if kind.startswith("agreed")):
+    if any(
+        (by_kind[kind].amount > _BROKEN).any() for by_kind in found for kind in by_kind if kind.startswith("agreed")
+    ):
         notes.append("Without coordination, an agreed limit is broken.")
     return notes

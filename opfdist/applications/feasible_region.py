@@ -5,19 +5,17 @@ again, at the boundary point that lies across from the side's middle. So it foll
 """
 
 import math
-from dataclasses import dataclass
-from itertools import takewhile
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pyomo.core import Constraint
 
-from opfdist.applications.alone import require_study, solve_model
+from opfdist.applications.alone import CellSolver, cell_solver, require_study
 from opfdist.applications.arguments import RegionArguments
+from opfdist.arrays import Array
 from opfdist.cells.cell import Cell
-from opfdist.cells.check import excesses, snapshot, worst
-from opfdist.cells.model import CellModel
+from opfdist.cells.check import snapshot
 from opfdist.dimensions.read import case_of, statement_for, warn_of_stored_mismatch
 from opfdist.engine.engine import Clock
 from opfdist.engine.plain import to_plain
@@ -26,11 +24,10 @@ from opfdist.formats.inputs import protecting_inputs
 from opfdist.formats.load import read_grid
 from opfdist.formats.results.folder import require_writable
 from opfdist.grid.grid import Grid
-from opfdist.grid.study.alone import Tree, View
+from opfdist.grid.study.alone import Hierarchy, Subgrid
 from opfdist.grid.study.keys import is_whole
-from opfdist.methods.settings import Settings
 from opfdist.models.component import State
-from opfdist.models.components.exchange import Exchange, imports
+from opfdist.models.components.exchange import Exchange, ImportDirection, imports
 from opfdist.opf.case import Case
 from opfdist.options import Reading, takes
 from opfdist.partition.operators import asks_for_operators, with_operators
@@ -43,7 +40,6 @@ from opfdist.words import counted, listed
 _DIRECTIONS = 12  # 30° apart
 _FIRST_TRIES = 3  # if this many directions give no point, the feeder counts as infeasible
 _MOST_POINTS = 10_000  # each is an AC OPF, and this many lie about as close as points that count as one
-_VIOLATION = 1e-5  # the most that the independent check may find at a point, as for a solve
 _SAME = 1e-4  # points nearer than this share of the interfaces' rating count as one
 
 
@@ -54,30 +50,21 @@ class _Vertex:
     violation: Violation
 
 
-class _Explorer:
-    """Finds boundary points of a feeder whose cell has an `Exchange`."""
+class _Boundary:
+    """Finds points on the boundary of a feeder's P-Q region. They share one model, which takes each new direction."""
 
-    def __init__(self, cell: Cell) -> None:
-        self._cell, self._built, self.solves = cell, CellModel([cell]), 0
-        self._model = model = self._built.model
-        self._powers = sum(model.p_import.values()), sum(model.q_import.values())
-
-    def _along(self, direction: complex) -> Any:
-        return direction.real * self._powers[0] + direction.imag * self._powers[1]
+    def __init__(self, solver: CellSolver, cell: Cell, sources: Array) -> None:
+        self._solver, self._cell, self._sources, self.solves = solver, cell, sources, 0
 
     def farthest(self, direction: complex, through: complex | None = None) -> _Vertex | None:
-        """Go as far as possible in a direction: anywhere, or on the line through a point."""
-        model, across = self._model, 1j * direction
-        model.objective.expr = -self._along(direction)
-        model.del_component("line")
-        if through is not None:
-            model.line = Constraint(expr=self._along(across) == (through * across.conjugate()).real)
+        """Return the import that lies farthest in a direction: anywhere, or on the line through a point."""
+        goal = Exchange(self._sources), ImportDirection(self._sources, direction, through)
         self.solves += 1
-        (state,) = solve_model(self._built, Settings()) or (None,)
-        violation = Violation() if state is None else worst(excesses(self._cell, {(): state}).values())
-        if state is None or not violation.relative <= _VIOLATION:
+        optimum = self._solver.solve([replace(self._cell, components=(*self._cell.components, *goal), emphasis=0.0)])
+        if optimum is None:
             return None
-        return _Vertex(complex(imports(state).sum()), state, violation)
+        (state,) = optimum.states
+        return _Vertex(complex(imports(state).sum()), state, optimum.violation)
 
 
 @takes(RegionArguments)
@@ -107,28 +94,31 @@ def feasible_region(arguments: RegionArguments) -> Result:
     statement.groups()
     case = case_of(grid, statement)
     clock.lap("read")
-    tree, periods = Tree(grid, case.network), _periods(case, arguments.period)
-    view = tree.view(tree.below(feeder))
-    network = tree.assumed(view, voltage)
-    vm, rating = float(network.buses.vm_min[view.sources].mean()), network.buses.size[view.sources].sum()
-    is_interface = np.isin([network.branches.from_bus, network.branches.to_bus], view.sources).any(axis=0)
-    same = _SAME * min(network.branches.rate_from[is_interface].sum(), rating)
-    cells, own = case.cells(network), (*(part.within(network) for part in case.components), Exchange(view.sources))
+    hierarchy, periods = Hierarchy(grid, case.network), _periods(case, arguments.period)
+    subgrid = hierarchy.at_voltage(hierarchy.subgrid(hierarchy.below(feeder)), voltage)
+    network, sources = subgrid.network, subgrid.sources
+    vm, resolution = float(network.buses.vm_min[sources].mean()), _resolution(subgrid)
+    cells, components = case.cells(network), tuple(part.within(network) for part in case.components)
     clock.lap("build")
     tables: list[pd.DataFrame] = []
     violations, solves = [], 0
-    with deferred_interrupts():
-        for period in takewhile(lambda _: not (tables and interrupted()), periods):
-            cell = Cell(cells[period].actual, case.form, own)  # by itself, with no ramps and no charge
-            outline = _outline(explorer := _Explorer(cell), points, same)
-            tables.append(_table(cell, outline, len(view.above)).assign(**case.labels(cells[period])))
+    with deferred_interrupts(), cell_solver() as solver:
+        for period in periods:
+            cell = Cell(cells[period].actual, case.form, components)  # this period alone: no ramps, no state of charge
+            boundary = _Boundary(solver, cell, sources)
+            outline = _outline(boundary, points, resolution)
+            tables.append(_table(cell, outline, len(sources)).assign(**case.labels(cells[period])))
             violations += [point.violation.absolute for point in outline]
-            solves += explorer.solves
+            solves += boundary.solves
+            if interrupted():
+                break
         table = pd.concat([rows for rows in tables if len(rows)] or tables[:1], ignore_index=True)
-        optimum = _operating_point(case, view, periods) if len(table) and not interrupted() else None
+        optimum = _operating_point(solver, case, subgrid, periods) if len(table) and not interrupted() else None
         status, message = _verdict([len(rows) for rows in tables], feeder, vm)
     clock.lap("solve")
-    notes = ("The study as a whole has no solution, so no operating point is marked.",)
+    notes = case.grid.notes
+    if optimum is None and status == "optimal":
+        notes += ("The study as a whole has no solution, so no operating point is marked.",)
     result = Result(
         status=status,
         message=message,
@@ -140,7 +130,7 @@ def feasible_region(arguments: RegionArguments) -> Result:
         consensus=0.0,
         violation=max(violations, default=math.nan),
         seconds=clock.seconds(),
-        notes=case.grid.notes + notes * (optimum is None and status == "optimal"),
+        notes=notes,
         extras={"feeder": feeder, "voltage_pu": vm, **_extent(table)},
         options={"feeder": feeder, "voltage": voltage, "points": points} | _further_options(arguments),
         tables={"pq_region": table} | ({} if optimum is None else {"operating_point": optimum}),
@@ -169,27 +159,33 @@ def _periods(case: Case, period: Any) -> list[int]:
     return list(range(count)) if period is None else [int(period)]
 
 
-def _operating_point(case: Case, view: View, periods: list[int]) -> pd.DataFrame | None:
+def _resolution(subgrid: Subgrid) -> float:
+    """Return the distance, in per unit, below which two points of an outline count as one."""
+    branches, size = subgrid.network.branches, subgrid.network.buses.size[subgrid.sources].sum()
+    is_interface = np.isin([branches.from_bus, branches.to_bus], subgrid.sources).any(axis=0)
+    return float(_SAME * min(branches.rate_from[is_interface].sum(), size))
+
+
+def _operating_point(solver: CellSolver, case: Case, subgrid: Subgrid, periods: list[int]) -> pd.DataFrame | None:
     """Return what the feeder imports at the optimum of the whole study, and the mean voltage above it there."""
     cells, network = case.cells(), case.network
-    if (states := solve_model(CellModel(cells), Settings())) is None:
+    if (optimum := solver.solve(cells)) is None:
         return None
+    states = optimum.states
     by_key, rows = {cell.key: state for cell, state in zip(cells, states, strict=True)}, []
     branches = network.branches
-    is_metered = np.isin([branches.from_bus, branches.to_bus], view.above) & np.isin(
-        branches.id, view.network.branches.id
+    is_metered = np.isin([branches.from_bus, branches.to_bus], subgrid.above) & np.isin(
+        branches.id, subgrid.network.branches.id
     )
     for period in periods:
         seen = snapshot(cells[period], by_key)
-        if not worst(excesses(cells[period], seen).values()).relative <= _VIOLATION:
-            return None
-        power, vm = seen.flows[is_metered].sum() * network.base_mva, states[period].vm[view.above].mean()
+        power, vm = seen.flows[is_metered].sum() * network.base_mva, states[period].vm[subgrid.above].mean()
         rows.append({"p_mw": power.real, "q_mvar": power.imag, "vm_pu": vm} | case.labels(cells[period]))
     return pd.DataFrame(rows)
 
 
 def _verdict(points: list[int], feeder: str, vm: float) -> tuple[str, str]:
-    """`points` holds each period's number."""
+    """Return the status and the message. `points` holds the number of points in each period's outline."""
     total = sum(points)
     if interrupted():
         return "interrupted", f"Interrupted after {counted(total, 'point')} of the outline."
@@ -197,10 +193,8 @@ def _verdict(points: list[int], feeder: str, vm: float) -> tuple[str, str]:
         when = f" in {points.count(0)} of {len(points)} periods" if len(points) > 1 else ""
         return "infeasible", f"No dispatch was found that keeps {feeder} within its limits at {vm:g} pu{when}."
     found = f"{total} points outline" if total > 1 else "Nothing is flexible, so one point is"
-    return (
-        "optimal",
-        f"{found} what {feeder} can import at {vm:g} pu{f' in {len(points)} periods' * (len(points) > 1)}.",
-    )
+    when = f" in {len(points)} periods" if len(points) > 1 else ""
+    return "optimal", f"{found} what {feeder} can import at {vm:g} pu{when}."
 
 
 def _chosen(grid: Grid, feeder: str | None) -> str:
@@ -215,24 +209,24 @@ def _chosen(grid: Grid, feeder: str | None) -> str:
     return feeder or feeders[0]
 
 
-def _outline(explorer: _Explorer, count: int, same: float) -> list[_Vertex]:
+def _outline(boundary: _Boundary, count: int, resolution: float) -> list[_Vertex]:
     """Return boundary points, anticlockwise."""
     outline: list[_Vertex] = []
     for direction in np.exp(2j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS).tolist():
-        point = explorer.farthest(direction)
-        if point and all(abs(point.power - other.power) > same for other in outline):
+        point = boundary.farthest(direction)
+        if point and all(abs(point.power - other.power) > resolution for other in outline):
             outline.append(point)
-        if interrupted() or (not outline and explorer.solves == _FIRST_TRIES):
+        if interrupted() or (not outline and boundary.solves == _FIRST_TRIES):
             break
     failed: set[_Vertex] = set()  # the points whose next side could not be split
     while 1 < len(outline) < count and len(failed) < count and not interrupted():
         sides = [after.power - point.power for point, after in zip(outline, [*outline[1:], outline[0]], strict=True)]
         lengths = [0.0 if point in failed else abs(side) for point, side in zip(outline, sides, strict=True)]
         at = int(np.argmax(lengths))
-        if lengths[at] <= 2 * same:
+        if lengths[at] <= 2 * resolution:
             break
         middle = outline[at].power + sides[at] / 2
-        point = explorer.farthest(-1j * sides[at] / lengths[at], through=middle)
+        point = boundary.farthest(-1j * sides[at] / lengths[at], through=middle)
         if point and abs(point.power - middle) <= lengths[at]:
             outline.insert(at + 1, point)
         else:
@@ -241,7 +235,7 @@ def _outline(explorer: _Explorer, count: int, same: float) -> list[_Vertex]:
 
 
 def _table(cell: Cell, outline: list[_Vertex], sources: int) -> pd.DataFrame:
-    """The voltages and the loading show which limit each point meets."""
+    """Return a row for each point. Its extreme voltages and loading show which limit it meets."""
     rows = [
         (
             point.power.real * cell.network.base_mva,
@@ -256,7 +250,7 @@ def _table(cell: Cell, outline: list[_Vertex], sources: int) -> pd.DataFrame:
 
 
 def _extent(table: pd.DataFrame) -> dict[str, float]:
-    """Over several periods: the extremes, and the mean area."""
+    """Return the extreme powers and the area. Over several periods, the area is their mean."""
     p, q = table["p_mw"], table["q_mvar"]
     outlines = [rows for _, rows in table.groupby("time")] if "time" in table and len(table) else [table]
     return {

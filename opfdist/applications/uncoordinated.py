@@ -1,160 +1,175 @@
-"""The dispatch of a study's operators who each optimise alone.
+"""The dispatch of a study's operators when each optimises alone.
 
-From the lowest level up, each plans at a fixed price and voltage, with the plans of those below it as fixed loads. The
-transmission operator then serves the exchange. The voltages that it chooses change the other grids' losses, so the two
-are repeated until the exchange has settled. Arrays have a row for each cell.
+1. From the lowest level up, each feeder plans at a fixed price and voltage. The plans of the feeders below it are
+   fixed loads.
+2. The transmission operator serves the exchange.
+3. A power flow of the feeders, at the voltages that it has chosen, gives their real losses and so a new exchange.
+
+Steps 2 and 3 repeat until the exchange settles. Each has one model, which takes the new numbers of each pass.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from opfdist.applications.alone import best_effort, solve_model
+from opfdist.applications.alone import CellSolver, Optimum, Planner, cell_solver
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell
 from opfdist.cells.check import snapshot
-from opfdist.cells.model import CellModel
 from opfdist.cells.state import gather
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import case_of
 from opfdist.grid.network import Network
-from opfdist.grid.study.alone import Tree, View, without_limits
+from opfdist.grid.study.alone import Hierarchy, Subgrid, without_limits
 from opfdist.methods.settings import Settings
 from opfdist.models.component import State
-from opfdist.models.components.exchange import Exchange, imports
+from opfdist.models.components.exchange import Exchange, SourceVoltages, imports
 from opfdist.models.forms.base import branch_limits
 from opfdist.opf.case import Case
 from opfdist.runtime.interrupts import interrupted
 
-_SETTLED = 1e-7  # per unit: a change in the exchange that ends the passes
+_SETTLED = 1e-7  # per unit: the passes end when the exchange changes by less
 _PASSES = 30
 _UNDAMPED = 4  # passes; after them half steps, because a large feeder makes the exchange swing
-_OF_THE_FLOW = ("vm", "va", "pg", "qg")  # what a power flow decides; all else stays as planned
+_POWER_FLOW_RESULTS = ("vm", "va", "pg", "qg")  # all else stays as planned
 
 
-class NoPoint(Exception):
-    """The operators alone reach no operating point."""
+class NoOperatingPoint(Exception):
+    """The operators alone reach no operating point. The message says why."""
 
 
 def uncoordinated(
-    case: Case, tree: Tree, prices: Mapping[str, Array], voltage: float | None, settings: Settings
+    case: Case, hierarchy: Hierarchy, prices: Mapping[str, Array], voltage: float | None, settings: Settings
 ) -> list[State]:
-    """Return each cell's state. `prices` holds what each feeder pays a MWh."""
-    alone = _Alone(case, tree, settings)
-    for operator in sorted(prices, key=lambda name: -tree.levels[name]):
-        view = tree.view(tree.operator == operator)
-        plan = alone.plan(
-            view, tree.assumed(view, voltage), prices[operator], f"{operator} finds no dispatch of its own"
-        )
-        alone.exports[:, view.above] += [imports(state)[view.sources] for state in plan]
-    top, rest = tree.view(tree.level == 0), tree.view(tree.level > 0)
-    flows = _PowerFlows(case, rest, alone.states, settings)
-    for number in range(_PASSES):
-        alone.plan(top, top.network, np.zeros(len(alone.states)), "the exchange cannot be served")
-        below = [flows.at(cell, state.vm[rest.above], state.va[rest.above]) for cell, state in enumerate(alone.states)]
-        change = np.array([imports(state)[rest.sources] for state in below]) - alone.exports[:, rest.above]
-        if np.abs(change).max() < _SETTLED:
-            for cell, whole, own in zip(alone.cells, alone.states, below, strict=True):
-                _put(cell, whole, rest, own, _OF_THE_FLOW)
-            _pay_for_excesses(alone.cells, alone.states)
-            return alone.states
-        alone.exports[:, rest.above] += change * (1.0 if number < _UNDAMPED else 0.5)
-    raise NoPoint(f"the exchange does not settle in {_PASSES} passes")
+    """Return the state of each cell of the whole grid. `prices` holds what each feeder pays a MWh in each cell."""
+    dispatch = Dispatch(case, hierarchy)
+    with cell_solver(settings) as opf_solver, cell_solver(settings) as flow_solver:
+        for feeder in sorted(prices, key=lambda name: -hierarchy.levels[name]):
+            subgrid = hierarchy.at_voltage(hierarchy.subgrid(hierarchy.operator == feeder), voltage)
+            plan = Planner(opf_solver).plan(dispatch.cells_of(subgrid, prices[feeder]))
+            dispatch.add_plan(subgrid, _states(plan, f"{feeder} finds no dispatch of its own"))
+        dispatch.settle(opf_solver, flow_solver)
+    return dispatch.states
 
 
-class _Alone:
-    """Gathers the operators' plans into states of the whole grid."""
+class Dispatch:
+    """The states of the whole grid, as they are put together from the operators' plans."""
 
-    def __init__(self, case: Case, tree: Tree, settings: Settings) -> None:
-        self._case, self._settings, self.cells = case, settings, case.cells()
-        self.states = [gather(cell, ()) for cell in self.cells]
-        self.exports = np.zeros((len(self.cells), len(tree.operator)), complex)  # to the levels below, by bus
+    def __init__(self, case: Case, hierarchy: Hierarchy) -> None:
+        self._case, self._hierarchy, self._cells = case, hierarchy, case.cells()
+        self.states = [gather(cell, ()) for cell in self._cells]
+        # What leaves each bus for the levels below it, in each cell.
+        self._exports = np.zeros((len(self._cells), len(case.network.buses)), complex)
 
-    def plan(self, view: View, network: Network, prices: Array, otherwise: str) -> list[State]:
-        own = self._case.network.find("bus", _own_ids(view, "bus"))
-        exports = np.pad(self.exports[:, own], ((0, 0), (0, len(view.above))))
-        cells = [
-            replace(cell, components=(*cell.components, Exchange(view.sources, float(price), sent)))
-            for cell, price, sent in zip(self._case.cells(network), prices, exports, strict=True)
+    def cells_of(self, subgrid: Subgrid, prices: Array) -> list[Cell]:
+        """Return an operator's OPF, with its imports at each cell's price and the plans below it as fixed loads."""
+        exports = self._exports[:, self._case.network.find("bus", subgrid.ids("bus"))]
+        buses = np.flatnonzero(exports.any(axis=0))
+        return [
+            replace(cell, components=(*cell.components, Exchange(subgrid.sources, float(price), buses, sent[buses])))
+            for cell, price, sent in zip(self._case.cells(subgrid.network), prices, exports, strict=True)
         ]
-        plan = _found(best_effort(cells, self._settings), otherwise)
-        for cell, whole, state in zip(self.cells, self.states, plan, strict=True):
-            _put(cell, whole, view, state, list(vars(whole)))
-        return plan
+
+    def add_plan(self, subgrid: Subgrid, plan: Sequence[State]) -> None:
+        """Take a feeder's plan. Its imports become loads of the level above."""
+        self._copy_in(subgrid, plan, vars(self.states[0]))
+        self._exports[:, subgrid.above] += [imports(state)[subgrid.sources] for state in plan]
+
+    def settle(self, opf_solver: CellSolver, flow_solver: CellSolver) -> None:
+        """Once all feeders have planned, find the transmission grid's dispatch and the real operating point."""
+        hierarchy = self._hierarchy
+        transmission, feeders = hierarchy.subgrid(hierarchy.level == 0), hierarchy.subgrid(hierarchy.level > 0)
+        planner, power_flow = Planner(opf_solver), _PowerFlow(self._case, feeders, self.states, flow_solver)
+        for number in range(_PASSES):
+            plan = planner.plan(self.cells_of(transmission, np.zeros(len(self.states))))
+            self._copy_in(transmission, _states(plan, "the exchange cannot be served"), vars(self.states[0]))
+            flows = power_flow.below(self.states)
+            change = np.array([imports(state)[feeders.sources] for state in flows]) - self._exports[:, feeders.above]
+            if np.abs(change).max() < _SETTLED:
+                self._copy_in(feeders, flows, _POWER_FLOW_RESULTS)
+                _measure_soft_limits(self._cells, self.states)
+                return
+            self._exports[:, feeders.above] += change if number < _UNDAMPED else change / 2
+        raise NoOperatingPoint(f"the exchange does not settle in {_PASSES} passes")
+
+    def _copy_in(self, subgrid: Subgrid, states: Sequence[State], names: Iterable[str]) -> None:
+        """Copy the arrays with these names from a subgrid's states into those of the whole grid."""
+        for cell, whole, part in zip(self._cells, self.states, states, strict=True):
+            elements = _elements(cell)
+            for name in names:
+                ids = subgrid.ids(elements[name])
+                getattr(whole, name)[cell.network.find(elements[name], ids)] = getattr(part, name)[: len(ids)]
 
 
-class _PowerFlows:
-    """The grids below the transmission grid as one, with their loads, taps and outputs as planned."""
+class _PowerFlow:
+    """The power flow of all feeders in all cells, with their loads, taps and outputs as planned."""
 
-    def __init__(self, case: Case, view: View, plans: Sequence[State], settings: Settings) -> None:
-        self._view, self._settings = view, settings
-        self._plain = case_of(replace(case.grid, agreements=()), Statement(model=case.form.name))
+    def __init__(self, case: Case, feeders: Subgrid, plans: Sequence[State], solver: CellSolver) -> None:
+        self._feeders, self._solver = feeders, solver
+        self._plain_case = case_of(replace(case.grid, agreements=()), Statement(model=case.form.name))
         self._planned = []
-        for whole, cell, plan in zip(case.cells(), case.cells(view.network), plans, strict=True):
-            own = _part(whole, plan, view)
-            self._planned.append(_held_as_planned(cell.settled(own), own))
-        self._last: dict[int, tuple[Array, State]] = {}
+        for whole_cell, cell, whole in zip(case.cells(), case.cells(feeders.network), plans, strict=True):
+            plan = _part_of(whole_cell, whole, feeders)
+            self._planned.append(replace(feeders, network=_held_as_planned(cell.settled(plan), plan)))
+        self._cells: list[Cell] = []
+        self._last: Optimum | None = None
 
-    def at(self, number: int, vm: Array, va: Array) -> State:
-        voltages = np.append(vm, va)
-        if number not in self._last or not np.array_equal(self._last[number][0], voltages):
-            (cell,) = self._plain.cells(without_limits(replace(self._view, network=self._planned[number]).held(vm, va)))
-            model = CellModel([replace(cell, components=(*cell.components, Exchange(self._view.sources)))])
-            (state,) = _found(solve_model(model, self._settings), "the feeders' power flow has no solution")
-            self._last[number] = voltages, state
-        return self._last[number][1]
+    def below(self, states: Sequence[State]) -> list[State]:
+        """Return the feeders' states at the voltages that these states of the whole grid have above them."""
+        sources, above = self._feeders.sources, self._feeders.above
+        voltages = [SourceVoltages(sources, state.vm[above], state.va[above]) for state in states]
+        self._cells = self._cells or [self._cell(number, first) for number, first in enumerate(voltages)]
+        cells = [
+            replace(cell, components=(*cell.components, held)) for cell, held in zip(self._cells, voltages, strict=True)
+        ]
+        self._last = self._solver.solve(cells, self._last)
+        return _states(self._last, "the feeders' power flow has no solution")
+
+    def _cell(self, number: int, first: SourceVoltages) -> Cell:
+        """Return one cell's power flow, which starts from the voltages of the first pass."""
+        (cell,) = self._plain_case.cells(without_limits(self._planned[number].held_at(first.vm, first.va).network))
+        return replace(cell, key=(("flow", number),), components=(*cell.components, Exchange(first.sources)))
 
 
-def _found(states: list[State] | None, otherwise: str) -> list[State]:
+def _states(optimum: Optimum | None, why_not: str) -> list[State]:
     if interrupted():
         raise KeyboardInterrupt
-    if states is None:
-        raise NoPoint(otherwise)
-    return states
-
-
-def _own_ids(view: View, element: str) -> Array:
-    ids: Array = view.network.table(element).id
-    return ids[: len(ids) - len(view.above)] if element == "bus" else ids
+    if optimum is None:
+        raise NoOperatingPoint(why_not)
+    return optimum.states
 
 
 def _elements(cell: Cell) -> dict[str, str]:
-    """Return the table by which each array of a cell's state goes."""
-    return {own.price or own.name: own.element for own in cell.quantities.values()}
+    """Return the element, such as "bus", by which each array of a cell's state is indexed."""
+    return {quantity.price or quantity.name: quantity.element for quantity in cell.quantities.values()}
 
 
-def _put(cell: Cell, whole: State, view: View, own: State, names: Sequence[str]) -> None:
-    elements = _elements(cell)
-    for name in names:
-        ids = _own_ids(view, elements[name])
-        getattr(whole, name)[cell.network.find(elements[name], ids)] = getattr(own, name)[: len(ids)]
-
-
-def _part(cell: Cell, whole: State, view: View) -> State:
+def _part_of(cell: Cell, whole: State, subgrid: Subgrid) -> State:
+    """Return a subgrid's part of a state of the whole grid, with zeros at its sources."""
     elements, arrays = _elements(cell), {}
     for name, values in vars(whole).items():
-        own = values[cell.network.find(elements[name], _own_ids(view, elements[name]))]
-        arrays[name] = np.pad(own, (0, len(view.network.table(elements[name])) - len(own)))
+        inside = values[cell.network.find(elements[name], subgrid.ids(elements[name]))]
+        arrays[name] = np.pad(inside, (0, len(subgrid.network.table(elements[name])) - len(inside)))
     return State(**arrays)
 
 
 def _held_as_planned(network: Network, plan: State) -> Network:
-    """Hold all but the generators at reference buses."""
-    gens, free = network.gens, np.isfinite(network.buses.va_reference)[network.gens.bus]
+    """Fix each DC line and each generator at its planned powers. Generators at reference buses stay free."""
+    gens, is_free = network.gens, np.isfinite(network.buses.va_reference)[network.gens.bus]
     held = {
-        f"{power}_{end}": np.where(free, getattr(gens, f"{power}_{end}"), planned)
+        f"{power}_{end}": np.where(is_free, getattr(gens, f"{power}_{end}"), planned)
         for power, planned in (("p", plan.pg), ("q", plan.qg))
         for end in ("min", "max")
     }
-    gens = replace(gens, **held, q_per_p=np.full(len(gens), np.nan), capability=0 * gens.capability)
+    gens = replace(gens, **held, q_per_p=np.full(len(gens), np.nan), capability=np.zeros_like(gens.capability))
     planned = {"p": plan.p_dcline, "q_from": plan.q_dcline_from, "q_to": plan.q_dcline_to}
     lines = replace(network.dclines, **{f"{name}_{end}": planned[name] for name in planned for end in ("min", "max")})
     return replace(network, gens=gens, dclines=lines)
 
 
-def _pay_for_excesses(cells: Sequence[Cell], states: Sequence[State]) -> None:
-    """Soft limits are paid for as they are passed, and not as that was planned."""
+def _measure_soft_limits(cells: Sequence[Cell], states: Sequence[State]) -> None:
+    """Replace the planned excesses over the user's soft limits with the real ones, which are what is paid for."""
     by_key = {cell.key: state for cell, state in zip(cells, states, strict=True)}
     for cell, state in zip(cells, states, strict=True):
         buses = cell.network.buses
@@ -162,9 +177,8 @@ def _pay_for_excesses(cells: Sequence[Cell], states: Sequence[State]) -> None:
             state.vm_under, state.vm_over = np.maximum([buses.vm_min - state.vm, state.vm - buses.vm_max], 0.0)
         if hasattr(state, "overload"):
             seen = snapshot(cell, by_key)
-            rated, per_mva = (branch_limits(seen.network, state, extra) for extra in (0.0, 1.0))
-            is_rated = np.isfinite(rated)
-            needed = (np.abs(seen.flows)[is_rated] - rated[is_rated]) / (per_mva[is_rated] - rated[is_rated])
-            by_end = np.zeros(rated.shape)
-            by_end[is_rated] = needed
+            rated, raised_by_one = (branch_limits(seen.network, state, extra) for extra in (0.0, 1.0))
+            is_rated, by_end = np.isfinite(rated), np.zeros(rated.shape)
+            excess = np.abs(seen.flows)[is_rated] - rated[is_rated]
+            by_end[is_rated] = excess / (raised_by_one[is_rated] - rated[is_rated])
             state.overload = by_end.max(axis=0, initial=0.0)

@@ -85,7 +85,7 @@ STUDY = str(Path(__file__).parents[1] / "data/stored/v1/study.toml")
     [
         ("engine.solve interrupted 3", ["solve", "case9"], ["case9: interrupted", "none (the run stopped at "]),
         ("applications.compare solve_case 2", ["compare", "case9"], ["5296.68", "Not started"]),
-        ("applications.uncoordinated best_effort 1", ["coordination", STUDY], ["interrupted", "costs 6867.89"]),
+        ("applications.uncoordinated Planner 1", ["coordination", STUDY], ["interrupted", "costs 6867.89"]),
     ],
 )
 def test_sigterm_still_prints_and_saves(tmp_path, moment, line, printed):

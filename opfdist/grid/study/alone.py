@@ -1,4 +1,4 @@
-"""The networks that a study's operators see when each works alone."""
+"""The levels of a study's operators, and the part of the network that each sees when it works alone."""
 
 from dataclasses import dataclass, replace
 
@@ -11,7 +11,7 @@ from opfdist.grid.study.members import parents_of
 
 
 @dataclass(frozen=True)
-class View:
+class Subgrid:
     """A part of the whole network. Its last buses are sources, which stand for the buses above its interfaces."""
 
     network: Network
@@ -19,19 +19,25 @@ class View:
 
     @property
     def sources(self) -> Array:
+        """The positions of the sources in this network."""
         return np.arange(len(self.network.buses) - len(self.above), len(self.network.buses))
 
-    def held(self, vm: Array, va: Array) -> Network:
-        """Return the network with its sources at these voltages."""
-        buses, own = self.network.buses, slice(len(self.network.buses) - len(self.above))
+    def ids(self, element: str) -> Array:
+        """Return the numbers of its elements of one kind, such as "bus". The sources are left out."""
+        ids: Array = self.network.table(element).id
+        return ids[: len(ids) - len(self.above)] if element == "bus" else ids
+
+    def held_at(self, vm: Array, va: Array) -> "Subgrid":
+        """Hold the sources at these voltages. The other buses' starting angles turn with them."""
+        buses = self.network.buses
         turn = np.mean(va - buses.va_start[self.sources]) if len(va) else 0.0
-        inner = replace(buses, va_start=buses.va_start + turn).take(np.arange(len(buses))[own])
+        inner = replace(buses, va_start=buses.va_start + turn).take(np.arange(len(buses) - len(self.above)))
         sources = replace(buses.take(self.sources), vm_min=vm, vm_max=vm, va_reference=va, vm_start=vm, va_start=va)
-        return replace(self.network, buses=Buses.join([inner, sources]))
+        return replace(self, network=replace(self.network, buses=Buses.join([inner, sources])))
 
 
-class Tree:
-    """Whose each bus of a study's network is, and how far below the transmission grid it lies."""
+class Hierarchy:
+    """The `operator` and the `level` of each bus of a study. The transmission grid is level 0, its feeders 1."""
 
     def __init__(self, grid: Grid, network: Network) -> None:
         self.network, branches = network, network.branches
@@ -39,22 +45,22 @@ class Tree:
         parents = {name: member.parent for name, member in grid.members.items()}
         ends = self.operator[branches.from_bus], self.operator[branches.to_bus]
         self._parents = parents if parents.keys() >= set(grid.operators) else parents_of(grid.operators, *ends)
-        self.levels = {name: len(self.line(name)) - 1 for name in dict.fromkeys(self.operator.tolist())}
+        self.levels = {name: len(self.path_to_top(name)) - 1 for name in dict.fromkeys(self.operator.tolist())}
         self.level = np.array([self.levels[name] for name in self.operator.tolist()])
 
-    def line(self, operator: str) -> list[str]:
+    def path_to_top(self, operator: str) -> list[str]:
         """Return an operator, its parent, and so on up to the top."""
-        line = [operator]
-        while parent := self._parents[line[-1]]:
-            line.append(parent)
-        return line
+        path = [operator]
+        while parent := self._parents[path[-1]]:
+            path.append(parent)
+        return path
 
     def below(self, operator: str) -> Array:
         """Mark the buses of an operator and of all that hang below it."""
-        return np.isin(self.operator, [name for name in self.levels if operator in self.line(name)])
+        return np.isin(self.operator, [name for name in self.levels if operator in self.path_to_top(name)])
 
-    def view(self, inside: Array) -> View:
-        """Return these buses, fed from the levels above them. Their other interfaces are open."""
+    def subgrid(self, inside: Array) -> Subgrid:
+        """Return the marked buses, fed from the levels above them. Their other interfaces are open."""
         network, lines = self.network, self.network.dclines
         is_above = self.level < self.level[inside].min()
         near, far = network.branches.from_bus, network.branches.to_bus
@@ -72,7 +78,7 @@ class Tree:
         sources = replace(network.buses.take(above), id=ids, shunt=no_shunt, size=sizes[count:])
         loads, gens = network.loads.take(inside[network.loads.bus]), network.gens.take(inside[network.gens.bus])
         lines = lines.take(inside[lines.from_bus] & inside[lines.to_bus])
-        own = Network(
+        part = Network(
             network.base_mva,
             Buses.join([network.buses.take(inside), sources]),
             replace(loads, bus=position[loads.bus]),
@@ -81,13 +87,13 @@ class Tree:
             replace(lines, from_bus=position[lines.from_bus], to_bus=position[lines.to_bus]),
             price_cap=network.price_cap,
         )
-        return View(own, above)
+        return Subgrid(part, above)
 
-    def assumed(self, view: View, voltage: float | None) -> Network:
-        """Return a view's network at this voltage above its interfaces, or else at that which it would expect."""
-        above = self.network.buses.take(view.above)
+    def at_voltage(self, subgrid: Subgrid, voltage: float | None) -> Subgrid:
+        """Hold a subgrid's sources at this voltage, or else at the `expected_voltage` of the buses above it."""
+        above = self.network.buses.take(subgrid.above)
         vm = expected_voltage(above.vm_min, above.vm_max) if voltage is None else np.full(len(above), float(voltage))
-        return view.held(vm, above.va_start)
+        return subgrid.held_at(vm, above.va_start)
 
 
 def expected_voltage(vm_min: Array | float, vm_max: Array | float) -> Array:

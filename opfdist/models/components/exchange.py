@@ -1,52 +1,138 @@
-"""What stands for the other operators while one works alone: sources above it, and fixed exports to those below."""
+"""The neighbours of an operator that works alone: sources above its grid, and fixed exports to the grids below."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from pyomo.core import quicksum
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
-from opfdist.models.blocks import add_variables
-from opfdist.models.component import DEFINITION, Component, Quantity, State
-from opfdist.problem.rows import Term, numbers, pick
+from opfdist.models.blocks import add_parameters, add_variables, set_bounds, set_parameters
+from opfdist.models.component import DEFINITION, Component, Excess, Quantity, Snapshot, State, constraint
+from opfdist.problem.rows import Rows, Term, Total, pick
+from opfdist.problem.units import bounded_size, declare_units
 
 
 @dataclass(frozen=True)
 class Exchange(Component):
-    """`p_import` and `q_import` enter freely at the `sources`, and P costs the `price` a MWh."""
+    """Any `p_import` and `q_import` may enter at the `sources`, and the `exports` leave at the `export_buses`.
 
-    sources: Array  # bus positions
-    price: float = 0.0
-    exports: Array | None = None  # complex, for each bus
+    Buses are given by position, and powers are complex and in per unit.
+    """
+
+    sources: Array
+    price: float = 0.0  # of an imported MWh
+    export_buses: Array = field(default_factory=lambda: np.empty(0, int))
+    exports: Array = field(default_factory=lambda: np.empty(0, complex))
+    renewable = ("price", "exports")
     quantities = (
         Quantity("p_import", "bus", "MW", firmness=DEFINITION),
         Quantity("q_import", "bus", "Mvar", firmness=DEFINITION),
     )
 
     def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:
-        terms = []
+        terms, buses = [], network.buses
         if len(self.sources):
-            buses = network.buses.take(self.sources)
-            add_variables(block, f"{power}_import", buses.id.tolist(), buses.size)
+            add_variables(block, f"{power}_import", buses.id[self.sources].tolist(), buses.size[self.sources])
             terms.append(Term(-pick(block.component(f"{power}_import")), self.sources))
-        if self.exports is not None and len(at := np.flatnonzero(self.exports)):
-            terms.append(Term(numbers((self.exports.real if power == "p" else self.exports.imag)[at]), at))
+        if len(self.export_buses):
+            add_parameters(block, f"{power}_export", buses.id[self.export_buses].tolist(), np.zeros(len(self.exports)))
+            terms.append(Term(pick(block.component(f"{power}_export")), self.export_buses))
         return terms
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
-        bought = block.p_import.values() if len(self.sources) else ()
-        block.import_cost = quicksum(self.price * network.base_mva * power for power in bought)
+        if count := len(self.sources):
+            add_parameters(block, "import_price", block.p_import.index_set(), np.zeros(count))
+            block.import_cost = Total(network.base_mva * pick(block.import_price) * pick(block.p_import), count)
 
     def penalty(self, block: Any) -> Any:
-        return block.import_cost
+        return block.import_cost if len(self.sources) else 0
+
+    def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        prices = np.full(len(self.sources), self.price)
+        for name, values in {
+            "import_price": prices,
+            "p_export": self.exports.real,
+            "q_export": self.exports.imag,
+        }.items():
+            if (parameter := block.component(name)) is not None:
+                set_parameters(parameter, values)
 
     def injections(self, network: Network, state: State) -> list[tuple[Array, Array]]:
-        return [(np.arange(len(network.buses)), imports(state) - (0 if self.exports is None else self.exports))]
+        return [(self.sources, imports(state)[self.sources]), (self.export_buses, -self.exports)]
 
 
 def imports(state: State) -> Array:
     """Return the complex power that enters at each bus."""
     return state.p_import + 1j * state.q_import
+
+
+@dataclass(frozen=True)
+class SourceVoltages(Component):
+    """Holds the `sources` at these voltages, in place of those that the network gives them."""
+
+    sources: Array
+    vm: Array
+    va: Array
+    renewable = ("vm", "va")
+
+    def adjust(self, network: Network) -> Network:
+        columns = {name: getattr(network.buses, name).copy() for name in ("vm_min", "vm_max", "va_reference")}
+        for column, values in zip(columns.values(), (self.vm, self.vm, self.va), strict=True):
+            column[self.sources] = values
+        return replace(network, buses=replace(network.buses, **columns))
+
+    def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        for name, values in (("vm", self.vm), ("va", self.va)):
+            if (variable := block.component(name)) is not None:
+                for bus, value in zip(network.buses.id[self.sources].tolist(), values, strict=True):
+                    set_bounds(variable[bus], value, value)
+
+
+@dataclass(frozen=True)
+class ImportDirection(Component):
+    """Pushes the total import S = P + jQ of an `Exchange` as far as it can go in a direction d of the P-Q plane.
+
+    It maximises Re(S·d̄). With a point `through`, S stays on the line through that point: Im(S·d̄) = Im(through·d̄).
+    Give its cell an `emphasis` of 0, so that no cost counts.
+    """
+
+    sources: Array
+    direction: complex  # of length 1
+    through: complex | None = None
+    renewable = ("direction", "through")
+    quantities = (
+        Quantity("import_offset", "", "MVA", firmness=DEFINITION),  # Im(S·d̄)
+        constraint("import_line", "", "MVA", firmness=DEFINITION),
+    )
+
+    def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        count, size = len(self.sources), np.array([network.buses.size[self.sources].sum()])
+        for name in ("direction_p", "direction_q"):
+            add_parameters(block, name, block.p_import.index_set(), np.zeros(count))
+        p, q, along_p, along_q = map(pick, (block.p_import, block.q_import, block.direction_p, block.direction_q))
+        block.import_reach = Total(along_p * p + along_q * q, count)
+        add_variables(block, "import_offset", [0], size)
+        offset = Term(along_p * q - along_q * p, np.zeros(count, int))
+        block.import_line = Rows([0], offset, Term(-pick(block.import_offset), np.zeros(1, int)))
+        declare_units(block.import_line, size)
+
+    def overall_penalty(self, block: Any) -> Any:
+        return -block.import_reach
+
+    def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        set_parameters(block.direction_p, np.full(len(self.sources), self.direction.real))
+        set_parameters(block.direction_q, np.full(len(self.sources), self.direction.imag))
+        if self.through is None:
+            set_bounds(block.import_offset[0], -np.inf, np.inf)
+        else:
+            offset = (self.through / self.direction).imag
+            set_bounds(block.import_offset[0], offset, offset)
+
+    def excesses(self, seen: Snapshot) -> dict[str, Excess]:
+        if self.through is None:
+            return {}
+        distance = ((imports(seen.state).sum() - self.through) / self.direction).imag
+        size = bounded_size(np.array([seen.network.buses.size[self.sources].sum()]))
+        return {"import_line": Excess(np.abs([distance]), size)}
