@@ -21,6 +21,7 @@ from opfdist.engine.engine import Engine
 from opfdist.engine.request import Request
 from opfdist.errors import InputError
 from opfdist.grid.grid import Grid
+from opfdist.grid.network import Network
 from opfdist.methods.base import WarmStart
 from opfdist.methods.registry import find_method
 from opfdist.methods.settings import Settings
@@ -117,14 +118,21 @@ class LimitPrices:
     def default(cls, cells: Sequence[Cell]) -> "LimitPrices":
         """Return prices at which an operator does all that it can before it breaks a limit.
 
-        With c the dearest price of a MWh, a MVA costs 100·c. With S the largest power at a bus in MW, 0.01 pu costs
+        With c the dearest price of a MWh, a MVA costs 100·c. With S the largest load or unit in MW, 0.01 pu costs
         100·c·S. So they follow the currency and the size of the grid, and not its base power.
         """
         curves = [curve for cell in cells for curve in cell.actual.gens.cost_p if curve is not None]
         priced = [part for cell in cells for part in cell.components if not isinstance(part, VoltageExcess)]
         prices = [curve(1.0) - curve(0.0) for curve in curves] + [getattr(part, "price", 0.0) for part in priced]
-        dearest, network = max(map(abs, prices), default=0.0) or 1.0, cells[0].network
-        return cls(_DEARER * dearest, _DEARER * dearest * float(network.buses.size.max()) * network.base_mva)
+        dearest = max(map(abs, prices), default=0.0) or 1.0
+        largest = max(_largest_power(cell.actual) for cell in cells) or 1.0
+        return cls(_DEARER * dearest, _DEARER * dearest * largest)
+
+
+def _largest_power(network: Network) -> float:
+    """Return the largest load or finite limit on a unit's P, in MW."""
+    powers = np.abs(np.concatenate([network.loads.power, network.gens.p_min, network.gens.p_max]))
+    return float(powers[np.isfinite(powers)].max(initial=0.0)) * network.base_mva
 
 
 def with_soft_limits(cell: Cell, prices: LimitPrices) -> Cell:

@@ -27,6 +27,7 @@ from opfdist.grid.grid import Grid
 from opfdist.grid.study.alone import Hierarchy, Subgrid
 from opfdist.grid.study.keys import is_whole
 from opfdist.models.component import State
+from opfdist.models.components.costs import Costs
 from opfdist.models.components.exchange import Exchange, ImportDirection, imports
 from opfdist.opf.case import Case
 from opfdist.options import Reading, takes
@@ -98,7 +99,8 @@ def feasible_region(arguments: RegionArguments) -> Result:
     subgrid = hierarchy.at_voltage(hierarchy.subgrid(hierarchy.below(feeder)), voltage)
     network, sources = subgrid.network, subgrid.sources
     vm, resolution = float(network.buses.vm_min[sources].mean()), _resolution(subgrid)
-    cells, components = case.cells(network), tuple(part.within(network) for part in case.components)
+    cells = case.cells(network)
+    components = tuple(part.within(network) for part in case.components if not isinstance(part, Costs))
     clock.lap("build")
     tables: list[pd.DataFrame] = []
     violations, solves = [], 0

@@ -24,7 +24,7 @@ from opfdist.grid.network import Network
 from opfdist.grid.study.alone import Hierarchy, Subgrid, without_limits
 from opfdist.methods.settings import Settings
 from opfdist.models.component import State
-from opfdist.models.components.exchange import Exchange, SourceVoltages, imports
+from opfdist.models.components.exchange import Exchange, ImportCost, SourceVoltages, imports
 from opfdist.models.forms.base import branch_limits
 from opfdist.opf.case import Case
 from opfdist.runtime.interrupts import interrupted
@@ -62,14 +62,16 @@ class Dispatch:
         # What leaves each bus for the levels below it, in each cell.
         self._exports = np.zeros((len(self._cells), len(case.network.buses)), complex)
 
-    def cells_of(self, subgrid: Subgrid, prices: Array) -> list[Cell]:
-        """Return an operator's OPF, with its imports at each cell's price and the plans below it as fixed loads."""
+    def cells_of(self, subgrid: Subgrid, prices: Array | None = None) -> list[Cell]:
+        """Return an operator's OPF, with the plans below it as fixed loads. Imports cost each cell's price."""
         exports = self._exports[:, self._case.network.find("bus", subgrid.ids("bus"))]
-        buses = np.flatnonzero(exports.any(axis=0))
-        return [
-            replace(cell, components=(*cell.components, Exchange(subgrid.sources, float(price), buses, sent[buses])))
-            for cell, price, sent in zip(self._case.cells(subgrid.network), prices, exports, strict=True)
-        ]
+        buses, cells = np.flatnonzero(exports.any(axis=0)), []
+        for number, cell in enumerate(self._case.cells(subgrid.network)):
+            components = [*cell.components, Exchange(subgrid.sources, buses, exports[number, buses])]
+            if prices is not None and len(subgrid.sources):
+                components.append(ImportCost(float(prices[number])))
+            cells.append(replace(cell, components=tuple(components)))
+        return cells
 
     def add_plan(self, subgrid: Subgrid, plan: Sequence[State]) -> None:
         """Take a feeder's plan. Its imports become loads of the level above."""
@@ -82,7 +84,7 @@ class Dispatch:
         transmission, feeders = hierarchy.subgrid(hierarchy.level == 0), hierarchy.subgrid(hierarchy.level > 0)
         planner, power_flow = Planner(opf_solver), _PowerFlow(self._case, feeders, self.states, flow_solver)
         for number in range(_PASSES):
-            plan = planner.plan(self.cells_of(transmission, np.zeros(len(self.states))))
+            plan = planner.plan(self.cells_of(transmission))
             self._copy_in(transmission, _states(plan, "the exchange cannot be served"), vars(self.states[0]))
             flows = power_flow.below(self.states)
             change = np.array([imports(state)[feeders.sources] for state in flows]) - self._exports[:, feeders.above]

@@ -9,7 +9,7 @@ from opfdist.results.operators import CURTAILABLE, STORAGE
 
 COLUMNS = ("operator", "element", "id", "name", "bus", "p_mw", "q_mvar", "vm_pu", "position")
 CHANGES = ("curtailment_mw", "shed_mw", "redispatch_mw")
-_NOISE_MW, _NOISE_SHARE = 1e-6, 1e-3  # a cut of a fixed power below either is what an interior point leaves
+_NOISE_MW, _NOISE_SHARE = 1e-6, 1e-3  # a smaller cut of a fixed power is only the solver's noise
 
 
 def instruction_table(tables: Mapping[str, pd.DataFrame], labels: Sequence[str]) -> pd.DataFrame:
@@ -21,8 +21,8 @@ def instruction_table(tables: Mapping[str, pd.DataFrame], labels: Sequence[str])
     load = tables["load"]
     is_cut = load["curtailment_mw"] + load["shed_mw"] > np.maximum(_NOISE_MW, _NOISE_SHARE * load["p_mw"].abs())
     units = [
-        _own(_with_changes(tables["gen"]), "gen").merge(bus.drop(columns="own_bus"), "left", [*labels, "bus"]),
-        _own(load[is_cut], "load"),
+        _with_own_ids(_with_changes(tables["gen"]), "gen").merge(bus.drop(columns="own_bus"), "left", [*labels, "bus"]),
+        _with_own_ids(load[is_cut], "load"),
     ]
     parts = [rows.assign(bus=rows["own_bus"]) for rows in units]
     if "controls" in tables:
@@ -36,7 +36,7 @@ def instruction_table(tables: Mapping[str, pd.DataFrame], labels: Sequence[str])
     return rows[columns].fillna({"file_id": ""}).astype({"id": "Int64", "bus": "Int64"})
 
 
-def _own(rows: pd.DataFrame, kind: str) -> pd.DataFrame:
+def _with_own_ids(rows: pd.DataFrame, kind: str) -> pd.DataFrame:
     """Name an element by its pandapower table and index, or else by its number in the operator's case."""
     rows = rows[rows["in_service"]]
     if "table" not in rows:
@@ -48,6 +48,7 @@ def _own(rows: pd.DataFrame, kind: str) -> pd.DataFrame:
 
 
 def _with_changes(gen: pd.DataFrame) -> pd.DataFrame:
+    """Add what each unit leaves unused: a plant's curtailment, or what a flexible load sheds."""
     kind, low, high = gen["table"] if "table" in gen else pd.Series("", gen.index), gen["p_min_mw"], gen["p_max_mw"]
     draws, unused = kind.isin(("load", "flexible_load")), (high - gen["p_mw"]).clip(lower=0).where(np.isfinite(high))
     is_curtailable = kind.isin(CURTAILABLE) | (low == high) & (high > 0) & ~draws & ~kind.isin(STORAGE)
@@ -55,7 +56,7 @@ def _with_changes(gen: pd.DataFrame) -> pd.DataFrame:
 
 
 def _controls(controls: pd.DataFrame, branch: pd.DataFrame, bus: pd.DataFrame) -> pd.DataFrame:
-    """A transformer that the study has added has no number of its owner's, and keeps the study's."""
+    """Return the controls under their operators' numbers. A transformer that the study added keeps the study's."""
     own_bus = controls["bus"].map(bus.drop_duplicates("bus").set_index("bus")["own_bus"])
     own_branch = controls["branch"].map(branch.drop_duplicates("branch").set_index("branch")["own_branch"])
     is_added = (controls["element"] == "branch") & own_branch.isna()
@@ -68,7 +69,7 @@ def _controls(controls: pd.DataFrame, branch: pd.DataFrame, bus: pd.DataFrame) -
 
 
 def _exchanges(interfaces: pd.DataFrame) -> list[pd.DataFrame]:
-    """Each side counts its own import as positive."""
+    """Return the rows of both sides of each interface. Each side counts its import as positive."""
     rows = interfaces.assign(element="interface", id=interfaces["branch"])
     below = rows.assign(name=rows["parent"], bus=rows["feeder_bus"], vm_pu=rows["feeder_vm_pu"])
     above = rows.assign(operator=rows["parent"], name=rows["operator"], bus=rows["parent_bus"])

@@ -18,22 +18,23 @@ STORAGE = ("battery", "storage")
 EXTREMES = {"vm_min_pu": "min", "vm_max_pu": "max", "max_loading_percent": "max"}
 
 
-class _Shares:
-    """Gathers values at buses by operator and period. Only the first `own` buses count."""
+class _ByOperator:
+    """Gathers values at buses by operator and period. Only the first `own_buses` count; the rest are other regions'."""
 
-    def __init__(self, grid: Grid, operator: Array, own: int) -> None:
-        names = pd.Index(grid.operators).intersection(pd.unique(operator[:own]), sort=False)
-        codes, self.names = names.get_indexer(operator[:own]), names.to_numpy(object)
-        self._owner = np.append(codes, np.full(len(operator) - own, len(self.names)))
+    def __init__(self, grid: Grid, operator: Array, own_buses: int) -> None:
+        names = pd.Index(grid.operators).intersection(pd.unique(operator[:own_buses]), sort=False)
+        codes, self.names = names.get_indexer(operator[:own_buses]), names.to_numpy(object)
+        self._owner = np.append(codes, np.full(len(operator) - own_buses, len(self.names)))
 
     def __call__(self, bus: Array | slice, values: Array, how: np.ufunc = np.add, empty: float = 0.0) -> Array:
+        """Combine values at these buses, by their sum or another ufunc, into a column for each operator."""
         found = np.full((len(self.names) + 1, len(values)), empty)
         how.at(found, self._owner[bus], values.T)
         return found[:-1].T
 
 
-def operator_table(grid: Grid, points: Stack, own: int) -> pd.DataFrame:
-    """Return each operator's totals over the first `own` buses. Generation + import = load + losses.
+def operator_table(grid: Grid, points: Stack, own_buses: int) -> pd.DataFrame:
+    """Return each operator's totals over the first `own_buses`. Generation + import = load + losses.
 
     Load counts fixed and flexible demand. Generation counts all else, so a battery that charges lowers it. `payment`
     is the imports' worth at the interfaces' prices of P and Q. Like `cost`, it is for an hour.
@@ -41,7 +42,7 @@ def operator_table(grid: Grid, points: Stack, own: int) -> pd.DataFrame:
     network, state, base = points.network, points.state, points.network.base_mva
     buses, branches, every = network.buses, network.branches, slice(None)
     operator = column_of(grid.bus, buses.id, "operator")
-    by = _Shares(grid, operator, own)
+    by = _ByOperator(grid, operator, own_buses)
     sent, paid = _traded(operator, points)
     losses = (
         by(branches.to_bus, points.flows.sum(axis=0).real)
@@ -70,11 +71,13 @@ def _traded(operator: Array, points: Stack) -> tuple[Array, Array]:
     return sent, np.where(sent, state.lam_p[:, near] * sent.real + state.lam_q[:, near] * sent.imag, 0)
 
 
-def settlement_table(grid: Grid, points: Stack, own: int, hours: Array, shed: pd.DataFrame | None) -> pd.DataFrame:
+def settlement_table(
+    grid: Grid, points: Stack, own_buses: int, hours: Array, shed: pd.DataFrame | None
+) -> pd.DataFrame:
     """Return each operator's money and energy over the whole run, in which each cell lasts its `hours`."""
     branches, operator = points.network.branches, column_of(grid.bus, points.network.buses.id, "operator")
-    by, paid = _Shares(grid, operator, own), _traded(operator, points)[1]
-    hourly = operator_table(grid, points, own)
+    by, paid = _ByOperator(grid, operator, own_buses), _traded(operator, points)[1]
+    hourly = operator_table(grid, points, own_buses)
     sums = {name: hours @ hourly[name].to_numpy().reshape(len(hours), -1) for name in hourly if name.endswith("_mw")}
     table = pd.DataFrame(
         {
@@ -93,7 +96,8 @@ def settlement_table(grid: Grid, points: Stack, own: int, hours: Array, shed: pd
     return table.reset_index()
 
 
-def _injections(grid: Grid, points: Stack, by: _Shares) -> dict[str, Array]:
+def _injections(grid: Grid, points: Stack, by: _ByOperator) -> dict[str, Array]:
+    """Return each operator's load, shed load, generation and curtailment, in per unit."""
     loads, gens, pg = points.network.loads, points.network.gens, points.state.pg
     drawn = np.array([network.loads.power.real for network in points.networks])
     low, high = (np.array([getattr(network.gens, end) for network in points.networks]) for end in ("p_min", "p_max"))

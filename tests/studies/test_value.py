@@ -11,7 +11,12 @@ from matplotlib.path import Path
 
 import opfdist
 from opfdist import InputError
+from opfdist.applications.alone import CellSolver, LimitPrices
+from opfdist.cells import assembler
 from opfdist.cli.app import main
+from opfdist.dimensions.options import Statement
+from opfdist.dimensions.read import read_case
+from opfdist.problem.extract import Rereader
 from opfdist.problem.violation import Violation
 from tests.studies.studies import INPUTS, PANDAPOWER, THREE, case, small
 
@@ -79,6 +84,37 @@ def test_an_exchange_that_overloads_the_transmission_grid_shows_as_a_violation()
     result = opfdist.coordination_value(study, "central", price=25)
     assert result.extras["uncoordinated_violation"] > 0.02 > 1e-6 > result.violation
     assert "MVA too much on branch 10 of transmission" in result.notes[-1]
+
+
+@pytest.mark.parametrize("model", ["ac", "dc"])
+def test_an_agreed_limit_that_cannot_be_met_alone_is_broken_least(model):
+    """The town's limit needs the village's dear plant. Alone, the village leaves it idle."""
+    study = opfdist.Study(case("case9"))
+    study.add_feeder("town", case("case15da"), 5, limits=[{"p_max_mw": 1.5}]).add_pv(2, 0.3, cost=200)
+    study.add_feeder("village", case("case15da"), 2, parent="town", load_scale=0.7).add_pv(2, 1.0, cost=100)
+    result = opfdist.coordination_value(study, "central", model=model, price=20)
+    assert result.uncoordinated_gen["p_mw"].iloc[-2:].tolist() == pytest.approx([0.3, 0], abs=1e-4)
+    assert result.notes[-1] == "Without coordination, an agreed limit is broken."
+
+
+def test_the_default_prices_of_limits_follow_the_costs_and_the_size_of_the_grid():
+    """The dearest unit of case9 costs 5.11 for its first MWh, and the largest has 300 MW."""
+    prices = LimitPrices.default(read_case("case9", Statement()).cells())
+    assert (prices.overload_cost, prices.voltage_cost) == pytest.approx((511, 511 * 300))
+
+
+def test_passes_and_points_build_and_read_no_further_model(monkeypatch):
+    read, solves = [], []
+    monkeypatch.setattr(assembler, "Rereader", lambda *given: read.append(1) or Rereader(*given))
+    solve = CellSolver.solve
+    monkeypatch.setattr(CellSolver, "solve", lambda *given: solves.append(1) or solve(*given))
+    study, north = small()
+    north.add_pv(18, 1.0, q_mvar=0.5)
+    opfdist.coordination_value(study, "central")
+    assert len(read) == 4 < len(solves)  # the joint OPF, the feeder's, the transmission grid's and the power flow
+    read.clear()
+    assert len(opfdist.feasible_region(study, points=16).pq_region) == 16
+    assert len(read) == 2  # the feeder, and the whole study for the operating point
 
 
 def test_the_exchange_of_a_large_feeder_with_two_islands_settles():

@@ -70,7 +70,7 @@ def assemble(study: Study, read: Callable[[Any], Grid], source: str | None = Non
 
 def _worst_mismatch(parts: Mapping[str, Part], whole: Grid) -> Mismatch | None:
     """Return the worst of the cases' stored mismatches, under the study's number for its bus."""
-    found = {operator: own for operator, part in parts.items() if (own := part.grid.stored_mismatch)}
+    found = {operator: mismatch for operator, part in parts.items() if (mismatch := part.grid.stored_mismatch)}
     if not found:
         return None
     operator, worst = max(found.items(), key=lambda pair: (pair[1].is_large, pair[1].mva))
@@ -103,7 +103,7 @@ class _Joiner:
         for operator, at in feeder.placements().items():
             part = self._parts[operator]
             parent, loaded = part.member.parent, self._loaded(operator)
-            upper, limits, own = self._parts[parent].grid, _limits_by_head(feeder, part), []
+            upper, limits, connections = self._parts[parent].grid, _limits_by_head(feeder, part), []
             for head, number in zip(part.heads, _upper_buses(at, part), strict=True):
                 bus = live_bus(upper, number, "at")
                 if feeder.transformer is False:
@@ -115,10 +115,10 @@ class _Joiner:
                     branch = substation(loaded, head).branch(upper.bus.at[bus, "base_kv"], vm)
                 branch = branch and branch | {"name": f"{operator} interface"}
                 agreed, is_direct = (limits.get(head), limits.get(None)), feeder.transformer is False
-                own.append(Connection(parent, bus, operator, head, branch, *agreed, is_direct=is_direct))
+                connections.append(Connection(parent, bus, operator, head, branch, *agreed, is_direct=is_direct))
                 self._taken.add((parent, bus))
-            self._children[parent].append(own)
-            yield from own
+            self._children[parent].append(connections)
+            yield from connections
 
     def _loaded(self, operator: str) -> Grid:
         """Return an operator's grid with the loads and units of all below it, at the buses where they hang."""
@@ -134,7 +134,7 @@ class _Joiner:
                 for tables, rows in ((loads, child.load), (gens, child.gen)):
                     rows = rows[rows["bus"].isin(above.index)]
                     tables.append(rows.assign(bus=above[rows["bus"]].to_numpy()))
-            load, gen = (pd.concat([rows for rows in own if len(rows)] or own[:1]) for own in (loads, gens))
+            load, gen = (pd.concat([rows for rows in tables if len(rows)] or tables[:1]) for tables in (loads, gens))
             grid = replace(grid, load=load, gen=gen)
         self._with_children[operator] = grid
         return grid

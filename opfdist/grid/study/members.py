@@ -47,20 +47,21 @@ class Agreement:
 
 def metered_by(agreements: Iterable[Agreement], branches: set[int]) -> tuple[Agreement, ...]:
     """Return the agreements of the region in which these branches start."""
-    own = tuple(agreed for agreed in agreements if not branches.isdisjoint(agreed.branches))
-    for agreed in own:
+    metered = tuple(agreed for agreed in agreements if not branches.isdisjoint(agreed.branches))
+    for agreed in metered:
         if not branches.issuperset(agreed.branches):
             raise InputError(
                 f"An agreed limit holds for the sum of the branches {listed(agreed.branches)}, but they start in "
                 "different regions. Use a region for each operator, or give limits for each substation's bus."
             )
-    return own
+    return metered
 
 
 def parents_of(operators: Iterable[str], near: Iterable[str], far: Iterable[str]) -> dict[str, str]:
-    """Return each operator's neighbour on its shortest way to the first, level by level. Branches join `near` to `far`.
+    """Return each operator's parent: its neighbour on the shortest path to the first operator.
 
-    The first has the parent "", and so has the first of any others that it does not reach.
+    `near` and `far` hold the operators at the two ends of each branch. The first operator has the parent "". So has
+    the first of any group of operators that is not connected to it.
     """
     neighbours: dict[str, list[str]] = {operator: [] for operator in operators}
     for first, second in dict.fromkeys(zip(near, far, strict=True)):

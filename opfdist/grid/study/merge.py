@@ -49,40 +49,47 @@ class Connection:
 def merged(parts: Mapping[str, Part], connections: Sequence[Connection]) -> Grid:
     """The first part is the transmission grid. A parent's connections come before its children's."""
     offsets, (top, *_) = dict(zip(parts, _offsets(parts), strict=True)), parts
-    added = sorted((one for one in connections if one.branch), key=lambda one: (one.is_tie, offsets[one.operator]))
-    own_columns, tables = cache(_columns), {}
+    added = sorted(
+        (connection for connection in connections if connection.branch),
+        key=lambda connection: (connection.is_tie, offsets[connection.operator]),
+    )
+    columns_of, tables = cache(_columns), {}
     last = dict.fromkeys(COLUMNS, 0)
     for operator, part in parts.items():
-        own = {name: _owned(columns, operator) for name, columns in own_columns(part.grid).items()}
-        tables[operator] = own if operator == top else _renumbered(own, part.grid, offsets[operator], last)
+        part_tables = {name: _with_operator(columns, operator) for name, columns in columns_of(part.grid).items()}
+        tables[operator] = (
+            part_tables if operator == top else _renumbered(part_tables, part.grid, offsets[operator], last)
+        )
         last = {name: int(columns["id"].max(initial=last[name])) for name, columns in tables[operator].items()}
         if operator == top:
-            numbers = {one: last["branch"] + 1 + row for row, one in enumerate(added)}
+            numbers = {connection: last["branch"] + 1 + row for row, connection in enumerate(added)}
             last["branch"] += len(added)
     _place_below(parts, connections, tables)
     agreements = tuple(_agreements(parts, connections, tables, numbers))
 
     fused = {bus + offsets[name]: row + offsets[name] for name in parts for bus, row in parts[name].grid.fused.items()}
     joined: dict[str, dict[int, int]] = defaultdict(dict)
-    for one in connections:
-        bus, head = one.bus + offsets[one.upper], one.head + offsets[one.operator]
-        if not one.is_tie and parts[one.operator].replaces_load:
-            load = tables[one.upper]["load"]
-            tables[one.upper]["load"] = _rows(load, ~(load["is_demand"] & (load["bus"] == bus)))
-        if one.branch is None:
-            _share_bus(tables[one.upper], bus, tables[one.operator], head)
+    for connection in connections:
+        bus, head = connection.bus + offsets[connection.upper], connection.head + offsets[connection.operator]
+        if not connection.is_tie and parts[connection.operator].replaces_load:
+            load = tables[connection.upper]["load"]
+            tables[connection.upper]["load"] = _rows(load, ~(load["is_demand"] & (load["bus"] == bus)))
+        if connection.branch is None:
+            _share_bus(tables[connection.upper], bus, tables[connection.operator], head)
             aliases = [number for number, row in fused.items() if row == head]
-            joined[one.operator] |= {number - offsets[one.operator]: bus for number in (head, *aliases)}
+            joined[connection.operator] |= {number - offsets[connection.operator]: bus for number in (head, *aliases)}
             fused = {number: row for number, row in fused.items() if row != head}
     frames = {}
     for name in COLUMNS:
-        pieces = [own[name] for own in tables.values()]
-        pieces[1:1] = [_added_branches(numbers, offsets)] if name == "branch" and added else []
+        pieces = [part_tables[name] for part_tables in tables.values()]
+        if name == "branch" and added:
+            pieces.insert(1, _added_branches(numbers, offsets))
         columns = {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
         frames[name] = make_table(name, columns.pop("id"), **columns)
     couplers: dict[str, tuple[int, ...]] = defaultdict(tuple)
-    for one, number in numbers.items():
-        couplers[one.operator] += (number,) * one.is_direct
+    for connection, number in numbers.items():
+        if connection.is_direct:
+            couplers[connection.operator] += (number,)
     members = {name: replace(part.member, joined=joined[name], couplers=couplers[name]) for name, part in parts.items()}
     return Grid("", parts[top].grid.base_mva, **frames, fused=fused, members=members, agreements=agreements)
 
@@ -109,26 +116,29 @@ def _offsets(parts: Mapping[str, Part]) -> list[int]:
     return [stride * number for number in range(len(parts))]
 
 
-def _owned(columns: Columns, operator: str) -> Columns:
+def _with_operator(columns: Columns, operator: str) -> Columns:
     return columns | ({"operator": np.full(len(columns["id"]), operator, object)} if "operator" in columns else {})
 
 
-def _renumbered(own: dict[str, Columns], grid: Grid, offset: int, last: Mapping[str, int]) -> dict[str, Columns]:
+def _renumbered(original: dict[str, Columns], grid: Grid, offset: int, last: Mapping[str, int]) -> dict[str, Columns]:
     tables = {}
-    for name, columns in own.items():
+    for name, columns in original.items():
         ids = columns["id"] + offset if name in ("bus", "load") else last[name] + 1 + np.arange(len(columns["id"]))
         buses = {end: columns[end] + offset for end in ("bus", "from_bus", "to_bus") if end in columns}
         tables[name] = columns | buses | {"id": ids}
-    tables["storage"]["gen"] = tables["gen"]["id"][grid.gen.index.get_indexer(own["storage"]["gen"])]
+    tables["storage"]["gen"] = tables["gen"]["id"][grid.gen.index.get_indexer(original["storage"]["gen"])]
     return tables
 
 
 def _added_branches(numbers: Mapping[Connection, int], offsets: Mapping[str, int]) -> Columns:
     rows = [
-        (one.branch or {})
-        | {"from_bus": one.bus + offsets[one.upper], "to_bus": one.head + offsets[one.operator]}
-        | {"operator": one.operator}
-        for one in numbers
+        (connection.branch or {})
+        | {
+            "from_bus": connection.bus + offsets[connection.upper],
+            "to_bus": connection.head + offsets[connection.operator],
+        }
+        | {"operator": connection.operator}
+        for connection in numbers
     ]
     return {"id": np.array(list(numbers.values()))} | {
         column: np.array([row.get(column, default) for row in rows], object if default == "" else None)
@@ -139,26 +149,28 @@ def _added_branches(numbers: Mapping[Connection, int], offsets: Mapping[str, int
 def _place_below(
     parts: Mapping[str, Part], connections: Sequence[Connection], tables: dict[str, dict[str, Columns]]
 ) -> None:
-    """A feeder is an area of its own in the zone of the bus above it, and its stored angles go on from that bus's."""
+    """Give each feeder a new area and the zone of the bus above it, and turn its stored angles to match that bus."""
     last_area = int(next(iter(parts.values())).grid.bus["area"].max())
     areas = {operator: last_area + number for number, operator in enumerate(parts)}
-    for one in connections:
-        if not one.is_tie and one.head == parts[one.operator].heads[0]:
-            upper, own = tables[one.upper]["bus"], tables[one.operator]["bus"]
-            at, angles = parts[one.upper].grid.bus.index.get_loc(one.bus), own["va_degree"]
-            above = upper["va_degree"][at] - (one.branch or {}).get("shift_degree", 0.0)
-            own["area"], own["zone"] = (np.full(len(angles), n) for n in (areas[one.operator], upper["zone"][at]))
-            own["va_degree"] = angles + above - parts[one.operator].grid.bus.at[one.head, "va_degree"]
+    for connection in connections:
+        if not connection.is_tie and connection.head == parts[connection.operator].heads[0]:
+            upper, lower = tables[connection.upper]["bus"], tables[connection.operator]["bus"]
+            at, angles = parts[connection.upper].grid.bus.index.get_loc(connection.bus), lower["va_degree"]
+            above = upper["va_degree"][at] - (connection.branch or {}).get("shift_degree", 0.0)
+            lower["area"], lower["zone"] = (
+                np.full(len(angles), n) for n in (areas[connection.operator], upper["zone"][at])
+            )
+            lower["va_degree"] = angles + above - parts[connection.operator].grid.bus.at[connection.head, "va_degree"]
 
 
-def _share_bus(upper: dict[str, Columns], bus: int, own: dict[str, Columns], head: int) -> None:
+def _share_bus(upper: dict[str, Columns], bus: int, lower: dict[str, Columns], head: int) -> None:
     """Let the branches of `head` start at the upper `bus`, which then has the voltage limits of both."""
-    is_head, is_above = own["bus"]["id"] == head, upper["bus"]["id"] == bus
+    is_head, is_above = lower["bus"]["id"] == head, upper["bus"]["id"] == bus
     for limit, tighter in (("vm_min_pu", np.maximum), ("vm_max_pu", np.minimum)):
         limits = upper["bus"][limit]
-        upper["bus"][limit] = np.where(is_above, tighter(limits, own["bus"][limit][is_head]), limits)
-    own["bus"] = _rows(own["bus"], ~is_head)
-    own["branch"]["from_bus"] = np.where(own["branch"]["from_bus"] == head, bus, own["branch"]["from_bus"])
+        upper["bus"][limit] = np.where(is_above, tighter(limits, lower["bus"][limit][is_head]), limits)
+    lower["bus"] = _rows(lower["bus"], ~is_head)
+    lower["branch"]["from_bus"] = np.where(lower["branch"]["from_bus"] == head, bus, lower["branch"]["from_bus"])
 
 
 def _agreements(
@@ -172,13 +184,17 @@ def _agreements(
             ids = tables[operator]["branch"]["id"][part.grid.branch.index.get_indexer(list(agreed.branches))]
             yield replace(agreed, branches=tuple(ids.tolist()))
     totals: dict[tuple[str, Limits], list[int]] = defaultdict(list)
-    for one in connections:
-        if one.limits or one.total_limits:
-            starts_there = parts[one.operator].grid.branch["from_bus"].to_numpy() == one.head
-            branches = [numbers[one]] if one.branch else tables[one.operator]["branch"]["id"][starts_there].tolist()
-            if one.limits:
-                yield Agreement(tuple(branches), False, **one.limits.bounds)
-            if one.total_limits:
-                totals[one.operator, one.total_limits] += branches
+    for connection in connections:
+        if connection.limits or connection.total_limits:
+            starts_there = parts[connection.operator].grid.branch["from_bus"].to_numpy() == connection.head
+            branches = (
+                [numbers[connection]]
+                if connection.branch
+                else tables[connection.operator]["branch"]["id"][starts_there].tolist()
+            )
+            if connection.limits:
+                yield Agreement(tuple(branches), False, **connection.limits.bounds)
+            if connection.total_limits:
+                totals[connection.operator, connection.total_limits] += branches
     for (_, limits), branches in totals.items():
         yield Agreement(tuple(branches), True, **limits.bounds)

@@ -18,8 +18,8 @@ def live_bus(grid: Grid, number: int, place: str) -> int:
     """Return the row of `grid.bus` that one of the user's bus numbers means."""
     row, bus = grid.fused.get(number, number), grid.bus
     if row not in bus.index or (bus.at[row, "is_internal"] and row == number):
-        own = np.sort(np.append(bus.index[~bus["is_internal"]], np.fromiter(grid.fused, int)))
-        known = f"{own[0]} to {own[-1]}" if own[-1] - own[0] == len(own) - 1 else listed(own)
+        numbers = np.sort(np.append(bus.index[~bus["is_internal"]], np.fromiter(grid.fused, int)))
+        known = f"{numbers[0]} to {numbers[-1]}" if numbers[-1] - numbers[0] == len(numbers) - 1 else listed(numbers)
         raise InputError(f"{place}: {grid.name} has no bus {number}. Its buses are {known}.")
     if not bus.at[row, "in_service"]:
         raise InputError(f"{place}: bus {number} of {grid.name} is out of service.")

@@ -22,10 +22,9 @@ class Exchange(Component):
     """
 
     sources: Array
-    price: float = 0.0  # of an imported MWh
     export_buses: Array = field(default_factory=lambda: np.empty(0, int))
     exports: Array = field(default_factory=lambda: np.empty(0, complex))
-    renewable = ("price", "exports")
+    renewable = ("exports",)
     quantities = (
         Quantity("p_import", "bus", "MW", firmness=DEFINITION),
         Quantity("q_import", "bus", "Mvar", firmness=DEFINITION),
@@ -41,21 +40,8 @@ class Exchange(Component):
             terms.append(Term(pick(block.component(f"{power}_export")), self.export_buses))
         return terms
 
-    def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
-        if count := len(self.sources):
-            add_parameters(block, "import_price", block.p_import.index_set(), np.zeros(count))
-            block.import_cost = Total(network.base_mva * pick(block.import_price) * pick(block.p_import), count)
-
-    def penalty(self, block: Any) -> Any:
-        return block.import_cost if len(self.sources) else 0
-
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
-        prices = np.full(len(self.sources), self.price)
-        for name, values in {
-            "import_price": prices,
-            "p_export": self.exports.real,
-            "q_export": self.exports.imag,
-        }.items():
+        for name, values in (("p_export", self.exports.real), ("q_export", self.exports.imag)):
             if (parameter := block.component(name)) is not None:
                 set_parameters(parameter, values)
 
@@ -66,6 +52,25 @@ class Exchange(Component):
 def imports(state: State) -> Array:
     """Return the complex power that enters at each bus."""
     return state.p_import + 1j * state.q_import
+
+
+@dataclass(frozen=True)
+class ImportCost(Component):
+    """What the imports of an `Exchange` cost: price·Σ p_import. Q is free."""
+
+    price: float  # of a MWh
+    renewable = ("price",)
+
+    def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        count = len(block.p_import)
+        add_parameters(block, "import_price", block.p_import.index_set(), np.zeros(count))
+        block.import_cost = Total(network.base_mva * pick(block.import_price) * pick(block.p_import), count)
+
+    def penalty(self, block: Any) -> Any:
+        return block.import_cost
+
+    def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        set_parameters(block.import_price, np.full(len(block.import_price), self.price))
 
 
 @dataclass(frozen=True)
@@ -112,14 +117,14 @@ class ImportDirection(Component):
         for name in ("direction_p", "direction_q"):
             add_parameters(block, name, block.p_import.index_set(), np.zeros(count))
         p, q, along_p, along_q = map(pick, (block.p_import, block.q_import, block.direction_p, block.direction_q))
-        block.import_reach = Total(along_p * p + along_q * q, count)
+        block.import_goal = Total(-(along_p * p + along_q * q), count)
         add_variables(block, "import_offset", [0], size)
         offset = Term(along_p * q - along_q * p, np.zeros(count, int))
         block.import_line = Rows([0], offset, Term(-pick(block.import_offset), np.zeros(1, int)))
         declare_units(block.import_line, size)
 
     def overall_penalty(self, block: Any) -> Any:
-        return -block.import_reach
+        return block.import_goal
 
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         set_parameters(block.direction_p, np.full(len(self.sources), self.direction.real))
