@@ -36,7 +36,6 @@ from opfdist.runtime.agents import Agents
 from opfdist.runtime.interrupts import interrupted
 from opfdist.runtime.placement import Placement
 
-_TOL = 1e-7  # tighter than a solve's default, because the exchange between operators must settle to this
 _MAX_ITER = 300  # an operator that needs more is taken to have no solution
 _DEARER = 100.0  # how many times dearer it is to break a limit than to move the dearest unit
 
@@ -99,10 +98,10 @@ class CellSolver:
 
 
 @contextmanager
-def cell_solver(settings: Settings | None = None) -> Iterator[CellSolver]:
+def cell_solver(settings: Settings | None = None, *, tol: float | None = None) -> Iterator[CellSolver]:
     """Yield a solver with an engine of its own. Of the user's `settings`, only those for Ipopt apply."""
     given = settings or Settings()
-    ours = Settings(tol=_TOL, max_iter=_MAX_ITER, nlp_solver=given.nlp_solver, ipopt_options=given.ipopt_options)
+    ours = Settings(tol=tol, max_iter=_MAX_ITER, nlp_solver=given.nlp_solver, ipopt_options=given.ipopt_options)
     with Engine(Request(find_method("central"), ours, Placement(), Controls(), {}, {})) as engine, engine.running():
         yield CellSolver(engine)
 

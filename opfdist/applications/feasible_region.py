@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.applications.alone import CellSolver, cell_solver, require_study
+from opfdist.applications.alone import CellSolver, Optimum, cell_solver, require_study
 from opfdist.applications.arguments import RegionArguments
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell
@@ -26,13 +26,11 @@ from opfdist.formats.results.folder import require_writable
 from opfdist.grid.grid import Grid
 from opfdist.grid.study.alone import Hierarchy, Subgrid
 from opfdist.grid.study.keys import is_whole
-from opfdist.models.component import State
 from opfdist.models.components.costs import Costs
 from opfdist.models.components.exchange import Exchange, ImportDirection, imports
 from opfdist.opf.case import Case
 from opfdist.options import Reading, takes
 from opfdist.partition.operators import asks_for_operators, with_operators
-from opfdist.problem.violation import Violation
 from opfdist.report.result import Result
 from opfdist.results.stack import stack
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
@@ -47,12 +45,14 @@ _SAME = 1e-4  # points nearer than this share of the interfaces' rating count as
 @dataclass(frozen=True, eq=False)
 class _Vertex:
     power: complex  # imported, in per unit
-    state: State
-    violation: Violation
+    optimum: Optimum
 
 
 class _Boundary:
-    """Finds points on the boundary of a feeder's P-Q region. They share one model, which takes each new direction."""
+    """Finds points on the boundary of a feeder's P-Q region. They share one model, which takes each new direction.
+
+    Each solve starts afresh. From a neighbouring point it would often end at a local optimum inside the region.
+    """
 
     def __init__(self, solver: CellSolver, cell: Cell, sources: Array) -> None:
         self._solver, self._cell, self._sources, self.solves = solver, cell, sources, 0
@@ -61,11 +61,9 @@ class _Boundary:
         """Return the import that lies farthest in a direction: anywhere, or on the line through a point."""
         goal = Exchange(self._sources), ImportDirection(self._sources, direction, through)
         self.solves += 1
-        optimum = self._solver.solve([replace(self._cell, components=(*self._cell.components, *goal), emphasis=0.0)])
-        if optimum is None:
-            return None
-        (state,) = optimum.states
-        return _Vertex(complex(imports(state).sum()), state, optimum.violation)
+        cell = replace(self._cell, components=(*self._cell.components, *goal), emphasis=0.0)
+        optimum = self._solver.solve([cell])
+        return None if optimum is None else _Vertex(complex(imports(optimum.states[0]).sum()), optimum)
 
 
 @takes(RegionArguments)
@@ -110,7 +108,7 @@ def feasible_region(arguments: RegionArguments) -> Result:
             boundary = _Boundary(solver, cell, sources)
             outline = _outline(boundary, points, resolution)
             tables.append(_table(cell, outline, len(sources)).assign(**case.labels(cells[period])))
-            violations += [point.violation.absolute for point in outline]
+            violations += [point.optimum.violation.absolute for point in outline]
             solves += boundary.solves
             if interrupted():
                 break
@@ -238,16 +236,11 @@ def _outline(boundary: _Boundary, count: int, resolution: float) -> list[_Vertex
 
 def _table(cell: Cell, outline: list[_Vertex], sources: int) -> pd.DataFrame:
     """Return a row for each point. Its extreme voltages and loading show which limit it meets."""
-    rows = [
-        (
-            point.power.real * cell.network.base_mva,
-            point.power.imag * cell.network.base_mva,
-            point.state.vm[:-sources].min(),
-            point.state.vm[:-sources].max(),
-            np.fmax.reduce(stack([cell.settled(point.state)], [point.state], cell.form).loading[0]),
-        )
-        for point in outline
-    ]
+    rows = []
+    for point in outline:
+        (state,), power = point.optimum.states, point.power * cell.network.base_mva
+        vm, loading = state.vm[:-sources], stack([cell.settled(state)], [state], cell.form).loading[0]
+        rows.append((power.real, power.imag, vm.min(), vm.max(), np.fmax.reduce(loading)))
     return pd.DataFrame(rows, columns=["p_mw", "q_mvar", "vm_min_pu", "vm_max_pu", "max_loading_percent"], dtype=float)
 
 

@@ -1,17 +1,22 @@
 """The reference: all agents' problems and the coupling rows as one NLP, solved by Ipopt."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Method, Run, Setup, Side, begins
 from opfdist.methods.settings import IPOPT
+from opfdist.problem.evaluation import Plan
 from opfdist.problem.functions import Functions
 from opfdist.problem.ipopt import Augmentation, Progress, solve_nlp
 from opfdist.problem.local import Coupling, Iterate, LocalProblem
 from opfdist.problem.nlp import Nlp, extend, linear_terms, stack
+from opfdist.runtime.agents import Agents
 from opfdist.runtime.operations import operation
 
 _LARGEST_INTEGER = 2**31 - 1  # Ipopt's
+_LAST_PLANS: WeakKeyDictionary[Agents, Plan] = WeakKeyDictionary()  # each lives as long as its agents
 
 
 @begins("central.begin")
@@ -66,9 +71,16 @@ class Whole:
         return self._agents.total(shares) - self._agents.scaling.rhs, prices
 
 
+def _functions(agents: Agents, nlp: Nlp) -> Functions:
+    """Return the joined problem's functions, on the derivative plan of these agents' last solve if it fits."""
+    if agents not in _LAST_PLANS or not _LAST_PLANS[agents].fits(nlp):
+        _LAST_PLANS[agents] = Plan(nlp)
+    return Functions(nlp, _LAST_PLANS[agents])
+
+
 def run_central(run: Run) -> None:
     whole, monitor = Whole(run), run.monitor
-    functions, scale = Functions(whole.nlp), run.agents.scaling.cost
+    functions, scale = _functions(run.agents, whole.nlp), run.agents.scaling.cost
     zeros = 0 * run.agents.scaling.rhs
     last: list[Progress] = []
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import opfdist
-from opfdist.applications import feasible_region
+from opfdist.applications.alone import CellSolver
 
 ROOT = Path(__file__).parents[2]
 STORED = ROOT / "tests/data/stored/v1"
@@ -115,10 +115,15 @@ def test_a_full_disk_still_prints_the_answer(run, monkeypatch, line, figure):
 
 
 def test_ctrl_c_keeps_the_points_of_an_outline(run, monkeypatch):
-    solve_model = feasible_region.solve_model
-    monkeypatch.setattr(
-        feasible_region, "solve_model", lambda *given: signal.raise_signal(signal.SIGINT) or solve_model(*given)
-    )
+    solve, calls = CellSolver.solve, []
+
+    def interrupted_in_the_second(*given):
+        calls.append(given)
+        if len(calls) == 2:
+            signal.raise_signal(signal.SIGINT)
+        return solve(*given)
+
+    monkeypatch.setattr(CellSolver, "solve", interrupted_in_the_second)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
     try:
         done = run("pq-region", STUDY, "--json")
