@@ -102,7 +102,10 @@ def cell_solver(settings: Settings | None = None, *, tol: float | None = None) -
     """Yield a solver with an engine of its own. Of the user's `settings`, only those for Ipopt apply."""
     given = settings or Settings()
     ours = Settings(tol=tol, max_iter=_MAX_ITER, nlp_solver=given.nlp_solver, ipopt_options=given.ipopt_options)
-    with Engine(Request(find_method("central"), ours, Placement(), Controls(), {}, {})) as engine, engine.running():
+    request = Request(
+        find_method("central"), ours, Placement(), Controls(), recorded={}, unused={}, stated={}, for_method=None
+    )
+    with Engine(request) as engine, engine.running():
         yield CellSolver(engine)
 
 
