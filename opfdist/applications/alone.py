@@ -36,6 +36,7 @@ from opfdist.runtime.agents import Agents
 from opfdist.runtime.interrupts import interrupted
 from opfdist.runtime.placement import Placement
 
+_TOL = 1e-7  # tighter than a solve's default, so that the exchange settles and an outline's corners are sharp
 _MAX_ITER = 300  # an operator that needs more is taken to have no solution
 _DEARER = 100.0  # how many times dearer it is to break a limit than to move the dearest unit
 
@@ -98,10 +99,10 @@ class CellSolver:
 
 
 @contextmanager
-def cell_solver(settings: Settings | None = None, *, tol: float | None = None) -> Iterator[CellSolver]:
+def cell_solver(settings: Settings | None = None) -> Iterator[CellSolver]:
     """Yield a solver with an engine of its own. Of the user's `settings`, only those for Ipopt apply."""
     given = settings or Settings()
-    ours = Settings(tol=tol, max_iter=_MAX_ITER, nlp_solver=given.nlp_solver, ipopt_options=given.ipopt_options)
+    ours = Settings(tol=_TOL, max_iter=_MAX_ITER, nlp_solver=given.nlp_solver, ipopt_options=given.ipopt_options)
     request = Request(
         find_method("central"), ours, Placement(), Controls(), recorded={}, unused={}, stated={}, for_method=None
     )

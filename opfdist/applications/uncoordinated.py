@@ -44,7 +44,7 @@ def uncoordinated(
 ) -> list[State]:
     """Return the state of each cell of the whole grid. `prices` holds what each feeder pays a MWh in each cell."""
     dispatch = Dispatch(case, hierarchy)
-    with cell_solver(settings, tol=_SETTLED) as opf_solver, cell_solver(settings, tol=_SETTLED) as flow_solver:
+    with cell_solver(settings) as opf_solver, cell_solver(settings) as flow_solver:
         for feeder in sorted(prices, key=lambda name: -hierarchy.levels[name]):
             subgrid = hierarchy.at_voltage(hierarchy.subgrid(hierarchy.operator == feeder), voltage)
             plan = Planner(opf_solver).plan(dispatch.cells_of(subgrid, prices[feeder]))
