@@ -53,7 +53,7 @@ def build_model(arguments: ModelArguments) -> Any:
 def split(arguments: SplitArguments) -> dict[int | str, Path]:
     """Write a file for each region, and manifest.json with the coupling alone. Return the files by region.
 
-    `solve(out)` lets each agent read its own file. Each owner's share of a profile and of ramp limits lies beside it.
+    `solve(out)` lets each agent read its own file. Beside it lies the owner's share of any profile or scenarios.
     """
     from opfdist.federation.write import write_split
 

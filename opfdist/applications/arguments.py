@@ -80,6 +80,7 @@ class SplitArguments(Arguments, Reading, Partitioning, PeriodTables, Pricing, Sc
     out: FilePath = option(str, "DIR", "The folder for the manifest and the region files.", MISSING)
     _: KW_ONLY
     keep_results: bool = option(bool, "", "Each region writes its tables beside its file, and sends none.", False)
+    scenarios: Table = option(str, "CSV", "Give each owner its share of this table of scenarios.")
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
 """An agent's ends of the links that leave it. Each coupling row joins two ends, whose terms add up to zero.
 
-For the check, an end sends a value in each of its rows, and completes its cells' states with the other end's.
+An end also sends a value in each of its rows, and completes its cells' states with the other end's. The check does
+that after the rounds, and so do the owners of a split folder before they make their tables.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,8 +57,8 @@ class TieEnds:
         far = at_ties.reshape(-1, len(self.cell.form.tie_rows))
         self.cell.form.take_terminals(network, state, far)
         for name in self.cell.form.shared:  # the from side's value counts
-            own, decided = getattr(state, name), far[:, self.cell.form.tie_rows.index(name)]
-            own[network.is_half] = np.where(network.ties.is_from, own[network.is_half], decided)
+            local, decided = getattr(state, name), far[:, self.cell.form.tie_rows.index(name)]
+            local[network.is_half] = np.where(network.ties.is_from, local[network.is_half], decided)
         self.lines.receive(sent, state)
 
 
@@ -73,7 +74,11 @@ class Seam:
 
     def terms(self, built: CellModel) -> list[Any]:
         block = built.block(self.source) if self.is_source else built.linked(self.readers[0].key, self.link.name)
-        values = [block.component(own.variable)[number] for own in self.link.readings for number in own.ids.tolist()]
+        values = [
+            block.component(reading.variable)[number]
+            for reading in self.link.readings
+            for number in reading.ids.tolist()
+        ]
         return values if self.is_source else [-value for value in values]
 
     def send(self, states: dict[Key, State]) -> Array:
@@ -81,7 +86,10 @@ class Seam:
             return np.zeros(len(self.rows))
         state, network = states[self.source], self.readers[0].network
         return np.concatenate(
-            [getattr(state, own.variable)[network.find(own.element, own.ids)] for own in self.link.readings]
+            [
+                getattr(state, reading.variable)[network.find(reading.element, reading.ids)]
+                for reading in self.link.readings
+            ]
         )
 
     def receive(self, values: Array, states: dict[Key, State]) -> None:
@@ -119,6 +127,29 @@ class PoolEnd:
 
 
 End = TieEnds | Seam | PoolEnd
+
+
+def pool_ends(cells: Sequence[Cell], position: int, agent_count: int, first_row: int) -> list[PoolEnd]:
+    """Return the ends of the agent at this position, where every agent has a part in every pool.
+
+    The sums come first, with one row each. Each common value then has a row between each agent and the next.
+    """
+    pools: dict[Hashable, list[tuple[Key, Pool]]] = {}
+    for cell in cells:
+        for pool in cell.pools:
+            pools.setdefault(pool.name, []).append((cell.key, pool))
+    common = {name for name, members in pools.items() if all(pool.is_common for _, pool in members)}
+    ends, row = [], first_row
+    for members in (members for name, members in pools.items() if name not in common):
+        ends.append(PoolEnd(members, np.arange(row, row + (agent_count > 1))))
+        row += agent_count > 1
+    for members in (members for name, members in pools.items() if name in common):
+        if position > 0:
+            ends.append(PoolEnd(members, np.array([row + position - 1]), -1))
+        if position < agent_count - 1:
+            ends.append(PoolEnd(members, np.array([row + position])))
+        row += agent_count - 1
+    return ends
 
 
 def coupling_terms(ends: Iterable[End], built: CellModel) -> dict[int, Any]:

@@ -1,26 +1,25 @@
-"""The agent of a split region: its recipe, which holds none of its data, and its answers to the coordinator."""
+"""The agent of a region in a split folder: how it is built from its file, and the operations that it answers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from opfdist.agent.answers import BindingLimit, binding_limits, group_of
 from opfdist.agent.edits import relaxations
 from opfdist.arrays import Array
 from opfdist.cells.assembler import Border, Group, GroupProblem
 from opfdist.cells.cell import Key
+from opfdist.cells.ends import End, pool_ends
 from opfdist.cells.state import by_cell
 from opfdist.dimensions.options import Statement
-from opfdist.engine.formulation import Findings
 from opfdist.errors import InputError
-from opfdist.federation.owner import Owner
-from opfdist.formats.periods.profile import ProfileTable
+from opfdist.federation.messages import Columns, EndValues, OwnersChange, Report, to_columns
+from opfdist.federation.outages import Listing, Stock, Survey
+from opfdist.federation.owner import Overview, Owner, SharedTables, Terms, without_risk
 from opfdist.formats.split.folder import RegionFile
 from opfdist.methods.base import Method, own_solution
-from opfdist.opf.case import Change
 from opfdist.opf.relaxed import WORKING_COLUMNS, relaxed_limits
 from opfdist.problem.local import Solution
 from opfdist.problem.separable import Subproblem
@@ -32,14 +31,19 @@ _BYTES_AN_ELEMENT = 100
 
 @dataclass(frozen=True)
 class FilePart:
+    """Tells an agent where its region's file is, and what problem to state on it. It holds no region's data."""
+
     file: RegionFile
+    position: int  # among the regions
+    region_count: int
     keys: Sequence[Key]
     border: Border
     statement: Statement
-    profile: ProfileTable | None  # the times, and the columns that hold for all regions
+    shared: SharedTables
     method: Method
     edition: int = 0  # for each, the owner reads its files again
-    changes: tuple[Change, ...] = ()
+    terms: Terms | None = None  # until they are settled, the agent builds only its first cell, and is not solved
+    changes: tuple[OwnersChange, ...] = ()
     cells = ends = ()
 
     @property
@@ -68,21 +72,31 @@ class FilePart:
             )
         if piece.keep_results and self.statement.discrete:
             raise InputError(f"{path} has keep_results set, but discrete sends the positions to the coordinator.")
-        return self._problem(Owner(piece, path.absolute(), self.statement, self.profile, len(self.border.admittances)))
+        return self._problem(Owner(piece, path.absolute(), self.statement, self.shared, self.border))
 
     def renew(self, old: Subproblem) -> GroupProblem | None:
         is_current = isinstance(old, GroupProblem) and old.group.edition == self.edition
         return self._problem(old.owner, old) if isinstance(old, GroupProblem) and is_current else None
 
     def _problem(self, owner: Owner, old: GroupProblem | None = None) -> GroupProblem:
-        owner.stated = owner.changed(self.changes)
-        cells = owner.stated.cells(owner.region.network)
+        if self.terms is None:
+            cells = [replace(owner.stated.cells(owner.region.network)[0], pools=())]
+        else:
+            owner.agree(self.terms)
+            owner.stated = owner.changed(self.changes)
+            cells = owner.stated.cells(owner.region.network)
+        cells = list(map(without_risk, cells)) if self.position else cells
         if [cell.key for cell in cells] != list(self.keys):
-            kind = owner.stated.dimensions[0].plural
-            raise InputError(f"{self.file.find()}: a split folder takes periods, but no {kind}.")
-        ends: list[Any] = self.border.ends(owner.region, cells)
-        group = Group(self.name, self.label, cells, ends, self.statement.customize, self.edition)
+            raise InputError(f"{self.file.find()}: its periods, scenarios or outages are not those of the folder.")
+        tie_rows = len(self.border.weights(len(cells), cells[0].form))
+        ends: list[End] = [
+            *self.border.ends(owner.region, cells),
+            *pool_ends(cells, self.position, self.region_count, tie_rows),
+        ]
+        customize = None if self.terms is None else self.statement.customize
+        group = Group(self.name, self.label, cells, ends, customize, self.edition)
         problem = (old and old.renewed(group)) or group.build()
+        problem.is_spent |= self.terms is None
         problem.owner = owner
         return problem
 
@@ -102,29 +116,65 @@ def limits(agent: Agent) -> list[BindingLimit]:
     return [] if _owner(agent).piece.keep_results else binding_limits(agent)
 
 
-def terminals(agent: Agent, message: tuple[Sequence[Solution], Sequence[Change]]) -> Array:
-    """Begin a report: on the agent's current point, or on the cells' solutions that the coordinator has kept."""
-    shares, changes = message
+@operation("owner.overview", On.AGENT, Effect.NONE)
+def overview(agent: Agent, kinds: list[str]) -> Overview:
+    return _owner(agent).overview(kinds)
+
+
+@operation("owner.survey", On.AGENT, Effect.NONE)
+def survey(agent: Agent, listing: Listing) -> Survey:
+    """Look up the listed elements, and say into which pieces each outage leaves the region."""
+    return _owner(agent).outages(listing).survey()
+
+
+@operation("owner.stocks", On.AGENT, Effect.NONE)
+def stocks(agent: Agent, listing: Listing) -> list[Stock]:
+    """Return what is left in the region's pieces after each of these outages, which split the grid."""
+    outages = _owner(agent).outages(listing)
+    return [outages.stock(name) for name in dict.fromkeys(row.outage for row in listing.rows)]
+
+
+class Point(NamedTuple):
+    """The point on which an owner is to report."""
+
+    shares: list[Solution]  # of each cell, as the coordinator has kept them; none stands for the agent's current point
+    changes: list[OwnersChange]
+
+
+class FarEnds(NamedTuple):
+    """What an owner needs to finish its tables."""
+
+    readings: Array
+    price_parts: Array
+    limits: list[BindingLimit]  # those that this region has sent
+    is_secured: bool  # whether the point is an optimum with outages, so that these get their tables
+
+
+@operation("owner.terminals", On.AGENT)
+def terminals(agent: Agent, point: Point) -> EndValues:
     keys = [cell.key for cell in group_of(agent).cells]
-    return _owner(agent).terminals(shares or by_cell(own_solution(agent), keys), changes)
+    return _owner(agent).terminals(point.shares or by_cell(own_solution(agent), keys), point.changes)
 
 
-def readings(agent: Agent, far: Array) -> tuple[Array, Array]:
+@operation("owner.readings", On.AGENT)
+def readings(agent: Agent, far: Array) -> tuple[EndValues, Array]:
     return _owner(agent).readings(far)
 
 
-def report(agent: Agent, message: tuple[Array, Array, list[BindingLimit]]) -> Findings:
-    """End a report, with the other sides' readings and the limits that this region has sent."""
-    owner, (far, price_parts, sent) = _owner(agent), message
-    return owner.report(far, price_parts, binding_limits(agent) if owner.piece.keep_results else sent)
+@operation("owner.report", On.AGENT)
+def report(agent: Agent, far: FarEnds) -> Report:
+    owner = _owner(agent)
+    binding = binding_limits(agent) if owner.piece.keep_results else far.limits
+    return owner.report(far.readings, far.price_parts, binding, far.is_secured)
 
 
-def limits_that_give(agent: Agent) -> pd.DataFrame:
-    """A region that keeps its results says only what kinds of limit have to give, and when."""
+@operation("owner.limits_that_give", On.AGENT)
+def limits_that_give(agent: Agent) -> Columns:
+    """Return the limits that a diagnosis relaxed. A region that keeps its results says only their kinds and times."""
     owner = _owner(agent)
     table = relaxed_limits(owner.stated, group_of(agent).cells, own_solution(agent), relaxations(agent))
-    if not owner.piece.keep_results or table.empty:
-        return table
-    owner.keep({"relaxed": table.drop(columns=list(WORKING_COLUMNS))})
-    hidden = dict.fromkeys(("limit", "needed", "excess", "cost"), np.nan)
-    return table.assign(element="region", id=owner.piece.label, **hidden)
+    if owner.piece.keep_results and not table.empty:
+        owner.keep({"relaxed": table.drop(columns=list(WORKING_COLUMNS))})
+        hidden = dict.fromkeys(("limit", "needed", "excess", "cost"), np.nan)
+        table = table.assign(element="region", id=owner.piece.label, file_id="", **hidden)
+    return to_columns(table)

@@ -1,4 +1,4 @@
-"""Writes a case as one file for each region, with each owner's share of the profile and the ramp limits beside it."""
+"""Writes a case as one file for each region, with each owner's share of the profile and other tables beside it."""
 
 import uuid
 from dataclasses import replace
@@ -6,18 +6,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from opfdist.dimensions.controls.options import control_kinds
 from opfdist.dimensions.controls.reader import read_table_of_controls
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.reader import read_periods, with_periods
 from opfdist.dimensions.read import read_case
+from opfdist.dimensions.scenarios.reader import read_base, with_scenarios
 from opfdist.errors import InputError
 from opfdist.formats.costs import warn_of_no_costs
 from opfdist.formats.partition import read_partition
+from opfdist.formats.periods.scenarios import read_scenarios, scenario_table
 from opfdist.formats.periods.writer import profile_table, ramp_table
 from opfdist.formats.schedule import read_schedule, schedule_table
-from opfdist.formats.split.folder import WEIGHED_FORMS, Manifest, file_names, write_folder
+from opfdist.formats.split.folder import SCENARIOS, TIMES, WEIGHED_FORMS, Manifest, file_names, write_folder
 from opfdist.grid.grid import Grid
 from opfdist.grid.split.pieces import Piece, divide, find_links
 from opfdist.models.forms import find_form
@@ -27,12 +30,20 @@ from opfdist.partition.cut import cut
 
 
 def write_split(source: Any, folder: Path, statement: Statement, keep_results: bool) -> dict[int | str, Path]:
-    case = read_case(source, statement, dimensions=())
+    case = plain = read_case(source, statement, dimensions=())
     warn_of_no_costs(case.grid)  # a region's file keeps no notes
     grid, periods = case.grid, None if statement.profile is None else read_periods(case, statement)
     if periods is not None:
         grid, case = periods.grid, with_periods(case, periods, statement)
     network, times = case.network, None if periods is None else periods.profile.times
+    shared = {} if times is None else {TIMES: pd.DataFrame({"time": [time.isoformat(" ") for time in times]})}
+    scenarios = None
+    if statement.scenarios is not None:
+        base = periods or read_base(case, statement)
+        scenarios = read_scenarios(statement.scenarios, grid, base.profile)
+        shared[SCENARIOS] = pd.DataFrame(scenarios.probabilities.items(), columns=["scenario", "probability"])
+        # The sizes of the places must suit every scenario.
+        network = with_scenarios(plain, statement, base, scenarios).network
     plan = None if statement.schedule is None else read_schedule(statement.schedule, grid, times)
     if control_kinds(statement.control):
         raise InputError("control must be a table here. Give taps, shifts or shunts to the solve of the folder.")
@@ -43,21 +54,29 @@ def write_split(source: Any, folder: Path, statement: Statement, keep_results: b
     links = links.assign(from_region=names[region[links["near"]]], to_region=names[region[links["far"]]])
     border = border_of(network, cut(network, chosen))
     weights = {name: border.weights(1, find_form(name)) for name in WEIGHED_FORMS}
-    manifest = Manifest(grid.name, uuid.uuid4().hex, file_names(chosen.labels), links, weights, periods is not None)
+    files = file_names(chosen.labels)
+    manifest = Manifest(grid.name, uuid.uuid4().hex, files, links, weights, TIMES in shared, SCENARIOS in shared)
 
     def completed(piece: Piece) -> Piece:
-        own = Grid(grid.name, grid.base_mva, **piece.tables)
-        tables = {} if plan is None else {"schedule": schedule_table(plan, times, grid, own)}
+        part = Grid(grid.name, grid.base_mva, **piece.tables)
+        tables = {} if plan is None else {"schedule": schedule_table(plan, times, grid, part)}
         if controls is not None:
-            tables["controls"] = controls[controls.index.isin(own.bus.index)]
+            tables["controls"] = controls[controls.index.isin(part.bus.index)]
         if periods is not None:
             tables |= {
-                "profile": profile_table(periods.profile, grid, own),
-                "ramps": ramp_table(periods.ramps, grid, own),
+                "profile": profile_table(periods.profile, grid, part),
+                "ramps": ramp_table(periods.ramps, grid, part),
             }
-        beside = {kind: table for kind, table in tables.items() if table.shape[1] > 1 and len(table)}
+        if scenarios is not None:
+            tables["scenarios"] = scenario_table(scenarios, base.profile, grid, part)
+        beside = {kind: table for kind, table in tables.items() if _has_data(table)}
         return replace(piece, keep_results=keep_results, beside=beside)
 
     pieces = map(completed, divide(grid, region, chosen.labels, network))
-    write_folder(folder, manifest, pieces, times)
+    write_folder(folder, manifest, pieces, shared)
     return {label: folder / name for label, name in manifest.files.items()}
+
+
+def _has_data(table: pd.DataFrame) -> bool:
+    """The first column, and any times, only name the rows."""
+    return len(table) > 0 and bool(set(table.columns[1:]) - {"time"})

@@ -42,7 +42,7 @@ def case_findings(
     found = {cell.key: excesses(cell, snapshots[cell.key]) for cell in every}
     violation = worst(excess for own in found.values() for excess in own.values())
     cells = [cell for cell in every if cell.is_shown]
-    shown = _with_hidden_prices(every, by_key)
+    shown = with_hidden_prices(every, by_key)
     points = stack([snapshots[cell.key].network for cell in cells], shown, case.form)
     complete(points)
     seen = [replace(snapshots[cell.key], flows=points.flows[:, number]) for number, cell in enumerate(cells)]
@@ -99,7 +99,7 @@ def _left_angles(case: Case, states: Sequence[State]) -> list[str]:
     ]
 
 
-def _with_hidden_prices(cells: Sequence[Cell], states: Mapping[Key, State]) -> list[State]:
+def with_hidden_prices(cells: Sequence[Cell], states: Mapping[Key, State]) -> list[State]:
     """Return the shown cells' states. A bus's price counts every outage after which its load is still supplied."""
     shown = {cell.key: State(**vars(states[cell.key])) for cell in cells if cell.is_shown}
     for cell in (cell for cell in cells if not cell.is_shown):

@@ -41,14 +41,18 @@ class Assessment:
     dcline_points: Mapping[int, Array]  # of each DC line that moves: what it injects, and vm, by end
 
 
-def assess(cell: Cell, states: Mapping[Key, State], is_acted_on: bool) -> Assessment:
-    """`is_acted_on` says that the state is no plain power flow, but has set-points that were chosen for it."""
-    seen = snapshot(cell, states)
+def assess(cell: Cell, states: Mapping[Key, State], is_acted_on: bool, own_buses: int | None = None) -> Assessment:
+    """`is_acted_on` says that the state is no plain power flow, but has set-points that were chosen for it.
+
+    Any buses after the first `own_buses` stand for other regions, and do not count.
+    """
+    seen = snapshot(cell, states, own_buses)
     network, state, base = seen.network, seen.state, seen.network.base_mva
     amounts: dict[str, float] = {}
     cost = 0.0
     for bought in (own for part in cell.components for own in part.bought(seen)):
-        if amount := float(bought.amounts[bought.is_real(network)].sum()) * unit_scale(bought.unit, base):
+        counts = bought.is_real(network) & seen.is_own(bought.element)
+        if amount := float(bought.amounts[counts].sum()) * unit_scale(bought.unit, base):
             amounts[bought.kind], cost = (
                 amounts.get(bought.kind, 0.0) + amount,
                 cost + cell.weight * bought.price * amount,
@@ -58,7 +62,8 @@ def assess(cell: Cell, states: Mapping[Key, State], is_acted_on: bool) -> Assess
     lost, response = cell.component(Lost), cell.component(Response)
     is_left, intact = ~np.isin(network.gens.id, lost.gens), seen.linked[INTACT]
     redispatch = np.abs(state.pg - intact.pg)[is_left].sum() * base if response.shares is None else 0.0
-    vm = state.vm[lost.is_live(network)]
+    vm = state.vm[lost.is_live(network) & seen.is_own("bus")]
+    vm = vm if len(vm) else np.full(1, np.nan)  # a whole region may be cut off
     figures = [100 * loading.max() if len(loading) else np.nan, vm.min(), vm.max(), redispatch]
     figures += (amounts.get("shed", 0.0), amounts.get("overload", 0.0), cost)
     figures.append((lost.demand.clip(min=0).sum() - intact.pg[~is_left].clip(max=0).sum()) * base)

@@ -8,6 +8,7 @@ tree without injections, so the rest of the grid does not notice it, and its vol
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -21,14 +22,98 @@ from opfdist.grid.network import Network
 from opfdist.models.components.outage import Contingency
 
 SPLITS = "it splits the grid"
-_IDLE = "it is out of service already"
-_CUTS_DC_LINE = "it cuts off a DC line to another island"
+IDLE = "it is out of service already"
+CUTS_DC_LINE = "it cuts off a DC line to another island"
 
 
 def islands_of(network: Network, is_closed: Array | slice = slice(None)) -> Array:
     """Return for each bus the position of the first bus that the closed branches connect it to."""
     branches = network.branches
     return components(len(network.buses), branches.from_bus[is_closed], branches.to_bus[is_closed])
+
+
+class Failed(NamedTuple):
+    """The elements that fail, before anything that this cuts off."""
+
+    share_left: Array  # of each branch's circuits
+    gens: Array  # whether each fails
+    loads: Array
+    shunt_buses: Array  # by number
+    shunts: Array  # the admittance that each of those loses
+    unswitched: Array  # the buses that lose a controlled shunt
+
+    @property
+    def is_open(self) -> Array:
+        return self.share_left == 0
+
+    @property
+    def changes_balance(self) -> bool:
+        return bool(self.gens.any() or self.loads.any() or len(self.shunt_buses))
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self.changes_balance or (self.share_left < 1).any())
+
+
+class Assets(NamedTuple):
+    """What is left at each node of a graph, such as a bus. It decides which part of a split grid remains."""
+
+    supply: Array  # the most that its units and DC lines can give
+    outside_grids: Array  # its units without a Pmax
+    demand: Array
+    equipment: Array  # the count of its units, loads and ends of DC lines
+    references: Array
+
+    @classmethod
+    def of(cls, network: Network, failed: Failed) -> Self:
+        gens, loads, lines = network.gens.take(~failed.gens), network.loads.take(~failed.loads), network.dclines
+        count, sources = len(network.buses), np.concatenate([gens.bus, lines.to_bus, lines.from_bus])
+        return cls(
+            np.bincount(sources, np.concatenate([gens.p_max, lines.p_max, -lines.p_min]).clip(min=0), count),
+            np.bincount(gens.bus[np.isinf(gens.p_max)], minlength=count),
+            np.bincount(loads.bus, loads.power.real.clip(min=0), count),
+            np.bincount(np.append(sources, loads.bus[loads.power != 0]), minlength=count),
+            np.isfinite(network.buses.va_reference),
+        )
+
+
+def cut_off(assets: Assets, islands: Array, parts: Array) -> Array:
+    """Return which nodes go dead. Of each island, one part remains: that whose sources can serve most of its load.
+
+    `islands` and `parts` give each node the first that it is connected to, before the outage and after it.
+    A unit without a Pmax stands for an outside grid, so where an island has any, only they count as sources.
+    Between equal parts, that with more load remains, then that with more equipment, then that with the reference.
+    """
+    count = len(parts)
+    is_fed = np.isin(islands, islands[assets.outside_grids > 0])
+    supply = np.bincount(parts, np.where(is_fed & np.isfinite(assets.supply), 0.0, assets.supply), count)
+    servable = np.minimum(supply, np.bincount(islands, assets.demand, count)[islands])
+    load, equipment, references = (np.bincount(parts, values, count) for values in assets[2:])
+    ranked = np.lexsort((references, equipment, load, supply > 0, servable, parts == np.arange(count)))[::-1]
+    _, best = np.unique(islands[ranked], return_index=True)
+    return ~np.isin(parts, ranked[best])
+
+
+def attaching_tree(near: Array, far: Array, is_dead: Array) -> Array:
+    """Return the positions of edges that connect each dead node to the live ones by exactly one path."""
+    edges, is_reached, tree = np.flatnonzero(is_dead[near] | is_dead[far]), ~is_dead, [np.empty(0, int)]
+    near, far = near[edges], far[edges]
+    while (frontier := np.flatnonzero(is_reached[near] != is_reached[far])).size:
+        reached, first = np.unique(np.where(is_reached[near], far, near)[frontier], return_index=True)
+        is_reached[reached] = True
+        tree.append(edges[frontier[first]])
+    return np.concatenate(tree)
+
+
+def needed_references(is_reference: Array, islands: Array, is_dead: Array) -> Array:
+    """Return the dead nodes whose angle stays held: one in each island that has no live reference.
+
+    A second angle that is held would drive power through the tree.
+    """
+    held = np.flatnonzero(is_reference)
+    held = held[np.argsort(is_dead[held], kind="stable")]
+    first = held[np.unique(islands[held], return_index=True)[1]]
+    return first[is_dead[first]]
 
 
 @dataclass(frozen=True)
@@ -41,38 +126,46 @@ class Topology:
 
     def contingency(self, outage: Outage) -> Contingency | str:
         """Return all that the outage takes away, or else the reason why it is skipped."""
-        network, buses, branches, lines = self.network, self.network.buses, self.network.branches, self.network.dclines
-        share_left = self._circuits_left(outage)
-        is_open = share_left == 0
-        lost_gens, lost_loads = (np.isin(network.table(kind).id, outage.numbers(kind)) for kind in ("gen", "load"))
-        shunt_buses, shunts, unswitched = self._shunts(outage)
-        if not ((share_left < 1).any() or lost_gens.any() or lost_loads.any() or len(shunt_buses)):
-            return _IDLE
+        network, islands, failed = self.network, self.islands, self.failed(outage)
+        if failed.is_idle:
+            return IDLE
+        parts = islands_of(network, ~failed.is_open) if failed.is_open.any() else islands
+        if np.array_equal(parts, islands):
+            return self.taken(failed, np.zeros(len(parts), bool), np.empty(0, int), np.empty(0, int))
 
-        is_dead = self._cut_off(is_open, lost_gens, lost_loads)
-        cut_gens, cut_loads = is_dead[network.gens.bus], is_dead[network.loads.bus]
-        cut_lines = is_dead[lines.from_bus] | is_dead[lines.to_bus]
-        cuts_load = (cut_loads & ~lost_loads & (network.loads.power != 0)).any()
-        if (cuts_load or (cut_gens & ~lost_gens).any() or cut_lines.any()) and not self.allows_islanding:
+        assets, branches, lines = Assets.of(network, failed), network.branches, network.dclines
+        is_dead = cut_off(assets, islands, parts)
+        if assets.equipment[is_dead].any() and not self.allows_islanding:
             return SPLITS
-        if (self.islands[lines.from_bus] != self.islands[lines.to_bus])[cut_lines].any():
-            return _CUTS_DC_LINE  # each island would need a response of its own
+        if (islands[lines.from_bus] != islands[lines.to_bus])[is_dead[lines.from_bus] | is_dead[lines.to_bus]].any():
+            return CUTS_DC_LINE  # each island would need a response of its own
+        tree = attaching_tree(branches.from_bus, branches.to_bus, is_dead)
+        return self.taken(failed, is_dead, tree, needed_references(assets.references, islands, is_dead))
 
-        is_lost = is_open | is_dead[branches.from_bus] | is_dead[branches.to_bus]
-        is_weakened = (share_left < 1) & ~is_lost
+    def failed(self, outage: Outage) -> Failed:
+        gens, loads = (np.isin(self.network.table(kind).id, outage.numbers(kind)) for kind in ("gen", "load"))
+        return Failed(self._circuits_left(outage), gens, loads, *self._shunts(outage))
+
+    def taken(self, failed: Failed, is_dead: Array, tree: Array, references: Array) -> Contingency:
+        """Return what is lost with the dead buses. The branches in `tree` stay closed, and the `references` held."""
+        network, buses, branches, lines = self.network, self.network.buses, self.network.branches, self.network.dclines
+        is_lost = failed.is_open | is_dead[branches.from_bus] | is_dead[branches.to_bus]
+        is_weakened = (failed.share_left < 1) & ~is_lost
+        is_freed = is_dead & np.isfinite(buses.va_reference)
+        is_freed[references] = False
         return Contingency(
             branches=branches.id[is_lost],
-            tree=self._tree(is_dead),
+            tree=branches.id[tree],
             weakened=branches.id[is_weakened],
-            share_left=share_left[is_weakened],
-            gens=network.gens.id[lost_gens | cut_gens],
-            loads=network.loads.id[lost_loads | cut_loads],
-            dclines=lines.id[cut_lines],
-            shunt_buses=shunt_buses,
-            shunts=shunts,
-            unswitched=np.union1d(unswitched, buses.id[is_dead]),
+            share_left=failed.share_left[is_weakened],
+            gens=network.gens.id[failed.gens | is_dead[network.gens.bus]],
+            loads=network.loads.id[failed.loads | is_dead[network.loads.bus]],
+            dclines=lines.id[is_dead[lines.from_bus] | is_dead[lines.to_bus]],
+            shunt_buses=failed.shunt_buses,
+            shunts=failed.shunts,
+            unswitched=np.union1d(failed.unswitched, buses.id[is_dead]),
             dead=buses.id[is_dead],
-            freed=self._freed_references(is_dead),
+            freed=buses.id[is_freed],
         )
 
     def _circuits_left(self, outage: Outage) -> Array:
@@ -103,47 +196,3 @@ class Topology:
                 unswitched.append(bus)
         lost = np.array(admittances, complex) / self.network.base_mva
         return np.array(list(failed), int), lost, np.array(unswitched, int)
-
-    def _cut_off(self, is_open: Array, lost_gens: Array, lost_loads: Array) -> Array:
-        """Return which buses go dead. Of each island, one part remains: that whose sources can serve most of its load.
-
-        A unit without a Pmax stands for an outside grid, so where an island has any, only they count as sources.
-        Between equal parts, that with more load remains, then that with more equipment, then that with the reference.
-        """
-        network, islands, count = self.network, self.islands, len(self.network.buses)
-        parts = islands_of(network, ~is_open) if is_open.any() else islands
-        if np.array_equal(parts, islands):
-            return np.zeros(count, bool)
-        gens, loads, lines = network.gens.take(~lost_gens), network.loads.take(~lost_loads), network.dclines
-        sources = np.concatenate([gens.bus, lines.to_bus, lines.from_bus])
-        most = np.concatenate([gens.p_max, lines.p_max, -lines.p_min]).clip(min=0)
-        is_fed = np.isin(islands[sources], islands[gens.bus[np.isinf(gens.p_max)]])
-        supply = np.bincount(parts[sources], np.where(is_fed & np.isfinite(most), 0.0, most), count)
-        demand = loads.power.real.clip(min=0)
-        servable = np.minimum(supply, np.bincount(islands[loads.bus], demand, count)[islands])
-        load = np.bincount(parts[loads.bus], demand, count)
-        equipment = np.bincount(parts[np.append(sources, loads.bus[loads.power != 0])], minlength=count)
-        references = np.bincount(parts, np.isfinite(network.buses.va_reference), count)
-        ranked = np.lexsort((references, equipment, load, supply > 0, servable, parts == np.arange(count)))[::-1]
-        _, best = np.unique(islands[ranked], return_index=True)
-        return ~np.isin(parts, ranked[best])
-
-    def _tree(self, is_dead: Array) -> Array:
-        """Return branches that connect each dead bus to the live grid by exactly one path."""
-        branches, is_reached, tree = self.network.branches, ~is_dead, [np.empty(0, int)]
-        branches = branches.take(is_dead[branches.from_bus] | is_dead[branches.to_bus])
-        while (frontier := np.flatnonzero(is_reached[branches.from_bus] != is_reached[branches.to_bus])).size:
-            ends = np.where(is_reached[branches.from_bus], branches.to_bus, branches.from_bus)[frontier]
-            reached, first = np.unique(ends, return_index=True)
-            is_reached[reached] = True
-            tree.append(branches.id[frontier[first]])
-        return np.concatenate(tree)
-
-    def _freed_references(self, is_dead: Array) -> Array:
-        """A second angle that is held would drive power through the tree, so a dead one stays only if it is needed."""
-        buses = self.network.buses
-        held = np.flatnonzero(np.isfinite(buses.va_reference))
-        held = held[np.argsort(is_dead[held], kind="stable")]
-        _, first = np.unique(self.islands[held], return_index=True)
-        spare = np.delete(held, first)
-        return buses.id[spare[is_dead[spare]]]

@@ -1,7 +1,8 @@
 """The rules that hold after an outage, and the cell that states them. Workers use this, so it needs no pandas."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,13 @@ from opfdist.models.components.agreements import Agreements
 from opfdist.models.components.controls import Controls
 from opfdist.models.components.outage import INTACT, Contingency, Held, Response
 from opfdist.models.components.storage import Storing
+
+
+class Reach(NamedTuple):
+    """What an outage means for one region of a split folder, which cannot tell that from its own grid."""
+
+    responders: Array  # whether each of its generators lies in an island that has lost something
+    changes_balance: bool
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,8 @@ class Rules:
     ratings: Array  # at the from end and at the to end; in place of the normal ones, where finite
     islands: Array  # of each bus
     keeping_q: Array  # the numbers of the generators that follow a set-point for Q, not for their voltage
+    capacity: float  # the whole grid's load and capacity, as the scale of a response
+    reach: Mapping[str, Reach] = field(default_factory=dict)  # by outage, if the network is only one region
 
     def responders(self, outage: Contingency) -> Array:
         """Only units in an island that has lost something can make up for it."""
@@ -56,7 +66,8 @@ class Rules:
         inherited = [rest for part in intact.components if (rest := part.after_outage()) is not None]
         kept = [_without(part, outage) for part in inherited]
         storing = next((part for part in intact.components if isinstance(part, Storing)), None)
-        response = self._response(intact, outage, kept, storing)
+        reach = self.reach.get(name) or Reach(self.responders(outage), outage.changes_balance)
+        response = self._response(intact, outage, reach, kept, storing)
 
         # The outages of one agent share their copies, so each reads the same entries, whatever it has lost.
         held = [Held(*entries) for part in kept for entries in part.held_after_outage()]
@@ -84,21 +95,21 @@ class Rules:
         )
 
     def _response(
-        self, intact: Cell, outage: Contingency, kept: Sequence[Component], storing: Storing | None
+        self, intact: Cell, outage: Contingency, reach: Reach, kept: Sequence[Component], storing: Storing | None
     ) -> Response:
         """A share that follows Pmax counts storage by no more than its full charge can give for a period."""
-        gens, capacity = intact.actual.gens, _capacity(self.network)
+        gens, capacity = intact.actual.gens, self.capacity
         at, size = self.network.find("gen", gens.id), np.where(np.isfinite(gens.p_max), gens.p_max, 0.0)
         if storing:
             units, converters = storing.units, intact.network.find("gen", storing.units.id)
             lasting = (units.e_max - units.e_min) * units.discharge_efficiency / storing.period.hours
             size[converters] = np.minimum(size[converters], lasting)
-        responds = (gens.p_max > np.maximum(gens.p_min, 0)) & self.responders(outage)[at]
+        responds = (gens.p_max > np.maximum(gens.p_min, 0)) & reach.responders[at]
         moving = (gens.p_min < gens.p_max) & ~np.isin(gens.id, outage.gens)
         shares = np.where(responds, np.where(np.isnan(self.weights[at]), size / capacity, self.weights[at]), 0.0)
         is_idle = (
             intact.form.is_linear
-            and not outage.changes_balance
+            and not reach.changes_balance
             and not any(part.is_soft and part.eases_balance for part in kept)
             and not self.network.dclines.loss_share.any()
         )
@@ -129,9 +140,3 @@ def _held_voltages(intact: Cell, is_left: Array | bool) -> Held:
     buses, gens = intact.network.buses, intact.actual.gens
     regulating = np.unique(gens.bus[is_left & (gens.q_min < gens.q_max)])
     return Held("vm", "bus", buses.id[regulating[(buses.vm_min < buses.vm_max)[regulating]]])
-
-
-def _capacity(network: Network) -> float:
-    """The whole grid's load and capacity, as the scale of a response."""
-    gens = network.gens
-    return float(np.abs(network.loads.power).sum() + gens.p_max[np.isfinite(gens.p_max)].clip(min=0).sum()) or 1.0

@@ -13,7 +13,7 @@ from opfdist.dimensions.periods.timeline import timeline_of
 from opfdist.dimensions.scenarios.dimension import Planned, Scenarios
 from opfdist.formats.csv.times import NOMINAL_DAY
 from opfdist.formats.periods.ramps import read_ramps
-from opfdist.formats.periods.scenarios import read_scenarios
+from opfdist.formats.periods.scenarios import ScenarioSet, read_scenarios
 from opfdist.grid.periods.profile import Profile
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.grid.sizes import usual_cost, with_sizes
@@ -26,19 +26,20 @@ _DATA = ("load", "p_min", "p_max", "price", "fee")
 def extend(case: Case, statement: Statement) -> Case:
     if statement.scenarios is None:
         return case
-    if statement.profile is None:
-        flat = Profile.flat(case.grid, pd.DatetimeIndex([NOMINAL_DAY]), 1.0)
-        base = PeriodInput(case.grid, flat, read_ramps("none", case.grid))
-    else:
-        base = read_periods(case, statement)
-    found = read_scenarios(statement.scenarios, base.grid, base.profile)
+    base = read_base(case, statement)
+    return with_scenarios(case, statement, base, read_scenarios(statement.scenarios, base.grid, base.profile))
+
+
+def with_scenarios(case: Case, statement: Statement, base: PeriodInput, found: ScenarioSet) -> Case:
     first = replace(base, profile=next(iter(found.profiles.values())))
     case = with_periods(case, first, statement if statement.profile is not None else replace(statement, ramp="none"))
-    schedules = {name: schedule_of(case, replace(base, profile=own), statement) for name, own in found.profiles.items()}
+    schedules = {
+        name: schedule_of(case, replace(base, profile=each), statement) for name, each in found.profiles.items()
+    }
     peak = _joined(list(schedules.values())).peak(case.network)
     network, timeline = with_sizes(case.network, peak), timeline_of(case)
     scenarios = Scenarios(network, found.probabilities, schedules if statement.profile is None else None)
-    timed = {name: replace(timeline.timed, network=network, schedule=own) for name, own in schedules.items()}
+    timed = {name: replace(timeline.timed, network=network, schedule=each) for name, each in schedules.items()}
     periods = [] if statement.profile is None else [replace(timeline, by_scenario=timed)]
 
     room, limits = (
@@ -60,17 +61,25 @@ def extend(case: Case, statement: Statement) -> Case:
     )
 
 
+def read_base(case: Case, statement: Statement) -> PeriodInput:
+    """Return the periods on top of which the scenarios apply. Without a profile, that is one hour of the case."""
+    if statement.profile is not None:
+        return read_periods(case, statement)
+    flat = Profile.flat(case.grid, pd.DatetimeIndex([NOMINAL_DAY]), 1.0)
+    return PeriodInput(case.grid, flat, read_ramps("none", case.grid))
+
+
 def _joined(schedules: list[Schedule]) -> Schedule:
-    arrays: dict[str, Any] = {name: np.concatenate([getattr(own, name) for own in schedules]) for name in _DATA}
-    return replace(schedules[0], **arrays, is_priced=np.any([own.is_priced for own in schedules], axis=0))
+    arrays: dict[str, Any] = {name: np.concatenate([getattr(each, name) for each in schedules]) for name in _DATA}
+    return replace(schedules[0], **arrays, is_priced=np.any([each.is_priced for each in schedules], axis=0))
 
 
 def mean_schedule(schedules: list[Schedule], probabilities: list[float]) -> Schedule:
     arrays: dict[str, Any] = {
-        name: np.average([getattr(own, name) for own in schedules], 0, probabilities) for name in _DATA
+        name: np.average([getattr(each, name) for each in schedules], 0, probabilities) for name in _DATA
     }
     flags: dict[str, Any] = {
-        name: np.any([getattr(own, name) for own in schedules], axis=0)
+        name: np.any([getattr(each, name) for each in schedules], axis=0)
         for name in ("load_varies", "limits_vary", "is_priced")
     }
     return replace(schedules[0], **arrays, **flags)

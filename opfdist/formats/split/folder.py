@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,12 +24,14 @@ from opfdist.grid.study.members import Agreement
 
 MANIFEST = "manifest.json"
 TIMES = "times.csv"
+SCENARIOS = "scenarios.csv"
 WEIGHED_FORMS = ("ac", "dc")  # those whose row weights the manifest lists
 _BESIDE = {
     "profile": "{}.csv",
     "ramps": "{}.ramps.csv",
     "schedule": "{}.schedule.csv",
     "controls": "{}.controls.csv",
+    "scenarios": "{}.scenarios.csv",
 }  # by the stem of the region's file
 
 _TABLES = COLUMNS | {"bus": BUS_COLUMNS}
@@ -113,16 +115,17 @@ class Manifest:
     links: pd.DataFrame
     weights: dict[str, Array]
     has_times: bool = False
+    has_scenarios: bool = False
 
     def region_files(self, folder: str | os.PathLike[str]) -> list[RegionFile]:
         """A file is in the folder, or on another machine at the path as typed, or in the worker's working folder."""
-        own: dict[str, list[int]] = {str(label): [] for label in self.files}
+        links: dict[str, list[int]] = {str(label): [] for label in self.files}
         for link, ends in enumerate(zip(self.links["from_region"], self.links["to_region"], strict=True)):
             for end in ends:
-                own[end].append(link)
+                links[end].append(link)
         folders = (os.path.abspath(folder), os.fspath(folder), "")
         return [
-            RegionFile(label, self.split, tuple(own[str(label)]), tuple(os.path.join(at, name) for at in folders))
+            RegionFile(label, self.split, tuple(links[str(label)]), tuple(os.path.join(at, name) for at in folders))
             for label, name in self.files.items()
         ]
 
@@ -134,6 +137,11 @@ def is_split(folder: str | os.PathLike[str]) -> bool:
 def own_times(folder: str | os.PathLike[str]) -> Path | None:
     """Return the file with the times of the profile that the case was split with, if there was one."""
     return Path(folder, TIMES) if read_manifest(folder).has_times else None
+
+
+def own_scenarios(folder: str | os.PathLike[str]) -> Path | None:
+    """Return the file with the names and probabilities of the scenarios that the case was split with, if any."""
+    return Path(folder, SCENARIOS) if read_manifest(folder).has_scenarios else None
 
 
 def find_beside(piece: Piece, path: Path, kind: str) -> Path | None:
@@ -157,8 +165,8 @@ def file_names(labels: Sequence[int | str]) -> dict[int | str, str]:
     return names
 
 
-def write_folder(folder: Path, manifest: Manifest, pieces: Iterable[Piece], times: pd.DatetimeIndex | None) -> None:
-    """Replace the split that the folder holds, if any."""
+def write_folder(folder: Path, manifest: Manifest, pieces: Iterable[Piece], shared: Mapping[str, pd.DataFrame]) -> None:
+    """Replace the split that the folder holds, if any. `shared` has the coordinator's tables, by their files' names."""
     if asks_for_workbook(folder):
         raise InputError(f"{folder}: a split is a folder with a file for each owner, so it cannot be one workbook.")
     if is_split(folder):
@@ -166,8 +174,8 @@ def write_folder(folder: Path, manifest: Manifest, pieces: Iterable[Piece], time
             read_manifest(folder)  # another program's file of that name is refused, not replaced
     with FolderKind("split", (MANIFEST,), _earlier_split).replacing(folder) as draft:
         _write_files(draft, manifest, pieces)
-        if times is not None:
-            write_table(pd.DataFrame({"time": [time.isoformat(" ") for time in times]}), draft / TIMES)
+        for name, table in shared.items():
+            write_table(table, draft / name)
 
 
 def _earlier_split(folder: Path) -> dict[str, bool]:
@@ -178,7 +186,7 @@ def _earlier_split(folder: Path) -> dict[str, bool]:
             found[MANIFEST], listed = is_unedited(content), content["files"]
     tables = [form.format(Path(name).stem) for name in listed for form in ("{}-results", *_BESIDE.values())]
     for path in sorted(folder.iterdir()):
-        if path.name in (*listed, *tables) or (listed and path.name == TIMES):
+        if path.name in (*listed, *tables) or (listed and path.name in (TIMES, SCENARIOS)):
             found[path.name] = False
         if path.match("region-*.json"):
             with suppress(InputError), open_document(path, "region file") as content:
@@ -206,6 +214,7 @@ def _write_files(folder: Path, manifest: Manifest, pieces: Iterable[Piece]) -> N
         "links": encode_table(manifest.links, _LINK_COLUMNS),
         "weights": {model: weights.tolist() for model, weights in manifest.weights.items()},
         **({"times": TIMES} if manifest.has_times else {}),
+        **({"scenarios": SCENARIOS} if manifest.has_scenarios else {}),
     }
     write_document(folder / MANIFEST, "manifest", {"split": manifest.split, "case": manifest.case, **coupling})
 
@@ -224,9 +233,8 @@ def read_manifest(folder: str | os.PathLike[str]) -> Manifest:
         if not all(row.ndim == 1 and ((row > 0) & np.isfinite(row)).all() for row in weights.values()):
             raise ValueError("the weights must be numbers above 0")
         files = dict(zip(labels, names, strict=True))
-        return Manifest(
-            typed(content, "case", str), typed(content, "split", str), files, links, weights, "times" in content
-        )
+        case, split = typed(content, "case", str), typed(content, "split", str)
+        return Manifest(case, split, files, links, weights, "times" in content, "scenarios" in content)
 
 
 def read_whole(folder: str | os.PathLike[str]) -> Grid:

@@ -76,7 +76,7 @@ class Piece:
     fused: dict[int, int]
     nodes: pd.DataFrame
     keep_results: bool = False
-    # Its "profile" and "ramps", which lie beside its file. A piece that was read only says which there must be.
+    # The tables beside its file, such as "profile". A piece that was read only says which there must be.
     beside: Mapping[str, pd.DataFrame | None] = field(default_factory=dict)
     agreements: tuple[Agreement, ...] = ()
 
@@ -125,7 +125,7 @@ def _ends(grid: Grid, bus: pd.DataFrame, region: Array, labels: Sequence[int | s
     links = find_links(grid, region)
     links = links.loc[links.index.repeat(2)]
     is_from = np.arange(len(links)) % 2 == 0
-    own, other = np.where(is_from, links["near"], links["far"]), np.where(is_from, links["far"], links["near"])
+    near, other = np.where(is_from, links["near"], links["far"]), np.where(is_from, links["far"], links["near"])
     behind_tap = (links["element"] == "branch").to_numpy() & ~is_from
     tap, shift = np.ones(len(links)), np.zeros(len(links))
     tap[behind_tap], shift[behind_tap] = grid.branch.loc[links["id"][behind_tap], ["tap", "shift_degree"]].to_numpy().T
@@ -140,9 +140,9 @@ def _ends(grid: Grid, bus: pd.DataFrame, region: Array, labels: Sequence[int | s
             "dc_tap": tap,
             "vm_start_pu": far["vm_start_pu"].to_numpy() / tap,
             "va_start_rad": far["va_start_rad"].to_numpy() - np.radians(shift),
-            "size_mva": bus["size_mva"].to_numpy()[[own, other]].min(axis=0),
+            "size_mva": bus["size_mva"].to_numpy()[[near, other]].min(axis=0),
         }
-    return pd.DataFrame(columns), region[own]
+    return pd.DataFrame(columns), region[near]
 
 
 def _own_halves(table: pd.DataFrame, element: str, nodes: pd.DataFrame) -> pd.DataFrame:
@@ -157,7 +157,8 @@ def _own_halves(table: pd.DataFrame, element: str, nodes: pd.DataFrame) -> pd.Da
             columns[name][rows[is_from == side]] = blank
     for name in _CHANGERS if element == "branch" else ():
         is_far = [
-            pd.notna(own) and own.is_at_to_bus == side for own, side in zip(columns[name][rows], is_from, strict=True)
+            pd.notna(changer) and changer.is_at_to_bus == side
+            for changer, side in zip(columns[name][rows], is_from, strict=True)
         ]
         columns[name][rows[is_far]] = None
     for name in _SERIES if element == "branch" else ():
@@ -176,10 +177,10 @@ def join(name: str, pieces: Sequence[Piece]) -> Grid:
     """Return the grid that was divided, with each table in the order of its numbers."""
     tables = {}
     for table, columns in COLUMNS.items():
-        own = [with_whole_ties(piece) if table == "branch" else piece.tables[table] for piece in pieces]
-        tables[table] = pd.concat([part for part in own if len(part)] or own[:1])[list(columns)]
+        shares = [with_whole_ties(piece) if table == "branch" else piece.tables[table] for piece in pieces]
+        tables[table] = pd.concat([part for part in shares if len(part)] or shares[:1])[list(columns)]
         if table in ("branch", "dcline"):
-            is_far = [part.index.isin(_arriving(piece, table)) for part, piece in zip(own, pieces, strict=True)]
+            is_far = [part.index.isin(_arriving(piece, table)) for part, piece in zip(shares, pieces, strict=True)]
             tables[table] = _mended(tables[table], table, np.concatenate(is_far))
     fused = {bus: row for piece in pieces for bus, row in piece.fused.items()}
     tables = {key: table.sort_index() for key, table in tables.items()}
