@@ -78,7 +78,7 @@ def test_outages_with_islands_and_dc_lines(tmp_path, name):
 
 
 def test_scenarios_with_periods_and_cvar(tmp_path):
-    options = {"scenarios": WEATHER, "cvar": 0.8, "risk_weight": 0.5, "recourse": 25, "model": "dc"}
+    options = {"scenarios": WEATHER, "cvar": 0.8, "risk_weight": 0.5, "recourse": 6, "shed_cost": 200, "model": "dc"}
     compare(tmp_path, "case9", ["scenarios", "plan", "gen", "period", "limits"], given={"profile": HOURS}, **options)
 
 
@@ -91,7 +91,7 @@ def test_each_owner_gets_its_share_of_the_scenarios(tmp_path):
     assert shares == ["region-north.scenarios.csv"]
     with pytest.raises(InputError, match="its owner's to know"):
         opfdist.solve(tmp_path, **given)
-    with pytest.raises(InputError, match="its scenarios are mild and cold"):
+    with pytest.raises(InputError, match="its scenarios are mild, cold"):
         opfdist.solve(tmp_path, scenarios=WEATHER.assign(scenario=["a", "b"]), workers=1)
 
 
@@ -147,3 +147,14 @@ def test_a_table_keeps_its_values_and_types_as_columns():
     known = find("owner.limits_that_give")
     columns = codec.decode_reply(known, by_bytes(codec.encode_reply(known, to_columns(table))))
     pd.testing.assert_frame_equal(to_table(columns, table["time"].dt.tz), table)
+
+
+def test_a_horizon_with_outages_and_scenarios(tmp_path):
+    options = {
+        "scenarios": WEATHER,
+        "recourse": 6,
+        "shed_cost": 200,
+        "outages": outages(("a", "branch", 2)),
+        "horizon": 2,
+    }
+    compare(tmp_path, "case9", ["outages", "plan", "gen"], {"regions": 2}, {"profile": HOURS}, model="dc", **options)
