@@ -45,7 +45,12 @@ def group_of(agent: Agent) -> GroupProblem:
 
 
 def current_states(agent: Agent) -> dict[Key, State]:
-    return own_states(group_of(agent).cells, own_solution(agent))
+    """Return copies, since the check writes its neighbours' values into them."""
+    group, solution = group_of(agent), own_solution(agent)
+    if group.gathered is None or group.gathered[0] is not solution:
+        group.gathered = solution, own_states(group.cells, solution)
+    states = group.gathered[1]
+    return {key: State(**{name: own.copy() for name, own in vars(state).items()}) for key, state in states.items()}
 
 
 @operation("answer.check", On.PEER)

@@ -7,14 +7,13 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from opfdist.applications.running import run
 from opfdist.cells.renewal import same
 from opfdist.collector import collector_paused
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.tables import AT_ONCE
-from opfdist.dimensions.read import DIMENSIONS, read_case, statement_for
+from opfdist.dimensions.read import DIMENSIONS, CaseReader, statement_for
 from opfdist.drivers.chain import chain
 from opfdist.drivers.task import Task
 from opfdist.engine.engine import Engine
@@ -26,8 +25,8 @@ from opfdist.formats.inputs import protecting_inputs
 from opfdist.formats.load import read_grid
 from opfdist.formats.partition import read_partition
 from opfdist.formats.split.folder import is_split
-from opfdist.grid.grid import COLUMNS, Grid
-from opfdist.methods.base import WarmStart
+from opfdist.grid.grid import Grid
+from opfdist.methods.base import LastOptimum, WarmStart
 from opfdist.methods.registry import MethodChoice
 from opfdist.opf.case import Case
 from opfdist.opf.findings import LEFT_ITS_ANGLE
@@ -55,7 +54,8 @@ class Prepared:
     def __init__(self, source: Any, method: MethodChoice, arguments: Arguments) -> None:
         self._folder: Any = source if _is_folder(source) else None
         self._grid: Any = None if self._folder else read_grid(source, arguments.group(Reading))
-        self._solver = CaseSolver(self._folder or self._grid, method, arguments, is_read=self._folder is None)
+        is_grid = self._folder is None
+        self._solver = CaseSolver(self._folder or self._grid, method, arguments, is_edited=is_grid, is_read=is_grid)
         self._finalizer = weakref.finalize(self, self._solver.engine.close)
 
     @property
@@ -79,7 +79,7 @@ class Prepared:
         """
         if not self._finalizer.alive:
             raise InputError("This prepared problem has been closed. Prepare another.")
-        return self._solver.solve(self._folder or _snapshot(self._grid), profile, is_lazy=self._folder is None)
+        return self._solver.solve(self._folder or self._grid, profile, is_lazy=self._folder is None)
 
     def close(self) -> None:
         """End the workers, and free the models. Results stay readable."""
@@ -98,15 +98,17 @@ class Prepared:
 class CaseSolver:
     """Solves one case, or edited versions of it, with one set of options on one engine."""
 
-    def __init__(self, source: Any, method: MethodChoice, arguments: Arguments, is_read: bool = False) -> None:
-        """`is_read` says that the source is a Grid which has been read with the options of reading."""
+    def __init__(
+        self, source: Any, method: MethodChoice, arguments: Arguments, is_edited: bool = False, is_read: bool = False
+    ) -> None:
+        """With `is_edited`, each source is a version of one Grid. With `is_read`, the ratings have been chosen."""
         statement = statement_for(source, arguments)
         if _is_folder(source):
             statement = folder_statement(source, statement)
         self.engine = Engine(Request.of(method, arguments, *statement.groups()))
         self._statement = replace(statement, limit_set=None) if is_read else statement
         self._solve_task = chain(self.engine, statement)
-        self._runs = 0
+        self._reader, self._runs = CaseReader(is_edited), 0
         self._problem: CellProblem | None = None  # of the last run
         self._optimum: Outcome | None = None  # the last one
 
@@ -137,7 +139,7 @@ class CaseSolver:
             return folder
         is_central = request.method.is_central
         is_local = is_central or request.placement.cluster is None  # then the models must fit in this machine
-        case = read_case(source, statement, ("scenarios.room", *DIMENSIONS) if is_local else DIMENSIONS)
+        case = self._reader.read(source, statement, ("scenarios.room", *DIMENSIONS) if is_local else DIMENSIONS)
         clock.lap("read")
 
         def require_memory(stated: Case) -> None:
@@ -174,18 +176,13 @@ def _start_from(optimum: Outcome, problem: CellProblem) -> WarmStart | None:
     state, earlier, parts = optimum.state, optimum.formulation.problem.parts, problem.problem.parts
     if state is None or len(state.prices) != len(problem.problem.rhs) or len(state.solutions) != len(parts):
         return None
-    return state if [part.name for part in earlier] == [part.name for part in parts] else None
+    is_alike = [part.name for part in earlier] == [part.name for part in parts]
+    return LastOptimum(state.solutions, state.prices) if is_alike else None
 
 
 def _warn_of(note: str, is_optimal: bool) -> None:
     if AT_ONCE in note or (LEFT_ITS_ANGLE in note and is_optimal):
         warn(note)
-
-
-def _snapshot(grid: Grid) -> Grid:
-    """Return a copy that later edits cannot reach. Tables that are not DataFrames are left for `load` to refuse."""
-    tables = {name: table.copy() for name in COLUMNS if isinstance(table := getattr(grid, name), pd.DataFrame)}
-    return replace(grid, **tables)
 
 
 def _is_folder(source: Any) -> bool:

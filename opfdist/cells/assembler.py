@@ -22,6 +22,7 @@ from opfdist.models.component import State
 from opfdist.partition.cut import Region
 from opfdist.problem.elastic import Elastic
 from opfdist.problem.extract import Rereader
+from opfdist.problem.local import Solution
 from opfdist.problem.programme import Programme
 from opfdist.problem.separable import SeparableProblem, Subproblem
 
@@ -40,6 +41,7 @@ class GroupProblem(Subproblem):
         self.is_spent = False  # whether an operation has changed the model for good
         # What operations leave here for later ones:
         self.checked: dict[Key, State] = {}  # the states that a check has begun on
+        self.gathered: tuple[Solution, dict[Key, State]] | None = None  # the last point, by name and by cell
         self.elastic: Elastic | None = None  # the slacks of a diagnosis
         self.owner: Any = None  # of a region that has read its own file
 

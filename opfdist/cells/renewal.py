@@ -1,19 +1,18 @@
 """Tells whether a model that was built for some cells can serve others, by taking only their numbers."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import is_dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from opfdist.cells.cell import Cell
-from opfdist.grid.network import Network
+from opfdist.grid.network import SIZES_ALIKE, Network
 from opfdist.models.component import Component
 
 # The columns of a Network that a built model can take, and those that only guide the methods.
 _NUMBERS = ("loads.power", "gens.p_min", "gens.p_max", "gens.q_min", "gens.q_max")
 _GUIDES = ("buses.vm_start", "buses.va_start", "buses.size", "gens.p_start", "gens.q_start", "price_cap")
-_SIZES_ALIKE = 2.0  # a model keeps the units that it was built with, while they are right within this factor
 
 
 def can_renew(built: Sequence[Cell], new: Sequence[Cell]) -> bool:
@@ -39,7 +38,7 @@ def _network_fits(built: Network, new: Network) -> bool:
     if not same(built, new, ignoring=(*_NUMBERS, *_GUIDES)):
         return False
     ratios = new.buses.size / built.buses.size
-    return bool(max(ratios.max(), 1 / ratios.min()) <= _SIZES_ALIKE)
+    return bool(max(ratios.max(), 1 / ratios.min()) <= SIZES_ALIKE)
 
 
 def same(one: Any, other: Any, ignoring: Collection[str] = ()) -> bool:
@@ -47,22 +46,31 @@ def same(one: Any, other: Any, ignoring: Collection[str] = ()) -> bool:
     if one is other:
         return True
     if isinstance(one, np.ndarray):
-        if not isinstance(other, np.ndarray) or (one.shape, one.dtype) != (other.shape, other.dtype):
+        if not isinstance(other, np.ndarray) or one.shape != other.shape or one.dtype != other.dtype:
             return False
         return bool(one.tolist() == other.tolist() if one.dtype.hasobject else one.tobytes() == other.tobytes())
     if type(one) is not type(other):
         return False
+    names = getattr(one, "__dataclass_fields__", None)
+    if not names and isinstance(one, Component):
+        names = vars(one).keys() | vars(other).keys()
+    if names is not None:
+        for name, below in _compared(tuple(names), tuple(ignoring)):
+            if not same(getattr(one, name), getattr(other, name), below):
+                return False
+        return True
     if isinstance(one, tuple | list):
         return len(one) == len(other) and all(map(same, one, other))
     if isinstance(one, Mapping):
         return list(one) == list(other) and all(map(same, one.values(), other.values()))
-    if not (is_dataclass(one) or isinstance(one, Component)):
-        return bool(one == other or (one != one and other != other))
-    names = getattr(one, "__dataclass_fields__", None) or vars(one).keys() | vars(other).keys()
-    return all(
-        name in ignoring or same(getattr(one, name), getattr(other, name), _below(name, ignoring)) for name in names
-    )
+    return bool(one == other or (one != one and other != other))
 
 
-def _below(name: str, paths: Collection[str]) -> Collection[str]:
-    return paths and [path[len(name) + 1 :] for path in paths if path.startswith(f"{name}.")]
+@cache
+def _compared(names: tuple[str, ...], ignoring: tuple[str, ...]) -> list[tuple[str, tuple[str, ...]]]:
+    """Return the fields that count, each with the paths to ignore within it."""
+    return [
+        (name, tuple(path[len(name) + 1 :] for path in ignoring if path.startswith(f"{name}.")))
+        for name in names
+        if name not in ignoring
+    ]

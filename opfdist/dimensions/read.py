@@ -10,11 +10,11 @@ from opfdist.dimensions.operation import form_of
 from opfdist.dimensions.options import Statement
 from opfdist.errors import warn
 from opfdist.formats.costs import warn_of_no_costs, with_costs
-from opfdist.formats.load import read_grid
+from opfdist.formats.load import EditedGrid, read_grid
 from opfdist.formats.periods.own import OWN, has_own_profiles
 from opfdist.formats.periods.scenarios import scenario_times
 from opfdist.grid.grid import Grid
-from opfdist.grid.per_unit import to_network
+from opfdist.grid.per_unit import Converter
 from opfdist.grid.stored_state import AT_STORED_STATE
 from opfdist.models.components import COMPONENTS
 from opfdist.opf.case import Case
@@ -28,10 +28,21 @@ DIMENSIONS = ("scenarios.reader", "periods.reader", "controls.reader", "operatio
 
 def read_case(source: Any, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:
     """`source` is whatever `load` takes."""
-    require_control(statement)
-    grid = read_grid(source, statement.group(Reading))
-    warn_of_stored_mismatch(grid)
-    return case_of(with_operators(grid, statement.partition), statement, dimensions)
+    return CaseReader().read(source, statement, dimensions)
+
+
+class CaseReader:
+    """Reads versions of one case in turn. If `is_edited`, each is a Grid, and only its edits cost time."""
+
+    def __init__(self, is_edited: bool = False) -> None:
+        self._read_grid = EditedGrid().read if is_edited else read_grid
+        self._converter = Converter() if is_edited else None
+
+    def read(self, source: Any, statement: Statement, dimensions: Sequence[str]) -> Case:
+        require_control(statement)
+        grid = self._read_grid(source, statement.group(Reading))
+        warn_of_stored_mismatch(grid)
+        return case_of(with_operators(grid, statement.partition), statement, dimensions, self._converter)
 
 
 def warn_of_stored_mismatch(grid: Grid) -> None:
@@ -51,9 +62,11 @@ def statement_for(source: Any, arguments: Arguments) -> Statement:
     return statement
 
 
-def case_of(grid: Grid, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:
+def case_of(
+    grid: Grid, statement: Statement, dimensions: Sequence[str] = DIMENSIONS, converter: Converter | None = None
+) -> Case:
     grid = _priced(grid, statement)
-    case = Case(grid, to_network(grid), form_of(statement))
+    case = Case(grid, (converter or Converter()).network(grid), form_of(statement))
     case.form.require(case.network, grid.name)
     for name in dimensions:
         case = import_module(f"opfdist.dimensions.{name}").extend(case, statement)

@@ -115,6 +115,13 @@ class Engine:
             raise
 
     @property
+    def has_workers(self) -> bool:
+        """Whether other processes may be running for it."""
+        placement = self.request.placement
+        is_asked = placement.cluster is not None or (placement.workers or 1) > 1
+        return is_asked or (self._agents is not None and self._agents.remote)
+
+    @property
     def agents(self) -> Agents:
         assert self._agents is not None
         return self._agents

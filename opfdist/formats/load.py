@@ -16,11 +16,14 @@ from opfdist.formats.pandapower import reader as pandapower
 from opfdist.formats.psse import reader as psse
 from opfdist.formats.split.folder import is_split, read_whole
 from opfdist.formats.study import read_study
+from opfdist.grid.columns import Content
 from opfdist.grid.grid import COLUMNS, OPTIONAL_COLUMNS, Grid
 from opfdist.grid.islands import settle_islands, with_held_angles
 from opfdist.grid.study.spec import Study
-from opfdist.grid.validate import validate
+from opfdist.grid.validate import validate, validate_numbers
 from opfdist.options import Reading
+
+_BESIDE_TABLES = ("base_mva", "origin", "members")  # the other fields of a Grid on which its reading depends
 
 
 def load(case: Any, *, limit_set: str | None = None, hold_angles: bool = False) -> Grid:
@@ -43,6 +46,54 @@ def read_grid(case: Any, reading: Reading) -> Grid:
         )
         warn(f"limit_set has no effect on {grid.name}. {why}.")
     return settle_islands(with_held_angles(grid) if reading.hold_angles else grid)
+
+
+class EditedGrid:
+    """Reads a Grid again and again, as `read_grid` does, and checks only what may have gone wrong since the last time.
+
+    Each reading is a copy that later edits cannot reach. A table that was not edited is the same object as before.
+    """
+
+    def __init__(self) -> None:
+        self._contents: dict[str, Content] = {}
+        self._last: Grid | None = None  # if reading it changed nothing
+
+    def read(self, grid: Grid, reading: Reading) -> Grid:
+        contents = {table: Content.of(getattr(grid, table)) for table in COLUMNS}
+        if (edits := self._edited_numbers(grid, contents)) is None:
+            frames = {table: getattr(grid, table) for table in COLUMNS}
+            copies = {table: own.copy() for table, own in frames.items() if isinstance(own, pd.DataFrame)}
+            read = read_grid(replace(grid, **copies), reading)
+            is_as_given = read.notes == grid.notes and all(
+                getattr(read, table) is own or getattr(read, table).equals(own) for table, own in copies.items()
+            )
+            self._contents, self._last = contents, read if is_as_given else None
+            return read
+        tables = {
+            table: getattr(grid, table).copy() if table in edits else getattr(self._last, table) for table in COLUMNS
+        }
+        read = replace(grid, **tables)
+        validate_numbers(read, edits)
+        self._contents, self._last = contents, read
+        return read
+
+    def _edited_numbers(self, grid: Grid, contents: Mapping[str, Content]) -> dict[str, set[str]] | None:
+        """Return the edited columns by table, or None if there is any other edit than of real numbers."""
+        last = self._last
+        if last is None or grid.notes != last.notes:
+            return None
+        if any(getattr(grid, name) is not getattr(last, name) for name in _BESIDE_TABLES):
+            return None
+        edits = {}
+        for table, content in contents.items():
+            columns = content.edits_since(self._contents[table])
+            if columns is None or not all(isinstance(COLUMNS[table].get(name), float) for name in columns):
+                return None
+            if columns:
+                if any(getattr(grid, table)[name].dtype != float for name in columns):
+                    return None
+                edits[table] = columns
+        return edits
 
 
 class _Reader:

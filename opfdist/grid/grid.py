@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from opfdist.grid.columns import frame_of
 from opfdist.grid.study.members import Agreement, Member, Origin
 
 # In a study: whose a row is, and its number in that operator's own case (-1 for what the study adds).
@@ -174,7 +175,7 @@ def make_table(table: str, ids: ArrayLike = (), /, **columns: Any) -> pd.DataFra
     for column, default in defaults.items():
         data[column] = np.empty(len(index), object if default is None or default == "" else type(default))
         data[column][:] = columns.get(column, default)
-    return pd.DataFrame({column: pd.Series(values, index, values.dtype) for column, values in data.items()})
+    return frame_of(data, index)
 
 
 def next_ids(table: pd.DataFrame, count: int) -> np.ndarray:

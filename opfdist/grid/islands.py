@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError
+from opfdist.grid.columns import columns_of
 from opfdist.grid.grid import Grid
 from opfdist.words import listed
 
@@ -14,12 +15,12 @@ ANGLE_IS_FREE = "the slack's angle is free, because its island has another slack
 
 def takes_part(grid: Grid, table: str) -> np.ndarray:
     """Return which rows of a table are in service, and their buses too."""
-    frame = getattr(grid, table)
-    live = frame["in_service"].to_numpy(bool)
-    live_buses = grid.bus.index[grid.bus["in_service"].to_numpy(bool)]
+    rows = columns_of(getattr(grid, table))
+    live = np.asarray(rows["in_service"], bool)
+    live_buses = grid.bus.index.to_numpy()[grid.bus["in_service"].to_numpy(bool)]
     for column in ("bus", "from_bus", "to_bus"):
-        if column in frame:
-            live = live & frame[column].isin(live_buses).to_numpy()
+        if column in rows:
+            live = live & np.isin(rows[column], live_buses)
     return live
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from opfdist.arrays import Array
 
+SIZES_ALIKE = 2.0  # units and starts that were found for some sizes serve while those are right within this factor
 _TABLES = {"bus": "buses", "load": "loads", "gen": "gens", "branch": "branches", "dcline": "dclines"}
 _TIE_COLUMNS = (int, bool, int, float, float, complex)
 _COUPLER_DROP = 4e-6  # per unit. Without their own equations, branches defeated the methods from 1e-6 down

@@ -21,10 +21,10 @@ _MARGIN = 1.1  # on the load, for losses
 _DEAR = 100.0  # times the price at which the merit order meets the load
 
 
-def with_sizes(network: Network, peak: Network | None = None) -> Network:
+def with_sizes(network: Network, peak: Network | None = None, laplacian: Laplacian | None = None) -> Network:
     """Return the network with `buses.size` and with its starts. Over several periods, `peak` has the data for them."""
     peak = peak or network
-    flows, loads = _estimated_flows(peak), np.abs(peak.demand())
+    flows, loads = _estimated_flows(peak, laplacian or Laplacian(peak)), np.abs(peak.demand())
     usual = max(_USUAL_MVA / peak.base_mva, np.median(loads[loads > 0]) / _HEADROOM if loads.any() else 0.0)
     largest = min(usual, flows.max(initial=0)) or usual
     least = flows[flows > _SMALLEST * largest].min(initial=largest)
@@ -48,11 +48,10 @@ def with_starts(network: Network, peak: Network) -> Network:
     return replace(network, gens=started, price_cap=cap)
 
 
-def _estimated_flows(network: Network) -> Array:
+def _estimated_flows(network: Network, laplacian: Laplacian) -> Array:
     """Return the power through each bus if the reference buses served every load and unit at its largest."""
     buses, gens, branches, lines = network.buses, network.gens, network.branches, network.dclines
     count, ends = len(buses), np.append(branches.from_bus, branches.to_bus)
-    laplacian = Laplacian(network)
     carried = np.minimum(_VOLTAGE_DROP * laplacian.weights, np.maximum(branches.rate_from, branches.rate_to))
     room = np.bincount(ends, np.tile(carried, 2), count)
     is_reference = np.isfinite(buses.va_reference)

@@ -8,7 +8,7 @@ short branches of some grids, and would put the far side of a 150° transformer 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
@@ -25,16 +25,19 @@ class Laplacian:
         self.incidence = sparse.csr_array((np.repeat([1.0, -1.0], count), places), shape=(count, len(network.buses)))
         self.weights = 1 / np.maximum(np.abs(branches.z_from), 1e-8)
         self.matrix = self.incidence.T @ (sparse.diags_array(self.weights) @ self.incidence)
+        self._last: tuple[Array, SuperLU] | None = None  # a diagonal, and the factor with it
 
     def solve(self, diagonal: Array, rhs: Array) -> Array:
-        matrix = sparse.csc_array(self.matrix + sparse.diags_array(diagonal))
-        factor = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        return factor.solve(rhs)
+        if self._last is None or not np.array_equal(self._last[0], diagonal):
+            matrix = sparse.csc_array(self.matrix + sparse.diags_array(diagonal))
+            factor = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            self._last = diagonal, factor
+        return self._last[1].solve(rhs)
 
 
-def start_voltages(network: Network) -> tuple[Array, Array]:
+def start_voltages(network: Network, laplacian: Laplacian | None = None) -> tuple[Array, Array]:
     """Return magnitudes and angles."""
-    buses, branches, laplacian = network.buses, network.branches, Laplacian(network)
+    buses, branches, laplacian = network.buses, network.branches, laplacian or Laplacian(network)
     incidence = laplacian.incidence
 
     def settle(values: Array, differences: Array, hold: Array) -> Array:

@@ -1,5 +1,6 @@
 """Find everything in a Grid that no model can be built from."""
 
+from collections.abc import Collection, Mapping
 from itertools import pairwise
 from math import inf, isfinite, log10
 from numbers import Real
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.grid.changers import KINDS, Changer
+from opfdist.grid.columns import columns_of
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.faults import Faults
 from opfdist.grid.grid import COLUMNS, Grid
@@ -69,11 +71,20 @@ def find_faults(grid: Grid, faults: Faults) -> None:
         check.ids_and_links()
         check.numbers()
         check.costs(grid.base_mva if has_base else 1.0)
-    _check_branches(checks["branch"])
     _check_changers(checks)
-    _check_generators(checks["gen"])
-    _check_storage(checks["storage"])
-    _check_dc_lines(checks["dcline"])
+    for table, check_further in _FURTHER.items():
+        check_further(checks[table])
+
+
+def validate_numbers(grid: Grid, edited: Mapping[str, Collection[str]]) -> None:
+    """Validate a grid that was valid until these columns of these tables, all of them numbers, were edited."""
+    faults = Faults(grid.name)
+    for table, columns in edited.items():
+        check = _TableCheck(grid, table, faults)
+        check.numbers(columns)
+        if table in _FURTHER:
+            _FURTHER[table](check)
+    faults.raise_any()
 
 
 def _layout_faults(table: str, frame: Any) -> list[str]:
@@ -98,13 +109,15 @@ class _TableCheck:
     def __init__(self, grid: Grid, table: str, faults: Faults) -> None:
         self._grid, self._table, self._faults = grid, table, faults
         self._frame: pd.DataFrame = getattr(grid, table)
+        self._columns = columns_of(self._frame)
         self._live = takes_part(grid, table) if "in_service" in COLUMNS[table] else np.ones(len(self._frame), bool)
 
     def __getitem__(self, column: str) -> np.ndarray:
-        return self._frame[column].to_numpy(float if isinstance(COLUMNS[self._table][column], float) else None)
+        return np.asarray(self._columns[column], float if isinstance(COLUMNS[self._table][column], float) else None)
 
     def refuse(self, wrong: np.ndarray, cause: str, *columns: Any) -> None:
-        self._faults.rows(self._table, wrong & self._live, cause, *columns, label=self._label)
+        if wrong.any():
+            self._faults.rows(self._table, wrong & self._live, cause, *columns, label=self._label)
 
     def _label(self, row: int) -> str:
         table, number = self._table, self._frame.index[row]
@@ -123,9 +136,9 @@ class _TableCheck:
                 cause = f"{column.replace('_', ' ')} {{}} is not in the {target} table"
                 self._faults.rows(self._table, unknown, cause, self[column], label=self._label)
 
-    def numbers(self) -> None:
+    def numbers(self, only: Collection[str] | None = None) -> None:
         for column, default in COLUMNS[self._table].items():
-            if not isinstance(default, float):
+            if not isinstance(default, float) or (only is not None and column not in only):
                 continue
             values, opening = self[column], f"{column} is {{}}, but must be"
             no_limit = -inf if "_min_" in column else inf if "_max_" in column else default
@@ -198,6 +211,9 @@ def _check_storage(storage: _TableCheck) -> None:
         energy = storage[column]
         storage.refuse((energy < low) | (energy > high), f"{column} is {{}}, outside {{}} to {{}}", energy, low, high)
     storage.refuse(pd.Index(storage["gen"]).duplicated(), "gen {} has storage in an earlier row", storage["gen"])
+
+
+_FURTHER = {"branch": _check_branches, "gen": _check_generators, "storage": _check_storage, "dcline": _check_dc_lines}
 
 
 def _cost_fault(cost: Any, base_mva: float) -> str:

@@ -21,6 +21,10 @@ class WarmStart:
     prices: Array  # λ, in the cost's own units
 
 
+class LastOptimum(WarmStart):
+    """The optimum of the same agents before their data were edited. Its multipliers can be trusted."""
+
+
 @dataclass(frozen=True)
 class Run:
     agents: Agents

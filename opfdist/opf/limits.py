@@ -1,12 +1,13 @@
 """The table of the limits that bind, with their shadow prices."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from opfdist.agent.answers import USERS_LIMIT, BindingLimit
-from opfdist.arrays import Array
+from opfdist.grid.columns import columns_of
 from opfdist.opf.case import Case
 from opfdist.results.tables import with_identity
 
@@ -19,22 +20,33 @@ def limits_table(case: Case, rows: Sequence[BindingLimit]) -> pd.DataFrame:
     """Return the rows in the user's signs, with each element's name and each cell's labels."""
     cells = case.cells()
     numbers = {cell.key: number for number, cell in enumerate(cells)}
-    table = pd.DataFrame([row[1 : len(COLUMNS) + 1] for row in rows], columns=list(COLUMNS)).astype(
-        dict.fromkeys(COLUMNS[3:6], float)
-    )
     gen = case.grid.gen
-    draws: Array = (table["element"] == "gen") & table["id"].isin(gen.index[gen["sign"] < 0])
-    if (draws := draws & table["limit"].isin(_OPPOSITE)).any():
-        table.loc[draws, ["value", "bound"]] = 0.0 - table.loc[draws, ["value", "bound"]]
-        table.loc[draws, "limit"] = table["limit"][draws].map(_OPPOSITE)
+    drawing = set(gen.index[gen["sign"].to_numpy() < 0].tolist())
+    shown = [_in_load_sign(row) if row.element == "gen" and row.id in drawing else row for row in rows]
+    columns: dict[str, Any] = {name: [getattr(row, name) for row in shown] for name in COLUMNS}
+    columns |= {name: np.array(columns[name], float) for name in ("value", "bound", "price")}
+    table = pd.DataFrame(
+        columns if rows else {name: np.array(own, getattr(own, "dtype", object)) for name, own in columns.items()},
+        copy=False,
+    )
     return case.labelled(with_identity(case.grid, table), [cells[numbers[row.key]] for row in rows])
+
+
+def _in_load_sign(row: BindingLimit) -> BindingLimit:
+    if row.limit not in _OPPOSITE:
+        return row
+    return row._replace(value=0.0 - row.value, bound=0.0 - row.bound, limit=_OPPOSITE[row.limit])
 
 
 def merged_limits(table: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
     """A limit that several rows of the models state, as a rating at both ends, has the sum of their prices."""
-    table = table.sort_values("price", ascending=False, kind="stable")
-    is_users = table["element"] == USERS_LIMIT
-    order = table.assign(id=table["id"].mask(is_users, pd.Series(table.index, table.index)).astype(int))
-    groups = order.groupby([*labels, "element", "id", "limit"]).ngroup().to_numpy()
-    _, first = np.unique(groups, return_index=True)
-    return table.iloc[first].assign(price=np.bincount(groups, table["price"])).reset_index(drop=True)
+    columns = columns_of(table)
+    order = np.argsort(-columns["price"], kind="stable")
+    ids = np.where(columns["element"] == USERS_LIMIT, table.index.to_numpy(), columns["id"]).astype(int)
+    keys = [*(table[name] for name in labels), columns["element"], ids, columns["limit"]]
+    ranks = np.array([pd.factorize(key, sort=True)[0][order] for key in keys]).T
+    _, first, groups = np.unique(ranks, axis=0, return_index=True, return_inverse=True)
+    merged = table.take(order[first])
+    merged.index = pd.RangeIndex(len(merged))
+    merged["price"] = np.bincount(groups.ravel(), columns["price"][order]).astype(float)
+    return merged

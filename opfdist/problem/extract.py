@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -49,12 +50,30 @@ class Rereader:
         """Whether a parameter was worked into a term's constants, as happens to any outside a column."""
         return not self._is_plain or any(map(_has_parameter, self._expressions))
 
+    @cached_property
+    def _by_kind(self) -> tuple[Array, list[Any], list[Any]]:
+        """Which leaves are parameters, those leaves, and the others."""
+        is_parameter = np.array([type(leaf) is ParamData for leaf in self._leaves], bool)
+        return is_parameter, list(compress(self._leaves, is_parameter)), list(compress(self._leaves, ~is_parameter))
+
     def again(self) -> Programme | None:
         """Return the programme of a model whose components are as they were, or None if it needs a full reading."""
-        if self._hides_numbers or not all(map(_is_plain_leaf, self._leaves)):
+        if self._hides_numbers:
+            return None
+        is_parameter, parameters, variables = self._by_kind
+        numbers = [own._value for own in parameters]
+        lowers, uppers = [own._lb for own in variables], [own._ub for own in variables]
+        if not {*map(type, numbers)} <= {float} or not {*map(type, lowers), *map(type, uppers)} <= {*_PLAIN}:
+            return None
+        if any(own._fixed or own._domain is not Reals for own in variables):
             return None
         entries = self.first.entries.copy()
-        entries[:3] = np.reshape(list(map(_plain_numbers, self._leaves)), (-1, 3)).T
+        entries[:3, is_parameter] = numbers
+        entries[:3, ~is_parameter] = (
+            [-math.inf if lower is None else lower for lower in lowers],
+            [math.inf if upper is None else upper for upper in uppers],
+            [own._value or 0.0 for own in variables],
+        )
         lower, upper = entries[:2, self.first.coupled]
         return replace(self.first, entries=entries) if (lower < upper).all() else None
 

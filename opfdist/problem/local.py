@@ -137,10 +137,17 @@ class LocalProblem:
         start = np.where(np.isnan(self._declared.start), self.nlp.start, self._declared.start)
         self._start = np.clip(start, self.nlp.lower, self.nlp.upper)
         self._is_guessed = np.isnan(self._declared.unit)
+        self._first_look: tuple[Array, Array, Slopes] | None = None
         self.own_units = self.nlp.units  # of a scaled copy, before the dear variables' are cut
 
     def _look(self, seen: Solution | None, around: Surroundings) -> tuple[Array, Array, Slopes]:
         """Return a point, the variables' units and the cost's slopes: at the start, or at a point that was reached."""
+        if seen is None and not self._is_guessed.any():  # then the surroundings have no say
+            self._first_look = self._first_look or self._look_anew(None, around)
+            return self._first_look
+        return self._look_anew(seen, around)
+
+    def _look_anew(self, seen: Solution | None, around: Surroundings) -> tuple[Array, Array, Slopes]:
         x, coupling, (coupled, wanted) = self._start, self.coupling, np.zeros((2, self.nlp.size))
         np.maximum.at(coupled, coupling.columns, around.rows / np.abs(coupling.coefficients))
         np.add.at(wanted, coupling.columns, around.unmet / coupling.coefficients)
@@ -181,7 +188,7 @@ class LocalProblem:
         """
         nlp, (x, units, slopes) = self.nlp, self._look(seen, around)
         scaled = copy(self)
-        scaled.own_units = units
+        scaled.own_units, scaled._first_look = units, None
         rows = row_units(self.functions, self._declared_rows, x, units)
         dearness = cost_scale * np.abs(slopes.first) / SPREAD
         units = units / np.maximum(np.maximum(dearness, np.sqrt(cost_scale * slopes.second) / SPREAD), 1.0)

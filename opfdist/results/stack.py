@@ -42,7 +42,9 @@ class Stack:
         """Return the cells' rows one after the other. A column of one dimension is the same in each cell."""
         count = len(self.networks)
         rows = np.tile(np.arange(len(next(iter(columns.values())))), count)
-        return pd.DataFrame({name: part.ravel() if part.ndim == 2 else part[rows] for name, part in columns.items()})
+        return pd.DataFrame(
+            {name: part.flatten() if part.ndim == 2 else part[rows] for name, part in columns.items()}, copy=False
+        )
 
 
 def stack(networks: Sequence[Network], states: Sequence[State], form: Form) -> Stack:

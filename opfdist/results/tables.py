@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
+from opfdist.grid.columns import columns_of, rows_of
 from opfdist.grid.grid import Grid
 from opfdist.partition.cut import Partition
 from opfdist.results.operators import interface_table, operator_table
@@ -35,14 +36,22 @@ def stacked_tables(grid: Grid, points: Stack, partition: Partition, own: int | N
         "dcline": _rows(grid, grid.dcline, network.dclines.id, _powers(points.dcline_flows * network.base_mva)),
         "internal_bus": {name: values[..., is_internal] for name, values in buses.items()},
     }
-    tables = {name: points.table(table) for name, table in columns.items()}
     for name, labels in (("bus", "region"), ("internal_bus", "region"), ("ties", "from_region"), ("ties", "to_region")):
-        tables[name][labels] = tables[name][labels].convert_dtypes(convert_string=False)
+        columns[name][labels] = _as_labels(columns[name][labels])
+    tables = {name: points.table(table) for name, table in columns.items()}
     if grid.is_study:
         tables["operators"] = operator_table(grid, points, own or len(network.buses))
         tables["interfaces"] = interface_table(grid, points)
         tables["load"] = points.table(_loads(grid, points))
     return tables
+
+
+def _as_labels(regions: Array) -> Any:
+    """Regions that go by numbers are whole numbers, with gaps for the buses that take no part."""
+    kinds = set(map(type, regions.tolist())) - {type(None)}
+    return (
+        pd.array(regions, "Int64") if kinds and all(issubclass(kind, int | np.integer) for kind in kinds) else regions
+    )
 
 
 def _buses(grid: Grid, points: Stack, region: Array) -> tuple[Columns, Array]:
@@ -52,7 +61,10 @@ def _buses(grid: Grid, points: Stack, region: Array) -> tuple[Columns, Array]:
         order = np.argsort(numbers)
         numbers, rows = numbers[order], rows[order]
     network, state = points.network, points.state
-    given, at = grid.bus.loc[rows], pd.Index(network.buses.id).get_indexer(rows)
+    given, at = (
+        rows_of(columns_of(grid.bus), grid.bus.index.get_indexer(rows)),
+        pd.Index(network.buses.id).get_indexer(rows),
+    )
     solved = {
         "vm_pu": state.vm,
         "va_degree": np.degrees(state.va),
@@ -64,21 +76,21 @@ def _buses(grid: Grid, points: Stack, region: Array) -> tuple[Columns, Array]:
     columns = (
         {"bus": numbers, "region": np.append(region, np.array([None]))[at]}
         | {name: np.where(at >= 0, values[:, at], np.nan) for name, values in solved.items()}
-        | {name: given[name].to_numpy() for name in ("vm_min_pu", "vm_max_pu", "base_kv")}
-        | {"name": np.where(numbers == rows, given["name"].to_numpy(), "")}
+        | {name: given[name] for name in ("vm_min_pu", "vm_max_pu", "base_kv")}
+        | {"name": np.where(numbers == rows, given["name"], "")}
     )
     if grid.is_study:  # a fused bus was renumbered by as much as its row
-        columns |= {"operator": given["operator"].to_numpy(), "own_bus": given["own_id"].to_numpy() + numbers - rows}
+        columns |= {"operator": given["operator"], "own_bus": given["own_id"] + numbers - rows}
     columns |= {name: np.where(at >= 0, values[:, at] / network.base_mva, np.nan) for name, values in parts.items()}
     if grid.positions:
         place = np.array([grid.positions.get(number, complex(np.nan, np.nan)) for number in numbers.tolist()])
         columns |= {"geo_x": place.real, "geo_y": place.imag}
-    columns["file_id"] = file_ids = given["file_id"].to_numpy(object, copy=True)
+    columns["file_id"] = file_ids = given["file_id"].astype(object)
     if grid.fused:  # such a bus has no row of its own, so its key is known only where the file goes by numbers
-        own_rows = given["own_id"].to_numpy() if grid.is_study else rows
+        own_rows = given["own_id"] if grid.is_study else rows
         by_number = np.where(file_ids == own_rows.astype(str), (own_rows + numbers - rows).astype(str), "")
         file_ids[numbers != rows] = by_number[numbers != rows]
-    return columns, given["is_internal"].to_numpy(bool) & (numbers == rows)
+    return columns, given["is_internal"].astype(bool) & (numbers == rows)
 
 
 def _gens(grid: Grid, points: Stack) -> Columns:
@@ -148,8 +160,11 @@ def _rows(grid: Grid, given: pd.DataFrame, live: Array, solved: Columns, more: C
     kind, at = str(given.index.name), pd.Index(live).get_indexer(given.index)
     buses = {name: given[name].to_numpy() for name in ("bus", "from_bus", "to_bus") if name in given}
     columns = {kind: given.index.to_numpy()} | buses
-    columns |= {name: np.pad(values, ((0, 0), (0, 1)))[:, at] for name, values in solved.items()}
-    origin = _ORIGIN if (given["table"] != "").any() else ("name",)
+    columns |= {
+        name: np.append(values, np.zeros((len(values), 1), values.dtype), axis=1)[:, at]
+        for name, values in solved.items()
+    }
+    origin = _ORIGIN if (given["table"].to_numpy() != "").any() else ("name",)
     columns |= {name: given[name].to_numpy() for name in origin} | {"in_service": at >= 0} | (more or {})
     if grid.is_study:  # whose a row is, and how that operator's own case numbers it and its buses
         number = given["own_id"].to_numpy(np.int64)
@@ -162,7 +177,7 @@ def _rows(grid: Grid, given: pd.DataFrame, live: Array, solved: Columns, more: C
 def with_identity(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
     """Add what tells the user which element a row with an `element` and an `id` is about."""
     blanks: Columns = {"bus": None, "name": ""}
-    if any((getattr(grid, kind)["table"] != "").any() for kind in ("load", "gen", "branch")):
+    if any((getattr(grid, kind)["table"].to_numpy() != "").any() for kind in ("load", "gen", "branch")):
         blanks |= {"table": "", "index": -1}
     blanks |= {"operator": "", "own_id": -1} if grid.is_study else {}
     blanks["file_id"] = ""
@@ -175,4 +190,5 @@ def with_identity(grid: Grid, table: pd.DataFrame) -> pd.DataFrame:
             columns[name][rows] = given[name].to_numpy()[at]
     columns["bus"][elements == "bus"] = ids[elements == "bus"]
     types = {"bus": "Int64", "index": "int64", "own_id": "int64"}
-    return table.assign(**{name: pd.array(values, types.get(name, str)) for name, values in columns.items()})
+    added = {name: pd.array(values, types.get(name, str)) for name, values in columns.items()}
+    return pd.DataFrame(dict(table.items()) | added, table.index, copy=False)

@@ -175,6 +175,7 @@ class Agents(Recipients):
         self.addresses, self.by_worker = transport.addresses, transport.by_worker
         self._transport, self.incidents = transport, transport.incidents
         self._parts: Sequence[Part] = ()
+        self.problems_held = 0  # so far
         self.restate(problem)
 
     def __len__(self) -> int:
@@ -198,7 +199,7 @@ class Agents(Recipients):
         sent = sum(count_once(part, set()) for part in problem.parts if id(part) not in known)
         numbers = range(len(problem.parts))
         replies = self._transport.build(problem.parts, Call.of(_outline, dict.fromkeys(numbers, ()), On.AGENT))
-        self.problem = problem
+        self.problem, self.problems_held = problem, self.problems_held + 1
         self._learn([replies[number] for number in numbers])
         self.traffic.add(sent, count_numbers(self.outlines), to_side=False)
         self.scaling = Scaling.of(problem, self.rows, [outline.measures for outline in self.outlines], is_start=True)
@@ -312,9 +313,15 @@ def count_once(recipe: Any, seen: set[int]) -> int:
     if id(recipe) in seen:
         return 0
     seen.add(id(recipe))
+    if type(recipe) is np.ndarray:  # as most are
+        return _array_size(recipe)
     if names := getattr(recipe, "__dataclass_fields__", None):
         return sum([count_once(getattr(recipe, name), seen) for name in names])
     return sum([count_once(part, seen) for part in recipe]) if isinstance(recipe, _LISTS) else count_numbers(recipe)
+
+
+def _array_size(array: Array) -> int:
+    return array.size if array.dtype.kind in "biufc" else 0
 
 
 @cache
@@ -323,7 +330,7 @@ def _counter(kind: type) -> Callable[[Any], int]:
     if issubclass(kind, float | int | np.number):
         return lambda _: 1
     if issubclass(kind, np.ndarray):
-        return lambda array: array.size if array.dtype.kind in "biufc" else 0
+        return _array_size
     if issubclass(kind, tuple | list):
         return lambda items: sum(map(count_numbers, items))
     if issubclass(kind, dict):

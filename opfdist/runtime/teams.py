@@ -17,15 +17,19 @@ _SMALL = 3_000  # variables, up to which an agent's time goes to Python and not 
 _FULL = 12_000  # variables, from which a team's factor leaves the processor's cache
 _NARROW = 24  # coupling rows. A team takes a solve for each row of its widest member
 _ROWS_ALIKE = 4  # so its members differ by fewer rows than this
+_ROWS_IN_ALL = 400  # coupling rows of a worker's agents, up to which they may be one team whatever their widths
 _FEWEST = 8  # members, for a team to repay its set-up
 
 
 class Teams(Recipients):
-    def __init__(self, agents: Agents, may_join: bool) -> None:
-        """Form the teams. There are none on a simulated network, where each agent has its own link."""
+    def __init__(self, agents: Agents, may_join: bool, is_repeated: bool = False) -> None:
+        """Form the teams. There are none on a simulated network, where each agent has its own link.
+
+        A solve that `is_repeated` keeps its teams' plans for the next one, so that even a team of two pays.
+        """
         self._agents, self.scaling = agents, agents.scaling
         is_alone = not may_join or agents.network is not None
-        self._members = [[number] for number in range(len(agents))] if is_alone else _form(agents)
+        self._members = [[number] for number in range(len(agents))] if is_alone else _form(agents, is_repeated)
         self.know([np.concatenate([agents.rows[n] for n in team]) for team in self._members], len(agents.problem.rhs))
         agents.deliver(Call.of(_lead, {team[0]: (team,) for team in self._members}, On.HOST))
 
@@ -40,10 +44,15 @@ class Teams(Recipients):
         return replies
 
 
-def _form(agents: Agents) -> list[list[int]]:
+def _form(agents: Agents, is_repeated: bool) -> list[list[int]]:
     teams: list[list[int]] = []
     sizes = [outline.variables for outline in agents.outlines]
     for on_worker in agents.by_worker():
+        widths = [len(agents.rows[number]) for number in on_worker]
+        is_small = sum(sizes[number] for number in on_worker) <= _SMALL and sum(widths) <= _ROWS_IN_ALL
+        if is_repeated and is_small and min(widths, default=0) > 0:
+            teams.append(list(on_worker))
+            continue
         alike: dict[int, list[int]] = {}
         for number in on_worker:
             width = len(agents.rows[number])

@@ -107,7 +107,8 @@ def made(monkeypatch):
 
 def test_new_loads_and_limits_need_no_new_model_and_new_impedances_no_new_plan(made):
     with opfdist.prepare("case30", regions=3) as problem:
-        first, before = problem.solve(), dict(made)
+        first, _ = problem.solve(), problem.solve()  # the second lets the agents compute together
+        before = dict(made)
         problem.grid.load["p_mw"] *= 1.01
         problem.grid.gen["p_max_mw"] *= 1.1
         assert problem.solve().iterations < first.iterations
@@ -117,9 +118,18 @@ def test_new_loads_and_limits_need_no_new_model_and_new_impedances_no_new_plan(m
         assert made == before | {CellModel: before[CellModel] + 3}
 
 
+def test_new_prices_and_ratings_need_no_new_plan(made):
+    with opfdist.prepare("case30", regions=3) as problem:
+        first, _, before = problem.solve(), problem.solve(), dict(made)
+        problem.grid.gen.at[1, "cost_p"] = Polynomial((0.0, 3.0, 0.03))
+        problem.grid.branch[["rate_from_mva", "rate_to_mva"]] *= 1.01
+        assert problem.solve().objective > first.objective
+        assert (made[Plan], made[Kkt]) == (before[Plan], before[Kkt])
+
+
 def test_a_new_profile_replaces_the_last(made):
     with opfdist.prepare("case9", profile=DAY, ramp="30%") as problem:
-        problem.solve()
+        problem.solve(), problem.solve()
         before, other = dict(made), DAY.assign(load=[0.9, 1.1, 1.0])
         results = [problem.solve(profile=other), problem.solve()]
         assert made == before

@@ -4,16 +4,18 @@ from dataclasses import KW_ONLY, MISSING, dataclass, field
 from math import nan
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from opfdist.applications.dropin.memory import remembering
 from opfdist.applications.dropin.tables import result_tables
-from opfdist.applications.prepared import solve_case
 from opfdist.dimensions.controls.options import Controlling
 from opfdist.dimensions.options import Layout, Operation, Optimality, Periods, Security, Uncertainty
 from opfdist.engine.controls import Controls
 from opfdist.errors import InputError, warn
-from opfdist.formats.pandapower.assembly import assemble
 from opfdist.formats.pandapower.changers import write_positions
 from opfdist.formats.pandapower.conversion import NetOptions
-from opfdist.formats.pandapower.reader import is_net, net_name
+from opfdist.formats.pandapower.reader import is_net
 from opfdist.methods.registry import method_option
 from opfdist.methods.settings import Settings
 from opfdist.options import Arguments, Reading, keyword, takes
@@ -107,24 +109,24 @@ def _run(net: Any, arguments: AcArguments) -> Result:
     if not is_net(net):
         raise InputError(f"runopp and rundcopp take a pandapower net, not a {type(net).__name__}. Use opfdist.solve.")
     from pandapower.auxiliary import OPFNotConverged
-    from pandapower.results import init_results
 
     net.update(converged=False, OPF_converged=False, res_cost=nan)
-    assembly = assemble(net, net_name(net), arguments.net_options())
-    init_results(net, "opf")
-    result = solve_case(assembly.grid, arguments.method, arguments)
+    with remembering(net) as memory:
+        assembly = memory.assemble(net, arguments.net_options())
+        memory.empty_results(net)
+        result = memory.solve(assembly.grid, arguments.method, arguments)
+        if result.status == "optimal" and "controls" in result.tables:
+            write_positions(net, result.controls)
+            assembly = memory.assemble(net, arguments.net_options())  # the shunts draw other powers now
     if result.status == "interrupted":
         raise KeyboardInterrupt
     if result.status != "optimal":
         error = OPFNotConverged(f"Optimal Power Flow did not converge ({result.status}): {result.message}")
         error.result = result
         raise error
-    if "controls" in result.tables:
-        write_positions(net, result.controls)
-        assembly = assemble(net, net_name(net), arguments.net_options())  # the shunts draw other powers now
-    for table, columns in result_tables(assembly, result, is_ac=arguments.model == "ac").items():
-        if len(columns):
-            solved = {name: cells.to_numpy(float) for name, cells in columns.items()}
-            net[f"res_{table}"] = net[f"res_{table}"].assign(**solved)
+    for table, solved in result_tables(assembly, result, is_ac=arguments.model == "ac").items():
+        if len(empty := net[f"res_{table}"]):
+            columns = dict.fromkeys(empty.columns.tolist(), np.full(len(empty), nan)) | solved
+            net[f"res_{table}"] = pd.DataFrame(np.array(list(columns.values()), float).T, empty.index, list(columns))
     net.update(OPF_converged=True, res_cost=result.objective)
     return result

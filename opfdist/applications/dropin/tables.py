@@ -1,17 +1,21 @@
-"""A result as pandapower's `res_*` tables, with its columns, signs and values for elements out of service."""
+"""A result as pandapower's `res_*` tables, with its columns, signs and values for elements out of service.
+
+It works on arrays, since a time series does this at every step.
+"""
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
+from opfdist.arrays import Array
 from opfdist.formats.pandapower.assembly import Assembly
 from opfdist.formats.pandapower.injections import SIGNS, runs_forward
 from opfdist.formats.pandapower.schema import WINDINGS
 from opfdist.formats.pandapower.tables import Tables
+from opfdist.grid.columns import Columns, columns_of, rows_of
 from opfdist.report.result import Result
 
-_POWERS = ["p_mw", "q_mvar"]
-_FLOWS = ["p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"]
+_POWERS = ("p_mw", "q_mvar")
+_FLOWS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar")
 # The columns of one branch end.
 _END = ("p_{}_mw", "q_{}_mvar", "i_{}_ka", "vm_{}_pu", "va_{}_degree")
 _EMPTY_IN_DC = {
@@ -21,164 +25,191 @@ _EMPTY_IN_DC = {
 }
 
 
-def result_tables(assembly: Assembly, result: Result, is_ac: bool) -> dict[str, pd.DataFrame]:
+@np.errstate(all="ignore")
+def result_tables(assembly: Assembly, result: Result, is_ac: bool) -> dict[str, Columns]:
     """Return the columns of each result table, with rows in the order of the net's own table."""
-    buses = pd.concat([part for part in (result.bus, result.internal_bus) if len(part)]).set_index("bus")
-    buses = buses[["vm_pu", "va_degree", "lam_p", "lam_q"]].reindex(assembly.topology.node.index).astype(float)
+    parts = [columns_of(part) for part in (result.bus, result.internal_bus) if len(part)]
+    names = ("vm_pu", "va_degree", "lam_p", "lam_q")
+    buses = {name: np.concatenate([part[name] for part in parts]).astype(float) for name in names}
+    buses["index"] = np.concatenate([part["bus"] for part in parts])
     if not is_ac:
-        buses["vm_pu"] = np.where(buses.va_degree.isna(), np.nan, 1.0)
-        buses["lam_q"] = 0.0 * buses.vm_pu
+        buses["vm_pu"] = np.where(np.isnan(buses["va_degree"]), np.nan, 1.0)
+        buses["lam_q"] = 0.0 * buses["vm_pu"]
     given, ends = assembly.tables, _branch_ends(assembly, result, buses)
     tables = _branch_tables(ends, given) | _element_tables(assembly, result, buses, ends)
     if len(given["switch"]):
         tables["switch"] = _switch_table(given, tables, ends)
     if len(given["dcline"]):
         tables["dcline"] = _dcline_table(assembly, result, buses)
-    tables["bus"] = buses.loc[given["bus"].index].join(_bus_powers(given, tables))
-    tables["bus"].loc[given["bus"].in_service & tables["bus"].vm_pu.isna(), ["lam_p", "lam_q"]] = 0.0
+    own = given.columns("bus")
+    tables["bus"] = bus = {name: _at(buses, name, own["index"]) for name in names} | _bus_powers(given, tables)
+    for price in ("lam_p", "lam_q"):
+        bus[price] = np.where(own["in_service"] & np.isnan(bus["vm_pu"]), 0.0, bus[price])
     if not is_ac:
         for table in tables.keys() & _EMPTY_IN_DC.keys():
-            tables[table][_EMPTY_IN_DC[table]] = np.nan
+            tables[table] |= dict.fromkeys(_EMPTY_IN_DC[table], np.full(len(given[table]), np.nan))
     return tables
 
 
-def _solved(rows: pd.DataFrame, solved: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+def _places(labels: Array, wanted: Array) -> Array:
+    """Return the position of each wanted label, or -1."""
+    if not len(labels):
+        return np.full(len(wanted), -1)
+    order = np.argsort(labels)
+    places = order[np.searchsorted(labels, wanted, sorter=order).clip(max=len(labels) - 1)]
+    return np.where(labels[places] == wanted, places, -1)
+
+
+def _at(rows: Columns, column: str, wanted: Array, key: str = "index") -> Array:
+    """Return a column's values in the rows that have these keys, with NaN where there is no such row."""
+    return np.append(rows[column].astype(float), np.nan)[_places(rows[key], wanted)]
+
+
+def _or_zero(values: Array) -> Array:
+    return np.where(np.isnan(values), 0.0, values)
+
+
+def _solved(rows: pd.DataFrame, solved: pd.DataFrame, names: tuple[str, ...]) -> Columns:
     """Return a table of the Grid with these result columns. They are 0 for what takes no part."""
-    values = solved.set_index(rows.index.name)[columns].reindex(rows.index).astype(float).fillna(0.0)
-    return rows.assign(**values)
+    found, ids = columns_of(solved), rows.index.to_numpy()
+    return columns_of(rows) | {name: _or_zero(_at(found, name, ids, str(rows.index.name))) for name in names}
 
 
-def _of(rows: pd.DataFrame, table: str) -> pd.DataFrame:
-    """Return the rows that came from one of the net's tables, under their indices there."""
-    return rows[rows.table == table].set_index("index")
+def _of(rows: Columns, table: str) -> Columns:
+    """Return the rows that came from one of the net's tables. They are in its order."""
+    return rows_of(rows, rows["table"] == table)
 
 
-def _branch_ends(assembly: Assembly, result: Result, buses: pd.DataFrame) -> pd.DataFrame:
-    ends = _solved(assembly.grid.branch, result.branch, _FLOWS)
+def _branch_ends(assembly: Assembly, result: Result, buses: Columns) -> Columns:
+    solved, bus = _solved(assembly.grid.branch, result.branch, _FLOWS), assembly.grid.bus
+    ends = {name: solved[name] for name in ("table", "index", "from_bus", *_FLOWS)}
     for end in ("from", "to"):
-        at = ends[f"{end}_bus"]
-        ends[[f"vm_{end}_pu", f"va_{end}_degree"]] = buses.loc[at, ["vm_pu", "va_degree"]].to_numpy()
-        kv = ends[f"vm_{end}_pu"] * assembly.grid.bus.base_kv.loc[at].to_numpy()
+        at = solved[f"{end}_bus"]
+        ends[f"vm_{end}_pu"], ends[f"va_{end}_degree"] = _at(buses, "vm_pu", at), _at(buses, "va_degree", at)
+        kv = ends[f"vm_{end}_pu"] * bus["base_kv"].to_numpy()[_places(bus.index.to_numpy(), at)]
         ends[f"i_{end}_ka"] = np.hypot(ends[f"p_{end}_mw"], ends[f"q_{end}_mvar"]) / (np.sqrt(3) * kv)
     return ends
 
 
-def _terminals(**sides: tuple[pd.DataFrame, str]) -> pd.DataFrame:
+def _terminals(**sides: tuple[Columns, str]) -> Columns:
     """Return branch ends under an element's names for its sides, and the losses between them."""
-    table = pd.DataFrame(
-        {column.format(side): rows[column.format(end)] for side, (rows, end) in sides.items() for column in _END}
-    )
-    return table.assign(
-        pl_mw=sum(table[f"p_{side}_mw"] for side in sides), ql_mvar=sum(table[f"q_{side}_mvar"] for side in sides)
-    )
+    table = {column.format(side): rows[column.format(end)] for side, (rows, end) in sides.items() for column in _END}
+    losses = {"pl_mw": "p_{}_mw", "ql_mvar": "q_{}_mvar"}
+    return table | {name: np.sum([table[end.format(side)] for side in sides], axis=0) for name, end in losses.items()}
 
 
-def _branch_tables(ends: pd.DataFrame, given: Tables) -> dict[str, pd.DataFrame]:
-    def rated_mva(res: pd.DataFrame, table: str, side: str) -> pd.Series:
-        return np.sqrt(3) * res[f"i_{side}_ka"] * given[table][f"vn_{side}_kv"]
+def _branch_tables(ends: Columns, given: Tables) -> dict[str, Columns]:
+    def rated_mva(res: Columns, table: str, side: str) -> Array:
+        return np.sqrt(3) * res[f"i_{side}_ka"] * given.columns(table)[f"vn_{side}_kv"]
 
-    line, impedance = (
-        _terminals(**{end: (_of(ends, table), end) for end in ("from", "to")}) for table in ("line", "impedance")
-    )
-    line["i_ka"] = np.maximum(line.i_from_ka, line.i_to_ka)
-    line["loading_percent"] = 100 * line.i_ka / (given["line"].max_i_ka * given["line"].df * given["line"].parallel)
-    line["loading_percent"] = line.loading_percent.where(np.isfinite(given["line"].max_i_ka))
+    def two_ended(table: str, *sides: str) -> Columns:
+        rows = _of(ends, table)
+        return _terminals(**{side: (rows, end) for side, end in zip(sides, ("from", "to"), strict=True)})
 
-    trafo = _terminals(hv=(_of(ends, "trafo"), "from"), lv=(_of(ends, "trafo"), "to"))
-    rating = given["trafo"].sn_mva * given["trafo"].df * given["trafo"].parallel
+    line, rows = two_ended("line", "from", "to"), given.columns("line")
+    line["i_ka"] = np.maximum(line["i_from_ka"], line["i_to_ka"])
+    loading = 100 * line["i_ka"] / (rows["max_i_ka"] * rows["df"] * rows["parallel"])
+    line["loading_percent"] = np.where(np.isfinite(rows["max_i_ka"]), loading, np.nan)
+
+    trafo, rows = two_ended("trafo", "hv", "lv"), given.columns("trafo")
+    rating = rows["sn_mva"] * rows["df"] * rows["parallel"]
     trafo["loading_percent"] = 100 * np.maximum(*(rated_mva(trafo, "trafo", side) for side in ("hv", "lv"))) / rating
 
-    windings, count = _of(ends, "trafo3w"), len(given["trafo3w"])
-    hv, mv, lv = (windings.iloc[position * count : (position + 1) * count] for position in range(3))
-    trafo3w = _terminals(hv=(hv, "from"), mv=(mv, "to"), lv=(lv, "to"))
-    shares = [rated_mva(trafo3w, "trafo3w", side) / given["trafo3w"][f"sn_{side}_mva"] for side in WINDINGS]
-    trafo3w = trafo3w.assign(
-        vm_internal_pu=hv.vm_to_pu, va_internal_degree=hv.va_to_degree, loading_percent=100 * np.max(shares, axis=0)
-    )
-    impedance = impedance[[*_FLOWS, "pl_mw", "ql_mvar", "i_from_ka", "i_to_ka"]]
+    hv, mv, lv = (rows_of(ends, at) for at in np.split(np.flatnonzero(ends["table"] == "trafo3w"), len(WINDINGS)))
+    trafo3w, rows = _terminals(hv=(hv, "from"), mv=(mv, "to"), lv=(lv, "to")), given.columns("trafo3w")
+    shares = [rated_mva(trafo3w, "trafo3w", side) / rows[f"sn_{side}_mva"] for side in WINDINGS]
+    trafo3w |= {"vm_internal_pu": hv["vm_to_pu"], "va_internal_degree": hv["va_to_degree"]}
+    trafo3w["loading_percent"] = 100 * np.max(shares, axis=0)
+
+    impedance = two_ended("impedance", "from", "to")
+    impedance = {name: impedance[name] for name in (*_FLOWS, "pl_mw", "ql_mvar", "i_from_ka", "i_to_ka")}
     return {"line": line, "trafo": trafo, "trafo3w": trafo3w, "impedance": impedance}
 
 
-def _served(load: pd.DataFrame, result: Result) -> pd.DataFrame:
+def _served(load: pd.DataFrame, result: Result) -> Columns:
     """Return the fixed powers less what is shed or curtailed in the intact grid, each at its own power factor."""
+    rows = columns_of(load)
     if "shed" not in result.tables:
-        return load
+        return rows
     cuts = result.shed[result.shed["element"] == "load"]
     if "outage" in cuts:
         cuts = cuts[cuts["outage"] == ""]
-    share = (cuts.set_index("id")["amount"] / load["p_mw"].abs()).reindex(load.index).fillna(0.0)
-    return load.assign(**load[_POWERS].mul(1 - share, axis=0))
+    amounts = {"index": cuts["id"].to_numpy(int), "amount": cuts["amount"].to_numpy()}
+    share = _or_zero(_at(amounts, "amount", load.index.to_numpy()) / np.abs(rows["p_mw"]))
+    return rows | {name: rows[name] * (1 - share) for name in _POWERS}
 
 
-def _element_tables(
-    assembly: Assembly, result: Result, buses: pd.DataFrame, ends: pd.DataFrame
-) -> dict[str, pd.DataFrame]:
+def _element_tables(assembly: Assembly, result: Result, buses: Columns, ends: Columns) -> dict[str, Columns]:
     """Return the tables of the elements at one bus. Each sums its constant, impedance and dispatched parts."""
-    load, shunts = _served(assembly.grid.load, result), assembly.shunts
-    fixed = load.assign(**load[_POWERS].mul(-load.table.map(SIGNS).astype(float) * load.in_service, axis=0))
-    impedances = shunts.assign(**shunts[_POWERS].mul(buses.vm_pu.loc[shunts.bus].to_numpy() ** 2, axis=0))
-    dispatched = _solved(assembly.grid.gen, result.gen, _POWERS)
-    # An xward's source lies behind its branch, whose flow is what the bus sees.
-    behind = ends[ends.table == "xward"].assign(p_mw=ends.p_from_mw, q_mvar=ends.q_from_mvar)
-    kinds = (fixed, impedances, dispatched[dispatched.table != "xward"], behind)
-    parts = pd.concat([kind[["table", "index", *_POWERS]] for kind in kinds if len(kind)])
+    load, shunts = _served(assembly.grid.load, result), columns_of(assembly.shunts)
+    gen, behind = _solved(assembly.grid.gen, result.gen, _POWERS), _of(ends, "xward")
+    # Each kind of part, with a factor on its powers. An xward's source lies behind its branch, whose flow counts.
+    kinds = (
+        (load, -np.array([SIGNS[table] for table in load["table"].tolist()], float) * load["in_service"]),
+        (shunts, _at(buses, "vm_pu", shunts["bus"]) ** 2),
+        (gen, gen["table"] != "xward"),
+        (behind | {"p_mw": behind["p_from_mw"], "q_mvar": behind["q_from_mvar"]}, 1.0),
+    )
+    parts = {name: np.concatenate([rows[name] for rows, _ in kinds]) for name in ("table", "index")}
+    parts |= {name: np.concatenate([rows[name] * factor for rows, factor in kinds]) for name in _POWERS}
 
-    tables: dict[str, pd.DataFrame] = {}
+    tables: dict[str, Columns] = {}
     for table in ("shunt", *SIGNS):
-        rows = assembly.tables[table]
-        if rows.empty:
+        rows = assembly.tables.columns(table)
+        if not len(rows["index"]):
             continue
-        own = parts[parts.table == table]
-        tables[table] = _summed(rows.index, own["index"], own[_POWERS])
-        voltage = buses.loc[rows.bus, ["vm_pu", "va_degree"]].set_axis(rows.index).fillna(0.0)
+        own = _of(parts, table)
+        tables[table] = res = _summed(rows["index"], own["index"], own)
         if table == "gen":
-            tables[table] = tables[table].join(voltage.mul(rows.in_service, axis=0))
+            res |= {
+                name: _or_zero(_at(buses, name, rows["bus"])) * rows["in_service"] for name in ("vm_pu", "va_degree")
+            }
         if table in ("shunt", "ward", "xward"):
-            tables[table]["vm_pu"] = voltage.vm_pu
+            res["vm_pu"] = _or_zero(_at(buses, "vm_pu", rows["bus"]))
         if table == "xward":
-            source = _of(ends, table)
-            tables[table] = tables[table].assign(vm_internal_pu=source.vm_to_pu, va_internal_degree=source.va_to_degree)
+            res |= {"vm_internal_pu": behind["vm_to_pu"], "va_internal_degree": behind["va_to_degree"]}
     return tables
 
 
-def _switch_table(given: Tables, tables: dict[str, pd.DataFrame], ends: pd.DataFrame) -> pd.DataFrame:
+def _switch_table(given: Tables, tables: dict[str, Columns], ends: Columns) -> Columns:
     """Return the switches' currents. That of an ideal switch between buses is unknown."""
-    switch, own = given["switch"], _of(ends, "switch")
-    res = own[_FLOWS].assign(i_ka=np.maximum(own.i_from_ka, own.i_to_ka)).reindex(switch.index)
-    at_line = switch[switch.et == "l"]
-    res.loc[at_line.index, "i_ka"] = tables["line"].i_ka.loc[at_line.element].to_numpy()
-    for kind, table, sides in (("t", "trafo", ("hv", "lv")), ("t3", "trafo3w", WINDINGS)):
-        rows = switch[switch.et == kind]
+    switch, own = given.columns("switch"), _of(ends, "switch")
+    own["i_ka"] = np.maximum(own["i_from_ka"], own["i_to_ka"])
+    res = {name: _at(own, name, switch["index"]) for name in (*_FLOWS, "i_ka")}
+    for kind, table, sides in (("l", "line", ()), ("t", "trafo", ("hv", "lv")), ("t3", "trafo3w", WINDINGS)):
+        rows, elements = np.flatnonzero(switch["et"] == kind), given.columns(table)
+        at = _places(elements["index"], switch["element"][rows])
+        if not sides:
+            res["i_ka"][rows] = tables[table]["i_ka"][at]
         for side in sides:
-            here = rows[rows.bus.to_numpy() == given[table][f"{side}_bus"].loc[rows.element].to_numpy()]
-            res.loc[here.index, "i_ka"] = tables[table][f"i_{side}_ka"].loc[here.element].to_numpy()
-    res["i_ka"] = res.i_ka.where(switch.closed, 0.0)
-    return res.assign(loading_percent=100 * res.i_ka / switch.in_ka)
+            is_here = switch["bus"][rows] == elements[f"{side}_bus"][at]
+            res["i_ka"][rows[is_here]] = tables[table][f"i_{side}_ka"][at[is_here]]
+    res["i_ka"] = np.where(switch["closed"], res["i_ka"], 0.0)
+    return res | {"loading_percent": 100 * res["i_ka"] / switch["in_ka"]}
 
 
-def _dcline_table(assembly: Assembly, result: Result, buses: pd.DataFrame) -> pd.DataFrame:
-    given = assembly.tables["dcline"]
-    solved = _of(_solved(assembly.grid.dcline, result.dcline, _FLOWS), "dcline")
-    res = pd.DataFrame({"pl_mw": solved.p_from_mw + solved.p_to_mw})
+def _dcline_table(assembly: Assembly, result: Result, buses: Columns) -> Columns:
+    given, is_forward = assembly.tables.columns("dcline"), runs_forward(assembly.tables["dcline"]).to_numpy()
+    solved = _solved(assembly.grid.dcline, result.dcline, _FLOWS)
+    res = {"pl_mw": solved["p_from_mw"] + solved["p_to_mw"]}
     for end, other in (("from", "to"), ("to", "from")):
         for column in ("p_{}_mw", "q_{}_mvar"):
-            res[column.format(end)] = solved[column.format(end)].where(
-                runs_forward(given), solved[column.format(other)]
-            )
-        voltage = buses.loc[given[f"{end}_bus"], ["vm_pu", "va_degree"]].set_axis(given.index).fillna(0.0)
-        res[[f"vm_{end}_pu", f"va_{end}_degree"]] = voltage.mul(given.in_service, axis=0).to_numpy()
+            res[column.format(end)] = np.where(is_forward, solved[column.format(end)], solved[column.format(other)])
+        for column, name in (("vm_{}_pu", "vm_pu"), ("va_{}_degree", "va_degree")):
+            res[column.format(end)] = _or_zero(_at(buses, name, given[f"{end}_bus"])) * given["in_service"]
     return res
 
 
-def _bus_powers(given: Tables, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def _bus_powers(given: Tables, tables: dict[str, Columns]) -> Columns:
     """Return what the elements at each of the user's buses consume together. A DC line counts as a branch."""
-    bus, present = given["bus"], [table for table in ("shunt", *SIGNS) if table in tables]
-    at = np.concatenate([given[table].bus for table in present])
-    consumed = np.concatenate([-SIGNS.get(table, -1) * tables[table][_POWERS].to_numpy() for table in present])
-    return _summed(bus.index, at, consumed).where(bus.in_service, axis=0)
+    bus, present = given.columns("bus"), [table for table in ("shunt", *SIGNS) if table in tables]
+    at = np.concatenate([given.columns(table)["bus"] for table in present])
+    consumed = {
+        name: np.concatenate([-SIGNS.get(table, -1) * tables[table][name] for table in present]) for name in _POWERS
+    }
+    return {name: np.where(bus["in_service"], own, np.nan) for name, own in _summed(bus["index"], at, consumed).items()}
 
 
-def _summed(index: pd.Index, at: ArrayLike, powers: ArrayLike) -> pd.DataFrame:
-    total = np.zeros((len(index), len(_POWERS)))
-    np.add.at(total, index.get_indexer(at), np.asarray(powers, float))
-    return pd.DataFrame(total, index, _POWERS)
+def _summed(labels: Array, at: Array, parts: Columns) -> Columns:
+    places = _places(labels, at)
+    return {name: np.bincount(places, parts[name].astype(float), len(labels)).astype(float) for name in _POWERS}

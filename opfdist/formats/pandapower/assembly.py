@@ -1,7 +1,7 @@
 """From a pandapower net to a Grid, step by step."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,22 @@ from opfdist.errors import warn
 from opfdist.formats.pandapower import injections
 from opfdist.formats.pandapower.changers import branch_changers, switched_shunts
 from opfdist.formats.pandapower.conversion import NetOptions
-from opfdist.formats.pandapower.costs import read_costs
+from opfdist.formats.pandapower.costs import Costs, read_costs
 from opfdist.formats.pandapower.geodata import bus_positions
 from opfdist.formats.pandapower.report import Report
-from opfdist.formats.pandapower.tables import Tables, check_tables
+from opfdist.formats.pandapower.schema import POLYNOMIAL_TERMS
+from opfdist.formats.pandapower.tables import Tables, check_tables, with_numbers
 from opfdist.formats.pandapower.topology import Topology, build_topology
 from opfdist.grid.grid import Grid, Shunt, make_table
 from opfdist.grid.study.members import Origin
+
+_POWERS = {"p_mw", "q_mvar", "scaling", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"}
+# The columns that reach only the Grid's loads and units. They are those that a time series usually sets.
+OPERATING_COLUMNS = dict.fromkeys(("load", "sgen", "gen", "ext_grid", "storage"), _POWERS) | {
+    "storage": {*_POWERS, "soc_percent"},
+    "poly_cost": {*POLYNOMIAL_TERMS["p"], *POLYNOMIAL_TERMS["q"]},
+    "pwl_cost": {"points"},
+}
 
 
 @dataclass(frozen=True)
@@ -28,6 +37,8 @@ class Assembly:
     tables: Tables
     topology: Topology
     shunts: pd.DataFrame
+    costs: Costs | None
+    lasting: Report  # what no operating column has a part in
 
 
 def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str = "") -> Assembly:
@@ -37,18 +48,12 @@ def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str
     costs = read_costs(tables, report)
     topology = build_topology(tables, options, report)
 
-    units = injections.units(tables, report)
-    load = injections.fixed_loads(units, tables, topology, report)
-    gen = injections.generators(units, tables, topology, costs, report)
-    storage = injections.storage(gen, tables, report)
     dcline = injections.dc_lines(tables, topology, costs, report)
     shunts = injections.shunts(tables, topology, options, report)
     at_bus = shunts.groupby("bus")[["p_mw", "q_mvar"]].sum().reindex(topology.bus.index, fill_value=0.0)
     bus = topology.bus.assign(**_voltages(tables, topology, report), gs_mw=at_bus.p_mw, bs_mvar=-at_bus.q_mvar)
-    report.raise_any()
-    injections.warn_of_lost_load(load, gen, tables, report)
-    for warning in report.warnings:
-        warn(warning)
+    lasting = report.copy()
+    operating = _operating_tables(tables, topology, costs, report)
 
     node, branch, changers = topology.node, topology.branch, switched_shunts(tables, topology)
     bus["file_id"] = np.where(bus.is_internal, "", bus.index.astype(str))
@@ -58,17 +63,40 @@ def assemble(net: Mapping[str, Any], name: str, options: NetOptions, source: str
         name=name,
         base_mva=tables.sn_mva,
         bus=make_table("bus", bus.index, **bus, switched_shunt=changers),
-        load=_identified(load),
-        gen=_identified(gen),
         branch=_identified(branch),
-        dcline=_identified(dcline),
-        storage=storage,
+        dcline=dcline,
+        **operating,
         fused=node[node != node.index].to_dict(),
         notes=tuple(report.notes),
         positions=bus_positions(tables),
         origin=Origin(net, tuple(tables["bus"].index.tolist()), tuple(tables["gen"].index[tables["gen"].slack])),
     )
-    return Assembly(grid, tables, topology, shunts)
+    return Assembly(grid, tables, topology, shunts, costs, lasting)
+
+
+def reassemble(earlier: Assembly, net: Mapping[str, Any], edits: Mapping[str, Collection[str]]) -> Assembly:
+    """Do what `assemble` does, for a net in which only these of the `OPERATING_COLUMNS` have been edited."""
+    report, topology = earlier.lasting.copy(), earlier.topology
+    tables, costs, dcline = with_numbers(earlier.tables, net, edits, report), earlier.costs, earlier.grid.dcline
+    if {"poly_cost", "pwl_cost"} & edits.keys():
+        costs = read_costs(tables, report)
+        dcline = injections.dc_lines(tables, topology, costs, Report(report.source))  # its notes are among the lasting
+    operating = _operating_tables(tables, topology, costs, report)
+    grid = replace(earlier.grid, **operating, dcline=dcline, notes=tuple(report.notes))
+    return replace(earlier, grid=grid, tables=tables, costs=costs)
+
+
+def _operating_tables(tables: Tables, topology: Topology, costs: Costs | None, report: Report) -> dict[str, Any]:
+    """Return the Grid's load, gen and storage. Raise all the report's faults, and give its warnings."""
+    units = injections.units(tables, report)
+    load = injections.fixed_loads(units, tables, topology, report)
+    gen = injections.generators(units, tables, topology, costs, report)
+    storage = injections.storage(gen, tables, report)
+    report.raise_any()
+    injections.warn_of_lost_load(load, gen, tables, report)
+    for warning in report.warnings:
+        warn(warning)
+    return {"load": load, "gen": gen, "storage": storage}
 
 
 def _identified(rows: pd.DataFrame) -> pd.DataFrame:
@@ -80,7 +108,7 @@ def _identified(rows: pd.DataFrame) -> pd.DataFrame:
 def _devices(shunts: pd.DataFrame, changers: pd.Series) -> pd.Series:
     """Return each bus's tuple of shunt devices, or None. `changers` holds each bus's switched shunt, or None."""
     found: dict[int, tuple[Shunt, ...]] = {}
-    for row in _identified(shunts).to_dict("records"):
+    for row in shunts.to_dict("records"):
         changer = changers.at[row["bus"]]
         is_switched = row["table"] == "shunt" and changer is not None and row["index"] in changer.shunts
         device = Shunt(row["file_id"], row["name"], row["p_mw"], 0.0 - row["q_mvar"], is_switched)

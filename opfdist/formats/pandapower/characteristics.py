@@ -11,6 +11,7 @@ import pandas as pd
 from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.schema import SHORT_CIRCUIT_VOLTAGES
 from opfdist.formats.pandapower.tables import Tables
+from opfdist.grid.columns import Columns, columns_of
 
 # A curve has a point for each tap. This bounds the work that a file can ask for.
 _LONGEST_TEXT = 100_000
@@ -71,11 +72,11 @@ def with_voltages_at_tap(table: str, rows: pd.DataFrame, tables: Tables, report:
     return rows
 
 
-def with_curve_limits(table: str, tables: Tables, report: Report) -> pd.DataFrame:
+def with_curve_limits(table: str, tables: Tables, report: Report) -> Columns:
     """Return a table whose Q limits follow each element's capability curve at its p_mw, as runopp takes them."""
+    if not np.any(tables.columns(table).get("reactive_capability_curve", False)):
+        return tables.columns(table)
     rows = tables[table].copy()
-    if "reactive_capability_curve" not in rows or not rows.reactive_capability_curve.any():
-        return rows
     curves = dict(iter(tables["q_capability_curve_table"].sort_values("p_mw").groupby("id_q_capability_curve")))
     # The flag alone means nothing: create_sgen and create_gen set it in each row where it was empty.
     curved = rows.in_service & rows.reactive_capability_curve & rows.id_q_capability_characteristic.notna()
@@ -89,7 +90,7 @@ def with_curve_limits(table: str, tables: Tables, report: Report) -> pd.DataFram
         curve = curves[curve_id]
         rows.loc[users.index, "min_q_mvar"] = np.interp(users.p_mw, curve.p_mw, curve.q_min_mvar)
         rows.loc[users.index, "max_q_mvar"] = np.interp(users.p_mw, curve.p_mw, curve.q_max_mvar)
-    return rows
+    return tables.columns(table) | columns_of(rows)
 
 
 def _curve_value(curve: Any, x: float) -> float:

@@ -1,5 +1,7 @@
 """What a net's elements draw and inject: fixed powers, shunts, dispatched units, storage and DC lines."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -10,72 +12,89 @@ from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.schema import VOLTAGE_DEPENDENCE
 from opfdist.formats.pandapower.tables import Tables
 from opfdist.formats.pandapower.topology import Topology
+from opfdist.grid.columns import Columns, columns_of, rows_of
 from opfdist.grid.costs import Polynomial
-from opfdist.grid.grid import make_table
+from opfdist.grid.grid import COLUMNS, make_table
 
 # +1 where a table counts generation as positive, and -1 where it counts consumption.
 SIGNS = dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), 1)
 SIGNS |= dict.fromkeys(("load", "asymmetric_load", "motor", "storage", "ward", "xward"), -1)
 _MAY_BE_FIXED = ("sgen", "load", "storage")
+_EACH_MW_COSTS_1 = Polynomial((0.0, 1.0))
+_NO_STORAGE = make_table("storage")
 _NOISE_MW = 1e-6  # so that a DC line that idles keeps its direction
 
 
-def _placed(table: str, rows: pd.DataFrame, topology: Topology, **columns: object) -> pd.DataFrame:
+def _placed(table: str, rows: Columns, topology: Topology, **columns: Any) -> dict[str, Any]:
     """Return the columns that tie elements to their bus and their origin, and these further ones."""
-    origin = {"name": rows["name"].map(str), "table": table, "index": rows.index}
-    place = {"bus": topology.nodes(rows.bus), "in_service": topology.is_live(rows)}
-    return pd.DataFrame(origin | place | columns, rows.index)
+    place = {"bus": topology.nodes(rows["bus"]), "in_service": rows["in_service"] & topology.are_live(rows["bus"])}
+    return _origin(table, rows) | place | columns
 
 
-def _stacked(table: str, parts: list[pd.DataFrame]) -> pd.DataFrame:
+def _origin(table: str, rows: Columns) -> dict[str, Any]:
+    """A net identifies an element by its table and index, such as "line 3"."""
+    names = np.array([str(name) for name in rows["name"].tolist()], object)
+    file_ids = np.array([f"{table} {index}" for index in rows["index"].tolist()], object)
+    return {"name": names, "table": table, "index": rows["index"], "file_id": file_ids}
+
+
+def _stacked(table: str, parts: list[dict[str, Any]]) -> pd.DataFrame:
     """Return one of the Grid's tables from parts that may leave out different columns."""
-    filled = [make_table(table, part.index, **dict(part.items())) for part in parts if len(part)]
-    if not filled:
-        return make_table(table)
-    rows = pd.concat(filled)
-    return rows.set_axis(pd.Index(np.arange(1, len(rows) + 1), name=table))
+    ends, columns = np.cumsum([0, *(len(part["index"]) for part in parts)]), {}
+    for name in {name for part in parts for name in part}:
+        default = COLUMNS[table][name]
+        columns[name] = cells = np.empty(ends[-1], object if default in (None, "") else type(default))
+        for part, first, end in zip(parts, ends, ends[1:], strict=False):
+            cells[first:end] = part.get(name, default)
+    return make_table(table, np.arange(1, ends[-1] + 1), **columns)
 
 
-def units(tables: Tables, report: Report) -> dict[str, pd.DataFrame]:
+def units(tables: Tables, report: Report) -> dict[str, Columns]:
     """Return the tables that have power limits, with those of capability curves filled in."""
     return {table: with_curve_limits(table, tables, report) for table in ("ext_grid", "gen", *_MAY_BE_FIXED)}
 
 
-def fixed_loads(limited: dict[str, pd.DataFrame], tables: Tables, topology: Topology, report: Report) -> pd.DataFrame:
+def fixed_loads(limited: dict[str, Columns], tables: Tables, topology: Topology, report: Report) -> pd.DataFrame:
     """Return Grid.load: every constant power, positive when consumed."""
     powers = {}
     for table in ("load", "sgen", "storage"):
-        rows = limited[table][~limited[table].controllable]
-        p_mw, q_mvar = rows.p_mw, rows.q_mvar
+        rows = rows_of(limited[table], ~limited[table]["controllable"])
+        p_mw, q_mvar = rows["p_mw"], rows["q_mvar"]
         if table == "sgen":
-            p_mw, q_mvar = p_mw.clip(rows.min_p_mw, rows.max_p_mw), q_mvar.clip(rows.min_q_mvar, rows.max_q_mvar)
-            clipped = rows.in_service & ((p_mw != rows.p_mw) | (q_mvar != rows.q_mvar))
-            report.note(table, clipped, "the fixed power lies outside its limits, and is moved onto them")
-        powers[table] = p_mw * rows.scaling, q_mvar * rows.scaling
+            p_mw = np.fmin(np.fmax(p_mw, rows["min_p_mw"]), rows["max_p_mw"])
+            q_mvar = np.fmin(np.fmax(q_mvar, rows["min_q_mvar"]), rows["max_q_mvar"])
+            clipped = rows["in_service"] & ((p_mw != rows["p_mw"]) | (q_mvar != rows["q_mvar"]))
+            report.note(
+                table, rows["index"][clipped], "the fixed power lies outside its limits, and is moved onto them"
+            )
+        powers[table] = rows, p_mw * rows["scaling"], q_mvar * rows["scaling"]
     for table in ("asymmetric_load", "asymmetric_sgen"):
-        rows = tables[table]
-        p_mw, q_mvar = rows.p_a_mw + rows.p_b_mw + rows.p_c_mw, rows.q_a_mvar + rows.q_b_mvar + rows.q_c_mvar
-        powers[table] = p_mw * rows.scaling, q_mvar * rows.scaling
-        report.note(table, rows.in_service, "the three phases are summed into a balanced power")
-    motor = tables["motor"]
-    p_mw = motor.pn_mech_mw * motor.loading_percent / motor.efficiency_percent * motor.scaling
-    powers["motor"] = p_mw, p_mw.abs() * np.tan(np.arccos(motor.cos_phi.clip(upper=1)))
+        rows = tables.columns(table)
+        p_mw, q_mvar = (sum(rows[name.format(phase)] for phase in "abc") for name in ("p_{}_mw", "q_{}_mvar"))
+        powers[table] = rows, p_mw * rows["scaling"], q_mvar * rows["scaling"]
+        report.note(table, rows["index"][rows["in_service"]], "the three phases are summed into a balanced power")
+    motor = tables.columns("motor")
+    p_mw = motor["pn_mech_mw"] * motor["loading_percent"] / motor["efficiency_percent"] * motor["scaling"]
+    powers["motor"] = motor, p_mw, np.abs(p_mw) * np.tan(np.arccos(np.minimum(motor["cos_phi"], 1)))
     for table in ("ward", "xward"):
-        powers[table] = tables[table].ps_mw, tables[table].qs_mvar
+        rows = tables.columns(table)
+        powers[table] = rows, rows["ps_mw"], rows["qs_mvar"]
 
-    load = tables["load"]
-    dependent = load.in_service & load[list(VOLTAGE_DEPENDENCE)].any(axis=1)
+    load = tables.columns("load")
+    dependent = load["index"][
+        load["in_service"] & np.nan_to_num([load[name] for name in VOLTAGE_DEPENDENCE]).any(axis=0)
+    ]
     report.note("load", dependent, "the power is constant, as in runopp, whatever its const_z and const_i shares")
     parts = [
         _placed(
             table,
-            tables[table].loc[p_mw.index],
+            rows,
             topology,
             p_mw=-SIGNS[table] * p_mw,
             q_mvar=-SIGNS[table] * q_mvar,
             is_demand=SIGNS[table] < 0 and table != "storage",
         )
-        for table, (p_mw, q_mvar) in powers.items()
+        for table, (rows, p_mw, q_mvar) in powers.items()
         if len(p_mw)
     ]
     return _stacked("load", parts)
@@ -88,63 +107,71 @@ def shunts(tables: Tables, topology: Topology, options: NetOptions, report: Repo
     steps = shunt.step[shunt.in_service & shunt.step_dependency_table]
     power.loc[steps.index] = values_at_step("shunt", steps, ["p_mw", "q_mvar"], tables, report)
     ratio = (tables["bus"].vn_kv.loc[shunt.bus].to_numpy() / shunt.vn_kv).fillna(1.0) ** 2
-    parts = [_placed("shunt", shunt, topology, p_mw=power.p_mw * ratio, q_mvar=power.q_mvar * ratio)]
+    powers = {"shunt": (shunt, power.p_mw * ratio, power.q_mvar * ratio)}
     for table in ("ward", "xward"):
-        parts.append(_placed(table, tables[table], topology, p_mw=tables[table].pz_mw, q_mvar=tables[table].qz_mvar))
+        powers[table] = tables[table], tables[table].pz_mw, tables[table].qz_mvar
 
     star = tables["trafo3w"].assign(bus=topology.inner["trafo3w"])[loss_sides(tables, options) == "star"]
     iron_mw = star.pfe_kw / 1000
     magnetising_mvar = np.sqrt(((star.sn_hv_mva * star.i0_percent / 100) ** 2 - iron_mw**2).clip(lower=0))
     ratio = (tables["bus"].vn_kv.loc[star.hv_bus].to_numpy() / star.vn_hv_kv) ** 2
-    parts.append(_placed("trafo3w", star, topology, p_mw=iron_mw * ratio, q_mvar=magnetising_mvar * ratio))
+    powers["trafo3w"] = star, iron_mw * ratio, magnetising_mvar * ratio
+    parts = [
+        pd.DataFrame(_placed(table, columns_of(rows) | {"index": rows.index.to_numpy()}, topology, p_mw=p, q_mvar=q))
+        for table, (rows, p, q) in powers.items()
+    ]
     rows = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     return rows[rows.in_service]
 
 
 def generators(
-    limited: dict[str, pd.DataFrame], tables: Tables, topology: Topology, costs: Costs | None, report: Report
+    limited: dict[str, Columns], tables: Tables, topology: Topology, costs: Costs | None, report: Report
 ) -> pd.DataFrame:
     """Return Grid.gen: all that is dispatched, as injections. Without costs, each MW injected costs 1."""
     parts = []
     for table, rows in limited.items():
         if table in _MAY_BE_FIXED:
-            fixed = rows.index[rows.in_service & ~rows.controllable]
-            priced = [index for index in fixed if costs and any((table, index, power) in costs for power in "pq")]
+            fixed = rows["index"][rows["in_service"] & ~rows["controllable"]].tolist()
+            with_cost = {index for kind, index, _ in costs or () if kind == table}
+            priced = [index for index in fixed if index in with_cost]
             report.note(table, priced, "its cost is left out, because it is not controllable")
-            rows = rows[rows.controllable]
+            rows = rows_of(rows, rows["controllable"])
             report.warn(
                 table,
-                rows.in_service & np.isinf(rows.min_p_mw) & np.isinf(rows.max_p_mw),
+                rows["index"][rows["in_service"] & np.isinf(rows["min_p_mw"]) & np.isinf(rows["max_p_mw"])],
                 "controllable with no limit on P, so any power may be dispatched. If that is not meant: "
                 f"pandapower's create_{table} turns each empty `controllable` into True, and SimBench leaves it empty "
                 "for sgen. Fill the column with False first",
             )
-        if len(rows):
+        if len(rows["index"]):
             parts.append(_dispatched(table, rows, topology, costs))
-    source = tables["xward"].assign(bus=topology.inner["xward"])
-    parts.append(_placed("xward", source, topology, p_min_mw=0.0, p_max_mw=0.0, vm_pu=source.vm_pu))
+    if len(tables["xward"]):
+        source = tables.columns("xward") | {"bus": topology.inner["xward"].to_numpy()}
+        parts.append(_placed("xward", source, topology, p_min_mw=0.0, p_max_mw=0.0, vm_pu=source["vm_pu"]))
     return _stacked("gen", parts)
 
 
-def _dispatched(table: str, rows: pd.DataFrame, topology: Topology, costs: Costs | None) -> pd.DataFrame:
-    sign = SIGNS[table]
+def _dispatched(table: str, rows: Columns, topology: Topology, costs: Costs | None) -> dict[str, Any]:
+    sign, indices = SIGNS[table], rows["index"].tolist()
     gen = _placed(table, rows, topology, sign=sign, vm_pu=rows.get("vm_pu", 1.0))
     for power, unit in (("p", "mw"), ("q", "mvar")):
         lower, upper = rows[f"min_{power}_{unit}"], rows[f"max_{power}_{unit}"]
         gen[f"{power}_min_{unit}"], gen[f"{power}_max_{unit}"] = (lower, upper) if sign > 0 else (-upper, -lower)
         gen[f"{power}_{unit}"] = sign * rows.get(f"{power}_{unit}", 0.0) * rows.get("scaling", 1.0)
         if costs is not None:
-            gen[f"cost_{power}"] = [substitute(costs.get((table, index, power)), sign) for index in rows.index]
+            gen[f"cost_{power}"] = [substitute(costs.get((table, index, power)), sign) for index in indices]
     if costs is None:
-        gen["cost_p"] = [Polynomial((0.0, 1.0))] * len(gen)
+        gen["cost_p"] = [_EACH_MW_COSTS_1] * len(indices)
     if table == "gen":
         for limit in ("p_min_mw", "p_max_mw"):
-            gen[limit] = gen[limit].where(rows.controllable, gen.p_mw)
+            gen[limit] = np.where(rows["controllable"], gen[limit], gen["p_mw"])
     return gen
 
 
 def warn_of_lost_load(load: pd.DataFrame, gen: pd.DataFrame, tables: Tables, report: Report) -> None:
     """Demand in service at a bus that is not costs nothing, so an outage would look like a saving."""
+    if load["in_service"].to_numpy().all() and gen["in_service"].to_numpy().all():
+        return
     columns = ["table", "index", "in_service", "p_mw"]
     flexible = gen.assign(p_mw=-gen.p_mw).loc[gen.table == "load", columns]
     demand = pd.concat([load.loc[load.is_demand, columns], flexible])
@@ -156,9 +183,9 @@ def warn_of_lost_load(load: pd.DataFrame, gen: pd.DataFrame, tables: Tables, rep
 
 def storage(gen: pd.DataFrame, tables: Tables, report: Report) -> pd.DataFrame:
     """Return Grid.storage: the energy behind each controllable storage unit."""
+    if not tables.columns("storage")["controllable"].any():
+        return _NO_STORAGE.copy()
     dispatched = gen[gen.table == "storage"]
-    if dispatched.empty:
-        return make_table("storage")
     rows = tables["storage"].loc[dispatched["index"]]
     report.fault("storage", rows.min_e_mwh > rows.max_e_mwh, "min_e_mwh is above max_e_mwh")
     capacity = rows.max_e_mwh.replace(np.inf, np.nan)
@@ -213,7 +240,7 @@ def dc_lines(tables: Tables, topology: Topology, costs: Costs | None, report: Re
     efficiency = 1 / (1 + rows.loss_percent.clip(lower=0) / 100)
     # A negative limit is on what the to bus sends. The Grid's is on what then arrives at the from bus.
     p_min, p_max = (limit.mask(limit < 0, (limit + rows.loss_mw) * efficiency) for limit in limits)
-    line = pd.DataFrame({"name": rows["name"].map(str), "table": "dcline", "index": rows.index}, rows.index).assign(
+    line = pd.DataFrame(_origin("dcline", tables.columns("dcline")), rows.index).assign(
         in_service=topology.is_live(rows),
         p_min_mw=p_min,
         p_max_mw=p_max,
@@ -233,4 +260,4 @@ def dc_lines(tables: Tables, topology: Topology, costs: Costs | None, report: Re
             substitute(costs.get(("dcline", index, "p")), *((1, 0) if forward[index] else (-efficiency[index], loss)))
             for index, loss in line.loss_mw.items()
         ]
-    return _stacked("dcline", [line])
+    return _stacked("dcline", [columns_of(line)])

@@ -1,7 +1,9 @@
 """What reading a net has to tell the user: the faults that stop it, and notes on what it decided."""
 
+from copy import deepcopy
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from opfdist.grid.faults import Faults
@@ -15,6 +17,9 @@ class Report(Faults):
         super().__init__(source)
         self.notes: list[str] = []
         self.warnings: list[str] = []
+
+    def copy(self) -> "Report":
+        return deepcopy(self)
 
     def fault(self, table: str, rows: Any, cause: str) -> None:
         """Record a fault of these rows, given as ids or as a mask, if there are any."""
@@ -36,4 +41,5 @@ class Report(Faults):
 def _place(table: str, rows: Any) -> str:
     if isinstance(rows, pd.Series) and rows.dtype == bool:
         rows = rows.index[rows.to_numpy()]
+    rows = rows.tolist() if isinstance(rows, np.ndarray) else rows
     return f"{table} {listed(rows)}" if len(rows) else ""

@@ -1,7 +1,7 @@
 """Checked copies of a net's tables: every column of the schema present, typed and free of gaps."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cache
 from numbers import Real
@@ -13,6 +13,7 @@ import pandas as pd
 from opfdist.errors import InputError
 from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.schema import NOT_MODELLED, SCHEMA, SWITCHED, Column, bus_columns
+from opfdist.grid.columns import Columns, columns_of
 from opfdist.magnitudes import LARGEST, SMALLEST
 from opfdist.words import listed
 
@@ -37,6 +38,13 @@ class Tables:
     frames: dict[str, pd.DataFrame]
     sn_mva: float
     f_hz: float
+    _columns: dict[str, Columns] = field(default_factory=dict)
+
+    def columns(self, table: str) -> Columns:
+        """Return a table as arrays, with its rows' labels under "index"."""
+        if table not in self._columns:
+            self._columns[table] = columns_of(self[table]) | {"index": self[table].index.to_numpy()}
+        return self._columns[table]
 
     def __getitem__(self, table: str) -> pd.DataFrame:
         return self.frames[table]
@@ -65,6 +73,23 @@ def check_tables(net: Mapping[str, Any], report: Report) -> Tables:
     report.note("controller", tables["controller"].in_service, "controllers do not act during an OPF")
     report.raise_any()
     return tables
+
+
+def with_numbers(
+    tables: Tables, net: Mapping[str, Any], edits: Mapping[str, Collection[str]], report: Report
+) -> Tables:
+    """Do what `check_tables` does, for a net in which only these columns of numbers differ from `tables`."""
+    frames = dict(tables.frames)
+    for table, names in edits.items():
+        in_service = tables.columns(table).get("in_service", True)
+        frames[table] = rows = tables[table].copy()
+        for name in names:
+            rows[name] = _check_column(table, net[table][name], SCHEMA[table][name], in_service, report)
+        if "in_service" in rows:
+            _check_ranges(table, rows, report)
+    report.raise_any()
+    kept = {table: columns for table, columns in tables._columns.items() if table not in edits}
+    return replace(tables, frames=frames, _columns=kept)
 
 
 def _parameter(net: Mapping[str, Any], name: str, report: Report) -> float:
@@ -222,18 +247,20 @@ def _check_references(tables: Tables, report: Report) -> None:
 
 
 def _check_ranges(table: str, rows: pd.DataFrame, report: Report) -> None:
-    def refuse(wrong: np.ndarray, cause: str) -> None:
-        report.fault(table, rows.index[rows.in_service.to_numpy() & wrong], cause)
+    cells = columns_of(rows)
 
-    used = rows.controllable.to_numpy() if table in ("load", "storage") else True
+    def refuse(wrong: np.ndarray, cause: str) -> None:
+        report.fault(table, rows.index.to_numpy()[cells["in_service"] & wrong].tolist(), cause)
+
+    used = cells["controllable"] if table in ("load", "storage") else True
     for column in SCHEMA[table]:
         if column.startswith("min_") and column != "min_e_mwh":
             upper = "max_" + column.removeprefix("min_")
-            low, high = rows[column].to_numpy(), rows[upper].to_numpy()
+            low, high = cells[column], cells[upper]
             crossed = (low > high) | (low == np.inf) | (high == -np.inf)
             refuse(used & crossed, f"no value lies between {column} and {upper}")
         if column in ("max_loading_percent", "max_i_ka", "length_km", "loss_percent", "loss_mw"):
-            refuse(rows[column].to_numpy() < 0, f"{column} is negative")
+            refuse(cells[column] < 0, f"{column} is negative")
     if table == "motor":
         refuse(rows.cos_phi.to_numpy() > 1, "cos_phi is above 1")
     if table == "dcline":

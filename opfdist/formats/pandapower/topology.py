@@ -33,8 +33,11 @@ class Topology:
     def is_live(self, rows: pd.DataFrame) -> pd.Series:
         """Return which elements are in service, and their buses too."""
         columns = ["bus"] if "bus" in rows else ["from_bus", "to_bus"]
-        ends = [self.bus.index.get_indexer(self.nodes(rows[column])) for column in columns]
-        return rows.in_service & self.bus.in_service.to_numpy()[np.array(ends)].all(axis=0)
+        return rows.in_service & np.all([self.are_live(rows[column]) for column in columns], axis=0)
+
+    def are_live(self, buses: ArrayLike) -> np.ndarray:
+        """Return which of these buses are in service, and reach a slack."""
+        return self.bus["in_service"].to_numpy()[self.bus.index.get_indexer(self.nodes(buses))]
 
 
 def build_topology(tables: Tables, options: NetOptions, report: Report) -> Topology:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.methods.base import Run
+from opfdist.methods.base import LastOptimum, Run
 from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.hub import HubSchur, find_hub
 from opfdist.methods.newton.messages import Advance, Aim, Arrival, Condensed, Direction, Report, Residuals
@@ -15,6 +15,10 @@ from opfdist.methods.newton.repeats import find_repeaters, without_repeats
 from opfdist.methods.newton.schur import CouplingSystem, Schur, Shifts, factorise_if_minimum, row_shift, split_rows
 from opfdist.methods.newton.side import NewtonSide
 from opfdist.runtime.teams import Teams
+
+# After an edit that leaves a smaller mean KKT error than the first, few limits change sides. The last optimum then
+# needs only a share of the usual τ. Below the second share, the steps jam at the few limits that do.
+_SMALL_EDIT, _LEAST_SHARE = 1e-2, 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,10 +41,11 @@ class Coordinator:
         self._suspect_rounds = 0  # in which a nearly feasible point still needed a shift
         run.begin(side)
         # A user's Ipopt solves one agent's problem at a time.
-        self.agents = Teams(run.agents, side.may_join and run.settings.nlp_solver == "casadi")
+        may_join = side.may_join and run.settings.nlp_solver == "casadi"
+        self.agents = Teams(run.agents, may_join, is_repeated=run.agents.problems_held > 1)
         self.connect()
         if run.warm:
-            self._start_warm(run.start_prices())
+            self._start_warm(run.start_prices(), isinstance(run.warm, LastOptimum))
         else:
             self.start(*c.COLD_START)
 
@@ -62,13 +67,16 @@ class Coordinator:
         prices, warm = (0 * self.agents.scaling.rhs, False) if warm_prices is None else (warm_prices, True)
         self._settle(self.agents.ask_each(NewtonSide.start, self.agents.spread(prices), tau, push, warm), prices)
 
-    def _start_warm(self, prices: Array) -> None:
+    def _start_warm(self, prices: Array, is_last_optimum: bool = False) -> None:
         """The worse the start fits this problem, the more limits will change sides, and the more room steps need."""
+        if is_last_optimum:
+            self.agents.ask(NewtonSide.follow_bounds)
         self.start(*c.WARM_START, prices)
         now, least = self.residuals, self.tau
         if now.is_finite:
             error = (sum(self.agents.ask(NewtonSide.error_sum)) + np.abs(now.mismatch).sum()) / now.bound_count
-            tau = float(np.clip(c.WARM_TAU_GAIN * min(error, 1.0) ** 2, least, c.WARM_TAU_MAX))
+            share = max(min(error / _SMALL_EDIT, 1.0) ** 3, _LEAST_SHARE) if is_last_optimum else 1.0
+            tau = float(np.clip(share * c.WARM_TAU_GAIN * min(error, 1.0) ** 2, least, c.WARM_TAU_MAX))
             self.start(tau, max(c.WARM_PUSH_GAIN * tau**0.5, c.WARM_PUSH_MIN), prices)
 
     def relax(self, delta_c: float) -> None:

@@ -1,6 +1,7 @@
 """An agent's side of the Newton step: a handler for each message, whose arguments are all that it is sent."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -24,8 +25,11 @@ from opfdist.methods.newton.schur import lower_entries, split_rows
 from opfdist.methods.newton.team import Team
 from opfdist.problem.barrier import Step
 from opfdist.problem.kkt import Kkt
-from opfdist.problem.local import Iterate
+from opfdist.problem.local import Iterate, Solution
 from opfdist.runtime.operations import operation
+
+_HELD = 1e-3  # at an optimum, a scaled multiplier above this belongs to a bound that binds
+_FOLLOWED = 0.3  # units. A bound that has moved further may well bind no longer
 
 
 @begins("newton.begin")
@@ -40,6 +44,7 @@ class NewtonSide(Side):
     _pull: Array | None
     _kept: tuple[Step, Array] | None  # the step and the price step without Gondzio's corrector
     _star: Kkt | None = None
+    _named: tuple[Iterate, Solution] | None = None
 
     def lead(self, members: Sequence[Self]) -> None:
         team = Team(members)
@@ -51,6 +56,22 @@ class NewtonSide(Side):
 
     def iterate(self) -> Iterate:
         return self._team.iterate(self._place)
+
+    def solution(self) -> Solution:
+        """The check, the review of the scale, the limits and the result all ask for that of the last point."""
+        point = self.iterate()
+        if self._named is None or self._named[0] is not point:
+            self._named = point, self.local.solution(point)
+        return self._named[1]
+
+    @operation("newton.follow_bounds")
+    def follow_bounds(self) -> None:
+        """Before the start, put each variable that a bound was holding on that bound, which an edit may have moved."""
+        point, nlp = self._first, self.barrier.functions.nlp
+        assert point is not None
+        x = np.where((point.z_lower > _HELD) & np.isfinite(nlp.lower), nlp.lower, point.x)
+        x = np.where((point.z_upper > _HELD) & np.isfinite(nlp.upper), nlp.upper, x)
+        self._first = replace(point, x=np.where(np.abs(x - point.x) <= _FOLLOWED, x, point.x))
 
     @operation("newton.start")
     def start(self, prices: Array, tau: float, push: float, warm: bool) -> Report:
@@ -119,8 +140,8 @@ class NewtonSide(Side):
         coefficients = self._coupling.coefficients
         _, firsts, variables = np.unique(self._coupling.columns, return_index=True, return_inverse=True)
         if len(firsts) == len(coefficients):
-            return Layout(self.barrier.kkt.blocks, firsts[:0], coefficients[:0])
-        return Layout(self.barrier.kkt.blocks, firsts[variables], coefficients / coefficients[firsts[variables]])
+            return Layout(self._team.blocks, firsts[:0], coefficients[:0])
+        return Layout(self._team.blocks, firsts[variables], coefficients / coefficients[firsts[variables]])
 
     @operation("newton.leave_out_repeats")
     def leave_out_repeats(self) -> None:
@@ -130,7 +151,7 @@ class NewtonSide(Side):
     @cached_property
     def entries(self) -> tuple[Array, Array, Array]:
         coefficients = self._coupling.coefficients
-        rows, columns = lower_entries(split_rows(self._sent, self.barrier.kkt.blocks[self._sent]))
+        rows, columns = lower_entries(split_rows(self._sent, self._team.blocks[self._sent]))
         return rows, columns, coefficients[rows] * coefficients[columns]
 
     def coupling_matrix(self) -> Array:

@@ -1,6 +1,7 @@
 """The problems of a team's members, stacked into one barrier problem that falls apart into theirs."""
 
 from collections.abc import Sequence
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -31,12 +32,20 @@ class Team:
         starts = [member.local.iterate(member.setup.start) for member in members]
         parts = zip(*((own.x, own.y, own.z_lower, own.z_upper) for own in starts), strict=True)
         self.start = Iterate(*map(np.concatenate, parts)).scaled(self._scale)
-        self._shown: tuple[object, Iterate] | None = None
+        self._shown: tuple[object, list[Iterate]] | None = None
+        places = np.repeat(np.arange(len(members)), [len(own.rows) for own in couplings])
+        # W is zero between coupling rows whose numbers here differ, as those of two members do.
+        self.blocks = self.barrier.kkt.blocks * len(members) + places
 
     def iterate(self, place: int) -> Iterate:
-        """Return one member's point, with multipliers in the cost's own units."""
+        """Return one member's point, with multipliers in the cost's own units. It is the same object until it moves."""
         if self._shown is None or self._shown[0] is not self.barrier.gradient:  # each new point has a new gradient
-            self._shown = self.barrier.gradient, self.barrier.iterate().scaled(1 / self._scale)
-        whole = self._shown[1]
-        own, rows = slice(*self._first_variables[place : place + 2]), slice(*self._first_rows[place : place + 2])
-        return Iterate(whole.x[own], whole.y[rows], whole.z_lower[own], whole.z_upper[own])
+            whole = self.barrier.iterate().scaled(1 / self._scale)
+            spans = zip(
+                starmap(slice, pairwise(self._first_variables)), starmap(slice, pairwise(self._first_rows)), strict=True
+            )
+            points = [
+                Iterate(whole.x[own], whole.y[rows], whole.z_lower[own], whole.z_upper[own]) for own, rows in spans
+            ]
+            self._shown = self.barrier.gradient, points
+        return self._shown[1][place]
