@@ -129,6 +129,7 @@ class CaseSolver:
             result.options |= {} if profile is None else {"profile": statement.recorded()["profile"]}
             return result
 
+        self.engine.request = replace(self.engine.request, stated=statement.changed())
         return run(self.engine, answer, is_first=not self._runs)
 
     def formulate(self, source: Any, statement: Statement) -> CellProblem:
