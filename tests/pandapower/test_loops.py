@@ -12,6 +12,7 @@ import pandas as pd
 import psutil
 import pytest
 from pandapower.auxiliary import OPFNotConverged
+from pandapower.control import Characteristic
 
 from opfdist import InputError, rundcopp, runopp
 from opfdist.applications.dropin import memory
@@ -50,6 +51,16 @@ def test_an_edit_of_any_cell_gives_the_grid_of_a_fresh_reading(build):
         assert found == converted(memory.NetMemory(), net), (table, name)
         if isinstance(found, str):
             net[table].at[row, name] = old
+
+
+def test_an_edit_inside_a_characteristic_is_noticed():
+    net, kept = nets.transformers(), memory.NetMemory()
+    curve = Characteristic(net, [-10, 10], [11.0, 13.0])
+    net.trafo = net.trafo.drop(columns="tap_dependency_table")
+    net.trafo = net.trafo.assign(tap_dependent_impedance=True, vk_percent_characteristic=curve.index)
+    before = converted(kept, net)
+    curve.y_vals[1] = 15.0
+    assert before != converted(kept, net) == converted(memory.NetMemory(), net)
 
 
 def scale(table, column, factor):

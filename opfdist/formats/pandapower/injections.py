@@ -70,7 +70,9 @@ def fixed_loads(limited: dict[str, Columns], tables: Tables, topology: Topology,
         powers[table] = rows, p_mw * rows["scaling"], q_mvar * rows["scaling"]
     for table in ("asymmetric_load", "asymmetric_sgen"):
         rows = tables.columns(table)
-        p_mw, q_mvar = (sum(rows[name.format(phase)] for phase in "abc") for name in ("p_{}_mw", "q_{}_mvar"))
+        p_mw, q_mvar = (
+            np.sum([rows[name.format(phase)] for phase in "abc"], axis=0) for name in ("p_{}_mw", "q_{}_mvar")
+        )
         powers[table] = rows, p_mw * rows["scaling"], q_mvar * rows["scaling"]
         report.note(table, rows["index"][rows["in_service"]], "the three phases are summed into a balanced power")
     motor = tables.columns("motor")
