@@ -175,7 +175,6 @@ class Agents(Recipients):
         self.addresses, self.by_worker = transport.addresses, transport.by_worker
         self._transport, self.incidents = transport, transport.incidents
         self._parts: Sequence[Part] = ()
-        self.problems_held = 0  # so far
         self.restate(problem)
 
     def __len__(self) -> int:
@@ -199,7 +198,7 @@ class Agents(Recipients):
         sent = sum(count_once(part, set()) for part in problem.parts if id(part) not in known)
         numbers = range(len(problem.parts))
         replies = self._transport.build(problem.parts, Call.of(_outline, dict.fromkeys(numbers, ()), On.AGENT))
-        self.problem, self.problems_held = problem, self.problems_held + 1
+        self.problem = problem
         self._learn([replies[number] for number in numbers])
         self.traffic.add(sent, count_numbers(self.outlines), to_side=False)
         self.scaling = Scaling.of(problem, self.rows, [outline.measures for outline in self.outlines], is_start=True)

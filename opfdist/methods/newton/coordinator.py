@@ -42,10 +42,11 @@ class Coordinator:
         run.begin(side)
         # A user's Ipopt solves one agent's problem at a time.
         may_join = side.may_join and run.settings.nlp_solver == "casadi"
-        self.agents = Teams(run.agents, may_join, is_repeated=run.agents.problems_held > 1)
+        is_repeated = isinstance(run.warm, LastOptimum)
+        self.agents = Teams(run.agents, may_join, is_repeated)
         self.connect()
         if run.warm:
-            self._start_warm(run.start_prices(), isinstance(run.warm, LastOptimum))
+            self._start_warm(run.start_prices(), is_repeated)
         else:
             self.start(*c.COLD_START)
 
