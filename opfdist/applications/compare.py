@@ -111,18 +111,18 @@ def _prepare(arguments: SeveralArguments, entries: list[Entry]) -> Callable[[Ent
     is_fleet, is_folder = _is_net_load(case), isinstance(case, str | os.PathLike) and is_split(case)
     if is_fleet:
         arguments = replace(arguments, steps=arguments.steps or 1)
-    own = {entry.label: entry.applied_to(arguments) for entry in entries}
+    by_label = {entry.label: entry.applied_to(arguments) for entry in entries}
     unused = {}
     for entry in entries:
-        request = Request.of(entry.method, own[entry.label], *_problem_options(own[entry.label], is_fleet))
-        is_seed_idle = "link_loss" in request.unused and not own[entry.label].starts
+        request = Request.of(entry.method, by_label[entry.label], *_problem_options(by_label[entry.label], is_fleet))
+        is_seed_idle = "link_loss" in request.unused and not by_label[entry.label].starts
         unused[entry.label] = request.unused | ({"seed": ""} if is_seed_idle else {})
         if isinstance(arguments, CompareArguments) and entry.label == REFERENCE:
             unused[entry.label] |= _unused_by_reference(request, is_folder)
     _warn_unused(arguments, entries, unused)
     started = time.perf_counter()
     # Each agent reads its own file of a split. Any other grid is read here, once for each way of reading it.
-    readings = dict.fromkeys(() if is_fleet or is_folder else (run.group(Reading) for run in own.values()))
+    readings = dict.fromkeys(() if is_fleet or is_folder else (run.group(Reading) for run in by_label.values()))
     grids = {way: read_grid(case, way) for way in readings}
     reading = (time.perf_counter() - started) / max(len(grids), 1)
 
@@ -136,7 +136,7 @@ def _prepare(arguments: SeveralArguments, entries: list[Entry]) -> Callable[[Ent
             stopped_by_callback = answer is True or answer is np.True_
             return stopped_by_callback
 
-        suited = replace(own[entry.label].without(unused[entry.label]), callback=watch)
+        suited = replace(by_label[entry.label].without(unused[entry.label]), callback=watch)
         if grids:
             result = solve_case(grids[suited.group(Reading)], entry.method, suited.without(["limit_set"]))
             result.options["limit_set"] = suited.limit_set
@@ -158,20 +158,20 @@ def _warn_unused(arguments: SeveralArguments, entries: list[Entry], unused: dict
     else:
         for label, names in given.items():
             warn_unused({name: why for name, why in unused[label].items() if name in names}, [label])
-    by_all = [name for name in shared if all(name in own for own in unused.values())]
+    by_all = [name for name in shared if all(name in ignored for ignored in unused.values())]
     methods = dict.fromkeys(find_method(entry.method).name for entry in entries)
-    warn_unused({name: max(own[name] for own in unused.values()) for name in by_all}, methods)
+    warn_unused({name: max(ignored[name] for ignored in unused.values()) for name in by_all}, methods)
 
 
 def _problem_options(arguments: SeveralArguments, is_fleet: bool) -> list[Options]:
     """Return the groups that shape this kind of problem, and refuse an option that only the other kind has."""
-    own, others = (_FOR_FLEET, _FOR_GRID) if is_fleet else (_FOR_GRID, _FOR_FLEET)
+    fitting, others = (_FOR_FLEET, _FOR_GRID) if is_fleet else (_FOR_GRID, _FOR_FLEET)
     for name in arguments.changed():
-        if any(hasattr(group, name) for group in others) and not any(hasattr(g, name) for g in (*own, Placement)):
+        if any(hasattr(group, name) for group in others) and not any(hasattr(g, name) for g in (*fitting, Placement)):
             kinds = ("a grid", "a table of homes' net load")
             raise InputError(f"{name} is for {kinds[not is_fleet]}, but the case is {kinds[is_fleet]}.")
     stated = arguments if is_fleet else statement_for(arguments.case, arguments)
-    return [stated.group(group) for group in own]
+    return [stated.group(group) for group in fitting]
 
 
 def _unused_by_reference(request: Request, is_folder: bool) -> dict[str, str]:

@@ -48,7 +48,7 @@ class UserProblem(Formulation):
     def __init__(self, coupled: CoupledModels) -> None:
         self._coupled, self._problem = coupled, coupled.problem()
         self.regions = len(self.problem.parts)
-        self.case, self.model = f"{self.regions} Pyomo model{'s' * (self.regions > 1)}", "separable"
+        self.case, self.model = f"{self.regions} Pyomo model{'s' if self.regions > 1 else ''}", "separable"
 
     @property
     def problem(self) -> SeparableProblem:

@@ -92,9 +92,9 @@ def _joined(values: Sequence[Any]) -> Any:
     if isinstance(first, tuple | list):
         return tuple(map(_joined, zip(*values, strict=True)))
     if isinstance(first, dict):
-        return {name: _joined([own[name] for own in values]) for name in first}
+        return {name: _joined([part[name] for part in values]) for name in first}
     if _has_fields(first):
-        vars(first := copy(first)).update(_joined([vars(own) for own in values]))
+        vars(first := copy(first)).update(_joined([vars(part) for part in values]))
     return first
 
 

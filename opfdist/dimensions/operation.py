@@ -48,7 +48,7 @@ def extend(case: Case, statement: Statement) -> Case:
 
 
 def times_of(case: Case) -> pd.DatetimeIndex | None:
-    return next((own.timed.times for own in case.dimensions if isinstance(own, Timeline)), None)
+    return next((dimension.timed.times for dimension in case.dimensions if isinstance(dimension, Timeline)), None)
 
 
 def _objective(case: Case, statement: Statement) -> list[Component]:

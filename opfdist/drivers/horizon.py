@@ -15,8 +15,7 @@ import pandas as pd
 
 from opfdist.agent.answers import BindingLimit
 from opfdist.cells.cell import Key, with_period
-from opfdist.dimensions.periods.timeline import Timeline, outer_key, period_key
-from opfdist.dimensions.periods.windows import Beginning, Window
+from opfdist.dimensions.periods.timeline import Beginning, Timeline, Window, outer_key, period_key
 from opfdist.drivers.task import Solver, Task, answer_of
 from opfdist.engine.engine import Engine, Totals
 from opfdist.engine.formulation import Findings

@@ -109,7 +109,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:
                     f"{VERSION}. Upgrade opfdist."
                 )
             stored, version = header["marks"], header["version"]
-            marks = list(map(float, stored)) if version == 1 else {name: float(own) for name, own in stored.items()}
+            marks = list(map(float, stored)) if version == 1 else {name: float(array) for name, array in stored.items()}
             identity = Identity(str(header["title"]), str(header["method"]), marks)
             history = [Round(**{key: row[key] for key in row.keys() & _COLUMNS}) for row in header["history"]]
             return Checkpoint(name, identity, state_from_arrays(archive), history, version)

@@ -48,7 +48,9 @@ def read_control_table(source: Any, grid: Grid, tap_range: Range) -> ControlTabl
         seen.add(key)
         end = "to_bus" if changer.is_at_to_bus else "from_bus"
         places.append(number if kind == "shunt" else grid.branch.at[number, end])
-    return ControlTable({kind: dict(sorted(own.items())) for kind, own in chosen.items()}, rows.set_axis(places))
+    return ControlTable(
+        {kind: dict(sorted(of_kind.items())) for kind, of_kind in chosen.items()}, rows.set_axis(places)
+    )
 
 
 def _rows(table: Table) -> pd.DataFrame:
@@ -111,7 +113,7 @@ class _Finder:
             if row.operator in ("", own[0]) and row.control in ("", own[1])
         ]
         if not found:
-            owner = f"{row.operator[:60]} in " * bool(row.operator)
+            owner = f"{row.operator[:60]} in " if row.operator else ""
             raise ValueError(f"is not in {owner}{self._grid.name}, or has no {row.control or 'steps'} to control")
         if len({own[0] for own in found}) > 1:
             raise ValueError("is in several operators' nets. Name one in a column operator")
@@ -131,11 +133,11 @@ class _Finder:
         given = rows.loc[number]
         if row.operator not in ("", given["operator"]):
             raise ValueError(f"is not {row.operator[:60]}'s. A {row.element} goes by its number in the results")
-        own, has_range = given[KINDS[kind].column], not np.isnan([row.low, row.high, row.step]).all()
-        if isinstance(own, Changer) and not has_range:
-            return kind, number, own
-        if given.get("table") or (isinstance(own, Changer) and own.shunts):
-            name = f"{given['table']} {given['index']}" if kind != "shunt" else f"shunt {own.shunts[0]}"
+        changer, has_range = given[KINDS[kind].column], not np.isnan([row.low, row.high, row.step]).all()
+        if isinstance(changer, Changer) and not has_range:
+            return kind, number, changer
+        if given.get("table") or (isinstance(changer, Changer) and changer.shunts):
+            name = f"{given['table']} {given['index']}" if kind != "shunt" else f"shunt {changer.shunts[0]}"
             raise ValueError(f"is the net's {name}, which takes its steps from the net. Name it so")
         value = float(value_of(self._grid, kind, number))
         return kind, number, _range(kind, row, usual_range(kind, value, self._tap_range)).changer(kind, value)

@@ -53,7 +53,7 @@ def with_costs(grid: Grid, source: Any) -> Grid:
     curves[at] = given
     is_unpriced[at] = False
     if len(missing := gen.index[is_unpriced & takes_part(grid, "gen") & (low < high)]):
-        names = listed([gen_name(grid, number) for number in missing[:8]]) + " and more" * (len(missing) > 8)
+        names = listed([gen_name(grid, number) for number in missing[:8]]) + (" and more" if len(missing) > 8 else "")
         cause = f"{grid.name} {NO_COSTS} of its own, so these units need a row too: {names}"
         raise InputError(f"{source}: {cause}.") if is_rop else table.error(None, cause)
     priced = replace(
@@ -77,7 +77,7 @@ def _curves(table: Table, sign: np.ndarray) -> list[Cost]:
     quadratic = table.numbers("quadratic", 0.0)
     table.refuse(quadratic < 0, "quadratic is negative, and only convex costs are modelled")
     terms = np.column_stack([constant, linear * sign, quadratic]).tolist()
-    return [Polynomial(tuple(own if own[-1] else own[:-1])) for own in terms]
+    return [Polynomial(tuple(term if term[-1] else term[:-1])) for term in terms]
 
 
 def _limits(table: Table, gen: pd.DataFrame, at: np.ndarray) -> np.ndarray:

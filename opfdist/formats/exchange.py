@@ -74,7 +74,11 @@ class _Unpacker:
                 self._parts += packed.infolist()
                 archive.require_size(self._parts, self._source)
                 named = ((PurePosixPath(part.filename.replace("\\", "/")).name, part) for part in packed.infolist())
-                return [(own, packed.open(part).read(part.file_size)) for own, part in named if _is_data(own)]
+                return [
+                    (part_name, packed.open(part).read(part.file_size))
+                    for part_name, part in named
+                    if _is_data(part_name)
+                ]
         except InputError:
             raise
         except Exception as error:  # a damaged file raises many kinds, from zipfile and zlib

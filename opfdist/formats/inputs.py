@@ -14,12 +14,12 @@ _outputs: ContextVar[set[str] | None] = ContextVar("outputs", default=None)  # f
 
 @contextmanager
 def _noting_in(inputs: set[str] | None) -> Iterator[None]:
-    token, own = _inputs.set(inputs), _outputs.set(None if inputs is None else set())
+    token, outputs_token = _inputs.set(inputs), _outputs.set(None if inputs is None else set())
     try:
         yield
     finally:
         _inputs.reset(token)
-        _outputs.reset(own)
+        _outputs.reset(outputs_token)
 
 
 @contextmanager

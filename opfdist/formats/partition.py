@@ -65,8 +65,8 @@ def _from_table(grid: Grid, network: Network, source: Any) -> Partition:
             raise table.error(row, f"a closed switch joins bus {bus} to a bus of region {region[node]}")
     ids = network.buses.id
     missing = ~np.isin(ids, list(region))
-    if (own := missing & ~grid.bus["is_internal"].loc[ids].to_numpy(bool)).any():
-        raise table.error(None, f"no region is given for bus {listed(ids[own])}")
+    if (unassigned := missing & ~grid.bus["is_internal"].loc[ids].to_numpy(bool)).any():
+        raise table.error(None, f"no region is given for bus {listed(ids[unassigned])}")
     return given_regions(network, region)
 
 

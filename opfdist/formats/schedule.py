@@ -95,11 +95,13 @@ def _periods(table: Table, times: pd.DatetimeIndex | None) -> tuple[Array, int]:
         return np.zeros(len(table), int), 1
     if times is None:
         raise table.error(None, "a schedule with times needs a profile with the same times")
-    own = table.times()
-    if own.tz is None or times.tz is None:
-        own, times = own.tz_localize(None), times.tz_localize(None)
-    period = times.get_indexer(own) if times.is_unique else np.full(len(own), -1)
-    table.refuse(period < 0, lambda row: f"time {own[row]} is not one of the profile's, {times[0]} to {times[-1]}")
+    given_times = table.times()
+    if given_times.tz is None or times.tz is None:
+        given_times, times = given_times.tz_localize(None), times.tz_localize(None)
+    period = times.get_indexer(given_times) if times.is_unique else np.full(len(given_times), -1)
+    table.refuse(
+        period < 0, lambda row: f"time {given_times[row]} is not one of the profile's, {times[0]} to {times[-1]}"
+    )
     return period, len(times)
 
 

@@ -101,7 +101,7 @@ class Changer:
         if not all(map(_is_number, figures)):
             return f"needs finite numbers within ±{LARGEST:g}"
         if self.law not in KINDS[kind].laws or (kind == "tap" and self.quadrature):
-            return f"cannot follow the law {self.law!r}" + " with a quadrature" * (self.law == "ratio")
+            return f"cannot follow the law {self.law!r}" + (" with a quadrature" if self.law == "ratio" else "")
         may_be_at_to_bus = self.law in ("ratio", "table") and kind != "shunt"
         if (self.is_at_to_bus and not may_be_at_to_bus) or (self.is_inverse and self.law != "ratio"):
             return "can be at the to bus, or inverse, only under the law 'ratio'; a branch's table can be at the to bus"

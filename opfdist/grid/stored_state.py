@@ -135,8 +135,8 @@ def mismatches(grid: Grid, state: StoredState) -> pd.DataFrame:
         errors = np.where(is_inside, error[columns] ** 2, error[columns])
         explained = np.bincount(group[rows], np.abs(admittances) * errors * base, size)
     left = [
-        np.bincount(group, np.where(is_live, given - own, 0.0), size)
-        for given, own in ((state.injected.real, taken.real), (state.injected.imag, taken.imag))
+        np.bincount(group, np.where(is_live, given - computed, 0.0), size)
+        for given, computed in ((state.injected.real, taken.real), (state.injected.imag, taken.imag))
     ]
     is_checked = (np.bincount(group, is_given, size) > 0) & (np.isfinite(left[0]) | np.isfinite(left[1]))
     p_mw, q_mvar = (np.where(np.isfinite(part), part, 0.0) for part in left)
@@ -154,7 +154,7 @@ def _admittances(grid: Grid, branch: pd.DataFrame, near: Array, far: Array) -> t
     impedance = complex_column(branch, "r_pu", "x_pu")
     y_from, y_to = 1 / impedance, 1 / (impedance + complex_column(branch, "r_asym_pu", "x_asym_pu"))
     ratio = branch["tap"].to_numpy(float) * np.exp(1j * np.radians(branch["shift_degree"].to_numpy(float)))
-    own = np.arange(len(grid.bus))
+    diagonal = np.arange(len(grid.bus))
     entries = (
         (y_from + complex_column(branch, "g_from_pu", "b_from_pu")) / np.abs(ratio) ** 2,
         -y_from / ratio.conj(),
@@ -162,7 +162,11 @@ def _admittances(grid: Grid, branch: pd.DataFrame, near: Array, far: Array) -> t
         y_to + complex_column(branch, "g_to_pu", "b_to_pu"),
         complex_column(grid.bus, "gs_mw", "bs_mvar") / grid.base_mva,
     )
-    return np.concatenate([near, near, far, far, own]), np.concatenate([near, far, near, far, own]), np.hstack(entries)
+    return (
+        np.concatenate([near, near, far, far, diagonal]),
+        np.concatenate([near, far, near, far, diagonal]),
+        np.hstack(entries),
+    )
 
 
 def _completed(

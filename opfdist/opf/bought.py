@@ -19,10 +19,10 @@ ADDITIVE = ("losses_mw", "losses_mwh", "generation_cost", *_TOTALS.values(), *(f
 def shed_table(case: Case, cells: Sequence[Cell], seen: Sequence[Snapshot]) -> pd.DataFrame | None:
     """Return a row for each element that passes a soft limit, with its cost over the period. None without any."""
     rows, homes, is_soft = [], [], False
-    for cell, own in zip(cells, seen, strict=True):
-        for bought in (each for component in cell.components for each in component.bought(own)):
-            network, is_soft = own.network, True
-            chosen = np.flatnonzero(bought.is_real(network) & own.is_own(bought.element))
+    for cell, snapshot in zip(cells, seen, strict=True):
+        for bought in (each for component in cell.components for each in component.bought(snapshot)):
+            network, is_soft = snapshot.network, True
+            chosen = np.flatnonzero(bought.is_real(network) & snapshot.is_own(bought.element))
             amounts = bought.amounts[chosen] * unit_scale(bought.unit, network.base_mva)
             for number, amount in zip(network.table(bought.element).id[chosen].tolist(), amounts.tolist(), strict=True):
                 rows.append(
@@ -41,8 +41,8 @@ def shed_table(case: Case, cells: Sequence[Cell], seen: Sequence[Snapshot]) -> p
 def totals(
     case: Case, hours: Array, seen: Sequence[Snapshot], shed: pd.DataFrame | None, has_periods: bool
 ) -> dict[str, float]:
-    """A power is the mean over the cells. Over periods, its energy stands beside it."""
-    energies = {"losses_mw": float(hours @ [own.losses() for own in seen]) * case.network.base_mva}
+    """Return the mean losses, shedding, curtailment and overload in MW or MVA, and over periods their energies too."""
+    energies = {"losses_mw": float(hours @ [snapshot.losses() for snapshot in seen]) * case.network.base_mva}
     if shed is not None:
         energy = shed["amount"] * shed["hours"]
         energies |= {key: float(energy[shed["kind"] == kind].sum()) for kind, key in _TOTALS.items()}

@@ -130,7 +130,7 @@ class Case:
         cell = self.first_cells()[0]
         readings = [reading for link in cell.links if link.name == BEFORE for reading in link.readings]
         is_pooled = "period" in dict(cell.key) and any(pool.variable is None for pool in cell.pools)
-        return [reading.variable for reading in readings if len(reading.ids)] + ["cost"] * is_pooled
+        return [reading.variable for reading in readings if len(reading.ids)] + (["cost"] if is_pooled else [])
 
     def dimension(self, kind: type[Kind]) -> Kind:
         return next(dimension for dimension in self.dimensions if isinstance(dimension, kind))

@@ -49,7 +49,11 @@ def whole_agents(case: Case, customize: Customize | None) -> Agents:
 def diagnose(
     agents: Agents, form: Form, tabulate: Callable[[], list[pd.DataFrame]], deadline: float
 ) -> Diagnosis | None:
-    """Load goes unserved only if no plausible voltages can carry it."""
+    """Solve with every limit relaxed at a price, and report the limits that give.
+
+    If that leaves load unserved, solve again with the power balances held. The second answer is taken unless it needs
+    implausible voltages.
+    """
     deadline = min(deadline, time.monotonic() + SECONDS)
 
     def attempt(change: Callable[..., None]) -> pd.DataFrame | None:
@@ -57,7 +61,7 @@ def diagnose(
         if not solve_aside(agents, 1 / min(agents.manage(edits.least_slack_price)), deadline):
             return None
         tables = tabulate()
-        table = pd.concat([own for own in tables if len(own)] or tables[:1])
+        table = pd.concat([part for part in tables if len(part)] or tables[:1])
         dearest_first = table.sort_values("cost", ascending=False, kind="stable")
         return dearest_first.drop_duplicates(_ONE_LIMIT, ignore_index=True)
 

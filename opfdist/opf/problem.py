@@ -124,11 +124,11 @@ class CellProblem(Formulation):
         by_key, solutions = dict(zip(self.keys, shares, strict=True)), []
         prices = np.append(tie_prices, np.zeros(len(self.problem.rhs) - tie_prices.size))
         for number, member in enumerate(self.members):
-            own = {key: by_key[key][member.label] for key in member.keys}
-            blocks = by_block(others[number], map(prefix, own)) if others else {}
-            blocks |= {prefix(key): share for key, share in own.items()}
+            by_cell = {key: by_key[key][member.label] for key in member.keys}
+            blocks = by_block(others[number], map(prefix, by_cell)) if others else {}
+            blocks |= {prefix(key): share for key, share in by_cell.items()}
             for cell, link in links_of(member.cells):
-                if link.source in own:
+                if link.source in by_cell:
                     continue
                 values = by_key[cell.key if link.source is None else link.source][member.label].variables
                 copies = {each.variable: values[each.variable] for each in link.readings if each.variable in values}
@@ -136,7 +136,7 @@ class CellProblem(Formulation):
             solutions.append(joined(dict(sorted(blocks.items(), key=lambda item: len(item[0])))))
             for end in member.ends:
                 if isinstance(end, Seam) and not end.is_source:
-                    prices[end.rows] = _seam_prices(end, own)
+                    prices[end.rows] = _seam_prices(end, by_cell)
         return WarmStart(solutions, prices)
 
 

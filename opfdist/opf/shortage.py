@@ -19,7 +19,7 @@ def smallest_gap(network: Network) -> float:
 
 
 def capacity_shortage(network: Network, form: Form) -> Diagnosis | None:
-    """None proves nothing."""
+    """Return a diagnosis if some island cannot balance its active power. None does not mean that all can."""
     for across_dclines in (False, True) if len(network.dclines) else (False,):
         sums = balances(network, form.is_linear, across_dclines)
         gaps = np.maximum(sums.shortage, sums.surplus)

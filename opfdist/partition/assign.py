@@ -116,8 +116,10 @@ def given_regions(network: Network, region: Mapping[int, Any]) -> Partition:
 def partition_table(grid: Grid, network: Network, partition: Partition) -> pd.DataFrame:
     """Return the columns bus and region, for the user's own buses that take part."""
     region = dict(zip(network.buses.id.tolist(), np.array(partition.labels, object)[partition.assignment], strict=True))
-    own = {bus: bus for bus in grid.bus.index[~grid.bus["is_internal"]]} | dict(grid.fused)
-    return pd.DataFrame([(bus, region[row]) for bus, row in own.items() if row in region], columns=["bus", "region"])
+    stands_for = {bus: bus for bus in grid.bus.index[~grid.bus["is_internal"]]} | dict(grid.fused)
+    return pd.DataFrame(
+        [(bus, region[row]) for bus, row in stands_for.items() if row in region], columns=["bus", "region"]
+    )
 
 
 def regions_of_all_buses(grid: Grid, network: Network, partition: Partition) -> Array:

@@ -98,7 +98,9 @@ def _by_voltage(grid: Grid) -> pd.Series:
     is_own[part[bus.index.get_indexer(grid.load["bus"][grid.load["is_demand"]])]] = True
     is_own[part[(bus["is_reference"] & (kv == kv.max())).to_numpy()]] = True
     top_kv = bus["base_kv"].groupby(part).transform("max")
-    names = pd.Series([f"{own:g} kV at bus {first}" for own, first in zip(top_kv, bus.index[part], strict=True)])
+    names = pd.Series(
+        [f"{highest_kv:g} kV at bus {first}" for highest_kv, first in zip(top_kv, bus.index[part], strict=True)]
+    )
     is_named = is_own[part] & bus["in_service"].to_numpy()
     return names.where(is_named).set_axis(bus.index)
 

@@ -72,16 +72,16 @@ class _Shares:
 
     def split(self, columns: Array) -> list[Array]:
         ordered = columns[..., self._order]
-        return [ordered[..., own].copy() for own in self._slices]
+        return [ordered[..., span].copy() for span in self._slices]
 
     def spans(self, whole: dict[str, Span]) -> list[dict[str, Span]]:
         found, starts = [dict.fromkeys(whole, Span([], 0)) for _ in range(self.count)], [0] * self.count
         for name, span in (pair for pair in whole.items() if pair[1].keys):
             shares = _Shares(self.owners[span.positions], self.count)
             keys = [span.keys[position] for position in shares._order.tolist()]
-            for owner, own in enumerate(shares._slices):
-                found[owner][name] = Span(keys[own], starts[owner])
-                starts[owner] += own.stop - own.start
+            for owner, owner_slice in enumerate(shares._slices):
+                found[owner][name] = Span(keys[owner_slice], starts[owner])
+                starts[owner] += owner_slice.stop - owner_slice.start
         return found
 
 
@@ -90,5 +90,5 @@ def _share_terms(group: Terms, entries: _Shares, rows: _Shares) -> Iterator[Term
     row_owners, row_places = np.append(rows.owners, [UNKNOWN] * 2), np.append(rows.places, [NOWHERE, OBJECTIVE])
     owners = np.vstack([entries.owners[group.variables], row_owners[group.rows]]).max(axis=0)
     columns = entries.places[group.variables], group.constants, row_places[group.rows]
-    for own in zip(*map(_Shares(owners, rows.count).split, columns), strict=True):
-        yield Terms(group.signature, *own)
+    for owner_columns in zip(*map(_Shares(owners, rows.count).split, columns), strict=True):
+        yield Terms(group.signature, *owner_columns)

@@ -53,4 +53,4 @@ def _binding(
         if len(chosen := np.flatnonzero(is_binding[span.positions])):
             at = places[span.positions][chosen]
             columns = (sides[at], values[at] * units[at], bounds[at] * units[at], prices[at])
-            yield name, list(zip([span.keys[k] for k in chosen], *(own.tolist() for own in columns), strict=True))
+            yield name, list(zip([span.keys[k] for k in chosen], *(column.tolist() for column in columns), strict=True))

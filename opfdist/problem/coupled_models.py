@@ -55,7 +55,7 @@ class ModelPart:
 
 
 @dataclass(frozen=True)
-class Link:
+class CouplingConstraint:
     """The coupling constraint lower ≤ constant + Σ coefficient·variable ≤ upper, over free variables."""
 
     label: Any
@@ -75,7 +75,7 @@ class Link:
         return max(least, self.lower) > min(most, self.upper) + _ROUNDING
 
 
-class Member:
+class UserModel:
     """One of the user's models. Its `unknowns` are the free variables that a constraint or the objective uses."""
 
     def __init__(self, label: Any, model: Any) -> None:
@@ -154,7 +154,7 @@ class CoupledModels:
     """The checked statement. `binding` holds the positions of the links that become rows: those that can bind."""
 
     def __init__(self, models: Any, coupling: Any) -> None:
-        self.members = [Member(label, model) for label, model in _labelled_models(models)]
+        self.members = [UserModel(label, model) for label, model in _labelled_models(models)]
         self._numbers: dict[int, int] = {}  # by id() of a model
         for number, member in enumerate(self.members):
             first = self._numbers.setdefault(id(member.model), number)
@@ -177,7 +177,7 @@ class CoupledModels:
             )
         return next(iter(senses), 1)
 
-    def _read_link(self, label: Any, relation: Any) -> Link:
+    def _read_link(self, label: Any, relation: Any) -> CouplingConstraint:
         with naming(f"Coupling constraint {label}"):
             constraint = _as_constraint(relation)
             body = simplify(constraint.body)
@@ -195,7 +195,7 @@ class CoupledModels:
             if id(variable.model()) not in self._numbers:
                 raise InputError(f"Coupling constraint {label} uses {variable.name}, which is in none of the models.")
             self.members[self._owner(variable)].use(variable)
-        return Link(label, body, lower, upper, form.constant, terms)
+        return CouplingConstraint(label, body, lower, upper, form.constant, terms)
 
     def _owner(self, variable: Any) -> int:
         return self._numbers[id(variable.model())]
@@ -215,12 +215,12 @@ class CoupledModels:
             rhs.append(bound - link.constant)
             weights.append(1 / max(abs(coefficient) for coefficient, _ in link.terms))
         parts = [
-            ModelPart(member.name, len(member.variables) + len(member.constraints), member.model, own, bounds)
-            for member, own, bounds in zip(self.members, terms, slacks, strict=True)
+            ModelPart(member.name, len(member.variables) + len(member.constraints), member.model, member_terms, bounds)
+            for member, member_terms, bounds in zip(self.members, terms, slacks, strict=True)
         ]
         return SeparableProblem(parts, np.array(rhs, float), np.array(weights, float))
 
-    def impossible_link(self) -> Link | None:
+    def impossible_link(self) -> CouplingConstraint | None:
         return next((link for link in self.links if link.is_impossible()), None)
 
     def require_same_variables(self, solutions: Sequence[Solution]) -> None:
@@ -242,7 +242,11 @@ class CoupledModels:
 
         A coupling row's size is its largest term, but no less than its entry in `least`.
         """
-        ranges = [entry for member, own in zip(self.members, sizes, strict=True) for entry in member.ranges(own)]
+        ranges = [
+            entry
+            for member, member_sizes in zip(self.members, sizes, strict=True)
+            for entry in member.ranges(member_sizes)
+        ]
         floors = dict(zip(self.binding, least.tolist(), strict=True))
         for position, link in enumerate(self.links):
             terms = [abs(coefficient * evaluate(variable)) for coefficient, variable in link.terms]

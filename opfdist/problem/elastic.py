@@ -66,9 +66,12 @@ class Elastic:
             keys = list(component.index_set()) if active is None else active
             self._soften_rows(component, keys, prices(component, keys), is_deferred=active is None)
         self.cost = quicksum(
-            self._total(numbers(own.prices[own.at]) * pick(own.slacks), len(own.at)) for own in self._softened
+            self._total(numbers(softened.prices[softened.at]) * pick(softened.slacks), len(softened.at))
+            for softened in self._softened
         )
-        self.least_price = min((float((own.prices * own.units)[own.at].min()) for own in self._softened), default=1.0)
+        self.least_price = min(
+            (float((softened.prices * softened.units)[softened.at].min()) for softened in self._softened), default=1.0
+        )
 
     def minimise_alone(self) -> None:
         """Make the slacks' cost the objective. Where the model is not convex, its minimum is a local one."""
@@ -88,19 +91,26 @@ class Elastic:
         return total
 
     def hold(self, local_names: Collection[str]) -> None:
-        for own in self._softened:
-            if own.name.rpartition(".")[2] in local_names:
-                own.slacks.fix(0.0)
+        for softened in self._softened:
+            if softened.name.rpartition(".")[2] in local_names:
+                softened.slacks.fix(0.0)
 
     def relaxations(self, solution: Solution) -> list[Relaxation]:
         """Return the limits that give, the dearest first."""
         found = []
-        for own in self._softened:
-            added = np.bincount(own.at, own.sign * solution.variables[own.slacks.name].values, len(own.keys))
-            for k in np.flatnonzero(np.abs(added) > _BROKEN * own.units).tolist():
-                limit, is_equality = float(own.lower[k] if added[k] > 0 else own.upper[k]), own.lower[k] == own.upper[k]
-                cost = float(own.prices[k] * abs(added[k]))
-                found.append(Relaxation(own.name, own.keys[k], limit, limit - float(added[k]), is_equality, cost))
+        for softened in self._softened:
+            added = np.bincount(
+                softened.at, softened.sign * solution.variables[softened.slacks.name].values, len(softened.keys)
+            )
+            for k in np.flatnonzero(np.abs(added) > _BROKEN * softened.units).tolist():
+                limit, is_equality = (
+                    float(softened.lower[k] if added[k] > 0 else softened.upper[k]),
+                    softened.lower[k] == softened.upper[k],
+                )
+                cost = float(softened.prices[k] * abs(added[k]))
+                found.append(
+                    Relaxation(softened.name, softened.keys[k], limit, limit - float(added[k]), is_equality, cost)
+                )
         return sorted(found, key=lambda relaxation: -relaxation.cost)
 
     def _soften_bounds(self, variable: Any, prices: Array) -> None:

@@ -30,7 +30,7 @@ def table(headings: Sequence[object], rows: Iterable[Sequence[str]], right: Coll
 
 
 def _style(text: str) -> str:
-    return "alert" if text in _ALERTS else "long" * (len(text) > _UNBROKEN)
+    return "alert" if text in _ALERTS else "long" if len(text) > _UNBROKEN else ""
 
 
 def frame(data: pd.DataFrame, most: int = ROW_LIMIT) -> str:
@@ -53,7 +53,7 @@ def _rest(count: int, most: int) -> str:
 def panel(title: str, content: str, caption: str = "", is_wide: bool = False) -> str:
     """Panels stand two abreast where there is room."""
     said = tag("p", caption, "quiet") if caption else ""
-    return f"<section{' class=wide' * is_wide}>{tag('h2', title)}{content}{said}</section>\n"
+    return f"<section{' class=wide' if is_wide else ''}>{tag('h2', title)}{content}{said}</section>\n"
 
 
 def first_rows(listing: Listing, most: int) -> str:

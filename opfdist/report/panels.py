@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 
 from opfdist.engine.result import ResultData
-from opfdist.report.answer import fleet, limits, operators, security, set_points
+from opfdist.report.answer import breakdown, fleet, limits, set_points
+from opfdist.report.answer.limits import touched
 from opfdist.report.answer.listing import Listing
 from opfdist.report.answer.totals import fleet_terms
-from opfdist.report.answer.touched import touched
 from opfdist.report.markup import facts, first_rows, folded, listed, panel, table, tag
 
 # The plot that says what to do, where a result has it. It stands in the first panel.
@@ -36,12 +36,12 @@ def _of_grid(result: ResultData, opening: Mapping[str, str]) -> list[str]:
     tables = {name for name, rows in result.tables.items() if len(rows)}
     if result.status != "optimal":
         return []
-    wide = [operators.coordination(result)] if "coordination" in tables else []
-    wide += [operators.operators(result)] if "operators" in tables else []
-    wide += [security.outages(result)] if "outages" in tables else []
+    wide = [breakdown.coordination(result)] if "coordination" in tables else []
+    wide += [breakdown.operators(result)] if "operators" in tables else []
+    wide += [breakdown.outages(result)] if "outages" in tables else []
     narrow = [set_points.plan(result)] if "plan" in tables else []
     narrow += [set_points.positions(result)] if "controls" in tables else []
-    narrow += [security.scenarios(result)] if "scenarios" in tables else []
+    narrow += [breakdown.scenarios(result)] if "scenarios" in tables else []
     narrow += [set_points.set_points(result)] if {"gen", "bus"} <= tables else []
     narrow += [limits.passed(result)] if "shed" in tables else []
     rows = _FEWER_ROWS if wide or len(narrow) > 1 else _ROWS
@@ -75,7 +75,7 @@ def by_operator(result: ResultData) -> str:
     """Return a folded section for each operator, with its own figures, set-points and limits."""
     if "operators" not in result.tables:
         return ""
-    totals, tables = operators.operators(result), {name for name, rows in result.tables.items() if len(rows)}
+    totals, tables = breakdown.operators(result), {name for name, rows in result.tables.items() if len(rows)}
     parts = [set_points.set_points(result, with_interfaces=True)] if {"gen", "bus"} <= tables else []
     makers = {"controls": set_points.positions, "limits": limits.binding, "shed": limits.passed}
     parts += [make(result) for name, make in makers.items() if name in tables]

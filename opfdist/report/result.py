@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from opfdist.engine.result import ResultData
 from opfdist.formats.results.storage import read_saved, save_comparison, save_result
-from opfdist.report.summary import describe, describe_comparison
-from opfdist.report.verdict import notebook_html
+from opfdist.report.summary import describe, describe_comparison, notebook_html
 from opfdist.results.comparison import ComparisonData
 
 if TYPE_CHECKING:

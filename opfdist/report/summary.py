@@ -1,13 +1,18 @@
-"""A result in a few lines of text, for the terminal."""
+"""The summary of a result or a comparison: as text for the terminal, and as HTML for a notebook or a report's head."""
+
+from importlib.resources import files
 
 from opfdist.engine.result import ResultData
-from opfdist.report.answer import comparison as runs
-from opfdist.report.answer import limits, operators, security
+from opfdist.report.answer import breakdown, limits
+from opfdist.report.answer import run as runs
+from opfdist.report.answer.limits import concessions
 from opfdist.report.answer.listing import Listing
-from opfdist.report.answer.run import effort
+from opfdist.report.answer.run import effort, setting
 from opfdist.report.answer.totals import fleet_terms, totals
+from opfdist.report.markup import cards, notes, table, tag
 from opfdist.report.text import align, cost, in_lines, wrapped
 from opfdist.results.comparison import ComparisonData
+from opfdist.words import counted
 
 _ROWS = 12  # of a table
 _OUTAGES = 5
@@ -33,13 +38,13 @@ def _tables(result: ResultData) -> list[str]:
         return []
     tables, shown = result.tables, []
     if "coordination" in tables:
-        shown.append(_table(operators.coordination(result), 2 * _ROWS))
+        shown.append(_table(breakdown.coordination(result), 2 * _ROWS))
     elif "operators" in tables:
-        shown.append(_table(operators.operators(result), _ROWS))
+        shown.append(_table(breakdown.operators(result), _ROWS))
     if "scenarios" in tables:
-        shown.append(_table(security.scenarios(result), _ROWS))
+        shown.append(_table(breakdown.scenarios(result), _ROWS))
     if len(tables.get("outages", ())):
-        shown.append(_table(security.outages(result), _OUTAGES))
+        shown.append(_table(breakdown.outages(result), _OUTAGES))
     return shown
 
 
@@ -58,3 +63,48 @@ def describe_comparison(comparison: ComparisonData) -> str:
     heading = f"{comparison.featured.case}: {runs.shared_setting(comparison)}".rstrip(": ")
     table = align(runs.summary_rows(comparison), "  ", runs.NUMBERS)
     return "\n".join([heading, table, *(in_lines("", remark).lstrip() for remark in runs.remarks(comparison))])
+
+
+def notebook_html(subject: ResultData | ComparisonData) -> str:
+    names = tag("p", f"Tables: {', '.join(subject.tables)}", "quiet") if isinstance(subject, ResultData) else ""
+    return f"<style>{stylesheet()}</style><div class=opfdist>{verdict(subject)}{remarks(subject)}{names}</div>"
+
+
+def stylesheet() -> str:
+    return files("opfdist.report").joinpath("style.css").read_text("utf-8")
+
+
+def verdict(subject: ResultData | ComparisonData) -> str:
+    return _of_result(subject) if isinstance(subject, ResultData) else _of_comparison(subject)
+
+
+def remarks(subject: ResultData | ComparisonData) -> str:
+    return notes(
+        [f"Note: {note}" for note in subject.notes] if isinstance(subject, ResultData) else runs.remarks(subject)
+    )
+
+
+def _of_result(result: ResultData) -> str:
+    is_solved = result.status == "optimal"
+    heading = _heading(
+        result.case, result.status.replace("_", " "), is_solved, f"{setting(result)}, by {result.method}"
+    )
+    if not is_solved:  # where it stopped is no answer, so the objective gets no card
+        figures = [figure for figure in totals(result) if figure.value != "none"]
+        return heading + tag("p", in_lines("", result.message).strip().replace("\n  ", "\n"), "why") + cards(figures)
+    needs = f" {tag('b', concessions(result), 'alert')}" if concessions(result) else ""
+    return f"{heading}<p class=lead>{tag('span', result.message)}{needs}</p>{cards(totals(result))}"
+
+
+def _of_comparison(comparison: ComparisonData) -> str:
+    solved = sum(result.status == "optimal" for result in comparison.values())
+    is_good, (headings, *rows) = solved == len(comparison), runs.summary_rows(comparison)
+    status = "optimal" if is_good else f"{solved} of {len(comparison)} optimal"
+    about = ", ".join(filter(None, [counted(len(comparison), headings[0]), runs.shared_setting(comparison)]))
+    heading = _heading(comparison.featured.case, status, is_good, about)
+    return heading + cards(runs.winners(comparison)) + table(headings, rows, runs.NUMBERS)
+
+
+def _heading(case: str, status: str, is_good: bool, about: str) -> str:
+    badge = tag("span", status, "good" if is_good else "bad")
+    return f"<header>{tag('h1', case)}{badge}{tag('span', about, 'quiet')}</header>"

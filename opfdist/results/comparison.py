@@ -35,7 +35,7 @@ class ComparisonData(Mapping[str, AnyResult]):
         return min(solved, key=lambda result: (self.label(result) != REFERENCE, result.violation), default=None)
 
     def label(self, result: AnyResult) -> str:
-        return next(label for label, own in self.items() if own is result)
+        return next(label for label, run in self.items() if run is result)
 
     @property
     def featured(self) -> AnyResult:

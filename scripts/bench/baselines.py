@@ -74,7 +74,7 @@ def pypower(case: str) -> dict[str, Any]:
     """Solve by PYPOWER's interior-point method, which pandapower's runopp also uses."""
     from pypower.api import opf, ppoption
 
-    from opfdist.formats.matpower.export import to_matrices
+    from opfdist.formats.matpower.writer import to_matrices
 
     grid = opfdist.load(case)
     matrices = to_matrices(grid)[0] | {"version": "2", "baseMVA": grid.base_mva}

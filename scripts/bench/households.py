@@ -13,9 +13,9 @@ import numpy as np
 
 import opfdist
 from bench.harness import measure_call, print_table
+from opfdist.applications.households.households import FleetStep
 from opfdist.applications.households.options import FleetOptions
 from opfdist.applications.households.scenario import read_scenario
-from opfdist.applications.households.step import FleetStep
 from opfdist.methods.sharing.central import whole_qp
 from opfdist.problem.batch.form import compiled
 from opfdist.problem.batch.joint import Piqp, SparseQp

@@ -9,8 +9,7 @@ from scipy import sparse
 
 import opfdist
 from opfdist.grid.per_unit import to_network
-from opfdist.partition.balanced import balanced_regions
-from opfdist.partition.multilevel import multilevel_parts
+from opfdist.partition.balanced import balanced_regions, multilevel_parts
 
 
 @pytest.fixture(params=["metis", "own"])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from opfdist.applications.households.synthetic import synthetic_batteries
+from opfdist.applications.households.scenario import synthetic_batteries
 from opfdist.models.household import HomeBatch
 from opfdist.problem.batch import active_sets, banded
 from opfdist.problem.batch.form import compiled

@@ -11,7 +11,7 @@ import pytest
 import opfdist
 from opfdist.cli import main
 from opfdist.formats.homes.batteries import read_batteries
-from opfdist.formats.homes.reader import read_net_load
+from opfdist.formats.homes.net_load import read_net_load
 from tests.households.reference import net_load
 
 GRIDS = Path(__file__).parents[2] / "grids"

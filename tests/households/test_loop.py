@@ -7,7 +7,7 @@ import pytest
 import opfdist
 from opfdist.applications.households.households import METHODS as OWN_METHODS
 from opfdist.applications.households.options import FLEET_METHODS
-from opfdist.applications.households.synthetic import synthetic_batteries, synthetic_load
+from opfdist.applications.households.scenario import synthetic_batteries, synthetic_load
 from opfdist.models import household
 from opfdist.problem.batch import form
 from tests.households.reference import (

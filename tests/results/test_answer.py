@@ -11,7 +11,7 @@ import pytest
 
 import opfdist
 from opfdist.report import panels
-from opfdist.report.answer import limits, operators, security, set_points
+from opfdist.report.answer import breakdown, limits, set_points
 from opfdist.report.answer.run import options_that_apply
 from opfdist.report.page import write_figures
 from opfdist.report.text import amounts, in_lines
@@ -82,7 +82,7 @@ def test_one_period_has_no_energy(tmp_path):
 def test_the_operators_totals_add_up_to_the_cost(study):
     stored = replace(study, tables={name: rows for name, rows in study.tables.items() if name != "settlement"})
     for result in (study, stored):
-        rows = rows_of(operators.operators(result))
+        rows = rows_of(breakdown.operators(result))
         assert sum(number(row["Total"]) for row in rows) == pytest.approx(study.objective, rel=1e-4)
         drawn = study.interfaces.query("operator == 'north'")["p_mw"].sum() / 2
         assert number(rows[1]["Import (MWh)"]) == pytest.approx(drawn, abs=5e-3)
@@ -98,7 +98,7 @@ def test_each_operator_sees_its_own_units(study):
 
 def test_the_gravest_outage_comes_first():
     result = opfdist.solve("pglib_opf_case5_pjm", "central", model="dc", outages="n-1", shed_cost=1000)
-    rows, insecure = rows_of(security.outages(result)), result.extras["insecure"]
+    rows, insecure = rows_of(breakdown.outages(result)), result.extras["insecure"]
     assert insecure and [row["Status"] == "insecure" for row in rows] == [at < insecure for at in range(11)]
     assert line_of(result, "secure after") == f"{11 - insecure} of 11 outages"
     assert any(row["When"].startswith("after ") for row in rows_of(limits.binding(result)))
@@ -107,7 +107,7 @@ def test_the_gravest_outage_comes_first():
 def test_scenarios_open_with_the_plan(uncertain):
     html = panels.answer(uncertain, {})
     assert re.findall("<h2>(.*?)</h2>", html)[0] == "What to do: plan" and "most probable scenario, usual" in html
-    assert [row["Scenario"] for row in rows_of(security.scenarios(uncertain))] == ["usual", "low"]
+    assert [row["Scenario"] for row in rows_of(breakdown.scenarios(uncertain))] == ["usual", "low"]
     assert line_of(uncertain, "cost").endswith("per hour, expected")
 
 

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 
 import opfdist
 from opfdist import InputError, InputWarning
-from opfdist.report.plots.geography import placed
-from opfdist.report.plots.graph_layout import layout
+from opfdist.report.plots.graph_layout import layout, placed
 
 
 def drawn(subject, name, **options):

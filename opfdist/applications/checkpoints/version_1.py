@@ -93,7 +93,7 @@ def _in_whole_case(
     by_agent = [_corrected_in_agent(member.cells, problem, options) for member in former.members]
     costs = _corrected_costs(problem, options)
     is_touched, compared = list(map(bool, by_agent)), _ALL_BUT_COST if costs else _OWN
-    others = costs + [cause for own in by_agent for cause in own]
+    others = costs + [cause for agent_values in by_agent for cause in agent_values]
     has_same_regions = len(regions) == former.regions
     if others and has_same_regions and _agree_where_untouched(marks, candidates, is_touched, compared):
         return _as_start(saved, problem, causes + others)
@@ -168,7 +168,7 @@ def _former_networks(network: Network) -> Iterator[Network]:
     for buses in _former_starts(network):
         is_present = buses is network.buses and not _corrected_in(network)
         buses = replace(buses, size=buses.size * _HUGE) if network.is_coupler.any() else buses
-        yield from (replace(network, buses=buses, dclines=own) for own in variants if not is_present)
+        yield from (replace(network, buses=buses, dclines=variant) for variant in variants if not is_present)
 
 
 def _former_starts(network: Network) -> Iterator[Any]:

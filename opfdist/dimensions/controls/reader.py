@@ -88,7 +88,7 @@ def _dimension(case: Case, controls: Controls, statement: Statement) -> Controll
 
 def _refuse_hidden_turns(grid: Grid, shifters: dict[int, Changer]) -> None:
     """On a tie, the from side holds the angle limit, and would not see what the to side adds to the angle."""
-    at_to_bus = grid.branch.loc[[number for number, own in shifters.items() if own.is_at_to_bus]]
+    at_to_bus = grid.branch.loc[[number for number, shifter in shifters.items() if shifter.is_at_to_bus]]
     if (is_limited := np.isfinite(at_to_bus[["angle_min_degree", "angle_max_degree"]]).any(axis=1)).any():
         cause = "a phase shifter at the to bus cannot be controlled under an angle limit"
         raise InputError(f"{grid.name}: branch {listed(at_to_bus.index[is_limited])}: {cause}.")
@@ -96,7 +96,9 @@ def _refuse_hidden_turns(grid: Grid, shifters: dict[int, Changer]) -> None:
 
 def _refuse_hidden_impedances(grid: Grid, controls: Controls) -> None:
     """An angle limit on a tie takes its two halves to be equal."""
-    rows = grid.branch.loc[[number for own in controls.changers.values() for number in own.id[own.alters_impedance]]]
+    rows = grid.branch.loc[
+        [number for changers in controls.changers.values() for number in changers.id[changers.alters_impedance]]
+    ]
     if (is_limited := np.isfinite(rows[["angle_min_degree", "angle_max_degree"]]).any(axis=1)).any():
         cause = "a changer that alters the impedance cannot be controlled under an angle limit"
         raise InputError(f"{grid.name}: branch {listed(rows.index[is_limited].unique())}: {cause}.")
@@ -146,34 +148,34 @@ def _curves(grid: Grid, kind: str, changer: Changer) -> Curves | None:
     return Curves(changer.table.first, changer.table.changes() * units)
 
 
-def _in_per_unit(grid: Grid, kind: str, own: dict[int, Changer]) -> Changers:
+def _in_per_unit(grid: Grid, kind: str, by_id: dict[int, Changer]) -> Changers:
     def column(name: str) -> np.ndarray:
-        return np.array([getattr(changer, name) for changer in own.values()])
+        return np.array([getattr(changer, name) for changer in by_id.values()])
 
-    ids, step, quadrature = np.array(list(own)), column("step"), column("quadrature")
+    ids, step, quadrature = np.array(list(by_id)), column("step"), column("quadrature")
     if kind == "shunt":
         leaders, step = ids, (quadrature + 1j * step) / grid.base_mva
     else:
         leaders, step = (
-            _leaders(grid, own),
+            _leaders(grid, by_id),
             np.where(column("law") == "angle", np.radians(step), step + 1j * quadrature),
         )
     positions = {name: column(name).astype(float) for name in ("position", "lowest", "highest", "neutral")}
     others = {name: column(name) for name in ("law", "is_at_to_bus", "is_inverse")}
-    curves = np.array([_curves(grid, kind, changer) for changer in own.values()], object)
+    curves = np.array([_curves(grid, kind, changer) for changer in by_id.values()], object)
     return Changers(ids, leaders, step=step, curves=curves, **positions, **others)
 
 
-def _leaders(grid: Grid, own: dict[int, Changer]) -> np.ndarray:
+def _leaders(grid: Grid, by_id: dict[int, Changer]) -> np.ndarray:
     """Changers move together if they join the same buses, at the same end, with the same steps.
 
     A case file states no steps, so there a tap that differs is the only sign of another changer.
     """
-    ends = grid.branch.loc[list(own), ["from_bus", "to_bus", "table"]].to_numpy().tolist()
+    ends = grid.branch.loc[list(by_id), ["from_bus", "to_bus", "table"]].to_numpy().tolist()
     stands_for = grid.bus[_FAR_BUS].dropna().to_dict() if _FAR_BUS in grid.bus else {}
     first: dict[object, int] = {}
     leaders = []
-    for (number, changer), (*buses, table) in zip(own.items(), ends, strict=True):
+    for (number, changer), (*buses, table) in zip(by_id.items(), ends, strict=True):
         near, far = buses[::-1] if changer.is_at_to_bus else buses
         place = near, changer.other_buses or (far in stands_for, stands_for.get(far, far))
         leaders.append(first.setdefault((place, _steps_alone(changer) if table else changer), number))

@@ -44,7 +44,8 @@ class Outages(Dimension):
             cell,
             *(
                 replace(
-                    self.after(cell, name), group=(*cell.group, f"outage {own[0]}" + f" to {own[-1]}" * (len(own) > 1))
+                    self.after(cell, name),
+                    group=(*cell.group, f"outage {own[0]}" + (f" to {own[-1]}" if len(own) > 1 else "")),
                 )
                 for own in groups
                 for name in own

@@ -8,7 +8,7 @@ import numpy as np
 from opfdist.engine.formulation import Diagnosis
 from opfdist.grid.periods.names import gen_name
 from opfdist.grid.periods.profile import TimedSchedule
-from opfdist.grid.periods.reach import Swing, energy_range, output_range, steep_swings
+from opfdist.grid.periods.schedule import Swing, energy_range, output_range, steep_swings
 from opfdist.opf.case import Case
 from opfdist.opf.diagnosis import diagnose_case
 from opfdist.opf.shortage import capacity_shortage, smallest_gap

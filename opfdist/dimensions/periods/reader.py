@@ -17,8 +17,7 @@ from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import Grid
 from opfdist.grid.per_unit import to_network
 from opfdist.grid.periods.names import labels
-from opfdist.grid.periods.per_unit import to_schedule
-from opfdist.grid.periods.profile import Profile, RampLimits, TimedSchedule
+from opfdist.grid.periods.profile import Profile, RampLimits, TimedSchedule, to_schedule
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.grid.sizes import with_sizes
 from opfdist.opf.case import Case

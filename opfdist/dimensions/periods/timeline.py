@@ -1,6 +1,8 @@
 """Consecutive periods as a dimension. Each is a cell, whose `Linked` components read the one before.
 
 minimise Σₜ hours·costₜ + penalty·Σₜ (pg_stepₜ² + qg_stepₜ²)
+
+`Window` and `Beginning` are the changes by which a receding horizon picks the periods that it plans or has applied.
 """
 
 import math
@@ -12,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.cells.cell import Cell, Key, link_in_time, with_period
+from opfdist.cells.state import gather
 from opfdist.dimensions.periods.obstacles import period_obstacle
 from opfdist.dimensions.periods.tables import period_findings
 from opfdist.engine.formulation import Diagnosis, Findings
@@ -22,7 +25,8 @@ from opfdist.models.components.profile import Profile
 from opfdist.models.components.ramps import Ramping
 from opfdist.models.components.storage import Storing
 from opfdist.models.forms.base import Form
-from opfdist.opf.case import Case, Dimension, Solved
+from opfdist.opf.case import Case, Change, Dimension, Solved
+from opfdist.problem.local import Solution
 
 _AGENT_BUSES = 500  # over all its periods; in a smaller agent, calls cost more than arithmetic
 _AGENT_TIE_ROWS = 150
@@ -166,3 +170,37 @@ def timeline_of(case: Case) -> Timeline:
 
 def _name(block: range) -> str:
     return f"period {block[0]}" if len(block) == 1 else f"periods {block[0]} to {block[-1]}"
+
+
+@dataclass(frozen=True)
+class Window(Change):
+    """The periods that one step plans, from the state that the period before them has left."""
+
+    start: int
+    length: int
+    # That period's solution in each region. The key is what stands before the period in a cell's, such as a scenario.
+    before: dict[Key, dict[int | str, Solution]] | None = None
+
+    def applied(self, case: Case, regions: Mapping[int | str, Network]) -> Case:
+        earlier, stop = {}, self.start + self.length
+        if self.before is not None:
+            for cell in case.first_cells():
+                shares = self.before[outer := outer_key(cell.key)]
+                earlier[outer] = gather(cell, ((regions[label], share) for label, share in shares.items()))
+        timeline = case.dimension(Timeline).window(self.start, stop, earlier)
+        return case.between(self.start, stop).with_dimensions(timeline)
+
+    def seen_by(self, label: int | str) -> Self:
+        return replace(
+            self, before=self.before and {key: {label: shares[label]} for key, shares in self.before.items()}
+        )
+
+
+@dataclass(frozen=True)
+class Beginning(Change):
+    """The first periods of the profile."""
+
+    count: int
+
+    def applied(self, case: Case, regions: Mapping[int | str, Network]) -> Case:
+        return case.between(0, self.count)

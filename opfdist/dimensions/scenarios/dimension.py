@@ -69,7 +69,7 @@ class Planned(Dimension):
         link = Link(f"plan_{period}", first, [Reading("plan", "gen", network.gens.id[at], "recourse", start="pg")])
         limits = self.lower[period, at], self.upper[period, at]
         recourse = Recourse(network.gens.id[at], self.room[at], link.name if number else None, *limits)
-        cell = replace(cell, components=(*cell.components, recourse), links=(*cell.links, *[link] * bool(number)))
+        cell = replace(cell, components=(*cell.components, recourse), links=(*cell.links, *([link] if number else [])))
         return [self._with_risk(cell, number, period) if self.risk_weight else cell]
 
     def between(self, start: int, stop: int) -> Self:

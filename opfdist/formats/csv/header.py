@@ -84,10 +84,10 @@ def _in_other_units(header: list[str], keys: list[str | None], wanted: Spellings
         if unit is None:
             continue
         for column in (column for column in wanted if header_key(name) in stems[column]):
-            own = split_unit(column)[1]
-            if own and own.kind == unit.kind:
+            header_unit = split_unit(column)[1]
+            if header_unit and header_unit.kind == unit.kind:
                 yield column, position
-            elif own or unit.kind != "power" or not unit.is_doubtful:  # "Load W" may be a name
+            elif header_unit or unit.kind != "power" or not unit.is_doubtful:  # "Load W" may be a name
                 other_kinds.append((column, position))
     yield from other_kinds
 

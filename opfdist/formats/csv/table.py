@@ -132,8 +132,8 @@ class Table:
         """
         if column not in self and default is not None:
             return np.full(len(self), float(default))
-        if unit is None and column not in self.others and (own := split_unit(column)[1]):
-            unit = own.text
+        if unit is None and column not in self.others and (header_unit := split_unit(column)[1]):
+            unit = header_unit.text
         return self.matrix([column], default, unit=unit, also=also, finite=finite)[:, 0]
 
     def matrix(
@@ -153,10 +153,10 @@ class Table:
         own_units: dict[Unit, tuple[float | np.ndarray, list[int]]] = {}
         for code, text in enumerate(distinct):
             try:
-                figure, own = (text, None) if text[-1:].isdigit() else split_quantity(text)
+                figure, cell_unit = (text, None) if text[-1:].isdigit() else split_quantity(text)
                 numbers[code] = self._number(figure, default, finite)
-                if own:
-                    own_units.setdefault(own, (factor_of(own, accepted), []))[1].append(code)
+                if cell_unit:
+                    own_units.setdefault(cell_unit, (factor_of(cell_unit, accepted), []))[1].append(code)
             except ValueError as cause:
                 row, position = np.argwhere(codes == code)[0]
                 raise self._cell_error(row, columns[position], text, str(cause)) from None

@@ -94,14 +94,14 @@ def _intervals(texts: np.ndarray, positions: np.ndarray) -> list[_Interval]:
     if len(offsets) == 1 and None not in offsets and first.start.offset is None:
         return []
     found = [_interval(text) for text in texts]
-    is_even = all(own and own.length == first.length for own in found)
+    is_even = all(interval and interval.length == first.length for interval in found)
     if _LIKE_OFFSET.search(texts[0]) and len(offsets) <= 2 and not is_even:
         is_chained = found[1] is not None and found[1].start.clock == first.start.clock + first.length
         if not is_chained or len(texts) > 2:
             return []
     if None in found:
         raise TimeError(positions[found.index(None)], f"is not an interval, but the first time, {texts[0]!r}, is one")
-    return [own for own in found if own]
+    return [interval for interval in found if interval]
 
 
 def _interval(text: str) -> _Interval | None:
@@ -127,8 +127,8 @@ def _require_whole_steps(intervals: list[_Interval], positions: np.ndarray, time
     step = pd.Series(starts[1:] - starts[:-1]).mode()[0].to_pytimedelta()
     for position, interval in zip(positions, intervals, strict=True):
         if (step - interval.length) % _DAY > _MINUTE:
-            own, usual = (_duration(span.total_seconds()) for span in (interval.length, step))
-            raise TimeError(position, f"lasts {own}, but the intervals start {usual} apart")
+            length, usual = (_duration(span.total_seconds()) for span in (interval.length, step))
+            raise TimeError(position, f"lasts {length}, but the intervals start {usual} apart")
 
 
 def step_hours(times: pd.DatetimeIndex) -> float:

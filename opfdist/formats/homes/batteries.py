@@ -64,27 +64,27 @@ def _initial(table: Table, capacity: Array) -> Array:
     return values
 
 
-def _power(table: Table, has_battery: Array, own: str) -> Array:
-    column, values = _column(table, has_battery, own, "power_kw")
+def _power(table: Table, has_battery: Array, heading: str) -> Array:
+    column, values = _column(table, has_battery, heading, "power_kw")
     _refuse(table, values < 0, column, values, "is negative; give the size of the limit")
     _refuse(table, has_battery & (values == 0), column, values, "is no use; for no battery, give capacity 0")
     return values
 
 
-def _share(table: Table, has_battery: Array, own: str, common: str) -> Array:
-    column, values = _column(table, has_battery, own, common, unit=SHARE)
+def _share(table: Table, has_battery: Array, heading: str, common: str) -> Array:
+    column, values = _column(table, has_battery, heading, common, unit=SHARE)
     _refuse(table, values > 1, column, values, "is above 1, which would create energy; write 95 % as 0.95")
     _refuse(table, (values < 0) | has_battery & (values == 0), column, values, "is not above 0")
     return values
 
 
-def _column(table: Table, has_battery: Array, own: str, common: str, **units: Any) -> tuple[str, Array]:
+def _column(table: Table, has_battery: Array, heading: str, common: str, **units: Any) -> tuple[str, Array]:
     """Return the column for one direction, else that for both, else the default. Only a battery needs a value."""
-    column = own if own in table else common
+    column = heading if heading in table else common
     if column not in table:
         return column, np.full(len(table), _DEFAULTS[common])
     if column != common and common in table:
-        raise table.error(None, f"give {common} or {own}, not both")
+        raise table.error(None, f"give {common} or {heading}, not both")
     values = table.numbers(column, np.nan, **units)
     table.refuse(np.isnan(values) & has_battery, f"the value of {column} is missing")
     return column, values

@@ -31,7 +31,7 @@ def has_own_profiles(case: Any) -> bool:
     if isinstance(case, Grid):
         return any(member.profile is not None for member in case.members.values())
     return isinstance(case, Study) and (
-        case.profile is not None or any(own.profile is not None for own in case.feeders)
+        case.profile is not None or any(feeder.profile is not None for feeder in case.feeders)
     )
 
 
@@ -75,11 +75,13 @@ def _own(grid: Grid, operator: str, at: dict[str, Array], source: Any, step: str
     """Read a profile against one operator's rows, which then have the labels of its own case."""
     member = grid.members[operator]
     tables = {table: getattr(grid, table).iloc[rows] for table, rows in at.items()}
-    own = replace(grid, name=operator, **tables, origin=member.origin, members={})
+    member_grid = replace(grid, name=operator, **tables, origin=member.origin, members={})
     try:
         if not asks_for_simbench(source):
-            return read_profile(source, own).coarsened(step or member.step)
-        profile = simbench_profile(source, simbench_net(own), own, member.load_scale, member.generation_scale)
+            return read_profile(source, member_grid).coarsened(step or member.step)
+        profile = simbench_profile(
+            source, simbench_net(member_grid), member_grid, member.load_scale, member.generation_scale
+        )
         return profile.coarsened(step or member.step)
     except InputError as error:
         raise InputError(f"{grid.name}: the profile of {operator}: {error}") from None

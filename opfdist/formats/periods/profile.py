@@ -66,15 +66,15 @@ def read_own_profile(shared: ProfileTable, source: Any, grid: Grid) -> Profile:
     profile = filled(shared.flat(grid), shared.table, {}, grid, is_shared=True)
     if source is None:
         return profile
-    own = timed_table(read_cells(source), source)
-    if list(own.times) != list(shared.times):
-        its, theirs = (f"{len(each.times)} from {each.times[0]} to {each.times[-1]}" for each in (own, shared))
-        raise own.table.error(None, f"its times are {its}, but those of {shared.table.source} are {theirs}")
-    return filled(profile, own.table, classify(own.table, grid), grid)
+    timed = timed_table(read_cells(source), source)
+    if list(timed.times) != list(shared.times):
+        its, theirs = (f"{len(each.times)} from {each.times[0]} to {each.times[-1]}" for each in (timed, shared))
+        raise timed.table.error(None, f"its times are {its}, but those of {shared.table.source} are {theirs}")
+    return filled(profile, timed.table, classify(timed.table, grid), grid)
 
 
 def read_cells(source: Any, required: Sequence[Any] = (_TIME,), name: str = "The profile") -> Table:
-    optional: list[Any] = [_LOAD, "price", *GROUPS, *[_TIME] * (_TIME not in required)]
+    optional: list[Any] = [_LOAD, "price", *GROUPS, *([_TIME] if _TIME not in required else [])]
     return read_table(source, list(required), optional, others=True, name=name)
 
 

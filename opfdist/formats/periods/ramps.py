@@ -30,8 +30,10 @@ _Q_INITIAL = ("initial_mvar", "initial_q_mvar", "q_initial_mvar")
 
 def read_ramps(ramp: Any, grid: Grid) -> RampLimits:
     """Return the limits that `--ramp` gives. Whatever it does not cover keeps the case's own."""
-    own = grid.gen["ramp_mw_per_h"].to_numpy(float)
-    limits = RampLimits(own.copy(), own.copy(), np.full(len(own), np.nan), np.full(len(own), np.nan))
+    from_case = grid.gen["ramp_mw_per_h"].to_numpy(float)
+    limits = RampLimits(
+        from_case.copy(), from_case.copy(), np.full(len(from_case), np.nan), np.full(len(from_case), np.nan)
+    )
     if ramp is None:
         return limits
     if is_table(ramp):

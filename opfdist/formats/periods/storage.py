@@ -96,10 +96,10 @@ def _charge(table: Table, column: str, default: float, least: Any, capacity: Arr
 
 
 def _power(table: Table, column: str) -> Array:
-    own, both = (_within(table, name, np.nan, 0, np.inf, "; a limit is a size") for name in (column, "power_mw"))
-    power = np.where(np.isnan(own), both, own)
+    one_way, both = (_within(table, name, np.nan, 0, np.inf, "; a limit is a size") for name in (column, "power_mw"))
+    power = np.where(np.isnan(one_way), both, one_way)
     table.refuse(np.isnan(power), f"neither power_mw nor {column} is given")
-    table.refuse_unknown(column, np.isnan(own), "leave the cell empty to take power_mw")
+    table.refuse_unknown(column, np.isnan(one_way), "leave the cell empty to take power_mw")
     return power
 
 
@@ -111,9 +111,9 @@ def _share(table: Table, column: str, default: float, refused: float, also: Othe
 
 def _efficiency(table: Table, column: str) -> Array:
     """A round-trip efficiency is shared equally by the two ways."""
-    own, round_trip = (_share(table, name, np.nan, refused=0.0) for name in (column, "round_trip_efficiency"))
-    table.refuse(np.isfinite(own + round_trip), f"give {column} or round_trip_efficiency, not both")
-    efficiency = np.where(np.isnan(own), np.sqrt(round_trip), own)
+    one_way, round_trip = (_share(table, name, np.nan, refused=0.0) for name in (column, "round_trip_efficiency"))
+    table.refuse(np.isfinite(one_way + round_trip), f"give {column} or round_trip_efficiency, not both")
+    efficiency = np.where(np.isnan(one_way), np.sqrt(round_trip), one_way)
     for name in (column, "round_trip_efficiency"):
         table.refuse_unknown(name, np.isnan(efficiency), "write 1 for no losses")
     return np.nan_to_num(efficiency, nan=1.0)

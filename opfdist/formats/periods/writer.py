@@ -39,5 +39,5 @@ def ramp_table(limits: RampLimits, whole: Grid, region: Grid) -> pd.DataFrame:
             "initial_mvar": sign * limits.initial_mvar[at],
         }
     )
-    own = region.gen["ramp_mw_per_h"].to_numpy()
-    return table[(up != own) | (down != own) | table[["initial_mw", "initial_mvar"]].notna().any(axis=1)]
+    from_case = region.gen["ramp_mw_per_h"].to_numpy()
+    return table[(up != from_case) | (down != from_case) | table[["initial_mw", "initial_mvar"]].notna().any(axis=1)]

@@ -1,22 +1,25 @@
-"""A pypowsybl network's lines and transformers as the Grid's branches.
+"""A pypowsybl network's lines and transformers as the Grid's branches, with their tap changers and phase shifters.
 
 pypowsybl gives each as a ratio ρ·e^{jα} at side 1, and then a π section in ohms and siemens at the voltage of side 2.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from opfdist.formats.powsybl.buses import Buses
-from opfdist.formats.powsybl.changers import branch_changers
 from opfdist.formats.powsybl.model import Model, Rating, names_of
+from opfdist.grid.changers import KINDS, branch_changer
 from opfdist.grid.grid import make_table
 from opfdist.words import listed
 
 BASE_MVA = 100.0
 
 _SHORTEST_PU = 1e-6  # the reactance that stands for none
+
+_SIDES = {"": "1", "ONE": "1", "TWO": "2", "THREE": "3"}
 
 
 def read_branches(model: Model, buses: Buses, notes: list[str]) -> tuple[pd.DataFrame, pd.Series]:
@@ -100,10 +103,10 @@ def _windings(model: Model, buses: Buses) -> pd.DataFrame:
     scale = buses.kv(star) / trafo["rated_u0"]  # the star point counts in the voltage of winding 1
     windings = []
     for side in "123":
-        own = _winding(trafo, side) | _end(trafo, buses, "from", side)
+        winding = _winding(trafo, side) | _end(trafo, buses, "from", side)
         powers = {"rho": 1, "r": 2, "x": 2, "g_from": -2, "b_from": -2}
-        own |= {name: own[name] * scale**power for name, power in powers.items()}
-        windings.append(_rows(trafo, "trafo3w", **own, to_bus=star, side_from=side, side_to=""))
+        winding |= {name: winding[name] * scale**power for name, power in powers.items()}
+        windings.append(_rows(trafo, "trafo3w", **winding, to_bus=star, side_from=side, side_to=""))
     return pd.concat(windings)
 
 
@@ -122,7 +125,11 @@ def _border_lines(model: Model, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
     index = tie.mask(at_point.transform("size") == 2, at_point.transform("min")) + 1
     # pypowsybl has all of the shunt at the inner end, but a line in these files is a π section.
     share = np.where(line.get("CGMES.originalClass", "") == "PowerTransformer", 0.0, 0.5)
-    shunts = {f"{part}_{end}": line[part] * own for part in "gb" for end, own in (("from", 1 - share), ("to", share))}
+    shunts = {
+        f"{part}_{end}": line[part] * end_share
+        for part in "gb"
+        for end, end_share in (("from", 1 - share), ("to", share))
+    }
     ends = _end(line, buses, "from", "") | {"to_bus": border, "is_closed_to": line["is_closed_there"]}
     return _rows(line, "border_line", r=line["r"], x=line["x"], index=index, **shunts, **ends), border
 
@@ -141,8 +148,8 @@ def _rates(model: Model, rows: pd.DataFrame, buses: Buses) -> dict[str, np.ndarr
     none = Rating("", "", False, np.inf)
 
     def stated(is_current: bool, end: str) -> np.ndarray:
-        own = [ratings.get((*key, is_current), none) for key in zip(rows["id"], rows[f"side_{end}"], strict=True)]
-        permanent, emergency = np.reshape([rating[3:] for rating in own], (-1, 2)).T
+        limits = [ratings.get((*key, is_current), none) for key in zip(rows["id"], rows[f"side_{end}"], strict=True)]
+        permanent, emergency = np.reshape([rating[3:] for rating in limits], (-1, 2)).T
         scale = np.sqrt(3) * buses.kv(rows[f"{end}_bus"]) / 1000 if is_current else 1.0
         return np.array([permanent, np.where(np.isfinite(emergency), emergency, permanent)]) * scale
 
@@ -157,3 +164,39 @@ def _rates(model: Model, rows: pd.DataFrame, buses: Buses) -> dict[str, np.ndarr
         "rate_emergency_to_mva": emergency[1],
         "limits_current": (current[0] < power[0]).any(axis=0) & ~(power[0] < current[0]).any(axis=0),
     }
+
+
+def branch_changers(network: Any, rows: pd.DataFrame, notes: list[str]) -> dict[str, np.ndarray]:
+    """Return the columns `tap_changer` and `phase_shifter`, for rows with pypowsybl's `id` and `side_from`."""
+    columns = {KINDS[kind].column: np.full(len(rows), None) for kind in ("tap", "shift")}
+    place = {key: at for at, key in enumerate(zip(rows["id"], rows["side_from"], strict=True))}
+    outer = rows[rows["table"] == "trafo3w"].groupby("id")["from_bus"].agg(list)
+    is_closed, stuck = (rows["is_closed_from"] & rows["is_closed_to"]).to_numpy(), []
+    for kind, name in (("tap", "ratio"), ("shift", "phase")):
+        taps, steps = (getattr(network, f"get_{name}_tap_changer{end}")().reset_index() for end in ("s", "_steps"))
+        positions = taps.set_index(["id", "side"])["tap"].to_dict()
+        for (element, side), step_table in steps.sort_values("position").groupby(["id", "side"]):
+            at = place[element, _SIDES[side]]
+            if len(step_table) < 2 or not is_closed[at]:
+                continue
+            position, lowest = positions[element, side], step_table["position"].iat[0]
+            now = position - lowest
+            ratios, impedances = _step_values(step_table, now, rows["r"].iat[at], rows["x"].iat[at])
+            changer = branch_changer(kind, ratios, impedances, lowest, ratios[now], impedances[now], position=position)
+            if changer is None:
+                stuck.append(rows["name"].iat[at])
+            elif element in outer:  # as offsets, which stay when a study renumbers the buses
+                changer = replace(changer, other_buses=" ".join(str(bus - outer[element][0]) for bus in outer[element]))
+            columns[KINDS[kind].column][at] = changer
+    if stuck:
+        notes.append(f"These transformers have steps that change nothing or are unusable, and stay: {listed(stuck)}.")
+    return columns
+
+
+def _step_values(steps: pd.DataFrame, now: int, r: float, x: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ratio and the impedance at each step. The impedance is r + jx at the step in row `now`."""
+    degrees = -steps["alpha"].to_numpy() if "alpha" in steps else np.zeros(len(steps))
+    resistance, reactance = (1 + steps[part].to_numpy() / 100 for part in "rx")
+    with np.errstate(all="ignore"):
+        impedances = r * resistance / (resistance[now] or 1.0) + 1j * x * reactance / reactance[now]
+        return np.exp(1j * np.radians(degrees)) / steps["rho"].to_numpy(), impedances

@@ -106,5 +106,7 @@ def _areas(network: Any) -> pd.Series:
     area = pd.Series(members.index, members["voltage_level_id"].to_numpy(), object).groupby(level=0).first()
     if area.empty:
         area = network.get_voltage_levels()["substation_id"].map(network.get_substations()["country"]).fillna("")
-    own = area.astype(str).str.extract(r"^A(\d{1,9})$")[0]
-    return own.astype(int) if own.notna().all() else pd.Series(pd.factorize(area, sort=True)[0] + 1, area.index)
+    numbered = area.astype(str).str.extract(r"^A(\d{1,9})$")[0]
+    return (
+        numbered.astype(int) if numbered.notna().all() else pd.Series(pd.factorize(area, sort=True)[0] + 1, area.index)
+    )

@@ -159,34 +159,34 @@ class CgmesModel(Model):
         line["is_closed_there"] = [terminal.is_connected for terminal in far] & ~line.index.isin(self.out_of_service)
         line["is_closed_there"] &= line["connected"].groupby(line["point"]).transform("any") | (line["point_bus"] != "")
         line["has_exchange"] = first_at_each_point(line)
-        for point, own in line.groupby("point"):
+        for point, halves in line.groupby("point"):
             stated = self.equivalents.get(point, [])
             live = [item for item in stated if item.is_in_service and cim.terminals[item.id][0].is_connected]
-            line.loc[own.index, "exchange_id"] = (live or stated or [cim[point]])[0].id
-            has_neighbour = len({cim[name].file for name in own.index}) > 1 or min(len(own), len(stated)) > 1
-            if has_neighbour or own["point_bus"].any():
-                line.loc[own.index, "has_exchange"] = False
+            line.loc[halves.index, "exchange_id"] = (live or stated or [cim[point]])[0].id
+            has_neighbour = len({cim[name].file for name in halves.index}) > 1 or min(len(halves), len(stated)) > 1
+            if has_neighbour or halves["point_bus"].any():
+                line.loc[halves.index, "has_exchange"] = False
                 self.out_of_service |= {item.id for item in stated}
-            elif len(own) == len(live) == len(stated) == 1:
+            elif len(halves) == len(live) == len(stated) == 1:
                 limits = live[0].number("minQ", -np.inf), live[0].number("maxQ", np.inf)
                 if limits[0] < limits[1]:
-                    line.loc[own.index, ["unit_q_min", "unit_q_max"]] = limits
+                    line.loc[halves.index, ["unit_q_min", "unit_q_max"]] = limits
             elif stated:
                 power = [sum(item.number(part, 0.0) for item in live) for part in "pq"]
-                line.loc[own.index, ["p0", "q0", "unit_p", "unit_q", "unit_kv"]] = [*power, 0.0, 0.0, np.nan]
+                line.loc[halves.index, ["p0", "q0", "unit_p", "unit_q", "unit_kv"]] = [*power, 0.0, 0.0, np.nan]
             self._read |= {item.id for item in stated}
         return line
 
     def dc_powers(self, line: pd.DataFrame) -> pd.DataFrame:
         """pypowsybl may follow the converter that holds the DC voltage, whose figure for the power is out of date."""
         powers = super().dc_powers(line)
-        for own, read in zip(line.itertuples(), list(powers.itertuples()), strict=True):
-            pair = [self.cim[own.converter_station1_id], self.cim[own.converter_station2_id]]
-            if sum(map(holds_power, pair)) == 1 and (stated := dc_set_point(pair, own.r)).sent_mw:
+        for dc_line, read in zip(line.itertuples(), list(powers.itertuples()), strict=True):
+            pair = [self.cim[dc_line.converter_station1_id], self.cim[dc_line.converter_station2_id]]
+            if sum(map(holds_power, pair)) == 1 and (stated := dc_set_point(pair, dc_line.r)).sent_mw:
                 is_forward, received = stated.rectifier is pair[0], stated.sent_mw - stated.loss_mw
                 error = read.received - received if stated.is_set_at_inverter else read.sent - stated.sent_mw
                 if is_forward != read.is_forward or abs(error) > _SAME_MW:
-                    powers.loc[own.Index] = is_forward, stated.sent_mw, received
+                    powers.loc[dc_line.Index] = is_forward, stated.sent_mw, received
         return powers
 
     def further_dc_lines(self) -> list[dict[str, Any]]:

@@ -36,7 +36,7 @@ def generators(model: Model, buses: Buses, borders: pd.Series, notes: list[str])
     unit, svc, vsc = model.units(), model.table("static_var_compensators"), model.table("vsc_converter_stations")
     border, border_targets = _border_units(model, buses, borders)
     plants = _plants(model.network, unit, buses, notes).assign(file_id=model.file_ids(unit.index))
-    targets = pd.concat([border_targets, *(_voltage_targets(own, buses) for own in (unit, svc, vsc))])
+    targets = pd.concat([border_targets, *(_voltage_targets(group, buses) for group in (unit, svc, vsc))])
     return _table("gen", [plants, _compensators(svc, buses, notes), border]), targets
 
 
@@ -89,7 +89,7 @@ def _add_curves(rows: pd.DataFrame, curves: pd.DataFrame, units: pd.Index, notes
             at = np.clip(np.searchsorted(points[:, 0], rows.at[element, "p_mw"]), 1, len(points) - 1)
             box = points[:, 1].min(), points[:, 2].max()
             rows.loc[element, [*_CURVE, "q_min_mvar", "q_max_mvar"]] = [*points[at - 1], *points[at], *box]
-            bent += [rows.at[element, "name"]] * (len(points) > 2)
+            bent += [rows.at[element, "name"]] if len(points) > 2 else []
     if bent:
         notes.append(f"Of these units' capability curves, only the piece around the set-point is kept: {listed(bent)}.")
 

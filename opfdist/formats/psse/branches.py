@@ -43,8 +43,8 @@ def read_branches(case: Case, buses: Buses) -> pd.DataFrame:
         case.notes.append(f"These branches have no impedance, and get {_SHORTEST_PU:g} pu: {listed(short)}.")
     if loops := table["name"][(table["from_bus"] == table["to_bus"]) & table["in_service"]].tolist():
         case.notes.append(f"These branches have both ends at one bus: {listed(loops)}.")
-    own = table[(table["table"] != "trafo3w") & table["in_service"]]
-    if repeated := own["file_id"][own["file_id"].duplicated()].tolist():
+    two_ended = table[(table["table"] != "trafo3w") & table["in_service"]]
+    if repeated := two_ended["file_id"][two_ended["file_id"].duplicated()].tolist():
         case.notes.append(f"These circuits stand in the file more than once, and each counts: {listed(repeated)}.")
     return table
 
@@ -79,7 +79,7 @@ def _lines(case: Case, buses: Buses) -> Columns:
     names = records.texts("name")
     if case.version < 34:  # which have no names for lines
         parts = zip(buses.names[near], buses.names[far], records.texts("ckt", "1"), strict=True)
-        names = ["_".join(own) if all(own) else "" for own in parts]
+        names = ["_".join(part) if all(part) else "" for part in parts]
     charging = records.numbers("bpu") / 2
     return {
         **columns,
@@ -114,7 +114,9 @@ def _switch_data(case: Case, records: Records) -> Columns:
 
 
 def _picked(columns: Columns, rows: Array) -> Columns:
-    return {name: np.asarray(own, object if isinstance(own, list) else None)[rows] for name, own in columns.items()}
+    return {
+        name: np.asarray(values, object if isinstance(values, list) else None)[rows] for name, values in columns.items()
+    }
 
 
 class _Transformers:
@@ -148,7 +150,7 @@ class _Transformers:
 
     def _three_windings(self) -> list[Columns]:
         records, rows = self._records, np.flatnonzero(self._has_third)
-        identity, numbers = self._identity(rows, *self._numbers), [own[rows] for own in self._numbers]
+        identity, numbers = self._identity(rows, *self._numbers), [bus_numbers[rows] for bus_numbers in self._numbers]
         ids = np.array(records.texts("ckt", "1"), object)[rows].tolist()
         outer = [self._buses.at(numbers[n], "3", ids, numbers[n - 1], numbers[n - 2]) for n in range(3)]
         star = self._buses.add(outer[0], is_internal=True, name=[f"{name}, star point" for name in identity["name"]])
@@ -168,9 +170,9 @@ class _Transformers:
     def _identity(self, rows: Array, *numbers: Array) -> Columns:
         records = self._records
         keys = {"file_id": joined(*numbers, records.texts("ckt", "1")), "name": records.texts("name")}
-        own = _picked(keys | {"key": joined(*numbers, name_ids(self._case, records, "ckt"))}, rows)
-        names = own_names(own["name"].tolist(), [f"T-{key}" for key in own["key"]])
-        return {"file_id": own["file_id"], "name": names, "index": np.arange(1, len(rows) + 1)}
+        picked = _picked(keys | {"key": joined(*numbers, name_ids(self._case, records, "ckt"))}, rows)
+        names = own_names(picked["name"].tolist(), [f"T-{key}" for key in picked["key"]])
+        return {"file_id": picked["file_id"], "name": names, "index": np.arange(1, len(rows) + 1)}
 
     def _winding(
         self,

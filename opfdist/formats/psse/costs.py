@@ -58,7 +58,7 @@ def read_costs(path: str | Path, grid: Grid) -> UnitCosts:
     weights = np.where(weights > 0, weights, 1.0)
     shares = weights / np.bincount(table_rows, weights)[table_rows]
     fuel = tables.numbers("fuelcost", 1.0)
-    own = [
+    unit_curves = [
         _scaled(curves[table], float(share), float(fuel[table]))
         for table, share in zip(table_rows, shares, strict=True)
     ]
@@ -69,7 +69,7 @@ def read_costs(path: str | Path, grid: Grid) -> UnitCosts:
         notes.append(f"Of {Path(source).name}, only the costs are used, and not its data on: {listed(unused)}.")
     for note in notes:
         warn(note)
-    return UnitCosts(rows[rows >= 0], [curve for curve, row in zip(own, rows, strict=True) if row >= 0], notes)
+    return UnitCosts(rows[rows >= 0], [curve for curve, row in zip(unit_curves, rows, strict=True) if row >= 0], notes)
 
 
 def _parse(lines: Lines) -> tuple[dict[str, Records], Records, list[str]]:
@@ -140,7 +140,7 @@ def _polynomials(records: Records) -> list[Cost]:
     terms = np.zeros((len(records), _HIGHEST_DEGREE + 1))
     terms[:, :3] = np.column_stack([records.numbers(name) for name in ("cost", "costlin", "costquad")])
     terms[np.arange(len(records)), np.where(is_whole, degree, 0).astype(int)] += further
-    return [Polynomial(tuple(np.trim_zeros(own, "b").tolist()) or (0.0,)) for own in terms]
+    return [Polynomial(tuple(np.trim_zeros(term, "b").tolist()) or (0.0,)) for term in terms]
 
 
 def _piecewise(records: Records, points: Records) -> list[Cost]:
@@ -162,7 +162,9 @@ def _scaled(curve: Cost, share: float, fuel: float) -> Cost:
     """Return fuel·share·curve(P / share)."""
     if isinstance(curve, PiecewiseLinear):
         return PiecewiseLinear(tuple((power * share, cost * share * fuel) for power, cost in curve.points))
-    return Polynomial(tuple(own * fuel * max(share, 1e-9) ** (1 - n) for n, own in enumerate(curve.coefficients)))
+    return Polynomial(
+        tuple(coefficient * fuel * max(share, 1e-9) ** (1 - n) for n, coefficient in enumerate(curve.coefficients))
+    )
 
 
 def _unit_rows(units: Records, keys: list[str], grid: Grid) -> Array:

@@ -34,12 +34,14 @@ def read_dc_lines(case: Case, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
 
 def _table(records: Records, is_on: Array, sent: Array, received: Array, **columns: Any) -> pd.DataFrame:
     names = records.texts("name")
-    figures = np.array([sent, received, *(own for name, own in columns.items() if name.startswith("q_"))])
+    figures = np.array([sent, received, *(values for name, values in columns.items() if name.startswith("q_"))])
     records.refuse(
         is_on & np.isnan(figures).any(axis=0), "", "the DC line cannot carry its set-point at its DC voltage"
     )
     columns |= {"p_min_mw": sent, "p_max_mw": sent, "loss_mw": sent - received}
-    columns = {name: own if name.endswith("_bus") else np.where(is_on, own, 0.0) for name, own in columns.items()}
+    columns = {
+        name: values if name.endswith("_bus") else np.where(is_on, values, 0.0) for name, values in columns.items()
+    }
     return make_table("dcline", np.arange(len(records)), in_service=is_on, name=names, file_id=names, **columns)
 
 
@@ -60,8 +62,8 @@ def _line_commutated_lines(case: Case, buses: Buses) -> pd.DataFrame:
     )
     numbers = [buses.numbers(records, name) for name in ("ipr", "ipi")]
     rectifier, inverter = (
-        _Converter(records, end, is_on, np.nan_to_num(np.abs(buses.stored[own].to_numpy()), nan=1.0))
-        for end, own in zip("ri", numbers, strict=True)
+        _Converter(records, end, is_on, np.nan_to_num(np.abs(buses.stored[bus_numbers].to_numpy()), nan=1.0))
+        for end, bus_numbers in zip("ri", numbers, strict=True)
     )
 
     def operating_point(no_load: Array, slope: Array) -> tuple[Array, Array]:
@@ -90,8 +92,12 @@ def _line_commutated_lines(case: Case, buses: Buses) -> pd.DataFrame:
     if bare := [names[row] for row in np.flatnonzero(rectifier.lacks_data | inverter.lacks_data)]:
         case.notes.append(f"These DC lines lack their converters' data, so Q follows from ANMX alone: {listed(bare)}.")
     columns: dict[str, Array] = {}
-    for side, own, q in (("from", numbers[0], q_from), ("to", numbers[1], q_to)):
-        columns |= {f"{side}_bus": buses.at(own, "D", names), f"q_{side}_min_mvar": -q, f"q_{side}_max_mvar": -q}
+    for side, bus_numbers, q in (("from", numbers[0], q_from), ("to", numbers[1], q_to)):
+        columns |= {
+            f"{side}_bus": buses.at(bus_numbers, "D", names),
+            f"q_{side}_min_mvar": -q,
+            f"q_{side}_max_mvar": -q,
+        }
     has_capacitor = is_on & ((records.numbers("xcapr") != 0) | (records.numbers("xcapi") != 0))
     case.left_out += [
         f"the commutating capacitors of the DC line {names[row]}" for row in np.flatnonzero(has_capacitor)

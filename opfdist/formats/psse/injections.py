@@ -24,7 +24,10 @@ def _placed(case: Case, buses: Buses, section: str, id_field: str, kind: str, le
     """Return the columns that say where each record's equipment is, and what it is called."""
     records = case[section]
     numbers, ids = buses.numbers(records, "ibus"), records.texts(id_field, "1")
-    names = [f"B{number}-{letter}{own}" for number, own in zip(numbers, name_ids(case, records, id_field), strict=True)]
+    names = [
+        f"B{number}-{letter}{identifier}"
+        for number, identifier in zip(numbers, name_ids(case, records, id_field), strict=True)
+    ]
     return {
         "bus": buses.at(numbers, kind, ids),
         "in_service": records.is_on(),
@@ -157,10 +160,10 @@ def _compensators(case: Case, buses: Buses) -> tuple[pd.DataFrame, pd.Series]:
     return table[is_shunt], _targets(records, "vset", "fcreg", bus, is_on & is_shunt, buses)
 
 
-def _targets(records: Records, value: str, remote: str, own: Array, is_live: Array, buses: Buses) -> pd.Series:
+def _targets(records: Records, value: str, remote: str, at_bus: Array, is_live: Array, buses: Buses) -> pd.Series:
     """Return voltage set-points by the bus that they hold for: the one in the field `remote`, or the device's own."""
     held = np.abs(records.integers(remote))
-    held = np.where(np.isin(held, buses.types.index), held, own)
+    held = np.where(np.isin(held, buses.types.index), held, at_bus)
     return pd.Series(records.numbers(value, 1.0), held)[is_live]
 
 
@@ -174,23 +177,25 @@ def add_shunts(case: Case, buses: Buses) -> None:
         if g or b:
             devices[number].append(Shunt(f"{number}-1", f"B{number}-SH1", g, b))
 
-    fixed, own = case["fixshunt"], _placed(case, buses, "fixshunt", "shntid", "F", "SH")
+    fixed, placed = case["fixshunt"], _placed(case, buses, "fixshunt", "shntid", "F", "SH")
     g, b = fixed.numbers("gl").tolist(), fixed.numbers("bl").tolist()
-    for row in np.flatnonzero(own["in_service"]):
-        devices[int(own["bus"][row])].append(Shunt(own["file_id"][row], own["name"][row].strip(), g[row], b[row]))
+    for row in np.flatnonzero(placed["in_service"]):
+        devices[int(placed["bus"][row])].append(
+            Shunt(placed["file_id"][row], placed["name"][row].strip(), g[row], b[row])
+        )
 
-    switched, own = case["swshunt"], _placed(case, buses, "swshunt", "shntid", "S", "SwSH")
-    ids = own["file_id"] if case.version >= 35 else joined(buses.numbers(switched, "ibus"))
-    rows, b = np.flatnonzero(own["in_service"]), switched.numbers("binit").tolist()
+    switched, placed = case["swshunt"], _placed(case, buses, "swshunt", "shntid", "S", "SwSH")
+    ids = placed["file_id"] if case.version >= 35 else joined(buses.numbers(switched, "ibus"))
+    rows, b = np.flatnonzero(placed["in_service"]), switched.numbers("binit").tolist()
     changers, held = {}, []
     for row, changer in zip(rows, shunt_changers(case, rows), strict=True):
-        bus = int(own["bus"][row])
+        bus = int(placed["bus"][row])
         moves = changer is not None and bus not in changers
         if moves:
             changers[bus] = changer
         elif changer is not None:
             held.append(ids[row])
-        devices[bus].append(Shunt(ids[row], own["name"][row].strip(), 0.0, b[row], moves))
+        devices[bus].append(Shunt(ids[row], placed["name"][row].strip(), 0.0, b[row], moves))
     if held:
         case.notes.append(f"`control` moves one switched shunt at each bus, so these stay put: {listed(held)}.")
 

@@ -34,7 +34,11 @@ class Case:
 
 
 def _empty_case(source: str, version: int) -> Case:
-    return Case(source, version, {name: Records(source, TITLES[name], own) for name, own in layout(version).items()})
+    return Case(
+        source,
+        version,
+        {name: Records(source, TITLES[name], section_layout) for name, section_layout in layout(version).items()},
+    )
 
 
 def parse_raw(text: str, source: str) -> Case:
@@ -141,10 +145,10 @@ def _substation(lines: Lines, fields: list[str], case: Case, records: Records) -
     records.add(lines.number, fields)
     number = fields[0]
     for section in ("subnode", "subswd"):
-        for own in lines.section(TITLES[section]):
-            case[section].add(lines.number, [number, *own])
-    for own in lines.section(TITLES["subterm"]):
-        padded = own + [""] * 5
+        for record in lines.section(TITLES[section]):
+            case[section].add(lines.number, [number, *record])
+    for record in lines.section(TITLES["subterm"]):
+        padded = record + [""] * 5
         (bus, node, kind), rest = padded[:3], padded[3:]
         count = _OTHER_BUSES.get(unquoted(kind).strip().upper(), 0)
         others = [*rest[:count], "", ""][:2]
@@ -188,9 +192,13 @@ def parse_rawx(text: str, source: str) -> Case:
 
 def _rawx_records(name: str, table: Any, source: str) -> Records:
     fields, rows = (table.get("fields"), table.get("data", [])) if isinstance(table, dict) else (None, None)
-    if not (isinstance(fields, list) and isinstance(rows, list) and all(isinstance(own, str) for own in fields)):
+    if not (
+        isinstance(fields, list)
+        and isinstance(rows, list)
+        and all(isinstance(field_name, str) for field_name in fields)
+    ):
         raise InputError(f'{source}: the table {name} needs a list of names "fields" and a list "data".')
-    records = Records(source, TITLES[name], [[own.lower() for own in fields]], name)
+    records = Records(source, TITLES[name], [[field_name.lower() for field_name in fields]], name)
     is_one_row = bool(rows) and not isinstance(rows[0], list)
     for place, row in enumerate([rows] if is_one_row else rows, 1):
         if not isinstance(row, list) or not all(cell is None or isinstance(cell, str) for cell in row):

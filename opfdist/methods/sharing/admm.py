@@ -7,7 +7,7 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.methods.base import Run, begins
 from opfdist.methods.sharing.members import Coordinator, Members, Totals
-from opfdist.problem.batch.stack import Stack
+from opfdist.problem.batch.banded import Stack
 from opfdist.runtime.operations import operation
 
 _RELAXATION = 1.6  # α, within Boyd's range of 1.5 to 1.8

@@ -11,8 +11,8 @@ from opfdist.methods.base import Run, Setup, Side
 from opfdist.methods.newton.schur import Schur
 from opfdist.problem.batch import banded
 from opfdist.problem.batch.active_sets import ActiveSets
+from opfdist.problem.batch.banded import Stack
 from opfdist.problem.batch.form import compiled
-from opfdist.problem.batch.stack import Stack
 from opfdist.problem.batch.statement import Batch, SharingProblem
 from opfdist.problem.local import Entries, LocalProblem, Solution
 from opfdist.runtime.host import Agent

@@ -113,25 +113,29 @@ class Controls(Component):
         An idle winding would otherwise have to balance far more finely than a free position settles.
         """
         size, branches = network.buses.size.copy(), network.branches
-        for kind, own in self.changers.items():
-            at = network.find(KINDS[kind].element, own.id)
-            driven = np.minimum(np.abs(own.step / (1 if kind == "shunt" else branches.z_from[at])), size.max())
+        for kind, changers in self.changers.items():
+            at = network.find(KINDS[kind].element, changers.id)
+            driven = np.minimum(np.abs(changers.step / (1 if kind == "shunt" else branches.z_from[at])), size.max())
             for buses in [at] if kind == "shunt" else [branches.from_bus[at], branches.to_bus[at]]:
                 np.maximum.at(size, buses, driven)
         return replace(network, buses=replace(network.buses, size=size))
 
     def held_after_outage(self) -> list[tuple[str, str, Array]]:
-        return [(KINDS[kind].variable, KINDS[kind].element, own.leaders.id) for kind, own in self.changers.items()]
+        return [
+            (KINDS[kind].variable, KINDS[kind].element, changers.leaders.id) for kind, changers in self.changers.items()
+        ]
 
     def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:
         if power != "p" or not self.changers:
             return []
         for kind, changers in self.changers.items():
-            own, (element, _, name, _) = changers.leaders, KINDS[kind]
-            sizes, margin = network.sizes(element)[network.find(element, own.id)], own.highest - own.lowest
-            start = np.clip(own.position, own.lowest + _START_INSIDE * margin, own.highest - _START_INSIDE * margin)
-            add_variables(block, name, own.id.tolist(), sizes, own.lowest, own.highest, start)
-            declare_units(block.component(name), sizes, (sizes if kind == "shunt" else _UNIT) / np.abs(own.step))
+            leaders, (element, _, name, _) = changers.leaders, KINDS[kind]
+            sizes, margin = network.sizes(element)[network.find(element, leaders.id)], leaders.highest - leaders.lowest
+            start = np.clip(
+                leaders.position, leaders.lowest + _START_INSIDE * margin, leaders.highest - _START_INSIDE * margin
+            )
+            add_variables(block, name, leaders.id.tolist(), sizes, leaders.lowest, leaders.highest, start)
+            declare_units(block.component(name), sizes, (sizes if kind == "shunt" else _UNIT) / np.abs(leaders.step))
             sizes = network.sizes(element)[network.find(element, changers.id)]
             unit = sizes if kind == "shunt" else np.full(len(sizes), _UNIT)
             add_curves(block, kind, changers.id, changers.leader, changers.curves, sizes, unit)
@@ -140,7 +144,7 @@ class Controls(Component):
         return []
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
-        stepped = [number for own in self.changers.values() for number in own.id[own.alters_impedance]]
+        stepped = [number for changers in self.changers.values() for number in changers.id[changers.alters_impedance]]
         if len(ties := np.intersect1d(network.ties.id, stepped).astype(int)):
             add_stepped_exports(block, ties, network.sizes("branch")[network.find("branch", ties)])
 
@@ -183,9 +187,10 @@ class Controls(Component):
         """A step counts by what it changes, in per unit."""
         return {
             f"{kind}_range": Excess(
-                outside(self.positions(kind, seen.network, seen.state), own.lowest, own.highest) * np.abs(own.step)
+                outside(self.positions(kind, seen.network, seen.state), changers.lowest, changers.highest)
+                * np.abs(changers.step)
             )
-            for kind, own in self.changers.items()
+            for kind, changers in self.changers.items()
         }
 
 
@@ -205,7 +210,7 @@ class _Equations(Regulation):
         self._columns: dict[tuple[str, int], Column] = {}
 
     def is_regulated(self) -> Array:
-        moved = [own.id for kind, own in self._changers.items() if KINDS[kind].element == "branch"]
+        moved = [changers.id for kind, changers in self._changers.items() if KINDS[kind].element == "branch"]
         return np.isin(self._network.branches.id, np.concatenate([[], *moved]))
 
     def _spread(self, kind: str, chosen: Array | slice, values: Array, default: float = 0.0) -> Array:
@@ -217,11 +222,11 @@ class _Equations(Regulation):
         """Return slope·(position − origin), or 0 if no slope is set."""
         if not (slopes := self._spread(kind, chosen, slope)).any():
             return 0
-        own = self._changers[kind]
+        changers = self._changers[kind]
         if (key := (kind, -1 if isinstance(chosen, slice) else id(chosen))) not in self._columns:
             variable = self._block.component(KINDS[kind].variable)
-            leaves = [self._block.no_position, *(variable[number] for number in own.leader.tolist())]
-            self._columns[key] = Column(self._spread(kind, chosen, 1 + np.arange(len(own))).astype(int), leaves)
+            leaves = [self._block.no_position, *(variable[number] for number in changers.leader.tolist())]
+            self._columns[key] = Column(self._spread(kind, chosen, 1 + np.arange(len(changers))).astype(int), leaves)
         return numbers(slopes) * self._columns[key] - numbers(self._spread(kind, chosen, slope * origin))
 
     def _tabled(self, kind: str, part: str, chosen: Array | slice = slice(None), among: Array | bool = True) -> Any:
@@ -236,17 +241,17 @@ class _Equations(Regulation):
 
     def _winding(self, kind: str, chosen: Array | slice, among: Array) -> tuple[Any, Any]:
         """Return the real and the imaginary part of a winding's voltage, over that which the network has."""
-        own = self._changers[kind]
-        slope = np.where(among & (own.law == "ratio"), own.step, 0)
-        slope = slope / (1 + (own.position - own.neutral) * slope)
-        along, across = (self._linear(kind, chosen, part, own.position) for part in (slope.real, slope.imag))
+        changers = self._changers[kind]
+        slope = np.where(among & (changers.law == "ratio"), changers.step, 0)
+        slope = slope / (1 + (changers.position - changers.neutral) * slope)
+        along, across = (self._linear(kind, chosen, part, changers.position) for part in (slope.real, slope.imag))
         return 1 + along, across
 
     def gains(self, chosen: Array | slice = slice(None)) -> tuple[Any, Any]:
         gains: list[Any] = [1, 1]
-        for kind, own in self._changers.items():
+        for kind, changers in self._changers.items():
             for end, is_inverse in np.ndindex(2, 2) if kind != "shunt" else ():
-                among = (own.is_at_to_bus == end) & (own.is_inverse == is_inverse)
+                among = (changers.is_at_to_bus == end) & (changers.is_inverse == is_inverse)
                 along, across = self._winding(kind, chosen, among)
                 size = along if isinstance(across, int) else sqrt(along**2 + across**2)
                 size = size + self._tabled(kind, "ratio", chosen, among)
@@ -255,16 +260,16 @@ class _Equations(Regulation):
         return gains[0], gains[1]
 
     def turn(self, chosen: Array | slice = slice(None)) -> Any:
-        if (own := self._changers.get("shift")) is None:
+        if (shifters := self._changers.get("shift")) is None:
             return 0
-        turn = self._linear("shift", chosen, own.step.real * (own.law == "angle"), own.position)
-        half_chord = own.step.real / 2 * (own.law == "chord")
-        if not isinstance(sine := self._linear("shift", chosen, half_chord, own.neutral), int):
-            given = np.arcsin(half_chord * (own.position - own.neutral))
+        turn = self._linear("shift", chosen, shifters.step.real * (shifters.law == "angle"), shifters.position)
+        half_chord = shifters.step.real / 2 * (shifters.law == "chord")
+        if not isinstance(sine := self._linear("shift", chosen, half_chord, shifters.neutral), int):
+            given = np.arcsin(half_chord * (shifters.position - shifters.neutral))
             turn = turn + 2 * (asin(sine) - numbers(self._spread("shift", chosen, given)))
-        along, across = self._winding("shift", chosen, np.ones(len(own), bool))
+        along, across = self._winding("shift", chosen, np.ones(len(shifters), bool))
         if not isinstance(across, int):
-            sign = np.where(own.is_at_to_bus == own.is_inverse, 1.0, -1.0)
+            sign = np.where(shifters.is_at_to_bus == shifters.is_inverse, 1.0, -1.0)
             turn = turn + numbers(self._spread("shift", chosen, sign)) * atan(across / along)
         return turn + self._tabled("shift", "angle", chosen)
 
@@ -277,14 +282,14 @@ class _Equations(Regulation):
         return 1 + gain * (r - 1), 1 + gain * (x - 1)
 
     def shunts(self, power: str) -> list[Term]:
-        if (own := self._changers.get("shunt")) is None:
+        if (switched := self._changers.get("shunt")) is None:
             return []
         terms = []
         if (tabled := self._block.component("shunt_g" if power == "p" else "shunt_b")) is not None:
             at = self._network.find("bus", np.array(list(tabled)))
             terms.append(Term((1 if power == "p" else -1) * pick(tabled) * pick(self._block.vm, at) ** 2, at))
-        drawn = np.where(own.law == "table", 0, own.step.real if power == "p" else -own.step.imag)
-        own, drawn = own.take(drawn != 0), drawn[drawn != 0]
-        at = self._network.find("bus", own.id)
-        moved = entries(self._block.shunt_position, own.id.tolist()) - numbers(own.position)
-        return [*terms, Term(numbers(drawn) * moved * pick(self._block.vm, at) ** 2, at)] if len(own) else terms
+        drawn = np.where(switched.law == "table", 0, switched.step.real if power == "p" else -switched.step.imag)
+        switched, drawn = switched.take(drawn != 0), drawn[drawn != 0]
+        at = self._network.find("bus", switched.id)
+        moved = entries(self._block.shunt_position, switched.id.tolist()) - numbers(switched.position)
+        return [*terms, Term(numbers(drawn) * moved * pick(self._block.vm, at) ** 2, at)] if len(switched) else terms

@@ -62,7 +62,7 @@ def _priced(network: Network, has_q: bool) -> list[tuple[str, str, Array, Array]
         ("pg", "gen", gens.cost_p, gens.p_start),
         ("p_dcline", "dcline", lines.cost_p, np.full(len(lines), np.nan)),
     ]
-    return active + [("qg", "gen", gens.cost_q, gens.q_start)] * has_q
+    return active + ([("qg", "gen", gens.cost_q, gens.q_start)] if has_q else [])
 
 
 def costs_by_bus(network: Network, state: State, has_q: bool) -> Array:
@@ -79,7 +79,9 @@ def _polynomials(block: Any, powers: Any, curves: Array, base_mva: float) -> Ite
     """Yield a total for the curves up to the square, and for each higher degree. A constant stays with its unit."""
     by_degree: dict[int, list[int]] = {}
     for k, curve in enumerate(curves):
-        if isinstance(curve, Polynomial) and (degrees := [d for d, own in enumerate(curve.coefficients) if own]):
+        if isinstance(curve, Polynomial) and (
+            degrees := [d for d, coefficient in enumerate(curve.coefficients) if coefficient]
+        ):
             by_degree.setdefault(max(degrees[-1], 2), []).append(k)
     for highest, at in by_degree.items():
         power = pick(powers, np.array(at))

@@ -89,7 +89,9 @@ def add_curves(block: Any, kind: str, ids: Array, leaders: Array, curves: Array,
 
         pieces = [curve.pieces(column) for curve in tables]
         rows = np.repeat(np.arange(len(chosen)), list(map(len, pieces)))
-        origin = np.array([curve.changes[0, column] - own[0, 3] for curve, own in zip(tables, pieces, strict=True)])
+        origin = np.array(
+            [curve.changes[0, column] - curve_pieces[0, 3] for curve, curve_pieces in zip(tables, pieces, strict=True)]
+        )
         value = Term(numbers(origin) - pick(block.component(name)), np.arange(len(chosen)))
         block.add_component(f"{name}_curve", Rows(keys, Term(_rise(Column(rows, positions), pieces), rows), value))
         for component in (name, f"{name}_curve"):

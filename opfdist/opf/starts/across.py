@@ -54,18 +54,18 @@ def _buses(network: Network, point: Point) -> State:
 
 
 def _share(cell: Cell, region: Region, point: Point, middles: Middles) -> Solution:
-    share, own, ids = point.within(region.network, cell.quantities), region.tie_numbers, region.network.ties.id
+    share, tie_numbers, ids = point.within(region.network, cell.quantities), region.tie_numbers, region.network.ties.id
     ties, nodes = ids.tolist(), [auxiliary_node(tie) for tie in ids.tolist()]
-    export = np.where(region.network.ties.is_from, 1, -1) * middles.export[own]
+    export = np.where(region.network.ties.is_from, 1, -1) * middles.export[tie_numbers]
     lines = region.network.dclines
     sent = np.where(lines.from_bus >= 0, *start_values(lines, point.value))
     added = [
         (share.variables, "p_dcline", lines.id[np.isfinite(sent)].tolist(), sent[np.isfinite(sent)]),
-        *((share.variables, name, nodes, values[own]) for name, values in middles.nodes.items()),
+        *((share.variables, name, nodes, values[tie_numbers]) for name, values in middles.nodes.items()),
         (share.variables, "p_tie", ties, export.real),
         (share.variables, "q_tie", ties, export.imag),
-        (share.duals, "p_balance", nodes, middles.price.real[own]),
-        (share.duals, "q_balance", nodes, middles.price.imag[own]),
+        (share.duals, "p_balance", nodes, middles.price.real[tie_numbers]),
+        (share.duals, "q_balance", nodes, middles.price.imag[tie_numbers]),
         (share.duals, "tie_angle_limit", ties, point.dual("angle_limit", ids)),
         *((share.duals, name, ties, point.dual(name, ids) / 2) for name in middles.halved),
     ]

@@ -50,15 +50,17 @@ class Point:
             element = quantities[name].element if name in quantities else ""
             if not element:
                 return dict(entries)
-            own = region.table(element).id[: region.own_buses if element == "bus" else None]
-            return {key: entries[key] for key in own.tolist() if key in entries}
+            ids = region.table(element).id[: region.own_buses if element == "bus" else None]
+            return {key: entries[key] for key in ids.tolist() if key in entries}
 
         kinds = (self.variables, self.bound_duals, self.duals)
         return Point(*({name: share(name, entries) for name, entries in kind.items()} for kind in kinds))
 
     def solution(self) -> Solution:
         def named(kind: Components) -> dict[str, Entries]:
-            return {name: Entries(list(own), np.array([*own.values()], float)) for name, own in kind.items()}
+            return {
+                name: Entries(list(entries), np.array([*entries.values()], float)) for name, entries in kind.items()
+            }
 
         return Solution(named(self.variables), named(self.bound_duals), named(self.duals))
 

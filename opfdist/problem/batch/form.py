@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from opfdist.arrays import Array
-from opfdist.problem.batch.stack import Pattern, Stack
+from opfdist.problem.batch.banded import Pattern, Stack
 from opfdist.problem.batch.statement import Batch
 from opfdist.problem.kernels import Kernel
 from opfdist.problem.local import LocalProblem

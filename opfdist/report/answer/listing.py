@@ -1,4 +1,7 @@
-"""The two shapes of an answer, a figure and a short table, and what their makers share."""
+"""The figures and short tables that make up an answer, and the names of the elements in them.
+
+An element is named as its owner knows it: by a pandapower table and index, or by its number in the owner's case.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -14,6 +17,8 @@ from opfdist.report.text import amounts, clock
 
 _DECIMALS = {"(pu)": 3, "(%)": 1}  # by the end of a heading
 _MONEY = ("Own cost", "Penalties", "Payment", "Total", "Penalty", "Price", "Objective")  # at least in cents
+
+_LONGEST = 28  # letters of a user's own name
 
 
 class Figure(NamedTuple):
@@ -89,8 +94,8 @@ def in_likeliest_scenario(result: ResultData) -> ResultData:
     if (name := likeliest_scenario(result)) is None:
         return result
     tables = {key: rows for key, rows in result.tables.items() if "scenario" in rows}
-    own = {key: rows[rows["scenario"] == name].reset_index(drop=True) for key, rows in tables.items()}
-    return replace(result, tables=result.tables | own)
+    narrowed = {key: rows[rows["scenario"] == name].reset_index(drop=True) for key, rows in tables.items()}
+    return replace(result, tables=result.tables | narrowed)
 
 
 def circumstances(result: ResultData, rows: pd.DataFrame) -> list[str]:
@@ -98,4 +103,44 @@ def circumstances(result: ResultData, rows: pd.DataFrame) -> list[str]:
     parts = [clock(rows["time"], result.tables.get("period", rows)["time"])] if "time" in rows else []
     parts += [list(rows["scenario"])] if "scenario" in rows else []
     parts += [[f"after {name}" if name else "intact" for name in rows["outage"].fillna("")]] if "outage" in rows else []
-    return [", ".join(map(str, own)) for own in zip(*parts, strict=True)] if parts else [""] * len(rows)
+    return [", ".join(map(str, words)) for words in zip(*parts, strict=True)] if parts else [""] * len(rows)
+
+
+def labelled(element: object, number: object, name: object = "") -> str:
+    label = f"{element} {number}"
+    if not isinstance(name, str) or name in ("", label, str(number)):
+        return label
+    return f"{label} ({name if len(name) <= _LONGEST else name[: _LONGEST - 1] + '…'})"
+
+
+def own_numbers(rows: pd.DataFrame, kind: str) -> pd.DataFrame:
+    """Add `element` and `id` to rows of the table `gen`, `branch` or `bus`."""
+    number = rows.get(f"own_{kind}", rows[kind]).fillna(rows[kind])
+    if "table" not in rows:
+        return rows.assign(element=kind, id=number)
+    has_table = rows["table"] != ""
+    return rows.assign(element=rows["table"].where(has_table, kind), id=rows["index"].where(has_table, number))
+
+
+def element_names(result: ResultData, rows: pd.DataFrame) -> list[str]:
+    """Name the rows of a table such as `limits`. A branch without a name goes by its buses."""
+    ends = _ends(result.tables.get("branch"))
+    return [_name(row, ends) for row in rows.to_dict("records")]
+
+
+def _ends(branch: pd.DataFrame | None) -> dict[int, str]:
+    if branch is None:
+        return {}
+    rows = branch.drop_duplicates("branch")
+    near, far = (rows.get(f"own_{end}", rows[end]) for end in ("from_bus", "to_bus"))
+    return {number: f"{one}–{other}" for number, one, other in zip(rows["branch"], near, far, strict=True)}
+
+
+def _name(row: dict[str, Any], ends: dict[int, str]) -> str:
+    element, number = row["element"], row["id"]
+    name = row.get("name") or (ends.get(number, "") if element == "branch" else "")
+    if row.get("table"):
+        return labelled(row["table"], row["index"], name)
+    if row.get("operator") and row["own_id"] < 0:  # the study has added it
+        return "interface" if element == "branch" else labelled(element, number, name)
+    return labelled(element, row["own_id"] if row.get("operator") else number, name)

@@ -1,6 +1,7 @@
-"""How a result was found: the method, its effort, and the options that had a say."""
+"""How a result was found (the method, its effort and its options), and how the runs of a comparison differ."""
 
 import math
+from collections.abc import Callable
 from dataclasses import fields
 from numbers import Integral
 from typing import Any
@@ -9,8 +10,10 @@ from opfdist.engine.result import ResultData
 from opfdist.methods.registry import METHODS, REFERENCE, find_method
 from opfdist.methods.settings import STOPPING, Settings
 from opfdist.options import MODELS
-from opfdist.report.answer.totals import COVERED
-from opfdist.report.text import figure_rows, readable, small
+from opfdist.report.answer.listing import Figure
+from opfdist.report.answer.totals import COVERED, STOPPED, objective, objective_name
+from opfdist.report.text import MISSING, cost, figure_rows, money, readable, small
+from opfdist.results.comparison import ComparisonData
 from opfdist.runtime.links import LINKS
 from opfdist.words import counted
 
@@ -20,6 +23,8 @@ _LABELS = {"global_optimum": "proven_global", "uncoordinated_violation": "uncoor
 _ONLY_DISTRIBUTED = (*LINKS, "decompose", "time_blocks", "coupling_rows")
 _HOW = {*_ONLY_DISTRIBUTED, "regions", "partition", "workers", "cluster", "pin", "seed", "batches", "cold_start"}
 _HOW |= {*_DEFAULTS, "callback", "out", "warm_start", "no_screening"}
+
+NUMBERS = range(2, 9)  # the columns of `summary_rows` that hold them
 
 
 def setting(result: ResultData) -> str:
@@ -36,8 +41,8 @@ def setting(result: ResultData) -> str:
 
 
 def effort(result: ResultData) -> list[tuple[str, str]]:
-    """A central run has no consensus, and sends nothing."""
-    seconds, unit = result.seconds, " pu" * (result.model in MODELS)
+    """Return the method, residuals, rounds, traffic and time. A central run has no consensus and no traffic."""
+    seconds, unit = result.seconds, " pu" if result.model in MODELS else ""
     stages = ", ".join(f"{stage} {spent:.2f}" for stage, spent in seconds.items() if stage != "total")
     rows = [("method", f"{result.method}, {setting(result)}")]
     residuals = {"violation": result.violation} | (
@@ -53,8 +58,12 @@ def effort(result: ResultData) -> list[tuple[str, str]]:
 
 
 def _further_figures(result: ResultData) -> dict[str, Any]:
-    """A run without a solution keeps only its counts and verdicts."""
-    hidden = {*COVERED, *["steps"] * (result.model == "households"), *_ONLY_DISTRIBUTED * (result.method == REFERENCE)}
+    """Return the extras that are shown nowhere else. An unsolved run shows only its counts and verdicts."""
+    hidden = {
+        *COVERED,
+        *(["steps"] if result.model == "households" else []),
+        *(_ONLY_DISTRIBUTED if result.method == REFERENCE else ()),
+    }
     return {
         _LABELS.get(key, key): value
         for key, value in result.extras.items()
@@ -63,8 +72,8 @@ def _further_figures(result: ResultData) -> dict[str, Any]:
 
 
 def options_that_apply(result: ResultData) -> list[tuple[str, str]]:
-    """Leave out those that are not set, the settings at their defaults, and those that the method does not use."""
-    hidden = {*_STATED, *_ONLY_DISTRIBUTED * (result.method == REFERENCE)}
+    """Return the options that are set, differ from their defaults, and are used by the method."""
+    hidden = {*_STATED, *(_ONLY_DISTRIBUTED if result.method == REFERENCE else ())}
     if result.method in METHODS and not result.options.get("textbook"):
         hidden |= _DEFAULTS.keys() - {*STOPPING, *find_method(result.method).options}
     return [
@@ -91,3 +100,77 @@ def phases(result: ResultData) -> str:
 
 def network_time(result: ResultData) -> str:
     return f"{result.simulated_seconds:.4g} simulated seconds, in {counted(result.round_trips or 0, 'round trip')}"
+
+
+def shared_setting(comparison: ComparisonData) -> str:
+    """Return what all runs have in common. The reference does not count, because it is never cut."""
+    cut = [run for run in comparison.values() if run.method != REFERENCE and run.regions] or [comparison.featured]
+    each = [[*setting(run).split(", "), *([f"by {run.method}"] if len(cut) > 1 else [])] for run in cut]
+    return ", ".join(part for part in each[0] if all(part in parts for parts in each))
+
+
+def _is_one_problem(comparison: ComparisonData) -> bool:
+    first, *others = [problem_options(run) for run in comparison.values() if run.options] or [{}]
+    return all(options == first for options in others)
+
+
+def summary_rows(comparison: ComparisonData) -> list[tuple[str, ...]]:
+    """Return the headings and the runs. One that was stopped has no cost, but shows how near it came."""
+    names = {objective_name(run) for run in comparison.values() if run.options}
+    first = "method" if all(label == run.method for label, run in comparison.items()) else "run"
+    apart = "relative error" if _is_one_problem(comparison) else "relative difference"
+    name = names.pop() if len(names) == 1 else "objective"
+    return [(first, "status", "rounds", name, apart, "consensus", "violation", "seconds", "floats sent")] + [
+        (row.Index, row.status, f"{row.iterations:,}", cost(row.objective) if row.status == "optimal" else MISSING)
+        + (small(row.cost_error) if row.status in ("optimal", *STOPPED) else MISSING,)
+        + (small(row.consensus), small(row.violation))
+        + (f"{row.seconds:.2f}", f"{row.floats_sent:,}")
+        for row in comparison.summary.itertuples()
+    ]
+
+
+def winners(comparison: ComparisonData) -> list[Figure]:
+    """Return the objective, and the optimal distributed run that needs least of each kind of effort."""
+    if (reference := comparison.reference) is None:
+        return []
+    solved = [run for run in comparison.values() if run.status == "optimal"]
+    distributed = [run for run in solved if run.method != REFERENCE]
+
+    def least(label: str, among: list[ResultData], of: Callable[[ResultData], float], form: str) -> Figure:
+        best = min(among, key=of)
+        return Figure(label, format(of(best), form), comparison.label(best))
+
+    if _is_one_problem(comparison):
+        error = comparison.summary.query("status == 'optimal'")["cost_error"].max()
+        figures = [objective(reference), Figure("largest relative error", small(error))]
+    else:
+        ends = {
+            "lowest": min(solved, key=lambda run: run.objective),
+            "highest": max(solved, key=lambda run: run.objective),
+        }
+        figures = [
+            Figure(f"{end} {objective_name(run)}", money(run.objective), comparison.label(run))
+            for end, run in ends.items()
+        ]
+    if len(distributed) > 1:
+        figures += [
+            least("fewest rounds", distributed, lambda run: run.iterations, ","),
+            least("fewest floats sent", distributed, lambda run: run.floats_sent, ","),
+            least("fewest seconds in the rounds", distributed, lambda run: run.seconds.get("solve", math.inf), ".2f"),
+        ]
+    if len(simulated := [run for run in distributed if run.simulated_seconds is not None]) > 1:
+        figures.append(least("fewest simulated seconds", simulated, lambda run: run.simulated_seconds or 0.0, ".4g"))
+    return figures
+
+
+def remarks(comparison: ComparisonData) -> list[str]:
+    """Return why the unsolved runs ended, what ran, and the notes, each once."""
+    unsolved: dict[str, list[str]] = {}
+    for method, result in comparison.items():
+        if result.status != "optimal":
+            unsolved.setdefault(result.message, []).append(method)
+    reasons = [why if why.startswith(f"{who[0]} ") else f"{', '.join(who)}: {why}" for why, who in unsolved.items()]
+    notes = dict.fromkeys(note for result in comparison.values() for note in result.notes)
+    ran = [f"Phases of {label}: {phases(run)}." for label, run in comparison.items() if has_other_phases(run)]
+    ran += [f"{label}: {network_time(run)}." for label, run in comparison.items() if run.simulated_seconds is not None]
+    return [*reasons, *ran, *(f"Note: {note}" for note in notes)]

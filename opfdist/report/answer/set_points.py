@@ -10,10 +10,11 @@ from opfdist.report.answer.listing import (
     has_voltages,
     hours_of,
     in_likeliest_scenario,
+    labelled,
     likeliest_scenario,
+    own_numbers,
     unless_zero,
 )
-from opfdist.report.answer.names import labelled, own_numbers
 from opfdist.report.text import clock
 
 DRAWING = ("load", "storage", "battery", "flexible_load")  # the tables count these as consumption
@@ -58,7 +59,7 @@ def _units(result: ResultData) -> pd.DataFrame:
     if "instructions" in result.tables:
         rows = result.instructions[result.instructions["position"].isna()]
         return rows.assign(name=rows["name"].fillna(""))
-    keys = ["bus", *["time"] * ("time" in result.gen)]
+    keys = ["bus", *(["time"] if "time" in result.gen else [])]
     rows = own_numbers(result.gen[result.gen["in_service"]], "gen")
     rows = rows.merge(result.bus[[*keys, "vm_pu"]], "left", keys)
     return rows.assign(operator=rows.get("operator", ""), bus=rows.get("own_bus", rows["bus"]), name=_names(rows))
@@ -110,7 +111,7 @@ def positions(result: ResultData) -> Listing:
     rows = shown.controls.assign(name=_names(shown.controls))
     if "operator" in rows and "branch" in shown.tables:
         rows = rows.assign(id=_own_ids(shown, rows))
-    by = rows.groupby([*["operator"] * ("operator" in rows), "control", "element", "id", "bus"], sort=False)
+    by = rows.groupby([*(["operator"] if "operator" in rows else []), "control", "element", "id", "bus"], sort=False)
     if hours_of(result) is None:
         values = [f"{value:z.4g} {unit}" for value, unit in zip(rows["value"], rows["unit"], strict=True)]
         columns = {"Position": _steps(rows["position"]), "Gives": values}
@@ -127,8 +128,8 @@ def positions(result: ResultData) -> Listing:
 def _own_ids(result: ResultData, controls: pd.DataFrame) -> pd.Series:
     ids = controls["id"]
     for kind in ("branch", "bus"):
-        own = result.tables[kind].drop_duplicates(kind).set_index(kind)[f"own_{kind}"]
-        ids = ids.mask(controls["element"] == kind, controls["id"].map(own).fillna(controls["id"]))
+        numbers = result.tables[kind].drop_duplicates(kind).set_index(kind)[f"own_{kind}"]
+        ids = ids.mask(controls["element"] == kind, controls["id"].map(numbers).fillna(controls["id"]))
     return ids.astype(int)
 
 
@@ -147,8 +148,8 @@ def schedule(result: ResultData) -> Listing:
     rows = rows.assign(unit=(rows["operator"] + " " + _labels(rows)).str.strip())
     power = rows.pivot_table("p_mw", "time", "unit", "sum", sort=False)
     largest = power.abs().sum().nlargest(_SCHEDULED_UNITS).index
-    cuts = [f"the first {len(power)} periods"] * (len(power) < len(times))
-    cuts += [f"the {len(largest)} largest units"] * (len(largest) < power.shape[1])
+    cuts = [f"the first {len(power)} periods"] if len(power) < len(times) else []
+    cuts += [f"the {len(largest)} largest units"] if len(largest) < power.shape[1] else []
     caption = [f"Only {' and '.join(cuts)}; the table gen has all."] if cuts else []
     columns = {"Time": np.array(clock(power.index), object)} | {name: power[name].to_numpy() for name in largest}
     return Listing("P in each period (MW)", columns, " ".join([*_of_scenario(result), *caption]))

@@ -44,7 +44,7 @@ def duration(result: ResultData) -> str:
 
 
 def fleet_terms(result: ResultData) -> list[tuple[str, str]]:
-    """Return what a fleet's run assumed, and its objective, which is no answer to anything."""
+    """Return what a fleet's run assumed, and its objective, which is a score and not money."""
     label, value, unit = objective(result, cost)
     return [*fleet.assumptions(result), (label, f"{value} {unit}")] if result.model == "households" else []
 
@@ -52,16 +52,16 @@ def fleet_terms(result: ResultData) -> list[tuple[str, str]]:
 def objective_name(result: ResultData) -> str:
     if result.model not in MODELS:
         return "objective"
-    names = {"losses": f"losses (MW{'h' * bool(hours_of(result))})", "redispatch": "redispatch cost"}
+    names = {"losses": f"losses (MW{'h' if hours_of(result) else ''})", "redispatch": "redispatch cost"}
     return names.get(result.options.get("objective", ""), "cost")
 
 
 def objective(result: ResultData, form: Callable[[float], str] = money) -> Figure:
-    """Only an optimal run has one. One that was stopped says where it stood."""
+    """Return the objective of an optimal run. For a stopped run, say where it stood instead."""
     name = objective_name(result)
     if result.status == "optimal":
-        mean = ", expected" * ("scenarios" in result.extras and not result.options.get("risk_weight"))
-        penalties = ", with penalties" * bool(len(result.tables.get("shed", ())))
+        mean = ", expected" if "scenarios" in result.extras and not result.options.get("risk_weight") else ""
+        penalties = ", with penalties" if len(result.tables.get("shed", ())) else ""
         return Figure(name, form(result.objective), (_unit(result) + mean + penalties).lstrip(", "))
     if result.status in STOPPED and math.isfinite(result.objective):
         return Figure(name, "none", f"(the run stopped at {cost(result.objective)}, which is not a solution)")
@@ -70,7 +70,7 @@ def objective(result: ResultData, form: Callable[[float], str] = money) -> Figur
 
 def _unit(result: ResultData) -> str:
     if result.model not in MODELS:
-        return _NOT_MONEY * (result.model == "households")
+        return _NOT_MONEY if result.model == "households" else ""
     return "" if _is_losses(result) and not hours_of(result) else duration(result)
 
 
@@ -116,8 +116,8 @@ def _number(value: object) -> float:
 
 
 def _energy(result: ResultData) -> list[Figure]:
-    """With scenarios, these are means."""
-    extras, end, figures = result.extras, "h" * bool(hours_of(result)), []
+    """Return the load, the losses and what passes the soft limits. With scenarios, these are means."""
+    extras, end, figures = result.extras, "h" if hours_of(result) else "", []
     if "period" in result.tables:
         load = result.period["load_mw"]
         if "scenarios" not in result.tables:

@@ -1,28 +1,34 @@
-"""Finds the plots that suit a result, gives each a figure, and saves it."""
+"""The plots by name: which of them a result has, and how one is drawn for a chosen time and saved."""
 
 import io
 import os
+import re
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from datetime import date, time
 from importlib import import_module
+from numbers import Integral
 from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from opfdist.engine.result import ResultData
 from opfdist.errors import InputError, InputWarning
 from opfdist.formats.atomic import write_bytes
+from opfdist.formats.csv.times import TimeError, parse_times
 from opfdist.options import as_path, require_choice
 from opfdist.report.answer.listing import has_voltages, in_likeliest_scenario, likeliest_scenario
 from opfdist.report.plots import convergence, households, multistage, operating_point, studies
-from opfdist.report.plots.grid_map import grid_map
-from opfdist.report.plots.moment import at_time
+from opfdist.report.plots.operating_point import grid_map
 from opfdist.report.plots.style import RC_PARAMS, literal
+from opfdist.report.text import clock
 from opfdist.results.comparison import ComparisonData
 
 FORMATS = ("png", "svg", "pdf")
@@ -32,6 +38,8 @@ _HALF = (6.0, 2.9)  # of a plot that shares the report's width
 _AGAINST_TIME = ("dispatch", "prices_by_time", "ramps", "charge", "demand", "moves")  # `time` chooses their day
 _TIMELESS = ("flattening", "rounds_by_step")
 _DPI = 200  # enough for print
+
+_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d)?")
 
 
 @dataclass(frozen=True)
@@ -158,3 +166,63 @@ def _above_legend(ax: Axes) -> float:
     """Return the points by which a title clears the legend."""
     legend = ax.get_legend()
     return 4 + (0 if legend is None else legend.get_window_extent().height * 72 / ax.figure.dpi)
+
+
+def at_time(result: ResultData, given: Any, is_whole_day: bool) -> ResultData:
+    """Keep the rows of the period in which the time falls, or those of its whole day."""
+    tables = {name: rows for name, rows in result.tables.items() if "time" in rows and len(rows)}
+    main = next((tables[name] for name in ("period", "fleet", "pq_region", "bus") if name in tables), None)
+    if main is None:
+        raise InputError("time needs a result of several periods, and this one has no times.")
+    times = _as_times(main["time"].drop_duplicates())
+    chosen = times[_period(times, given, result.extras.get("step_hours"))]
+
+    def narrowed(rows: pd.DataFrame) -> pd.DataFrame:
+        row_times = _as_times(rows["time"])
+        return rows[row_times.normalize() == chosen.normalize() if is_whole_day else row_times == chosen].reset_index(
+            drop=True
+        )
+
+    return replace(result, tables=result.tables | {name: narrowed(rows) for name, rows in tables.items()})
+
+
+def _as_times(column: pd.Series) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(column if column.dtype.kind == "M" else pd.to_datetime(column, utc=True))
+
+
+def _period(times: pd.DatetimeIndex, given: Any, hours: float | None) -> int:
+    first, last = clock(times[[0, -1]], times)
+    if isinstance(given, str) and re.fullmatch(r"\d{1,6}", given.strip()):
+        given = int(given)
+    if isinstance(given, Integral) and not isinstance(given, bool):
+        if not 0 <= int(given) < len(times):
+            raise InputError(f"time must be a time, or a period's number from 0 to {len(times) - 1}, not {given}.")
+        return int(given)
+    wall = times.tz_localize(None)
+    if isinstance(given, time | str) and _OF_DAY.fullmatch(text := str(given).strip()):
+        moments = [_parsed(f"{day:%Y-%m-%d} {text}", given) for day in wall.normalize().unique()]
+    else:
+        moments = [_parsed(given, given)]
+    length = pd.Timedelta(hours=hours) if hours else pd.Timedelta(seconds=1)
+    waits = (moment - (times if moment.tz and times.tz else wall) for moment in _like(moments, times))
+    found = [at for wait in waits for at in np.flatnonzero((wait >= pd.Timedelta(0)) & (wait < length))[:1]]
+    if not found:
+        raise InputError(f"time must be within the result's periods, which begin from {first} to {last}, not {given}.")
+    if len(found) > 1:
+        raise InputError(f"time needs a date too, as in {times[found[0]]:%Y-%m-%d %H:%M}: {given} is on several days.")
+    return int(found[0])
+
+
+def _like(moments: list[pd.Timestamp], times: pd.DatetimeIndex) -> list[pd.Timestamp]:
+    if times.tz is None and moments[0].tz is not None:
+        raise InputError("time must be without a UTC offset, as the result's times are.")
+    return moments
+
+
+def _parsed(value: Any, given: Any) -> pd.Timestamp:
+    with suppress(TimeError):
+        if isinstance(value, str):
+            return parse_times([value])[0]
+    if isinstance(value, date | np.datetime64) and not pd.isna(value):
+        return pd.Timestamp(value)
+    raise InputError(f"time must be a time such as 18:00 or 2026-01-12 18:00, or a period's number, not {given!r}.")

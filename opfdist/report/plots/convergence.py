@@ -177,7 +177,7 @@ def _annotate(ax: Axes, drawn: _Drawn) -> None:
     for text in [text for text in ax.texts if text.get_gid() == "phases"]:
         text.remove()
     if drawn.notes:
-        more = [f"and {len(drawn.notes) - _MOST_NOTES} more"] * (len(drawn.notes) > _MOST_NOTES)
+        more = [f"and {len(drawn.notes) - _MOST_NOTES} more"] if len(drawn.notes) > _MOST_NOTES else []
         notes = "\n".join(drawn.notes[:_MOST_NOTES] + more)
         ax.text(0.02, 0.02, notes, color=MUTED, size="small", va="bottom", transform=ax.transAxes, gid="phases")
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from opfdist.arrays import Array
 from opfdist.engine.result import ResultData
-from opfdist.report.answer.names import own_numbers
+from opfdist.report.answer.listing import own_numbers
 from opfdist.report.answer.set_points import DRAWING
 from opfdist.report.plots.style import ALERT, COLOURS, INK, MUTED, legend_above, literal
 

@@ -88,7 +88,9 @@ def _bars(ax: Axes, interfaces: pd.DataFrame, columns: dict[str, str]) -> None:
     ax.axhline(0, color=MUTED, linewidth=0.8)
     first = by[["operator", "bus"]].first()
     _name_ticks(
-        ax, [f"{name} (bus {bus})" for name, bus in first.to_numpy()], "Interface" + ", sorted by P" * is_sorted
+        ax,
+        [f"{name} (bus {bus})" for name, bus in first.to_numpy()],
+        "Interface" + (", sorted by P" if is_sorted else ""),
     )
     legend_above(ax, handles)
 

@@ -110,7 +110,7 @@ def _parts(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
 def _free_title(name: str, taken: list[str]) -> str:
     """Excel tells no titles apart by their letter case, and keeps "History" for itself."""
     stem = "rounds" if name.lower() == "history" else re.sub(r"[^\w .=-]", "_", name) or "_"
-    endings = (f" ({number})" * (number > 1) for number in count(1))
+    endings = (f" ({number})" if number > 1 else "" for number in count(1))
     titles = (stem[: _LONGEST_TITLE - len(ending)] + ending for ending in endings)
     return next(title for title in titles if title.lower() not in map(str.lower, taken))
 

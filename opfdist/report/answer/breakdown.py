@@ -1,9 +1,9 @@
-"""Each operator's money and energy over the whole run."""
+"""A result broken down by operator, by outage and by scenario."""
 
 import pandas as pd
 
 from opfdist.engine.result import ResultData
-from opfdist.report.answer.listing import Listing, has_voltages, hours_of, unless_zero
+from opfdist.report.answer.listing import Listing, circumstances, has_voltages, hours_of, unless_zero
 from opfdist.report.answer.totals import duration
 
 _MONEY = {"cost": "Own cost", "penalties": "Penalties", "payment": "Payment", "total": "Total"}
@@ -11,6 +11,10 @@ _ENERGY = {"load": "Load", "generation": "Generation", "import": "Import", "curt
 _ENERGY |= {"shed": "Shed", "losses": "Losses"}
 _EXTREMES = {"vm_min_pu": "V min (pu)", "vm_max_pu": "V max (pu)", "max_loading_percent": "Loading (%)"}
 _COMPARED = ("cost", "import", "curtailment", "losses", "vm_min_pu", "vm_max_pu")
+
+_GRAVEST_FIRST = ("insecure", "unchecked", "binding", "secure", "skipped")
+_NEEDS = {"redispatch_mw": "Redispatch (MW)", "shed_mw": "Shed (MW)", "overload_mva": "Overload (MVA)"}
+_NEEDS |= {"cost": "Penalty", "lost_load_mw": "Lost load (MW)"}
 
 
 def operators(result: ResultData) -> Listing:
@@ -20,7 +24,7 @@ def operators(result: ResultData) -> Listing:
         totals = settled.join(totals[list(_EXTREMES)])
     else:
         totals = totals.assign(total=totals["cost"] + totals["payment"])
-    means = ", as means over the scenarios" * ("scenarios" in result.tables)
+    means = ", as means over the scenarios" if "scenarios" in result.tables else ""
     caption = f"Money counts {duration(result)}{means}. A payment is for imports; below zero it is income."
     return Listing.of("Operators", _headed(result, totals).reset_index(names="Operator"), caption)
 
@@ -48,3 +52,32 @@ def _headed(result: ResultData, totals: pd.DataFrame) -> pd.DataFrame:
     columns = {heading: unless_zero(totals[name], 10) for name, heading in sums.items() if name in totals}
     shown = [name for name in _EXTREMES if name in totals and (has_voltages(result) or "vm" not in name)]
     return pd.DataFrame(columns | {_EXTREMES[name]: totals[name] for name in shown})
+
+
+def outages(result: ResultData) -> Listing:
+    """Return each outage once, the gravest first."""
+    rows = result.outages.assign(rank=result.outages["status"].map(_GRAVEST_FIRST.index))
+    order = {"rank": True, "cost": False, "max_loading_percent": False}
+    rows = rows.sort_values(list(order), ascending=list(order.values()), kind="stable").drop_duplicates("outage")
+    columns = {"Outage": rows["outage"]}
+    if "file_id" in rows:  # shown where it says more than the name or a row's number does
+        pairs = zip(rows["outage"], rows["file_id"].fillna("").astype(str), strict=True)
+        if any(not file_id.replace(", ", "").isdigit() and file_id not in outage for outage, file_id in pairs):
+            columns["Elements"] = rows["file_id"]
+    columns |= {"Status": rows["status"], "Action": rows["action"]}
+    columns |= {"Worst at": circumstances(result, rows.drop(columns="outage"))}
+    columns |= {"Loading (%)": rows["max_loading_percent"]}
+    columns |= {"V min (pu)": rows["vm_min_pu"], "V max (pu)": rows["vm_max_pu"]} if has_voltages(result) else {}
+    columns |= {heading: unless_zero(rows[name]) for name, heading in _NEEDS.items() if name in rows}
+    caption = "An insecure outage needs a soft limit. A binding one holds every limit, but shapes the dispatch."
+    return Listing.of("Outages", pd.DataFrame(columns), caption)
+
+
+def scenarios(result: ResultData) -> Listing:
+    """Return the scenarios, the dearest first."""
+    rows, unit = result.scenarios.sort_values("cost", ascending=False), "MWh" if hours_of(result) else "MW"
+    columns = {"Scenario": rows["scenario"], "Probability (%)": 100 * rows["probability"], "Objective": rows["cost"]}
+    columns |= {f"Load ({unit})": rows["load_mwh"], f"Shed ({unit})": unless_zero(rows["shed_mwh"], 10)}
+    return Listing.of(
+        "Scenarios", pd.DataFrame(columns), f"The objective counts {duration(result)}, penalties included."
+    )
