@@ -103,10 +103,38 @@ def test_a_folder_imports_only_those_below_it(imports):
     assert not [f"{path} imports {other}" for path, other in pairs if layer(other) not in allowed(layer(path))]
 
 
-def test_workers_need_no_pandas():
-    names = ("cells.check", "models.forms.ac", "models.components.storage", "methods.aladin", "methods.admm")
-    modules = ", ".join(f"opfdist.{name}" for name in names)
-    assert run(f"import sys, {modules}; print('pandas' in sys.modules)") == "False\n"
+SPAWNED = """
+import multiprocessing
+multiprocessing.set_start_method("spawn")
+
+import opfdist
+from opfdist.runtime.agents import Agents, SideJobs
+
+seen, asked = set(), []
+
+def ask(agent):
+    import os, sys
+    return os.getpid(), "pandas" in sys.modules
+
+def watch(kind):
+    def manage(agents, handler, *given, real=kind.manage):
+        replies = real(agents, handler, *given)
+        seen.update(real(agents, ask))
+        asked.append(handler.__name__)
+        return replies
+    kind.manage = manage
+
+watch(Agents), watch(SideJobs)
+options = {"control": "taps", "discrete": True, "tap_range": "0.92:1.04:0.12", "shed_cost": 1000, "voltage_cost": 500}
+result = opfdist.solve("case14", "interior-point", regions=2, workers=2, outages=OUTAGES, **options)
+print(result.status, {"run_tests", "positions", "binding_limits"} <= set(asked))
+print(len(seen), {has_pandas for _, has_pandas in seen}, ask(None)[0] in dict(seen))
+"""
+
+
+def test_spawned_workers_test_outages_search_steps_and_find_limits_without_pandas(tmp_path):
+    (outages := tmp_path / "outages.csv").write_text("outage,element,id\na,branch,7\nb,branch,13\nc,gen,2\n")
+    assert run(SPAWNED.replace("OUTAGES", repr(str(outages)))) == "optimal True\n2 {False} False\n"
 
 
 def test_the_command_line_starts_without_numpy():

@@ -5,21 +5,20 @@ import os
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
-from opfdist.cells.cell import Key
-from opfdist.dimensions.outages import tester
+from opfdist.cells.cell import Cell, Key
 from opfdist.dimensions.outages.assessment import Assessment
 from opfdist.dimensions.outages.dimension import Chosen, Outages, Secured
-from opfdist.dimensions.outages.tester import Doubt, Limit, Pair, Tester, run_tests
+from opfdist.dimensions.outages.tester import Limit, Pair, Tester, Tests, Violations, run_tests
 from opfdist.drivers.task import Solver, Task, answer_of
 from opfdist.engine.engine import Engine
 from opfdist.engine.solve import Outcome
 from opfdist.methods.monitor import CHECK_MARGIN
 from opfdist.opf.whole import WholeCase
+from opfdist.runtime.agents import Agents, SideJobs
 from opfdist.runtime.interrupts import interrupted
 
 _GROWTH = 4  # a pass adds up to this many outages for each state that the problem has
@@ -27,7 +26,7 @@ _SHARE = 50  # outages for one tester between two looks at the clock
 _TESTS_A_BUS = 30  # a test takes about a thirtieth of the time that a bus adds to a solve
 _BATCH = 400  # outages between two choices. The workers' number plays no part, so that it cannot change the answer
 
-Test = Callable[[Sequence[Pair]], list[Assessment | Doubt]]
+Test = Callable[[Sequence[Pair]], list[Assessment | Violations]]
 
 
 class Screening:
@@ -39,6 +38,7 @@ class Screening:
     def __init__(self, solve: Solver, engine: Engine, is_on: bool) -> None:
         self._solve, self._engine, self._is_on = solve, engine, is_on
         self._chosen: dict[Key, list[str]] = {}
+        self._testers: tuple[Agents, SideJobs] | None = None  # with the agents whose workers they share
 
     def __call__(self, task: Task) -> Outcome:
         engine, sweeps = self._engine, Sweeps()
@@ -71,22 +71,35 @@ class Screening:
         if not pairs:
             return [], []
         count = engine.request.placement.workers or os.cpu_count() or 1
-        size = len(pairs) * len(outages.rules.network.buses) // (count * _TESTS_A_BUS) + 1
-        parts = [Tester(f"tester {number + 1}", size, outages, intact) for number in range(count)]
-        at_dispatch = tester.Task({key: states[key] for key in intact}, [], CHECK_MARGIN * outcome.tol)
-        with engine.spending("solve") as deadline, closing(engine.agents.beside(parts)) as testers:
+        request = Tests({key: vars(states[key]) for key in intact}, [], CHECK_MARGIN * outcome.tol)
+        with engine.spending("solve") as deadline:
+            testers = self._testers_for(outages, intact, count, is_first_pass=sweeps.is_new)
 
-            def test(batch: Sequence[Pair]) -> list[Assessment | Doubt]:
-                found, step = list[Assessment | Doubt](), _SHARE * count
+            def test(batch: Sequence[Pair]) -> list[Assessment | Violations]:
+                found, step = list[Assessment | Violations](), _SHARE * count
                 for part in (batch[first : first + step] for first in range(0, len(batch), step)):
                     if interrupted() or time.monotonic() >= deadline:
                         raise TimeoutError
-                    tasks = [replace(at_dispatch, pairs=part[first::count]) for first in range(count)]
+                    tasks = [replace(request, pairs=part[first::count]) for first in range(count)]
                     shares = testers.manage(run_tests, tasks)
                     found += [shares[number % count][number // count] for number in range(len(part))]
                 return found
 
             return sweeps.run(pairs, test, _GROWTH * len(states))
+
+    def _testers_for(self, outages: Outages, intact: dict[Key, Cell], count: int, is_first_pass: bool) -> SideJobs:
+        """The testers last as long as the agents. They get each task's intact cells once, and keep their models."""
+        agents = self._engine.agents
+        kept = self._testers[1] if self._testers and self._testers[0] is agents else None
+        if kept is not None and not is_first_pass:
+            return kept
+        size = len(intact) * len(outages.listed) * len(outages.rules.network.buses) // (count * _TESTS_A_BUS) + 1
+        parts = [Tester(f"tester {number + 1}", size, outages.rules, outages.listed, intact) for number in range(count)]
+        if kept is None:
+            self._testers = agents, (kept := agents.beside(parts))
+        else:
+            kept.restate(parts)
+        return kept
 
 
 class Sweeps:
@@ -96,41 +109,45 @@ class Sweeps:
         self._violations: dict[Pair, float] = {}  # in each outage's last test; 0 if it was secure
         self._added: Counter[tuple[Key, Limit]] = Counter()  # the outages in the problem, by the limits they broke
 
+    @property
+    def is_new(self) -> bool:
+        return not self._violations
+
     def run(self, pairs: Sequence[Pair], test: Test, most: int) -> tuple[list[Assessment], list[Pair]]:
         """Return the secure outages, and up to `most` to add. Only a pass that adds none has tested them all."""
         ranked = sorted(pairs, key=lambda pair: -self._violations.get(pair, np.inf))
-        secure, doubts, chosen = [], {}, list[Pair]()
+        secure, failed, chosen = [], {}, list[Pair]()
         for first in range(0, len(ranked), _BATCH):
             batch = ranked[first : first + _BATCH]
             for pair, found in zip(batch, test(batch), strict=True):
-                self._violations[pair] = found.violation if isinstance(found, Doubt) else 0.0
-                if isinstance(found, Doubt):
-                    doubts[pair] = found
+                self._violations[pair] = found.largest if isinstance(found, Violations) else 0.0
+                if isinstance(found, Violations):
+                    failed[pair] = found
                 else:
                     secure.append(found)
-            chosen = self._chosen(doubts)[:most]
+            chosen = self._chosen(failed)[:most]
             suspects_left = any(self._violations.get(pair, np.inf) for pair in ranked[first + _BATCH :])
             if len(chosen) == most or (chosen and not suspects_left):
                 break
-        self._added.update((pair[0], limit) for pair in chosen for limit in doubts[pair].limits)
+        self._added.update((pair[0], limit) for pair in chosen for limit in failed[pair].limits)
         return secure, chosen
 
-    def _chosen(self, doubts: dict[Pair, Doubt]) -> list[Pair]:
+    def _chosen(self, failed: dict[Pair, Violations]) -> list[Pair]:
         """The worst outage on a limit mostly mends the others on it. Where it has not, each pass doubles their number.
 
         The kinds of limit take turns, since their violations do not compare.
         """
         by_limit: dict[tuple[Key, Limit], list[tuple[float, Pair]]] = {}
-        for pair, doubt in doubts.items():
-            for limit, violation in doubt.limits.items():
+        for pair, broken in failed.items():
+            for limit, violation in broken.limits.items():
                 by_limit.setdefault((pair[0], limit), []).append((violation, pair))
         by_kind: dict[tuple[Key, str], list[tuple[float, Pair]]] = {}
-        for place, own in by_limit.items():
-            by_kind.setdefault((place[0], place[1][0]), []).extend(_worst_first(own)[: max(self._added[place], 1)])
-        turns = [(turn, pair) for own in by_kind.values() for turn, (_, pair) in enumerate(_worst_first(own))]
-        turns += enumerate(pair for pair, doubt in doubts.items() if not doubt.worst)
+        for place, pairs in by_limit.items():
+            by_kind.setdefault((place[0], place[1][0]), []).extend(_worst_first(pairs)[: max(self._added[place], 1)])
+        turns = [(turn, pair) for pairs in by_kind.values() for turn, (_, pair) in enumerate(_worst_first(pairs))]
+        turns += enumerate(pair for pair, broken in failed.items() if not broken.worst)
         return list(dict.fromkeys(pair for _, pair in sorted(turns, key=lambda turn: turn[0])))
 
 
 def _worst_first(found: list[tuple[float, Pair]]) -> list[tuple[float, Pair]]:
-    return sorted(found, key=lambda own: -own[0])
+    return sorted(found, key=lambda entry: -entry[0])

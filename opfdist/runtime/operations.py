@@ -29,6 +29,7 @@ FAMILIES = {
     "fingerprint": "agent.fingerprint",
     "identity": "applications.checkpoints.identity",
     "version_1": "applications.checkpoints.version_1",
+    "outage": "dimensions.outages.tester",
     "team": "runtime.teams",
     "peer": "runtime.peers",
     "method": "methods.base",

@@ -1,146 +1,193 @@
-"""The cheap test of an outage: the power flow that follows if no operator acts, by Newton's method.
+"""The two tests of an outage. Each only proposes a state, which the independent check then judges.
 
-It only proposes a state, which the check then judges. Units that regulate their voltage keep it while their Q lasts,
-and the units share the imbalance.
+`power_flow` finds what follows if no operator acts. `with_new_set_points` looks for voltage set-points and corrections
+that meet the limits. Both take their equations and derivatives from an `OutageModel`.
 """
 
+from dataclasses import replace
+
 import numpy as np
-from scipy import sparse
 
 from opfdist.arrays import Array
-from opfdist.cells.cell import Cell
+from opfdist.dimensions.outages.outage_model import AfterOutage, OutageModel
 from opfdist.grid.network import Network
-from opfdist.models.component import State
-from opfdist.models.components.outage import Lost, Response
-from opfdist.results.price_parts import factorised, injection_slopes
+from opfdist.models.component import State, outside
+from opfdist.models.components.outage import Response
+from opfdist.problem.barrier import Barrier
+from opfdist.problem.functions import Functions
+from opfdist.problem.kkt import Kkt
+from opfdist.problem.local import Iterate
 
-_STEPS = 25
+_HELD = 1e30  # on the diagonal, this holds a variable or lets go of an equation, and keeps the pattern
+_DAMPING = 0.01  # on the length of a step
+_NO_COUPLING = np.empty(0, int)
+
+# The power flow:
+_NEWTON_STEPS = 25
 _SWITCHES = 6  # rounds in which buses at a limit on Q let go of their voltage
 _SETTLED = 1e-9  # times a bus's size
 _SLOW = 0.25  # a step that leaves more of the mismatch asks for a new Jacobian
+_LARGEST_SLOPE = 30.0  # rows are scaled down to this, or rounding errors spoil a factor without pivoting
+
+# The search for set-points:
+_BARRIER_STEPS = 30
+_PATIENCE, _PROGRESS = 8, 0.7  # it gives up after so many steps that leave more than this share of the least error
+_PUSH, _RATING_PUSH = 0.05, 0.005  # the start's distance from each limit, in its unit
+_FRACTION_TO_BOUNDARY = 0.95
+_NO_ROOM = 1e-6  # a variable with a narrower range stays
+_FEASIBLE = 1e-7  # times a bus's size, or a rating
 
 
-def proposed_state(cell: Cell, intact: State, holds_voltages: bool) -> State | None:
-    """Return None if the power flow has no solution nearby."""
-    state = without_purchases(cell, intact)
-    network = cell.settled(state)
-    gens, count, has_q = network.gens, len(network.buses), "q" in cell.form.powers
-    response = cell.component(Response)
-    shares, lost = np.zeros(len(gens)), (intact.pg - state.pg).sum()
-    shares[network.find("gen", response.ids)] = _shares(response, network, state, lost)
-    is_regulating = (gens.q_min < gens.q_max) & np.isnan(gens.q_per_p) & has_q
-    is_regulating &= holds_voltages | ~np.isin(gens.id, response.keeping_q)
+def power_flow(after: AfterOutage, holds_voltages: bool) -> State | None:
+    """Units that regulate their voltage keep it while their Q lasts, and the units share the imbalance.
+
+    Return None if there is no solution nearby.
+    """
+    network, response = after.network, after.cell.component(Response)
+    gens, model = network.gens, after.model(has_common_response=True, has_ratings=False)
+    shares = np.zeros(len(gens))
+    shares[network.find("gen", response.ids)] = _shares(response, after)
+    functions = model.functions(after.numbers | {"share": shares})
+    is_regulating = after.can_regulate & (holds_voltages | ~np.isin(gens.id, response.keeping_q))
+    # The response balances the first reference bus. Other islands are balanced already.
+    is_reference = np.isfinite(network.buses.va_reference)
+    is_balanced = ~is_reference
+    is_balanced[is_reference.argmax()] = shares.any()
+    variables = after.numbers
     for _ in range(_SWITCHES):
-        is_held = (np.bincount(gens.bus, is_regulating, count) > 0) | (not has_q)
-        needed = _solve(cell, network, state, shares, is_held)
-        if needed is None:
+        is_pv = np.bincount(gens.bus, is_regulating, len(network.buses)) > 0
+        is_free = model.by_column({"va": ~is_reference, "vm": ~is_pv, "response": True}) > 0
+        is_equation = model.by_row({"p_balance": is_balanced, "q_balance": ~is_pv}) > 0
+        if (solved := _newton(functions, model.by_column(variables), is_free, is_equation)) is None:
             return None
-        if not has_q:
+        variables = model.variables(solved[0], functions)
+        if not after.has_q:
             break
-        is_spent = _share_out(network, state, is_regulating, needed.imag)
+        if variables["vm"].min() <= 0:
+            return None
+        qg = after.start.qg + variables["q_change"]
+        given, is_spent = _share_out(network, qg, is_regulating, model.rows("q_balance", solved[1]))
+        variables["q_change"] += given
         if holds_voltages or not is_spent.any():
             break
         is_regulating &= ~is_spent[gens.bus]
-    return state
+    return after.state(variables)
 
 
-def without_purchases(cell: Cell, intact: State) -> State:
-    """Return a copy of the intact state that passes no soft limit, and in which lost equipment gives nothing."""
-    state, gens = State(**{name: values.copy() for name, values in vars(intact).items()}), cell.actual.gens
-    for quantity in (own for part in cell.components if part.is_soft for own in part.quantities if own.is_variable):
-        getattr(state, quantity.name)[:] = 0.0
-    is_blocked = np.isin(cell.network.dclines.id, cell.component(Lost).dclines)
-    for quantity in (own for own in cell.quantities.values() if own.element == "dcline" and own.is_variable):
-        getattr(state, quantity.name)[is_blocked] = 0.0
-    state.pg, state.qg = np.clip(state.pg, gens.p_min, gens.p_max), np.clip(state.qg, gens.q_min, gens.q_max)
-    return state
-
-
-def _shares(response: Response, network: Network, state: State, lost: float) -> Array:
+def _shares(response: Response, after: AfterOutage) -> Array:
     """A correction goes to the units that have room for it, upwards if power is lost and else both ways."""
     if response.shares is not None:
         return response.shares
-    at = network.find("gen", response.ids)
-    up, down = network.gens.p_max[at] - state.pg[at], state.pg[at] - network.gens.p_min[at]
-    room = np.minimum(np.minimum(response.room, up if lost > 0 else np.minimum(up, down)), response.widest)
+    gens, pg, at = after.network.gens, after.start.pg, after.network.find("gen", response.ids)
+    up, down = (gens.p_max - pg)[at], (pg - gens.p_min)[at]
+    room = np.minimum(np.minimum(response.room, up if after.lost_power > 0 else np.minimum(up, down)), response.widest)
     return room / (room.sum() or 1.0)
 
 
-def mismatch(cell: Cell, network: Network, state: State) -> Array:
-    """Return the power that each bus lacks."""
-    flows, branches = cell.form.branch_flows(network, state), network.branches
-    entering = [pair for part in (cell.form, *cell.components) for pair in part.injections(network, state)]
-    buses, powers = map(
-        np.concatenate, zip(*entering, (branches.from_bus, -flows[0]), (branches.to_bus, -flows[1]), strict=True)
-    )
-    return -np.bincount(buses, powers.real, len(network.buses)) - 1j * np.bincount(
-        buses, powers.imag, len(network.buses)
-    )
-
-
-def _solve(cell: Cell, network: Network, state: State, shares: Array, is_held: Array) -> Array | None:
-    """Move the state to the power flow, and return what is still lacking, which is Q at the buses that are held.
-
-    The response takes the place of the angle at its island's reference bus. Other islands are balanced already.
-    """
-    buses, count = network.buses, len(network.buses)
-    at_bus = np.bincount(network.gens.bus, shares, count)
-    reference = np.flatnonzero(np.isfinite(buses.va_reference))[0]
-    is_equation = np.append(np.isnan(buses.va_reference), ~is_held)
-    is_equation[reference] = bool(shares.any())
-    factor, before = None, np.inf
-    for _ in range(_STEPS):
-        lacking = mismatch(cell, network, state)
-        residual = np.append(lacking.real, lacking.imag)[is_equation]
-        size = np.abs(residual / np.tile(buses.size, 2)[is_equation]).max(initial=0)
-        if size < _SETTLED or (size < 1e3 * _SETTLED and size >= before):  # or only rounding errors are left
-            return lacking
-        if not np.isfinite(size) or state.vm.min() <= 0:
+def _newton(functions: Functions, x: Array, is_free: Array, is_equation: Array) -> tuple[Array, Array] | None:
+    """Solve the chosen equations for the free variables. Return the point, and the values of all rows there."""
+    (rows, columns), count, factors = functions.jacobian_pattern, len(x), functions.plan.factors
+    if "power flow" not in factors:
+        factors["power flow"] = Kkt([(count + rows, columns)], count + len(is_equation), count, _NO_COUPLING)
+    kkt, scale, before = factors["power flow"], None, np.inf
+    kkt.reset_shifts()
+    is_kept = is_equation[rows] & is_free[columns]
+    diagonal = np.append(np.where(is_free, _DAMPING, 1.0), np.where(is_equation, 0.0, -1.0))
+    for _ in range(_NEWTON_STEPS):
+        values = functions.values(x)[1]
+        mismatch = np.abs(values[is_equation]).max(initial=0)
+        if mismatch < _SETTLED or before <= mismatch < 1e3 * _SETTLED:  # or only rounding errors are left
+            return x, values
+        if not np.isfinite(mismatch):
             return None
-        if factor is None or size > _SLOW * before:
-            try:
-                factor = factorised(_jacobian(cell, network, state, is_equation, at_bus, reference))
-            except RuntimeError:
+        if scale is None or mismatch > _SLOW * before:
+            slopes, scale = functions.first(x)[1] * is_kept, np.ones(len(values))
+            np.maximum.at(scale, rows, np.abs(slopes) / _LARGEST_SLOPE)
+            if kkt.factorise([slopes / scale[rows]], diagonal) < 0:
                 return None
-        step, change, before = factor.solve(-residual), np.zeros(2 * count), size
-        change[is_equation] = step
-        response, change[reference] = change[reference], 0.0
-        state.va, state.vm = state.va + change[:count], state.vm * (1 + change[count:])
-        state.pg = state.pg + shares * response
+        x, before = x + kkt.solve(np.append(np.zeros(count), -values * is_equation / scale))[:count], mismatch
     return None
 
 
-def bus_slopes(cell: Cell, network: Network, state: State) -> tuple[Array, Array, Array]:
-    """Return what `injection_slopes` does, for the cell's form."""
-    buses, columns, slopes = injection_slopes(network, state)
-    if cell.form.is_linear:
-        slope = np.tile(1 / (network.branches.z_from.imag * network.branches.tap), 2)
-        slopes = np.concatenate([slope, -slope, np.zeros(len(slopes) - 2 * len(slope), complex)])
-    return buses, columns, slopes
+def _share_out(network: Network, qg: Array, is_regulating: Array, needed: Array) -> tuple[Array, Array]:
+    """Share the Q that each bus lacks among its units, by their room.
 
-
-def _jacobian(
-    cell: Cell, network: Network, state: State, is_equation: Array, shares: Array, reference: int
-) -> sparse.csc_array:
-    """Return the slopes of P and Q out of each bus, in the angles and in log vm. `shares` go by bus."""
-    buses, columns, slopes = bus_slopes(cell, network, state)
-    rows, columns = np.append(buses, len(network.buses) + buses), np.tile(columns, 2)
-    values = np.append(slopes.real, slopes.imag)
-    places, responding = np.cumsum(is_equation) - 1, np.flatnonzero(shares)
-    values = np.append(values * (columns != reference), -shares[responding])
-    rows, columns = np.append(rows, responding), np.append(columns, np.full(len(responding), reference))
-    kept = is_equation[rows] & is_equation[columns]
-    return sparse.csc_array((values[kept], (places[rows[kept]], places[columns[kept]])), (places[-1] + 1,) * 2)
-
-
-def _share_out(network: Network, state: State, is_regulating: Array, needed: Array) -> Array:
-    """Give each bus's units the Q that it lacks, by their room. Return the buses whose units cannot give it all."""
-    gens, count = network.gens, len(network.buses)
-    wanted = needed[gens.bus]
-    room = np.where(wanted > 0, gens.q_max - state.qg, state.qg - gens.q_min)
+    Return what each unit adds, and the buses whose units cannot give it all.
+    """
+    gens, count, wanted = network.gens, len(network.buses), needed[network.gens.bus]
+    room = np.where(wanted > 0, gens.q_max - qg, qg - gens.q_min)
     room = np.where(is_regulating, np.minimum(room, np.abs(wanted)), 0.0)
     total = np.bincount(gens.bus, room, count)
-    state.qg = (
-        state.qg + np.sign(wanted) * room * np.minimum(np.abs(needed) / np.where(total > 0, total, 1), 1)[gens.bus]
-    )
-    return (total < np.abs(needed) - _SETTLED * network.buses.size) & (np.bincount(gens.bus, is_regulating, count) > 0)
+    given = np.sign(wanted) * room * np.minimum(np.abs(needed) / np.where(total > 0, total, 1), 1)[gens.bus]
+    is_short = total < np.abs(needed) - _SETTLED * network.buses.size
+    return given, is_short & (np.bincount(gens.bus, is_regulating, count) > 0)
+
+
+def with_new_set_points(after: AfterOutage, holds_voltages: bool) -> State | None:
+    """Take the barrier solver's steps towards the middle of the limits, and stop at the first power flow within them.
+
+    Return None if the steps find none.
+    """
+    model = after.model(after.cell.component(Response).shares is not None, has_ratings=True)
+    functions, is_free = _within_limits(after, model, holds_voltages)
+    nlp, barrier = functions.nlp, Barrier(functions, 1.0, _NO_COUPLING)
+    barrier.start(Iterate.primal(nlp.start, nlp.row_count), 1.0, _RATING_PUSH, warm=False)
+    barrier.curvature, least, idle, length = np.where(is_free, _DAMPING, _HELD), np.inf, 0, 0.0
+    for _ in range(_BARRIER_STEPS):
+        error = _violation(barrier)
+        if error < _FEASIBLE:
+            return after.state(model.variables(barrier.x, functions))
+        least, idle = (error, 0) if error < _PROGRESS * least else (least, idle + 1)
+        barrier.centre = barrier.x
+        barrier.linearise()
+        if idle >= _PATIENCE or not np.isfinite(error) or barrier.factorise(0.0) < 0:
+            break
+        is_centring = length < 1  # after a full step, only the power flow is left to settle
+        right_side = barrier.right_side(float(is_centring))
+        solution = barrier.kkt.solve(right_side)
+        step = barrier.step(solution + barrier.kkt.solve(right_side - barrier.kkt.times(solution)))
+        step = step if is_centring else replace(step, z=step.z + barrier.z)
+        length, dual_length = (min(_FRACTION_TO_BOUNDARY * longest, 1.0) for longest in barrier.longest(step))
+        barrier.move(barrier.trial(step, length), step, length, dual_length, 1.0)
+    return None
+
+
+def _violation(barrier: Barrier) -> float:
+    """Return how far the rows lie outside their bounds. A slack may lag behind a row that is within them."""
+    nlp, values = barrier.functions.nlp, barrier.point.residual.copy()
+    values[nlp.row_lower < nlp.row_upper] += barrier.point.w[barrier.n :]
+    return float(outside(values / barrier.row_scale, nlp.row_lower, nlp.row_upper).max(initial=0))
+
+
+def _within_limits(after: AfterOutage, model: OutageModel, holds_voltages: bool) -> tuple[Functions, Array]:
+    """Return the equations with this outage's bounds and a start inside them, and which variables can move."""
+    buses, gens, start = after.network.buses, after.network.gens, after.start
+    is_held = (np.bincount(gens.bus, after.can_regulate, len(buses)) > 0) & holds_voltages
+    shares, response_range = _response_range(after)
+    ranges = {
+        "va": np.where(np.isnan(buses.va_reference), [[-np.inf], [np.inf]], start.va),
+        "vm": np.where(is_held, start.vm, [buses.vm_min.clip(min=0), buses.vm_max]),
+        "q_change": np.where(after.can_regulate, [gens.q_min, gens.q_max] - start.qg, 0.0),
+        "response": response_range,
+    }
+    lower, upper = (model.by_column({name: both[side] for name, both in ranges.items()}) for side in (0, 1))
+    is_free, push = upper - lower > _NO_ROOM, np.minimum(_PUSH, (upper - lower) / 4)
+    x = np.clip(model.by_column(after.numbers), lower + push, upper - push)
+    lower, upper = np.where(is_free, lower, -np.inf), np.where(is_free, upper, np.inf)
+    return model.functions(after.numbers | {"share": shares}, lower=lower, upper=upper, start=x), is_free
+
+
+def _response_range(after: AfterOutage) -> tuple[Array, Array]:
+    """Return each unit's share, and the bounds on the common response, or else on each unit's correction."""
+    gens, response = after.network.gens, after.cell.component(Response)
+    at, shares = after.network.find("gen", response.ids), np.zeros(len(gens))
+    ranges = np.array([gens.p_min, gens.p_max]) - after.start.pg
+    if response.shares is None:
+        room = np.zeros(len(gens))
+        room[at] = response.room
+        return 1.0 * (room > 0), np.clip(ranges, -room, room)
+    shares[at] = response.shares
+    if not shares.any():
+        return shares, np.zeros((2, 1))
+    down, up = ranges[:, shares > 0] / shares[shares > 0]
+    return shares, np.array([[down.max()], [up.min()]])

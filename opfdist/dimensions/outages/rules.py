@@ -139,4 +139,5 @@ def _held_voltages(intact: Cell, is_left: Array | bool) -> Held:
     """Hold each bus that has a band of voltages, and one of these units with a range of Q."""
     buses, gens = intact.network.buses, intact.actual.gens
     regulating = np.unique(gens.bus[is_left & (gens.q_min < gens.q_max)])
-    return Held("vm", "bus", buses.id[regulating[(buses.vm_min < buses.vm_max)[regulating]]])
+    variable = "w" if intact.form.is_relaxed else "vm"
+    return Held(variable, "bus", buses.id[regulating[(buses.vm_min < buses.vm_max)[regulating]]])

@@ -1,7 +1,6 @@
-"""Tests outages at a given dispatch, the cheap way first. Each worker has a tester, with a share of the list."""
+"""Tests outages at a given dispatch, the cheap way first. Each worker has a tester, which gets a share of the list."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,76 +9,97 @@ from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key
 from opfdist.cells.check import excesses
 from opfdist.dimensions.outages.assessment import Assessment, assess
-from opfdist.dimensions.outages.dimension import Outages
-from opfdist.dimensions.outages.power_flow import proposed_state
-from opfdist.dimensions.outages.set_points import SetPoints
+from opfdist.dimensions.outages.outage_model import AfterOutage, OutageModels
+from opfdist.dimensions.outages.power_flow import power_flow, with_new_set_points
+from opfdist.dimensions.outages.rules import Rules
 from opfdist.grid.network import Network
 from opfdist.models.component import Component, State
-from opfdist.models.components.outage import Response
+from opfdist.models.components.outage import Contingency, Response
 from opfdist.models.components.storage import Backup
 from opfdist.problem.separable import Subproblem
 from opfdist.runtime.host import Agent
+from opfdist.runtime.operations import Effect, On, operation
 
 Pair = tuple[Key, str]  # an intact cell, and an outage
 Limit = tuple[str, int]  # a kind of limit, and an element's position
 
 
 @dataclass(frozen=True)
-class Doubt:
-    """An outage that no test has shown to be secure, and what the power flow after it breaks."""
+class Violations:
+    """What the power flow breaks after an outage that no test has shown to be secure."""
 
-    worst: dict[Limit, float]  # the largest relative violation of each kind; none if there is no power flow
+    worst: dict[Limit, float]  # the largest relative violation of each kind; empty if there is no power flow
 
     @property
     def limits(self) -> dict[Limit, float]:
         """Those that call for another dispatch. Set-points mend most voltages, so they count only if alone."""
-        return {limit: own for limit, own in self.worst.items() if limit[0] != "vm"} or self.worst
+        return {limit: amount for limit, amount in self.worst.items() if limit[0] != "vm"} or self.worst
 
     @property
-    def violation(self) -> float:
+    def largest(self) -> float:
         return max(self.limits.values(), default=np.inf)
 
 
 @dataclass(frozen=True)
-class Task:
-    states: dict[Key, State]  # of the intact cells
+class Tests:
+    """A request to a tester."""
+
+    dispatch: dict[Key, dict[str, Array]]  # the arrays of each intact cell's State
     pairs: Sequence[Pair]
     tolerance: float  # on the relative violation
 
 
 @dataclass(frozen=True)
 class Tester:
-    """A job beside the agents, on one of their workers."""
+    """A job beside the agents, on one of their workers. Its models outlive a change of the cells."""
 
     name: str
     size: int
-    outages: Outages
+    rules: Rules
+    outages: Mapping[str, Contingency]
     intact: dict[Key, Cell]
 
     def build(self) -> Subproblem:
-        return Subproblem(None, {})
+        return Subproblem(OutageModels(), {})
+
+    def renew(self, old: Subproblem) -> Subproblem:
+        return old
+
+    @np.errstate(all="ignore")
+    def run(self, tests: Tests, models: OutageModels) -> list[Assessment | Violations]:
+        """Return an assessment of each outage that is secure, by itself or with other set-points."""
+        states = {key: State(**arrays) for key, arrays in tests.dispatch.items()}
+        found: dict[Pair, Assessment | Violations] = {}
+        for key in dict.fromkeys(key for key, _ in tests.pairs):
+            intact = self.intact[key]
+            branches = self.rules.rated(intact.settled(states[key])).branches
+            for name in (name for other, name in tests.pairs if other == key):
+                cell = self.rules.after(intact, name, self.outages[name])
+                after = AfterOutage(_with_known_charge(cell, states), states[key], branches, models)
+                found[key, name] = self._tested(cell, after, states, tests.tolerance)
+        return [found[pair] for pair in tests.pairs]
+
+    def _tested(
+        self, cell: Cell, after: AfterOutage, states: dict[Key, State], tolerance: float
+    ) -> Assessment | Violations:
+        def broken(state: State) -> dict[Limit, float]:
+            found = excesses(cell, states | {cell.key: state})
+            shares = {kind: amount / size for kind, (amount, size) in found.items() if len(amount)}
+            return {(kind, int(s.argmax())): s.max() for kind, s in shares.items() if not s.max() <= tolerance}
+
+        worst, holds_voltages = {}, self.rules.hold_voltages
+        if (state := power_flow(after, holds_voltages)) and not (worst := broken(state)):
+            return assess(cell, states | {cell.key: state}, is_acted_on=False)
+        has_choice = not (cell.form.is_linear and cell.component(Response).shares is not None)
+        if has_choice and (state := with_new_set_points(after, holds_voltages)) and not broken(state):
+            return assess(cell, states | {cell.key: state}, is_acted_on=True)
+        return Violations(worst)
 
 
-def run_tests(agent: Agent, task: Task) -> list[Assessment | Doubt]:
-    """Return an assessment of each outage that is secure, by itself or with other set-points."""
-    tester = agent.part
-    assert isinstance(tester, Tester)
-    holds_voltages = tester.outages.rules.hold_voltages
-    searches: dict[Key, SetPoints] = defaultdict(lambda: SetPoints(holds_voltages))
-    cells = (tester.outages.after(tester.intact[key], name) for key, name in task.pairs)
-    with np.errstate(all="ignore"):
-        return [_tested(cell, task, holds_voltages, searches[cell.key[:-1]]) for cell in cells]
-
-
-def _tested(cell: Cell, task: Task, holds_voltages: bool, search: SetPoints) -> Assessment | Doubt:
-    intact, worst = task.states[cell.key[:-1]], {}
-    narrowed = _with_known_charge(cell, task.states)
-    if (state := proposed_state(narrowed, intact, holds_voltages)) and not (worst := _broken(cell, state, task)):
-        return assess(cell, task.states | {cell.key: state}, is_acted_on=False)
-    has_choice = not (cell.form.is_linear and cell.component(Response).shares is not None)
-    if has_choice and (state := search.proposed_state(narrowed, intact)) and not _broken(cell, state, task):
-        return assess(cell, task.states | {cell.key: state}, is_acted_on=True)
-    return Doubt(worst)
+@operation("outage.test", On.AGENT, Effect.NONE)
+def run_tests(agent: Agent, tests: Tests) -> list[Assessment | Violations]:
+    assert isinstance(agent.part, Tester)
+    return agent.part.run(tests, agent.subproblem.model)
 
 
 @dataclass(frozen=True)
@@ -102,9 +122,3 @@ def _with_known_charge(cell: Cell, states: dict[Key, State]) -> Cell:
         return cell
     linked = {link.name: states[link.source] for link in cell.links if link.source is not None}
     return replace(cell, components=(*cell.components, _PowerRange(*backup.power_range(cell.network, linked))))
-
-
-def _broken(cell: Cell, state: State, task: Task) -> dict[Limit, float]:
-    found = excesses(cell, task.states | {cell.key: state})
-    shares = {kind: amount / size for kind, (amount, size) in found.items() if len(amount)}
-    return {(kind, int(own.argmax())): own.max() for kind, own in shares.items() if not own.max() <= task.tolerance}

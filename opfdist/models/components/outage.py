@@ -110,6 +110,7 @@ class Lost(Component):
     demand: Array  # the P that this region's lost loads drew
     dclines: Array
     dead: Array  # buses
+    renewable = ("demand",)  # it is not in the model
     is_by_element = True
 
     def without(self, network: Network) -> Network:
