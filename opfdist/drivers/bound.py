@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from opfdist.drivers.relaxation import FEASIBLE, GLOBAL_GAP, Relaxation, Relaxations
+from opfdist.drivers.relaxation import FEASIBLE, GLOBAL_GAP, Relaxation, Relaxations, reported_objective
 from opfdist.drivers.task import Solver, Task
 from opfdist.engine.solve import Outcome
 
@@ -25,13 +25,13 @@ def judged(outcome: Outcome, relaxation: Relaxation) -> Outcome:
         return _without(outcome, relaxation.lack)
     if outcome.status != "optimal":
         return _proven_infeasible(outcome) if bound == math.inf else _unsolved(outcome, relaxation)
-    objective = outcome.objective
+    objective, violation = reported_objective(outcome), outcome.answer.findings().violation  # after every outage
     if bound - objective > max(_UNDERCUT * outcome.tol, GLOBAL_GAP) * abs(objective):
         cause = "has no solution" if bound == math.inf else f"costs at least {bound:.9g}"
         return _without(outcome, f"The relaxation {cause}, so this answer leans on its tolerance. Try a smaller tol.")
     # A loosely solved point may meet the bound only because it breaks a limit.
     is_exact, meets = relaxation.is_exact, abs(objective - bound) <= GLOBAL_GAP * abs(objective)
-    is_global = bool(meets and (is_exact or outcome.violation.relative <= FEASIBLE))
+    is_global = bool(meets and (is_exact or max(violation.relative, outcome.violation.relative) <= FEASIBLE))
     bound = min(bound, objective)
     gap = (objective - bound) / abs(objective) if objective else None if bound else 0.0
     exact = "The relaxation is exact: its voltages pass the AC check"

@@ -13,7 +13,7 @@ import numpy as np
 from opfdist.agent import edits
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell
-from opfdist.drivers.relaxation import GLOBAL_GAP, Relaxation, Relaxations
+from opfdist.drivers.relaxation import GLOBAL_GAP, Relaxation, Relaxations, reported_objective
 from opfdist.drivers.task import Solver, Task
 from opfdist.engine.engine import Engine
 from opfdist.engine.solve import Outcome
@@ -38,14 +38,14 @@ def with_starts(solve: Solver, engine: Engine, relaxations: Relaxations, count: 
             )
         with engine.step(is_shown=False):
             best = last = solve(task)
-        relaxation, objectives = relaxations.of(best), [best.objective if best.is_optimal else None]
+        relaxation, objectives = relaxations.of(best), [reported_objective(best) if best.is_optimal else None]
         for values in islice(start_points(problem.cells, relaxation, engine.request.placement.seed or 0), count):
             if engine.stop(last) or _is_settled(best, relaxation):
                 break
             move_to(problem, engine.agents, problem.cells, values)
             with engine.step(is_shown=False):
                 last = solve(task.trial(None))
-            objectives.append(last.objective if last.is_optimal else None)
+            objectives.append(reported_objective(last) if last.is_optimal else None)
             if last.is_optimal and (not best.is_optimal or best.cost - last.cost > best.tol * abs(best.objective)):
                 best = last
         if best.is_optimal and len(objectives) > 1:
@@ -58,7 +58,8 @@ def with_starts(solve: Solver, engine: Engine, relaxations: Relaxations, count: 
 def _is_settled(best: Outcome, relaxation: Relaxation) -> bool:
     if not best.is_optimal:
         return relaxation.bound == math.inf
-    return best.objective - relaxation.bound <= GLOBAL_GAP * abs(best.objective)
+    objective = reported_objective(best)
+    return objective - relaxation.bound <= GLOBAL_GAP * abs(objective)
 
 
 def start_points(cells: Sequence[Cell], relaxation: Relaxation, seed: int) -> Iterator[list[Values]]:
@@ -88,9 +89,9 @@ def _drawn(cell: Cell, random: np.random.Generator) -> Values:
 def move_to(problem: WholeCase, agents: Agents, cells: Sequence[Cell], values: Sequence[Values]) -> None:
     """Make a point of the uncut grid the start of the agents' models."""
     shares, prices = [], []
-    for cell, own in zip(cells, values, strict=True):
-        ids = {name: cell.network.table(cell.quantities[name].element).id.tolist() for name in own}
-        point = Point({name: dict(zip(ids[name], own[name].tolist(), strict=True)) for name in own}, {}, {})
+    for cell, arrays in zip(cells, values, strict=True):
+        ids = {name: cell.network.table(cell.quantities[name].element).id.tolist() for name in arrays}
+        point = Point({name: dict(zip(ids[name], arrays[name].tolist(), strict=True)) for name in arrays}, {}, {})
         share, price = across_cut(cell, point, problem.cut)
         shares.append(share)
         prices.append(price)

@@ -1,4 +1,4 @@
-"""Reads a Pyomo model of linear rows and `Cones` into matrices, and refuses one whose convexity it cannot see."""
+"""Reads a Pyomo model of linear rows, sums of squares and `Cones` into matrices, and refuses any other."""
 
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -65,7 +65,7 @@ class Conic:
 
     def solution(self, x: Array) -> Solution:
         """Return a point by the model's names, without multipliers."""
-        values = np.append(x * self.units, self.extraction.nlp.fixed[::-1])[self.extraction.columns]
+        values = np.append(x[: len(self.units)] * self.units, self.extraction.nlp.fixed[::-1])[self.extraction.columns]
         spans = self.extraction.variables
         return Solution({name: Entries(span.keys, values[span.positions]) for name, span in spans.items()}, {}, {})
 
@@ -74,7 +74,7 @@ def to_conic(model: Any) -> Conic:
     """The model is spent afterwards, because its cones have become rows of their parts."""
     names = _open_cones(model)
     extraction = extract(model)
-    _require_degrees(extraction)
+    quadratic = _quadratic_rows(extraction)
     nlp, variables, declared = extraction.nlp, extraction.declared, extraction.declared_rows
     units, row_units = np.nan_to_num(variables.unit, nan=1.0), np.nan_to_num(declared.unit, nan=1.0)
     nlp = nlp.in_units(units, row_units)
@@ -97,7 +97,35 @@ def to_conic(model: Any) -> Conic:
     plain = np.setdiff1d(np.arange(nlp.row_count), in_cones)
     bounds = (nlp.row_lower - offsets)[plain], (nlp.row_upper - offsets)[plain]
     cones = jacobian[in_cones], offsets[in_cones]
-    return Conic(hessian, slopes, constant, lower, upper, jacobian[plain], *bounds, *cones, units, extraction)
+    conic = Conic(hessian, slopes, constant, lower, upper, jacobian[plain], *bounds, *cones, units, extraction)
+    if not len(quadratic):
+        return conic
+    curvatures = sparse.lil_array((nlp.row_count, nlp.size))
+    for row in quadratic:
+        bend = functions.hessian_matrix(functions.second(origin, 1.0 * (np.arange(nlp.row_count) == row), 0.0)[2])
+        if row in in_cones or bend.diagonal().min() < 0 or np.count_nonzero(bend.diagonal()) < bend.count_nonzero():
+            raise NotConic("a cost is not convex")
+        curvatures[[row]] = bend.diagonal()
+    return _with_squares(conic, curvatures.tocsr()[plain])
+
+
+def _with_squares(conic: Conic, curvatures: sparse.csr_array) -> Conic:
+    """Add ½·curvatures·x² to the rows, through a further variable t ≥ x² for each x that has a curvature."""
+    squared, size = np.unique(curvatures.indices), len(conic.slopes)
+    count, every = len(squared), np.arange(len(squared))
+    places = np.append(_PARTS * every, _PARTS * every + 2), np.append(size + every, squared)  # (u, v, a) = (t, 1, x)
+    added = sparse.csr_array((np.ones(2 * count), places), shape=(_PARTS * count, size + count))
+    widened = sparse.hstack([conic.cones, sparse.csr_array((conic.cones.shape[0], count))])
+    return replace(
+        conic,
+        hessian=sparse.csr_array(sparse.block_diag([conic.hessian, sparse.csr_array((count, count))])),
+        slopes=np.append(conic.slopes, np.zeros(count)),
+        lower=np.append(conic.lower, np.zeros(count)),
+        upper=np.append(conic.upper, np.maximum(conic.lower**2, conic.upper**2)[squared]),
+        rows=sparse.csr_array(sparse.hstack([conic.rows, curvatures[:, squared] / 2])),
+        cones=sparse.csr_array(sparse.vstack([widened, added])),
+        cone_offsets=np.append(conic.cone_offsets, np.tile([0.0, 1.0, 0.0, 0.0], count)),
+    )
 
 
 def _open_cones(model: Any) -> list[str]:
@@ -118,16 +146,20 @@ def _open_cones(model: Any) -> list[str]:
     return names
 
 
-def _require_degrees(extraction: Extraction) -> None:
+def _quadratic_rows(extraction: Extraction) -> Array:
+    """Return the rows that bound a quadratic from above, as CVaR does with a cost. Refuse any other curved row."""
+    found, has_lower = [np.empty(0, int)], np.append(extraction.nlp.row_lower > -np.inf, [False, False])
     for terms in extraction.nlp.terms:
         for shape, rows in zip(terms.signature.shapes, terms.rows, strict=True):
             degree = _degree(shape, terms.variables >= 0)
             if ((rows == OBJECTIVE) & (degree > 2)).any():
                 raise NotConic("a cost is neither linear nor quadratic")
-            if len(curved := rows[(rows >= 0) & (degree > 1)]):
+            found.append(rows[(rows >= 0) & (degree == 2)])
+            if len(curved := rows[(rows >= 0) & (degree > np.where(has_lower[rows], 1, 2))]):
                 at, spans = np.flatnonzero(extraction.rows == curved[0])[0], extraction.constraints.items()
                 name = next(name for name, span in spans if span.start <= at < span.positions.stop)
                 raise NotConic(f"the constraint {name} is not linear")
+    return np.unique(np.concatenate(found))
 
 
 def _degree(shape: Shape, is_free: Array) -> Any:

@@ -7,13 +7,15 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
 
+_OPEN = 1e12  # per unit. A branch with a larger impedance has been opened by an outage
+
 
 class Pairs(NamedTuple):
     """Parallel branches have the W of the first of them, or its conjugate."""
 
     first: Array  # its position
     way: Array  # -1 for a branch that runs the other way
-    is_held: Array  # whether the first one's from bus is in this region, which then holds the pair together
+    is_held: Array  # whether the first one's from bus is in this region, which then holds the pair, if closed
 
     @property
     def is_first(self) -> Array:
@@ -24,9 +26,12 @@ def pairs_of(network: Network) -> Pairs:
     numbers = np.append(network.buses.id[: network.own_buses], network.ties.far_bus)
     near, far = numbers[network.branches.from_bus], numbers[network.branches.to_bus]
     ends = np.sort(np.column_stack([near, far]), axis=1)
+    is_open = np.abs(network.branches.z_from) > _OPEN  # it has no cone, and shares its W with no other
+    ends[is_open] = -1 - np.flatnonzero(is_open)[:, None]
     _, firsts, groups = np.unique(ends, axis=0, return_index=True, return_inverse=True)
     first = firsts[groups.ravel()]
-    return Pairs(first, np.where(near == near[first], 1, -1), network.branches.from_bus[first] < network.own_buses)
+    is_held = (network.branches.from_bus[first] < network.own_buses) & ~is_open
+    return Pairs(first, np.where(near == near[first], 1, -1), is_held)
 
 
 def ratios(network: Network) -> Array:
@@ -97,7 +102,7 @@ def recovered_angles(network: Network, product: Array) -> Array:
     from scipy.sparse import coo_array, csgraph
 
     buses, branches, count = network.buses, network.branches, len(network.buses)
-    chosen = np.flatnonzero(pairs_of(network).is_first)
+    chosen = np.flatnonzero(pairs_of(network).is_first & (np.abs(branches.z_from) <= _OPEN))
     near, far = branches.from_bus[chosen], branches.to_bus[chosen]
     ends = (near.astype(np.int32), far.astype(np.int32))
     tree = csgraph.minimum_spanning_tree(coo_array((np.abs(branches.z_from[chosen]), ends), shape=(count, count)))
