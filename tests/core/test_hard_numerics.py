@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import opfdist
@@ -11,10 +12,21 @@ from tests.core.feeders import random_feeder
 FAULTS = Path(__file__).parents[1] / "data" / "faults"
 
 
-@pytest.mark.parametrize("seed", [7061, 7138])
+# The outages that screening puts into the problem, in its order. They take under 50 rounds, and over 90
+# without dual shifts.
+STALLING = {
+    7061: "b24 g1 b1 b34 b25 b35 b30 b39 b38 b48",
+    7138: "b7 g1 b11 b66 b8 g2 b32 b24 b65 b2 b3 b12 b52 b33 b30 b25 b37 b34 b36 b35 b67 g4 b59 b16 b29 g3 b17 b26 b27 "
+    "b28 b20 b31 b51 b55",
+}
+
+
+@pytest.mark.parametrize("seed", STALLING)
 def test_flat_directions_beside_dear_limits_do_not_stall_the_rounds(seed):
     soft = {"shed_cost": 1000, "overload_cost": 500, "voltage_cost": 200, "curtailment_cost": 80}
-    result = opfdist.solve(random_feeder(seed), outages="n-1", correction="10%", regions=14, workers=1, **soft)
+    rows = [(name, {"b": "branch", "g": "gen"}[name[0]], int(name[1:])) for name in STALLING[seed].split()]
+    outages = {"outages": pd.DataFrame(rows, columns=["outage", "element", "id"]), "no_screening": True}
+    result = opfdist.solve(random_feeder(seed), correction="10%", regions=14, workers=1, max_iter=70, **outages, **soft)
     assert result.status == "optimal", result.message
 
 

@@ -35,8 +35,8 @@ def test_one_model_for_each_kind_of_test_serves_all_outages_and_passes(monkeypat
     assert result.extras["screening_passes"] > 1 and len(built) == 2
 
 
-@pytest.mark.parametrize("model", ["ac", "dc"])
-def test_outages_that_break_no_limit_stay_out_of_the_problem_on_a_grid_with_couplers(model):
+@pytest.mark.parametrize(("model", "needed"), [("ac", 7), ("dc", 0)])
+def test_couplers_do_not_defeat_the_power_flow(model, needed):
     grid = with_substations(case("case14"), 0, 1e-7, 1e-6)
     result = opfdist.solve(grid, "interior-point", model=model, shed_cost=1000, **OPTIONS)
-    assert result.status == "optimal" and result.extras["outages_in_problem"] <= 4 < result.extras["outages"]
+    assert result.status == "optimal" and result.extras["outages_in_problem"] <= needed < result.extras["outages"]

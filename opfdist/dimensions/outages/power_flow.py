@@ -7,6 +7,8 @@ that meet the limits. Both take their equations and derivatives from an `OutageM
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from opfdist.arrays import Array
 from opfdist.dimensions.outages.outage_model import AfterOutage, OutageModel
@@ -15,22 +17,25 @@ from opfdist.models.component import State, outside
 from opfdist.models.components.outage import Response
 from opfdist.problem.barrier import Barrier
 from opfdist.problem.functions import Functions
-from opfdist.problem.kkt import Kkt
 from opfdist.problem.local import Iterate
-
-_HELD = 1e30  # on the diagonal, this holds a variable or lets go of an equation, and keeps the pattern
-_DAMPING = 0.01  # on the length of a step
-_NO_COUPLING = np.empty(0, int)
 
 # The power flow:
 _NEWTON_STEPS = 25
 _SWITCHES = 6  # rounds in which buses at a limit on Q let go of their voltage
 _SETTLED = 1e-9  # times a bus's size
 _SLOW = 0.25  # a step that leaves more of the mismatch asks for a new Jacobian
-_LARGEST_SLOPE = 30.0  # rows are scaled down to this, or rounding errors spoil a factor without pivoting
+_NEARLY_SYMMETRIC = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.01,
+    "relax": 1,
+    "panel_size": 1,
+    "options": {"SymmetricMode": True},
+}
 
 # The search for set-points:
 _BARRIER_STEPS = 30
+_HELD = 1e30  # this curvature holds a variable, and keeps the pattern
+_DAMPING = 0.01  # the curvature on all others, which shortens the steps
 _PATIENCE, _PROGRESS = 8, 0.7  # it gives up after so many steps that leave more than this share of the least error
 _PUSH, _RATING_PUSH = 0.05, 0.005  # the start's distance from each limit, in its unit
 _FRACTION_TO_BOUNDARY = 0.95
@@ -51,14 +56,16 @@ def power_flow(after: AfterOutage, holds_voltages: bool) -> State | None:
     is_regulating = after.can_regulate & (holds_voltages | ~np.isin(gens.id, response.keeping_q))
     # The response balances the first reference bus. Other islands are balanced already.
     is_reference = np.isfinite(network.buses.va_reference)
-    is_balanced = ~is_reference
-    is_balanced[is_reference.argmax()] = shares.any()
+    is_balanced, first, ranks = ~is_reference, is_reference.argmax(), 1 + np.arange(len(network.buses))
+    is_balanced[first] = shares.any()
     variables = after.numbers
     for _ in range(_SWITCHES):
         is_pv = np.bincount(gens.bus, is_regulating, len(network.buses)) > 0
-        is_free = model.by_column({"va": ~is_reference, "vm": ~is_pv, "response": True}) > 0
-        is_equation = model.by_row({"p_balance": is_balanced, "q_balance": ~is_pv}) > 0
-        if (solved := _newton(functions, model.by_column(variables), is_free, is_equation)) is None:
+        vm_ranks = (len(ranks) + ranks) * ~is_pv  # each unknown has the rank of its own bus's equation
+        by_name = {"va": ranks * ~is_reference, "response": ranks[first] * is_balanced[first], "vm": vm_ranks}
+        unknowns = _in_order(model.by_column(by_name) * model.nlp.units)
+        equations = _in_order(model.by_row({"p_balance": ranks * is_balanced, "q_balance": vm_ranks}))
+        if (solved := _newton(functions, model.by_column(variables), unknowns, equations)) is None:
             return None
         variables = model.variables(solved[0], functions)
         if not after.has_q:
@@ -84,29 +91,44 @@ def _shares(response: Response, after: AfterOutage) -> Array:
     return room / (room.sum() or 1.0)
 
 
-def _newton(functions: Functions, x: Array, is_free: Array, is_equation: Array) -> tuple[Array, Array] | None:
-    """Solve the chosen equations for the free variables. Return the point, and the values of all rows there."""
-    (rows, columns), count, factors = functions.jacobian_pattern, len(x), functions.plan.factors
-    if "power flow" not in factors:
-        factors["power flow"] = Kkt([(count + rows, columns)], count + len(is_equation), count, _NO_COUPLING)
-    kkt, scale, before = factors["power flow"], None, np.inf
-    kkt.reset_shifts()
-    is_kept = is_equation[rows] & is_free[columns]
-    diagonal = np.append(np.where(is_free, _DAMPING, 1.0), np.where(is_equation, 0.0, -1.0))
+def _newton(functions: Functions, x: Array, unknowns: Array, equations: Array) -> tuple[Array, Array] | None:
+    """Solve these equations for these variables. Return the point, and the values of all rows there.
+
+    The factor is an LU with pivoting. That of the barrier solver squares the condition, and fails on couplers.
+    """
+    x, factor, before = x.copy(), None, np.inf
     for _ in range(_NEWTON_STEPS):
         values = functions.values(x)[1]
-        mismatch = np.abs(values[is_equation]).max(initial=0)
+        mismatch = np.abs(values[equations]).max(initial=0)
         if mismatch < _SETTLED or before <= mismatch < 1e3 * _SETTLED:  # or only rounding errors are left
             return x, values
-        if not np.isfinite(mismatch):
+        if not np.isfinite(mismatch) or len(unknowns) != len(equations):
             return None
-        if scale is None or mismatch > _SLOW * before:
-            slopes, scale = functions.first(x)[1] * is_kept, np.ones(len(values))
-            np.maximum.at(scale, rows, np.abs(slopes) / _LARGEST_SLOPE)
-            if kkt.factorise([slopes / scale[rows]], diagonal) < 0:
+        if factor is None or mismatch > _SLOW * before:
+            try:
+                factor = splu(_jacobian(functions, x, unknowns, equations), **_NEARLY_SYMMETRIC)
+            except RuntimeError:
                 return None
-        x, before = x + kkt.solve(np.append(np.zeros(count), -values * is_equation / scale))[:count], mismatch
+        x[unknowns] -= factor.solve((values * functions.nlp.row_units)[equations]) / functions.nlp.units[unknowns]
+        before = mismatch
     return None
+
+
+def _jacobian(functions: Functions, x: Array, unknowns: Array, equations: Array) -> sparse.csc_array:
+    """Return a square part of the model's Jacobian. It is in per unit, where the diagonal makes good pivots."""
+    nlp, (rows, columns), count = functions.nlp, functions.jacobian_pattern, len(unknowns)
+    slopes = functions.first(x)[1] * nlp.row_units[rows] / nlp.units[columns]
+    row_places, column_places = np.full(nlp.row_count, -1), np.full(nlp.size, -1)
+    row_places[equations] = column_places[unknowns] = np.arange(count)
+    rows, columns = row_places[rows], column_places[columns]
+    is_kept = (rows >= 0) & (columns >= 0) & (slopes != 0)
+    return sparse.csc_array((slopes[is_kept], (rows[is_kept], columns[is_kept])), (count, count))
+
+
+def _in_order(ranks: Array) -> Array:
+    """Return the positions of the ranks above zero, from the lowest."""
+    chosen = np.flatnonzero(ranks)
+    return chosen[np.argsort(ranks[chosen])]
 
 
 def _share_out(network: Network, qg: Array, is_regulating: Array, needed: Array) -> tuple[Array, Array]:
@@ -130,7 +152,7 @@ def with_new_set_points(after: AfterOutage, holds_voltages: bool) -> State | Non
     """
     model = after.model(after.cell.component(Response).shares is not None, has_ratings=True)
     functions, is_free = _within_limits(after, model, holds_voltages)
-    nlp, barrier = functions.nlp, Barrier(functions, 1.0, _NO_COUPLING)
+    nlp, barrier = functions.nlp, Barrier(functions, 1.0, coupled=np.empty(0, int))
     barrier.start(Iterate.primal(nlp.start, nlp.row_count), 1.0, _RATING_PUSH, warm=False)
     barrier.curvature, least, idle, length = np.where(is_free, _DAMPING, _HELD), np.inf, 0, 0.0
     for _ in range(_BARRIER_STEPS):
