@@ -215,7 +215,8 @@ class Engine:
 
         def late_fields() -> dict[str, Any]:
             findings, history = outcome.answer.findings(), _joined_history(histories, shows_steps)
-            history["objective"] -= findings.tie_break
+            if findings.tie_break:
+                history["objective"] -= findings.tie_break
             for note in findings.notes:
                 heed(note, outcome.is_optimal)
             return {

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError
-from opfdist.grid.columns import columns_of
+from opfdist.grid.columns import columns_of, rows_of
 from opfdist.grid.grid import Grid
 from opfdist.words import listed
 
@@ -69,11 +69,13 @@ def settle_islands(grid: Grid) -> Grid:
 
 def free_sources(grid: Grid) -> np.ndarray:
     """Mark the buses whose angle is free, though an external grid or a slack gen would hold it in a power flow."""
-    gen = grid.gen[takes_part(grid, "gen")]
+    gen = rows_of(columns_of(grid.gen), takes_part(grid, "gen"))
     origins = {"": grid.origin} | {operator: member.origin for operator, member in grid.members.items()}
     slacks = {(operator, index) for operator, origin in origins.items() if origin for index in origin.slack_gens}
     is_slack = np.array([own in slacks for own in zip(gen["operator"], gen["index"], strict=True)], bool)
-    has_source = grid.bus.index.isin(gen["bus"][is_slack & (gen["table"] == "gen") | (gen["table"] == "ext_grid")])
+    tables = np.where(pd.isna(gen["table"]), "", gen["table"].astype(object))
+    is_source = is_slack & (tables == "gen") | (tables == "ext_grid")
+    has_source = np.isin(grid.bus.index.to_numpy(), gen["bus"][is_source])
     return has_source & ~grid.bus["is_reference"].to_numpy(bool)
 
 

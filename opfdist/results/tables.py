@@ -49,9 +49,10 @@ def stacked_tables(grid: Grid, points: Stack, partition: Partition, own: int | N
 def _as_labels(regions: Array) -> Any:
     """Regions that go by numbers are whole numbers, with gaps for the buses that take no part."""
     kinds = set(map(type, regions.tolist())) - {type(None)}
-    return (
-        pd.array(regions, "Int64") if kinds and all(issubclass(kind, int | np.integer) for kind in kinds) else regions
-    )
+    if not kinds or not all(issubclass(kind, int | np.integer) for kind in kinds):
+        return regions
+    is_missing = pd.isna(regions)
+    return pd.arrays.IntegerArray(np.where(is_missing, 0, regions).astype(np.int64), is_missing)
 
 
 def _buses(grid: Grid, points: Stack, region: Array) -> tuple[Columns, Array]:

@@ -22,7 +22,7 @@ Message = TypeVar("Message")
 Reply = TypeVar("Reply")
 Shared = ParamSpec("Shared")
 Handler = Callable[Concatenate[Side, Shared], Reply]
-_DATA = {Entries: ("values",), sparse.csr_array: ("data", "indices", "indptr")}  # the attributes that count
+_DATA = {sparse.csr_array: ("data", "indices", "indptr")}  # the attributes that count
 _NUMBERS, _LISTS = (float, int), (tuple, list)
 
 
@@ -335,6 +335,8 @@ def _counter(kind: type) -> Callable[[Any], int]:
     if issubclass(kind, dict):
         return lambda items: sum(map(count_numbers, items.values()))
     names = _DATA.get(kind) or getattr(kind, "__dataclass_fields__", ())
+    if kind is Entries:  # a solution has dozens
+        return lambda entries: _array_size(entries.values)
     return lambda message: sum([count_numbers(getattr(message, name)) for name in names])
 
 

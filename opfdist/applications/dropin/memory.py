@@ -74,7 +74,7 @@ class NetMemory:
         from pandapower.results import get_relevant_elements, init_results
 
         if self._empty:
-            net.update({name: table.copy() for name, table in self._empty.items()})
+            net.update({name: table.copy(deep=bool(len(table))) for name, table in self._empty.items()})
             return
         init_results(net, "opf")
         self._empty = {f"res_{table}": net[f"res_{table}"].copy() for table in get_relevant_elements("opf")}

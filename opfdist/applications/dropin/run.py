@@ -127,6 +127,7 @@ def _run(net: Any, arguments: AcArguments) -> Result:
     for table, solved in result_tables(assembly, result, is_ac=arguments.model == "ac").items():
         if len(empty := net[f"res_{table}"]):
             columns = dict.fromkeys(empty.columns.tolist(), np.full(len(empty), nan)) | solved
-            net[f"res_{table}"] = pd.DataFrame(np.array(list(columns.values()), float).T, empty.index, list(columns))
+            names = empty.columns if len(columns) == empty.shape[1] else list(columns)
+            net[f"res_{table}"] = pd.DataFrame(np.array(list(columns.values()), float).T, empty.index, names)
     net.update(OPF_converged=True, res_cost=result.objective)
     return result

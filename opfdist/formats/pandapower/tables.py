@@ -82,7 +82,7 @@ def with_numbers(
     frames = dict(tables.frames)
     for table, names in edits.items():
         in_service = tables.columns(table).get("in_service", True)
-        frames[table] = rows = tables[table].copy()
+        frames[table] = rows = tables[table].copy(deep=False)  # the edited columns are replaced, never written to
         for name in names:
             rows[name] = _check_column(table, net[table][name], SCHEMA[table][name], in_service, report)
         if "in_service" in rows:
