@@ -22,7 +22,7 @@ Message = TypeVar("Message")
 Reply = TypeVar("Reply")
 Shared = ParamSpec("Shared")
 Handler = Callable[Concatenate[Side, Shared], Reply]
-_DATA = {sparse.csr_array: ("data", "indices", "indptr")}  # the attributes that count
+_DATA: dict[type, tuple[str, ...]] = {sparse.csr_array: ("data", "indices", "indptr")}  # the attributes that count
 _NUMBERS, _LISTS = (float, int), (tuple, list)
 
 
@@ -334,7 +334,7 @@ def _counter(kind: type) -> Callable[[Any], int]:
         return lambda items: sum(map(count_numbers, items))
     if issubclass(kind, dict):
         return lambda items: sum(map(count_numbers, items.values()))
-    names = _DATA.get(kind) or getattr(kind, "__dataclass_fields__", ())
+    names: Any = _DATA.get(kind) or getattr(kind, "__dataclass_fields__", ())
     if kind is Entries:  # a solution has dozens
         return lambda entries: _array_size(entries.values)
     return lambda message: sum([count_numbers(getattr(message, name)) for name in names])
