@@ -169,7 +169,7 @@ class Search:
                 return found
             count //= 2
         other = self._try(trial.holding(order[0], _beyond(trial, nearest)), trial)
-        return min(filter(None, (found, other)), key=lambda own: own.cost, default=None)
+        return min(filter(None, (found, other)), key=lambda tried: tried.cost, default=None)
 
     def _try_neighbours(self) -> None:
         """Move one position by a step towards its continuous optimum. They take turns, the furthest from it first."""
@@ -193,7 +193,7 @@ class Search:
         while pending := [trial for trial in pending if self._can_improve(trial) and not trial.is_whole]:
             if len(self._tried) >= most:
                 return
-            trial = pending.pop(int(np.argmin([own.cost for own in pending])) if self.best else -1)
+            trial = pending.pop(int(np.argmin([waiting.cost for waiting in pending])) if self.best else -1)
             children = filter(None, (self._try(bounds, trial) for bounds in _halves(trial)))
             pending += sorted(children, key=lambda child: -child.cost)
         self.is_complete = True

@@ -50,7 +50,7 @@ def assess(cell: Cell, states: Mapping[Key, State], is_acted_on: bool, own_buses
     network, state, base = seen.network, seen.state, seen.network.base_mva
     amounts: dict[str, float] = {}
     cost = 0.0
-    for bought in (own for part in cell.components for own in part.bought(seen)):
+    for bought in (entry for part in cell.components for entry in part.bought(seen)):
         counts = bought.is_real(network) & seen.is_own(bought.element)
         if amount := float(bought.amounts[counts].sum()) * unit_scale(bought.unit, base):
             amounts[bought.kind], cost = (

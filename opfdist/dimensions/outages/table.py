@@ -29,7 +29,7 @@ class OutageList(Protocol):
 
 def outage_findings(case: Case, outages: OutageList, found: Sequence[Assessment], binding: Collection[Key]) -> Findings:
     """An outage that was to be checked and has no assessment is `unchecked`."""
-    intact, by_key = [cell for cell in case.cells() if cell.is_shown], {own.key: own for own in found}
+    intact, by_key = [cell for cell in case.cells() if cell.is_shown], {assessed.key: assessed for assessed in found}
     rows: list[dict[str, Any]] = []
     homes, actions = [], []
     for cell in intact:
@@ -48,7 +48,7 @@ def outage_findings(case: Case, outages: OutageList, found: Sequence[Assessment]
     insecure = table["outage"][table["status"] == "insecure"].nunique()
     counts = {"outages": len(outages.listed), "insecure": insecure, "outages_skipped": len(outages.skipped)}
     tables = {"outages": table, "actions": _action_table(case, actions)}
-    return Findings(Violation.worst(own.violation for own in found), tables, counts)
+    return Findings(Violation.worst(assessed.violation for assessed in found), tables, counts)
 
 
 def headline(outages: OutageList, table: pd.DataFrame) -> str:

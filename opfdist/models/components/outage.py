@@ -196,10 +196,10 @@ class Held(Component):
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         keys = self.ids.tolist()
-        own, intact = block.component(self.variable), linked[INTACT].component(self.variable)
+        after, intact = block.component(self.variable), linked[INTACT].component(self.variable)
         for key in keys:
-            own[key].bounds = (None, None)
-        rows = Rows(keys, Term(entries(own, keys) - entries(intact, keys), np.arange(len(keys))))
+            after[key].bounds = (None, None)
+        rows = Rows(keys, Term(entries(after, keys) - entries(intact, keys), np.arange(len(keys))))
         block.add_component(f"{self.variable}_held", rows)
 
     def excesses(self, seen: Snapshot) -> dict[str, Excess]:

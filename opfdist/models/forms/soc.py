@@ -91,8 +91,8 @@ class Soc(Ac):
         block.cone = Cones(branches.id[coned].tolist(), rows_of(coned), sides, parts)
         declare_units(block.cone, np.ones(coned.sum()))
         follows, admittance = ~pairs.is_first & pairs.is_held, 1 / np.abs(branches.z_from)
-        for name, own, way in (("wr", wr, 1), ("wi", wi, pairs.way)):
-            apart = own - numbers(way * np.ones(len(branches))) * pick(block.component(name), pairs.first)
+        for name, product, way in (("wr", wr, 1), ("wi", wi, pairs.way)):
+            apart = product - numbers(way * np.ones(len(branches))) * pick(block.component(name), pairs.first)
             block.add_component(f"same_{name}", same := limit(network, follows, numbers(admittance) * apart, 0.0, 0.0))
             declare_units(same, _sizes(network)[follows])
         _add_angle_limits(block, network, pairs, wr, wi, w_from, w_to)
