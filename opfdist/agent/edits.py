@@ -19,7 +19,7 @@ from opfdist.methods.base import own_solution
 from opfdist.models.blocks import set_bounds
 from opfdist.models.components.cuts import Shedding
 from opfdist.models.components.dclines import hold_directions, wasted_power
-from opfdist.problem.elastic import Elastic, Prices, Relaxation
+from opfdist.problem.elastic import Elastic, Prices, RelaxedLimit
 from opfdist.problem.local import Solution
 from opfdist.problem.units import bounded_size
 from opfdist.runtime.host import Agent
@@ -138,7 +138,7 @@ def least_slack_price(agent: Agent) -> float:
 
 
 @operation("edit.relaxations", On.AGENT)
-def relaxations(agent: Agent) -> list[Relaxation]:
+def relaxations(agent: Agent) -> list[RelaxedLimit]:
     elastic = group_of(agent).elastic
     assert elastic is not None
     return elastic.relaxations(own_solution(agent))

@@ -1,6 +1,9 @@
-"""The Pyomo model of a group of cells: a block for each, and the objective Σ weight·hourly cost."""
+"""The Pyomo model of a group of cells: a block for each, and the objective Σ weight·hourly cost.
 
-from collections.abc import Callable, Sequence
+Each block holds the OPF of one cell, as a list of named parts. Everything is in per unit and radians.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from types import CoroutineType, GeneratorType
 from typing import Any
 
@@ -11,12 +14,28 @@ from pyomo.core.base.block import BlockData
 from opfdist.cells.cell import Cell, Key, Link
 from opfdist.cells.renewal import same
 from opfdist.errors import InputError
-from opfdist.models.blocks import add_variables, set_bounds
-from opfdist.models.component import Linked
-from opfdist.models.opf import add_opf
+from opfdist.grid.network import Network
+from opfdist.models.blocks import add_sets, add_variables, set_bounds
+from opfdist.models.component import Component, Linked
+from opfdist.models.forms.base import Form
 from opfdist.problem.units import declare_units
 
 Customize = Callable[[Any], object]
+
+
+def add_opf(
+    block: Any, network: Network, form: Form, components: Sequence[Component], linked: Mapping[str, Any]
+) -> Any:
+    """Add the variables and the constraints to a Pyomo block. Return what an hour of it adds to the objective."""
+    add_sets(block, network)
+    withdrawals = {
+        power: [term for part in (form, *components) for term in part.add_powers(block, network, power)]
+        for power in form.powers
+    }
+    form.add_power_flow(block, network, withdrawals)
+    for component in components:
+        component.add_rules(block, network, linked)
+    return sum(component.penalty(block) for component in components)
 
 
 class CellModel:

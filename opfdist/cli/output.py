@@ -22,7 +22,7 @@ SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _CONTROL_CODES = dict.fromkeys({*range(32), *range(127, 160)} - {ord("\n"), ord("\t")}, "\ufffd")
 
 
-class Progress:
+class ProgressDisplay:
     """One line on a terminal that follows the rounds. It serves as the `callback` option."""
 
     def __init__(self) -> None:
@@ -47,9 +47,9 @@ class Progress:
 
 
 @contextmanager
-def working(label: str = "") -> Iterator[Progress]:
+def working(label: str = "") -> Iterator[ProgressDisplay]:
     """Wrap a command's work: whatever a library prints goes to standard error, and a warning takes one line."""
-    progress, tell_once = Progress(), cache(tell)
+    progress, tell_once = ProgressDisplay(), cache(tell)
     progress.start(label)
     try:
         with _diverted_stdout(), warnings.catch_warnings():
@@ -62,7 +62,7 @@ def working(label: str = "") -> Iterator[Progress]:
 
 
 def answer(
-    work: Callable[[Progress], Any],
+    work: Callable[[ProgressDisplay], Any],
     options: Mapping[str, Any],
     as_json: bool,
     label: str = "",

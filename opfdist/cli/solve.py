@@ -15,7 +15,7 @@ from opfdist.applications.arguments import (
     SweepArguments,
 )
 from opfdist.cli.flags import CaseArgument, JsonOption, out_option, with_options
-from opfdist.cli.output import Progress, answer, conclude, print_text, tell, working
+from opfdist.cli.output import ProgressDisplay, answer, conclude, print_text, tell, working
 from opfdist.errors import InputError
 
 _ONLY_FOR_HOUSEHOLDS = ("steps", "operator_weight", "home_weight", "batches")
@@ -50,7 +50,7 @@ def compare(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> 
         opfdist compare case30 --methods admm,admm:plain:rho=2
     """
 
-    def work(progress: Progress) -> Any:
+    def work(progress: ProgressDisplay) -> Any:
         from opfdist.applications.compare import run_comparison
 
         return run_comparison(CompareArguments(case, callback=progress, **options), announce=progress.start)
@@ -69,7 +69,7 @@ def sweep(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> No
         opfdist sweep case30 --vary method=admm,aladin --vary link-delay=1ms,20ms
     """
 
-    def work(progress: Progress) -> Any:
+    def work(progress: ProgressDisplay) -> Any:
         from opfdist.applications.compare import run_comparison
 
         options["vary"] = {name: str(values) for name, values in options["vary"].items()}  # one is read as its flag is
@@ -150,7 +150,7 @@ def coordination(case: StudyArgument, as_json: JsonOption = False, **options: An
         opfdist coordination grids/three_feeders.toml --out out
     """
 
-    def work(progress: Progress) -> Any:
+    def work(progress: ProgressDisplay) -> Any:
         return opfdist.coordination_value(case, callback=progress, **options)
 
     answer(work, options, as_json)

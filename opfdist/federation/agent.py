@@ -20,7 +20,7 @@ from opfdist.federation.outages import Listing, Stock, Survey
 from opfdist.federation.owner import Overview, Owner, SharedTables, Terms, without_risk
 from opfdist.formats.split.folder import RegionFile
 from opfdist.methods.base import Method, own_solution
-from opfdist.opf.relaxed import WORKING_COLUMNS, relaxed_limits
+from opfdist.opf.diagnosis import WORKING_COLUMNS, relaxed_limits
 from opfdist.problem.local import Solution
 from opfdist.problem.separable import Subproblem
 from opfdist.runtime.host import Agent

@@ -12,8 +12,8 @@ from opfdist.dimensions.outages.assessment import FIGURES
 from opfdist.dimensions.outages.table import headline
 from opfdist.engine.formulation import Findings
 from opfdist.federation.messages import Report, Responses, to_table
-from opfdist.opf.bought import ADDITIVE
 from opfdist.opf.limits import merged_limits
+from opfdist.opf.shed import ADDITIVE
 from opfdist.problem.violation import Violation
 from opfdist.results.operators import EXTREMES
 

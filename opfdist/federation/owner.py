@@ -51,10 +51,10 @@ from opfdist.models.components.controls import Controls
 from opfdist.models.components.dclines import Crossing
 from opfdist.models.components.outage import Response
 from opfdist.models.components.plan import Risk
-from opfdist.opf.bought import ADDITIVE
 from opfdist.opf.case import Case, Change
 from opfdist.opf.findings import case_findings, with_hidden_prices
 from opfdist.opf.limits import limits_table, merged_limits
+from opfdist.opf.shed import ADDITIVE
 from opfdist.partition.cut import Partition, Region, cut
 from opfdist.problem.local import Solution
 from opfdist.problem.units import bounded_size

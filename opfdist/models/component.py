@@ -81,7 +81,7 @@ class Limit(NamedTuple):
     price: float
 
 
-class Bought(NamedTuple):
+class SoftViolation(NamedTuple):
     """By how much each of a network's elements passes a soft limit, in the models' units."""
 
     element: str
@@ -209,7 +209,7 @@ class Component:
         """For the check: measure its equations and limits. An entry replaces an earlier component's of that name."""
         return {}
 
-    def bought(self, seen: Snapshot) -> list[Bought]:
+    def bought(self, seen: Snapshot) -> list[SoftViolation]:
         """For the table `shed`: return what passes its soft limits."""
         return []
 
@@ -217,8 +217,10 @@ class Component:
         """Return its `penalty` at a state, without the model."""
         base = seen.network.base_mva
         return sum(
-            bought.price * unit_scale(bought.unit, base) * float(bought.amounts @ seen.is_own(bought.element))
-            for bought in self.bought(seen)
+            violation.price
+            * unit_scale(violation.unit, base)
+            * float(violation.amounts @ seen.is_own(violation.element))
+            for violation in self.bought(seen)
         )
 
     def columns(self, seen: Snapshot) -> list[tuple[Quantity, Array]]:

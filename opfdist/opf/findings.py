@@ -12,8 +12,8 @@ from opfdist.engine.formulation import Findings
 from opfdist.grid.islands import free_sources
 from opfdist.models.component import Snapshot, State, unit_scale
 from opfdist.models.components.outage import Lost
-from opfdist.opf.bought import shed_table, totals
 from opfdist.opf.case import Case, Solved
+from opfdist.opf.shed import shed_table, totals
 from opfdist.partition.cut import Partition
 from opfdist.problem.violation import Violation
 from opfdist.results.instructions import instruction_table

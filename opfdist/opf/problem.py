@@ -23,7 +23,7 @@ from opfdist.runtime.agents import Agents
 Shares = dict[int | str, Solution]  # one cell's solution in each region
 
 
-class Member(Protocol):
+class AgentOutline(Protocol):
     """What the coordinator knows of an agent. If the agent reads its own data, it has no `cells` and `ends` here."""
 
     @property
@@ -76,7 +76,7 @@ class CellProblem(Formulation):
     own_check = staticmethod(check_by_agents)
 
     @property
-    def members(self) -> Sequence[Member]:
+    def members(self) -> Sequence[AgentOutline]:
         raise NotImplementedError
 
     @property

@@ -20,11 +20,10 @@ from opfdist.grid.network import Network
 from opfdist.methods.base import WarmStart
 from opfdist.models.component import State
 from opfdist.opf.case import Case, Change
-from opfdist.opf.diagnosis import advised, diagnose_case, whole_agents
+from opfdist.opf.diagnosis import advised, capacity_shortage, diagnose_case, whole_agents
 from opfdist.opf.findings import case_findings
 from opfdist.opf.limits import limits_table, merged_limits
 from opfdist.opf.problem import CellAnswer, CellProblem, Shares
-from opfdist.opf.shortage import capacity_shortage
 from opfdist.opf.starts.across import across_cut
 from opfdist.opf.starts.point import Point, read_points
 from opfdist.partition.cut import Cut, Partition, cut

@@ -26,7 +26,7 @@ _PULL = 1e-6  # towards the start, relative to the cheapest slack; it settles th
 
 
 @dataclass(frozen=True)
-class Relaxation:
+class RelaxedLimit:
     """One bound of a Var or Constraint entry, and the value beyond it that the entry needs, in the model's units."""
 
     component: str  # the full name, as in "period[3].vm"
@@ -95,7 +95,7 @@ class Elastic:
             if softened.name.rpartition(".")[2] in local_names:
                 softened.slacks.fix(0.0)
 
-    def relaxations(self, solution: Solution) -> list[Relaxation]:
+    def relaxations(self, solution: Solution) -> list[RelaxedLimit]:
         """Return the limits that give, the dearest first."""
         found = []
         for softened in self._softened:
@@ -109,7 +109,7 @@ class Elastic:
                 )
                 cost = float(softened.prices[k] * abs(added[k]))
                 found.append(
-                    Relaxation(softened.name, softened.keys[k], limit, limit - float(added[k]), is_equality, cost)
+                    RelaxedLimit(softened.name, softened.keys[k], limit, limit - float(added[k]), is_equality, cost)
                 )
         return sorted(found, key=lambda relaxation: -relaxation.cost)
 

@@ -11,7 +11,7 @@ from opfdist.grid.per_unit import to_network
 from opfdist.models.component import State
 from opfdist.models.forms import find_form
 from opfdist.models.forms.base import branch_limits
-from opfdist.opf.shortage import capacity_shortage
+from opfdist.opf.diagnosis import capacity_shortage
 from tests.grid.cases import INPUTS, READABLE, edited
 
 # Bus 6, with 45 MW of load, becomes an island that a DC line from bus 1 feeds.

@@ -69,7 +69,7 @@ def test_progress_needs_no_escape_codes(monkeypatch):
     console = io.StringIO()
     monkeypatch.setattr(output, "_on_terminal", lambda: True)
     monkeypatch.setattr(sys, "stderr", console)
-    output.Progress().start("aladin")
+    output.ProgressDisplay().start("aladin")
     output.tell("done")
     line = ""
     for piece in console.getvalue().removesuffix("\n").split("\r"):

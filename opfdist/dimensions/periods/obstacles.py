@@ -10,8 +10,7 @@ from opfdist.grid.periods.names import gen_name
 from opfdist.grid.periods.profile import TimedSchedule
 from opfdist.grid.periods.schedule import Swing, energy_range, output_range, steep_swings
 from opfdist.opf.case import Case
-from opfdist.opf.diagnosis import diagnose_case
-from opfdist.opf.shortage import capacity_shortage, smallest_gap
+from opfdist.opf.diagnosis import capacity_shortage, diagnose_case, smallest_gap
 
 Restate = Callable[[TimedSchedule], Case]
 

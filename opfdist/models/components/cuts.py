@@ -9,7 +9,7 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.models.blocks import add_parameters, add_variables, entries, index_set, set_bounds
-from opfdist.models.component import DEFINITION, Bought, Component, Excess, Quantity, Snapshot, State, outside
+from opfdist.models.component import DEFINITION, Component, Excess, Quantity, Snapshot, SoftViolation, State, outside
 from opfdist.problem.rows import Term, Total, pick
 
 
@@ -54,8 +54,8 @@ class _Cut(Component):
         power = network.loads.power - self.sign * cut * (1 + 1j * _q_per_p(network))
         return replace(network, loads=replace(network.loads, power=power))
 
-    def bought(self, seen: Snapshot) -> list[Bought]:
-        return [Bought("load", self.kind, "MW", getattr(seen.state, f"p_{self.kind}"), self.price)]
+    def bought(self, seen: Snapshot) -> list[SoftViolation]:
+        return [SoftViolation("load", self.kind, "MW", getattr(seen.state, f"p_{self.kind}"), self.price)]
 
 
 def _q_per_p(network: Network) -> Array:
@@ -104,10 +104,10 @@ class PlantCurtailment(Component):
         lower = np.where(np.isin(gens.id, self.ids), 0.0, gens.p_min)
         return {"pg": Excess(outside(seen.state.pg, lower, gens.p_max), seen.through[gens.bus])}
 
-    def bought(self, seen: Snapshot) -> list[Bought]:
+    def bought(self, seen: Snapshot) -> list[SoftViolation]:
         gens = seen.network.gens
         lost = np.where(np.isin(gens.id, self.ids), gens.p_max - seen.state.pg, 0.0)
-        return [Bought("gen", Curtailment.kind, "MW", lost, self.price)]
+        return [SoftViolation("gen", Curtailment.kind, "MW", lost, self.price)]
 
 
 def is_fixed_plant(network: Network) -> Array:

@@ -1,4 +1,4 @@
-"""Ratings and voltage bands that may be passed at a price. The check measures against what was bought."""
+"""Ratings and voltage bands that may be passed at a price. The check allows the excess that is paid for."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,12 +11,12 @@ from opfdist.grid.network import Network
 from opfdist.models.blocks import add_variables, entries, index_set, set_bounds
 from opfdist.models.component import (
     DEFINITION,
-    Bought,
     Component,
     Excess,
     Limit,
     Quantity,
     Snapshot,
+    SoftViolation,
     State,
     constraint,
     outside,
@@ -61,8 +61,10 @@ class Overload(Component):
     def excesses(self, seen: Snapshot) -> dict[str, Excess]:
         return {"flow": flow_excess(seen, seen.state.overload)}
 
-    def bought(self, seen: Snapshot) -> list[Bought]:
-        return [Bought("branch", "overload", "MVA" if "q" in seen.powers else "MW", seen.state.overload, self.price)]
+    def bought(self, seen: Snapshot) -> list[SoftViolation]:
+        return [
+            SoftViolation("branch", "overload", "MVA" if "q" in seen.powers else "MW", seen.state.overload, self.price)
+        ]
 
 
 def _is_copy(network: Network) -> Array:
@@ -102,9 +104,9 @@ class VoltageExcess(Component):
         buses, state = seen.network.buses, seen.state
         return {"vm": Excess(outside(state.vm, buses.vm_min - state.vm_under, buses.vm_max + state.vm_over))}
 
-    def bought(self, seen: Snapshot) -> list[Bought]:
+    def bought(self, seen: Snapshot) -> list[SoftViolation]:
         sides = {"undervoltage": seen.state.vm_under, "overvoltage": seen.state.vm_over}
-        return [Bought("bus", kind, "pu", amounts, self.price / VOLTAGE_STEP) for kind, amounts in sides.items()]
+        return [SoftViolation("bus", kind, "pu", amounts, self.price / VOLTAGE_STEP) for kind, amounts in sides.items()]
 
     def shown_limit(self, row: str, at: int, found: Limit, network: Network, state: State) -> Limit:
         return found._replace(value=state.vm[at])

@@ -1,4 +1,4 @@
-"""What the soft limits have let pass: the table `shed`, and the totals of a run."""
+"""The table `shed`, which lists the soft limits that are passed, and the totals of a run."""
 
 from collections.abc import Sequence
 
@@ -20,13 +20,22 @@ def shed_table(case: Case, cells: Sequence[Cell], seen: Sequence[Snapshot]) -> p
     """Return a row for each element that passes a soft limit, with its cost over the period. None without any."""
     rows, homes, is_soft = [], [], False
     for cell, snapshot in zip(cells, seen, strict=True):
-        for bought in (each for component in cell.components for each in component.bought(snapshot)):
+        for violation in (each for component in cell.components for each in component.bought(snapshot)):
             network, is_soft = snapshot.network, True
-            chosen = np.flatnonzero(bought.is_real(network) & snapshot.is_own(bought.element))
-            amounts = bought.amounts[chosen] * unit_scale(bought.unit, network.base_mva)
-            for number, amount in zip(network.table(bought.element).id[chosen].tolist(), amounts.tolist(), strict=True):
+            chosen = np.flatnonzero(violation.is_real(network) & snapshot.is_own(violation.element))
+            amounts = violation.amounts[chosen] * unit_scale(violation.unit, network.base_mva)
+            for number, amount in zip(
+                network.table(violation.element).id[chosen].tolist(), amounts.tolist(), strict=True
+            ):
                 rows.append(
-                    (bought.element, number, bought.kind, amount, bought.unit, cell.weight * bought.price * amount)
+                    (
+                        violation.element,
+                        number,
+                        violation.kind,
+                        amount,
+                        violation.unit,
+                        cell.weight * violation.price * amount,
+                    )
                 )
             homes += [cell] * len(chosen)
     if not is_soft:
