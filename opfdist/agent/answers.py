@@ -50,7 +50,9 @@ def current_states(agent: Agent) -> dict[Key, State]:
     if group.gathered is None or group.gathered[0] is not solution:
         group.gathered = solution, own_states(group.cells, solution)
     states = group.gathered[1]
-    return {key: State(**{name: own.copy() for name, own in vars(state).items()}) for key, state in states.items()}
+    return {
+        key: State(**{name: values.copy() for name, values in vars(state).items()}) for key, state in states.items()
+    }
 
 
 @operation("answer.check", On.PEER)

@@ -25,7 +25,7 @@ from opfdist.problem.units import bounded_size
 from opfdist.runtime.host import Agent
 from opfdist.runtime.operations import Effect, On, operation
 
-_USERS_FIRMNESS = 0.1  # so that a user's own limits give first
+_USERS_SLACK_WEIGHT = 0.1  # so that a user's own limits give first
 _NOISE = 1e-5  # of a bus's size
 
 
@@ -98,19 +98,19 @@ def set_start(group: GroupProblem, start: Solution) -> None:
 
 
 def slack_prices(cells: Sequence[Cell]) -> Prices:
-    """Return each limit's firmness, over a generator's mean share of the load if it is a power.
+    """Return each limit's slack weight, over a generator's mean share of the load if it is a power.
 
     These count alike: 0.01 pu of voltage, 10 % of a branch's rating, 3° across a branch, and 10 % of that share.
     """
     network = cells[0].network
     share = np.abs(network.demand()).sum() / max(len(network.gens), 1) or 1.0
-    declared = {name: own for cell in cells for name, own in cell.quantities.items()}
+    declared = {name: declaration for cell in cells for name, declaration in cell.quantities.items()}
 
     def prices(component: Any, keys: Sequence[Any]) -> Array:
         if (quantity := declared.get(component.local_name)) is None:
-            return np.full(len(keys), _USERS_FIRMNESS / max(share, network.buses.size.max()))
+            return np.full(len(keys), _USERS_SLACK_WEIGHT / max(share, network.buses.size.max()))
         is_auxiliary = [quantity.element == "bus" and isinstance(key, str) for key in keys]
-        return np.where(is_auxiliary, np.inf, quantity.firmness / (share if quantity.is_power else 1.0))
+        return np.where(is_auxiliary, np.inf, quantity.slack_weight / (share if quantity.is_power else 1.0))
 
     return prices
 
@@ -148,7 +148,7 @@ def relaxations(agent: Agent) -> list[RelaxedLimit]:
 def shed_least(problem: GroupProblem) -> GroupProblem:
     """Return the problem of shedding as little load as meets every limit."""
     cells = [
-        replace(cell, components=(*(own for own in cell.components if not isinstance(own, Shedding)), Shedding(1.0)))
+        replace(cell, components=(*(part for part in cell.components if not isinstance(part, Shedding)), Shedding(1.0)))
         for cell in problem.cells
     ]
     rebuilt = replace(problem.group, cells=cells).build()

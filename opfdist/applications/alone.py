@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfdist.agent.answers import BindingLimit
-from opfdist.cells.assembler import Border, Group, assemble
+from opfdist.cells.assembler import Group, Interconnections, assemble
 from opfdist.cells.cell import Cell, Key
 from opfdist.cells.state import own_states
 from opfdist.drivers.task import Task, solving_once
@@ -56,7 +56,7 @@ class _OneAgent(CellProblem):
         no_ties = np.empty(0, int)
         region = Region(1, cells[0].network, no_ties, no_ties)
         ungrouped = [replace(cell, group=()) if cell.group else cell for cell in cells]
-        self._members, self._problem = assemble([region], [ungrouped], Border(np.empty(0), 0))
+        self._members, self._problem = assemble([region], [ungrouped], Interconnections(np.empty(0), 0))
 
     @property
     def members(self) -> list[Group]:

@@ -19,12 +19,12 @@ from opfdist.dimensions.options import Layout, Optimality, Periods, Pricing
 from opfdist.dimensions.read import statement_for
 from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, WorkerError
-from opfdist.formats.csv.excel.paths import names_sheet, split_sheet
 from opfdist.formats.inputs import protecting_inputs
 from opfdist.formats.load import read_grid
 from opfdist.formats.pandapower.excel_file import holds_net
 from opfdist.formats.results.folder import require_writable
 from opfdist.formats.split.folder import is_split
+from opfdist.formats.tables.excel.paths import names_sheet, split_sheet
 from opfdist.formats.text import read_bytes
 from opfdist.methods.monitor import Verdict
 from opfdist.methods.registry import ALADIN, REFERENCE, default_method, find_method

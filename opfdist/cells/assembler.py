@@ -1,6 +1,6 @@
 """Groups cells into agents. A link within an agent joins two of its blocks, and one that leaves it gets rows.
 
-The coupling rows are the ties of each key in turn, the seams of each agent in turn, and then the pools.
+The coupling rows are the ties of each key in turn, the links that each agent reads, in turn, and then the pools.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -14,7 +14,7 @@ from pyomo.core import Constraint
 
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key, Pool, links_of
-from opfdist.cells.ends import End, PoolEnd, Seam, TieEnds, coupling_terms
+from opfdist.cells.ends import End, LinkEnd, PoolEnd, TieEnds, coupling_terms
 from opfdist.cells.model import CellModel, Customize, apply_customize
 from opfdist.cells.renewal import can_renew, same
 from opfdist.cells.siblings import Sibling, joint_programmes
@@ -88,9 +88,9 @@ class GroupProblem(Subproblem):
 
     @property
     def proximal_weights(self) -> Mapping[str, float]:
-        declared = {own.name: own for cell in self.cells for own in cell.quantities.values()}.values()
-        weights = {own.name: _PROXIMAL_WEIGHT_OF_POWERS for own in declared if own.is_power}
-        return weights | {own.name: own.proximal_weight for own in declared if own.proximal_weight}
+        declared = {quantity.name: quantity for cell in self.cells for quantity in cell.quantities.values()}.values()
+        weights = {quantity.name: _PROXIMAL_WEIGHT_OF_POWERS for quantity in declared if quantity.is_power}
+        return weights | {quantity.name: quantity.proximal_weight for quantity in declared if quantity.proximal_weight}
 
     def programme(self) -> Programme:
         if self._given is not None:
@@ -136,7 +136,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Border:
+class Interconnections:
     """All that is known of the links between regions without the regions' data."""
 
     admittances: Array  # of the ties
@@ -154,7 +154,7 @@ class Border:
 def assemble(
     regions: Sequence[Region],
     cells: Sequence[Sequence[Cell]],
-    border: Border,
+    border: Interconnections,
     customize: Customize | None = None,
     edition: int = 0,
 ) -> tuple[list[Group], SeparableProblem]:
@@ -168,24 +168,26 @@ def assemble(
         for region in regions
     }
     group_of = {cell.key: cell.group for cell in cells[0]}
-    for region, own in zip(regions, cells, strict=True):
-        for cell, ends in zip(own, border.ends(region, own), strict=True):
+    for region, region_cells in zip(regions, cells, strict=True):
+        for cell, ends in zip(region_cells, border.ends(region, region_cells), strict=True):
             groups[cell.group, region.label].cells.append(cell)
             groups[cell.group, region.label].ends.extend([ends] if len(ends.rows) else [])
 
     tie_weights = border.weights(len(cells[0]), cells[0][0].form)
     row_count = len(tie_weights)
     for (name, label), group in groups.items():
-        seams: dict[tuple[str, Key], Seam] = {}
+        link_ends: dict[tuple[str, Key], LinkEnd] = {}
         for cell, link in links_of(group.cells):
             if link.source is None or group_of[link.source] == name:
                 continue
-            if (link.name, link.source) not in seams:
+            if (link.name, link.source) not in link_ends:
                 rows, row_count = np.arange(row_count, row_count + len(link)), row_count + len(link)
-                seams[link.name, link.source] = Seam(link, link.source, [], rows, is_source=False)
-                groups[group_of[link.source], label].ends.append(Seam(link, link.source, [cell], rows, is_source=True))
-            seams[link.name, link.source].readers.append(cell)
-        group.ends.extend(seams.values())
+                link_ends[link.name, link.source] = LinkEnd(link, link.source, [], rows, is_source=False)
+                groups[group_of[link.source], label].ends.append(
+                    LinkEnd(link, link.source, [cell], rows, is_source=True)
+                )
+            link_ends[link.name, link.source].readers.append(cell)
+        group.ends.extend(link_ends.values())
     row_count = _add_pools(groups.values(), row_count)
     parts, weights = list(groups.values()), np.append(tie_weights, np.ones(row_count - len(tie_weights)))
     return parts, SeparableProblem(parts, np.zeros(row_count), weights)

@@ -22,7 +22,7 @@ def prefix(key: Key) -> str:
 
 
 @dataclass(frozen=True)
-class Reading:
+class LinkedVariable:
     """Entries of a variable that a link carries. Each enters one row of `constraint`, times the `coefficient`."""
 
     variable: str
@@ -43,7 +43,7 @@ class Link:
 
     name: str
     source: Key | None
-    readings: Sequence[Reading]
+    readings: Sequence[LinkedVariable]
 
     def __len__(self) -> int:
         return sum(len(reading.ids) for reading in self.readings)
@@ -52,7 +52,7 @@ class Link:
 def link_in_time(parts: Sequence[Linked], source: Key | None) -> Link:
     """Return the link by which components read the period before. `source` is its key, or None for the first."""
     readings = [
-        Reading(read.variable, read.element, read.ids, read.constraint, read.coefficient, read.start)
+        LinkedVariable(read.variable, read.element, read.ids, read.constraint, read.coefficient, read.start)
         for part in parts
         for read in part.carried()
     ]

@@ -35,8 +35,11 @@ def excesses(cell: Cell, states: Mapping[Key, State] | Snapshot) -> dict[str, Ex
     entering = [pair for part in parts for pair in part.injections(network, state)]
     for buses, power in (*entering, (branches.from_bus, -flows[0]), (branches.to_bus, -flows[1])):
         np.add.at(mismatch, buses, power)
-    own, sides = slice(seen.own_buses), {"p": mismatch.real, "q": mismatch.imag}
-    found = {f"{power}_balance": Excess(np.abs(sides[power][own]), seen.through[own]) for power in cell.form.powers}
+    own_buses, sides = slice(seen.own_buses), {"p": mismatch.real, "q": mismatch.imag}
+    found = {
+        f"{power}_balance": Excess(np.abs(sides[power][own_buses]), seen.through[own_buses])
+        for power in cell.form.powers
+    }
     return found | {kind: excess for part in parts for kind, excess in part.excesses(seen).items()}
 
 

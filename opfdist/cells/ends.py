@@ -63,7 +63,7 @@ class TieEnds:
 
 
 @dataclass(frozen=True)
-class Seam:
+class LinkEnd:
     """One end of a link between two agents of a region. Each row is an original less its copy."""
 
     link: Link
@@ -126,7 +126,7 @@ class PoolEnd:
         """No cell's check reads a pool."""
 
 
-End = TieEnds | Seam | PoolEnd
+End = TieEnds | LinkEnd | PoolEnd
 
 
 def pool_ends(cells: Sequence[Cell], position: int, agent_count: int, first_row: int) -> list[PoolEnd]:

@@ -18,9 +18,8 @@ from opfdist.cells.model import CellModel
 from opfdist.errors import InputError
 from opfdist.grid.network import join_networks
 from opfdist.models.component import Component
-from opfdist.problem.apart import UNKNOWN, apart
 from opfdist.problem.extract import read
-from opfdist.problem.programme import Programme
+from opfdist.problem.programme import UNKNOWN, Programme, apart
 
 _SMALL = 1_000  # buses in a cell, up to which its components cost more than their entries
 _FULL = 10_000  # buses in all cells of a joint model, from which it saves no more and only takes memory
@@ -48,7 +47,7 @@ def _families(agents: Mapping[int, Sibling]) -> Iterator[list[int]]:
         if all(map(_may_join, cells)):
             families = alike.setdefault(tuple(map(_kind, cells)), [])
             rows = {row for end in ends for row in end.rows.tolist()}
-            if (family := next((own for own in families if own[1].isdisjoint(rows)), None)) is None:
+            if (family := next((relatives for relatives in families if relatives[1].isdisjoint(rows)), None)) is None:
                 families.append(family := ([], set()))
             family[0].append(number)
             family[1].update(rows)

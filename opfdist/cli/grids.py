@@ -51,9 +51,9 @@ def partition(
     arguments = PartitionArguments(**options)
     layout = arguments.group(Partitioning)
     with working():
-        from opfdist.formats.csv.output import escape, write_table
         from opfdist.formats.load import read_grid
         from opfdist.formats.partition import read_partition
+        from opfdist.formats.tables.output import escape, write_table
         from opfdist.grid.per_unit import to_network
         from opfdist.partition.assign import partition_table
         from opfdist.partition.operators import with_operators

@@ -19,8 +19,7 @@ from opfdist.engine.engine import Engine
 from opfdist.engine.solve import Outcome
 from opfdist.errors import InputError
 from opfdist.grid.network import middle
-from opfdist.opf.starts.across import across_cut
-from opfdist.opf.starts.point import Point
+from opfdist.opf.warm_start import Point, across_cut
 from opfdist.opf.whole import WholeCase
 from opfdist.runtime.agents import Agents
 from opfdist.words import counted

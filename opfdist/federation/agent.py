@@ -9,7 +9,7 @@ import numpy as np
 from opfdist.agent.answers import BindingLimit, binding_limits, group_of
 from opfdist.agent.edits import relaxations
 from opfdist.arrays import Array
-from opfdist.cells.assembler import Border, Group, GroupProblem
+from opfdist.cells.assembler import Group, GroupProblem, Interconnections
 from opfdist.cells.cell import Key
 from opfdist.cells.ends import End, pool_ends
 from opfdist.cells.state import by_cell
@@ -37,7 +37,7 @@ class FilePart:
     position: int  # among the regions
     region_count: int
     keys: Sequence[Key]
-    border: Border
+    border: Interconnections
     statement: Statement
     shared: SharedTables
     method: Method

@@ -13,7 +13,7 @@ import pandas as pd
 
 from opfdist.agent.answers import BindingLimit
 from opfdist.arrays import Array
-from opfdist.cells.assembler import Border
+from opfdist.cells.assembler import Interconnections
 from opfdist.cells.cell import Key
 from opfdist.dimensions.controls.options import control_kinds
 from opfdist.dimensions.operation import form_of
@@ -281,11 +281,11 @@ def _refuse_options(folder: str | os.PathLike[str], statement: Statement) -> Non
         )
 
 
-def _border(manifest: Manifest, folder: str | os.PathLike[str]) -> Border:
+def _border(manifest: Manifest, folder: str | os.PathLike[str]) -> Interconnections:
     """The weight of a tie's first row is its admittance."""
     tie_count, form = int((manifest.links["element"] == "branch").sum()), find_form("ac")
     weights, rows = manifest.weights["ac"], len(form.tie_rows)
-    border = Border(weights[: rows * tie_count : rows], len(manifest.links) - tie_count)
+    border = Interconnections(weights[: rows * tie_count : rows], len(manifest.links) - tie_count)
     if len(weights) != rows * tie_count + border.dcline_count:
         raise InputError(f"{Path(folder, MANIFEST)}: the manifest is damaged: its weights do not fit its links.")
     return border

@@ -16,7 +16,7 @@ import pandas as pd
 
 from opfdist.agent.answers import BindingLimit
 from opfdist.arrays import Array
-from opfdist.cells.assembler import Border
+from opfdist.cells.assembler import Interconnections
 from opfdist.cells.cell import Cell, Key
 from opfdist.cells.ends import TieEnds
 from opfdist.cells.state import gather
@@ -32,14 +32,14 @@ from opfdist.engine.formulation import Findings
 from opfdist.errors import InputError, warn
 from opfdist.federation.messages import EndValues, Report, Responses, to_columns
 from opfdist.federation.outages import Links, Listing, OutageTerms, RegionOutages
-from opfdist.formats.csv.output import write_table
-from opfdist.formats.csv.table import Table
 from opfdist.formats.outages import Catalogue, OutageRow, every_outage
 from opfdist.formats.periods.profile import ProfileTable, read_own_profile
 from opfdist.formats.periods.ramps import read_ramps
 from opfdist.formats.periods.scenarios import RegionScenarios
 from opfdist.formats.schedule import CASE
 from opfdist.formats.split.folder import find_beside
+from opfdist.formats.tables.output import write_table
+from opfdist.formats.tables.table import Table
 from opfdist.grid.grid import Grid, make_table
 from opfdist.grid.islands import takes_part
 from opfdist.grid.network import Network
@@ -94,7 +94,9 @@ class Terms(NamedTuple):
 class Owner:
     """Holds one region's data. It reports on a point in three steps: `terminals`, `readings` and `report`."""
 
-    def __init__(self, piece: Piece, path: Path, statement: Statement, shared: SharedTables, border: Border) -> None:
+    def __init__(
+        self, piece: Piece, path: Path, statement: Statement, shared: SharedTables, border: Interconnections
+    ) -> None:
         self.piece, self._path, self._statement, self._border = piece, path, statement, border
         case = _read_case(piece, path, statement, shared)
         nodes = piece.nodes[piece.nodes["link"] >= 0]

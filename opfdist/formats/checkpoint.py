@@ -68,8 +68,10 @@ class Checkpoint:
 
     def refusal(self, title: str, differing: str = "data, regions or constraints") -> InputError:
         """Return the error for resuming the problem of this title."""
-        own = self.identity.title
-        which = f"{own}, but with other {differing}" if own == title else f"{own}, not {title}"
+        stored_title = self.identity.title
+        which = (
+            f"{stored_title}, but with other {differing}" if stored_title == title else f"{stored_title}, not {title}"
+        )
         return InputError(
             f"{self.path}: this is a checkpoint of another problem: {which}. "
             "To start from a similar problem's solution, use warm_start."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import suggest
-from opfdist.formats.csv.table import Table, read_table
+from opfdist.formats.tables.table import Table, read_table
 from opfdist.grid.changers import KINDS, Changer
 from opfdist.grid.grid import Grid
 from opfdist.grid.islands import takes_part
@@ -79,7 +79,7 @@ def _figures(table: Table, column: str, units: list[str | None]) -> np.ndarray:
     """Return a column with each row in its own unit. A header's unit must fit every row that has a figure."""
     values, is_filled = np.full(len(table), np.nan), ~table.says(column, "")
     for unit in dict.fromkeys(units):
-        if len(rows := np.flatnonzero(is_filled & [own == unit for own in units])):
+        if len(rows := np.flatnonzero(is_filled & [given_unit == unit for given_unit in units])):
             values[rows] = table.take(rows).numbers(column, np.nan, unit=unit)
     return values
 

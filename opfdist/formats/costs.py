@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError, warn
-from opfdist.formats.csv.table import Table, read_table
 from opfdist.formats.periods.ramps import GEN, generator_rows
 from opfdist.formats.psse.costs import read_costs
+from opfdist.formats.tables.table import Table, read_table
 from opfdist.grid.costs import Cost, Polynomial
 from opfdist.grid.grid import Grid
 from opfdist.grid.islands import takes_part

@@ -62,10 +62,10 @@ class EditedGrid:
         contents = {table: Content.of(getattr(grid, table)) for table in COLUMNS}
         if (edits := self._edited_numbers(grid, contents)) is None:
             frames = {table: getattr(grid, table) for table in COLUMNS}
-            copies = {table: own.copy() for table, own in frames.items() if isinstance(own, pd.DataFrame)}
+            copies = {table: frame.copy() for table, frame in frames.items() if isinstance(frame, pd.DataFrame)}
             read = read_grid(replace(grid, **copies), reading)
             is_as_given = read.notes == grid.notes and all(
-                getattr(read, table) is own or getattr(read, table).equals(own) for table, own in copies.items()
+                getattr(read, table) is frame or getattr(read, table).equals(frame) for table, frame in copies.items()
             )
             self._contents, self._last = contents, read if is_as_given else None
             return read

@@ -12,11 +12,11 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest, warn
-from opfdist.formats.csv.table import Table, read_table
 from opfdist.formats.matpower.columns import BRANCH, CHANGES, GEN
 from opfdist.formats.matpower.evaluator import evaluate
 from opfdist.formats.names import contingency_table
 from opfdist.formats.psse.contingencies import read_contingencies
+from opfdist.formats.tables.table import Table, read_table
 from opfdist.formats.text import read_text
 from opfdist.grid.elements import Element, elements_of
 from opfdist.grid.grid import Grid

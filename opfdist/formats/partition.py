@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError, suggest, warn
-from opfdist.formats.csv.header import header_key
-from opfdist.formats.csv.table import Table, read_table
+from opfdist.formats.tables.header import header_key
+from opfdist.formats.tables.table import Table, read_table
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.partition.assign import (

@@ -8,8 +8,8 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.formats.costs import PRICE_UNITS
-from opfdist.formats.csv.table import TIME, Table, read_table
 from opfdist.formats.periods.ramps import GEN, generator_rows
+from opfdist.formats.tables.table import TIME, Table, read_table
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.grid import Grid
 

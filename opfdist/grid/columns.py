@@ -34,7 +34,9 @@ def frame_of(columns: Mapping[str, Array], index: pd.Index) -> pd.DataFrame:
     """Return a table of copies of these columns. Text keeps the type `object`, which pandas 3 would change."""
     if not pd.get_option("future.infer_string"):
         return pd.DataFrame(columns, index)
-    typed = {name: pd.Series(own, index, object) if own.dtype == object else own for name, own in columns.items()}
+    typed = {
+        name: pd.Series(values, index, object) if values.dtype == object else values for name, values in columns.items()
+    }
     return pd.DataFrame(typed, index)
 
 
@@ -52,9 +54,14 @@ class Content(NamedTuple):
         if not len(table):
             return cls(table.columns.tolist(), {})
         columns = dict(zip(table.columns.tolist(), _arrays(table), strict=True))
-        layout = _frozen(table.index.to_numpy()), table.index.name, [(name, type(own)) for name, own in columns.items()]
+        layout = (
+            _frozen(table.index.to_numpy()),
+            table.index.name,
+            [(name, type(values)) for name, values in columns.items()],
+        )
         return cls(
-            layout, {name: _frozen(np.asarray(own)) for name, own in columns.items() if names is None or name in names}
+            layout,
+            {name: _frozen(np.asarray(values)) for name, values in columns.items() if names is None or name in names},
         )
 
     def edits_since(self, earlier: "Content") -> set[str] | None:

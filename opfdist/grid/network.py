@@ -38,7 +38,10 @@ class Table:
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle short columns as plain bytes. A small region has dozens, and each would cost more than its numbers."""
         columns = [getattr(self, name) for name in self.__dataclass_fields__]
-        return _unpacked, (type(self), [(own.dtype, own.tobytes()) if _is_short(own) else own for own in columns])
+        return _unpacked, (
+            type(self),
+            [(column.dtype, column.tobytes()) if _is_short(column) else column for column in columns],
+        )
 
 
 def _is_short(column: Array) -> bool:
@@ -46,7 +49,9 @@ def _is_short(column: Array) -> bool:
 
 
 def _unpacked(kind: type[Table], columns: list[Any]) -> Table:
-    return kind(*(np.frombuffer(bytearray(own[1]), own[0]) if isinstance(own, tuple) else own for own in columns))
+    return kind(
+        *(np.frombuffer(bytearray(column[1]), column[0]) if isinstance(column, tuple) else column for column in columns)
+    )
 
 
 @dataclass(frozen=True)

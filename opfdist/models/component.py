@@ -12,7 +12,7 @@ from opfdist.grid.network import Network
 from opfdist.problem.rows import Term
 
 POWER_UNITS = ("MW", "Mvar", "MVA", "MWh", "MW/h")  # the models hold these in per unit
-DEFINITION = np.inf  # the firmness of what only defines a variable, and so is never the limit that has to give
+DEFINITION = np.inf  # the slack weight of a row that only defines a variable, which a diagnosis never relaxes
 BEFORE = "before"  # the link from a period to the one before
 _NOISE = 1e-5  # times the place's size, or in per unit of voltage
 _SMALL = 0.01  # times the largest size. A smaller place's cost is too slight for the methods to bring it nearer to zero
@@ -26,7 +26,7 @@ class Quantity:
     element: str  # the Grid's table by whose numbers it is indexed; "" for any other index
     unit: str = ""  # as users see it
     words: str = ""  # what a diagnosis calls it
-    firmness: float = 1.0  # the price of breaking its limits in a diagnosis; see `cells.diagnosis.slack_prices`
+    slack_weight: float = 1.0  # the price of breaking its limits in a diagnosis; see `agent.edits.slack_prices`
     is_variable: bool = True
     limits: tuple[str, ...] = ()  # what the table `limits` calls its lower and its upper bound, if it lists them
     column: str = ""  # the column of its element's result table that shows it
@@ -52,9 +52,9 @@ def unit_scale(unit: str, base_mva: float, hours: float = 1.0) -> float:
 
 
 def constraint(
-    name: str, element: str, unit: str = "", words: str = "", firmness: float = 1.0, **more: Any
+    name: str, element: str, unit: str = "", words: str = "", slack_weight: float = 1.0, **more: Any
 ) -> Quantity:
-    return Quantity(name, element, unit, words, firmness, is_variable=False, **more)
+    return Quantity(name, element, unit, words, slack_weight, is_variable=False, **more)
 
 
 class State(SimpleNamespace):
@@ -209,7 +209,7 @@ class Component:
         """For the check: measure its equations and limits. An entry replaces an earlier component's of that name."""
         return {}
 
-    def bought(self, seen: Snapshot) -> list[SoftViolation]:
+    def soft_violations(self, seen: Snapshot) -> list[SoftViolation]:
         """For the table `shed`: return what passes its soft limits."""
         return []
 
@@ -220,7 +220,7 @@ class Component:
             violation.price
             * unit_scale(violation.unit, base)
             * float(violation.amounts @ seen.is_own(violation.element))
-            for violation in self.bought(seen)
+            for violation in self.soft_violations(seen)
         )
 
     def columns(self, seen: Snapshot) -> list[tuple[Quantity, Array]]:

@@ -26,8 +26,8 @@ QUANTITIES = tuple(
     quantity
     for name in ("va", "vm")
     for quantity in (
-        Quantity(f"{name}_drop", "", "MVA", firmness=DEFINITION),
-        constraint(f"{name}_coupled", "", firmness=DEFINITION),
+        Quantity(f"{name}_drop", "", "MVA", slack_weight=DEFINITION),
+        constraint(f"{name}_coupled", "", slack_weight=DEFINITION),
     )
 )
 

@@ -103,9 +103,12 @@ def with_hidden_prices(cells: Sequence[Cell], states: Mapping[Key, State]) -> li
     """Return the shown cells' states. A bus's price counts every outage after which its load is still supplied."""
     shown = {cell.key: State(**vars(states[cell.key])) for cell in cells if cell.is_shown}
     for cell in (cell for cell in cells if not cell.is_shown):
-        own, other = shown[cell.key[:-1]], states[cell.key]
+        shown_state, other = shown[cell.key[:-1]], states[cell.key]
         is_live = cell.component(Lost).is_live(cell.network)
-        own.lam_p, own.lam_q = own.lam_p + other.lam_p * is_live, own.lam_q + other.lam_q * is_live
+        shown_state.lam_p, shown_state.lam_q = (
+            shown_state.lam_p + other.lam_p * is_live,
+            shown_state.lam_q + other.lam_q * is_live,
+        )
     return list(shown.values())
 
 
@@ -121,8 +124,10 @@ def _add_components_columns(
     case: Case, cells: Sequence[Cell], seen: Sequence[Snapshot], tables: dict[str, pd.DataFrame]
 ) -> None:
     columns = {}
-    for number, (cell, own) in enumerate(zip(cells, seen, strict=True)):
-        for quantity, values in (column for component in cell.components for column in component.columns(own)):
+    for number, (cell, cell_snapshot) in enumerate(zip(cells, seen, strict=True)):
+        for quantity, values in (
+            column for component in cell.components for column in component.columns(cell_snapshot)
+        ):
             if quantity not in columns:
                 columns[quantity] = np.full((len(cells), len(values) + 1), np.nan)  # the last is for idle elements
             columns[quantity][number, :-1] = values

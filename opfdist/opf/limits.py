@@ -26,7 +26,9 @@ def limits_table(case: Case, rows: Sequence[BindingLimit]) -> pd.DataFrame:
     columns: dict[str, Any] = {name: [getattr(row, name) for row in shown] for name in COLUMNS}
     columns |= {name: np.array(columns[name], float) for name in ("value", "bound", "price")}
     table = pd.DataFrame(
-        columns if rows else {name: np.array(own, getattr(own, "dtype", object)) for name, own in columns.items()},
+        columns
+        if rows
+        else {name: np.array(values, getattr(values, "dtype", object)) for name, values in columns.items()},
         copy=False,
     )
     return case.labelled(with_identity(case.grid, table), [cells[numbers[row.key]] for row in rows])

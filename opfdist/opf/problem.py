@@ -11,7 +11,7 @@ import pandas as pd
 from opfdist.agent.answers import BindingLimit, check_by_agents
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key, links_of, prefix
-from opfdist.cells.ends import End, Seam
+from opfdist.cells.ends import End, LinkEnd
 from opfdist.cells.state import by_block, by_cell, joined
 from opfdist.engine.formulation import Answer, Findings, Formulation
 from opfdist.methods.base import WarmStart
@@ -135,17 +135,17 @@ class CellProblem(Formulation):
                 blocks[f"{prefix(cell.key[:-1])}{link.name}."] = Solution(copies, {}, {})
             solutions.append(joined(dict(sorted(blocks.items(), key=lambda item: len(item[0])))))
             for end in member.ends:
-                if isinstance(end, Seam) and not end.is_source:
-                    prices[end.rows] = _seam_prices(end, by_cell)
+                if isinstance(end, LinkEnd) and not end.is_source:
+                    prices[end.rows] = _link_prices(end, by_cell)
         return WarmStart(solutions, prices)
 
 
-def _seam_prices(seam: Seam, shares: Mapping[Key, Solution]) -> Array:
+def _link_prices(end: LinkEnd, shares: Mapping[Key, Solution]) -> Array:
     """A copy enters one row of each reader, whose multiplier cancels λ."""
     prices = []
-    for reading in seam.link.readings:
+    for reading in end.link.readings:
         total = np.zeros(len(reading.ids))
-        for duals in filter(None, (shares[cell.key].duals.get(reading.constraint) for cell in seam.readers)):
+        for duals in filter(None, (shares[cell.key].duals.get(reading.constraint) for cell in end.readers)):
             by_number = dict(zip(duals.keys, duals.values.tolist(), strict=True))
             total += [by_number.get(number, 0.0) for number in reading.ids.tolist()]
         prices.append(reading.coefficient * total)

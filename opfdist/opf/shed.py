@@ -20,7 +20,7 @@ def shed_table(case: Case, cells: Sequence[Cell], seen: Sequence[Snapshot]) -> p
     """Return a row for each element that passes a soft limit, with its cost over the period. None without any."""
     rows, homes, is_soft = [], [], False
     for cell, snapshot in zip(cells, seen, strict=True):
-        for violation in (each for component in cell.components for each in component.bought(snapshot)):
+        for violation in (each for component in cell.components for each in component.soft_violations(snapshot)):
             network, is_soft = snapshot.network, True
             chosen = np.flatnonzero(violation.is_real(network) & snapshot.is_own(violation.element))
             amounts = violation.amounts[chosen] * unit_scale(violation.unit, network.base_mva)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.agent.answers import BindingLimit, binding_limits
-from opfdist.cells.assembler import Border, Group, assemble
+from opfdist.cells.assembler import Group, Interconnections, assemble
 from opfdist.cells.cell import Cell, Key
 from opfdist.cells.model import Customize
 from opfdist.cells.state import gather
@@ -24,15 +24,14 @@ from opfdist.opf.diagnosis import advised, capacity_shortage, diagnose_case, who
 from opfdist.opf.findings import case_findings
 from opfdist.opf.limits import limits_table, merged_limits
 from opfdist.opf.problem import CellAnswer, CellProblem, Shares
-from opfdist.opf.starts.across import across_cut
-from opfdist.opf.starts.point import Point, read_points
+from opfdist.opf.warm_start import Point, across_cut, read_points
 from opfdist.partition.cut import Cut, Partition, cut
 from opfdist.problem.separable import SeparableProblem
 from opfdist.runtime.agents import Agents
 
 
-def border_of(network: Network, regions: Cut) -> Border:
-    return Border(1 / np.abs(network.branches.z_from[regions.ties]), len(regions.dclines))
+def border_of(network: Network, regions: Cut) -> Interconnections:
+    return Interconnections(1 / np.abs(network.branches.z_from[regions.ties]), len(regions.dclines))
 
 
 class WholeCase(CellProblem):

@@ -181,10 +181,10 @@ def _merged(graph: _Graph, random: Random) -> tuple[_Graph, list[int]]:
             weights.append(graph.weights[node] + (partner != node) * graph.weights[partner])
     edges: list[dict[int, int]] = [{} for _ in weights]
     for near, neighbours in zip(merged_into, graph.edges, strict=True):
-        own = edges[near]
+        near_edges = edges[near]
         for other, weight in neighbours.items():
             if (far := merged_into[other]) != near:
-                own[far] = own.get(far, 0) + weight
+                near_edges[far] = near_edges.get(far, 0) + weight
     return _Graph(weights, edges), merged_into
 
 
@@ -204,7 +204,7 @@ def _connected(graph: _Graph, sides: Sides) -> Sides:
 
 
 def _pieces(graph: _Graph, sides: Sides, side: int) -> Iterator[list[int]]:
-    is_open = [own == side for own in sides]
+    is_open = [half == side for half in sides]
     for first in range(len(sides)):
         if is_open[first]:
             is_open[first], piece = False, [first]

@@ -132,7 +132,7 @@ def _open_cones(model: Any) -> list[str]:
     """Replace each cone by a row for each of its parts. A free anchor keeps a constant part from being dropped."""
     model.cone_anchor = Var([0])
     names = []
-    for cones in [own for own in model.component_objects(Constraint) if isinstance(own, Cones)]:
+    for cones in [component for component in model.component_objects(Constraint) if isinstance(component, Cones)]:
         block, name, count = cones.parent_block(), cones.local_name, _PARTS * len(cones.row_upper)
         terms = [
             Term(part.expression, np.where(part.rows >= 0, _PARTS * part.rows + at, -1))

@@ -15,11 +15,10 @@ from pyomo.repn import generate_standard_repn
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.problem.components import active_constraints, own_variables, require_known
+from opfdist.problem.components import active_constraints, evaluate, own_variables, require_known, simplify
 from opfdist.problem.extract import naming
 from opfdist.problem.local import Entries, Solution
 from opfdist.problem.separable import SeparableProblem, Subproblem
-from opfdist.problem.simplify import evaluate, simplify
 
 _ROUNDING = 1e-9
 

@@ -16,13 +16,12 @@ from pyomo.core.expr.numvalue import native_types
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.problem.components import active_constraints, own_variables, require_known
+from opfdist.problem.components import active_constraints, own_variables, require_known, simplify
 from opfdist.problem.kernels import Signature
 from opfdist.problem.nlp import NOWHERE, OBJECTIVE, Terms, gather
 from opfdist.problem.programme import Extraction, Programme, Span
 from opfdist.problem.rows import Term, is_deferred_total
 from opfdist.problem.shapes import ShapeReader, is_constant
-from opfdist.problem.simplify import simplify
 from opfdist.problem.units import declared_units
 
 _PLAIN = (float, type(None))

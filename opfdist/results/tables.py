@@ -20,7 +20,9 @@ Columns = dict[str, Any]
 _ORIGIN = ("table", "index", "name")
 
 
-def stacked_tables(grid: Grid, points: Stack, partition: Partition, own: int | None = None) -> dict[str, pd.DataFrame]:
+def stacked_tables(
+    grid: Grid, points: Stack, partition: Partition, own_buses: int | None = None
+) -> dict[str, pd.DataFrame]:
     """Return bus, gen, branch, ties, dcline and internal_bus, and a study's further tables, cell by cell.
 
     Any buses after the first `own` stand for other regions'.
@@ -40,7 +42,7 @@ def stacked_tables(grid: Grid, points: Stack, partition: Partition, own: int | N
         columns[name][labels] = _as_labels(columns[name][labels])
     tables = {name: points.table(table) for name, table in columns.items()}
     if grid.is_study:
-        tables["operators"] = operator_table(grid, points, own or len(network.buses))
+        tables["operators"] = operator_table(grid, points, own_buses or len(network.buses))
         tables["interfaces"] = interface_table(grid, points)
         tables["load"] = points.table(_loads(grid, points))
     return tables

@@ -8,7 +8,7 @@ import pytest
 
 from opfdist.errors import InputError, InputWarning
 from opfdist.formats.atomic import write_text
-from opfdist.formats.csv.output import read_written, write_table
+from opfdist.formats.tables.output import read_written, write_table
 from opfdist.formats.text import decode, read_text
 
 

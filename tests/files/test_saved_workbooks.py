@@ -10,7 +10,7 @@ import pytest
 import opfdist
 from opfdist import InputError, InputWarning
 from opfdist.cli import main
-from opfdist.formats.csv.excel import writer
+from opfdist.formats.tables.excel import writer
 
 GRIDS = Path(__file__).parents[2] / "grids"
 STUDY = 'transmission = "case9"\n[[feeder]]\nname = "a"\ncase = "case33bw"\nat = 5\n'

@@ -13,8 +13,8 @@ import pytest
 import opfdist
 from opfdist import InputError
 from opfdist.formats import archive
-from opfdist.formats.csv import records
-from opfdist.formats.csv.table import TIME, read_table
+from opfdist.formats.tables import records
+from opfdist.formats.tables.table import TIME, read_table
 
 GRIDS = Path(__file__).parents[2] / "grids"
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from opfdist.errors import InputError, InputWarning
-from opfdist.formats.csv import records
-from opfdist.formats.csv.table import TIME, read_table
+from opfdist.formats.tables import records
+from opfdist.formats.tables.table import TIME, read_table
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ import pytest
 
 import opfdist
 from opfdist.errors import InputError, InputWarning
-from opfdist.formats.csv.output import write_table
-from opfdist.formats.csv.table import TIME, read_table
-from opfdist.formats.csv.times import TimeError, parse_times
+from opfdist.formats.tables.output import write_table
+from opfdist.formats.tables.table import TIME, read_table
+from opfdist.formats.tables.times import TimeError, parse_times
 
 FAULTS = Path(__file__).parents[1] / "data" / "faults"
 
@@ -140,7 +140,7 @@ FULL_DISK = """
 import gc, resource, sys
 import pandas as pd
 from opfdist.errors import InputError
-from opfdist.formats.csv.excel.writer import write_workbook
+from opfdist.formats.tables.excel.writer import write_workbook
 
 resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
 for rows in 60, 5000:  # the first fails as its sheet is closed, and the second as it is filled

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from opfdist.formats.csv.times import TimeError, parse_times, step_hours
+from opfdist.formats.tables.times import TimeError, parse_times, step_hours
 
 
 @pytest.mark.parametrize(

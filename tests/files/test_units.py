@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 
 import opfdist
-from opfdist.formats.csv.units import split_unit
 from opfdist.formats.homes.batteries import read_batteries
 from opfdist.formats.homes.net_load import read_net_load
 from opfdist.formats.periods.profile import read_profile
 from opfdist.formats.periods.ramps import read_ramps
 from opfdist.formats.periods.storage import add_storage
+from opfdist.formats.tables.units import split_unit
 
 CASE = opfdist.load("case9")
 

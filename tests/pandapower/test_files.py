@@ -14,9 +14,9 @@ from pandapower.io_utils import to_dict_of_dfs
 
 from opfdist.errors import InputError
 from opfdist.formats import archive
-from opfdist.formats.csv.excel import book
 from opfdist.formats.load import load
 from opfdist.formats.pandapower import excel_file, json_file
+from opfdist.formats.tables.excel import book
 from opfdist.grid.grid import COLUMNS
 from tests.pandapower import nets
 

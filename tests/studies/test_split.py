@@ -12,7 +12,7 @@ import pytest
 import opfdist
 from opfdist import InputError
 from opfdist.federation.agent import FilePart
-from opfdist.formats.csv.output import read_written
+from opfdist.formats.tables.output import read_written
 from opfdist.runtime import agents
 from tests.runtime.cluster import running_cluster
 from tests.studies.studies import INPUTS, ROOT, THREE, case, small, solved

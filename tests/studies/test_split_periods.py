@@ -5,7 +5,7 @@ import pytest
 
 import opfdist
 from opfdist import InputError
-from opfdist.formats.csv.output import read_written
+from opfdist.formats.tables.output import read_written
 from tests.grid.cases import edited
 from tests.multistage.samples import GRIDS, morning, profile
 from tests.studies.studies import INPUTS, small

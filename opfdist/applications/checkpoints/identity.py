@@ -17,8 +17,8 @@ from opfdist.agent.fingerprint import mark, users_model_mark
 from opfdist.engine.formulation import Formulation
 from opfdist.errors import InputError
 from opfdist.federation.agent import FilePart
-from opfdist.formats.csv.records import read_records
 from opfdist.formats.split.folder import find_beside
+from opfdist.formats.tables.records import read_records
 from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.opf.problem import CellProblem
 from opfdist.opf.whole import WholeCase

@@ -27,7 +27,7 @@ from opfdist.grid.start import start_voltages
 from opfdist.methods.base import WarmStart
 from opfdist.models.components.profile import Profile
 from opfdist.opf.problem import CellProblem
-from opfdist.opf.starts.point import points_of
+from opfdist.opf.warm_start import points_of
 from opfdist.opf.whole import WholeCase
 from opfdist.partition.cut import Partition
 from opfdist.problem.local import Solution
@@ -62,7 +62,7 @@ def starting_point(
     causes = agents.manage(_corrected_in_region)
     is_alike = len(marks) == len(present) and len(saved.state.prices) == len(agents.problem.rhs)
     if is_alike and any(causes) and _agree_where_untouched(marks, [present], list(map(bool, causes)), _OWN):
-        return saved.state, _note(saved, [cause for own in causes for cause in own])
+        return saved.state, _note(saved, [cause for reason in causes for cause in reason])
     return None
 
 

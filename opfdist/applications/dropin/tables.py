@@ -41,10 +41,10 @@ def result_tables(assembly: Assembly, result: Result, is_ac: bool) -> dict[str, 
         tables["switch"] = _switch_table(given, tables, ends)
     if len(given["dcline"]):
         tables["dcline"] = _dcline_table(assembly, result, buses)
-    own = given.columns("bus")
-    tables["bus"] = bus = {name: _at(buses, name, own["index"]) for name in names} | _bus_powers(given, tables)
+    net_buses = given.columns("bus")
+    tables["bus"] = bus = {name: _at(buses, name, net_buses["index"]) for name in names} | _bus_powers(given, tables)
     for price in ("lam_p", "lam_q"):
-        bus[price] = np.where(own["in_service"] & np.isnan(bus["vm_pu"]), 0.0, bus[price])
+        bus[price] = np.where(net_buses["in_service"] & np.isnan(bus["vm_pu"]), 0.0, bus[price])
     if not is_ac:
         for table in tables.keys() & _EMPTY_IN_DC.keys():
             tables[table] |= dict.fromkeys(_EMPTY_IN_DC[table], np.full(len(given[table]), np.nan))
@@ -158,8 +158,8 @@ def _element_tables(assembly: Assembly, result: Result, buses: Columns, ends: Co
         rows = assembly.tables.columns(table)
         if not len(rows["index"]):
             continue
-        own = _of(parts, table)
-        tables[table] = res = _summed(rows["index"], own["index"], own)
+        of_table = _of(parts, table)
+        tables[table] = res = _summed(rows["index"], of_table["index"], of_table)
         if table == "gen":
             res |= {
                 name: _or_zero(_at(buses, name, rows["bus"])) * rows["in_service"] for name in ("vm_pu", "va_degree")
@@ -173,9 +173,9 @@ def _element_tables(assembly: Assembly, result: Result, buses: Columns, ends: Co
 
 def _switch_table(given: Tables, tables: dict[str, Columns], ends: Columns) -> Columns:
     """Return the switches' currents. That of an ideal switch between buses is unknown."""
-    switch, own = given.columns("switch"), _of(ends, "switch")
-    own["i_ka"] = np.maximum(own["i_from_ka"], own["i_to_ka"])
-    res = {name: _at(own, name, switch["index"]) for name in (*_FLOWS, "i_ka")}
+    switch, switches = given.columns("switch"), _of(ends, "switch")
+    switches["i_ka"] = np.maximum(switches["i_from_ka"], switches["i_to_ka"])
+    res = {name: _at(switches, name, switch["index"]) for name in (*_FLOWS, "i_ka")}
     for kind, table, sides in (("l", "line", ()), ("t", "trafo", ("hv", "lv")), ("t3", "trafo3w", WINDINGS)):
         rows, elements = np.flatnonzero(switch["et"] == kind), given.columns(table)
         at = _places(elements["index"], switch["element"][rows])
@@ -207,7 +207,9 @@ def _bus_powers(given: Tables, tables: dict[str, Columns]) -> Columns:
     consumed = {
         name: np.concatenate([-SIGNS.get(table, -1) * tables[table][name] for table in present]) for name in _POWERS
     }
-    return {name: np.where(bus["in_service"], own, np.nan) for name, own in _summed(bus["index"], at, consumed).items()}
+    return {
+        name: np.where(bus["in_service"], total, np.nan) for name, total in _summed(bus["index"], at, consumed).items()
+    }
 
 
 def _summed(labels: Array, at: Array, parts: Columns) -> Columns:

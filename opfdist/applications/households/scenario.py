@@ -14,10 +14,10 @@ import pandas as pd
 from opfdist.applications.households.options import FleetOptions
 from opfdist.arrays import Array
 from opfdist.errors import InputError, suggest
-from opfdist.formats.csv.records import MAX_CELLS
-from opfdist.formats.csv.times import TimeError, parse_times
 from opfdist.formats.homes.batteries import default_batteries, read_batteries
 from opfdist.formats.homes.net_load import HomeFinder, NetLoad, read_net_load
+from opfdist.formats.tables.records import MAX_CELLS
+from opfdist.formats.tables.times import TimeError, parse_times
 from opfdist.grid.batteries import Batteries
 
 SYNTHETIC_HOMES = 100

@@ -120,17 +120,17 @@ def _at_least_reactance(grid: Grid, network: Network, controls: Controls) -> tup
     nodes = grid.bus.index[grid.bus[_FAR_BUS].notna()] if _FAR_BUS in grid.bus else []
     split_ties = set(grid.branch.index[grid.branch[["from_bus", "to_bus"]].isin(list(nodes)).any(axis=1)])
     factors, left, changers = np.ones(len(network.branches)), np.ones(len(network.branches)), {}
-    for kind, own in controls.changers.items():
-        curves = own.curves.copy()
-        for place in np.flatnonzero(own.alters_impedance):
-            changes, at = curves[place].changes.copy(), network.find("branch", own.id[place])
+    for kind, of_kind in controls.changers.items():
+        curves = of_kind.curves.copy()
+        for place in np.flatnonzero(of_kind.alters_impedance):
+            changes, at = curves[place].changes.copy(), network.find("branch", of_kind.id[place])
             least = min(1 + changes[:, 3].min(), 1.0)
-            if own.id[place] in split_ties:
+            if of_kind.id[place] in split_ties:
                 left[at] *= least
             elif least < 1:
                 changes[:, 2:] = (1 + changes[:, 2:]) / least - 1
                 curves[place], factors[at] = replace(curves[place], changes=changes), factors[at] * least
-        changers[kind] = replace(own, curves=curves)
+        changers[kind] = replace(of_kind, curves=curves)
     branches = network.branches
     if len(short := branches.id[left < _LEAST_ON_SPLIT_TIE]):
         raise InputError(

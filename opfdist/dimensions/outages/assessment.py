@@ -50,12 +50,12 @@ def assess(cell: Cell, states: Mapping[Key, State], is_acted_on: bool, own_buses
     network, state, base = seen.network, seen.state, seen.network.base_mva
     amounts: dict[str, float] = {}
     cost = 0.0
-    for bought in (entry for part in cell.components for entry in part.bought(seen)):
-        counts = bought.is_real(network) & seen.is_own(bought.element)
-        if amount := float(bought.amounts[counts].sum()) * unit_scale(bought.unit, base):
-            amounts[bought.kind], cost = (
-                amounts.get(bought.kind, 0.0) + amount,
-                cost + cell.weight * bought.price * amount,
+    for soft_violation in (entry for part in cell.components for entry in part.soft_violations(seen)):
+        counts = soft_violation.is_real(network) & seen.is_own(soft_violation.element)
+        if amount := float(soft_violation.amounts[counts].sum()) * unit_scale(soft_violation.unit, base):
+            amounts[soft_violation.kind], cost = (
+                amounts.get(soft_violation.kind, 0.0) + amount,
+                cost + cell.weight * soft_violation.price * amount,
             )
     limits = branch_limits(network, state)
     loading = np.abs(seen.flows)[np.isfinite(limits)] / limits[np.isfinite(limits)]

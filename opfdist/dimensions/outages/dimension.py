@@ -45,10 +45,13 @@ class Outages(Dimension):
             *(
                 replace(
                     self.after(cell, name),
-                    group=(*cell.group, f"outage {own[0]}" + (f" to {own[-1]}" if len(own) > 1 else "")),
+                    group=(
+                        *cell.group,
+                        f"outage {outage_names[0]}" + (f" to {outage_names[-1]}" if len(outage_names) > 1 else ""),
+                    ),
                 )
-                for own in groups
-                for name in own
+                for outage_names in groups
+                for name in outage_names
             ),
         ]
 

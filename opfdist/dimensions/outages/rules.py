@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.cells.cell import Cell, Link, Pool, Reading, link_in_time
+from opfdist.cells.cell import Cell, Link, LinkedVariable, Pool, link_in_time
 from opfdist.grid.network import Network
 from opfdist.models.component import BEFORE, Component, Linked
 from opfdist.models.components.agreements import Agreements
@@ -75,8 +75,8 @@ class Rules:
         if self.hold_voltages:
             held.append(_held_voltages(intact, ~np.isin(gens.id, outage.gens)))
             read.append(_held_voltages(intact, True))
-        readings = [Reading("pg", "gen", gens.id[gens.p_min < gens.p_max], "responds")]
-        readings += [Reading(part.variable, part.element, part.ids, f"{part.variable}_held") for part in read]
+        readings = [LinkedVariable("pg", "gen", gens.id[gens.p_min < gens.p_max], "responds")]
+        readings += [LinkedVariable(part.variable, part.element, part.ids, f"{part.variable}_held") for part in read]
         components, links = [*kept, lost, response, *held], [Link(INTACT, intact.key, readings)]
 
         for part in intact.components:

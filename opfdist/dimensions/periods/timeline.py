@@ -30,7 +30,7 @@ from opfdist.problem.local import Solution
 
 _AGENT_BUSES = 500  # over all its periods; in a smaller agent, calls cost more than arithmetic
 _AGENT_TIE_ROWS = 150
-_SHORTEST = 3  # periods, where ties set no limit; shorter blocks spend more on their seams than they save
+_SHORTEST = 3  # periods, where ties set no limit; shorter blocks spend more on their links than they save
 
 
 def period_key(period: int, outer: Key = ()) -> Key:
@@ -136,8 +136,8 @@ class Timeline(Dimension):
     def _block_count(self, regions: Sequence[Network], form: Form) -> int:
         """The length of a block does not grow with the number of periods, so neither does any agent or its message.
 
-        An agent sends a dense matrix over its two seams and over its ties in each period. Longer blocks have fewer
-        seams, but more tie rows and more fill in their own factor. The count is even, to share among workers.
+        An agent sends a dense matrix over its two ends and over its ties in each period. Longer blocks have fewer
+        ends, but more tie rows and more fill in their own factor. The count is even, to share among workers.
         """
         length = max(_AGENT_BUSES // max(len(network.buses) for network in regions), _SHORTEST)
         if tie_rows := len(form.tie_rows) * max(len(network.ties) for network in regions):

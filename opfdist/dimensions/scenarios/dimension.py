@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.cells.cell import Cell, Link, Pool, Reading
+from opfdist.cells.cell import Cell, Link, LinkedVariable, Pool
 from opfdist.engine.formulation import Findings
 from opfdist.grid.network import Network
 from opfdist.grid.periods.schedule import Schedule
@@ -66,7 +66,9 @@ class Planned(Dimension):
         at = network.find("gen", cell.network.gens.id)
         at = at[np.isfinite(self.room[at])]
         first = tuple((kind, names[0] if kind == "scenario" else index) for kind, index in cell.key)
-        link = Link(f"plan_{period}", first, [Reading("plan", "gen", network.gens.id[at], "recourse", start="pg")])
+        link = Link(
+            f"plan_{period}", first, [LinkedVariable("plan", "gen", network.gens.id[at], "recourse", start="pg")]
+        )
         limits = self.lower[period, at], self.upper[period, at]
         recourse = Recourse(network.gens.id[at], self.room[at], link.name if number else None, *limits)
         cell = replace(cell, components=(*cell.components, recourse), links=(*cell.links, *([link] if number else [])))

@@ -11,9 +11,9 @@ from opfdist.dimensions.outages.reader import allowed
 from opfdist.dimensions.periods.reader import PeriodInput, read_periods, schedule_of, with_periods
 from opfdist.dimensions.periods.timeline import timeline_of
 from opfdist.dimensions.scenarios.dimension import Planned, Scenarios
-from opfdist.formats.csv.times import NOMINAL_DAY
 from opfdist.formats.periods.ramps import read_ramps
 from opfdist.formats.periods.scenarios import ScenarioSet, read_scenarios
+from opfdist.formats.tables.times import NOMINAL_DAY
 from opfdist.grid.periods.profile import Profile
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.grid.sizes import usual_cost, with_sizes

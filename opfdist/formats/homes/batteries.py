@@ -7,9 +7,9 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.errors import suggest
-from opfdist.formats.csv.table import Table, read_table
-from opfdist.formats.csv.units import SHARE
 from opfdist.formats.homes.net_load import HomeFinder
+from opfdist.formats.tables.table import Table, read_table
+from opfdist.formats.tables.units import SHARE
 from opfdist.grid.batteries import Batteries
 
 _HOME = ("home", "house", "household", "customer", "name", "id")

@@ -17,11 +17,11 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.formats.csv.header import header_key
-from opfdist.formats.csv.records import MAX_CELLS
-from opfdist.formats.csv.table import TIME, Table, read_table
-from opfdist.formats.csv.times import NOMINAL_DAY, TimeError, parse_times
-from opfdist.formats.csv.units import split_unit
+from opfdist.formats.tables.header import header_key
+from opfdist.formats.tables.records import MAX_CELLS
+from opfdist.formats.tables.table import TIME, Table, read_table
+from opfdist.formats.tables.times import NOMINAL_DAY, TimeError, parse_times
+from opfdist.formats.tables.units import split_unit
 from opfdist.words import listed
 
 _CALENDAR = {"year", "month", "day", "weekday", "hour", "minute"}

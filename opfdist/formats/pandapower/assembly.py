@@ -12,7 +12,6 @@ from opfdist.formats.pandapower import injections
 from opfdist.formats.pandapower.changers import branch_changers, switched_shunts
 from opfdist.formats.pandapower.conversion import NetOptions
 from opfdist.formats.pandapower.costs import Costs, read_costs
-from opfdist.formats.pandapower.geodata import bus_positions
 from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.schema import POLYNOMIAL_TERMS
 from opfdist.formats.pandapower.tables import Tables, check_tables, with_numbers
@@ -27,6 +26,9 @@ OPERATING_COLUMNS = dict.fromkeys(("load", "sgen", "gen", "ext_grid", "storage")
     "poly_cost": {*POLYNOMIAL_TERMS["p"], *POLYNOMIAL_TERMS["q"]},
     "pwl_cost": {"points"},
 }
+
+_NUMBER = r"\s*([-+.\deE]{1,40})\s*"
+_POINT = rf"""["']coordinates["']\s*:\s*[\[(]{_NUMBER},{_NUMBER}"""
 
 
 @dataclass(frozen=True)
@@ -137,3 +139,15 @@ def _voltages(tables: Tables, topology: Topology, report: Report) -> pd.DataFram
     )
     start = set_points.vm_pu.groupby(level=0).first().reindex(bus.index, fill_value=1.0)
     return pd.DataFrame({"vm_min_pu": lower, "vm_max_pu": upper, "vm_pu": held_at.fillna(start)})
+
+
+def bus_positions(tables: Tables) -> dict[int, complex]:
+    """Return x + iy from the GeoJSON points in the column `geo`, or from pandapower 2's table `bus_geodata`.
+
+    Only the map uses the positions, so one that cannot be read is left out.
+    """
+    points = tables["bus"]["geo"].map(str).str.extract(_POINT).dropna()
+    given = points if len(points) else tables["bus_geodata"]
+    x, y = (pd.to_numeric(column.map(str), errors="coerce").astype(float) for _, column in given.items())
+    is_known = (x.abs() < float("inf")) & (y.abs() < float("inf"))
+    return dict(zip(given.index[is_known].tolist(), (x[is_known] + 1j * y[is_known]).tolist(), strict=True))

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError
-from opfdist.formats.csv.excel.book import Book, opened
-from opfdist.formats.csv.header import header_key, is_counter
 from opfdist.formats.pandapower.schema import MAX_CELLS, PARAMETERS, SCHEMA
 from opfdist.formats.pandapower.tables import RESULTS
+from opfdist.formats.tables.excel.book import Book, opened
+from opfdist.formats.tables.header import header_key, is_counter
 
 _ROWS_ABOVE_HEADER = 50
 _SHEETS: dict[str, Collection[str]] = {**SCHEMA, "parameters": PARAMETERS}

@@ -63,11 +63,11 @@ def cut_out_net(whole: Any, operator: str, answer: Answer) -> Any:
     """Return an operator's part of a dispatched net: its buses, its branches, and a source at their other ends."""
     from pandapower.toolbox import select_subnet
 
-    own, branches = answer.of("bus", operator)["bus"], answer.of("branch", operator)
+    own_buses, branches = answer.of("bus", operator)["bus"], answer.of("branch", operator)
     owned = {table: rows.index.unique() for table, rows in _by_table(branches).items() if table in _BRANCHES}
     ends = [whole[table].loc[ids, bus_columns(table)].to_numpy().ravel() for table, ids in owned.items()]
-    others = np.setdiff1d(np.concatenate([own, *ends]), own)
-    net = select_subnet(whole, [*own, *others])
+    others = np.setdiff1d(np.concatenate([own_buses, *ends]), own_buses)
+    net = select_subnet(whole, [*own_buses, *others])
     net.update(name=operator, sn_mva=whole.sn_mva)
     for table in (*SIGNS, "shunt"):
         net[table] = net[table][~net[table]["bus"].isin(others)]
@@ -88,15 +88,15 @@ def cut_out_net(whole: Any, operator: str, answer: Answer) -> Any:
 
 def _copied(net: Any) -> Any:
     """A year of profiles is large and stays as it is, so the copy shares it."""
-    own = copy.copy(net)
-    own.update({name: value if name == "profiles" else copy.deepcopy(value) for name, value in net.items()})
-    return own
+    duplicate = copy.copy(net)
+    duplicate.update({name: value if name == "profiles" else copy.deepcopy(value) for name, value in net.items()})
+    return duplicate
 
 
 def _by_table(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
     if "table" not in rows:
         return {}
-    return {str(table): own.set_index("index") for table, own in rows.groupby("table")}
+    return {str(table): of_table.set_index("index") for table, of_table in rows.groupby("table")}
 
 
 def _is_kept(net: Any, units: Mapping[str, pd.DataFrame]) -> Any:
@@ -172,9 +172,9 @@ def _add_exchanges(net: Any, operator: str, answer: Answer, inside: pd.Series, f
     interfaces, flows = answer.tables["interfaces"], answer.tables["branch"].set_index("branch")
     for row in interfaces[~interfaces["branch"].isin(inside)].itertuples():
         ends = {"from": (row.parent, row.operator), "to": (row.operator, row.parent)}
-        for end, (own, other) in ends.items():
+        for end, (this_end, other) in ends.items():
             bus = flows.at[row.branch, f"own_{end}_bus"]
-            if own != operator or end == "to" and bus in fed.to_numpy():
+            if this_end != operator or end == "to" and bus in fed.to_numpy():
                 continue
             if end == "to" and row.bus not in answer.tables["bus"]["bus"].to_numpy():  # below a star point
                 _add_sources(net, pd.Series([bus]), answer.voltages(operator))

@@ -10,10 +10,10 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.formats.csv.times import NOMINAL_DAY
 from opfdist.formats.periods.profile import read_profile
 from opfdist.formats.periods.simbench import asks_for_simbench, has_profiles, simbench_net, simbench_profile
 from opfdist.formats.study import read_study
+from opfdist.formats.tables.times import NOMINAL_DAY
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.profile import Profile
 from opfdist.grid.study.members import Member

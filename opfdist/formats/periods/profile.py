@@ -10,10 +10,10 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import suggest, warn
-from opfdist.formats.csv.header import header_key
-from opfdist.formats.csv.table import TIME, Table, read_table
-from opfdist.formats.csv.times import NOMINAL_DAY, TimeError, step_hours
-from opfdist.formats.csv.units import SHARE, split_unit
+from opfdist.formats.tables.header import header_key
+from opfdist.formats.tables.table import TIME, Table, read_table
+from opfdist.formats.tables.times import NOMINAL_DAY, TimeError, step_hours
+from opfdist.formats.tables.units import SHARE, split_unit
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.names import Element, Names, labels, normalised
 from opfdist.grid.periods.profile import GROUPS, Profile

@@ -10,9 +10,9 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.formats.csv.excel.paths import file_of
-from opfdist.formats.csv.table import Table, read_table
-from opfdist.formats.csv.units import SHARE, OtherUnits, parse_number
+from opfdist.formats.tables.excel.paths import file_of
+from opfdist.formats.tables.table import Table, read_table
+from opfdist.formats.tables.units import SHARE, OtherUnits, parse_number
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.names import Names
 from opfdist.grid.periods.profile import RampLimits

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.formats.csv.table import Table
-from opfdist.formats.csv.units import SHARE
 from opfdist.formats.periods.profile import classify, filled, read_cells, timed_table
+from opfdist.formats.tables.table import Table
+from opfdist.formats.tables.units import SHARE
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.names import Element, labels
 from opfdist.grid.periods.profile import GROUPS, Profile
@@ -169,4 +169,4 @@ def _rows_by_name(table: Table) -> dict[str, Array]:
     rows: dict[str, list[int]] = {}
     for row, name in enumerate(table.texts("scenario")):
         rows.setdefault(name, []).append(row)
-    return {name: np.array(own) for name, own in rows.items()}
+    return {name: np.array(scenario_rows) for name, scenario_rows in rows.items()}

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.formats.csv.table import Table, read_table
-from opfdist.formats.csv.units import SHARE, OtherUnits
+from opfdist.formats.tables.table import Table, read_table
+from opfdist.formats.tables.units import SHARE, OtherUnits
 from opfdist.grid.grid import Grid, make_table, next_ids
 from opfdist.words import listed
 

@@ -153,8 +153,8 @@ def _piecewise(records: Records, points: Records) -> list[Cost]:
     points.refuse(rise < -_SAME_MW, "", "the points must be in rising order of MW, but {} follows a larger one", power)
     curves: list[Cost] = []
     for start, count in zip(starts, counts, strict=True):
-        own = [(float(power[at]), float(cost[at])) for at in range(start, start + count) if rise[at] > _SAME_MW]
-        curves.append(PiecewiseLinear(tuple(own)) if len(own) > 1 else Polynomial((own[0][1],)))
+        breakpoints = [(float(power[at]), float(cost[at])) for at in range(start, start + count) if rise[at] > _SAME_MW]
+        curves.append(PiecewiseLinear(tuple(breakpoints)) if len(breakpoints) > 1 else Polynomial((breakpoints[0][1],)))
     return curves
 
 

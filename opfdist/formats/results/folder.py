@@ -8,9 +8,9 @@ from typing import Any
 
 from opfdist.errors import InputError
 from opfdist.formats.atomic import digest, write_text
-from opfdist.formats.csv.excel.paths import asks_for_workbook
-from opfdist.formats.csv.excel.writer import require_workbook_place
 from opfdist.formats.folder import FolderKind, is_unedited, reporting_damage, sealed
+from opfdist.formats.tables.excel.paths import asks_for_workbook
+from opfdist.formats.tables.excel.writer import require_workbook_place
 from opfdist.formats.text import read_text
 from opfdist.options import as_path
 

@@ -19,9 +19,6 @@ import pandas as pd
 from opfdist.engine.plain import to_plain
 from opfdist.engine.result import ADDED_FIGURES, FIGURES, AnyResult, ResultData
 from opfdist.errors import InputError
-from opfdist.formats.csv.excel.paths import asks_for_workbook, file_of
-from opfdist.formats.csv.excel.writer import with_named_index, write_workbook
-from opfdist.formats.csv.output import describe_columns, read_columns, write_table
 from opfdist.formats.folder import reporting_damage
 from opfdist.formats.inputs import is_input, protecting_inputs, reading_own_output
 from opfdist.formats.results.folder import (
@@ -35,6 +32,9 @@ from opfdist.formats.results.folder import (
     require_writable,
     write_manifest,
 )
+from opfdist.formats.tables.excel.paths import asks_for_workbook, file_of
+from opfdist.formats.tables.excel.writer import with_named_index, write_workbook
+from opfdist.formats.tables.output import describe_columns, read_columns, write_table
 from opfdist.results.comparison import ComparisonData
 
 _FIRST_FIGURES = ("status", "message", "case", "objective")

@@ -13,11 +13,11 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import InputError
-from opfdist.formats.csv.excel.paths import asks_for_workbook
-from opfdist.formats.csv.output import write_table
 from opfdist.formats.folder import FolderKind, is_unedited
 from opfdist.formats.inputs import reading_own_output
 from opfdist.formats.split.documents import decode_table, encode_table, open_document, typed, write_document
+from opfdist.formats.tables.excel.paths import asks_for_workbook
+from opfdist.formats.tables.output import write_table
 from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.grid.split.pieces import BUS_COLUMNS, NODE_COLUMNS, Piece, join
 from opfdist.grid.study.members import Agreement

@@ -104,7 +104,7 @@ class SoftAgreements(Agreements):
     quantities = (
         *Agreements.quantities,
         *(
-            Quantity(f"{row.name}_{side}", "branch", row.unit, firmness=DEFINITION)
+            Quantity(f"{row.name}_{side}", "branch", row.unit, slack_weight=DEFINITION)
             for row in Agreements.quantities
             for side in ("under", "over")
         ),

@@ -83,7 +83,7 @@ class Controls(Component):
             kind.variable,
             kind.element,
             "steps",
-            firmness=DEFINITION,
+            slack_weight=DEFINITION,
             limits=(f"{name}_min", f"{name}_max"),
             absent=np.nan,
             proximal_weight=_UNIT**2,

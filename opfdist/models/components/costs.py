@@ -22,7 +22,7 @@ class Costs(Component):
     is_minimised: bool = True  # otherwise `cost` is left empty, because nothing would hold its levels down
     renewable = ()
     is_by_element = True
-    quantities = (Quantity("cost_level", "", "MW"), constraint("cost_segment", "", firmness=DEFINITION))
+    quantities = (Quantity("cost_level", "", "MW"), constraint("cost_segment", "", slack_weight=DEFINITION))
 
     @classmethod
     def of(cls, grid: Any, options: Any) -> Self:

@@ -54,7 +54,7 @@ class _Cut(Component):
         power = network.loads.power - self.sign * cut * (1 + 1j * _q_per_p(network))
         return replace(network, loads=replace(network.loads, power=power))
 
-    def bought(self, seen: Snapshot) -> list[SoftViolation]:
+    def soft_violations(self, seen: Snapshot) -> list[SoftViolation]:
         return [SoftViolation("load", self.kind, "MW", getattr(seen.state, f"p_{self.kind}"), self.price)]
 
 
@@ -65,12 +65,12 @@ def _q_per_p(network: Network) -> Array:
 
 class Shedding(_Cut):
     kind, sign = "shed", 1
-    quantities = (Quantity("p_shed", "load", "MW", firmness=DEFINITION),)
+    quantities = (Quantity("p_shed", "load", "MW", slack_weight=DEFINITION),)
 
 
 class Curtailment(_Cut):
     kind, sign = "curtailed", -1
-    quantities = (Quantity("p_curtailed", "load", "MW", firmness=DEFINITION),)
+    quantities = (Quantity("p_curtailed", "load", "MW", slack_weight=DEFINITION),)
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ class PlantCurtailment(Component):
         lower = np.where(np.isin(gens.id, self.ids), 0.0, gens.p_min)
         return {"pg": Excess(outside(seen.state.pg, lower, gens.p_max), seen.through[gens.bus])}
 
-    def bought(self, seen: Snapshot) -> list[SoftViolation]:
+    def soft_violations(self, seen: Snapshot) -> list[SoftViolation]:
         gens = seen.network.gens
         lost = np.where(np.isin(gens.id, self.ids), gens.p_max - seen.state.pg, 0.0)
         return [SoftViolation("gen", Curtailment.kind, "MW", lost, self.price)]

@@ -55,10 +55,10 @@ class DcLines(Component):
         Quantity(
             "q_dcline_to", "dcline", "Mvar", "Q at the receiving end", limits=("q_to_min", "q_to_max"), end="to_bus"
         ),
-        *(Quantity(name, "dcline", "MW", firmness=DEFINITION) for name in (FORWARD, BACKWARD)),
-        constraint("dcline_split", "dcline", firmness=DEFINITION),
+        *(Quantity(name, "dcline", "MW", slack_weight=DEFINITION) for name in (FORWARD, BACKWARD)),
+        constraint("dcline_split", "dcline", slack_weight=DEFINITION),
         # It repeats the limits on P. With their words and a lower price, it gives way with them in a diagnosis.
-        constraint(_SHARE, "dcline", "MW", "P sent", firmness=0.1, limits=("p_min", "p_max")),
+        constraint(_SHARE, "dcline", "MW", "P sent", slack_weight=0.1, limits=("p_min", "p_max")),
     )
 
     def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:

@@ -26,8 +26,8 @@ class Exchange(Component):
     exports: Array = field(default_factory=lambda: np.empty(0, complex))
     renewable = ("exports",)
     quantities = (
-        Quantity("p_import", "bus", "MW", firmness=DEFINITION),
-        Quantity("q_import", "bus", "Mvar", firmness=DEFINITION),
+        Quantity("p_import", "bus", "MW", slack_weight=DEFINITION),
+        Quantity("q_import", "bus", "Mvar", slack_weight=DEFINITION),
     )
 
     def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:
@@ -108,8 +108,8 @@ class ImportDirection(Component):
     through: complex | None = None
     renewable = ("direction", "through")
     quantities = (
-        Quantity("import_offset", "", "MVA", firmness=DEFINITION),  # Im(S·d̄)
-        constraint("import_line", "", "MVA", firmness=DEFINITION),
+        Quantity("import_offset", "", "MVA", slack_weight=DEFINITION),  # Im(S·d̄)
+        constraint("import_line", "", "MVA", slack_weight=DEFINITION),
     )
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:

@@ -31,7 +31,7 @@ from opfdist.problem.rows import Rows, Term, pick
 from opfdist.problem.shapes import Column
 from opfdist.problem.units import declare_units
 
-_FIRMNESS = 0.1  # a further move counts like 0.01 pu of voltage
+_SLACK_WEIGHT = 0.1  # a further move counts like 0.01 pu of voltage
 
 
 @dataclass(frozen=True)
@@ -46,18 +46,18 @@ class Moving(Linked):
         quantity
         for name, kind in KINDS.items()
         for quantity in (
-            Quantity(f"{name}_up", kind.element, "steps", firmness=DEFINITION),
-            Quantity(f"{name}_down", kind.element, "steps", firmness=DEFINITION),
+            Quantity(f"{name}_up", kind.element, "steps", slack_weight=DEFINITION),
+            Quantity(f"{name}_down", kind.element, "steps", slack_weight=DEFINITION),
             Quantity(
                 f"{name}_moves",
                 kind.element,
                 "steps",
                 f"day's {name} movement",
-                _FIRMNESS,
+                _SLACK_WEIGHT,
                 limits=("", f"{name}_moves"),
             ),
-            constraint(f"{name}_move", kind.element, firmness=DEFINITION),
-            constraint(f"{name}_count", kind.element, firmness=DEFINITION),
+            constraint(f"{name}_move", kind.element, slack_weight=DEFINITION),
+            constraint(f"{name}_count", kind.element, slack_weight=DEFINITION),
         )
     )
 

@@ -85,9 +85,9 @@ class Redispatch(Scheduled):
     """pg = planned + p_up − p_down, at up_cost·p_up + down_cost·p_down."""
 
     quantities = (
-        Quantity("p_up", "gen", "MW", firmness=DEFINITION),
-        Quantity("p_down", "gen", "MW", firmness=DEFINITION),
-        constraint("redispatch", "gen", firmness=DEFINITION),
+        Quantity("p_up", "gen", "MW", slack_weight=DEFINITION),
+        Quantity("p_down", "gen", "MW", slack_weight=DEFINITION),
+        constraint("redispatch", "gen", slack_weight=DEFINITION),
     )
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:

@@ -148,8 +148,8 @@ class Response(Component):
     keeping_q: Array  # generators that follow a set-point for Q, so that a change in their Q is an action
 
     quantities = (
-        Quantity("response", "", "MW", firmness=DEFINITION),
-        constraint("responds", "gen", firmness=DEFINITION, limits=("correction_down", "correction_up"), unit="MW"),
+        Quantity("response", "", "MW", slack_weight=DEFINITION),
+        constraint("responds", "gen", slack_weight=DEFINITION, limits=("correction_down", "correction_up"), unit="MW"),
     )
 
     @property

@@ -67,7 +67,7 @@ class Risk(IntactOnly):
 
     renewable = ()
     quantities = tuple(
-        Quantity(name, "", firmness=DEFINITION) for name in ("risk_threshold", "risk_tail", "risk_slack")
+        Quantity(name, "", slack_weight=DEFINITION) for name in ("risk_threshold", "risk_tail", "risk_slack")
     )
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:

@@ -29,8 +29,8 @@ class Ramping(Linked):
         Quantity(
             "pg_step", "gen", "MW/h", "ramp", 1 / 3, limits=("ramp_down", "ramp_up"), is_signed=True, in_time="change"
         ),
-        Quantity("qg_step", "gen", "Mvar", firmness=DEFINITION, in_time="change"),
-        *(constraint(name, "gen", firmness=DEFINITION, in_time="change") for name in ("pg_ramp", "qg_ramp")),
+        Quantity("qg_step", "gen", "Mvar", slack_weight=DEFINITION, in_time="change"),
+        *(constraint(name, "gen", slack_weight=DEFINITION, in_time="change") for name in ("pg_ramp", "qg_ramp")),
     )
 
     def carried(self) -> list[Carried]:

@@ -39,7 +39,7 @@ class Overload(Component):
     price: float  # of a MVA for an hour
     renewable = ()
     is_soft = is_by_element = True
-    quantities = (Quantity("overload", "branch", "MVA", firmness=DEFINITION, end="from_bus"),)
+    quantities = (Quantity("overload", "branch", "MVA", slack_weight=DEFINITION, end="from_bus"),)
 
     def add_powers(self, block: Any, network: Network, power: str) -> list[Term]:
         if power == "p":
@@ -61,7 +61,7 @@ class Overload(Component):
     def excesses(self, seen: Snapshot) -> dict[str, Excess]:
         return {"flow": flow_excess(seen, seen.state.overload)}
 
-    def bought(self, seen: Snapshot) -> list[SoftViolation]:
+    def soft_violations(self, seen: Snapshot) -> list[SoftViolation]:
         return [
             SoftViolation("branch", "overload", "MVA" if "q" in seen.powers else "MW", seen.state.overload, self.price)
         ]
@@ -79,8 +79,8 @@ class VoltageExcess(Component):
     renewable = ()
     is_soft = is_by_element = True
     quantities = (
-        *(Quantity(name, "bus", "pu", firmness=DEFINITION) for name in ("vm_under", "vm_over")),
-        constraint("vm_band", "bus", "pu", firmness=DEFINITION, limits=("vm_min", "vm_max")),
+        *(Quantity(name, "bus", "pu", slack_weight=DEFINITION) for name in ("vm_under", "vm_over")),
+        constraint("vm_band", "bus", "pu", slack_weight=DEFINITION, limits=("vm_min", "vm_max")),
     )
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
@@ -104,7 +104,7 @@ class VoltageExcess(Component):
         buses, state = seen.network.buses, seen.state
         return {"vm": Excess(outside(state.vm, buses.vm_min - state.vm_under, buses.vm_max + state.vm_over))}
 
-    def bought(self, seen: Snapshot) -> list[SoftViolation]:
+    def soft_violations(self, seen: Snapshot) -> list[SoftViolation]:
         sides = {"undervoltage": seen.state.vm_under, "overvoltage": seen.state.vm_over}
         return [SoftViolation("bus", kind, "pu", amounts, self.price / VOLTAGE_STEP) for kind, amounts in sides.items()]
 

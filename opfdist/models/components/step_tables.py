@@ -31,13 +31,13 @@ QUANTITIES = (
         for kind, parts in PARTS.items()
         for part in parts
         for quantity in (
-            Quantity(f"{kind}_{part}", KINDS[kind].element, firmness=DEFINITION),
-            constraint(f"{kind}_{part}_curve", KINDS[kind].element, firmness=DEFINITION),
+            Quantity(f"{kind}_{part}", KINDS[kind].element, slack_weight=DEFINITION),
+            constraint(f"{kind}_{part}_curve", KINDS[kind].element, slack_weight=DEFINITION),
         )
     ),
     # What the region of a changer exports over its own tie, where the changer alters the tie's impedance.
-    *(Quantity(f"{power}_stepped_tie", "branch", firmness=DEFINITION) for power in "pq"),
-    *(constraint(f"{power}_stepped_export", "branch", firmness=DEFINITION) for power in "pq"),
+    *(Quantity(f"{power}_stepped_tie", "branch", slack_weight=DEFINITION) for power in "pq"),
+    *(constraint(f"{power}_stepped_export", "branch", slack_weight=DEFINITION) for power in "pq"),
 )
 
 # In steps: the width over which one cubic hands over to the next. The curve is off by about its square.

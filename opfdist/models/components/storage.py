@@ -38,10 +38,10 @@ class Storing(Linked):
     is_by_element = True
     quantities = (
         _ENERGY,
-        *(Quantity(name, "gen", "MW", firmness=DEFINITION) for name in ("p_charge", "p_discharge")),
-        constraint("energy_balance", "gen", firmness=DEFINITION, in_time="stock"),
-        constraint("storage_split", "gen", firmness=DEFINITION),
-        constraint("storage_share", "gen", firmness=DEFINITION, limits=("p_min", "p_max")),
+        *(Quantity(name, "gen", "MW", slack_weight=DEFINITION) for name in ("p_charge", "p_discharge")),
+        constraint("energy_balance", "gen", slack_weight=DEFINITION, in_time="stock"),
+        constraint("storage_split", "gen", slack_weight=DEFINITION),
+        constraint("storage_share", "gen", slack_weight=DEFINITION, limits=("p_min", "p_max")),
     )
 
     def carried(self) -> list[Carried]:

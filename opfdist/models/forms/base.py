@@ -65,7 +65,7 @@ class Form(Component):
     bytes_an_element: ClassVar[int] = 6_000
     # A power balance gives last, as that sheds load.
     quantities: ClassVar[tuple[Quantity, ...]] = (
-        Quantity("va", "bus", "degrees", firmness=DEFINITION),
+        Quantity("va", "bus", "degrees", slack_weight=DEFINITION),
         Quantity("vm", "bus", "pu", "voltage", 10.0, limits=("vm_min", "vm_max"), absent=1.0),
         constraint("p_balance", "bus", "MW", UNSERVED, 100.0, price="lam_p"),
         constraint("q_balance", "bus", "Mvar", UNSERVED, 100.0, price="lam_q"),

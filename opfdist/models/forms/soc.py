@@ -35,7 +35,7 @@ class Soc(Ac):
         *Ac.quantities,
         Quantity("w", "bus", "pu²", "squared voltage", 5.0, limits=("vm_min", "vm_max"), absent=1.0),
         *(Quantity(name, "branch", "pu²", "product of the voltages", end="from_bus") for name in ("wr", "wi")),
-        *(constraint(name, "branch", firmness=DEFINITION) for name in ("cone", "same_wr", "same_wi")),
+        *(constraint(name, "branch", slack_weight=DEFINITION) for name in ("cone", "same_wr", "same_wi")),
         *(constraint(name, "branch", "degrees", "excess angle", 2.0, limits=(name, name)) for name in _SIDES),
         *(constraint(name, "branch", "pu²", "cut from the voltage and angle limits") for name in _CUTS),
     )
@@ -137,13 +137,13 @@ class Soc(Ac):
         apart = np.abs(product - np.where(pairs.way > 0, product[pairs.first], product[pairs.first].conj()))
         sectors = soc_pairs.sectors_of(network)
         turned = np.abs(np.angle(product * np.exp(-1j * sectors.middle))) - sectors.reach
-        own = slice(seen.own_buses)
+        own_buses = slice(seen.own_buses)
         return {
             "cone": Excess(np.where(pairs.is_first & pairs.is_held, admittance * beyond, 0.0), size),
             "pair": Excess(admittance * apart, size),
             "flow": flow_excess(seen),
             "angle": Excess(np.where(sectors.is_convex, turned, -np.inf)),
-            "vm": Excess(outside(state.vm, network.buses.vm_min, network.buses.vm_max)[own]),
+            "vm": Excess(outside(state.vm, network.buses.vm_min, network.buses.vm_max)[own_buses]),
         }
 
     def shown_limit(self, row: str, at: int, found: Limit, network: Network, state: State) -> Limit:

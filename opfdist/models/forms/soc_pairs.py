@@ -43,9 +43,9 @@ def ratios(network: Network) -> Array:
 
 def voltage_limits(network: Network) -> tuple[Array, Array]:
     """Return those of each node. An auxiliary node has its far bus's."""
-    buses, own = network.buses, network.own_buses
-    lower = np.append(buses.vm_min[:own], network.ties.far_vm_min)
-    return np.maximum(lower, 0.0), np.append(buses.vm_max[:own], network.ties.far_vm_max)
+    buses, own_buses = network.buses, network.own_buses
+    lower = np.append(buses.vm_min[:own_buses], network.ties.far_vm_min)
+    return np.maximum(lower, 0.0), np.append(buses.vm_max[:own_buses], network.ties.far_vm_max)
 
 
 class Sectors(NamedTuple):

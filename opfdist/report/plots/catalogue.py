@@ -22,7 +22,7 @@ from matplotlib.figure import Figure
 from opfdist.engine.result import ResultData
 from opfdist.errors import InputError, InputWarning
 from opfdist.formats.atomic import write_bytes
-from opfdist.formats.csv.times import TimeError, parse_times
+from opfdist.formats.tables.times import TimeError, parse_times
 from opfdist.options import as_path, require_choice
 from opfdist.report.answer.listing import has_voltages, in_likeliest_scenario, likeliest_scenario
 from opfdist.report.plots import convergence, households, multistage, operating_point, studies

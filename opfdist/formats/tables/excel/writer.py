@@ -18,8 +18,8 @@ import pandas as pd
 
 from opfdist.errors import InputError
 from opfdist.formats.atomic import draft_folder, write_bytes
-from opfdist.formats.csv.excel.book import MAX_COLUMNS, MAX_ROWS
 from opfdist.formats.inputs import note_output
+from opfdist.formats.tables.excel.book import MAX_COLUMNS, MAX_ROWS
 
 _LONGEST_TITLE = 31
 _EXACT_INTEGERS = 10**15  # Excel keeps 15 digits

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from opfdist.errors import InputError, warn
-from opfdist.formats.csv.units import split_unit
+from opfdist.formats.tables.units import split_unit
 
 # A column is asked for by its name, or by several, of which the first is the one to use afterwards.
 Column = str | tuple[str, ...]

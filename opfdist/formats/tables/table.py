@@ -16,11 +16,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from opfdist.errors import InputError, suggest
-from opfdist.formats.csv.header import Column, check_columns, is_data, match_columns, spellings
-from opfdist.formats.csv.output import unescape
-from opfdist.formats.csv.records import read_body, read_records
-from opfdist.formats.csv.times import TimeError, parse_times, step_hours
-from opfdist.formats.csv.units import (
+from opfdist.formats.tables.header import Column, check_columns, is_data, match_columns, spellings
+from opfdist.formats.tables.output import unescape
+from opfdist.formats.tables.records import read_body, read_records
+from opfdist.formats.tables.times import TimeError, parse_times, step_hours
+from opfdist.formats.tables.units import (
     OtherUnits,
     Unit,
     WrongUnit,

@@ -13,8 +13,8 @@ import pandas as pd
 from opfdist.engine.plain import to_plain
 from opfdist.errors import InputError
 from opfdist.formats.atomic import write_text
-from opfdist.formats.csv.excel.paths import asks_for_workbook
-from opfdist.formats.csv.excel.writer import with_named_index, write_workbook
+from opfdist.formats.tables.excel.paths import asks_for_workbook
+from opfdist.formats.tables.excel.writer import with_named_index, write_workbook
 from opfdist.formats.text import read_text
 
 _ESCAPED_STARTS = ("=", "+", "-", "@", "\t", "\r", "# ")

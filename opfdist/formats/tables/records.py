@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError, warn
-from opfdist.formats.csv.excel.book import read_sheet
-from opfdist.formats.csv.excel.paths import names_sheet
-from opfdist.formats.csv.header import Spellings, match_columns
-from opfdist.formats.csv.units import SHEET
+from opfdist.formats.tables.excel.book import read_sheet
+from opfdist.formats.tables.excel.paths import names_sheet
+from opfdist.formats.tables.header import Spellings, match_columns
+from opfdist.formats.tables.units import SHEET
 from opfdist.formats.text import read_text
 from opfdist.words import listed
 

@@ -19,9 +19,9 @@ from typing import Any
 
 from opfdist.errors import InputError, suggest
 from opfdist.formats.archive import refuse_entities, require_size
-from opfdist.formats.csv.excel.paths import split_sheet
-from opfdist.formats.csv.header import header_key
-from opfdist.formats.csv.units import DIGITS_AROUND_COMMA, parse_unit
+from opfdist.formats.tables.excel.paths import split_sheet
+from opfdist.formats.tables.header import header_key
+from opfdist.formats.tables.units import DIGITS_AROUND_COMMA, parse_unit
 from opfdist.formats.text import read_bytes
 from opfdist.words import listed
 

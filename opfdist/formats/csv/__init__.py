@@ -1,1 +1,0 @@
-"""CSV tables: those that users write, and those of a result."""

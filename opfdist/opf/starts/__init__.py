@@ -1,1 +1,0 @@
-"""Starting an OPF from an earlier result."""
