@@ -35,7 +35,10 @@ OPTIONS = {
 def refusals():
     """Return the features of the table, each with those that it does not go with."""
     rows = [line.split("|")[1:4] for line in PAGE.read_text("utf-8").splitlines() if line.startswith("| [")]
-    return {re.search(r"\[(.*?)\]", name)[1]: set(filter(None, map(str.strip, others.split(",")))) for name, _, others in rows}
+    return {
+        re.search(r"\[(.*?)\]", name)[1]: set(filter(None, map(str.strip, others.split(","))))
+        for name, _, others in rows
+    }
 
 
 def case_for(pair, options, folder):

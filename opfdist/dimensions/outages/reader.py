@@ -48,7 +48,10 @@ def extend(case: Case, statement: Statement) -> Case:
 
 def require_form(form: Form, statement: Statement) -> None:
     if form.is_relaxed:
-        raise InputError(f"outages need the AC or the DC model, not {form.name}.")
+        raise InputError(
+            f"outages need the AC or the DC model, not {form.name}: a relaxed state is no power flow, so it cannot "
+            "show that an outage is survived. For a lower bound with outages, give bound."
+        )
     if statement.hold_voltages and "q" not in form.powers:
         raise InputError(f"hold_voltages needs the AC model, not {form.name}.")
 
