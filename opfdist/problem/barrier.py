@@ -62,28 +62,31 @@ class Barrier:
         """Where the programmes of several agents are stacked, `sizes` holds their numbers of variables and of rows."""
         nlp = functions.nlp
         self.functions, self.scale, self.n = functions, scale, nlp.size
-        self._inequalities = np.flatnonzero(nlp.row_lower < nlp.row_upper)
+        self.inequalities = np.flatnonzero(nlp.row_lower < nlp.row_upper)
         self._constants = np.where(nlp.row_lower < nlp.row_upper, 0.0, nlp.row_lower)
         jacobian = functions.first(nlp.start)[1]
         largest = np.full(nlp.row_count, _LARGEST_GRADIENT)
         np.fmax.at(largest, functions.jacobian_pattern[0], np.abs(jacobian))
         self.row_scale = np.maximum(_LARGEST_GRADIENT / largest, 1e-8)
         self._entry_scale = self.row_scale[functions.jacobian_pattern[0]]
+        self.column_sizes = np.ones(self.n + len(self.inequalities))  # each entry of w's largest slope in a row, or 1
+        np.fmax.at(self.column_sizes, functions.jacobian_pattern[1], np.abs(jacobian) * self._entry_scale)
         self._transposed = functions.jacobian_matrix(jacobian).T
 
-        self.lower = np.append(nlp.lower, (self.row_scale * nlp.row_lower)[self._inequalities])
-        self.upper = np.append(nlp.upper, (self.row_scale * nlp.row_upper)[self._inequalities])
+        self.lower = np.append(nlp.lower, (self.row_scale * nlp.row_lower)[self.inequalities])
+        self.upper = np.append(nlp.upper, (self.row_scale * nlp.row_upper)[self.inequalities])
         has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
-        self._bounded = np.append(np.flatnonzero(has_lower), np.flatnonzero(has_upper))
-        self._sign = np.repeat([1.0, -1.0], [has_lower.sum(), has_upper.sum()])
-        self._bound = np.append(self.lower[has_lower], self.upper[has_upper])
-        self._one_sided = (has_lower != has_upper)[self._bounded] * _DAMPING
+        self.bounded = np.append(np.flatnonzero(has_lower), np.flatnonzero(has_upper))
+        self.sign = np.repeat([1.0, -1.0], [has_lower.sum(), has_upper.sum()])
+        self.bound = np.append(self.lower[has_lower], self.upper[has_upper])
+        self._one_sided = (has_lower != has_upper)[self.bounded] * _DAMPING
 
         self.of_x, self.of_y = map(Owners.of_sizes, sizes or ([self.n], [nlp.row_count]))
-        self.of_w = Owners(np.append(self.of_x.places, self.of_y.places[self._inequalities]), self.of_x.count)
-        self.of_z = Owners(self.of_w.places[self._bounded], self.of_x.count)
+        self.of_w = Owners(np.append(self.of_x.places, self.of_y.places[self.inequalities]), self.of_x.count)
+        self.of_z = Owners(self.of_w.places[self.bounded], self.of_x.count)
 
         self.kkt = _kkt(functions, coupled, is_stacked=sizes is not None)
+        self.kkt_rows = np.append(np.arange(self.n), self.n + self.inequalities)  # of the entries of w
         self.price = np.zeros(self.n)
         self.curvature: Array | float = 0.0
         self.centre: Array | float = 0.0
@@ -100,14 +103,14 @@ class Barrier:
         high = self.upper - np.minimum(push * np.maximum(1, np.abs(np.nan_to_num(self.upper))), span)
         low, high = np.where(np.isfinite(self.lower), low, -np.inf), np.where(np.isfinite(self.upper), high, np.inf)
         x = np.clip(iterate.x, low[: self.n], high[: self.n])
-        slacks = (self.row_scale * self.functions.values(x)[1])[self._inequalities]
+        slacks = (self.row_scale * self.functions.values(x)[1])[self.inequalities]
         self.point = self.evaluate(np.append(x, np.clip(slacks, low[self.n :], high[self.n :])))
         self.y = iterate.y / self.row_scale
         self.z = barrier / self.point.gap
         if warm:
-            on_slacks = self.y[self._inequalities]
+            on_slacks = self.y[self.inequalities]
             lower, upper = np.append(iterate.z_lower, -on_slacks), np.append(iterate.z_upper, on_slacks)
-            given = np.where(self._sign > 0, lower[self._bounded], upper[self._bounded])
+            given = np.where(self.sign > 0, lower[self.bounded], upper[self.bounded])
             self.z = np.maximum(given, np.minimum(self.z, np.sqrt(barrier)))
 
     def save(self) -> dict[str, Any]:
@@ -119,17 +122,20 @@ class Barrier:
 
     def iterate(self) -> Iterate:
         """Return the current point, for the scaled cost."""
-        lower, upper = (self._on_w(self.z * (self._sign == sign))[: self.n] for sign in (1, -1))
+        lower, upper = (self.on_w(self.z * (self.sign == sign))[: self.n] for sign in (1, -1))
         return Iterate(self.x.copy(), self.y * self.row_scale, lower, upper)
 
-    def _on_w(self, per_gap: Array) -> Array:
-        return np.bincount(self._bounded, per_gap, len(self.lower)).astype(float, copy=False)
+    def on_w(self, per_gap: Array) -> Array:
+        return np.bincount(self.bounded, per_gap, len(self.lower)).astype(float, copy=False)
+
+    def gaps(self, w: Array) -> Array:
+        return self.sign * (w[self.bounded] - self.bound)
 
     def evaluate(self, w: Array) -> Evaluation:
         objective, values = self.functions.values(w[: self.n])
         residual = self.row_scale * (values - self._constants)
-        residual[self._inequalities] -= w[self.n :]
-        return Evaluation(w, np.maximum(self._sign * (w[self._bounded] - self._bound), 1e-18), objective, residual)
+        residual[self.inequalities] -= w[self.n :]
+        return Evaluation(w, np.maximum(self.gaps(w), 1e-18), objective, residual)
 
     def trial(self, step: Step, length: Array | float) -> Evaluation:
         """Return the point along a step. A slack then follows its row, if that leaves it a share of its gaps.
@@ -137,14 +143,17 @@ class Barrier:
         Otherwise the curvature of a limit that is met would count as a violation: that of a rating does, from a flat
         start at which its gradient is zero.
         """
-        point = self.evaluate(self.point.w + length * step.w)
+        return self.followed(self.evaluate(self.point.w + length * step.w))
+
+    def followed(self, point: Evaluation, is_held: Array | bool = False) -> Evaluation:
+        """Return the point with each slack at its row's value, unless one of its gaps `is_held` or would close."""
         w, residual = point.w.copy(), point.residual.copy()
-        w[self.n :] += residual[self._inequalities]
-        gap = self._sign * (w[self._bounded] - self._bound)
-        stays = self._on_w(~(gap >= _KEPT_GAP * point.gap)) > 0
-        residual[self._inequalities[~stays[self.n :]]] = 0
+        w[self.n :] += residual[self.inequalities]
+        gap = self.gaps(w)
+        stays = self.on_w(~(gap >= _KEPT_GAP * point.gap) | is_held) > 0
+        residual[self.inequalities[~stays[self.n :]]] = 0
         return Evaluation(
-            np.where(stays, point.w, w), np.where(stays[self._bounded], point.gap, gap), point.objective, residual
+            np.where(stays, point.w, w), np.where(stays[self.bounded], point.gap, gap), point.objective, residual
         )
 
     def logarithms(self, point: Evaluation) -> float:
@@ -153,16 +162,16 @@ class Barrier:
 
     def linearise(self) -> None:
         """Evaluate the derivatives at the current point."""
-        self._bound_force = self._on_w(self._sign * self.z)
+        self._bound_force = self.on_w(self.sign * self.z)
         y = self.y.copy()
         # An inequality's own multiplier can stray to the wrong sign, and would then bend the Hessian the wrong way.
-        y[self._inequalities] = -self._bound_force[self.n :]
+        y[self.inequalities] = -self._bound_force[self.n :]
         gradient, jacobian, self._hessian = self.functions.second(self.x, y * self.row_scale, self.scale)
         self.gradient = self.scale * gradient
         self._jacobian = self._transposed.data = jacobian * self._entry_scale
-        self._lagrangian = np.append(self.gradient + self._transposed @ self.y, -self.y[self._inequalities])
+        self._lagrangian = np.append(self.gradient + self._transposed @ self.y, -self.y[self.inequalities])
 
-    def _slope(self) -> Array:
+    def slope(self) -> Array:
         """The gradient of the Lagrangian over w, without the bounds' terms."""
         slope = self._lagrangian.copy()
         slope[: self.n] += self.price + self.curvature * (self.x - self.centre)
@@ -172,41 +181,59 @@ class Barrier:
         return self.point.residual - self.delta_c * self.y if self.delta_c else self.point.residual
 
     def dual_errors(self) -> Array:
-        return np.abs(self._slope() - self._bound_force)
+        return np.abs(self.slope() - self._bound_force)
 
     def dual_error(self) -> float:
         return float(self.dual_errors().max(initial=0))
 
-    def factorise(self, shift: float) -> int:
-        """Factorise with `shift` on the Hessian's diagonal, and the slacks eliminated. Return n₊, or -1 if singular."""
-        stiffness = self._on_w(self.z / self.point.gap) + shift
-        self._slack_stiffness = stiffness[self.n :]
+    def factorise(self, shift: Array | float, kept: Array | float = 1.0) -> int:
+        """Factorise with `shift` on the Hessian's diagonal, and the slacks eliminated. Return n₊, or -1 if singular.
+
+        A gap whose entry of `kept` is zero adds no stiffness.
+        """
+        stiffness = self.on_w(kept * self.z / self.point.gap) + shift
+        self.slack_stiffness = stiffness[self.n :]
         diagonal = np.full(self.n + len(self.y), -self.delta_c)
         diagonal[: self.n] = stiffness[: self.n] + self.curvature
-        diagonal[self.n + self._inequalities] -= 1 / self._slack_stiffness
+        diagonal[self.n + self.inequalities] -= 1 / self.slack_stiffness
         return self.kkt.factorise([self._hessian, self._jacobian], diagonal, self.y)
 
     def right_side(self, barrier: float, correction: Array | float = 0.0) -> Array:
         """Return the right side of the Newton system that aims at z·gap = barrier + correction."""
         self._pull = (barrier + correction) / self.point.gap
-        descent = self._on_w(self._sign * (self._pull - barrier * self._one_sided)) - self._slope()
+        descent = self.on_w(self.sign * (self._pull - barrier * self._one_sided)) - self.slope()
         self._slack_descent = descent[self.n :]
         rhs = np.append(descent[: self.n], -self.mismatch())
-        rhs[self.n + self._inequalities] += self._slack_descent / self._slack_stiffness
+        rhs[self.n + self.inequalities] += self._slack_descent / self.slack_stiffness
         return rhs
 
     def pulled(self, aim: Array | float, damping: float = 0.0) -> Array:
         """Return what the right side gains if z·gap is to be higher by `aim`, of which `damping` is the barrier's."""
-        descent = self._on_w(self._sign * (aim / self.point.gap - damping * self._one_sided))
-        rhs = np.append(descent[: self.n], np.zeros(len(self.y)))
-        rhs[self.n + self._inequalities] = descent[self.n :] / self._slack_stiffness
+        return self.pushed(self.pull(aim, damping))
+
+    def pull(self, aim: Array | float, damping: float = 0.0) -> Array:
+        """Return the same as forces on the entries of w."""
+        return self.on_w(self.sign * (aim / self.point.gap - damping * self._one_sided))
+
+    def pushed(self, forces: Array) -> Array:
+        """Return what the right side gains from forces on the entries of w."""
+        rhs = np.append(forces[: self.n], np.zeros(len(self.y)))
+        rhs[self.n + self.inequalities] = forces[self.n :] / self.slack_stiffness
         return rhs
+
+    def respond(self, forces: Array, violations: Array | float = 0.0) -> tuple[Array, Array]:
+        """Return the Δw and Δy that answer these forces on w, and mend these violations of the constraints."""
+        rhs = self.pushed(forces)
+        rhs[self.n :] -= violations
+        solution = self.kkt.solve(rhs)
+        slacks = (forces[self.n :] + solution[self.n + self.inequalities]) / self.slack_stiffness
+        return np.append(solution[: self.n], slacks), solution[self.n :]
 
     def step(self, solution: Array) -> Step:
         """Recover the whole step from the solution for the last right side."""
         y = solution[self.n :]
-        w = np.append(solution[: self.n], (self._slack_descent + y[self._inequalities]) / self._slack_stiffness)
-        gap = self._sign * w[self._bounded]
+        w = np.append(solution[: self.n], (self._slack_descent + y[self.inequalities]) / self.slack_stiffness)
+        gap = self.sign * w[self.bounded]
         return Step(w, y, self._pull - self.z * (1 + gap / self.point.gap), gap)
 
     def longest(self, step: Step) -> tuple[float, float]:
@@ -241,7 +268,7 @@ class Barrier:
             self.linearise()
 
     def move(
-        self, point: Evaluation, step: Step, y_length: Array | float, z_length: Array | float, barrier: float
+        self, point: Evaluation, step: Step, y_length: Array | float, z_length: Array | float, barrier: Array | float
     ) -> None:
         self.point = point
         self.y = self.y + y_length * step.y

@@ -16,6 +16,7 @@ _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-7, 1e-8
 _LARGEST_SHIFT = 5e-5
 _FEW = 8  # up to this many chosen variables in a block, one solve for each is quickest
 _SEVERAL, _MANY_BLOCKS = 24, 4  # and up to this many, if a solve serves so many blocks at once
+_SOLVE_CALL, _PLAN, _PLAN_ROW = 200, 100_000, 40  # a solve's call, a plan and each row's part of it, in rows solved
 
 
 class Kkt:
@@ -27,7 +28,7 @@ class Kkt:
 
     def __init__(self, pieces: Sequence[tuple[Array, Array]], size: int, primal: int, chosen: Array) -> None:
         self.pieces, self.size, self._primal = pieces, size, primal
-        self._chosen, self._choices = np.unique(chosen, return_inverse=True)
+        self._chosen = chosen
         keys = [rows * size + columns for rows, columns in pieces] + [np.arange(size) * (size + 1)]
         entries, slots = np.unique(np.concatenate(keys), return_inverse=True)
         *self._slots, self._diagonal_slots = np.split(slots, np.cumsum([len(part) for part in keys[:-1]]))
@@ -38,7 +39,6 @@ class Kkt:
         self.reset_shifts()
         self._excess = np.zeros(size)
         self._solver: qdldl.Solver | None = None
-        self._plan: InverseBlock | None = None
 
     def reset_shifts(self) -> None:
         self._shift = np.where(np.arange(self.size) < self._primal, _PRIMAL_SHIFT, -_DUAL_SHIFT)
@@ -75,53 +75,72 @@ class Kkt:
                 self._solver.update(self._upper, upper=True)
         except (ValueError, RuntimeError):  # a zero pivot
             return -1
-        self._factor, self._pivots, self._order = self._solver.factors()
-        positive = int(np.count_nonzero(self._pivots > 0))
-        return positive if positive + np.count_nonzero(self._pivots < 0) == self.size else -1
+        self.factor, self.pivots, self.order = self._solver.factors()
+        positive = int(np.count_nonzero(self.pivots > 0))
+        return positive if positive + np.count_nonzero(self.pivots < 0) == self.size else -1
 
     def is_positive(self) -> Array:
         """Return whether each row's pivot is positive. Where K falls apart into blocks, this gives their inertias."""
         signs = np.zeros(self.size, bool)
         if self.size:
-            signs[self._order] = self._pivots > 0
+            signs[self.order] = self.pivots > 0
         return signs
 
     def solve(self, rhs: Array) -> Array:
         solution: Array = self._solver.solve(rhs) if self._solver else rhs
         return solution
 
+    @cached_property
+    def components(self) -> Array:
+        """A number for each row, the same for all rows that entries of K connect."""
+        graph = sparse.csr_array((np.ones(self._lower.nnz), self._lower.indices, self._lower.indptr), self._lower.shape)
+        labels: Array = csgraph.connected_components(graph, directed=False)[1]
+        return labels
+
+    @cached_property
+    def _selection(self) -> "Selection":
+        is_few = len(np.unique(self._chosen)) <= _FEW
+        return Selection(self._chosen, np.zeros(len(self._chosen), int) if is_few else self.components[self._chosen])
+
     @property
     def blocks(self) -> Array:
         """A number for each chosen variable. K⁻¹ is zero between variables whose numbers differ."""
-        return self._labels[self._choices]
-
-    @cached_property
-    def _labels(self) -> Array:
-        if len(self._chosen) <= _FEW:
-            return np.zeros(len(self._chosen), int)
-        graph = sparse.csr_array((np.ones(self._lower.nnz), self._lower.indices, self._lower.indptr), self._lower.shape)
-        labels: Array = csgraph.connected_components(graph, directed=False)[1]
-        return labels[self._chosen]
-
-    @cached_property
-    def _turns(self) -> Array:
-        """Each chosen variable's position in its block. One solve serves a variable of every block."""
-        order = np.argsort(self._labels, kind="stable")
-        turns = np.empty(len(order), int)
-        turns[order] = np.arange(len(order)) - np.searchsorted(self._labels[order], self._labels[order])
-        return turns
+        return self._selection.blocks
 
     def inverse_entries(self, rows: Array, columns: Array) -> Array:
         """Return the entries of K⁻¹ for pairs of chosen variables, each pair within one block."""
-        count, rows, columns = self._turns.max(initial=-1) + 1, self._choices[rows], self._choices[columns]
-        if count <= _FEW or count <= min(_SEVERAL, len(self._chosen) // _MANY_BLOCKS):
-            units = np.zeros((count, self.size))
-            units[self._turns, self._chosen] = 1
-            solved = np.array([self.solve(unit)[self._chosen] for unit in units])
-            return solved.take(self._turns[rows] * len(self._chosen) + columns)
-        self._plan = self._plan or InverseBlock(self._factor, np.argsort(self._order)[self._chosen])
-        return self._plan(self._factor.data, self._pivots, rows, columns)
+        return self._selection.inverse_entries(self, rows, columns)
 
     def times(self, vector: Array) -> Array:
         """Return K·vector, without the shifts."""
         return self._upper @ vector + self._lower @ vector - self._excess * vector
+
+
+def positions_in_blocks(labels: Array) -> Array:
+    """Return how many earlier entries have the same label as each."""
+    order = np.argsort(labels, kind="stable")
+    positions = np.empty(len(order), int)
+    positions[order] = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
+    return positions
+
+
+class Selection:
+    """Reads K⁻¹ on some `chosen` rows of one pattern. It is zero between rows whose `blocks` differ."""
+
+    def __init__(self, chosen: Array, blocks: Array, is_used_once: bool = False) -> None:
+        self.blocks, self._is_used_once = blocks, is_used_once
+        self._chosen, firsts, self._choices = np.unique(chosen, return_index=True, return_inverse=True)
+        self._turns = positions_in_blocks(blocks[firsts])  # one solve serves a row of every block
+        self._plan: InverseBlock | None = None
+
+    def inverse_entries(self, kkt: Kkt, rows: Array, columns: Array) -> Array:
+        """Return the entries for pairs of positions among the chosen rows, each pair within one block."""
+        count, rows, columns = self._turns.max(initial=-1) + 1, self._choices[rows], self._choices[columns]
+        is_plan_dear = self._is_used_once and count * (kkt.size + _SOLVE_CALL) <= _PLAN + _PLAN_ROW * kkt.size
+        if is_plan_dear or count <= _FEW or count <= min(_SEVERAL, len(self._chosen) // _MANY_BLOCKS):
+            units = np.zeros((count, kkt.size))
+            units[self._turns, self._chosen] = 1
+            solved = np.array([kkt.solve(unit)[self._chosen] for unit in units])
+            return solved.take(self._turns[rows] * len(self._chosen) + columns)
+        self._plan = self._plan or InverseBlock(kkt.factor, np.argsort(kkt.order)[self._chosen])
+        return self._plan(kkt.factor.data, kkt.pivots, rows, columns)

@@ -37,7 +37,7 @@ FAMILIES = {
     "central": "methods.central",
     "newton": "methods.newton.side",
     "local_step": "methods.newton.local_step",
-    "aladin": "methods.aladin",
+    "aladin": "methods.aladin.side",
     "bfgs": "methods.aladin_bfgs",
     "bilevel": "methods.aladin_bilevel",
     "active_set": "methods.aladin_active_set",

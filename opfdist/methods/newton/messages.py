@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.methods.newton.constants import S_MAX
+from opfdist.methods.newton.constants import COST_ERROR_SHARE, S_MAX, TAU_MIN_ACCEPTED, TAU_MIN_RANGE
 from opfdist.runtime.agents import Recipients
 
 
@@ -119,9 +119,19 @@ class Residuals:
         self.own_violation = worst.violation_max
         self.violation = max(self.own_violation, float(np.abs(self.mismatch).max(initial=0)))
         self.mean_multiplier = total.multiplier_sum / max(total.multiplier_count, 1)
-        dual_scale = max(1.0, self.mean_multiplier / S_MAX)
+        self.dual_scale = dual_scale = max(1.0, self.mean_multiplier / S_MAX)
         self.dual_error = worst.dual_error / dual_scale
         self.complementarity, self.complementarity_max = total.complementarity, worst.complementarity_max / dual_scale
         self.has_bounds, self.bound_count = total.bound_count > 0, max(total.bound_count, 1)
         self.mean_complementarity = self.complementarity / self.bound_count
         self.is_finite = bool(np.isfinite(by_agent).all() and np.isfinite(self.violation_sum))
+
+    def stationarity(self, tol: float, scale: float) -> float:
+        """The worst of the agents' dual, primal and complementarity errors, and of the cost's relative error."""
+        mean = (self.complementarity + self.lagrangian_term) / self.bound_count
+        excess = mean / (TAU_MIN_ACCEPTED * self.least_tau(tol, scale))
+        return max(self.dual_error, self.own_violation, self.complementarity_max, excess * tol)
+
+    def least_tau(self, tol: float, scale: float) -> float:
+        """Small enough that Σ gap·z, which bounds the cost's error, is well below the tolerance times the cost."""
+        return tol * float(np.clip(COST_ERROR_SHARE * scale * abs(self.cost) / self.bound_count, *TAU_MIN_RANGE))

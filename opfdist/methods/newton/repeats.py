@@ -31,10 +31,15 @@ def find_repeaters(agents: Recipients, layouts: Sequence[Layout]) -> list[int]:
 
 
 def without_repeats(agents: Recipients, layouts: Sequence[Layout], repeaters: Sequence[int]) -> Schur:
+    """Tell the repeaters to send only G, and return the system that takes it."""
+    agents.trip(NewtonSide.leave_out_repeats, dict.fromkeys(repeaters, ()))
+    return schur_of_firsts(agents, layouts, repeaters)
+
+
+def schur_of_firsts(agents: Recipients, layouts: Sequence[Layout], repeaters: Sequence[int]) -> Schur:
     size, pairs, constants = len(agents.scaling.rhs), 0, []
     blocks = [split_rows(rows, layout.blocks) for rows, layout in zip(agents.rows, layouts, strict=True)]
     holders = [(number, block) for number, held in enumerate(blocks) for block in held]
-    agents.trip(NewtonSide.leave_out_repeats, dict.fromkeys(repeaters, ()))
     for number in repeaters:
         rows, layout = agents.rows[number], layouts[number]
         is_repeated, firsts = _is_repeated(layout), np.unique(layout.firsts)

@@ -102,7 +102,7 @@ def _add(matrix: Array, block: Array | Constant, places: Array) -> None:
         matrix[rows, columns] += block.values
         matrix[columns, rows] += block.values
         return
-    block = block.take(_unpacking(len(places))) if block.ndim == 1 else block
+    block = block.take(unpacking(len(places))) if block.ndim == 1 else block
     if places[-1] - places[0] == len(places) - 1 and (np.diff(places) == 1).all():
         matrix[places[0] : places[-1] + 1, places[0] : places[-1] + 1] += block
     else:
@@ -127,7 +127,7 @@ def _lower(size: int) -> Array:
 
 
 @cache
-def _unpacking(size: int) -> Array:
+def unpacking(size: int) -> Array:
     places, (rows, columns) = np.empty((size, size), int), _lower(size)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))
     return places
