@@ -65,7 +65,7 @@ class _Stiffened:
     """A stack of blocks W of one size, whose variables in `part` gain springs C of either sign."""
 
     def __init__(self, matrices: Array, part: slice, springs: Array, wanted: slice) -> None:
-        """Find the rows and columns `wanted` of (W⁻¹ + C)⁻¹ = W − W·a·T⁻¹·a·W, with T = sign(C) + a·W·a and a² = |C|."""
+        """Find the `wanted` part of (W⁻¹ + C)⁻¹ = W − W·a·T⁻¹·a·W, with T = sign(C) + a·W·a and a² = |C|."""
         self._columns, self._part, self._springs = matrices[:, :, part], part, springs
         self._roots = roots = np.sqrt(np.abs(springs))[:, :, None]
         core, size = roots * matrices[:, part, part] * roots.mT, springs.shape[1]

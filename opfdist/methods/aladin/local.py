@@ -38,7 +38,7 @@ class BarrierSolver:
         return self._barrier.of_z.total(per_gap) / self._gap_counts
 
     def enter(self, w: Array, y: Array, z: Array, products: Array) -> None:
-        """Move near a point that may lie outside its limits, so that each member's gap·z equal its one of `products`."""
+        """Move near a point that may lie outside its limits, at which each member's gap·z are its `products`."""
         barrier = self._barrier
         products, z = barrier.of_z.spread(products), z / self._stiffness
         gap, half = barrier.gaps(w), (barrier.upper - barrier.lower)[barrier.bounded] / 2
@@ -52,7 +52,7 @@ class BarrierSolver:
         barrier.linearise()
 
     def solve(self, tau: float, limit: int) -> bool:
-        """Take up to `limit` steps, and return whether every member has reached a minimum. The last factor is near it."""
+        """Take up to `limit` steps, and return whether every member has reached a minimum."""
         barrier = self._barrier
         self._recent = deque([barrier.point], newton.MEMORY)
         before, was_short = np.inf, np.zeros(barrier.of_x.count, bool)

@@ -151,7 +151,7 @@ class AladinSide(NewtonSide):
         return Solved(report, pulls, model) if model is not None and is_sound else None
 
     def _model(self, watched: Array) -> Model | None:
-        """Factorise K with a spring in place of the barrier on each `watched` entry of w, and read the model from it."""
+        """Factorise K with a spring in place of the barrier on each `watched` entry of w, and read the model."""
         barrier, coupled, blocks, tau = self.barrier, self._coupled, self._watch.blocks, self._tau
         softest = np.ones(len(self._watch.widths))
         np.minimum.at(softest, blocks[coupled], self._springs[coupled])

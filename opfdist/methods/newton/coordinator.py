@@ -97,15 +97,10 @@ class Coordinator:
         return self.monitor.record(now.cost, now.mismatch, self.stationarity(), now.prices / self.scale, phase, final)
 
     def stationarity(self) -> float:
-        """The worst of the agents' dual, primal and complementarity errors, and of the cost's relative error."""
-        now = self.residuals
-        excess = (now.complementarity + now.lagrangian_term) / now.bound_count / (c.TAU_MIN_ACCEPTED * self._tau_min())
-        return max(now.dual_error, now.own_violation, now.complementarity_max, excess * self.tol)
+        return self.residuals.stationarity(self.tol, self.scale)
 
     def _tau_min(self) -> float:
-        """Small enough that Σ gap·z, which bounds the cost's error, is well below the tolerance times the cost."""
-        share = c.COST_ERROR_SHARE * self.scale * abs(self.residuals.cost) / self.residuals.bound_count
-        return self.tol * float(np.clip(share, *c.TAU_MIN_RANGE))
+        return self.residuals.least_tau(self.tol, self.scale)
 
     def step(self) -> bool:
         """Take one predictor-corrector step. Return False if no acceptable point was found."""
