@@ -12,8 +12,8 @@ import pytest
 
 import opfdist
 from opfdist.cli import output
-from opfdist.engine import memory
 from opfdist.formats import folder
+from opfdist.opf import memory
 
 
 @pytest.fixture

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import opfdist
-from opfdist.engine import memory
 from opfdist.formats.periods.profile import read_profile
 from opfdist.formats.periods.ramps import read_ramps
+from opfdist.opf import memory
 from tests.multistage.samples import DAY, by_time, profile, two_buses
 
 

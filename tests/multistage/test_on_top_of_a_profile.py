@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import opfdist
-from opfdist.engine import memory
 from opfdist.errors import InputError, InputWarning
 from opfdist.grid.per_unit import to_network
+from opfdist.opf import memory
 
 FAULTS = Path(__file__).parents[1] / "data" / "faults"
 

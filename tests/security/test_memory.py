@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 
 import opfdist
-from opfdist.engine import memory
 from opfdist.errors import InputError
+from opfdist.opf import memory
 
 
 def test_too_many_scenarios_are_refused_before_their_profiles_are_made(monkeypatch):
