@@ -23,6 +23,6 @@ def test_a_library_that_gets_no_memory_gives_a_memory_error(monkeypatch, message
     def fail(*_):
         raise RuntimeError(message)
 
-    monkeypatch.setattr("opfdist.applications.prepared.read_grid", fail)
+    monkeypatch.setattr("opfdist.dimensions.read.CaseReader.read", fail)
     with pytest.raises(kind, match=message):
         opfdist.solve("case9")
