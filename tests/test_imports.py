@@ -11,7 +11,7 @@ import pytest
 import opfdist
 
 PACKAGE = Path(opfdist.__file__).parent
-LEAVES = {"arrays", "collector", "errors", "magnitudes", "options", "words"}
+LEAVES = {"arrays", "collector", "errors", "magnitudes", "options", "progress", "words"}
 ROOT = "__init__"
 # What each folder or module at the root may import, beside the leaves and whatever those may import.
 BELOW = {leaf: set() for leaf in LEAVES} | {

@@ -16,6 +16,7 @@ import typer
 
 from opfdist.collector import importing
 from opfdist.errors import InputWarning
+from opfdist.progress import is_bar_open, on_terminal
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 # Names come from users' files, and must not be able to send commands to the terminal.
@@ -41,7 +42,7 @@ class ProgressDisplay:
             )
 
     def _draw(self, text: str) -> None:
-        if _on_terminal():
+        if on_terminal() and not is_bar_open():
             line = f"{self._label}  {text}".strip()[: shutil.get_terminal_size().columns - 1]
             _write(sys.stderr, _clear_line() + line)
 
@@ -57,7 +58,7 @@ def working(label: str = "") -> Iterator[ProgressDisplay]:
             warnings.showwarning = lambda message, *_, **__: tell_once(f"Warning: {' '.join(str(message).split())}")
             yield progress
     finally:
-        if _on_terminal():
+        if on_terminal():
             _write(sys.stderr, _clear_line())
 
 
@@ -116,16 +117,12 @@ def print_text(text: str) -> None:
 
 def tell(message: str) -> None:
     """Print a message on standard error."""
-    _write(sys.stderr, (_clear_line() if _on_terminal() else "") + message.translate(_CONTROL_CODES) + "\n")
+    _write(sys.stderr, (_clear_line() if on_terminal() else "") + message.translate(_CONTROL_CODES) + "\n")
 
 
 def _clear_line() -> str:
     """Overwrite it with spaces, because the classic console of Windows prints escape codes as they are."""
     return "\r" + " " * (shutil.get_terminal_size().columns - 1) + "\r"
-
-
-def _on_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
 
 
 def _write(stream: Any, text: str) -> None:
