@@ -208,3 +208,6 @@ class Reading(Options):
         check=_require_name,
     )
     hold_angles: bool = option(bool, "", "Every external grid keeps its angle, not only an island's first.", False)
+    inverter_limits: bool = option(
+        bool, "", "A net's units keep within their sn_mva, and their capability curves follow the dispatch.", False
+    )

@@ -20,6 +20,7 @@ from opfdist.cells.check import snapshot
 from opfdist.cells.state import gather
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import case_of
+from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.grid.network import Network
 from opfdist.grid.study.alone import Hierarchy, Subgrid, without_limits
 from opfdist.methods.settings import Settings
@@ -109,7 +110,7 @@ class _PowerFlow:
 
     def __init__(self, case: Case, feeders: Subgrid, plans: Sequence[State], solver: CellSolver) -> None:
         self._feeders, self._solver = feeders, solver
-        self._plain_case = case_of(replace(case.grid, agreements=()), Statement(model=case.form.name))
+        self._plain_case = case_of(_without_rules(case.grid), Statement(model=case.form.name))
         self._planned = []
         for whole_cell, cell, whole in zip(case.cells(), case.cells(feeders.network), plans, strict=True):
             plan = _part_of(whole_cell, whole, feeders)
@@ -132,6 +133,12 @@ class _PowerFlow:
         """Return one cell's power flow, which starts from the voltages of the first pass."""
         (cell,) = self._plain_case.cells(without_limits(self._planned[number].held_at(first.vm, first.va).network))
         return replace(cell, key=(("flow", number),), components=(*cell.components, Exchange(first.sources)))
+
+
+def _without_rules(grid: Grid) -> Grid:
+    """Return the grid without what only limits or prices a dispatch, since a power flow takes that as planned."""
+    plain = {name: COLUMNS["gen"][name] for name in ("s_max_mva", "cos_phi_min", "q_curve")}
+    return replace(grid, gen=grid.gen.assign(**plain), agreements=())
 
 
 def _states(optimum: Optimum | None, why_not: str) -> list[State]:

@@ -18,6 +18,7 @@ from opfdist.formats.split.folder import is_split, read_whole
 from opfdist.formats.study import read_study
 from opfdist.grid.columns import Content
 from opfdist.grid.grid import COLUMNS, OPTIONAL_COLUMNS, Grid
+from opfdist.grid.inverters import with_inverter_limits
 from opfdist.grid.islands import settle_islands, with_held_angles
 from opfdist.grid.study.spec import Study
 from opfdist.grid.validate import validate, validate_numbers
@@ -26,14 +27,15 @@ from opfdist.options import Reading
 _BESIDE_TABLES = ("base_mva", "origin", "members")  # the other fields of a Grid on which its reading depends
 
 
-def load(case: Any, *, limit_set: str | None = None, hold_angles: bool = False) -> Grid:
+def load(case: Any, *, limit_set: str | None = None, hold_angles: bool = False, inverter_limits: bool = False) -> Grid:
     """Return the grid of a case: a file, a standard case's name, a pandapower net, a PYPOWER dict, a Study or a Grid.
 
     The grid is validated, and each of its islands has a reference bus. Raises InputError, listing every fault.
     `limit_set` names which of a CGMES file's sets of ratings holds; by default, the lowest rating does. With
-    `hold_angles` every external grid keeps its angle, and not only the first of each island.
+    `hold_angles` every external grid keeps its angle, and not only the first of each island. With
+    `inverter_limits` a pandapower net's `sn_mva` and capability curves become limits on the dispatch.
     """
-    return read_grid(case, Reading(limit_set=limit_set, hold_angles=hold_angles))
+    return read_grid(case, Reading(limit_set=limit_set, hold_angles=hold_angles, inverter_limits=inverter_limits))
 
 
 def read_grid(case: Any, reading: Reading) -> Grid:
@@ -45,6 +47,8 @@ def read_grid(case: Any, reading: Reading) -> Grid:
             "A Grid has its ratings already, so give it to load" if isinstance(case, Grid) else "It is for CGMES files"
         )
         warn(f"limit_set has no effect on {grid.name}. {why}.")
+    if reading.inverter_limits and (limited := with_inverter_limits(grid)) is not grid:
+        grid = validate(limited)
     return settle_islands(with_held_angles(grid) if reading.hold_angles else grid)
 
 

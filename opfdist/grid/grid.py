@@ -66,6 +66,11 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "qc1_max_mvar": 0.0,
         "qc2_min_mvar": 0.0,
         "qc2_max_mvar": 0.0,
+        "s_max_mva": inf,  # P² + Q² is at most its square
+        "cos_phi_min": 0.0,  # the least power factor, for a unit whose P keeps one sign
+        "q_curve": None,  # points (P, lowest Q, highest Q), with straight lines between them and level ones beyond
+        "sn_mva": inf,  # these two are a net's nameplate data. `inverter_limits` makes them `s_max_mva` and `q_curve`
+        "nameplate_curve": None,
         "ramp_mw_per_h": inf,
         "participation": 0.0,  # its weight in the response to an outage, where any unit has one
         "p_mw": 0.0,
@@ -144,6 +149,11 @@ OPTIONAL_COLUMNS = (
     "tap_changer",
     "phase_shifter",
     "file_id",
+    "s_max_mva",
+    "cos_phi_min",
+    "q_curve",
+    "sn_mva",
+    "nameplate_curve",
 )
 
 

@@ -1,6 +1,7 @@
 """Find everything in a Grid that no model can be built from."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from itertools import pairwise
 from math import inf, isfinite, log10
 from numbers import Real
@@ -14,6 +15,7 @@ from opfdist.grid.columns import columns_of
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.faults import Faults
 from opfdist.grid.grid import COLUMNS, Grid
+from opfdist.grid.inverters import curve_fault
 from opfdist.grid.islands import takes_part
 from opfdist.magnitudes import LARGEST, SMALLEST
 
@@ -36,10 +38,13 @@ _POSITIVE = {
     "rate_emergency_to_mva",
     "charge_efficiency",
     "discharge_efficiency",
+    "s_max_mva",
+    "sn_mva",
 }
-_NOT_NEGATIVE = {"ramp_mw_per_h", "self_discharge_per_h"}
+_NOT_NEGATIVE = {"ramp_mw_per_h", "self_discharge_per_h", "cos_phi_min"}
 # A lower voltage limit above 2 pu was meant in percent or in kV.
 _AT_MOST = {"charge_efficiency": 1, "discharge_efficiency": 1, "self_discharge_per_h": 1, "vm_min_pu": 2}
+_AT_MOST |= {"cos_phi_min": 1}
 # A bound may be any vast number, which stands for none. These columns are limits that the models compute with.
 _NOT_BOUNDS = ("e_", "qc", "rate_")
 _MAY_BE_NAN = {"q_per_p", "e_initial_mwh", "e_final_mwh"}
@@ -72,6 +77,7 @@ def find_faults(grid: Grid, faults: Faults) -> None:
         check.numbers()
         check.costs(grid.base_mva if has_base else 1.0)
     _check_changers(checks)
+    checks["gen"].objects("q_curve", curve_fault)
     for table, check_further in _FURTHER.items():
         check_further(checks[table])
 
@@ -158,6 +164,14 @@ class _TableCheck:
         for low, high in _RANGES.get(self._table, ()):
             self.refuse(self[low] > self[high], f"{low} ({{}}) is above {high} ({{}})", self[low], self[high])
 
+    def objects(self, column: str, fault_of: Callable[[Any], str]) -> None:
+        """Check a column whose cells are mostly None. `fault_of` says what is wrong with any other, or ""."""
+        cells = self[column]
+        causes = np.full(len(cells), "", object)
+        for row in np.flatnonzero(pd.notna(cells)):
+            causes[row] = fault_of(cells[row])
+        self.refuse(causes != "", f"{column} {{}}", causes)
+
     def costs(self, base_mva: float) -> None:
         for column in ("cost_p", "cost_q"):
             if column in COLUMNS[self._table]:
@@ -177,12 +191,11 @@ def _check_branches(branch: _TableCheck) -> None:
 
 def _check_changers(checks: dict[str, _TableCheck]) -> None:
     for kind, (table, column, *_) in KINDS.items():
-        cells = checks[table][column]
-        causes = np.full(len(cells), "", object)
-        for row in np.flatnonzero(pd.notna(cells)):
-            is_changer = isinstance(cells[row], Changer)
-            causes[row] = cells[row].fault(kind) if is_changer else "must be a Changer or None"
-        checks[table].refuse(causes != "", f"{column} {{}}", causes)
+        checks[table].objects(column, partial(_changer_fault, kind))
+
+
+def _changer_fault(kind: str, cell: Any) -> str:
+    return cell.fault(kind) if isinstance(cell, Changer) else "must be a Changer or None"
 
 
 def _check_generators(gen: _TableCheck) -> None:
@@ -192,6 +205,9 @@ def _check_generators(gen: _TableCheck) -> None:
     gen.refuse((pc1 < pc2) & is_empty, "the capability curve has its lower Q limit above the upper one")
     is_infinite = np.isinf([gen[f"qc{point}_{side}_mvar"] for point in (1, 2) for side in ("min", "max")]).any(axis=0)
     gen.refuse((pc1 < pc2) & is_infinite, "the capability curve needs finite Q limits")
+    is_two_way = (gen["cos_phi_min"] > 0) & (gen["p_min_mw"] < 0) & (gen["p_max_mw"] > 0)
+    cause = "cos_phi_min is for a unit whose P keeps one sign, but its P runs from {} to {}"
+    gen.refuse(is_two_way, cause, gen["p_min_mw"], gen["p_max_mw"])
     gen.refuse(np.abs(gen["sign"]) != 1, "sign is {}, but must be 1 or -1", gen["sign"])
 
 

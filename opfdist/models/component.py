@@ -165,6 +165,10 @@ class Component:
         """Return what holds of it in the state after an outage, which has no objective and no earlier period."""
         return self
 
+    def without_gens(self, lost: Array) -> Self:
+        """Return the component for a state in which the generators with these numbers have failed."""
+        return self
+
     def held_after_outage(self) -> list[tuple[str, str, Array]]:
         """Return each variable that cannot move after an outage, with its element and its entries."""
         return []
@@ -230,6 +234,10 @@ class Component:
     def shown_limit(self, row: str, at: int, found: Limit, network: Network, state: State) -> Limit:
         """For the table `limits`: restate the entry `at` of a Var or Constraint as the limit that users know."""
         return found
+
+    def broken_limit(self, row: str, at: int, network: Network, state: State) -> tuple[float, float] | None:
+        """For a diagnosis: return the limit that the entry `at` of a Constraint stands for, and the value beyond it."""
+        return None
 
 
 def outside(values: Array, lower: Array, upper: Array) -> Array:

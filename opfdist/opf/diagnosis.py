@@ -225,11 +225,18 @@ def _row(grid: Grid, cell: Cell, state: State, relaxation: RelaxedLimit, name: s
             scale = unit_scale(quantity.unit, grid.base_mva, cell.weight) * (
                 grid.gen.at[key, "sign"] if quantity.is_signed else 1
             )
-            limit, needed = limit * scale, needed * scale
-            if quantity.is_power and not quantity.is_variable and not quantity.price:  # a row's constant means nothing
-                limit, needed = 0.0, abs(needed - limit)
+            restated = _restated(cell, state, quantity, key)
+            limit, needed = (value * scale for value in restated or (limit, needed))
+            if not restated and quantity.is_power and not quantity.is_variable and not quantity.price:
+                limit, needed = 0.0, abs(needed - limit)  # a row's constant means nothing
     kind = "fixed" if relaxation.is_equality else "max" if needed > limit else "min"
     return *origin, words, kind, limit + 0.0, needed, abs(needed - limit), unit
+
+
+def _restated(cell: Cell, state: State, quantity: Quantity, key: Any) -> tuple[float, float] | None:
+    owner = next(part for part in (cell.form, *cell.components) if quantity in part.quantities)
+    (at,) = cell.network.find(quantity.element, np.array([key]))
+    return owner.broken_limit(quantity.name, at, cell.actual, state)
 
 
 def _origin(grid: Grid, table: str, key: Any) -> tuple[str, Any]:

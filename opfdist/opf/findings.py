@@ -10,6 +10,7 @@ from opfdist.cells.cell import Cell, Key
 from opfdist.cells.check import excesses, snapshot, worst
 from opfdist.engine.formulation import Findings
 from opfdist.grid.islands import free_sources
+from opfdist.grid.periods.names import labels as element_labels
 from opfdist.models.component import Snapshot, State, unit_scale
 from opfdist.models.components.outage import Lost
 from opfdist.opf.case import Case, Solved
@@ -25,6 +26,7 @@ from opfdist.words import listed
 
 LEFT_ITS_ANGLE = "has left its angle"  # marks a note that a solve repeats as a warning
 _SAME_DEGREES = 0.01
+_AT_NAMEPLATE = 1.001  # times a unit's sn_mva; up to here, the excess is a method's tolerance
 
 
 def case_findings(
@@ -57,7 +59,7 @@ def case_findings(
     extras = totals(case, hours, seen, shed, "period" in dict(cells[0].key))
     extras["generation_cost"] = float(hours @ points.costs.sum(axis=1))
     tie_break = 0.0
-    notes = _left_angles(case, shown)
+    notes = _left_angles(case, shown) + _passed_nameplates(case, shown)
     summaries: dict[str, pd.DataFrame] = {}
     objectives = _objectives(every, snapshots) if case.dimensions else []
     headlines, of_shown = list[str](), [found[cell.key] for cell in cells]
@@ -96,6 +98,21 @@ def _left_angles(case: Case, states: Sequence[State]) -> list[str]:
     return [
         f"The external grid at bus {listed(given.index[has_left])} {LEFT_ITS_ANGLE}, so a power flow that holds it "
         "will find other flows. With hold_angles, every external grid keeps its angle."
+    ]
+
+
+def _passed_nameplates(case: Case, states: Sequence[State]) -> list[str]:
+    """As in pandapower, a net's `sn_mva` is no limit unless the user asks for that."""
+    gen, ids = case.grid.gen, case.network.gens.id
+    rated_mva = gen["sn_mva"].to_numpy()[gen.index.get_indexer(ids)]
+    if np.isinf(rated_mva).all():
+        return []
+    loading = np.max([np.hypot(state.pg, state.qg) for state in states], axis=0) * case.network.base_mva / rated_mva
+    if not (is_over := loading > _AT_NAMEPLATE).any():
+        return []
+    return [
+        f"The dispatch passes the sn_mva of {listed(element_labels(case.grid, gen.loc[ids[is_over]]))}, by up to "
+        f"{loading[is_over].max() - 1:.1%}. With inverter_limits, each unit keeps within it."
     ]
 
 

@@ -28,9 +28,16 @@ from opfdist.runtime.operations import Effect, On, operation
 
 _OPTIONS_LEFT_OUT = (
     *("regions", "partition", "decompose", "time_blocks", "customize", "limit_set", "hold_angles"),  # marked by effect
+    "inverter_limits",  # likewise
     *("bound", "starts", "discrete"),  # these act after the solve that has the checkpoint
 )
-_COLUMNS_LEFT_OUT = ("name", "file_id", "vm_pu")  # labels, and the voltages of a stored state
+_COLUMNS_LEFT_OUT = (
+    "name",
+    "file_id",
+    "sn_mva",
+    "nameplate_curve",
+    "vm_pu",
+)  # labels, and the voltages of a stored state
 
 
 def problem_marks(formulation: Formulation, agents: Agents, options: Mapping[str, Any]) -> dict[str, float]:

@@ -132,7 +132,7 @@ def _without(part: Component, outage: Contingency) -> Component:
     if isinstance(part, Agreements):
         kept = (agreed for agreed in part.agreed if not np.isin(agreed.branches, outage.branches).all())
         return replace(part, agreed=tuple(kept))
-    return part
+    return part.without_gens(outage.gens)
 
 
 def _held_voltages(intact: Cell, is_left: Array | bool) -> Held:

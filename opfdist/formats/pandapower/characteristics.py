@@ -12,6 +12,7 @@ from opfdist.formats.pandapower.report import Report
 from opfdist.formats.pandapower.schema import SHORT_CIRCUIT_VOLTAGES
 from opfdist.formats.pandapower.tables import Tables
 from opfdist.grid.columns import Columns, columns_of
+from opfdist.grid.inverters import CURVE_AT_SET_POINT
 
 # A curve has a point for each tap. This bounds the work that a file can ask for.
 _LONGEST_TEXT = 100_000
@@ -85,12 +86,24 @@ def with_curve_limits(table: str, tables: Tables, report: Report) -> Columns:
         report.note(table, unnamed, "no capability curve applies, because id_q_capability_characteristic is empty")
     known = rows.id_q_capability_characteristic.isin(list(curves))
     report.fault(table, curved & ~known, "its id_q_capability_characteristic is not in q_capability_curve_table")
-    report.note(table, curved, "the Q limits are those of the capability curve at p_mw, whatever P is dispatched")
+    report.note(table, curved, CURVE_AT_SET_POINT)
+    points = np.full(len(rows), None, object)
     for curve_id, users in rows[curved & known].groupby("id_q_capability_characteristic"):
         curve = curves[curve_id]
         rows.loc[users.index, "min_q_mvar"] = np.interp(users.p_mw, curve.p_mw, curve.q_min_mvar)
         rows.loc[users.index, "max_q_mvar"] = np.interp(users.p_mw, curve.p_mw, curve.q_max_mvar)
-    return tables.columns(table) | columns_of(rows)
+        nameplate = _curve_points(curve)
+        for position in rows.index.get_indexer(users.index):
+            points[position] = nameplate
+    return tables.columns(table) | columns_of(rows) | {"nameplate_curve": points}
+
+
+def _curve_points(curve: pd.DataFrame) -> list[list[float]]:
+    """Where a curve has a step, the narrower range holds at that P."""
+    points: list[list[float]] = (
+        curve.groupby("p_mw").agg({"q_min_mvar": "max", "q_max_mvar": "min"}).reset_index().to_numpy(float).tolist()
+    )
+    return points
 
 
 def _curve_value(curve: Any, x: float) -> float:

@@ -15,6 +15,7 @@ from opfdist.formats.pandapower.topology import Topology
 from opfdist.grid.columns import Columns, columns_of, rows_of
 from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import COLUMNS, make_table
+from opfdist.magnitudes import LARGEST, SMALLEST
 
 # +1 where a table counts generation as positive, and -1 where it counts consumption.
 SIGNS = dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), 1)
@@ -162,6 +163,10 @@ def _dispatched(table: str, rows: Columns, topology: Topology, costs: Costs | No
         gen[f"{power}_{unit}"] = sign * rows.get(f"{power}_{unit}", 0.0) * rows.get("scaling", 1.0)
         if costs is not None:
             gen[f"cost_{power}"] = [substitute(costs.get((table, index, power)), sign) for index in indices]
+    gen |= {name: rows[name] for name in ("cos_phi_min", "nameplate_curve") if name in rows}
+    if "sn_mva" in rows:
+        rating = np.asarray(pd.to_numeric(rows["sn_mva"], errors="coerce"), float)
+        gen["sn_mva"] = np.where((rating >= SMALLEST) & (rating <= LARGEST), rating, np.inf)
     if costs is None:
         gen["cost_p"] = [_EACH_MW_COSTS_1] * len(indices)
     if table == "gen":

@@ -54,6 +54,8 @@ _POWER_LIMITS = {"min_p_mw": LOWER, "max_p_mw": UPPER, "min_q_mvar": LOWER, "max
 _VOLTAGE_LIMITS = {"min_vm_pu": LOWER, "max_vm_pu": UPPER}
 _PQ = {**_SCALED, **_POWER_LIMITS, "p_mw": NUMBER, "q_mvar": ZERO, "controllable": NO}
 _CURVE = {"reactive_capability_curve": NO, "id_q_capability_characteristic": OPTIONAL}
+# The rating is a limit only with `inverter_limits`, so it must not stop any other run. The power factor is ours.
+_INVERTER = {"sn_mva": Column("any", nan, may_be_empty=True), "cos_phi_min": OPTIONAL_ZERO}
 _PHASES = {**_SCALED, **{column: NUMBER for phase in "abc" for column in (f"p_{phase}_mw", f"q_{phase}_mvar")}}
 _WARD = {**_AT_BUS, "ps_mw": NUMBER, "qs_mvar": NUMBER, "pz_mw": NUMBER, "qz_mvar": NUMBER}
 _TRANSFORMER = {
@@ -86,15 +88,17 @@ SCHEMA: dict[str, dict[str, Column]] = {
         **_POWER_LIMITS,
         **_VOLTAGE_LIMITS,
         **_CURVE,
+        **_INVERTER,
         "p_mw": NUMBER,
         "vm_pu": POSITIVE,
         "slack": NO,
         "controllable": YES,
     },
-    "sgen": {**_PQ, **_CURVE},
+    "sgen": {**_PQ, **_CURVE, **_INVERTER},
     "load": {**_PQ, **dict.fromkeys(VOLTAGE_DEPENDENCE, OPTIONAL_ZERO)},
     "storage": {
         **_PQ,
+        "sn_mva": _INVERTER["sn_mva"],
         **dict.fromkeys(("soc_percent", "final_soc_percent", "self_discharge_per_h"), OPTIONAL),
         **dict.fromkeys(("charge_efficiency", "discharge_efficiency", "efficiency_percent"), OPTIONAL),
         "self-discharge_percent_per_day": OPTIONAL_ZERO,

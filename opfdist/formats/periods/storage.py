@@ -10,6 +10,7 @@ from opfdist.arrays import Array
 from opfdist.formats.tables.table import Table, read_table
 from opfdist.formats.tables.units import SHARE, OtherUnits
 from opfdist.grid.grid import Grid, make_table, next_ids
+from opfdist.magnitudes import SMALLEST
 from opfdist.words import listed
 
 _CAPACITY = ("capacity_mwh", "capacity", "energy_mwh", "e_max_mwh", "max_e_mwh")
@@ -26,6 +27,7 @@ _OPTIONAL = (
     ("initial_mwh", "e_initial_mwh"),
     ("final_mwh", "e_final_mwh"),
     ("q_max_mvar", "max_q_mvar"),
+    ("s_max_mva", "sn_mva"),
 )
 _EFFICIENCIES = ("charge_efficiency", "discharge_efficiency", "round_trip_efficiency")
 _HOURLY = {"pu/h": 1.0, "per h": 1.0}
@@ -36,7 +38,9 @@ def add_storage(grid: Grid, source: Any) -> Grid:
     table = read_table(source, ["bus", _CAPACITY], _OPTIONAL, others=True, name="The storage table")
     table.refuse_others(["bus", _CAPACITY, *_OPTIONAL])
     gen_ids, unit_ids = (next_ids(rows, len(table)) for rows in (grid.gen, grid.storage))
+    rating = _within(table, "s_max_mva", np.inf, SMALLEST, np.inf)
     reactive = _within(table, "q_max_mvar", 0.0, 0, np.inf)
+    reactive[table.says("q_max_mvar", "") & np.isfinite(rating)] = np.inf  # the rating alone limits it
     gen = make_table(
         "gen",
         gen_ids,
@@ -45,6 +49,7 @@ def add_storage(grid: Grid, source: Any) -> Grid:
         p_max_mw=_power(table, "discharge_mw"),
         q_min_mvar=-reactive,
         q_max_mvar=reactive,
+        s_max_mva=rating,
         name=[name or f"storage {unit}" for name, unit in zip(table.texts("name", ""), unit_ids, strict=True)],
     )
     if grid.is_study:  # there they count with the study's own batteries, and take their sign
@@ -85,7 +90,13 @@ def _within(
     if (wrong := np.flatnonzero((values < lower) | (values > upper))).size:
         row = int(wrong[0])
         low, high = (np.broadcast_to(limit, len(table))[row] for limit in (lower, upper))
-        cause = f"lies outside {low:g} to {high:g}" if high < np.inf else "is negative"
+        cause = (
+            f"lies outside {low:g} to {high:g}"
+            if high < np.inf
+            else "is negative"
+            if values[row] < 0
+            else "must be above 0"
+        )
         raise table.error(row, f"{column} {values[row]:g} {cause}{hint}")
     return values
 

@@ -21,6 +21,7 @@ from opfdist.formats.text import read_text
 from opfdist.grid.changers import Changer, Steps
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.grid import OPTIONAL_COLUMNS, Shunt
+from opfdist.grid.inverters import CURVES
 
 VERSION = 3
 _ADDED_IN_2 = ("size_mva",)
@@ -62,8 +63,13 @@ def typed(content: Mapping[str, Any], key: str, *kinds: type) -> Any:
 
 def encode_table(table: pd.DataFrame, defaults: Mapping[str, Any]) -> dict[str, list[Any]]:
     return {"number": table.index.tolist()} | {
-        name: [_encoded(value, default) for value in table[name].tolist()] for name, default in defaults.items()
+        name: [_encoded_curve(value) if name in CURVES else _encoded(value, default) for value in table[name].tolist()]
+        for name, default in defaults.items()
     }
+
+
+def _encoded_curve(cell: Any) -> Any:
+    return {"curve": np.array(cell, float).tolist()} if np.ndim(cell) == 2 else None
 
 
 def _encoded(value: Any, default: Any) -> Any:
@@ -88,7 +94,8 @@ def decode_table(content: Mapping[str, Any], table: str, defaults: Mapping[str, 
         if len(values) != len(given["number"]):
             raise ValueError(f"{table} has {len(given['number'])} rows, but its column {name} has {len(values)}")
         columns[name] = np.empty(len(values), object if default is None or default == "" else type(default))
-        columns[name][:] = [_decoded(value, default, table, name) for value in values]
+        for row, value in enumerate(values):  # NumPy would take cells that are lists for a further axis
+            columns[name][row] = _decoded(value, default, table, name)
     index = pd.Index(columns.pop("number"), name=table)
     return pd.DataFrame({name: pd.Series(values, index, values.dtype) for name, values in columns.items()})
 
@@ -101,6 +108,8 @@ def _decoded(value: Any, default: Any, table: str, column: str) -> Any:
     if default is None and isinstance(value, dict):
         if "changer" in value:
             return _changer(typed(value, "changer", dict))
+        if "curve" in value:
+            return typed(value, "curve", list)
         if "shunts" in value:
             return tuple(
                 Shunt(str(file_id), str(name), float(gs_mw), float(bs_mvar), bool(is_switched))

@@ -58,14 +58,16 @@ def _dispatch(resource: Resource) -> dict[str, Any]:
         cost = (resource.cost * size + square * size**2, resource.cost + 2 * square * size, square)
         return _limits(-size, 0.0, -ratio * size, 0.0, cost) | {"q_per_p": ratio or math.nan, "sign": -1}
     assert isinstance(resource, Pv | Battery)
-    reactive = (-resource.q_mvar, resource.q_mvar)
+    inverter = {name: value for name in ("s_max_mva", "cos_phi_min") if (value := getattr(resource, name, None))}
+    q_max = (math.inf if inverter else 0.0) if resource.q_mvar is None else resource.q_mvar
+    reactive = (-q_max, q_max)
     if isinstance(resource, Battery):
         # Charging earns nothing: if it did, it would pay to burn energy in the battery's losses.
-        columns = _limits(-size, size, *reactive, (0.0, 0.0, square)) | {"sign": -1}
+        columns = _limits(-size, size, *reactive, (0.0, 0.0, square)) | {"sign": -1} | inverter
         discharge = PiecewiseLinear(((-size, 0.0), (0.0, 0.0), (size, resource.cost * size)))
         return columns | {"cost_p": discharge} if resource.cost else columns
     lost = resource.curtailment_cost  # cost·p + cost_quadratic·p² + curtailment_cost·(p_mw − p)
-    return _limits(0.0, size, *reactive, (lost * size, resource.cost - lost, square))
+    return _limits(0.0, size, *reactive, (lost * size, resource.cost - lost, square)) | inverter
 
 
 def _curtailable(load: dict[str, Any], cost: float) -> dict[str, Any]:

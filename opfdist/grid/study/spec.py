@@ -112,14 +112,17 @@ class Resource:
 class Pv(Resource):
     cost: float = key(keys.NUMBER, 0.0)
     curtailment_cost: float = key(keys.NOT_NEGATIVE, 0.0)
-    q_mvar: float = key(keys.NOT_NEGATIVE, 0.0)
+    q_mvar: float | None = key(keys.NOT_NEGATIVE, None)  # by default 0, or with one of these two, what they allow
+    s_max_mva: float | None = key(keys.POSITIVE, None)
+    cos_phi_min: float | None = key(keys.SHARE, None)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Battery(Resource):
     e_mwh: float = key(keys.POSITIVE)
     cost: float = key(keys.NOT_NEGATIVE, 0.0)
-    q_mvar: float = key(keys.NOT_NEGATIVE, 0.0)
+    q_mvar: float | None = key(keys.NOT_NEGATIVE, None)
+    s_max_mva: float | None = key(keys.POSITIVE, None)
     e_initial_mwh: float | None = key(keys.NOT_NEGATIVE, None)
     e_final_mwh: float | None = key(keys.NOT_NEGATIVE, None)
     efficiency: float = key(keys.SHARE, 0.95)
@@ -157,11 +160,17 @@ class Feeder:
     resources: dict[str, list[Resource]] = field(default_factory=lambda: {kind: [] for kind in RESOURCES})
 
     def add_pv(self, bus: int, p_mw: float, **more: Any) -> Self:
-        """Add a plant that gives 0 to `p_mw`. Keys: cost, cost_quadratic, curtailment_cost, q_mvar, name."""
+        """Add a plant that gives 0 to `p_mw`. Keys: cost, cost_quadratic, curtailment_cost, q_mvar, name.
+
+        Its inverter's keys are s_max_mva and cos_phi_min.
+        """
         return self.add("pv", {"bus": bus, "p_mw": p_mw, **more})
 
     def add_battery(self, bus: int, p_mw: float, e_mwh: float, **more: Any) -> Self:
-        """Add a battery. Keys: cost or cost_quadratic, q_mvar, e_initial_mwh, e_final_mwh, efficiency, name."""
+        """Add a battery.
+
+        Keys: cost or cost_quadratic, q_mvar, s_max_mva, e_initial_mwh, e_final_mwh, efficiency, name.
+        """
         return self.add("battery", {"bus": bus, "p_mw": p_mw, "e_mwh": e_mwh, **more})
 
     def add_flexible_load(self, bus: int, p_mw: float, cost: float, **more: Any) -> Self:
