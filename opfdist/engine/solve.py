@@ -31,6 +31,7 @@ _RESTARTS = 10  # of a method from a kept state, each after a worker died late i
 _ROUNDS_ASIDE = 500
 # By the number of agents. Each leaves a complementarity of about 1e-8, because `central` asks Ipopt for tol / 100.
 _ALONE, _SEVERAL = ("central", 1e-6), ("interior-point", 1e-7)
+_BY_IPOPT = Settings(ipopt_options={})  # it names all the limits that are equally to blame, and HiGHS only one of them
 
 
 @dataclass(frozen=True)
@@ -221,5 +222,5 @@ def solve_aside(agents: Agents, cost_scale: float, deadline: float) -> bool:
     agents.scaling = replace(first_scaling(agents), cost=cost_scale)
     monitor = Monitor(tol, _ROUNDS_ASIDE, seconds, Traffic(), lambda: 0.0, lambda _: None, interrupted, lambda _: False)
     with np.errstate(all="ignore"):
-        find_method(method).run(Run(agents, Settings(), monitor))
+        find_method(method).run(Run(agents, _BY_IPOPT, monitor))
     return monitor.verdict is not None and monitor.verdict.status == "optimal"

@@ -1,5 +1,6 @@
-"""The reference: all agents' problems and the coupling rows as one NLP, solved by Ipopt."""
+"""The reference: all agents' problems and the coupling rows as one. HiGHS solves it if it is linear, or else Ipopt."""
 
+import math
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,10 +10,13 @@ from opfdist.methods.base import Method, Run, Setup, Side, begins
 from opfdist.methods.settings import IPOPT
 from opfdist.problem.evaluation import Plan
 from opfdist.problem.functions import Functions
+from opfdist.problem.highs import passes
 from opfdist.problem.ipopt import Augmentation, Progress, solve_nlp
+from opfdist.problem.linear import Lp, is_linear
 from opfdist.problem.local import Coupling, Iterate, LocalProblem
 from opfdist.problem.nlp import Nlp, extend, linear_terms, stack
 from opfdist.runtime.agents import Agents
+from opfdist.runtime.interrupts import interrupted
 from opfdist.runtime.operations import operation
 
 _LARGEST_INTEGER = 2**31 - 1  # Ipopt's
@@ -79,8 +83,37 @@ def _functions(agents: Agents, nlp: Nlp) -> Functions:
 
 
 def run_central(run: Run) -> None:
-    whole, monitor = Whole(run), run.monitor
-    functions, scale = _functions(run.agents, whole.nlp), run.agents.scaling.cost
+    whole, settings = Whole(run), run.settings
+    functions = _functions(run.agents, whole.nlp)
+    asks_for_ipopt = settings.ipopt_options is not None or settings.nlp_solver != "casadi"
+    if not asks_for_ipopt and whole.nlp.size and is_linear(whole.nlp):
+        _run_highs(run, whole, functions)
+    if run.monitor.verdict is None:
+        _run_ipopt(run, whole, functions)
+
+
+def _run_highs(run: Run, whole: Whole, functions: Functions) -> None:
+    """A round is a pass. No verdict is given where HiGHS cannot decide, or where its answer fails the check."""
+    monitor, scale, time_limit = run.monitor, run.agents.scaling.cost, run.settings.time_limit or math.inf
+    if not (lp := Lp.of(functions, scale)).is_finite:
+        return
+
+    def must_stop() -> bool:
+        return interrupted() or monitor.seconds >= time_limit
+
+    for found in passes(lp, whole.start.scaled(scale), monitor.tol, bool(run.warm), must_stop):
+        if found.verdict == "undecided":
+            return
+        mismatch, prices = whole.hand_back(found.point.scaled(1 / scale))
+        cost = functions.values(found.point.x)[0]
+        if monitor.record(cost, mismatch, found.error, prices, "highs", final=found.verdict == "optimal"):
+            return
+        if found.verdict == "infeasible":
+            monitor.end("infeasible", "HiGHS found that no point meets every constraint.")
+
+
+def _run_ipopt(run: Run, whole: Whole, functions: Functions) -> None:
+    monitor, scale = run.monitor, run.agents.scaling.cost
     zeros = 0 * run.agents.scaling.rhs
     last: list[Progress] = []
 
