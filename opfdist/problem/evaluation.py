@@ -1,48 +1,69 @@
 """The plan by which an Nlp's kernels are run, and their output summed into values and sparse derivatives."""
 
-from collections.abc import Callable, Hashable
-from functools import cached_property
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from opfdist.arrays import Array
-from opfdist.problem.kernels import derive
+from opfdist.problem.compiled.machine import floats, ints, is_compiled
+from opfdist.problem.kernels import Kernel, derive
 from opfdist.problem.nlp import NOWHERE, OBJECTIVE, Nlp, Terms
+
+_COMPILED_TERMS = 100  # a kernel with fewer terms is not worth compiling
+
+_Adder = Callable[[Array], None]  # adds a kernel's outputs to some sums
 
 
 class _Group:
-    """The terms of one signature, with the array that feeds their kernels."""
+    """The terms of one signature, with their present constants."""
 
     def __init__(self, terms: Terms, number: int) -> None:
         self.terms, self.number = terms, number  # among the programme's groups
         self.derivatives = derive(terms.signature)
-        self.inputs = np.vstack([np.zeros(terms.variables.shape), terms.constants, np.zeros(terms.rows.shape)])
-        self.variables = self.inputs[: len(terms.variables)]
-        self.constants = self.inputs[len(terms.variables) : len(terms.variables) + len(terms.constants)]
-        self.weights = self.inputs[len(self.inputs) - len(terms.rows) :]
+        self.constants = floats(terms.constants).copy()
         self.count = terms.rows.shape[1]
         self.first_entries = len(self.derivatives.jacobian_slots)
         self.second_entries = len(self.derivatives.hessian_slots[0])
+
+    def evaluator(self, kernel: Kernel, height: int) -> Callable[[Array, Array | None], Array]:
+        """Return a call that gives a kernel's `height` outputs for all terms, from the point and the rows' weights."""
+        terms, outputs = self.terms, np.empty((height, self.count))
+        inputs = np.zeros((len(terms.variables) + len(terms.constants) + len(terms.rows), self.count))
+        variables, constants, weights = np.split(inputs, np.cumsum([len(terms.variables), len(terms.constants)]))
+        run = kernel.bind(inputs, outputs)
+
+        def evaluate(point: Array, row_weights: Array | None) -> Array:
+            point.take(terms.variables, out=variables, mode="wrap")
+            constants[:] = self.constants
+            if row_weights is not None:
+                row_weights.take(terms.rows, out=weights, mode="wrap")
+            run()
+            return outputs.reshape(-1)
+
+        return evaluate
 
     def first_pattern(self) -> tuple[Array, Array]:
         derivatives = self.derivatives
         return self.terms.rows[derivatives.jacobian_shapes], self.terms.variables[derivatives.jacobian_slots]
 
     def second_pattern(self) -> tuple[Array, Array, Array]:
-        """Rows, columns and weights. A cross term lands twice on the diagonal where two slots hold one variable."""
+        """Rows, columns, and whether a cross term lands twice on the diagonal, since two slots hold one variable."""
         a, b = self.derivatives.hessian_slots
         i, j = self.terms.variables[a], self.terms.variables[b]
-        return np.maximum(i, j), np.minimum(i, j), 1.0 + ((i == j) & (a != b)[:, None])
+        return np.maximum(i, j), np.minimum(i, j), (i == j) & (a != b)[:, None]
 
 
 class _Sums(NamedTuple):
-    """Turns the kernels' output into a matrix's entries."""
+    """Where the kernels' outputs are added, to give a matrix's `size` entries. One more sum takes the unwanted ones."""
 
     pattern: tuple[Array, Array]
-    matrix: sparse.csr_array
+    size: int
+    slots: list[Array]  # for each curved group, a row for each output and a column for each term
     extra: Array  # of the Jacobian, the positions of the linear terms' slopes; of the Hessian, those of its diagonal
+    doubled: Array  # the entries to which the sums after those two kinds are added twice
 
 
 class _Linear(NamedTuple):
@@ -105,12 +126,11 @@ class Plan:
     def _linear(self) -> _Linear:
         """They are evaluated once, at zero. Fixed values enter through the matrix, so that they may change."""
         height, groups = len(self.weights), self._groups(are_curved=False)
-        offset, by_group = np.zeros(height), []
+        offset, zero, by_group = np.zeros(height), np.zeros(len(self.point)), []
         for group in groups:
-            values, slope = np.empty(group.terms.rows.shape), np.empty((group.first_entries, group.count))
-            group.derivatives.values.bind(group.inputs, values)()
-            group.derivatives.first.bind(group.inputs, slope)()
-            offset += np.bincount(group.terms.rows.ravel() % height, values.ravel(), height)
+            values = group.evaluator(group.derivatives.values, len(group.terms.rows))(zero, None)
+            slope = group.evaluator(group.derivatives.first, group.first_entries)(zero, None)
+            offset += np.bincount(group.terms.rows.ravel() % height, values, height)
             by_group.append(slope)
         rows, columns = (_flat([group.first_pattern()[k] for group in groups], int) for k in range(2))
         counts, slopes, width = rows != NOWHERE, _flat(by_group, float), len(self.point)
@@ -118,23 +138,6 @@ class Plan:
         is_free = counts & (columns >= 0)
         matrix = sparse.csr_array(entries, shape=(height, width))
         return _Linear(matrix, offset, rows[is_free], columns[is_free], slopes[is_free])
-
-    @cached_property
-    def buffer(self) -> Array:
-        """It takes the output of all kernels: each group's first derivatives, then its second derivatives."""
-        return np.zeros(sum((group.first_entries + group.second_entries) * group.count for group in self._curved))
-
-    def _by_group(self, whole: Array) -> list[tuple[_Group, Array]]:
-        ends = np.cumsum([(own.first_entries + own.second_entries) * own.count for own in self._curved], dtype=int)
-        return [
-            (own, part.reshape(-1, own.count)) for own, part in zip(self._curved, np.split(whole, ends), strict=False)
-        ]
-
-    def _sums(self, weights: Array, slots: Array, keep: Array, count: int, is_first: bool) -> sparse.csr_array:
-        places = self._by_group(np.arange(len(self.buffer), dtype=np.int32))
-        positions = [part[: own.first_entries] if is_first else part[own.first_entries :] for own, part in places]
-        where = (slots.astype(np.int32), _flat(positions, np.int32)[keep])
-        return sparse.csr_array((weights, where), shape=(count, len(self.buffer)))
 
     @cached_property
     def first(self) -> _Sums:
@@ -148,77 +151,100 @@ class Plan:
         keys += [np.where(linear.rows == OBJECTIVE, m, linear.rows) * n + linear.columns, m * n + np.arange(n)]
         entries, slots = np.unique(np.concatenate(keys), return_inverse=True)
         curved, constant = np.split(slots, np.cumsum([len(keys[0]), len(keys[1])]))[:2]
-        matrix = self._sums(np.ones(len(curved)), curved, keep, len(entries), is_first=True)
         pattern = np.divmod(entries[: len(entries) - n], max(n, 1))
-        return _Sums(pattern, matrix, constant.copy())
+        by_group = _by_group(patterns, keep, curved, len(entries))
+        return _Sums(pattern, len(entries), by_group, constant.copy(), np.empty(0, int))
 
     @cached_property
     def constant_slopes(self) -> Array:
         """What the linear terms add to the entries of `first`."""
-        return np.bincount(self.first.extra, self._linear.slopes, self.first.matrix.shape[0])
+        return np.bincount(self.first.extra, self._linear.slopes, self.first.size)
 
     @cached_property
     def second(self) -> _Sums:
         n = self._size
         patterns = [group.second_pattern() for group in self._curved]
-        rows, columns, weights = (_flat([pattern[k] for pattern in patterns], int) for k in range(3))
+        rows, columns = (_flat([pattern[k] for pattern in patterns], int) for k in range(2))
         keep = columns >= 0
         keys = np.append(rows[keep] * n + columns[keep], np.arange(n) * (n + 1))
         entries, slots = np.unique(keys, return_inverse=True)
-        matrix = self._sums(weights[keep] * 1.0, slots[: len(slots) - n], keep, len(entries), is_first=False)
-        return _Sums(np.divmod(entries, max(n, 1)), matrix, slots[len(slots) - n :].copy())
+        curved, diagonal = np.split(slots, [len(slots) - n])
+        twice = np.flatnonzero(_flat([pattern[2] for pattern in patterns], bool)[keep])
+        doubled, curved[twice] = curved[twice], len(entries) + 1 + np.arange(len(twice))
+        by_group = _by_group(patterns, keep, curved, len(entries))
+        return _Sums(np.divmod(entries, max(n, 1)), len(entries), by_group, diagonal.copy(), doubled)
+
+    def _adder(self, group: _Group, kernel: Kernel, slots: Array, is_weighted: bool = False) -> _Adder:
+        point, weights = self.point, self.weights
+        if group.count >= _COMPILED_TERMS and is_compiled(self._size + self._row_count) and kernel.compiled_sum:
+            variables, rows = ints(group.terms.variables.T % len(point)), ints(group.terms.rows.T % len(weights))
+            arguments = point, variables, group.constants, weights, rows, ints(slots.T)
+            return partial(kernel.compiled_sum, group.count, *arguments)
+        evaluate, places = group.evaluator(kernel, len(slots)), slots.astype(np.intp).ravel()
+        return lambda sums: np.add.at(sums, places, evaluate(point, weights if is_weighted else None))
 
     @cached_property
-    def _value_calls(self) -> tuple[list[Callable[[], None]], Array, Array]:
-        rows = _flat([group.terms.rows for group in self._curved], int) % len(self.weights)
-        buffer = np.empty(len(rows))
-        parts = np.split(buffer, np.cumsum([group.terms.rows.size for group in self._curved], dtype=int))
-        calls = [
-            group.derivatives.values.bind(group.inputs, part.reshape(-1, group.count))
-            for group, part in zip(self._curved, parts, strict=False)
+    def _value_adders(self) -> list[_Adder]:
+        height = len(self.weights)
+        return [self._adder(group, group.derivatives.values, group.terms.rows % height) for group in self._curved]
+
+    @cached_property
+    def _first_adders(self) -> list[_Adder]:
+        pairs = zip(self._curved, self.first.slots, strict=True)
+        return [self._adder(group, group.derivatives.first, slots) for group, slots in pairs]
+
+    @cached_property
+    def _both_adders(self) -> list[_Adder]:
+        return [
+            self._adder(group, group.derivatives.both, np.vstack([first, self.first.size + 1 + second]), True)
+            for group, first, second in zip(self._curved, self.first.slots, self.second.slots, strict=True)
         ]
-        return calls, rows, buffer
-
-    @cached_property
-    def first_calls(self) -> list[Callable[[], None]]:
-        parts = self._by_group(self.buffer)
-        return [own.derivatives.first.bind(own.inputs, part[: own.first_entries]) for own, part in parts]
-
-    @cached_property
-    def both_calls(self) -> list[Callable[[], None]]:
-        return [own.derivatives.both.bind(own.inputs, part) for own, part in self._by_group(self.buffer)]
-
-    def run(self, calls: list[Callable[[], None]], with_weights: bool = False) -> None:
-        for group, call in zip(self._curved, calls, strict=True):
-            self.point.take(group.terms.variables, out=group.variables, mode="wrap")
-            if with_weights:
-                self.weights.take(group.terms.rows, out=group.weights, mode="wrap")
-            call()
 
     def values(self) -> Array:
         """Return the sum for each row number."""
-        (calls, rows, buffer), linear = self._value_calls, self._linear
-        self.run(calls)
-        sums: Array = np.bincount(rows, buffer, len(linear.offset)) + linear.offset + linear.matrix @ self.point
-        return sums
+        return _added(self._value_adders, self._linear.offset + self._linear.matrix @ self.point)
+
+    def first_derivatives(self) -> Array:
+        """Return the entries of `first`."""
+        return _added(self._first_adders, np.append(self.constant_slopes, 0.0))[:-1]
+
+    def both_derivatives(self) -> tuple[Array, Array]:
+        """Return the entries of `first`, and those of `second` for the present `weights`."""
+        first, second = self.first, self.second
+        sums = np.zeros(first.size + second.size + 2 + len(second.doubled))
+        sums[: first.size] = self.constant_slopes
+        curvatures = _added(self._both_adders, sums)[first.size + 1 :]
+        if len(second.doubled):
+            np.add.at(curvatures, second.doubled, 2 * curvatures[second.size + 1 :])
+        return sums[: first.size], curvatures[: second.size]
 
     @cached_property
-    def _costs(self) -> list[tuple[_Group, Callable[[], None], Array, Array]]:
-        """Each group with terms of the cost, its call, its output, and where that is added: past the end if nowhere."""
+    def _costs(self) -> list[tuple[_Group, _Adder]]:
+        """Each group with terms of the cost, and what adds their slopes. The others' go past the gradient's end."""
         found = []
         for group in (_Group(terms, k) for k, terms in enumerate(self._terms) if (terms.rows == OBJECTIVE).any()):
-            slopes, (rows, columns) = np.empty((group.first_entries, group.count)), group.first_pattern()
-            places = np.where((rows == OBJECTIVE) & (columns >= 0), columns, self._size).ravel()
-            found.append((group, group.derivatives.first.bind(group.inputs, slopes), slopes.reshape(-1), places))
+            rows, columns = group.first_pattern()
+            slots = np.where((rows == OBJECTIVE) & (columns >= 0), columns, self._size)
+            found.append((group, self._adder(group, group.derivatives.first, slots)))
         return found
 
     def gradient(self) -> Array:
-        gradient = np.zeros(self._size + 1)
-        for group, call, slopes, places in self._costs:
-            group.variables[:] = self.point[group.terms.variables]
-            call()
-            gradient += np.bincount(places, slopes, len(gradient))
-        return gradient[:-1]
+        return _added([adder for _, adder in self._costs], np.zeros(self._size + 1))[:-1]
+
+
+def _added(adders: list[_Adder], sums: Array) -> Array:
+    with np.errstate(all="ignore"):  # a trial point may leave a function's domain; solvers look for NaN
+        for adder in adders:
+            adder(sums)
+    return sums
+
+
+def _by_group(patterns: Sequence[tuple[Array, ...]], keep: Array, kept_slots: Array, unwanted: int) -> list[Array]:
+    """Return the slots of all outputs, in the shape of each group's pattern."""
+    slots = np.full(len(keep), unwanted, np.int32)
+    slots[keep] = kept_slots
+    parts = np.split(slots, np.cumsum([pattern[0].size for pattern in patterns], dtype=int))
+    return [part.reshape(pattern[0].shape) for part, pattern in zip(parts, patterns, strict=False)]
 
 
 def _same(one: Array, other: Array) -> bool:

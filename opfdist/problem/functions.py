@@ -59,18 +59,18 @@ class Functions:
 
     def first(self, x: Array) -> tuple[Array, Array]:
         """Return the gradient of f and the entries of the Jacobian of c."""
-        self._at(x).run(self.plan.first_calls)
-        return self._collect_first()
+        return self._split(self._at(x).first_derivatives())
 
     def second(self, x: Array, multipliers: Array, objective_weight: float) -> tuple[Array, Array, Array]:
         """Return what `first` does, and the entries of the Hessian of objective_weight·f + multipliersᵀc."""
         plan = self._at(x)
         plan.weights[:NOWHERE], plan.weights[OBJECTIVE] = multipliers / self.nlp.row_units, objective_weight
-        plan.run(plan.both_calls, with_weights=True)
-        return *self._collect_first(), self._second_units * (plan.second.matrix @ plan.buffer)
+        first, second = plan.both_derivatives()
+        second *= self._second_units
+        return *self._split(first), second
 
-    def _collect_first(self) -> tuple[Array, Array]:
-        entries = self._first_units * (self.plan.first.matrix @ self.plan.buffer + self.plan.constant_slopes)
+    def _split(self, entries: Array) -> tuple[Array, Array]:
+        entries *= self._first_units
         split = len(entries) - self.nlp.size
         return entries[split:], entries[:split]
 

@@ -9,10 +9,12 @@ import casadi
 import numpy as np
 
 from opfdist.arrays import Array
+from opfdist.problem.compiled.terms import Instruction, compile_sum
 from opfdist.problem.shapes import Shape, fill
 
 # From this many terms on, one NumPy call for each operation beats CasADi's interpreter, which takes a term at a time.
 _NUMPY_FROM = 250
+_LONGEST_COMPILED = 10_000  # operations. A longer kernel would take many seconds to compile
 
 _UFUNCS: dict[int, Callable[..., Any]] = {
     casadi.OP_ADD: np.add,
@@ -54,7 +56,8 @@ class Signature:
 class Kernel:
     """A scalar CasADi function, applied to each column of an array."""
 
-    def __init__(self, inputs: Any, outputs: Any) -> None:
+    def __init__(self, inputs: Any, outputs: Any, signature: Signature | None = None) -> None:
+        self._signature = signature
         self._function = casadi.Function("kernel", [inputs], [casadi.densify(outputs)], {"cse": True})
         self._mapped: dict[int, Any] = {}  # by the number of terms, for all agents that have so many
 
@@ -65,6 +68,14 @@ class Kernel:
         if inputs.shape[1] >= _NUMPY_FROM and self._instructions is not None:
             return self._bind_numpy(inputs, outputs)
         return self._bind_casadi(inputs, outputs)
+
+    @cached_property
+    def compiled_sum(self) -> Callable[..., None] | None:
+        """The kernel as machine code, or None if it cannot be compiled; see `compile_sum`."""
+        signature = self._signature
+        if signature is None or self._function.n_instructions() > _LONGEST_COMPILED or self._instructions is None:
+            return None
+        return compile_sum(self._instructions, signature.variables, signature.constants, len(signature.shapes))
 
     def _bind_casadi(self, inputs: Array, outputs: Array) -> Callable[[], None]:
         if (count := inputs.shape[1]) not in self._mapped:
@@ -83,7 +94,7 @@ class Kernel:
         return run
 
     @cached_property
-    def _instructions(self) -> list[tuple[int, list[int], list[int], float]] | None:
+    def _instructions(self) -> list[Instruction] | None:
         """The function's operations in order, or None if NumPy lacks one of them."""
         function = self._function
         instructions = []
@@ -92,7 +103,8 @@ class Kernel:
             if operation not in _UFUNCS and operation not in (casadi.OP_CONST, casadi.OP_INPUT, casadi.OP_OUTPUT):
                 return None
             constant = function.instruction_constant(k) if operation == casadi.OP_CONST else 0.0
-            instructions.append((operation, function.instruction_input(k), function.instruction_output(k), constant))
+            sources, targets = function.instruction_input(k), function.instruction_output(k)
+            instructions.append(Instruction(operation, sources, targets, constant))
         return instructions
 
     def _bind_numpy(self, inputs: Array, outputs: Array) -> Callable[[], None]:
@@ -125,7 +137,7 @@ class Derivatives:
         x = casadi.SX.sym("x", signature.variables)
         constants = casadi.SX.sym("c", signature.constants)
         weights = casadi.SX.sym("w", len(signature.shapes))
-        self._inputs = casadi.vertcat(x, constants, weights)
+        self._signature, self._inputs = signature, casadi.vertcat(x, constants, weights)
         self._values = casadi.cse(
             casadi.vertcat(*(casadi.SX(fill(shape, x, constants, casadi)) for shape in signature.shapes))
         )
@@ -137,16 +149,16 @@ class Derivatives:
 
     @cached_property
     def values(self) -> Kernel:
-        return Kernel(self._inputs, self._values)
+        return Kernel(self._inputs, self._values, self._signature)
 
     @cached_property
     def first(self) -> Kernel:
-        return Kernel(self._inputs, self._first)
+        return Kernel(self._inputs, self._first, self._signature)
 
     @cached_property
     def both(self) -> Kernel:
         """The Jacobian's entries, then those of the lower triangle of the weighted sum's Hessian."""
-        return Kernel(self._inputs, casadi.vertcat(self._first, self._second))
+        return Kernel(self._inputs, casadi.vertcat(self._first, self._second), self._signature)
 
 
 @cache

@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 from opfdist.methods.newton.schur import Schur, lower_entries, split_rows
+from opfdist.problem.compiled import machine
 from opfdist.problem.kkt import Kkt
 
 
@@ -20,7 +21,9 @@ def quasi_definite(rng, size, parts):
 @pytest.mark.parametrize(
     ("size", "parts", "count"), [(30, 1, 0), (30, 1, 5), (400, 1, 60), (400, 1, 250), (10, 30, 40), (90, 3, 70)]
 )
-def test_inertia_solves_and_inverse_entries(size, parts, count):
+@pytest.mark.parametrize("compiled_from", [1, 10**9])
+def test_inertia_solves_and_inverse_entries(size, parts, count, compiled_from, monkeypatch):
+    monkeypatch.setattr(machine, "COMPILED_FROM", compiled_from)
     rng = np.random.default_rng(count)
     lower, diagonal = quasi_definite(rng, size, parts)
     whole = (lower + lower.T).toarray() + np.diag(diagonal)
@@ -31,9 +34,14 @@ def test_inertia_solves_and_inverse_entries(size, parts, count):
     rhs, inverse = rng.normal(size=len(whole)), np.linalg.inv(whole)
     assert kkt.solve(rhs) == pytest.approx(inverse @ rhs, abs=1e-7)
     assert kkt.times(rhs) == pytest.approx(whole @ rhs, abs=1e-12)
+    sides, forces = rng.normal(size=(3, len(whole))), rng.normal(size=count)
+    for side, half in zip(sides, kkt.factor.forward(*sides), strict=True):
+        assert kkt.border.read(half) == pytest.approx((inverse @ side)[chosen], abs=1e-7)
+        pushed = kkt.factor.backward(kkt.border.added(half, forces))
+        assert pushed == pytest.approx(inverse @ side + inverse[:, chosen] @ forces, abs=1e-7)
     rows, columns = lower_entries(split_rows(np.arange(count), kkt.blocks))
     block = np.zeros((count, count))
-    block[rows, columns] = block[columns, rows] = kkt.inverse_entries(rows, columns)
+    block[rows, columns] = block[columns, rows] = kkt.border.inverse_entries(rows, columns)
     assert np.abs(block - inverse[np.ix_(chosen, chosen)]).max(initial=0) < 1e-7
 
 

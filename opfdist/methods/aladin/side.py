@@ -24,7 +24,6 @@ from opfdist.methods.newton.local import ipopt_steps
 from opfdist.methods.newton.messages import Report
 from opfdist.methods.newton.schur import lower_entries, split_rows
 from opfdist.methods.newton.side import NewtonSide
-from opfdist.problem.kkt import Selection
 from opfdist.problem.local import Iterate
 from opfdist.runtime.operations import operation
 
@@ -187,8 +186,8 @@ class AladinSide(NewtonSide):
         is_slack = picked >= barrier.n
         factors = np.where(is_slack, 1 / self._scales, self._scales)
         rows, columns = lower_entries(split_rows(np.arange(len(picked)), blocks))
-        selection = Selection(barrier.kkt_rows[picked], blocks, is_used_once=True)
-        entries = selection.inverse_entries(barrier.kkt, rows, columns)
+        border = barrier.kkt.factor.border(barrier.kkt_rows[picked], blocks, is_used_once=True)
+        entries = border.inverse_entries(rows, columns)
         return factors[rows] * factors[columns] * entries + (is_slack[rows] & (rows == columns))
 
     def _predict(self, on_v: Array, tau: float) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.methods.aladin import constants as c
 from opfdist.problem.barrier import Barrier
-from opfdist.problem.kkt import positions_in_blocks
+from opfdist.problem.ldl import positions_in_blocks
 
 
 class Watch:

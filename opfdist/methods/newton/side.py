@@ -41,7 +41,9 @@ class NewtonSide(Side):
     _place: int
     _step: Step
     _price_step: Array
+    _half: Array  # what is left of the right side, solved half way
     _pull: Array | None
+    _pull_half: Array
     _kept: tuple[Step, Array] | None  # the step and the price step without Gondzio's corrector
     _star: Kkt | None = None
     _named: tuple[Iterate, Solution] | None = None
@@ -132,8 +134,8 @@ class NewtonSide(Side):
         self._positive = barrier.factorise(shift)
         if self._positive < 0:
             return Condensed()
-        self._rhs = barrier.right_side(0.0)
-        return Condensed(self._positive - barrier.n, self.coupling_matrix(), self._response(self._rhs))
+        (self._half,) = barrier.kkt.factor.forward(barrier.right_side(0.0))
+        return Condensed(self._positive - barrier.n, self.coupling_matrix(), self._response(self._half))
 
     @operation("newton.layout")
     def layout(self) -> Layout:
@@ -159,26 +161,27 @@ class NewtonSide(Side):
         if self._star:
             return np.empty(0)
         rows, columns, weights = self.entries
-        return weights * self.barrier.kkt.inverse_entries(rows, columns)
+        return weights * self.barrier.kkt.border.inverse_entries(rows, columns)
 
     @operation("newton.predict")
     def predict(self, price_step: Array) -> Predicted:
         barrier = self.barrier
-        step = barrier.step(barrier.kkt.solve(self._less_prices(self._rhs, price_step)))
+        step = barrier.step(self._solve(price_step))
         self._second_order = step.gap * step.z
         sums = step.gap @ barrier.z, barrier.point.gap @ step.z, self._second_order.sum()
-        responses = (
-            self._response(barrier.pulled(1.0, damping=1.0)),
-            self._response(barrier.pulled(-self._second_order)),
-        )
-        return Predicted(*responses, *barrier.longest(step), *map(float, sums))
+        responses = [np.empty(0)] * 2
+        if len(price_step):
+            pulls = barrier.pulled(1.0, damping=1.0), barrier.pulled(-self._second_order)
+            responses = list(map(self._response, barrier.kkt.factor.forward(*pulls)))
+        return Predicted(responses[0], responses[1], *barrier.longest(step), *map(float, sums))
 
     @operation("newton.direct")
     def direct(self, price_step: Array, aim: Aim) -> Direction:
         """Find the step that aims at gap·z = τ, less a share of the predicted step's second-order term."""
         self._aim, self._origin = aim, self.barrier.save()
         self._correction = -aim.correction * self._second_order if aim.correction else 0.0
-        self._rhs = self._left = self.barrier.right_side(aim.tau, self._correction)
+        self._rhs = self.barrier.right_side(aim.tau, self._correction)
+        (self._half,) = self.barrier.kkt.factor.forward(self._rhs)
         self._solution, self._price_step = np.zeros(len(self._rhs)), np.zeros(len(price_step))
         self._kept = None
         return self.refine(price_step)
@@ -188,7 +191,7 @@ class NewtonSide(Side):
         """Add Gondzio's corrector, whose response went with the last direction."""
         self._kept = self._step, self._price_step
         if self._pull is not None:
-            self._left = self._left + self.barrier.pulled(self._pull)
+            self._half = self._half + self._pull_half
             self._rhs = self.barrier.right_side(self._aim.tau, self._correction + self._pull)
         return self.refine(price_step)
 
@@ -196,18 +199,21 @@ class NewtonSide(Side):
     def refine(self, price_step: Array) -> Direction:
         """Solve for what is left of the right side."""
         barrier = self.barrier
-        self._solution = self._solution + barrier.kkt.solve(self._less_prices(self._left, price_step))
+        self._solution = self._solution + self._solve(price_step)
         self._price_step = self._price_step + price_step
-        self._left = self._less_prices(self._rhs, self._price_step) - barrier.kkt.times(self._solution)
-        residual, nothing = float(np.abs(self._left).max(initial=0)), np.zeros(len(price_step))
-        if residual > self._aim.accuracy:
-            response = self._response(self._left)
-        else:
-            response, self._left = nothing, np.zeros(len(self._left))
+        left = self._rhs - barrier.kkt.times(self._solution)
+        np.subtract.at(left, self._coupling.columns, self._coupling.coefficients * self._price_step)
+        residual = float(np.abs(left).max(initial=0))
         self._step = barrier.step(self._solution)
         primal, dual = barrier.longest_each(self._step)
         self._pull = None if self._kept else self._gondzio(primal, dual)
-        recentring = nothing if self._pull is None else self._response(barrier.pulled(self._pull))
+        is_rough = residual > self._aim.accuracy
+        sides = ([left] if is_rough else []) + ([] if self._pull is None else [barrier.pulled(self._pull)])
+        halves, nothing = barrier.kkt.factor.forward(*sides), np.zeros(len(price_step))
+        self._half, response = (halves[0], self._response(halves[0])) if is_rough else (np.zeros(len(left)), nothing)
+        recentring = nothing
+        if self._pull is not None:
+            self._pull_half, recentring = halves[-1], self._response(halves[-1])
         movement = self._coupling.times(self._solution)
         return Direction(movement, residual, response, recentring, float(primal.min()), float(dual.min()))
 
@@ -267,10 +273,11 @@ class NewtonSide(Side):
         assert self._star
         return self._star.solve(np.append(np.zeros(self.barrier.kkt.size), -rhs))[self.barrier.kkt.size :]
 
-    def _response(self, rhs: Array) -> Array:
-        return self._coupling.times(self.barrier.kkt.solve(rhs)) if len(self._coupling.rows) else np.empty(0)
+    def _response(self, half: Array) -> Array:
+        """Return how the coupling rows move under a right side that has been solved half way."""
+        return self._coupling.coefficients * self.barrier.kkt.border.read(half)
 
-    def _less_prices(self, rhs: Array, price_step: Array) -> Array:
-        rhs = rhs.copy()
-        np.subtract.at(rhs, self._coupling.columns, self._coupling.coefficients * price_step)
-        return rhs
+    def _solve(self, price_step: Array) -> Array:
+        """Finish the solve for what is left of the right side, less the forces of a step in the prices."""
+        kkt = self.barrier.kkt
+        return kkt.factor.backward(kkt.border.added(self._half, -self._coupling.coefficients * price_step))
