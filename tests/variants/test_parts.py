@@ -65,7 +65,7 @@ def test_the_safeguard_takes_the_first_step_that_descends(descends_up_to, local_
 
 
 def test_bfgs_evaluates_no_second_derivative(monkeypatch):
-    monkeypatch.setattr(Plan, "both_calls", property(lambda _: pytest.fail("A Hessian was evaluated.")))
+    monkeypatch.setattr(Plan, "both_derivatives", lambda _: pytest.fail("A Hessian was evaluated."))
     assert solve("case30", "aladin-bfgs").status == "optimal"
     with pytest.raises(pytest.fail.Exception):
         solve("case30", "aladin")

@@ -6,7 +6,7 @@
 derivative plan and the symbolic factor. Taps, DC lines and loads stay as they are in the intact state.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -38,11 +38,10 @@ class _SlopesOnly(Plan):
     @cached_property
     def second(self) -> Any:
         none = np.empty(0, int)
-        return self.first._replace(pattern=(none, none), matrix=self.first.matrix[:0], extra=none)
+        return self.first._replace(pattern=(none, none), size=0, slots=[], extra=none)
 
-    @cached_property
-    def both_calls(self) -> list[Callable[[], None]]:
-        return self.first_calls
+    def both_derivatives(self) -> tuple[Array, Array]:
+        return self.first_derivatives(), np.empty(0)
 
 
 class OutageModel:
