@@ -137,8 +137,8 @@ class _PowerFlow:
 
 def _without_rules(grid: Grid) -> Grid:
     """Return the grid without what only limits or prices a dispatch, since a power flow takes that as planned."""
-    plain = {name: COLUMNS["gen"][name] for name in ("s_max_mva", "cos_phi_min", "q_curve")}
-    return replace(grid, gen=grid.gen.assign(**plain), agreements=())
+    plain = {name: COLUMNS["gen"][name] for name in ("s_max_mva", "cos_phi_min", "q_curve", "stay", "curtailment_cost")}
+    return replace(grid, gen=grid.gen.assign(**plain), load=grid.load.assign(curtailment_cost=np.nan), agreements=())
 
 
 def _states(optimum: Optimum | None, why_not: str) -> list[State]:

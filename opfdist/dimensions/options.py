@@ -62,6 +62,7 @@ class PeriodTables(Options):
         str, "LIMIT", "A share of Pmax an hour (10%), MW an hour, none, or a CSV by generator."
     )
     storage: Table = option(str, "CSV", "A table of storage units.")
+    flexible: Table = option(str, "CSV", "A table of loads that need some energy by a deadline, such as vehicles.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -230,6 +230,8 @@ def shifted(previous: Outcome, problem: CellProblem, stride: int) -> WarmStart |
         shares.append(new)
         sources.append(numbers[source])
     ties, others = np.split(state.prices, [len(old) * problem.rows_a_cell])
+    if len(state.prices) != len(problem.problem.rhs):  # other flexible loads stay across the blocks' borders now
+        others = others[:0]
     return problem.start(shares, np.append(ties.reshape(len(old), -1)[sources], others), state.solutions)
 
 

@@ -263,9 +263,11 @@ def _refuse_options(folder: str | os.PathLike[str], statement: Statement) -> Non
         )
     if statement.regions is not None or statement.partition is not None:
         raise InputError(f"{folder} is already split, so leave out regions and partition, or split the case again.")
-    if statement.storage is not None or is_table(statement.ramp):
-        name = "ramp" if statement.storage is None else "storage"
-        raise InputError(f"{folder}: a {name} table holds the owners' own data. Give it to `opfdist split` instead.")
+    for name in ("storage", "flexible", "ramp"):
+        if is_table(statement.ramp) if name == "ramp" else getattr(statement, name) is not None:
+            raise InputError(
+                f"{folder}: a {name} table holds the owners' own data. Give it to `opfdist split` instead."
+            )
     if statement.schedule is not None and not (isinstance(statement.schedule, str) and statement.schedule == CASE):
         raise InputError(
             f"{folder}: a schedule holds the owners' own data. Give it to `opfdist split`, and here `case`."

@@ -46,7 +46,7 @@ class Merger:
         """`has_keepers` says that some regions keep their results, so that sums over all are not known."""
         sent = [{name: to_table(table, self.zone) for name, table in report.tables.items()} for report in reports]
         tables = {}
-        for name in max(sent, key=len):
+        for name in dict.fromkeys(name for region in (max(sent, key=len), *sent) for name in region):
             parts = [region[name] for region in sent if name in region]
             if name != "period" or len(parts) == len(sent):  # a period's totals need every region's
                 tables[name] = self._merged(name, stacked(parts), has_keepers)
@@ -54,9 +54,9 @@ class Merger:
         for end in ("from_region", "to_region"):
             tables["ties"][end] = tables["ties"][end].astype(str).map(by_text).convert_dtypes(convert_string=False)
 
-        extras = dict(reports[0].extras)
+        extras = {key: value for report in reversed(reports) for key, value in report.extras.items()}
         for key in extras.keys() & {*ADDITIVE, "expected_cost"}:
-            extras[key] = sum(report.extras[key] for report in reports)
+            extras[key] = sum(report.extras.get(key, 0.0) for report in reports)
         if self.cvar_level is not None:
             costs, probabilities = tables["scenarios"][["cost", "probability"]].to_numpy(float).T
             tails = np.maximum(costs[None] - costs[:, None], 0) @ probabilities

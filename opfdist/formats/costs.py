@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.errors import InputError, warn
+from opfdist.formats.bids import BID, PRICE_UNITS, curtailment_prices, fixed_rows, refuse_unlimited
 from opfdist.formats.periods.ramps import GEN, generator_rows
 from opfdist.formats.psse.costs import read_costs
 from opfdist.formats.tables.table import Table, read_table
@@ -23,13 +24,12 @@ FORMAT_WITHOUT_COSTS = (
     f"This format {NO_COSTS}, so each MW costs 1, and no cost or price is money. "
     "The objectives losses and redispatch need none; for the objective cost, give a table of costs."
 )
-PRICE_UNITS = {"per MWh": 1.0, "per MW": 1.0, "€": 1.0}  # any currency counts as the case's own
 
 _LINEAR = ("cost", "linear", "c1", "price", "marginal_cost", "cost_per_mwh")
 _QUADRATIC = ("quadratic", "c2", "quadratic_cost")
 _CONSTANT = ("constant", "c0", "fixed_cost", "no_load_cost")
 _LIMITS = (("p_min_mw", "min_p_mw", "min_mw"), ("p_max_mw", "max_p_mw", "max_mw"))
-_OPTIONAL = (_QUADRATIC, _CONSTANT, *_LIMITS)
+_OPTIONAL = (_LINEAR, _QUADRATIC, _CONSTANT, *_LIMITS, BID)
 
 
 def with_costs(grid: Grid, source: Any) -> Grid:
@@ -44,10 +44,16 @@ def with_costs(grid: Grid, source: Any) -> Grid:
         at, given, further_notes = read_costs(os.fspath(source), grid)
         low, high, notes = gen["p_min_mw"].to_numpy(), gen["p_max_mw"].to_numpy(), (*notes, *further_notes)
     else:
-        table = read_table(source, [GEN, _LINEAR], _OPTIONAL, others=True, name="The cost table")
-        table.refuse_others([GEN, _LINEAR, *_OPTIONAL])
-        at = generator_rows(table, grid)
-        (low, high), given = _limits(table, gen, at), _curves(table, gen["sign"].to_numpy()[at])
+        grid, table = _with_fixed_bids(grid, _read_cells(source))
+        at, bids = generator_rows(table, grid), curtailment_prices(table)
+        low, high = _limits(table, gen, at)
+        refuse_unlimited(table, bids, high[at])
+        gen = _with_bids(gen, at, bids)
+        only_bids = np.isfinite(bids) & np.all([table.says(names[0], "") for names in _OPTIONAL[:3]], axis=0)
+        at = at[~only_bids]
+        if not len(at):  # the table prices only curtailment, so a case without costs still has none
+            return replace(grid, gen=gen.assign(p_min_mw=low, p_max_mw=high))
+        given = _curves(table.take(np.flatnonzero(~only_bids)), gen["sign"].to_numpy()[at])
     is_unpriced, curves = _lacks_costs(grid, gen), gen["cost_p"].to_numpy(object, copy=True)
     curves[is_unpriced] = None
     curves[at] = given
@@ -63,6 +69,31 @@ def with_costs(grid: Grid, source: Any) -> Grid:
         notes=notes,
     )
     return validate(priced, str(source)) if is_rop else priced  # such a curve may not be convex
+
+
+def _read_cells(source: Any) -> Table:
+    table = read_table(source, [GEN], _OPTIONAL, others=True, name="The cost table")
+    table.refuse_others([GEN, *_OPTIONAL])
+    if _LINEAR[0] not in table and BID[0] not in table:
+        raise table.error(None, f"the header has no column {_LINEAR[0]}, nor {BID[0]}")
+    return table
+
+
+def _with_fixed_bids(grid: Grid, table: Table) -> tuple[Grid, Table]:
+    """Return the grid with the prices for its fixed generation, and the table's other rows."""
+    is_fixed, at = fixed_rows(table, grid)
+    if not len(at):
+        return grid, table
+    fixed = table.take(np.flatnonzero(is_fixed))
+    fixed.refuse(pd.Index(at).duplicated(), "this unit is listed a second time")
+    load = _with_bids(grid.load, at, curtailment_prices(fixed))
+    return replace(grid, load=load), table.take(np.flatnonzero(~is_fixed))
+
+
+def _with_bids(rows: pd.DataFrame, at: np.ndarray, bids: np.ndarray) -> pd.DataFrame:
+    prices = rows[BID[0]].to_numpy(float, copy=True)
+    prices[at] = np.where(np.isnan(bids), prices[at], bids)
+    return rows.assign(**{BID[0]: prices})
 
 
 def warn_of_no_costs(grid: Grid) -> None:

@@ -123,6 +123,7 @@ def read_outage_table(source: Any) -> OutageTable:
 def every_outage(grid: Grid, kinds: Sequence[str]) -> dict[str, list[Element]]:
     """The windings of a three-winding transformer fail together. Of like circuits, one stands for all."""
     may_fail = {"branch": takes_part(grid, "branch"), "gen": takes_part(grid, "gen") & (grid.gen["p_max_mw"] > 0)}
+    may_fail["gen"] &= grid.gen["stay"].isna()  # a vehicle that gives back is no plant
     chosen = {(kind, number) for kind in kinds for number in getattr(grid, kind).index[may_fail[kind]].tolist()}
     found: dict[str, list[Element]] = {}
     for element in elements_of(grid):

@@ -1,21 +1,24 @@
 """Reads a market schedule: each generator's planned output, and the prices of leaving it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.formats.costs import PRICE_UNITS
+from opfdist.formats.bids import BID, PRICE_UNITS, curtailment_prices, fixed_rows, refuse_unlimited
 from opfdist.formats.periods.ramps import GEN, generator_rows
 from opfdist.formats.tables.table import TIME, Table, read_table
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.grid import Grid
+from opfdist.grid.periods.names import labels
+from opfdist.grid.periods.schedule import Series
 
 CASE = "case"
 _OUTPUT = ("p_mw", "p", "mw", "schedule_mw", "scheduled_mw", "output_mw")
 _COSTS = (("up_cost", "up", "cost_up", "up_price"), ("down_cost", "down", "cost_down", "down_price"))
+_FIGURES = ("p_mw", "up_cost", "down_cost")
 _ROUNDING_MW = _ROUNDING_PRICE = 1e-6
 
 
@@ -29,6 +32,7 @@ class Plan:
     p_mw: Array
     up_cost: Array
     down_cost: Array
+    bids: dict[str, Series] = field(default_factory=dict)  # the prices of curtailment, for "gen" and for "load"
 
 
 def read_schedule(source: Any, grid: Grid, times: pd.DatetimeIndex | None, is_held: bool = False) -> Plan:
@@ -38,13 +42,18 @@ def read_schedule(source: Any, grid: Grid, times: pd.DatetimeIndex | None, is_he
     """
     gen, defaults = grid.gen, _own_schedule(grid.gen)
     if isinstance(source, str) and source == CASE:
-        return Plan(*(default[None] for default in defaults))
-    table = read_table(source, [GEN], [TIME, _OUTPUT, *_COSTS], others=True, name="The schedule")
-    table.refuse_others([GEN, TIME, _OUTPUT, *_COSTS])
-    period, count = _periods(table, times)
+        return Plan(defaults[0][None], defaults[1][None], defaults[2][None])
+    table = read_table(source, [GEN], [TIME, _OUTPUT, *_COSTS, BID], others=True, name="The schedule")
+    table.refuse_others([GEN, TIME, _OUTPUT, *_COSTS, BID])
+    (period, count), (is_fixed, loads) = _periods(table, times), fixed_rows(table, grid)
+    bids = {"load": _bids(table.take(np.flatnonzero(is_fixed)), grid.load.index[loads], period[is_fixed], count)}
+    table, period = table.take(np.flatnonzero(~is_fixed)), period[~is_fixed]
     at = generator_rows(table, grid, period)
-    plan = Plan(*(np.tile(default, (count, 1)) for default in defaults))
-    for name in vars(plan):
+    bids["gen"] = _bids(table, gen.index[at], period, count)
+    refuse_unlimited(table, curtailment_prices(table), gen["p_max_mw"].to_numpy()[at])
+    p_mw, up_cost, down_cost = (np.tile(default, (count, 1)) for default in defaults)
+    plan = Plan(p_mw, up_cost, down_cost, {element: series for element, series in bids.items() if len(series.ids)})
+    for name in _FIGURES:
         is_price = name != "p_mw"
         values = table.numbers(name, np.nan, unit="€/MWh" if is_price else "MW", also=PRICE_UNITS if is_price else None)
         table.refuse_unknown(name, np.isnan(values), "leave the cell empty for the default")
@@ -65,16 +74,29 @@ def read_schedule(source: Any, grid: Grid, times: pd.DatetimeIndex | None, is_he
     return plan
 
 
+def _bids(table: Table, numbers: pd.Index, period: Array, count: int) -> Series:
+    """Return the prices of curtailment. `numbers` and `period` say whose and when each row is."""
+    prices = curtailment_prices(table)
+    table.refuse(pd.MultiIndex.from_arrays([numbers, period]).duplicated(), "this unit is listed a second time")
+    ids, at = np.unique(numbers.to_numpy(), return_inverse=True)
+    values = np.full((count, len(ids)), np.nan)
+    values[period, at] = prices
+    has_any, has_all = np.isfinite(values).any(axis=0), np.isfinite(values).all(axis=0)
+    table.refuse((has_any & ~has_all)[at], f"this unit needs a {BID[0]} in each of the {count} periods, or in none")
+    return Series(ids[has_all], values[:, has_all])
+
+
 def _own_schedule(gen: pd.DataFrame) -> tuple[Array, Array, Array]:
     """Return the case's own outputs, and the prices of raising and of lowering them, in each unit's own sign.
 
-    A move costs 1 a MWh. An external grid has no output of its own, so it moves freely. Of what a study adds, a plant
-    plans to give all that it can and a flexible load to take all, and each leaves that plan at the study's price.
+    A move costs 1 a MWh. An external grid has no output of its own, so it moves freely, as heat stores and loads
+    with a deadline do. Of what else a study adds, a plant plans to give all that it can and a load to take all, and
+    each leaves that plan at the study's price.
     """
     p_mw = (gen["p_mw"] * gen["sign"]).to_numpy(float, copy=True)
-    up = np.where(gen["table"] == "ext_grid", 0.0, 1.0)
+    up = np.where(gen["table"].isin(("ext_grid", "heat_store")) | gen["stay"].notna(), 0.0, 1.0)
     down = up.copy()
-    is_added = (gen["operator"] != "") & (gen["own_id"] < 0)
+    is_added = (gen["operator"] != "") & (gen["own_id"] < 0) & (up > 0)
     for at, unit in zip(np.flatnonzero(is_added), gen[is_added].itertuples(), strict=True):
         cost, size = unit.cost_p or Polynomial((0.0,)), max(unit.p_max_mw, -unit.p_min_mw)
         if not 0 < size < np.inf:
@@ -111,5 +133,13 @@ def schedule_table(plan: Plan, times: pd.DatetimeIndex | None, whole: Grid, regi
     table = pd.DataFrame({"gen": np.tile(region.gen.index, len(plan.p_mw))})
     if times is not None and len(plan.p_mw) > 1:
         table["time"] = np.repeat([time.isoformat(" ") for time in times], len(at))
-    table = table.assign(**{name: values[:, at].ravel() for name, values in vars(plan).items()})
+    table = table.assign(**{name: getattr(plan, name)[:, at].ravel() for name in _FIGURES})
+    if "gen" in plan.bids:
+        table[BID[0]] = plan.bids["gen"].over(region.gen.index.to_numpy(), np.full(len(at), np.nan)).ravel()
+    if "load" in plan.bids and len((bids := plan.bids["load"].of(region.load.index.to_numpy())).ids):
+        names = labels(region, region.load.loc[bids.ids])
+        fixed = pd.DataFrame({"gen": names * len(plan.p_mw), BID[0]: bids.values.ravel()})
+        if times is not None and len(plan.p_mw) > 1:
+            fixed["time"] = np.repeat([time.isoformat(" ") for time in times], len(names))
+        table = pd.concat([table, fixed], ignore_index=True) if len(table) else fixed
     return table.replace(np.inf, np.nan)  # an empty cell is read as that default again

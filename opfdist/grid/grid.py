@@ -46,6 +46,7 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "p_mw": 0.0,
         "q_mvar": 0.0,
         "is_demand": True,  # False for fixed generation and storage, which a load multiplier leaves alone
+        "curtailment_cost": nan,  # where set, fixed generation may be cut at this price for a MWh
         **_ORIGIN,
     },
     # Everything that the OPF dispatches, positive when injected. Costs are in this sign too.
@@ -71,6 +72,8 @@ COLUMNS: dict[str, dict[str, Any]] = {
         "q_curve": None,  # points (P, lowest Q, highest Q), with straight lines between them and level ones beyond
         "sn_mva": inf,  # these two are a net's nameplate data. `inverter_limits` makes them `s_max_mva` and `q_curve`
         "nameplate_curve": None,
+        "stay": None,  # a Stay, which makes the row a flexible load
+        "curtailment_cost": nan,  # of a MWh less than p_max_mw. Where set, a unit with a fixed P may give less too
         "ramp_mw_per_h": inf,
         "participation": 0.0,  # its weight in the response to an outage, where any unit has one
         "p_mw": 0.0,
@@ -154,6 +157,8 @@ OPTIONAL_COLUMNS = (
     "q_curve",
     "sn_mva",
     "nameplate_curve",
+    "stay",
+    "curtailment_cost",
 )
 
 

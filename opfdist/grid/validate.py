@@ -17,6 +17,7 @@ from opfdist.grid.faults import Faults
 from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.grid.inverters import curve_fault
 from opfdist.grid.islands import takes_part
+from opfdist.grid.stays import stay_fault
 from opfdist.magnitudes import LARGEST, SMALLEST
 
 # Costs are often rounded, so a slope may fall by this share of the steepest one and still count as convex.
@@ -41,13 +42,13 @@ _POSITIVE = {
     "s_max_mva",
     "sn_mva",
 }
-_NOT_NEGATIVE = {"ramp_mw_per_h", "self_discharge_per_h", "cos_phi_min"}
+_NOT_NEGATIVE = {"ramp_mw_per_h", "self_discharge_per_h", "cos_phi_min", "curtailment_cost"}
 # A lower voltage limit above 2 pu was meant in percent or in kV.
 _AT_MOST = {"charge_efficiency": 1, "discharge_efficiency": 1, "self_discharge_per_h": 1, "vm_min_pu": 2}
 _AT_MOST |= {"cos_phi_min": 1}
 # A bound may be any vast number, which stands for none. These columns are limits that the models compute with.
 _NOT_BOUNDS = ("e_", "qc", "rate_")
-_MAY_BE_NAN = {"q_per_p", "e_initial_mwh", "e_final_mwh"}
+_MAY_BE_NAN = {"q_per_p", "e_initial_mwh", "e_final_mwh", "curtailment_cost"}
 _KINDS = {bool: ("b", "True or False"), int: ("iu", "an integer"), float: ("iuf", "a number")}  # of NumPy types
 _LINKS = {"bus": "bus", "from_bus": "bus", "to_bus": "bus", "gen": "gen"}
 
@@ -78,6 +79,7 @@ def find_faults(grid: Grid, faults: Faults) -> None:
         check.costs(grid.base_mva if has_base else 1.0)
     _check_changers(checks)
     checks["gen"].objects("q_curve", curve_fault)
+    checks["gen"].objects("stay", stay_fault)
     for table, check_further in _FURTHER.items():
         check_further(checks[table])
 
@@ -208,6 +210,8 @@ def _check_generators(gen: _TableCheck) -> None:
     is_two_way = (gen["cos_phi_min"] > 0) & (gen["p_min_mw"] < 0) & (gen["p_max_mw"] > 0)
     cause = "cos_phi_min is for a unit whose P keeps one sign, but its P runs from {} to {}"
     gen.refuse(is_two_way, cause, gen["p_min_mw"], gen["p_max_mw"])
+    is_unlimited = np.isfinite(gen["curtailment_cost"]) & np.isinf(gen["p_max_mw"])
+    gen.refuse(is_unlimited, "curtailment_cost is for what a unit gives below p_max_mw, but it has no such limit")
     gen.refuse(np.abs(gen["sign"]) != 1, "sign is {}, but must be 1 or -1", gen["sign"])
 
 

@@ -88,7 +88,7 @@ class SoftViolation(NamedTuple):
     kind: str
     unit: str
     amounts: Array
-    price: float  # of one `unit` for an hour
+    price: Array | float  # of one `unit` for an hour
 
     def is_real(self, network: Network) -> Array:
         """Return which amounts are more than an interior point leaves of a zero."""
@@ -221,9 +221,8 @@ class Component:
         """Return its `penalty` at a state, without the model."""
         base = seen.network.base_mva
         return sum(
-            violation.price
-            * unit_scale(violation.unit, base)
-            * float(violation.amounts @ seen.is_own(violation.element))
+            unit_scale(violation.unit, base)
+            * float((violation.price * violation.amounts) @ seen.is_own(violation.element))
             for violation in self.soft_violations(seen)
         )
 

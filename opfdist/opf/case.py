@@ -82,6 +82,10 @@ class Dimension:
         """Return the dimension with the data of these periods only."""
         return self
 
+    def links_in_time(self) -> list[str]:
+        """Return what it adds that ties periods together, but that the first period's cell may not show."""
+        return []
+
     def obstacle(self, case: "Case", deadline: float) -> Diagnosis | None:
         """Return a proof of infeasibility that needs no rounds, if there is one."""
         return None
@@ -130,7 +134,8 @@ class Case:
         cell = self.first_cells()[0]
         readings = [reading for link in cell.links if link.name == BEFORE for reading in link.readings]
         is_pooled = "period" in dict(cell.key) and any(pool.variable is None for pool in cell.pools)
-        return [reading.variable for reading in readings if len(reading.ids)] + (["cost"] if is_pooled else [])
+        links = [reading.variable for reading in readings if len(reading.ids)] + (["cost"] if is_pooled else [])
+        return list(dict.fromkeys([*links, *(name for part in self.dimensions for name in part.links_in_time())]))
 
     def dimension(self, kind: type[Kind]) -> Kind:
         return next(dimension for dimension in self.dimensions if isinstance(dimension, kind))

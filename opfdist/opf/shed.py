@@ -24,19 +24,10 @@ def shed_table(case: Case, cells: Sequence[Cell], seen: Sequence[Snapshot]) -> p
             network, is_soft = snapshot.network, True
             chosen = np.flatnonzero(violation.is_real(network) & snapshot.is_own(violation.element))
             amounts = violation.amounts[chosen] * unit_scale(violation.unit, network.base_mva)
-            for number, amount in zip(
-                network.table(violation.element).id[chosen].tolist(), amounts.tolist(), strict=True
-            ):
-                rows.append(
-                    (
-                        violation.element,
-                        number,
-                        violation.kind,
-                        amount,
-                        violation.unit,
-                        cell.weight * violation.price * amount,
-                    )
-                )
+            costs = cell.weight * np.broadcast_to(violation.price, len(violation.amounts))[chosen] * amounts
+            numbers = network.table(violation.element).id[chosen]
+            for number, amount, cost in zip(numbers.tolist(), amounts.tolist(), costs.tolist(), strict=True):
+                rows.append((violation.element, number, violation.kind, amount, violation.unit, cost))
             homes += [cell] * len(chosen)
     if not is_soft:
         return None

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from opfdist.grid.stays import FLEXIBLE
 from opfdist.results.operators import CURTAILABLE, STORAGE
 
 COLUMNS = ("operator", "element", "id", "name", "bus", "p_mw", "q_mvar", "vm_pu", "position")
@@ -51,7 +52,7 @@ def _with_changes(gen: pd.DataFrame) -> pd.DataFrame:
     """Add what each unit leaves unused: a plant's curtailment, or what a flexible load sheds."""
     kind, low, high = gen["table"] if "table" in gen else pd.Series("", gen.index), gen["p_min_mw"], gen["p_max_mw"]
     draws, unused = kind.isin(("load", "flexible_load")), (high - gen["p_mw"]).clip(lower=0).where(np.isfinite(high))
-    is_curtailable = kind.isin(CURTAILABLE) | (low == high) & (high > 0) & ~draws & ~kind.isin(STORAGE)
+    is_curtailable = kind.isin(CURTAILABLE) | (low == high) & (high > 0) & ~draws & ~kind.isin((*STORAGE, FLEXIBLE))
     return gen.assign(curtailment_mw=unused.where(is_curtailable), shed_mw=unused.where(draws))
 
 

@@ -9,10 +9,11 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.grid.grid import Grid
+from opfdist.grid.stays import FLEXIBLE
 from opfdist.results.stack import Stack, column_of
 
 CURTAILABLE = ("pv", "sgen")
-STORAGE = ("battery", "storage")
+STORAGE = ("battery", "storage", "heat_store")
 
 # The columns that are not sums over an operator's buses.
 EXTREMES = {"vm_min_pu": "min", "vm_max_pu": "max", "max_loading_percent": "max"}
@@ -103,12 +104,14 @@ def _injections(grid: Grid, points: Stack, by: _ByOperator) -> dict[str, Array]:
     low, high = (np.array([getattr(network.gens, end) for network in points.networks]) for end in ("p_min", "p_max"))
     kind, is_demand = column_of(grid.gen, gens.id, "table"), column_of(grid.load, loads.id, "is_demand")
     is_load = (low < 0) & (high <= 0) & ~np.isin(kind, STORAGE)
+    is_shifted = kind == FLEXIBLE  # what such a load does not draw now, it draws later
     is_curtailable = (np.isin(kind, CURTAILABLE) | (low == high) & (high > 0)) & np.isfinite(high)
     cut = {name: by(loads.bus, getattr(points.state, name, 0 * drawn)) for name in ("p_shed", "p_curtailed")}
     return {
-        "load_mw": by(loads.bus, drawn * is_demand) - by(gens.bus, pg * is_load),
-        "shed_mw": by(gens.bus, np.where(is_load & np.isfinite(low), pg - low, 0).clip(min=0)) + cut["p_shed"],
-        "generation_mw": by(gens.bus, pg * ~is_load) - by(loads.bus, drawn * ~is_demand),
+        "load_mw": by(loads.bus, drawn * is_demand) - by(gens.bus, pg * (is_load | is_shifted)),
+        "shed_mw": by(gens.bus, np.where(is_load & ~is_shifted & np.isfinite(low), pg - low, 0).clip(min=0))
+        + cut["p_shed"],
+        "generation_mw": by(gens.bus, pg * ~(is_load | is_shifted)) - by(loads.bus, drawn * ~is_demand),
         "curtailment_mw": by(gens.bus, np.where(is_curtailable, high - pg, 0).clip(min=0)) + cut["p_curtailed"],
     }
 

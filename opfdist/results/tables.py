@@ -79,7 +79,8 @@ def _buses(grid: Grid, points: Stack, region: Array) -> tuple[Columns, Array]:
     columns = (
         {"bus": numbers, "region": np.append(region, np.array([None]))[at]}
         | {name: np.where(at >= 0, values[:, at], np.nan) for name, values in solved.items()}
-        | {name: given[name] for name in ("vm_min_pu", "vm_max_pu", "base_kv")}
+        | {f"{name}_pu": _voltage_limits(points, name, given[f"{name}_pu"], at) for name in ("vm_min", "vm_max")}
+        | {"base_kv": given["base_kv"]}
         | {"name": np.where(numbers == rows, given["name"], "")}
     )
     if grid.is_study:  # a fused bus was renumbered by as much as its row
@@ -94,6 +95,12 @@ def _buses(grid: Grid, points: Stack, region: Array) -> tuple[Columns, Array]:
         by_number = np.where(file_ids == own_rows.astype(str), (own_rows + numbers - rows).astype(str), "")
         file_ids[numbers != rows] = by_number[numbers != rows]
     return columns, given["is_internal"].astype(bool) & (numbers == rows)
+
+
+def _voltage_limits(points: Stack, name: str, given: Array, at: Array) -> Array:
+    """A profile may have changed them."""
+    used = np.array([getattr(network.buses, name) for network in points.networks])
+    return np.where(at >= 0, used[:, at], given)
 
 
 def _gens(grid: Grid, points: Stack) -> Columns:

@@ -21,7 +21,8 @@ def day(load=LOADS, step="h", **columns):
 
 
 def solved(case, method="central", **options):
-    result = opfdist.solve(case, method, workers=1, **({} if method == "central" else {"regions": 2}) | options)
+    layout = {"time_blocks": None} if method == "central" else {"regions": options.get("regions", 2)}
+    result = opfdist.solve(case, method, workers=1, **options | layout)
     assert result.status == "optimal", result.message
     return result
 

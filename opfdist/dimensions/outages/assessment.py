@@ -53,10 +53,9 @@ def assess(cell: Cell, states: Mapping[Key, State], is_acted_on: bool, own_buses
     for soft_violation in (entry for part in cell.components for entry in part.soft_violations(seen)):
         counts = soft_violation.is_real(network) & seen.is_own(soft_violation.element)
         if amount := float(soft_violation.amounts[counts].sum()) * unit_scale(soft_violation.unit, base):
-            amounts[soft_violation.kind], cost = (
-                amounts.get(soft_violation.kind, 0.0) + amount,
-                cost + cell.weight * soft_violation.price * amount,
-            )
+            amounts[soft_violation.kind] = amounts.get(soft_violation.kind, 0.0) + amount
+            hourly = float((soft_violation.price * soft_violation.amounts)[counts].sum())
+            cost += cell.weight * hourly * unit_scale(soft_violation.unit, base)
     limits = branch_limits(network, state)
     loading = np.abs(seen.flows)[np.isfinite(limits)] / limits[np.isfinite(limits)]
     lost, response = cell.component(Lost), cell.component(Response)

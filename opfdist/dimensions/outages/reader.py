@@ -17,7 +17,7 @@ from opfdist.models.forms.base import Form
 from opfdist.opf.case import Case
 
 # The tables of units that follow a set-point for Q. All others regulate their voltage.
-_KEEPING_Q = ("sgen", "load", "storage", "pv", "battery", "flexible_load")
+_KEEPING_Q = ("sgen", "load", "storage", "pv", "battery", "flexible_load", "heat_store", "flexible")
 
 
 class ResponseTotals(NamedTuple):
@@ -81,6 +81,7 @@ def read_rules(case: Case, statement: Statement, totals: ResponseTotals) -> Rule
     else:
         weights = np.isinf(network.gens.p_max) / totals.unlimited if totals.unlimited else np.full(len(gen), np.nan)
     room = np.zeros(len(gen)) if statement.correction is None else allowed(statement.correction, network)
+    weights, room = (np.where(gen["stay"].isna(), values, 0.0) for values in (weights, room))  # these keep their plan
     at_from, at_to = (branch[name].to_numpy(float) / base for name in ("rate_emergency_mva", "rate_emergency_to_mva"))
     ratings = np.array([at_from, np.where(np.isfinite(at_to), at_to, at_from)])
     return Rules(

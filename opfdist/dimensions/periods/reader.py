@@ -1,4 +1,4 @@
-"""Reads the periods of a case: its profile, its ramp limits and its storage."""
+"""Reads the periods of a case: its profile, its ramp limits, its storage and its flexible loads."""
 
 from collections.abc import Sized
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from opfdist.errors import InputError
 from opfdist.formats.costs import NO_COSTS
 from opfdist.formats.periods.own import case_profile
 from opfdist.formats.periods.ramps import read_ramps
+from opfdist.formats.periods.stays import add_stays, refuse_stays, with_dated_stays
 from opfdist.formats.periods.storage import add_storage
 from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import Grid
@@ -26,12 +27,14 @@ from opfdist.words import listed
 
 @dataclass(frozen=True)
 class PeriodInput:
-    grid: Grid  # with the storage that was added
+    grid: Grid  # with the storage and the flexible loads that were added
     profile: Profile
     ramps: RampLimits
 
 
 def extend(case: Case, statement: Statement) -> Case:
+    if statement.profile is None:
+        refuse_stays(case.grid)
     if statement.scenarios is not None:  # they have read their own periods
         return case
     return case if statement.profile is None else with_periods(case, read_periods(case, statement), statement)
@@ -39,13 +42,11 @@ def extend(case: Case, statement: Statement) -> Case:
 
 def read_periods(case: Case, statement: Statement) -> PeriodInput:
     if isinstance(statement.profile, PeriodInput):  # an owner has read its own
-        return statement.profile
-    grid, given = (
-        case.grid if statement.storage is None else add_storage(case.grid, statement.storage),
-        statement.profile,
-    )
-    profile = case_profile(given, statement.step, grid)
-    return PeriodInput(_with_free_storage(grid), profile, read_ramps(statement.ramp, grid))
+        return replace(statement.profile, grid=with_dated_stays(statement.profile.grid, statement.profile.profile))
+    grid = case.grid if statement.storage is None else add_storage(case.grid, statement.storage)
+    grid = grid if statement.flexible is None else add_stays(grid, statement.flexible)
+    profile = case_profile(statement.profile, statement.step, grid)
+    return PeriodInput(with_dated_stays(_with_free_storage(grid), profile), profile, read_ramps(statement.ramp, grid))
 
 
 def with_periods(case: Case, given: PeriodInput, statement: Statement) -> Case:

@@ -1,4 +1,4 @@
-"""What several periods add to the results: the ramps in `gen`, and the tables `period` and `storage`."""
+"""What several periods add to the results: the ramps in `gen`, and the tables `period`, `storage` and `flexible`."""
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from opfdist.opf.case import Case, Solved
 AT_ONCE = "charges and discharges at once"
 _OVERLAP = 1e-3  # of a unit's rating; less than this is the solver's tolerance
 _SETTLED = 1e-3  # a point that is further from feasible says nothing of how storage would be run
-_LINK_KINDS = ("ramp", "storage")  # of violation; all others are the grid's
+_LINK_KINDS = {"ramp": "ramp", "storage": "storage", "delivery": "storage"}  # of violation; all others are the grid's
 
 
 def period_findings(case: Case, timed: TimedSchedule, solved: Solved) -> Findings:
@@ -30,6 +30,8 @@ def period_findings(case: Case, timed: TimedSchedule, solved: Solved) -> Finding
         "storage": _storage(case, schedule, path, split),
         "period": _periods(case, timed, path, solved),
     }
+    if schedule.stays is not None:
+        tables["flexible"] = _flexible(case, schedule, path)
     notes = _charging_at_once(case, timed, split) if solved.violation.relative <= _SETTLED else []
     return Findings(solved.violation, tables, {"periods": len(schedule), "step_hours": schedule.hours}, tuple(notes))
 
@@ -64,6 +66,7 @@ def _storage(case: Case, schedule: Schedule, path: State, split: Array) -> pd.Da
     units, base, converters = schedule.storage, case.network.base_mva, schedule.converters()
     gen = case.grid.gen.loc[units.id]
     energy = path.energy[:, converters]
+    outflow, lowest, highest = schedule.storage_by_period()
     capacity = np.where(np.isfinite(units.e_max) & (units.e_max > 0), units.e_max, np.nan)
     columns = {
         "storage": case.grid.storage.index[pd.Index(case.grid.storage["gen"]).get_indexer(units.id)],
@@ -76,29 +79,53 @@ def _storage(case: Case, schedule: Schedule, path: State, split: Array) -> pd.Da
         "e_start_mwh": np.vstack([units.e_initial, energy[:-1]]) * base,
         "e_mwh": energy * base,
         "soc_percent": 100 * energy / capacity,
-        "e_min_mwh": units.e_min * base,
-        "e_max_mwh": units.e_max * base,
+        "e_min_mwh": lowest * base,
+        "e_max_mwh": highest * base,
+        **({"outflow_mw": outflow * base} if schedule.varies_storage else {}),
         "name": gen["name"],
         "file_id": gen["file_id"],
     }
     return pd.DataFrame({name: np.broadcast_to(values, energy.shape).ravel() for name, values in columns.items()})
 
 
+def _flexible(case: Case, schedule: Schedule, path: State) -> pd.DataFrame:
+    """Each stay has a row in every period. `p_mw` is positive when it draws."""
+    gen = case.grid.gen.loc[case.network.gens.id]
+    is_stay = gen["stay"].notna().to_numpy()
+    gen, drawn = gen[is_stay], 0.0 - path.pg[:, is_stay] * case.network.base_mva
+    columns = {
+        "gen": gen.index,
+        "name": [name or f"flexible {number}" for name, number in zip(gen["name"], gen["index"], strict=True)],
+        "bus": gen["bus"],
+        "p_mw": drawn,
+        "delivered_mwh": schedule.hours * drawn.cumsum(axis=0),
+        "energy_mwh": [stay.energy_mwh for stay in gen["stay"]],
+        **({"operator": case.grid.bus["operator"].loc[gen["bus"]]} if case.grid.is_study else {}),
+    }
+    return pd.DataFrame(
+        {
+            name: np.tile(values, len(drawn)) if np.ndim(values) == 1 else np.ravel(values)
+            for name, values in columns.items()
+        }
+    )
+
+
 def _periods(case: Case, timed: TimedSchedule, path: State, solved: Solved) -> pd.DataFrame:
     """The costs come from the curves themselves, not from the models."""
     schedule, base, powers = timed.schedule, case.network.base_mva, case.form.powers
+    is_stay = case.grid.gen["stay"].notna().loc[case.network.gens.id].to_numpy()
     pairs = zip(solved.cells, solved.states, strict=True)
     columns = {
         "period": timed.offset + np.arange(len(schedule)),
         "time": timed.times,
-        "load_mw": schedule.load.real.sum(axis=1) * base,
-        "generation_mw": path.pg.sum(axis=1) * base,
+        "load_mw": (schedule.load.real.sum(axis=1) - path.pg[:, is_stay].sum(axis=1)) * base,
+        "generation_mw": path.pg[:, ~is_stay].sum(axis=1) * base,
         "cost": [cell.weight * costs_by_bus(cell.actual, state, "q" in powers).sum() for cell, state in pairs],
         "ramp_cost": (np.nan_to_num(_steps(schedule, path)[: len(powers)]) ** 2).sum(axis=0) @ schedule.ramps.penalty,
     }
-    for kind in ("grid", *_LINK_KINDS):
+    for kind in ("grid", "ramp", "storage"):
         columns[f"{kind}_violation"] = [
-            worst(found[name] for name in found if kind == (name if name in _LINK_KINDS else "grid")).absolute
+            worst(found[name] for name in found if kind == _LINK_KINDS.get(name, "grid")).absolute
             for found in solved.excesses
         ]
     return pd.DataFrame(columns | {"objective": solved.objectives})

@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key, link_in_time, with_period
 from opfdist.cells.state import gather
 from opfdist.dimensions.periods.obstacles import period_obstacle
@@ -23,6 +24,7 @@ from opfdist.grid.periods.profile import TimedSchedule
 from opfdist.models.component import BEFORE, Linked, Period, State
 from opfdist.models.components.profile import Profile
 from opfdist.models.components.ramps import Ramping
+from opfdist.models.components.stays import Delivery
 from opfdist.models.components.storage import Storing
 from opfdist.models.forms.base import Form
 from opfdist.opf.case import Case, Change, Dimension, Solved
@@ -67,16 +69,18 @@ class Timeline(Dimension):
         timed = self.by_scenario[cell.index("scenario")] if self.by_scenario else self.timed
         schedule = timed.schedule.within(timed.network, cell.network)
         group_of = {t: (_name(block),) for block in self.blocks for t in block} if len(self.blocks) > 1 else {}
-        cells = []
+        cells, deliveries = [], () if schedule.stays is None else (Delivery(schedule.stays),)
         for t in range(len(schedule)):
             now, period = schedule.between(t, t + 1), self._period(t)
             given = (part if isinstance(part, Linked) else part.during(period) for part in cell.components)
+            linked = Ramping(schedule.ramps), Storing(now.storage, schedule.varies_storage), *deliveries
             cells.append(
                 replace(
                     cell,
+                    network=now.with_grid_limits(cell.network),
                     key=period_key(t, cell.key),
                     weight=cell.weight * period.hours,
-                    components=(*given, Profile(now), Ramping(schedule.ramps), Storing(now.storage)),
+                    components=(*given, Profile.of_period(now), *linked),
                     links=(),
                     group=(*cell.group, *group_of.get(t, ())),
                 )
@@ -121,6 +125,23 @@ class Timeline(Dimension):
             return timed
         (energy,) = Storing(timed.schedule.storage).left_by(timed.network, state)
         return replace(timed, schedule=timed.schedule.starting_from(state.pg, state.qg, energy))
+
+    def with_free_outputs(self, gens: Array) -> Self:
+        """Return the periods with ramps that hold for these generators too, whose P their limits seemed to fix."""
+
+        def freed(timed: TimedSchedule) -> TimedSchedule:
+            ramps = timed.schedule.ramps
+            can_bind = np.isin(ramps.id, gens) & (np.isfinite(np.minimum(ramps.up, ramps.down)) | (ramps.penalty > 0))
+            return replace(
+                timed, schedule=replace(timed.schedule, ramps=replace(ramps, links_p=ramps.links_p | can_bind))
+            )
+
+        by_scenario = {name: freed(timed) for name, timed in self.by_scenario.items()}
+        return replace(self, timed=freed(self.timed), by_scenario=by_scenario)
+
+    def links_in_time(self) -> list[str]:
+        stays = self.timed.schedule.stays
+        return [] if stays is None or not len(stays) else ["delivered"]
 
     def labels(self, cell: Cell) -> dict[str, Any]:
         return {"time": self.timed.times[cell.index("period")]}

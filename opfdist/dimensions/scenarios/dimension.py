@@ -37,11 +37,13 @@ class Scenarios(Dimension):
     def expand(self, cell: Cell) -> list[Cell]:
         cells = []
         for name, probability in self.probabilities.items():
-            data = () if self.schedules is None else (Profile(self.schedules[name].within(self.network, cell.network)),)
             key, group = (*cell.key, ("scenario", name)), (*cell.group, f"scenario {name}")
-            cells.append(
-                replace(cell, key=key, group=group, probability=probability, components=(*cell.components, *data))
-            )
+            scenario = replace(cell, key=key, group=group, probability=probability)
+            if self.schedules is not None:
+                schedule = self.schedules[name].within(self.network, cell.network)
+                components = (*cell.components, Profile.of_period(schedule))
+                scenario = replace(scenario, network=schedule.with_grid_limits(cell.network), components=components)
+            cells.append(scenario)
         return cells
 
     def labels(self, cell: Cell) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from opfdist.dimensions.periods.timeline import timeline_of
 from opfdist.dimensions.scenarios.dimension import Planned, Scenarios
 from opfdist.formats.periods.ramps import read_ramps
 from opfdist.formats.periods.scenarios import ScenarioSet, read_scenarios
+from opfdist.formats.periods.stays import refuse_stays
 from opfdist.formats.tables.times import NOMINAL_DAY
 from opfdist.grid.periods.profile import Profile
 from opfdist.grid.periods.schedule import Schedule
@@ -49,6 +50,7 @@ def with_scenarios(case: Case, statement: Statement, base: PeriodInput, found: S
     is_free = found.has_availability[base.grid.gen.index.get_indexer(network.gens.id)] | (
         limits.p_min == limits.p_max
     ).all(axis=0)
+    is_free |= base.grid.gen["stay"].notna().loc[network.gens.id].to_numpy()  # each scenario charges as suits it
     money = usual_cost(network) * timeline.timed.schedule.hours * len(limits)
     weight = statement.risk_weight or 0.0
     planned = Planned(
@@ -65,13 +67,14 @@ def read_base(case: Case, statement: Statement) -> PeriodInput:
     """Return the periods on top of which the scenarios apply. Without a profile, that is one hour of the case."""
     if statement.profile is not None:
         return read_periods(case, statement)
+    refuse_stays(case.grid)
     flat = Profile.flat(case.grid, pd.DatetimeIndex([NOMINAL_DAY]), 1.0)
     return PeriodInput(case.grid, flat, read_ramps("none", case.grid))
 
 
 def _joined(schedules: list[Schedule]) -> Schedule:
     arrays: dict[str, Any] = {name: np.concatenate([getattr(each, name) for each in schedules]) for name in _DATA}
-    return replace(schedules[0], **arrays, is_priced=np.any([each.is_priced for each in schedules], axis=0))
+    return replace(schedules[0], **arrays, is_priced=np.any([each.is_priced for each in schedules], axis=0), series={})
 
 
 def mean_schedule(schedules: list[Schedule], probabilities: list[float]) -> Schedule:
@@ -82,4 +85,8 @@ def mean_schedule(schedules: list[Schedule], probabilities: list[float]) -> Sche
         name: np.any([getattr(each, name) for each in schedules], axis=0)
         for name in ("load_varies", "limits_vary", "is_priced")
     }
-    return replace(schedules[0], **arrays, **flags)
+    series = {
+        kind: replace(first, values=np.average([each.series[kind].values for each in schedules], 0, probabilities))
+        for kind, first in schedules[0].series.items()
+    }
+    return replace(schedules[0], **arrays, **flags, series=series)

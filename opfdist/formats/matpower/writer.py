@@ -93,6 +93,9 @@ class _Exporter:
             self.warnings.append(f"Closed switches merge these buses: {merged}.")
         self._warn("bus", grid.bus["is_internal"], "Star points and open line ends become ordinary buses")
         self._warn("gen", grid.gen.index.isin(grid.storage["gen"]), "Storage loses its energy limits")
+        self._warn("gen", grid.gen["stay"].notna(), "Flexible loads lose their times and their energy")
+        for table in ("gen", "load"):
+            self._warn(table, getattr(grid, table)["curtailment_cost"].notna(), "Prices of curtailment are left out")
         has_inverter = np.isfinite(grid.gen["s_max_mva"]) | (grid.gen["cos_phi_min"] > 0) | grid.gen["q_curve"].notna()
         self._warn("gen", has_inverter, "Limits on apparent power and power factor, and q_curve, are left out")
         agreed = [branch for agreement in grid.agreements for branch in agreement.branches]

@@ -16,6 +16,7 @@ from opfdist.grid.study.members import Member
 
 _POWERS = ["p_mw", "q_mvar"]
 _ADDED = {"pv": "sgen", "battery": "storage", "flexible_load": "load"}  # a study's resources, by pandapower's tables
+_ADDED |= {"heat_store": "load", "flexible": "load"}
 _OTHER_UNITS = ("motor", "asymmetric_load", "asymmetric_sgen")  # their power is no pair of columns
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance", "dcline")
 

@@ -47,7 +47,7 @@ def case_profile(given: Any, step: str | None, grid: Grid) -> Profile:
         shared = read_profile(given, grid).coarsened(step or grid.members[grid.operators[0]].step)
     if is_simbench and not any(map(asks_for_simbench, sources.values())):
         raise InputError(f"The profile `simbench` needs a grid that has SimBench's profiles, and {grid.name} has none.")
-    rows = {table: getattr(grid, table).groupby("operator").indices for table in ("bus", "load", "gen")}
+    rows = {table: getattr(grid, table).groupby("operator").indices for table in ("bus", "load", "gen", "branch")}
     at = {name: {table: own.get(name, np.empty(0, int)) for table, own in rows.items()} for name in sources}
     own = {name: _own(grid, name, at[name], source, step) for name, source in sources.items() if source is not None}
     if not own and shared is not None:
@@ -57,6 +57,7 @@ def case_profile(given: Any, step: str | None, grid: Grid) -> Profile:
     whole = replace(shared or Profile.flat(grid, clock.times, clock.hours), times=clock.times)
     for name, profile in own.items():
         whole.load[:, at[name]["load"]] = profile.load
+        whole.series.update(profile.series)
         for array in _BY_GEN:
             getattr(whole, array)[..., at[name]["gen"]] = getattr(profile, array)
     notes = [note for profile in timed.values() for note in profile.notes]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.errors import suggest, warn
+from opfdist.formats.periods.series import SeriesHeaders, fill_series, precedence
 from opfdist.formats.tables.header import header_key
 from opfdist.formats.tables.table import TIME, Table, read_table
 from opfdist.formats.tables.times import NOMINAL_DAY, TimeError, step_hours
@@ -17,6 +18,7 @@ from opfdist.formats.tables.units import SHARE, split_unit
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.names import Element, Names, labels, normalised
 from opfdist.grid.periods.profile import GROUPS, Profile
+from opfdist.grid.periods.schedule import SERIES
 
 _LOAD = ("load", "load_multiplier", "load_factor", "load_scale")
 _TIME = (*TIME[:-1], "hour", "period", "step", "t", TIME[-1])
@@ -91,6 +93,8 @@ def filled(
     base: Profile | None = None,
 ) -> Profile:
     """Apply a table's columns to the profile. A scenario's shares multiply the values of its `base` profile."""
+    fill_series(profile, table, {key: column for key, column in columns.items() if key[1] in SERIES}, grid)
+    columns = {key: column for key, column in columns.items() if key[1] not in SERIES}
     if "load" in table:
         profile.load[:, grid.load["is_demand"].to_numpy(bool)] *= _not_negative(table, "load")[:, None]
     if "price" in table and (not is_shared or grid.bus["is_reference"].any()):
@@ -168,12 +172,15 @@ def _times(table: Table, source: Any) -> pd.DatetimeIndex:
 
 
 def classify(table: Table, grid: Grid) -> dict[tuple[Element, str], str]:
-    """Return the further columns by their element and kind: share, mw, mvar or price."""
+    """Return the further columns by their element and kind: share, mw, mvar, price, or one of the `SERIES`."""
     names = Names(grid) if table.others else None
     found: dict[tuple[Element, str], str] = {}
+    headers = SeriesHeaders(grid)
     for column in table.others:
         assert names is not None
         name, kind = _split(table, column, names)
+        if name not in names and _add_series(found, table, column, headers):
+            continue
         try:
             element = names.find(name)
         except ValueError as cause:
@@ -193,6 +200,20 @@ def classify(table: Table, grid: Grid) -> dict[tuple[Element, str], str]:
                 raise table.error(None, f"the columns {found[element, rival]!r} and {column!r} set the same thing")
         found[element, kind] = column
     return found
+
+
+def _add_series(found: dict[tuple[Element, str], str], table: Table, column: str, headers: SeriesHeaders) -> bool:
+    """Return whether the column is one of the `SERIES`."""
+    try:
+        targets = headers.targets(column)
+    except ValueError as cause:
+        raise table.error(None, f"the column {column[:60]!r} {cause}") from None
+    for target in targets:
+        if target in found and precedence(found[target]) == precedence(column):
+            raise table.error(None, f"the columns {found[target]!r} and {column!r} set the same thing")
+        if target not in found or precedence(found[target]) < precedence(column):
+            found[target] = column
+    return bool(targets)
 
 
 def _split(table: Table, column: str, names: Names) -> tuple[str, str]:
@@ -227,6 +248,7 @@ def _at_reference(table: Table, grid: Grid) -> Array:
     """Return which generators the plain `price` is for: the external grids, or else those at a reference bus."""
     gen = grid.gen
     chosen = gen["bus"].isin(grid.bus.index[grid.bus["is_reference"]]) & ~gen.index.isin(grid.storage["gen"])
+    chosen &= gen["stay"].isna()
     if (external := chosen & (gen["table"] == "ext_grid")).any():
         chosen = external
     if not chosen.any():

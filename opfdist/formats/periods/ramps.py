@@ -41,7 +41,7 @@ def read_ramps(ramp: Any, grid: Grid) -> RampLimits:
         return limits
     value, is_share = _blanket(ramp)
     p_max = grid.gen["p_max_mw"].to_numpy(float)
-    is_plant = (p_max > 0) & ~grid.gen.index.isin(grid.storage["gen"])
+    is_plant = (p_max > 0) & ~grid.gen.index.isin(grid.storage["gen"]) & grid.gen["stay"].isna().to_numpy()
     chosen = is_plant if value < np.inf else slice(None)
     limits.up_mw_per_h[chosen] = limits.down_mw_per_h[chosen] = _of(value, p_max[chosen]) if is_share else value
     return limits

@@ -10,6 +10,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.formats.periods.profile import classify, filled, read_cells, timed_table
+from opfdist.formats.periods.series import series_columns
 from opfdist.formats.tables.table import Table
 from opfdist.formats.tables.units import SHARE
 from opfdist.grid.grid import Grid
@@ -131,7 +132,12 @@ def scenario_table(found: ScenarioSet, base: Profile, whole: Grid, region: Grid)
             columns[f"price_{label}"] = list(map(_as_share, price[:, at].tolist(), usual_price[:, at].tolist()))
         elif profiles[0].has_own_price[at] and not base.has_own_price[at]:
             columns[f"price_{label}"] = price[:, at]
-    return pd.DataFrame(columns)
+    series = {}
+    for key in profiles[0].series:
+        values, usual = (np.concatenate([profile.series[key] for profile in profiles]), base.series.get(key))
+        if usual is None or (values != (usual := np.tile(usual, len(names)))).any():
+            series[key] = values / usual if key[0] == "rating_share" and usual is not None else values
+    return pd.DataFrame(columns | series_columns(series, region))
 
 
 def _as_share(price: float, usual: float) -> str:
@@ -161,7 +167,8 @@ def _by_period(table: Table, source: Any, base: Profile) -> dict[str, Table]:
 
 def _has_availability(table: Table, columns: Iterable[tuple[Element, str]], grid: Grid) -> Array:
     is_available = np.isin(grid.gen["table"], [group for group in GROUPS if group in table])
-    is_available[[element.position for element, kind in columns if element.table == "gen" and kind != "price"]] = True
+    limited = [element.position for element, kind in columns if element.table == "gen" and kind in ("share", "mw")]
+    is_available[limited] = True
     return is_available
 
 

@@ -44,7 +44,7 @@ def add_storage(grid: Grid, source: Any) -> Grid:
     gen = make_table(
         "gen",
         gen_ids,
-        bus=_buses(table, grid),
+        bus=buses_of(table, grid),
         p_min_mw=-_power(table, "charge_mw"),
         p_max_mw=_power(table, "discharge_mw"),
         q_min_mvar=-reactive,
@@ -72,7 +72,8 @@ def add_storage(grid: Grid, source: Any) -> Grid:
     return replace(grid, gen=pd.concat([grid.gen, gen]), storage=pd.concat([grid.storage, storage]), notes=notes)
 
 
-def _buses(table: Table, grid: Grid) -> list[int]:
+def buses_of(table: Table, grid: Grid) -> list[int]:
+    """Return the row of `grid.bus` that each cell of the column `bus` means."""
     buses = []
     for row, bus in enumerate(table.integers("bus").tolist()):
         buses.append(grid.fused.get(bus, bus))

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from opfdist.formats.periods.series import series_columns
 from opfdist.grid.grid import Grid
 from opfdist.grid.periods.names import labels
 from opfdist.grid.periods.profile import Profile, RampLimits
@@ -23,7 +24,7 @@ def profile_table(profile: Profile, whole: Grid, region: Grid) -> pd.DataFrame:
             columns[f"{label}_mw"] = np.abs(limits).max(axis=0).tolist()
         if profile.has_own_price[at]:
             columns[f"price_{label}"] = profile.price[:, at].tolist()
-    return pd.DataFrame(columns)
+    return pd.DataFrame({**columns, **series_columns(profile.series, region)})
 
 
 def ramp_table(limits: RampLimits, whole: Grid, region: Grid) -> pd.DataFrame:

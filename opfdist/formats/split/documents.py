@@ -22,6 +22,7 @@ from opfdist.grid.changers import Changer, Steps
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.grid import OPTIONAL_COLUMNS, Shunt
 from opfdist.grid.inverters import CURVES
+from opfdist.grid.stays import Stay
 
 VERSION = 3
 _ADDED_IN_2 = ("size_mva",)
@@ -77,6 +78,9 @@ def _encoded(value: Any, default: Any) -> Any:
         return value if math.isfinite(value) else str(value)
     if isinstance(value, Changer):
         return {"changer": asdict(value) | {"table": value.table and value.table._asdict()}}
+    if isinstance(value, Stay):
+        figures = value.energy_mwh, value.capacity_mwh, value.initial_mwh, value.undelivered_cost
+        return {"stay": [value.arrival, value.departure, *(_encoded(float(figure), 0.0) for figure in figures)]}
     if isinstance(value, tuple):
         return {"shunts": [list(shunt) for shunt in value]}
     if isinstance(value, Polynomial):
@@ -108,6 +112,9 @@ def _decoded(value: Any, default: Any, table: str, column: str) -> Any:
     if default is None and isinstance(value, dict):
         if "changer" in value:
             return _changer(typed(value, "changer", dict))
+        if "stay" in value:
+            arrival, departure, energy, capacity, initial, cost = typed(value, "stay", list)
+            return Stay(arrival, departure, float(energy), float(capacity), float(initial), float(cost))
         if "curve" in value:
             return typed(value, "curve", list)
         if "shunts" in value:

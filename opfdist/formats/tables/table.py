@@ -77,12 +77,12 @@ class Table:
         return part
 
     def error(self, row: int | None, cause: str) -> InputError:
-        """Return an error about the data row at this position, from 0, or about the whole table.
+        """Return an error about the data row at this position, from 0, or about the whole table."""
+        return InputError(f"{self.place(row)}: {cause}" + ("" if cause.endswith((".", "?")) else "."))
 
-        The message gives the row as an editor or a spreadsheet numbers it.
-        """
-        place = self.source if row is None else f"{self.source}, row {self._rows[row]}"
-        return InputError(f"{place}: {cause}" + ("" if cause.endswith((".", "?")) else "."))
+    def place(self, row: int | None) -> str:
+        """Name a data row as an editor or a spreadsheet numbers it, or else the whole table."""
+        return self.source if row is None else f"{self.source}, row {self._rows[row]}"
 
     def refuse(self, wrong: ArrayLike, cause: str | Callable[[int], str]) -> None:
         """Raise an error about the first row that is `wrong`, if any. A function gives the cause for that row."""
@@ -115,7 +115,7 @@ class Table:
     def says(self, column: str, word: str) -> np.ndarray:
         """Return for each row whether its cell is this word, in any letter case. An absent column is empty."""
         cells = self._block([column])[:, 0] if column in self else [""] * len(self)
-        return np.array([cell.lower() == word for cell in cells])
+        return np.array([cell.lower() == word for cell in cells], bool)
 
     def numbers(
         self,

@@ -1,4 +1,4 @@
-"""The names by which profiles and ramp tables point at one load or generator."""
+"""The names by which profiles and ramp tables point at one element."""
 
 import re
 from collections import defaultdict
@@ -11,7 +11,7 @@ from opfdist.grid.grid import Grid
 
 
 class Element(NamedTuple):
-    table: str  # "load" or "gen", of the Grid
+    table: str  # of the Grid, such as "load" or "gen"
     position: int
 
 
@@ -26,6 +26,7 @@ def labels(grid: Grid, rows: pd.DataFrame) -> list[str]:
     In a study, the label of a feeder's element starts with the feeder's name.
     """
     upper = grid.bus["operator"].iat[0]
+    rows = rows if "table" in rows else rows.assign(table="", index=-1)  # buses go by their numbers alone
     origins = zip(rows.index, rows["table"], rows["index"], rows["operator"], rows["own_id"], strict=True)
     return [
         ("" if grid.is_one_case or operator in ("", upper) else f"{operator}_")

@@ -3,7 +3,7 @@
 With the ramp limits and the grid's storage, it is converted to the per-unit Schedule that the models read.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,12 +14,15 @@ from opfdist.errors import InputError
 from opfdist.grid.costs import Polynomial
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
-from opfdist.grid.periods.schedule import Ramps, Schedule, Storage
+from opfdist.grid.periods.names import gen_name
+from opfdist.grid.periods.schedule import SERIES, Ramps, Schedule, Series, Stays, Storage
 from opfdist.grid.periods.step import step_seconds
 
 MAX_VALUES = 50_000_000  # periods × elements; beyond this the arrays alone take gigabytes
 _BY_PERIOD = ("load", "p_min", "p_max", "price", "fee")
 GROUPS = ("pv", "sgen")  # the tables of units whose power follows the weather
+ROUNDING = 1e-6  # a stay whose energy is within this share of the most or the least that it can draw has no choice
+SeriesByElement = dict[tuple[str, int], Array]  # by a name in `SERIES` and the number of a row of the Grid
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Profile:
     fee: Array  # for an hour
     has_own_price: Array  # for each generator, whether the price replaces its cost curve; else the two add to it
     notes: tuple[str, ...] = ()
+    series: SeriesByElement = field(default_factory=dict)  # in MVA, MW, MWh or per unit of voltage
 
     @classmethod
     def flat(cls, grid: Grid, times: pd.DatetimeIndex, hours: float) -> Self:
@@ -89,6 +93,10 @@ class Profile:
             return np.where(is_constant, blocks[:, 0], blocks.mean(axis=1))
 
         arrays: dict[str, Any] = {name: means(getattr(self, name)) for name in _BY_PERIOD}
+        arrays["series"] = {  # a limit on the charge holds at a period's end
+            key: values[count - 1 :: count] if key[0] in ("e_min", "e_max") else means(values[:, None])[:, 0]
+            for key, values in self.series.items()
+        }
         return replace(self, times=self.times[::count], hours=self.hours * count, **arrays)
 
     def reprice(self, positions: Array | list[int], prices: Array) -> None:
@@ -134,11 +142,13 @@ def to_schedule(
     at = grid.gen.index.get_indexer(gens.id)
     p_min = _limits(profile.p_min[:, at], grid.gen["p_min_mw"].to_numpy()[at], gens.p_min, base)
     p_max = _limits(profile.p_max[:, at], grid.gen["p_max_mw"].to_numpy()[at], gens.p_max, base)
+    is_stay = grid.gen["stay"].notna().to_numpy()[at]
+    stays = _with_stays(grid, network, profile, p_min, p_max) if is_stay.any() else None
     up, down = limits.up_mw_per_h[at] * hours / base, limits.down_mw_per_h[at] * hours / base
     p_initial, q_initial = limits.initial_mw[at] / base, limits.initial_mvar[at] / base
     price, fee = profile.price[:, at], profile.fee[:, at]
-    storage = _storage(grid, network, hours)
-    weight = np.where(np.isin(gens.id, storage.id), 0.0, penalty * base**2)
+    storage = _storage(grid, network, profile)
+    weight = np.where(np.isin(gens.id, storage.id) | is_stay, 0.0, penalty * base**2)
     p_range, q_range = _range(p_min, p_max, p_initial), _range(gens.q_min[None], gens.q_max[None], q_initial)
     if is_customised:
         p_range = q_range = np.full(len(gens), np.inf)
@@ -157,7 +167,47 @@ def to_schedule(
         is_priced=np.count_nonzero(np.abs(price) + np.abs(fee), axis=0) > 0,
         ramps=Ramps(gens.id, up, down, weight, p_initial, q_initial, links_p, links_q),
         storage=storage,
+        stays=stays,
+        series=_series(profile.series, base),
     )
+
+
+def _series(given: SeriesByElement, base: float) -> dict[str, Series]:
+    found = {}
+    for kind in SERIES:
+        if ids := sorted(number for other, number in given if other == kind):
+            unit = 1.0 if kind in ("rating_share", "vm_min", "vm_max") else base
+            found[kind] = Series(np.array(ids), np.column_stack([given[kind, number] for number in ids]) / unit)
+    return found
+
+
+def _with_stays(grid: Grid, network: Network, profile: Profile, p_min: Array, p_max: Array) -> Stays:
+    """Narrow the limits on P, in place, to the time for which each flexible load is present.
+
+    Return those that have a choice. The others, which must draw all or as little as they can, get a fixed power.
+    """
+    gens, base, count = network.gens, network.base_mva, len(profile.times)
+    given = grid.gen["stay"].loc[gens.id]
+    at, given = np.flatnonzero(given.notna()), given.dropna()
+    energy, capacity, initial, price = np.array(
+        [(stay.energy_mwh, stay.capacity_mwh, stay.initial_mwh, stay.undelivered_cost) for stay in given], float
+    ).T
+    times = [
+        [(pd.Timestamp(time) - profile.times[0]).total_seconds() for time in (stay.arrival, stay.departure)]
+        for stay in given
+    ]
+    arrival, departure = np.clip(np.round(np.array(times).T / 3600 / profile.hours, 9), 0, count)
+    gives_back = (gens.p_max[at] > 0) & np.isfinite(capacity)
+    initial = np.where(np.isfinite(initial), initial, np.where(gives_back, capacity - energy, 0.0))
+    battery = np.where(gives_back, [-initial, capacity - initial], [[-np.inf], [np.inf]]) / base
+    stays = Stays(gens.id[at], arrival, departure, gens.p_min[at], gens.p_max[at], energy / base, *battery, price)
+    even = -stays.energy / (profile.hours * (departure - arrival))
+    is_rigid = np.isclose(even, stays.p_min, ROUNDING, 0) & np.isinf(price) | np.isclose(even, stays.p_max, ROUNDING, 0)
+    shares = stays.shares(np.arange(count)[:, None])
+    p_min[:, at], p_max[:, at] = (
+        shares * np.where(is_rigid, even, limit) + 0.0 for limit in (stays.p_min, stays.p_max)
+    )
+    return stays.take(~is_rigid)
 
 
 def _limits(by_period_mw: Array, case_mw: Array, case_limit: Array, base: float) -> Array:
@@ -170,7 +220,7 @@ def _range(lower: Array, upper: Array, initial: Array) -> Array:
     return np.fmax(upper.max(axis=0), initial) - np.fmin(lower.min(axis=0), initial)
 
 
-def _storage(grid: Grid, network: Network, hours: float) -> Storage:
+def _storage(grid: Grid, network: Network, profile: Profile) -> Storage:
     """A unit starts half full unless told otherwise. It ends at its final charge, or else no lower than it started."""
     rows, base = grid.storage[grid.storage["gen"].isin(network.gens.id)].sort_values("gen"), network.base_mva
     gen = grid.gen.loc[rows["gen"]]
@@ -179,16 +229,25 @@ def _storage(grid: Grid, network: Network, hours: float) -> Storage:
     )
     initial = np.where(np.isnan(initial), np.where(np.isfinite(e_max), (e_min + e_max) / 2, e_min), initial)
     charge_max, retention = np.maximum(-gen["p_min_mw"].to_numpy() / base, 0), 1 - rows["self_discharge_per_h"]
+    lowest, highest = (
+        np.array([profile.series.get((kind, number), [np.nan])[-1] for number in gen.index.tolist()], float) / base
+        for kind in ("e_min", "e_max")
+    )
+    for number in gen.index[(final < lowest) | (final > highest)]:
+        raise InputError(f"The final charge of {gen_name(grid, number)} lies outside the profile's last range for it.")
     return Storage(
         id=rows["gen"].to_numpy(),
         charge_max=charge_max,
         discharge_max=np.maximum(gen["p_max_mw"].to_numpy() / base, 0),
         charge_efficiency=rows["charge_efficiency"].to_numpy(float),
         discharge_efficiency=rows["discharge_efficiency"].to_numpy(float),
-        retention=retention.to_numpy(float) ** hours,
+        retention=retention.to_numpy(float) ** profile.hours,
         e_min=e_min,
         e_max=e_max,
         e_initial=initial,
-        e_final_min=np.where(np.isnan(final), np.where(charge_max > 0, initial, e_min), final),
-        e_final_max=np.where(np.isnan(final), e_max, final),
+        e_final_min=np.where(
+            np.isnan(final), np.fmin(np.fmax(np.where(charge_max > 0, initial, e_min), lowest), highest), final
+        ),
+        e_final_max=np.where(np.isnan(final), np.fmin(e_max, highest), final),
+        outflow=np.zeros(len(rows)),
     )

@@ -3,7 +3,7 @@
 The bounds on what ramps and storage can reach hold for every dispatch, so they need no solve.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import Self
 
@@ -14,6 +14,9 @@ from opfdist.grid.costs import Polynomial
 from opfdist.grid.network import Network, Table
 
 _LONGEST_SWING = 96  # periods
+# What else a profile may set for single elements, with their kind of element. A share multiplies the rating.
+SERIES = {"rating": "branch", "rating_share": "branch", "vm_min": "bus", "vm_max": "bus"}
+SERIES |= dict.fromkeys(("outflow", "e_min", "e_max"), "gen")
 
 
 @dataclass(frozen=True)
@@ -43,10 +46,48 @@ class Storage(Table):
     e_initial: Array
     e_final_min: Array  # the limits after the last period
     e_final_max: Array
+    outflow: Array  # the power that leaves the store in the last period, as heat does
 
     @property
     def is_lossy(self) -> Array:
         return (self.charge_efficiency < 1) | (self.discharge_efficiency < 1)
+
+
+@dataclass(frozen=True)
+class Stays(Table):
+    """A row for each flexible load that has a choice, under the id of the generator that stands for it."""
+
+    arrival: Array  # in periods since the start of the whole profile
+    departure: Array
+    p_min: Array  # the generator's limits while the load is present
+    p_max: Array
+    energy: Array
+    emptied: Array  # the energy delivered at which its battery is empty, and that at which it is full
+    filled: Array
+    price: Array  # of a MWh that is not delivered, or inf
+
+    def shares(self, period: Array | int) -> Array:
+        """Return the share of a period for which each load is present."""
+        return np.maximum(np.minimum(self.departure, period + 1) - np.maximum(self.arrival, period), 0)
+
+
+@dataclass(frozen=True)
+class Series:
+    """A figure of some elements that changes with time, such as one of the `SERIES`."""
+
+    ids: Array
+    values: Array  # by period and element
+
+    def over(self, ids: Array, usual: Array) -> Array:
+        """Return, by period, the values of the elements with these ids. Those that it lacks have their `usual` ones."""
+        values, is_set = np.tile(np.asarray(usual, float), (len(self.values), 1)), np.isin(ids, self.ids)
+        order = np.argsort(self.ids)
+        values[:, is_set] = self.values[:, order[np.searchsorted(self.ids, ids[is_set], sorter=order)]]
+        return values
+
+    def of(self, ids: Array) -> "Series":
+        is_kept = np.isin(self.ids, ids)
+        return Series(self.ids[is_kept], self.values[:, is_kept])
 
 
 @dataclass(frozen=True)
@@ -65,12 +106,15 @@ class Schedule:
     is_priced: Array
     ramps: Ramps
     storage: Storage
+    stays: Stays | None = None
+    series: dict[str, Series] = field(default_factory=dict)  # by their names in `SERIES`
 
     def __len__(self) -> int:
         return len(self.load)
 
     def network_at(self, network: Network, period: int) -> Network:
         """Return the network with one period's loads, limits and costs."""
+        network = self.between(period, period + 1).with_grid_limits(network) if self.series else network
         curves = network.gens.cost_p.copy()
         for k in np.flatnonzero(self.is_priced):  # these have a polynomial, or no curve
             extra = float(self.fee[period, k]), float(self.price[period, k])
@@ -78,6 +122,36 @@ class Schedule:
             curves[k] = Polynomial(tuple(map(sum, pairs)))
         gens = replace(network.gens, p_min=self.p_min[period], p_max=self.p_max[period], cost_p=curves)
         return replace(network, loads=replace(network.loads, power=self.load[period]), gens=gens)
+
+    def by_period(self, kind: str, ids: Array, usual: Array) -> Array:
+        """Return one of the `SERIES` for these elements, with the `usual` values where the profile sets none."""
+        return self.series[kind].over(ids, usual) if kind in self.series else np.tile(usual, (len(self), 1))
+
+    def with_grid_limits(self, network: Network) -> Network:
+        """Return the network with the first period's ratings and voltage limits. A tie is rated at its real ends."""
+        buses, branches, ties = network.buses, network.branches, network.ties
+        if {"rating", "rating_share"} & self.series.keys():
+            share = self.by_period("rating_share", branches.id, np.ones(len(branches)))[0]
+            for name, bus in (("rate_from", branches.from_bus), ("rate_to", branches.to_bus)):
+                rates = share * self.by_period("rating", branches.id, getattr(branches, name))[0]
+                branches = replace(branches, **{name: np.where(bus < network.own_buses, rates, np.inf)})
+        for name in {"vm_min", "vm_max"} & self.series.keys():
+            limits, is_own = getattr(buses, name), np.arange(len(buses)) < network.own_buses
+            buses = replace(buses, **{name: np.where(is_own, self.by_period(name, buses.id, limits)[0], limits)})
+            ties = replace(ties, **{f"far_{name}": self.by_period(name, ties.far_bus, getattr(ties, f"far_{name}"))[0]})
+        if buses is network.buses and branches is network.branches:
+            return network
+        return replace(network, buses=buses, branches=branches, ties=ties)
+
+    @property
+    def varies_storage(self) -> bool:
+        return any(SERIES[kind] == "gen" for kind in self.series)
+
+    def storage_by_period(self) -> tuple[Array, Array, Array]:
+        """Return each storage unit's outflow, and its lowest and highest charge at the end of each period."""
+        units = self.storage
+        outflow = self.by_period("outflow", units.id, np.zeros(len(units)))
+        return outflow, self.by_period("e_min", units.id, units.e_min), self.by_period("e_max", units.id, units.e_max)
 
     def peak(self, network: Network) -> Network:
         """Return the network with each load and limit at its largest, and the prices of the most loaded period."""
@@ -91,7 +165,7 @@ class Schedule:
         rows, storage = slice(start, stop), self.storage
         if stop < len(self):
             storage = replace(storage, e_final_min=storage.e_min, e_final_max=storage.e_max)
-        return replace(
+        part = replace(
             self,
             load=self.load[rows],
             p_min=self.p_min[rows],
@@ -99,11 +173,19 @@ class Schedule:
             price=self.price[rows],
             fee=self.fee[rows],
             storage=storage,
+            series={kind: Series(series.ids, series.values[rows]) for kind, series in self.series.items()},
         )
+        if not self.varies_storage:
+            return part
+        outflow, lowest, highest = (values[-1] for values in part.storage_by_period())
+        lowest, highest = np.maximum(storage.e_final_min, lowest), np.minimum(storage.e_final_max, highest)
+        return replace(part, storage=replace(storage, outflow=outflow, e_final_min=lowest, e_final_max=highest))
 
     def within(self, network: Network, region: Network) -> Self:
         """Return the share of one region of the network."""
         loads, gens = np.isin(network.loads.id, region.loads.id), np.isin(network.gens.id, region.gens.id)
+        buses = np.append(region.buses.id[: region.own_buses], region.ties.far_bus)
+        ids = {"bus": buses, "branch": region.branches.id, "gen": region.gens.id}
         return replace(
             self,
             load=self.load[:, loads],
@@ -116,20 +198,37 @@ class Schedule:
             is_priced=self.is_priced[gens],
             ramps=self.ramps.take(gens),
             storage=self.storage.take(np.isin(self.storage.id, region.gens.id)),
+            stays=None if self.stays is None else self.stays.take(np.isin(self.stays.id, region.gens.id)),
+            series={kind: series.of(ids[SERIES[kind]]) for kind, series in self.series.items()},
         )
 
     def window(self, start: int, stop: int) -> Self:
         """Return periods of a receding horizon. Short of the true end, storage must not be left empty for free.
 
         It ends no lower than the straight line from its initial to its final charge, and no higher than leaves the
-        final charge within reach.
+        final charge within reach. A unit with an outflow or a range by period need only keep all of that within reach.
         """
         part, units, left = self.between(start, stop), self.storage, len(self) - stop
         if not left:
             return part
         lower = units.e_initial + (units.e_final_min - units.e_initial) * stop / len(self)
         upper = units.e_final_max + left * self.hours * units.discharge_max / units.discharge_efficiency
-        return replace(part, storage=replace(units, e_final_min=lower, e_final_max=np.clip(upper, lower, units.e_max)))
+        limits = np.array([lower, np.clip(upper, lower, units.e_max)])
+        if self.varies_storage:
+            varied = np.concatenate([series.ids for kind, series in self.series.items() if SERIES[kind] == "gen"])
+            limits = np.where(np.isin(units.id, varied), self._charge_within_reach(stop), limits)
+        return replace(part, storage=replace(part.storage, e_final_min=limits[0], e_final_max=limits[1]))
+
+    def _charge_within_reach(self, stop: int) -> Array:
+        """Return the least and the most charge before the period `stop` from which all later limits can be met."""
+        units, at, (outflow, lowest, highest) = self.storage, self.converters(), self.storage_by_period()
+        limits = np.array([units.e_final_min, units.e_final_max])
+        for period in range(len(self) - 1, stop - 1, -1):
+            power = np.array([self.p_min[period, at], self.p_max[period, at]])
+            stored = -power * np.where(power < 0, units.charge_efficiency, 1 / units.discharge_efficiency)
+            limits = (limits - self.hours * (stored - outflow[period])) / units.retention
+            limits = np.clip(limits, lowest[period - 1], highest[period - 1])
+        return limits
 
     def starting_from(self, pg: Array, qg: Array, energy: Array) -> Self:
         """Return the same periods after another dispatch and charge."""
@@ -157,12 +256,13 @@ def energy_range(schedule: Schedule) -> tuple[Array, Array]:
     """Return the least and the most energy that each storage unit can hold after the last period."""
     units, converters = schedule.storage, schedule.converters()
     low = high = units.e_initial
-    for p_min, p_max in zip(schedule.p_min[:, converters], schedule.p_max[:, converters], strict=True):
+    powers = schedule.p_min[:, converters], schedule.p_max[:, converters]
+    for p_min, p_max, outflow, lowest, highest in zip(*powers, *schedule.storage_by_period(), strict=True):
         # Charging and discharging at once can waste energy, so only the converter's own limit bounds the fall.
         fall = units.discharge_max / units.discharge_efficiency
         rise = np.where(p_min < 0, -p_min * units.charge_efficiency, -p_min / units.discharge_efficiency)
-        low = np.maximum(units.retention * low - schedule.hours * np.maximum(fall, p_max), units.e_min)
-        high = np.minimum(units.retention * high + schedule.hours * rise, units.e_max)
+        low = np.maximum(units.retention * low - schedule.hours * (np.maximum(fall, p_max) + outflow), lowest)
+        high = np.minimum(units.retention * high + schedule.hours * (rise - outflow), highest)
     return low, high
 
 

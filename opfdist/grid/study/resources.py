@@ -1,4 +1,4 @@
-"""A feeder's added PV plants, batteries and flexible loads, as rows of `gen` and `storage`."""
+"""A feeder's added PV plants, stores and flexible loads, as rows of `gen` and `storage`."""
 
 import math
 from dataclasses import replace
@@ -10,7 +10,8 @@ import pandas as pd
 from opfdist.errors import InputError
 from opfdist.grid.costs import PiecewiseLinear, Polynomial
 from opfdist.grid.grid import COLUMNS, Grid, make_table, next_ids
-from opfdist.grid.study.spec import Battery, Feeder, FlexibleLoad, Pv, Resource
+from opfdist.grid.stays import stay_row
+from opfdist.grid.study.spec import Battery, Feeder, Flexible, FlexibleLoad, HeatStore, Pv, Resource
 from opfdist.words import listed
 
 
@@ -38,9 +39,11 @@ def with_resources(grid: Grid, feeder: Feeder) -> Grid:
     for kind, group in feeder.resources.items():
         for number, resource in enumerate(group, 1):
             bus = live_bus(grid, resource.bus, f"{kind} {number}")
-            if isinstance(resource, Battery):
+            if isinstance(resource, Battery | HeatStore):
                 stores.append({"gen": first + len(gens), **_energy(resource)})
-            gens.append({"bus": bus, "name": resource.name, "table": kind, "index": number, **_dispatch(resource)})
+            place = f"{feeder.place}, {kind} {number}"
+            columns = stay_row(vars(resource), place) if isinstance(resource, Flexible) else _dispatch(resource)
+            gens.append({"bus": bus, "name": resource.name, "table": kind, "index": number, **columns})
     gen, storage = _extended(grid.gen, "gen", gens), _extended(grid.storage, "storage", stores)
     return replace(grid, load=load, gen=gen, storage=storage)
 
@@ -57,6 +60,8 @@ def _dispatch(resource: Resource) -> dict[str, Any]:
         ratio = math.tan(math.acos(resource.power_factor))
         cost = (resource.cost * size + square * size**2, resource.cost + 2 * square * size, square)
         return _limits(-size, 0.0, -ratio * size, 0.0, cost) | {"q_per_p": ratio or math.nan, "sign": -1}
+    if isinstance(resource, HeatStore):
+        return _limits(-size, 0.0, 0.0, 0.0, (0.0, 0.0, square)) | {"sign": -1}
     assert isinstance(resource, Pv | Battery)
     inverter = {name: value for name in ("s_max_mva", "cos_phi_min") if (value := getattr(resource, name, None))}
     q_max = (math.inf if inverter else 0.0) if resource.q_mvar is None else resource.q_mvar
@@ -82,9 +87,13 @@ def _limits(p_min: float, p_max: float, q_min: float, q_max: float, cost: tuple[
     return {"p_min_mw": p_min, "p_max_mw": p_max, "q_min_mvar": q_min + 0.0, "q_max_mvar": q_max, "cost_p": curve}
 
 
-def _energy(battery: Battery) -> dict[str, float]:
-    """By default a battery starts half full, and ends as it started."""
+def _energy(battery: Battery | HeatStore) -> dict[str, float]:
+    """By default a store starts half full. A battery ends as it started, and a heat store no lower."""
     initial = battery.e_mwh / 2 if battery.e_initial_mwh is None else battery.e_initial_mwh
+    if isinstance(battery, HeatStore):
+        final = math.nan if battery.e_final_mwh is None else battery.e_final_mwh
+        charges = {"e_max_mwh": battery.e_mwh, "e_initial_mwh": initial, "e_final_mwh": final}
+        return charges | {"self_discharge_per_h": battery.self_discharge_per_h}
     return {
         "e_max_mwh": battery.e_mwh,
         "e_initial_mwh": initial,

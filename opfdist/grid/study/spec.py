@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime, time
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from opfdist.errors import InputError, suggest
 from opfdist.grid.periods.step import step_seconds
+from opfdist.grid.stays import FLEXIBLE, stay_row
 from opfdist.grid.study import keys
 from opfdist.grid.study.keys import Rule, is_whole, key, make_entry
 
@@ -47,6 +49,7 @@ _PROFILE = Rule(
     "a CSV file, a DataFrame or simbench:DAY",
     lambda value: bool(value) if isinstance(value, str) else isinstance(value, os.PathLike | pd.DataFrame),
 )
+_TIME = Rule('a time, such as "18:00" or "2026-01-12 18:00"', lambda value: isinstance(value, str | time | datetime))
 _STEP = Rule('a length of time in quotes, such as "1h" or "30min"', lambda value: step_seconds(value) is not None)
 
 
@@ -134,7 +137,35 @@ class FlexibleLoad(Resource):
     power_factor: float = key(keys.SHARE, 1.0)
 
 
-RESOURCES: dict[str, type[Resource]] = {"pv": Pv, "battery": Battery, "flexible_load": FlexibleLoad}
+@dataclass(frozen=True, kw_only=True)
+class HeatStore(Resource):
+    """Storage that only charges. A profile gives its outflow."""
+
+    e_mwh: float = key(keys.POSITIVE)
+    e_initial_mwh: float | None = key(keys.NOT_NEGATIVE, None)
+    e_final_mwh: float | None = key(keys.NOT_NEGATIVE, None)
+    self_discharge_per_h: float = key(keys.NOT_NEGATIVE, 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flexible:
+    """A load that needs some energy by a deadline. The keys are the columns of the table `flexible`."""
+
+    bus: int = key(keys.BUS)
+    arrival: Any = key(_TIME)
+    departure: Any = key(_TIME)
+    energy_mwh: float = key(keys.NOT_NEGATIVE)
+    power_mw: float = key(keys.POSITIVE)
+    name: str = key(keys.TEXT, "")
+    min_power_mw: float | None = key(keys.NOT_NEGATIVE, None)
+    discharge_mw: float | None = key(keys.NOT_NEGATIVE, None)
+    capacity_mwh: float | None = key(keys.POSITIVE, None)
+    initial_mwh: float | None = key(keys.NOT_NEGATIVE, None)
+    undelivered_cost: float | None = key(keys.NOT_NEGATIVE, None)
+
+
+RESOURCES: dict[str, type[Resource | Flexible]] = {"pv": Pv, "battery": Battery, "flexible_load": FlexibleLoad}
+RESOURCES |= {"heat_store": HeatStore, FLEXIBLE: Flexible}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -157,7 +188,7 @@ class Feeder:
     limits: Any = key(_TABLES, ())
     profile: Any = key(_PROFILE, None)
     step: str | None = key(_STEP, None)
-    resources: dict[str, list[Resource]] = field(default_factory=lambda: {kind: [] for kind in RESOURCES})
+    resources: dict[str, list[Resource | Flexible]] = field(default_factory=lambda: {kind: [] for kind in RESOURCES})
 
     def add_pv(self, bus: int, p_mw: float, **more: Any) -> Self:
         """Add a plant that gives 0 to `p_mw`. Keys: cost, cost_quadratic, curtailment_cost, q_mvar, name.
@@ -177,14 +208,35 @@ class Feeder:
         """Add a load that may be shed at `cost` a MWh. Keys: cost_quadratic, power_factor, name."""
         return self.add("flexible_load", {"bus": bus, "p_mw": p_mw, "cost": cost, **more})
 
+    def add_heat_store(self, bus: int, p_mw: float, e_mwh: float, **more: Any) -> Self:
+        """Add a store whose outflow a profile gives. Keys: e_initial_mwh, e_final_mwh, self_discharge_per_h, name."""
+        return self.add("heat_store", {"bus": bus, "p_mw": p_mw, "e_mwh": e_mwh, **more})
+
+    def add_flexible(
+        self, bus: int, arrival: Any, departure: Any, energy_mwh: float, power_mw: float, **more: Any
+    ) -> Self:
+        """Add a load that needs `energy_mwh` between two times, such as a vehicle.
+
+        Keys: min_power_mw, discharge_mw, capacity_mwh, initial_mwh, undelivered_cost, name.
+        """
+        times = {"arrival": arrival, "departure": departure}
+        return self.add(FLEXIBLE, {"bus": bus, **times, "energy_mwh": energy_mwh, "power_mw": power_mw, **more})
+
     def add(self, kind: str, given: Any) -> Self:
         place = f"{self.place}, {kind} {len(self.resources[kind]) + 1}"
         resource = make_entry(RESOURCES[kind], given, place)
-        if resource.name and any(resource.name == other.name for group in self.resources.values() for other in group):
+        # A vehicle has an entry for each stay, all under its name.
+        rivals = (group for other, group in self.resources.items() if not other == kind == FLEXIBLE)
+        if resource.name and any(resource.name == other.name for group in rivals for other in group):
             raise InputError(f"{place}: the name {resource.name!r} is used twice in this feeder.")
-        if isinstance(resource, Battery):
-            if resource.cost and resource.cost_quadratic:
-                raise InputError(f"{place}: a battery takes cost or cost_quadratic, not both.")
+        if isinstance(resource, Flexible):
+            try:
+                stay_row(vars(resource), place)
+            except ValueError as cause:
+                raise InputError(f"{place}: {cause}.") from None
+        if isinstance(resource, Battery) and resource.cost and resource.cost_quadratic:
+            raise InputError(f"{place}: a battery takes cost or cost_quadratic, not both.")
+        if isinstance(resource, Battery | HeatStore):
             for name in ("e_initial_mwh", "e_final_mwh"):
                 if (getattr(resource, name) or 0) > resource.e_mwh:
                     raise InputError(f"{place}: {name} is above e_mwh, {resource.e_mwh:g}.")
@@ -262,7 +314,7 @@ class Study:
         return self.add({"name": name, "case": case, "at": at, **more})
 
     def add(self, given: Mapping[str, Any]) -> Feeder:
-        """Add a feeder from its keys, as a TOML file has them: `pv`, `battery` and `flexible_load` are lists."""
+        """Add a feeder from its keys, as a TOML file has them: `pv` and the other resources are lists."""
         number = len(self.feeders) + 1
         place = f"feeder {given['name']!r}" if keys.NAME.accepts(given.get("name")) else f"feeder {number}"
         feeder = make_entry(Feeder, {name: given[name] for name in given if name not in RESOURCES}, place, RESOURCES)

@@ -1,7 +1,7 @@
 """One period's loads, availabilities and prices, as parameters and bounds that a receding horizon sets again."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,11 @@ class Profile(Component):
     schedule: Schedule  # of this period alone
     renewable = tuple(f"schedule.{name}" for name in ("load", "p_min", "p_max", "price", "fee", "ramps", "storage"))
     is_by_element = True
+
+    @classmethod
+    def of_period(cls, schedule: Schedule) -> "Profile":
+        """Ratings and voltage limits shape the model, so the cell's own network has them, and this does not."""
+        return cls(replace(schedule, series={}) if schedule.series else schedule)
 
     def adjust(self, network: Network) -> Network:
         return self.schedule.network_at(network, 0)

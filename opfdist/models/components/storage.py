@@ -9,7 +9,7 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.grid.periods.schedule import Storage
-from opfdist.models.blocks import add_variables, entries, index_set, set_all_bounds
+from opfdist.models.blocks import add_parameters, add_variables, entries, index_set, set_all_bounds, set_parameters
 from opfdist.models.component import (
     BEFORE,
     DEFINITION,
@@ -23,18 +23,20 @@ from opfdist.models.component import (
     constraint,
     outside,
 )
-from opfdist.problem.rows import Rows, Term, numbers
+from opfdist.problem.rows import Rows, Term, numbers, pick
 from opfdist.problem.shapes import Column
 from opfdist.problem.units import bounded_size, declare_units
 
 _ENERGY = Quantity("energy", "gen", "MWh", "charge", 1 / 3, limits=("charge_min", "charge_max"), in_time="stock")
+_RENEWABLE = ("period.index", "inherited", "units.e_initial", "units.e_final_min", "units.e_final_max")
 
 
 @dataclass(frozen=True)
 class Storing(Linked):
     units: Storage  # with the limits after this period as the final ones
+    is_profiled: bool = False  # whether a profile gives any unit an outflow, or a range of charge by period
 
-    renewable = ("period.index", "inherited", "units.e_initial", "units.e_final_min", "units.e_final_max")
+    renewable = (*_RENEWABLE, "units.outflow")
     is_by_element = True
     quantities = (
         _ENERGY,
@@ -57,7 +59,7 @@ class Storing(Linked):
         return Backup(self.units, responds, period=self.period, inherited=self.inherited) if responds.any() else None
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
-        """energy = retention·energy before + hours·(η_charge·p_charge − p_discharge / η_discharge), at the end.
+        """energy = retention·energy before + hours·(η_charge·p_charge − p_discharge / η_discharge − outflow).
 
         It is stated as −hours·pg less the losses, so that a unit without losses needs no split of pg, which nothing
         would decide.
@@ -72,6 +74,9 @@ class Storing(Linked):
         charge, discharge = _add_split(block, lossy, sizes[units.is_lossy])
         kept = numbers(units.retention) * entries(linked[BEFORE].energy, block.storage)
         lost = numbers(1 - lossy.charge_efficiency) * charge + numbers(1 / lossy.discharge_efficiency - 1) * discharge
+        if self.is_profiled:
+            add_parameters(block, "outflow", block.storage, units.outflow)
+            kept -= hours * pick(block.outflow)
         block.energy_balance = Rows(
             block.storage,
             Term(entries(block.energy, block.storage) - kept + hours * entries(block.pg, block.storage), every),
@@ -80,7 +85,9 @@ class Storing(Linked):
 
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
         units = self.units
-        if self.period.is_last and len(units):
+        if self.is_profiled and len(units):
+            set_parameters(block.outflow, units.outflow)
+        if (self.period.is_last or self.is_profiled) and len(units):
             set_all_bounds(block.energy, units.e_final_min, units.e_final_max)
 
     def excesses(self, seen: Snapshot) -> dict[str, Excess]:
@@ -90,7 +97,7 @@ class Storing(Linked):
         at = seen.network.find("gen", units.id)
         energy, (charge, discharge) = state.energy[at], charge_and_discharge(units, at, state)
         before = self.before(seen.network, seen.linked).energy[at]
-        stored = units.charge_efficiency * charge - discharge / units.discharge_efficiency
+        stored = units.charge_efficiency * charge - discharge / units.discharge_efficiency - units.outflow
         # What lies beyond the line from (charge_max, 0) to (0, discharge_max), as a power.
         smaller = np.minimum(units.charge_max, units.discharge_max)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -120,13 +127,15 @@ class Backup(Linked):
 
     retention·energy before − hours·pg / η_discharge ≥ e_min
     retention·energy before − hours·pg·η_charge ≤ e_max
+
+    Any outflow comes off the left sides too.
     """
 
     units: Storage
     responds: Array  # whether each may leave its P in the intact grid, where its own balance holds it
 
     link = "charge"
-    renewable = Storing.renewable
+    renewable = _RENEWABLE
     is_by_element = True
     quantities = (
         _ENERGY,
@@ -149,15 +158,16 @@ class Backup(Linked):
         ):
             gens = chosen.id.tolist()
             kept = numbers(chosen.retention) * entries(linked[self.link].energy, gens)
+            drained = self.period.hours * chosen.outflow
             charge = Term(kept - numbers(self.period.hours * per_power) * entries(block.pg, gens), np.arange(len(gens)))
-            block.add_component(name, rows := Rows(gens, charge, lower=lower, upper=upper))
+            block.add_component(name, rows := Rows(gens, charge, lower=lower + drained, upper=upper + drained))
             declare_units(rows, network.sizes("gen")[network.find("gen", chosen.id)])
 
     def power_range(self, network: Network, linked: Mapping[str, State]) -> tuple[Array, Array]:
         """Return the least and the most P that the charge allows, for each of the network's generators."""
         units, at = self.units, network.find("gen", self.units.id)
-        kept = units.retention * self.before(network, linked).energy[at]
         hours = self.period.hours
+        kept = units.retention * self.before(network, linked).energy[at] - hours * units.outflow
         lower, upper = np.full(len(network.gens), -np.inf), np.full(len(network.gens), np.inf)
         lower[at] = np.where(self.responds, (kept - units.e_max) / units.charge_efficiency / hours, -np.inf)
         upper[at] = np.where(self.responds, (kept - units.e_min) * units.discharge_efficiency / hours, np.inf)

@@ -17,7 +17,8 @@ from opfdist.report.answer.listing import (
 )
 from opfdist.report.text import clock
 
-DRAWING = ("load", "storage", "battery", "flexible_load")  # the tables count these as consumption
+# The tables count these as consumption.
+DRAWING = ("load", "storage", "battery", "flexible_load", "heat_store", "flexible")
 _CHANGES = {"redispatch_mw": "Redispatch", "curtailment_mw": "Curtailed", "shed_mw": "Shed"}
 _SLIGHT = 1e-4  # of a unit's power; a smaller change is the solver's noise
 _UNIT = ["operator", "element", "id", "name"]
@@ -79,7 +80,8 @@ def _owned(table: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _caption(result: ResultData, rows: pd.DataFrame) -> str:
-    drawing = [kind.replace("_", " ") for kind in DRAWING if (rows["element"] == kind).any()]
+    kinds = (kind for kind in DRAWING if (rows["element"] == kind).any())
+    drawing = list(dict.fromkeys("flexible load" if kind == "flexible" else kind.replace("_", " ") for kind in kinds))
     sentences = [f"For a {' or a '.join(drawing)}, power that is drawn is positive."] if drawing else []
     return " ".join([*_of_scenario(result), *sentences])
 

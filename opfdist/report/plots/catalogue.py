@@ -35,7 +35,8 @@ FORMATS = ("png", "svg", "pdf")
 _UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}  # so that the same plot gives the same file
 _WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 3.6, 6.2  # inches
 _HALF = (6.0, 2.9)  # of a plot that shares the report's width
-_AGAINST_TIME = ("dispatch", "prices_by_time", "ramps", "charge", "demand", "moves")  # `time` chooses their day
+# For these, `time` chooses a day.
+_AGAINST_TIME = ("dispatch", "prices_by_time", "ramps", "charge", "flexible", "demand", "moves")
 _TIMELESS = ("flattening", "rounds_by_step")
 _DPI = 200  # enough for print
 
@@ -78,6 +79,7 @@ def _of_solution(result: ResultData) -> list[tuple[str, Callable[[ResultData, Ax
         ("prices_by_time", multistage.prices_by_time, has_periods),
         ("ramps", multistage.ramps, has_periods and rows["period"] > 1),
         ("charge", multistage.charge, has_periods and rows["storage"] > 0),
+        ("flexible", multistage.flexible, has_periods and rows["flexible"] > 0),
         ("demand", households.demand, has_fleet),
         ("flattening", households.flattening, has_fleet),
         ("charge", households.charge, has_moves),

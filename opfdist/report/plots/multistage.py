@@ -35,7 +35,9 @@ def dispatch(result: ResultData, ax: Axes) -> None:
     """The dispatch of each period, stacked, against the load. Storage that charges lies below zero."""
     edges, names = time_axis(result, result.period, ax), _gen_names(result)
     power = by_period(result.gen, "p_mw") * _signs(result)
+    is_load = np.isin(result.gen["gen"][: len(names)], result.tables.get("flexible", {}).get("gen", []))
     order = np.argsort(-np.abs(power).sum(axis=0), kind="stable")
+    order = order[~is_load[order]]  # the line of the load includes these
     is_storage = np.isin(result.gen["gen"][: len(names)], result.tables.get("storage", {}).get("gen", []))
     order = order[np.argsort(~is_storage[order], kind="stable")] if is_storage.sum() <= _NAMED // 2 else order
     shown, rest = sorted(order[:_NAMED], key=lambda k: is_storage[k]), order[_NAMED:]
@@ -83,6 +85,14 @@ def charge(result: ResultData, ax: Axes) -> None:
     if is_share:
         ax.set_ylim(-3, 103)
     legend_above(ax, handles)
+
+
+def flexible(result: ResultData, ax: Axes) -> None:
+    """What all flexible loads draw together. A further result that is drawn on the same axes gets the next colour."""
+    steps = _Steps(result, time_axis(result, result.period, ax), ax)
+    drawn = steps.mean(by_period(result.tables["flexible"], "p_mw").sum(axis=1))
+    ax.stairs(drawn, steps.edges, baseline=None, color=COLOURS[len(ax.patches) % len(COLOURS)], linewidth=1.6)
+    ax.set_ylabel("Flexible loads (MW)")
 
 
 def prices_by_time(result: ResultData, ax: Axes) -> None:
