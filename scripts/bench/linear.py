@@ -121,7 +121,7 @@ def lazy(grid: opfdist.Grid) -> float:
 
 def ours(method: str) -> Callable[[opfdist.Grid], float]:
     def solve(grid: opfdist.Grid) -> float:
-        options = {} if method == "central" else {"regions": 1, "time_blocks": 1, "workers": 1}
+        options = {} if method == "central" else {"workers": 1}
         result = opfdist.solve(grid, method, model="dc", profile=DAY, ramp=f"{RAMP:.0%}", **options)
         assert result.status == "optimal", result.message
         return result.objective
