@@ -3,7 +3,9 @@
 They are imported on first use, so that the command line and the workers start quickly.
 """
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from opfdist.collector import importing
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from opfdist.applications.coordination import coordination_value
     from opfdist.applications.dropin.run import rundcopp, runopp
     from opfdist.applications.feasible_region import feasible_region
+    from opfdist.applications.federation.public import agent, coordinate
     from opfdist.applications.households.households import households
     from opfdist.applications.prepared import Prepared
     from opfdist.applications.separable import solve_separable
@@ -38,8 +41,10 @@ __all__ = [
     "Prepared",
     "Result",
     "Study",
+    "agent",
     "build_model",
     "compare",
+    "coordinate",
     "coordination_value",
     "define_method",
     "feasible_region",
@@ -64,6 +69,7 @@ _NAMES_BY_MODULE = {
     "applications.coordination": ("coordination_value",),
     "applications.dropin.run": ("rundcopp", "runopp"),
     "applications.feasible_region": ("feasible_region",),
+    "applications.federation.public": ("agent", "coordinate"),
     "applications.households.households": ("households",),
     "applications.separable": ("solve_separable",),
     "applications.write_back": ("write_back",),
@@ -91,3 +97,13 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+class _Package(ModuleType):
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Importing the folder `agent` must not hide the public function of that name."""
+        if name not in __all__ or not isinstance(value, ModuleType):
+            super().__setattr__(name, value)
+
+
+sys.modules[__name__].__class__ = _Package

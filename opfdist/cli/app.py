@@ -13,7 +13,7 @@ import typer
 from typer.core import TyperCommand
 
 import opfdist
-from opfdist.cli import grids, solve
+from opfdist.cli import federation, grids, solve
 from opfdist.cli.output import BAD_INPUT, INTERRUPTED, NOT_SOLVED, SOLVED, print_text, tell
 from opfdist.errors import InputError, WorkerError
 from opfdist.formats.inputs import protecting_inputs
@@ -90,6 +90,9 @@ def build_command() -> Any:
         solve.sweep,
         solve.households,
         grids.split,
+        federation.keys,
+        federation.coordinate,
+        federation.agent,
         solve.coordination,
         solve.pq_region,
         solve.plot,

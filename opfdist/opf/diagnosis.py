@@ -39,7 +39,7 @@ _GAP = 1e-6  # times the largest bus's size; a smaller gap is left to the solver
 _ISLANDS_SHOWN = 3
 
 SECONDS = 60.0
-_PLAUSIBLE_VM = 0.3  # per unit beyond a voltage limit
+PLAUSIBLE_VM = 0.3  # per unit beyond a voltage limit
 _ONE_LIMIT = ["cell", "element", "id", "quantity", "unit"]  # so a branch counts once, by its worse end
 _FLAGS = {"flow": "--overload-cost", "current": "--overload-cost", "voltage": "--voltage-cost"}
 
@@ -135,7 +135,7 @@ def diagnose(
     table = attempt(edits.soften)
     if table is not None and (table["quantity"] == UNSERVED).any():
         served = attempt(edits.hold_balances)
-        if served is not None and not (served["excess"][served["unit"] == "pu"] > _PLAUSIBLE_VM).any():
+        if served is not None and not (served["excess"][served["unit"] == "pu"] > PLAUSIBLE_VM).any():
             table = served
     return None if table is None or table.empty else relaxed_diagnosis(table, form)
 

@@ -26,6 +26,7 @@ FAMILIES = {
     "answer": "agent.answers",
     "edit": "agent.edits",
     "owner": "federation.agent",
+    "party": "federation.parties.party",
     "fingerprint": "agent.fingerprint",
     "identity": "applications.checkpoints.identity",
     "version_1": "applications.checkpoints.version_1",

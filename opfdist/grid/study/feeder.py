@@ -26,7 +26,7 @@ def prepare(case: Grid, feeder: Feeder, base_mva: float) -> tuple[Grid, Array]:
     grid = with_own_ids(settle_islands(case))
     is_reference = grid.bus["is_reference"] & grid.bus["in_service"]
     is_head = is_reference & marked if (is_reference & marked).any() else is_reference
-    is_head |= grid.bus.index.isin(grid.gen["bus"][_is_external(grid) & takes_part(grid, "gen")])
+    is_head |= grid.bus.index.isin(grid.gen["bus"][mark_external(grid) & takes_part(grid, "gen")])
     kept = [live_bus(grid, bus, "keep_sources") for bus in feeder.keep_sources]
     if others := [bus for bus in kept if not is_head[bus]]:
         known = listed(grid.bus.index[is_head])
@@ -37,10 +37,10 @@ def prepare(case: Grid, feeder: Feeder, base_mva: float) -> tuple[Grid, Array]:
     island = find_islands(grid)
     is_attached = np.isin(island, island[grid.bus.index.get_indexer(heads)])
     grid = with_resources(_scaled(grid, feeder), feeder)
-    grid = _without_sources(grid, heads)
+    grid = without_sources(grid, heads)
     bus = _freed(grid.bus, heads, feeder).assign(is_reference=grid.bus["is_reference"] & ~is_attached)
     notes = tuple(note for note in grid.notes if not any(words in note for words in _ABOUT_REFERENCES))
-    return _rebased(replace(grid, bus=bus, notes=notes), base_mva), heads
+    return rebased(replace(grid, bus=bus, notes=notes), base_mva), heads
 
 
 def with_own_ids(grid: Grid) -> Grid:
@@ -56,9 +56,9 @@ def _scaled(grid: Grid, feeder: Feeder) -> Grid:
     return replace(grid, load=load.assign(p_mw=load["p_mw"] * factor, q_mvar=load["q_mvar"] * factor))
 
 
-def _without_sources(grid: Grid, heads: Array) -> Grid:
+def without_sources(grid: Grid, heads: Array) -> Grid:
     """A substation's source is its external grid, or else its first generator, which MATPOWER makes the slack."""
-    gen, external = grid.gen, _is_external(grid)
+    gen, external = grid.gen, mark_external(grid)
     live = gen[takes_part(grid, "gen")]
     may_be_source = live["table"].isin(("", "gen")) & (live["p_max_mw"] > 0) | external[live.index]
     there = live[live["bus"].isin(heads) & may_be_source]
@@ -78,7 +78,7 @@ def _without_sources(grid: Grid, heads: Array) -> Grid:
     return replace(grid, gen=gen.drop(sources), storage=grid.storage[~grid.storage["gen"].isin(sources)], notes=notes)
 
 
-def _is_external(grid: Grid) -> pd.Series:
+def mark_external(grid: Grid) -> pd.Series:
     """Mark what stands for the grid above: an ext_grid, a slack gen, or in MATPOWER what gives and takes any power."""
     gen = grid.gen
     is_slack = (gen["table"] == "gen") & gen["index"].isin(grid.origin.slack_gens if grid.origin else ())
@@ -109,7 +109,7 @@ def _freed(bus: pd.DataFrame, heads: Array, feeder: Feeder) -> pd.DataFrame:
     return bus.assign(vm_min_pu=low, vm_max_pu=high)
 
 
-def _rebased(grid: Grid, base_mva: float) -> Grid:
+def rebased(grid: Grid, base_mva: float) -> Grid:
     """A per-unit impedance grows with the base power, and an admittance falls. All else is in MW and Mvar."""
     ratio, branch = base_mva / grid.base_mva, grid.branch
     impedances = {name: branch[name] * ratio for name in _IMPEDANCES}

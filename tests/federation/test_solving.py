@@ -1,0 +1,141 @@
+"""A federation reaches the joined grid's optimum, and each member gets its own share of the answer."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import opfdist
+from tests.federation import grids
+from tests.federation.stage import HUB, Stage, boundary
+
+LOADS = [0.5, 0.6, 1.0, 0.9]
+
+
+def central(whole, **options):
+    return opfdist.solve(method="central", **whole, **options)
+
+
+@pytest.mark.parametrize(
+    ("method", "model"), [("aladin", "ac"), ("interior-point", "ac"), ("admm", "dc")], ids=lambda word: word
+)
+def test_meshed_operators_on_different_bases_reach_matpowers_cost(tmp_path, method, model):
+    with Stage(tmp_path, *grids.meshed(150 if model == "ac" else 135), model=model) as stage:
+        results = stage.run(in_threads=method != "aladin", method=method, tol=1e-6)
+    hub = results.pop(HUB)
+    assert {result.status for result in (hub, *results.values())} == {"optimal"}, hub.message
+    assert hub.objective == pytest.approx(grids.CASE30_COST[model], rel=1e-5)
+    assert sum(result.objective for result in results.values()) == pytest.approx(hub.objective, rel=1e-9)
+    assert sum(result.extras["earnings"] for result in results.values()) == pytest.approx(0, abs=1e-2)
+    whole = opfdist.solve("case30", "central", model=model).bus.set_index("bus")
+    buses = [int(name.partition("-")[2]) for name in hub.boundaries["boundary"]]
+    assert hub.boundaries["price_p"].tolist() == pytest.approx(whole["lam_p"][buses].tolist(), rel=1e-3)
+    assert hub.boundaries["va_degree"].tolist() == pytest.approx(whole["va_degree"][buses].tolist(), abs=1e-2)
+    if model == "ac":
+        assert hub.boundaries["vm_kv"].tolist() == pytest.approx((135 * whole["vm_pu"][buses]).tolist(), rel=1e-4)
+
+
+def test_each_party_brings_its_own_storage_and_gets_its_own_report(tmp_path):
+    parties, boundaries, whole = grids.star(2, LOADS)
+    parties["dso1"]["out"] = tmp_path / "mine"
+    with Stage(tmp_path, parties, boundaries) as stage:
+        results = stage.run(in_threads=True, out=tmp_path / "all")
+    reference, own = central(whole), opfdist.load_result(tmp_path / "mine")
+    assert results[HUB].objective == pytest.approx(reference.objective, rel=1e-5)
+    expected = reference.storage.query("name == 'dso1'")["e_mwh"]
+    assert own.storage["e_mwh"].tolist() == pytest.approx(expected.tolist(), abs=1e-2)
+    assert np.ptp(expected) > 1 and set(own.bus["bus"]) == {1, 2, 3, 4}
+    assert set(own.boundaries["boundary"]) == {"dso1"} and own.extras["earnings"] < 0
+    assert set(opfdist.load_result(tmp_path / "all").tables) == {"boundaries", "parties", "history"}
+
+
+def test_an_agreed_limit_and_a_partys_own_rule_hold(tmp_path):
+    def capped(model):
+        model.pg[2].setub(0.25 / model.base_mva)
+
+    parties, boundaries, _ = grids.star(2)
+    boundaries[0] |= {"between": ["dso1", "tso"], "p_max_mw": -0.8}
+    parties["dso2"]["customize"] = capped
+    with Stage(tmp_path, parties, boundaries) as stage:
+        results = stage.run(in_threads=True)
+    assert results[HUB].status == "optimal", results["dso1"].message
+    assert results[HUB].boundaries["p_mw"][0] == pytest.approx(-0.8, abs=1e-3)
+    assert results["dso2"].gen["p_mw"].tolist() == pytest.approx([0.25], abs=1e-3)
+
+
+def test_an_infeasible_run_tells_a_party_its_own_limits_and_the_others_only_its_name(tmp_path):
+    parties, boundaries, _ = grids.star(2)
+    parties["dso2"]["case"].branch.loc[2, ["rate_from_mva", "rate_to_mva"]] = 0.2
+    parties["dso2"]["case"].gen.loc[2, "p_max_mw"] = 0.1
+    with Stage(tmp_path, parties, boundaries) as stage:
+        results = stage.run(in_threads=True)
+    assert {result.status for result in results.values()} == {"infeasible"}
+    assert results["dso2"].relaxed[["element", "id", "limit"]].iloc[0].tolist() == ["gen", 2, pytest.approx(0.1)]
+    for other in (results[name] for name in (HUB, "tso", "dso1")):
+        assert other.message.endswith("Limits of dso2 would have to give.") and "relaxed" not in other.tables
+
+
+@pytest.mark.parametrize("is_feasible", [True, False])
+def test_no_marked_name_or_number_leaves_a_party(tmp_path, is_feasible, capsys):
+    def impossible(model):
+        from pyomo.core import Constraint
+
+        model.MARKED_rule = Constraint(expr=model.pg[2] >= 7.0)
+
+    parties, boundaries, _ = grids.star(1)
+    own, numbers = grids.feeder(name="MARKED grid"), [1.7182818, 0.0314159, 41.421356, 2.2360679, 16.180339]
+    bus = {3: 987651, 4: 987652}
+    own = replace(
+        own,
+        bus=own.bus.rename(index=bus).assign(name="MARKED bus"),
+        load=own.load.assign(bus=list(bus.values()), p_mw=[numbers[0], 1.0], name="MARKED load"),
+        gen=own.gen.assign(bus=[1, bus[4]], name="MARKED unit", p_max_mw=[50, numbers[3]]),
+        branch=own.branch.replace({"from_bus": bus, "to_bus": bus}).assign(
+            r_pu=[0.004, numbers[1], 0.03], rate_from_mva=numbers[4], name="MARKED line"
+        ),
+    )
+    own.gen.loc[2, "cost_p"] = type(own.gen.loc[2, "cost_p"])((0.0, numbers[2], 3.0))
+    parties["dso1"] |= {"case": own, "log": tmp_path / "own.jsonl", "customize": None if is_feasible else impossible}
+    parties["tso"]["log"] = tmp_path / "other.jsonl"
+    with Stage(tmp_path, parties, boundaries) as stage:
+        results = stage.run(in_threads=True, out=tmp_path / "hub" if is_feasible else None)
+    assert results[HUB].status == ("optimal" if is_feasible else "infeasible")
+    assert "MARKED" in (results["dso1"].bus.to_csv() if is_feasible else results["dso1"].message)
+
+    written = [*tmp_path.glob("*.jsonl"), *(path for path in tmp_path.glob("hub/*") if path.suffix != ".png")]
+    shown = "".join(
+        [str(results[HUB]), str(results["tso"]), *capsys.readouterr(), *(p.read_text("utf-8") for p in written)]
+    )
+    assert "MARKED" not in shown and not [n for n in numbers if str(n) in shown]
+    sent = []
+    for line in (tmp_path / "own.jsonl").read_text().splitlines():
+        json.loads(
+            line, parse_float=lambda text: sent.append(float(text)), parse_int=lambda text: sent.append(int(text))
+        )
+    marks = np.outer([*numbers, *bus.values()], [1, 10, 100, 0.1, 0.01]).ravel()  # in per unit too
+    assert len(sent) > 500 and not np.isclose(np.abs(np.array(sent, float))[:, None], marks, rtol=1e-7, atol=0).any()
+
+
+@pytest.mark.filterwarnings("ignore::opfdist.InputWarning")
+def test_boundary_points_of_ucte_files_need_no_bus(tmp_path):
+    pytest.importorskip("pypowsybl")
+    (folder := tmp_path / "grids").mkdir()
+    parties = {}
+    for zone, load, export in (("FR", 100, 50), ("BE", 400, -50)):
+        nodes = [
+            (f"{zone[0]}NORTH11", 3, "400.00", load, 20, -200, 0, 0, -300, 300, -300),
+            ("XBORDE11", 0, "", export, 0, 0, 0),
+        ]
+        near, far = (
+            f"{code} {'':12} 0 {kind} {kv:>6} " + " ".join(f"{x:7.1f}" for x in rest) for code, kind, kv, *rest in nodes
+        )
+        line = f"{nodes[0][0]} XBORDE11 1 0   4.00  20.00     0.00   1500"
+        (folder / f"{zone}.uct").write_text(
+            "\n".join(["##C 2007.05.01", "##N", f"##Z{zone}", near, "##ZXX", far, "##L", line, ""])
+        )
+        parties[zone] = {"case": folder / f"{zone}.uct"}
+    with Stage(tmp_path, parties, [boundary("XBORDE11", "FR", "BE", 380)]) as stage:
+        results = stage.run(in_threads=True)
+    assert results[HUB].objective == pytest.approx(opfdist.solve(folder, "central").objective, rel=1e-5)
+    assert results[HUB].boundaries["p_mw"][0] == pytest.approx(100.2, abs=0.1)  # and not the files' 50 MW
