@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from opfdist.applications.prepared import Prepared
     from opfdist.applications.separable import solve_separable
     from opfdist.applications.write_back import write_back
+    from opfdist.dimensions.options import Coupling
     from opfdist.errors import InputError, InputWarning
     from opfdist.formats.load import load
     from opfdist.formats.pandapower.changers import write_positions
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Comparison",
+    "Coupling",
     "DecomposedProblem",
     "Grid",
     "InputError",
@@ -73,6 +75,7 @@ _NAMES_BY_MODULE = {
     "applications.households.households": ("households",),
     "applications.separable": ("solve_separable",),
     "applications.write_back": ("write_back",),
+    "dimensions.options": ("Coupling",),
     "errors": ("InputError", "InputWarning"),
     "formats.load": ("load",),
     "formats.pandapower.changers": ("write_positions",),

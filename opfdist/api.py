@@ -6,6 +6,7 @@ from typing import Any
 
 from opfdist.applications.arguments import ModelArguments, SolveArguments, SplitArguments
 from opfdist.applications.prepared import Prepared, solve_case
+from opfdist.cells.ends import add_pooled, limiting_pools
 from opfdist.cells.model import CellModel
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import read_case, statement_for
@@ -43,9 +44,10 @@ def build_model(arguments: ModelArguments) -> Any:
     """
     case = read_case(arguments.case, _statement(arguments.case, arguments))
     case.require_memory(processes=1)
-    model = CellModel(case.cells()).model
-    expand_all(model)
-    return model
+    cells = case.cells()
+    add_pooled(built := CellModel(cells), limiting_pools(cells))
+    expand_all(built.model)
+    return built.model
 
 
 @takes(SplitArguments)

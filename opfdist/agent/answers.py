@@ -12,6 +12,7 @@ from opfdist.arrays import Array
 from opfdist.cells.assembler import GroupProblem
 from opfdist.cells.cell import Cell, Key, links_of, prefix
 from opfdist.cells.check import excesses, worst
+from opfdist.cells.ends import PoolEnd
 from opfdist.cells.state import home, own_states
 from opfdist.methods.base import own_solution
 from opfdist.models.component import Limit, State, unit_scale
@@ -78,7 +79,10 @@ def _violation(agent: Agent, far: Array) -> Violation:
     states, group.checked = group.checked, {}
     for end in group.ends:
         end.receive(far[np.searchsorted(rows, end.rows)], states)
-    return worst(excess for cell in group.cells for excess in excesses(cell, states).values())
+    sums = (
+        end.excess(states, far[np.searchsorted(rows, end.rows)].sum()) for end in group.ends if isinstance(end, PoolEnd)
+    )
+    return worst([*(excess for cell in group.cells for excess in excesses(cell, states).values()), *sums])
 
 
 @operation("answer.limits", On.AGENT)
@@ -123,7 +127,7 @@ def _declared(
     quantity, network = cell.quantities[name], cell.actual
     owner = next(part for part in (cell.form, *cell.components) if quantity in part.quantities)
     entries = [
-        entry for entry in entries if entry[1] and not isinstance(entry[0], str)
+        entry for entry in entries if entry[1] and not isinstance(entry[0], str) and quantity.limits[entry[1] > 0]
     ]  # no equation, no auxiliary node
     places = network.find(quantity.element, np.array([entry[0] for entry in entries], int))
     for (key, side, value, bound, price), at in zip(entries, places, strict=True):

@@ -1,7 +1,7 @@
 """The ways in which a coordinator may change an agent's model between two solves, and what it must know for that.
 
-A search on whole steps bounds the controls' positions, and another holds the DC lines' directions. A further start
-sets the variables' values. A diagnosis lets the limits give.
+A search on whole steps bounds the controls' positions, and another holds the directions of DC lines and of storage. A
+further start sets the variables' values. A diagnosis lets the limits give.
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,6 +19,7 @@ from opfdist.methods.base import own_solution
 from opfdist.models.blocks import set_bounds
 from opfdist.models.components.cuts import Shedding
 from opfdist.models.components.dclines import hold_directions, wasted_power
+from opfdist.models.components.storage import Storing
 from opfdist.problem.elastic import Elastic, Prices, RelaxedLimit
 from opfdist.problem.local import Solution
 from opfdist.problem.units import bounded_size
@@ -65,17 +66,28 @@ def bound_positions(group: GroupProblem, ranges: Array) -> None:
 
 @operation("edit.dcline_waste", On.AGENT)
 def dcline_waste(agent: Agent) -> Array:
-    """Return the waste of each two-way line in each cell, as a share of its size, and the sign of its net flow."""
+    """Return a column for all in each cell that can run both ways at once: DC lines, and then storage with losses.
+
+    The rows are what it wastes as a share of its size, the sign of its net flow, and whether it is storage.
+    """
     cells = group_of(agent).cells
-    found = [np.empty((2, 0))]
-    if not any(cell.network.dclines.is_two_way.any() for cell in cells):
+    found = [np.empty((3, 0))]
+    if not any(cell.network.dclines.is_two_way.any() or _two_way_storage(cell) for cell in cells):
         return found[0]
     states = current_states(agent)
     for cell in cells:
         lines, state = cell.network.dclines, states[cell.key]
         waste = wasted_power(lines, state) / bounded_size(cell.network.sizes("dcline"))
-        found.append(np.array([waste, np.where(state.p_dcline < lines.turning_point, -1, 1)])[:, lines.is_two_way])
+        signs = np.where(state.p_dcline < lines.turning_point, -1, 1)
+        found.append(np.array([waste, signs, np.zeros(len(lines))])[:, lines.is_two_way])
+        if storing := _two_way_storage(cell):
+            overlap, signs = storing.overlaps(cell.network, state)
+            found.append(np.array([overlap, signs, np.ones(len(signs))]))
     return np.hstack(found)
+
+
+def _two_way_storage(cell: Cell) -> Storing | None:
+    return next((part for part in cell.components if isinstance(part, Storing) and part.units.is_two_way.any()), None)
 
 
 @operation("edit.set_directions", On.SUBPROBLEM, Effect.MODEL)
@@ -85,6 +97,9 @@ def set_directions(group: GroupProblem, directions: Array) -> None:
         if len(ids):
             hold_directions(group.built.block(cell.key), ids, directions[: len(ids)])
             directions = directions[len(ids) :]
+        if storing := _two_way_storage(cell):
+            own, directions = np.split(directions, [storing.units.is_two_way.sum()])
+            storing.hold_directions(group.built.block(cell.key), own)
 
 
 @operation("edit.set_start", On.SUBPROBLEM, Effect.MODEL)
@@ -107,6 +122,8 @@ def slack_prices(cells: Sequence[Cell]) -> Prices:
     declared = {name: declaration for cell in cells for name, declaration in cell.quantities.items()}
 
     def prices(component: Any, keys: Sequence[Any]) -> Array:
+        if component.local_name == "pooled":  # the sums' own terms give instead, which have names
+            return np.full(len(keys), np.inf)
         if (quantity := declared.get(component.local_name)) is None:
             return np.full(len(keys), _USERS_SLACK_WEIGHT / max(share, network.buses.size.max()))
         is_auxiliary = [quantity.element == "bus" and isinstance(key, str) for key in keys]

@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 
 from opfdist.cells.assembler import GroupProblem
+from opfdist.models.component import Component
+from opfdist.models.components.sums import Coupled
 from opfdist.problem.functions import Functions
 from opfdist.problem.programme import Programme, Span, entry_name
 from opfdist.runtime.host import Agent
@@ -67,14 +69,20 @@ def _weight(name: str) -> float:
 
 @operation("fingerprint.users_model", On.AGENT, Effect.NONE)
 def users_model_mark(agent: Agent) -> float:
-    """Return the mark of what the user has written: a whole model, or the changes that `customize` makes to ours."""
+    """Return the mark of what the user has written: a whole model, or what `customize` and `couple` add to ours."""
     subproblem = agent.subproblem
     if not isinstance(subproblem, GroupProblem):
         return _programme_mark(subproblem.programme())
-    if subproblem.group.customize is None:
+    group = subproblem.group
+    if group.customize is None and not any(isinstance(part, Coupled) for part in group.cells[0].components):
         return 0.0
-    plain = replace(subproblem.group, customize=None).build()
+    cells = [replace(cell, components=tuple(map(_without_term, cell.components))) for cell in group.cells]
+    plain = replace(group, cells=cells, customize=None).build()
     return _programme_mark(subproblem.programme()) - _programme_mark(plain.programme())
+
+
+def _without_term(part: Component) -> Component:
+    return replace(part, term=lambda _: None) if isinstance(part, Coupled) else part
 
 
 def _programme_mark(programme: Programme) -> float:

@@ -18,6 +18,7 @@ from opfdist.dimensions.options import (
     Scheduling,
     Security,
     SoftLimits,
+    Spanning,
     Uncertainty,
 )
 from opfdist.engine.controls import Controls, SeriesControls
@@ -37,6 +38,7 @@ class SolveArguments(
     Layout,
     Periods,
     Operation,
+    Spanning,
     Security,
     Uncertainty,
     Controlling,
@@ -50,7 +52,7 @@ class SolveArguments(
 
 
 @dataclass(frozen=True)
-class ModelArguments(Arguments, Reading, PeriodData, Operation, ControlData):
+class ModelArguments(Arguments, Reading, PeriodData, Operation, Spanning, ControlData):
     refuses = {
         Periods: "{name} is an option of solve. build_model returns one model over all periods.",
         Controlling: "{name} is an option of solve. In the model, give the positions the domain Integers.",
@@ -74,7 +76,8 @@ class SeparableArguments(Arguments, Settings, Placement, Controls):
 @dataclass(frozen=True)
 class SplitArguments(Arguments, Reading, Partitioning, PeriodTables, Pricing, Scheduling, ControlChoice):
     refuses = dict.fromkeys(
-        (Periods, Operation, Security, Uncertainty, Controlling), "{name} is an option of solve, not of split."
+        (Periods, Operation, Spanning, Security, Uncertainty, Controlling),
+        "{name} is an option of solve, not of split.",
     )
     case: Any = keyword(CASE, MISSING)
     out: FilePath = option(str, "DIR", "The folder for the manifest and the region files.", MISSING)
@@ -90,6 +93,7 @@ class SeveralArguments(
     Layout,
     Periods,
     Operation,
+    Spanning,
     Security,
     Uncertainty,
     Controlling,
@@ -144,6 +148,7 @@ class CoordinationArguments(
         Layout: "coordination_value takes no {name}, because the operators alone have other models.",
         Periods: "coordination_value takes no {name}, because each operator alone plans all periods at once.",
         Operation: "coordination_value takes no {name}, because the operators alone each minimise their cost.",
+        Spanning: "coordination_value takes no {name}, because no operator alone can keep a sum over all.",
         Controlling: "coordination_value takes no {name}, because the operators alone move their taps freely.",
     }
     customize: None = field(init=False, default=None)

@@ -10,11 +10,10 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from pyomo.core import Constraint
 
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key, Pool, links_of
-from opfdist.cells.ends import End, LinkEnd, PoolEnd, TieEnds, coupling_terms
+from opfdist.cells.ends import End, LinkEnd, PoolEnd, TieEnds, add_pooled, coupling_terms
 from opfdist.cells.model import CellModel, Customize, apply_customize
 from opfdist.cells.renewal import can_renew, same
 from opfdist.cells.siblings import Sibling, joint_programmes
@@ -59,8 +58,7 @@ class GroupProblem(Subproblem):
         self._given = self._reader = None
         if self._built is None:
             self._built = built = CellModel(self.cells, self.group.label)
-            if inner := [end.total(built) == 0 for end in self.ends if isinstance(end, PoolEnd) and not len(end.rows)]:
-                built.model.pooled = Constraint(range(len(inner)), rule=dict(enumerate(inner)))
+            add_pooled(built, self.ends)
             if any(cell.is_shown for cell in self.cells):
                 apply_customize(self.group.customize, built.model)
         return self._built

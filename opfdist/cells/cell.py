@@ -70,6 +70,9 @@ class Pool(NamedTuple):
     entry: Any = None
     coefficient: float = 1.0
     is_common: bool = False
+    # For a sum that limits the dispatch, so that the check and the diagnosis must see it: what its error must be small
+    # against. Its variable then stands under one bus of the region. None for a pool that only defines a variable.
+    size: float | None = None
 
 
 @dataclass(frozen=True)

@@ -4,17 +4,17 @@ An end also sends a value in each of its rows, and completes its cells' states w
 that after the rounds, and so do the owners of a split folder before they make their tables.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.core import quicksum
+from pyomo.core import Constraint, quicksum
 
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key, Link, Pool
 from opfdist.cells.model import CellModel
-from opfdist.models.component import State
+from opfdist.models.component import Excess, State
 from opfdist.models.components.dclines import Crossing
 from opfdist.partition.cut import Region
 
@@ -120,13 +120,33 @@ class PoolEnd:
         return [self.total(built)] * len(self.rows)
 
     def send(self, states: dict[Key, State]) -> Array:
-        return np.zeros(len(self.rows))
+        return np.full(len(self.rows), self._value(states))
 
     def receive(self, values: Array, states: dict[Key, State]) -> None:
         """No cell's check reads a pool."""
 
+    def excess(self, states: Mapping[Key, State], others: float = 0.0) -> Excess:
+        """Measure a sum that limits the dispatch, given what the other agents have sent."""
+        size = self.members[0][1].size
+        return Excess(np.empty(0)) if size is None else Excess(np.array([abs(self._value(states) + others)]), size)
+
+    def _value(self, states: Mapping[Key, State]) -> float:
+        limiting = ((states[key], pool) for key, pool in self.members if pool.size is not None)
+        return sum(pool.coefficient * float(vars(state)[str(pool.variable)].sum()) for state, pool in limiting)
+
 
 End = TieEnds | LinkEnd | PoolEnd
+
+
+def limiting_pools(cells: Sequence[Cell]) -> list[PoolEnd]:
+    """Return the sums that limit the dispatch, for one agent that holds all cells."""
+    return [end for end in pool_ends(cells, 0, 1, 0) if end.members[0][1].size is not None]
+
+
+def add_pooled(built: CellModel, ends: Iterable[End]) -> None:
+    """State the pools that lie wholly within a model as its constraint `pooled`."""
+    if rows := [end.total(built) == 0 for end in ends if isinstance(end, PoolEnd) and not len(end.rows)]:
+        built.model.pooled = Constraint(range(len(rows)), rule=dict(enumerate(rows)))
 
 
 def pool_ends(cells: Sequence[Cell], position: int, agent_count: int, first_row: int) -> list[PoolEnd]:
@@ -138,6 +158,7 @@ def pool_ends(cells: Sequence[Cell], position: int, agent_count: int, first_row:
     for cell in cells:
         for pool in cell.pools:
             pools.setdefault(pool.name, []).append((cell.key, pool))
+    pools = dict(sorted(pools.items(), key=lambda item: item[1][0][1].size is not None))  # in one order for all agents
     common = {name for name, members in pools.items() if all(pool.is_common for _, pool in members)}
     ends, row = [], first_row
     for members in (members for name, members in pools.items() if name not in common):

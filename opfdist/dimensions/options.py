@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from math import inf
 from numbers import Real
 from typing import Any
 
@@ -137,6 +138,56 @@ def allowance(name: str, value: Any) -> tuple[float, bool]:
     raise InputError(f"{name} must be a share of Pmax, such as 10%, or a number of MW, not {value!r}.")
 
 
+def _require_reserve(name: str, value: Any) -> None:
+    try:
+        allowance(name, value)
+    except InputError:
+        raise InputError(
+            f"{name} must be a share of the load, such as 10%, or a number of MW, not {value!r}."
+        ) from None
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """A limit on a sum over all regions, for the keyword `couple`: lower ≤ Σ term ≤ upper.
+
+    `term` gets the Pyomo model of one region in one period, and returns that region's part for an hour. The sum runs
+    over the periods too, each times its hours. With `each_period`, every period must keep the limit by itself.
+    """
+
+    term: Callable[[Any], Any]
+    _: KW_ONLY
+    lower: float = -inf
+    upper: float = inf
+    each_period: bool = False
+
+    def __post_init__(self) -> None:
+        require_callable("A Coupling's term", self.term)
+        for name, no_limit in (("lower", -inf), ("upper", inf)):
+            bound = getattr(self, name)
+            if isinstance(bound, bool) or not isinstance(bound, Real) or not (abs(bound) < inf or bound == no_limit):
+                raise InputError(f"A Coupling's {name} must be a number, not {bound!r}.")
+        if self.lower > self.upper or (self.lower, self.upper) == (-inf, inf):
+            raise InputError("A Coupling needs lower or upper, and lower must not be above upper.")
+
+
+def _require_couplings(name: str, value: Any) -> None:
+    entries = value.items() if isinstance(value, Mapping) else [(None, None)]
+    if not all(isinstance(label, str) and isinstance(coupling, Coupling) for label, coupling in entries):
+        raise InputError(f'{name} must be a dict such as {{"co2": opfdist.Coupling(term, upper=500)}}.')
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spanning(Options):
+    section = "Limits across regions"
+    reserve: float | str | None = option(
+        str, "10%|MW", "Hold this share of the load, or this many MW, in reserve.", check=_require_reserve
+    )
+    couple: Mapping[str, Coupling] | None = keyword(
+        "Your own limits on sums over all regions: a dict from a name to a Coupling.", check=_require_couplings
+    )
+
+
 def _require_share(name: str, value: Any) -> None:
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) <= 1):
         raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
@@ -192,7 +243,9 @@ class Optimality(Options):
 
 
 @dataclass(frozen=True)
-class Statement(Arguments, Layout, Periods, Operation, Security, Uncertainty, Controlling, Optimality, Reading):
+class Statement(
+    Arguments, Layout, Periods, Operation, Spanning, Security, Uncertainty, Controlling, Optimality, Reading
+):
     """All of them, as the readers of dimensions and components get them."""
 
     def groups(self) -> list[Options]:
@@ -200,4 +253,10 @@ class Statement(Arguments, Layout, Periods, Operation, Security, Uncertainty, Co
         for name in ("move_cost", "max_moves") if self.profile is None else ():
             if getattr(self, name) is not None:
                 raise InputError(f"{name} needs a profile, because a move is a change from one period to the next.")
+        for name, coupling in (self.couple or {}).items() if self.horizon is not None else ():
+            if not coupling.each_period:
+                raise InputError(
+                    f"couple: {name} limits a sum over the whole profile, which no step of a horizon sees. Give it "
+                    "each_period=True, or leave out the horizon."
+                )
         return [self.group(kind) for kind in Statement.__bases__[1:]]

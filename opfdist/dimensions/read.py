@@ -23,7 +23,7 @@ from opfdist.partition.operators import with_operators
 
 # The modules whose `extend(case, statement)` is offered every case, the outermost dimension first. One
 # that reads a file for a component may add just that.
-DIMENSIONS = ("scenarios.reader", "periods.reader", "controls.reader", "operation", "outages.reader")
+DIMENSIONS = ("scenarios.reader", "periods.reader", "controls.reader", "operation", "sums", "outages.reader")
 
 
 def read_case(source: Any, statement: Statement, dimensions: Sequence[str] = DIMENSIONS) -> Case:

@@ -1,8 +1,8 @@
-"""Gives each two-way DC line one direction of flow, where an optimum runs it both ways at once.
+"""Gives each two-way DC line and each storage unit one direction, where an optimum runs it both ways at once.
 
-Such an optimum wastes power in the line's losses, which pays where a price is negative and costs nothing where it is
-zero. It is no real operating point, but its cost is a lower bound. So a branch and bound follows, by further solves of
-the same agents under the same method. The coordinator learns each line's waste and the sign of its net flow.
+Such an optimum wastes power in the losses, which pays where a price is negative and costs nothing where it is zero.
+It is no real operating point, but its cost is a lower bound. So a branch and bound follows, by further solves of the
+same agents under the same method. The coordinator learns each one's waste and the sign of its net flow.
 """
 
 import math
@@ -19,35 +19,56 @@ from opfdist.engine.engine import Engine, Totals
 from opfdist.engine.solve import Outcome
 from opfdist.errors import warn
 from opfdist.methods.monitor import CHECK_MARGIN
+from opfdist.opf.case import Case
 
 _GAP = 1e-5  # of the objective: a smaller gain is not worth a solve
 _SOLVES, _SOLVES_WITHOUT_ANSWER = 12, 30  # after which the search ends
 _SLOWER, _ROUNDS = 5, 100  # a further solve may take this many times the first one's rounds, and at least so many
-_BOTH_WAYS = "a DC line runs both ways at once, which wastes power and is no real operating point"
+
+
+class _Words(NamedTuple):
+    """What the messages say of the elements that waste power."""
+
+    things: str
+    fault: str
+    remedy: str
+
+    @property
+    def both_ways(self) -> str:
+        return f"{self.fault} at once, which wastes power and is no real operating point"
+
+
+_LINES = _Words("the DC lines", "a DC line runs both ways", "each DC line running one way")
+_STORAGE = _Words("the storage", "storage runs both ways", "no storage charging and discharging at once")
+_BOTH = _Words("the DC lines and the storage", "DC lines or storage run both ways", "each running one way")
 
 
 class _Choice(NamedTuple):
-    directions: Array  # of each two-way line in each cell: 1, −1, or 0 where it is open
+    directions: Array  # of each line and unit in each cell: 1, −1, or 0 where it is open
     bound: float  # on the cost, from the solve that led to it
 
 
 def with_one_direction(solve: Solver, engine: Engine) -> Solver:
-    """The solver that this returns gives the best optimum in which no line runs both ways."""
+    """The solver that this returns gives the best optimum in which nothing runs both ways."""
 
     def solve_one_way(task: Task) -> Outcome:
         case = task.problem.stated  # None for a split folder, whose owners must be asked
         before, first = engine.totals, solve(task)
-        if not first.is_optimal or (case is not None and not case.network.dclines.is_two_way.any()):
+        if not first.is_optimal or (case is not None and not _may_waste(case)):
             return first
         again = task.trial(first.state, max(_SLOWER * len(first.history), _ROUNDS))
         search = _Search(first, engine, lambda: solve(again), before)
         if not search.open:
             return first
         if case is not None and case.form.is_relaxed:  # to hold a direction could lift its cost above the true optimum
-            return _noted(first, f"In this relaxation {_BOTH_WAYS}. The cost is still a lower bound.")
+            return _noted(first, f"In this relaxation {search.words.both_ways}. The cost is still a lower bound.")
         return search.run()
 
     return solve_one_way
+
+
+def _may_waste(case: Case) -> bool:
+    return bool(case.network.dclines.is_two_way.any() or len(case.grid.storage))
 
 
 def _noted(outcome: Outcome, note: str) -> Outcome:
@@ -64,8 +85,13 @@ class _Search:
         replies = engine.agents.manage(edits.dcline_waste)
         self._splits = np.cumsum([reply.shape[1] for reply in replies])[:-1]
         self._free = np.zeros(sum(reply.shape[1] for reply in replies))
+        self._wasting: set[bool] = set()  # True once storage has wasted power, and False once a DC line has
         self.open = self._branches(self._free, first, np.hstack(replies))
         self._unsettled: list[float] = []  # the bounds of the choices whose solves gave no verdict
+
+    @property
+    def words(self) -> _Words:
+        return _BOTH if len(self._wasting) > 1 else _STORAGE if True in self._wasting else _LINES
 
     def run(self) -> Outcome:
         best, directions, cost, last = None, self._free, math.inf, self._first
@@ -88,12 +114,13 @@ class _Search:
         return self._verdict(best, last)
 
     def _branches(self, held: Array, outcome: Outcome, flows: Array) -> list[_Choice]:
-        """Divide a choice at the lines that waste power. The last branch has them all follow their net flows.
+        """Divide a choice at the elements that waste power. The last branch has them all follow their net flows.
 
-        Each other branch turns one line round, and holds only those before it, so no two branches overlap.
+        Each other branch turns one of them round, and holds only those before it, so no two branches overlap.
         """
-        waste, signs = flows
+        waste, signs, is_storage = flows
         wasting = np.flatnonzero((waste > CHECK_MARGIN * self._first.tol) & (held == 0))
+        self._wasting.update((is_storage[wasting] > 0).tolist())
         directions, bound, branches = held.copy(), outcome.cost, []
         for line in wasting[np.argsort(waste[wasting], kind="stable")]:
             directions[line] = -signs[line]
@@ -112,22 +139,27 @@ class _Search:
         return self._engine.totals.since(self._before)
 
     def _verdict(self, best: Outcome | None, last: Outcome) -> Outcome:
-        effort = self._effort().in_words()
+        effort, words = self._effort().in_words(), self.words
         bounds = [*self._unsettled, *(choice.bound for choice in self.open)]
-        relaxed = f"In the tables {_BOTH_WAYS}."
+        relaxed = f"In the tables {words.both_ways}."
         if last.is_stopped:
-            shown = relaxed if best is None else "The tables show the best directions of the DC lines so far."
+            shown = relaxed if best is None else f"The tables show the best directions of {words.things} so far."
             return replace(best or self._first, status=last.status, message=f"{last.message} {shown}")
         if best is None:
-            message = f"No directions of the DC lines were found that meet every limit, in {effort}. {relaxed}"
+            message = f"No directions of {words.things} were found that meet every limit, in {effort}. {relaxed}"
             return replace(self._first, status="failed" if bounds else "infeasible", message=message)
         if best.status != "optimal":
             return best
-        best = replace(best, message=f"Converged with each DC line running one way, in {effort}.")
+        added = max(best.cost - self._first.cost, 0.0)
+        added = added if added > self._gap else 0.0
+        price = f"That costs {added:.6g} more than running both ways." if added else "That costs nothing."
+        best = replace(best, message=f"Converged with {words.remedy}, in {effort}. {price}").adding(one_way_cost=added)
+        if True in self._wasting:
+            best = best.adding("Storage would have charged and discharged at once. Further solves have removed that.")
         gain = best.cost - min(bounds, default=math.inf)
         if gain <= self._gap:
             return best
         return _noted(
             best,
-            f"Not all directions of the DC lines were tried. Others may improve the objective by up to {gain:.4g}.",
+            f"Not all directions of {words.things} were tried. Others may improve the objective by up to {gain:.4g}.",
         )

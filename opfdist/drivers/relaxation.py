@@ -129,6 +129,7 @@ def _convex_model(cells: Sequence[Cell]) -> Any:
     for cell in cells:
         for pool in (pool for pool in cell.pools if not pool.is_common):
             sums.setdefault(pool.name, []).append((cell.key, pool))
-    rows = [PoolEnd(members, np.empty(0, int)).total(built) <= 0 for members in sums.values()]
+    totals = ((PoolEnd(members, np.empty(0, int)).total(built), members[0][1]) for members in sums.values())
+    rows = [total <= 0 if pool.size is None else total == 0 for total, pool in totals]
     built.model.pooled = Constraint(range(len(rows)), rule=dict(enumerate(rows)))
     return built.model

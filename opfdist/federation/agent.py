@@ -82,7 +82,7 @@ class FilePart:
         if self.terms is None:
             cells = [replace(owner.stated.cells(owner.region.network)[0], pools=())]
         else:
-            owner.agree(self.terms)
+            owner.agree(self.terms, is_first=not self.position)
             owner.stated = owner.changed(self.changes)
             cells = owner.stated.cells(owner.region.network)
         cells = list(map(without_risk, cells)) if self.position else cells

@@ -22,6 +22,7 @@ from opfdist.dimensions.outages.dimension import Secured
 from opfdist.dimensions.outages.reader import ResponseTotals, require_form
 from opfdist.dimensions.periods.reader import periods_at_once
 from opfdist.dimensions.periods.timeline import period_key
+from opfdist.dimensions.sums import count_sums
 from opfdist.engine.engine import Engine
 from opfdist.engine.formulation import Diagnosis, Findings
 from opfdist.errors import InputError, WorkerError
@@ -164,10 +165,13 @@ class SplitFolder(CellProblem):
         """Return the problem with all its cells, under each owner's terms.
 
         Beside the ties, a row sums each scenario's cost for CVaR, and rows hold each preventive response equal in all.
+        The reserve and each coupling have rows too.
         """
         after = [(("outage", name),) for name in (outages.listed if outages else ())]
         keys = [(*intact, *state) for intact in self._intact for state in ((), *after)]
         sums = len(self._merger.scenarios) if self._statement.risk_weight and self.regions > 1 else 0
+        scenarios = len(self._merger.scenarios) or 1
+        sums += count_sums(self._statement, scenarios, len(self._intact) // scenarios) if self.regions > 1 else 0
         responses = len(self._intact) * len(after) if self._statement.correction is None else 0
         other = copy(self)
         other._merger = replace(self._merger, outages=outages)

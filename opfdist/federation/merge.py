@@ -19,6 +19,7 @@ from opfdist.results.operators import EXTREMES
 
 _CELL_LABELS = ("scenario", "time", "outage")  # the columns that say to which cell a row belongs
 _TOTALS = ("operators", "period", "settlement", "scenarios")  # tables in which several regions add to one row
+_SUMS = {"reserve": ["reserve_mw"], "couplings": ["term", "total"]}  # likewise, in these columns alone
 _STATUSES = ("skipped", "secure", "binding", "unchecked", "insecure")  # an outage has the last that any region gives it
 _OUTAGE_EXTREMES = {"max_loading_percent": "max", "vm_min_pu": "min", "vm_max_pu": "max"}
 
@@ -88,6 +89,8 @@ class Merger:
             ranked = rows.assign(is_line=rows["element"] != "gen")
             table = self._sorted(ranked, [*cell, "is_line", "id"])[rows.columns]
             return table.astype({"gen": int if (table["element"] == "gen").all() else "Int64"})
+        if name in _SUMS:
+            return self._sorted(_summed(rows, cell, _SUMS[name], has_keepers), cell)
         keys = list(dict.fromkeys([*cell, "branch" if name == "interfaces" else rows.columns[0]]))
         if name == "instructions":
             # An operator may lie in several regions. Its rows stay together, with its interfaces last.
@@ -140,6 +143,13 @@ def _totals(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     for name in how.keys() & {"load_mwh", "shed_mwh"} if "probability" in how else ():
         totals[name] = totals[name].where(groups[name].count() == groups.size())
     return totals.reset_index()[rows.columns]
+
+
+def _summed(rows: pd.DataFrame, cell: list[str], added: list[str], has_keepers: bool) -> pd.DataFrame:
+    """Add up some of the regions' columns. They agree in all others."""
+    keys = [rows[name] for name in (*cell, "name") if name in rows] or [pd.Series(0, rows.index)]
+    table = rows.groupby(keys, sort=False).agg({name: "sum" if name in added else "first" for name in rows.columns})
+    return table.reset_index(drop=True).assign(**dict.fromkeys(added if has_keepers else (), np.nan))
 
 
 def stacked(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:

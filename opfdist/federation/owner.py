@@ -28,6 +28,7 @@ from opfdist.dimensions.outages.table import outage_findings
 from opfdist.dimensions.periods.reader import PeriodInput
 from opfdist.dimensions.read import case_of
 from opfdist.dimensions.scenarios.dimension import Planned
+from opfdist.dimensions.sums import Sums
 from opfdist.engine.formulation import Findings
 from opfdist.errors import InputError, warn
 from opfdist.federation.messages import EndValues, Report, Responses, to_columns
@@ -109,7 +110,7 @@ class Owner:
         self._lines = Crossing(links.positions[~is_tie], is_from[~is_tie])
         self._link_numbers = nodes["link"].to_numpy()
         self.region = self._cut_region()
-        self._terms = Terms()
+        self._terms: Terms | None = None
 
     def _cut_region(self) -> Region:
         network, numbers, is_tie = self._read.network, self._link_numbers, self._links.is_tie
@@ -141,10 +142,13 @@ class Owner:
     def outages(self, listing: Listing) -> RegionOutages:
         return RegionOutages(self._read, self._statement, self._own_buses, self._links, listing)
 
-    def agree(self, terms: Terms) -> None:
+    def agree(self, terms: Terms, is_first: bool) -> None:
+        """The first region holds the bounds of the sums over all."""
         if terms is self._terms:
             return
         case = self._read
+        for sums in (dimension for dimension in case.dimensions if isinstance(dimension, Sums) and not is_first):
+            case = case.with_dimensions(replace(sums, holder=None))
         if terms.usual_cost is not None:
             case = case.with_dimensions(replace(case.dimension(Planned), money=terms.usual_cost))
         if terms.outages is not None:
@@ -282,7 +286,7 @@ class Owner:
 def without_risk(cell: Cell) -> Cell:
     """Return a cell without the variables of CVaR, which only the first region holds. Its cost still counts in them."""
     components = tuple(component for component in cell.components if not isinstance(component, Risk))
-    pools = tuple(pool for pool in cell.pools if pool.variable is None or pool.is_common)
+    pools = tuple(pool for pool in cell.pools if pool.variable != "covered")
     return replace(cell, components=components, pools=pools)
 
 

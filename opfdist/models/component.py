@@ -28,12 +28,15 @@ class Quantity:
     words: str = ""  # what a diagnosis calls it
     slack_weight: float = 1.0  # the price of breaking its limits in a diagnosis; see `agent.edits.slack_prices`
     is_variable: bool = True
-    limits: tuple[str, ...] = ()  # what the table `limits` calls its lower and its upper bound, if it lists them
+    limits: tuple[
+        str, ...
+    ] = ()  # what the table `limits` calls its lower and its upper bound; "" for one that it omits
     column: str = ""  # the column of its element's result table that shows it
     price: str = ""  # the name of its multiplier in a State
     absent: float = 0.0  # its value in a model that lacks it
     end: str = ""  # where two regions hold a copy, that at this end counts
     is_signed: bool = False  # whether users count it in the sign of their own table, in which a load draws
+    is_overall: bool = False  # whether it is about the grid as a whole, and only filed under one of its buses
     proximal_weight: float | None = None  # in ALADIN's local step, if not that of a power or of a voltage
     # For the start of a horizon's next step: a "stock", such as a charge, stays as it was in the period that the step
     # adds, and a "change" from the period before is zero there.

@@ -17,6 +17,7 @@ import pandas as pd
 from opfdist.agent import edits
 from opfdist.cells.assembler import Group
 from opfdist.cells.cell import Cell, Key, prefix
+from opfdist.cells.ends import limiting_pools
 from opfdist.cells.model import Customize
 from opfdist.cells.state import home, own_states
 from opfdist.engine.formulation import Diagnosis
@@ -109,7 +110,8 @@ def diagnose_case(case: Case, customize: Customize | None = None, deadline: floa
 
 
 def whole_agents(case: Case, customize: Customize | None) -> Agents:
-    whole = Group("the elastic problem", 1, case.cells(), [], customize)
+    cells = case.cells()
+    whole = Group("the elastic problem", 1, cells, list(limiting_pools(cells)), customize)
     return Agents(SeparableProblem([whole], np.empty(0), np.empty(0)), InProcess())
 
 
@@ -209,7 +211,7 @@ def _declared(cell: Cell, name: str) -> Quantity | None:
 
 def _file_id(grid: Grid, cell: Cell, name: str, key: Any) -> str:
     quantity = _declared(cell, name)
-    return "" if quantity is None else str(getattr(grid, quantity.element).at[key, "file_id"])
+    return "" if quantity is None or quantity.is_overall else str(getattr(grid, quantity.element).at[key, "file_id"])
 
 
 def _row(grid: Grid, cell: Cell, state: State, relaxation: RelaxedLimit, name: str) -> tuple[Any, ...]:
@@ -218,6 +220,7 @@ def _row(grid: Grid, cell: Cell, state: State, relaxation: RelaxedLimit, name: s
         origin, words, unit = ("model component", entry_name(name, key)), "value", ""
     else:
         origin, words, unit = _origin(grid, quantity.element, key), quantity.words, quantity.unit
+        origin = ("grid", grid.name) if quantity.is_overall else origin
         words = f"initial {words}" if "." in name else words
         if unit == LOADING:
             words, unit, limit, needed = _flow(grid, cell, state, quantity, key, needed)

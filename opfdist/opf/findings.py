@@ -8,6 +8,7 @@ import pandas as pd
 
 from opfdist.cells.cell import Cell, Key
 from opfdist.cells.check import excesses, snapshot, worst
+from opfdist.cells.ends import limiting_pools
 from opfdist.engine.formulation import Findings
 from opfdist.grid.islands import free_sources
 from opfdist.grid.periods.names import labels as element_labels
@@ -43,6 +44,8 @@ def case_findings(
     snapshots = {cell.key: snapshot(cell, by_key, own_buses) for cell in every}
     found = {cell.key: excesses(cell, snapshots[cell.key]) for cell in every}
     violation = worst(excess for own in found.values() for excess in own.values())
+    if own_buses is None and (pools := limiting_pools(every)):
+        violation = Violation.worst([violation, worst(pool.excess(by_key) for pool in pools)])
     cells = [cell for cell in every if cell.is_shown]
     shown = with_hidden_prices(every, by_key)
     points = stack([snapshots[cell.key].network for cell in cells], shown, case.form)

@@ -28,11 +28,10 @@ def test_it_starts_half_full_and_ends_no_lower_unless_told():
     assert trade([-5, -9], battery(final_mwh=4)).storage["e_mwh"].tolist() == pytest.approx([0, 4], abs=1e-4)
 
 
-def test_charging_and_discharging_at_once_is_warned_of():
-    with pytest.warns(opfdist.InputWarning, match=r"storage 1\) charges and discharges at once.*period 0"):
-        result = trade([-20, -20], battery(initial_mwh=20, round_trip_efficiency=0.81))
+def test_at_a_negative_price_it_takes_turns_to_discharge_and_to_charge():
+    result = trade([-20, -20], battery(initial_mwh=20, round_trip_efficiency=0.81))
     assert any("at once" in note for note in result.notes)
-    assert (result.storage["charge_mw"] + result.storage["discharge_mw"]).tolist() == pytest.approx([10, 10], abs=1e-3)
+    assert result.storage["p_mw"].tolist() == pytest.approx([-8.1, 10], abs=1e-3)
 
 
 @pytest.mark.filterwarnings("error")

@@ -7,6 +7,7 @@ counts without being named here, unless it has its default.
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ import pandas as pd
 
 from opfdist.agent.answers import group_of
 from opfdist.agent.fingerprint import mark, users_model_mark
+from opfdist.dimensions.options import Coupling
 from opfdist.engine.formulation import Formulation
 from opfdist.errors import InputError
 from opfdist.federation.agent import FilePart
@@ -107,6 +109,10 @@ def _defaults_of(data: Mapping[str, Any]) -> dict[str, Any]:
 
 def _content(given: Any) -> Any:
     """Return the cells of an option that is a table or names one, so that its file may move. Return others as given."""
+    if isinstance(given, Mapping):  # of `couple`, whose terms count among the constraints
+        return {
+            name: replace(entry, term=float) if isinstance(entry, Coupling) else entry for name, entry in given.items()
+        }
     if isinstance(given, str | os.PathLike):
         path = os.path.expanduser(given)
         if not (os.path.isfile(path) or os.path.isfile(path.rpartition(":")[0])):  # the latter names a sheet

@@ -10,7 +10,7 @@ import pandas as pd
 from opfdist.applications.dropin.memory import remembering
 from opfdist.applications.dropin.tables import result_tables
 from opfdist.dimensions.controls.options import Controlling
-from opfdist.dimensions.options import Layout, Operation, Optimality, Periods, Security, Uncertainty
+from opfdist.dimensions.options import Layout, Operation, Optimality, Periods, Security, Spanning, Uncertainty
 from opfdist.engine.controls import Controls
 from opfdist.errors import InputError, warn
 from opfdist.formats.pandapower.changers import write_positions
@@ -45,7 +45,7 @@ _IGNORED = "Steers pandapower's own solver, and has no effect here."
 
 @dataclass(frozen=True)
 class AcArguments(
-    Arguments, Reading, Layout, Operation, Security, Controlling, Optimality, Settings, Placement, Controls
+    Arguments, Reading, Layout, Operation, Spanning, Security, Controlling, Optimality, Settings, Placement, Controls
 ):
     refuses = {
         Layout: "runopp solves the AC model and rundcopp the DC model; neither takes another.",

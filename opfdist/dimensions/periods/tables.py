@@ -15,7 +15,6 @@ from opfdist.models.components.storage import charge_and_discharge
 from opfdist.opf.case import Case, Solved
 
 AT_ONCE = "charges and discharges at once"
-_OVERLAP = 1e-3  # of a unit's rating; less than this is the solver's tolerance
 _SETTLED = 1e-3  # a point that is further from feasible says nothing of how storage would be run
 _LINK_KINDS = {"ramp": "ramp", "storage": "storage", "delivery": "storage"}  # of violation; all others are the grid's
 
@@ -134,8 +133,7 @@ def _periods(case: Case, timed: TimedSchedule, path: State, solved: Solved) -> p
 def _charging_at_once(case: Case, timed: TimedSchedule, split: Array) -> list[str]:
     """Return a sentence for each unit that charges and discharges in the same period."""
     units, base, both = timed.schedule.storage, case.network.base_mva, split.min(axis=0)
-    rating = np.minimum(units.charge_max, units.discharge_max)
-    found = both > np.maximum(_OVERLAP * np.where(np.isfinite(rating), rating, 1.0), 1e-6)
+    found = (units.overlap(*split) > 0) & units.is_two_way
     return [
         f"The storage of {gen_name(case.grid, units.id[k])} {AT_ONCE}, by up to "
         f"{both[:, k].max() * base:.3g} MW, in {found[:, k].sum()} of the periods, first in "

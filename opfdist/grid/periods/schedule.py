@@ -13,6 +13,7 @@ from opfdist.arrays import Array
 from opfdist.grid.costs import Polynomial
 from opfdist.grid.network import Network, Table
 
+_OVERLAP = 1e-3  # of a storage unit's rating
 _LONGEST_SWING = 96  # periods
 # What else a profile may set for single elements, with their kind of element. A share multiplies the rating.
 SERIES = {"rating": "branch", "rating_share": "branch", "vm_min": "bus", "vm_max": "bus"}
@@ -51,6 +52,17 @@ class Storage(Table):
     @property
     def is_lossy(self) -> Array:
         return (self.charge_efficiency < 1) | (self.discharge_efficiency < 1)
+
+    @property
+    def is_two_way(self) -> Array:
+        """Which units could waste energy by charging and discharging at once."""
+        return self.is_lossy & (self.charge_max > 0) & (self.discharge_max > 0)
+
+    def overlap(self, charge: Array, discharge: Array) -> Array:
+        """Return the power that flows both ways, as a share of each unit's rating. A mere trace counts as 0."""
+        rating = np.minimum(self.charge_max, self.discharge_max)
+        both, rating = np.minimum(charge, discharge), np.where(np.isfinite(rating) & (rating > 0), rating, 1.0)
+        return np.where(both > _OVERLAP * rating, both / rating, 0.0)
 
 
 @dataclass(frozen=True)

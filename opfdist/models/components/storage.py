@@ -9,7 +9,15 @@ import numpy as np
 from opfdist.arrays import Array
 from opfdist.grid.network import Network
 from opfdist.grid.periods.schedule import Storage
-from opfdist.models.blocks import add_parameters, add_variables, entries, index_set, set_all_bounds, set_parameters
+from opfdist.models.blocks import (
+    add_parameters,
+    add_variables,
+    entries,
+    index_set,
+    set_all_bounds,
+    set_bounds,
+    set_parameters,
+)
 from opfdist.models.component import (
     BEFORE,
     DEFINITION,
@@ -111,6 +119,18 @@ class Storing(Linked):
             np.where((smaller > 0) & np.isfinite(smaller), shared, 0.0),
         ]
         return {"storage": Excess(np.max(amounts, axis=0), bounded_size(seen.network.sizes("gen")[at]))}
+
+    def overlaps(self, network: Network, state: State) -> tuple[Array, Array]:
+        """Return each two-way unit's `overlap`, and 1 if it discharges on balance or else −1."""
+        units = self.units.take(self.units.is_two_way)
+        at = network.find("gen", units.id)
+        return units.overlap(state.p_charge[at], state.p_discharge[at]), np.where(state.pg[at] > 0, 1, -1)
+
+    def hold_directions(self, block: Any, directions: Array) -> None:
+        """Let each two-way unit only discharge (1), only charge (−1), or do either (0)."""
+        for gen, direction in zip(self.units.id[self.units.is_two_way].tolist(), directions, strict=True):
+            set_bounds(block.p_charge[gen], 0.0, 0.0 if direction > 0 else np.inf)
+            set_bounds(block.p_discharge[gen], 0.0, 0.0 if direction < 0 else np.inf)
 
     def shown_limit(self, row: str, at: int, found: Limit, network: Network, state: State) -> Limit:
         """The share of the period repeats the limit on P in the direction in use, and takes part of its price."""
