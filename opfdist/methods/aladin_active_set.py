@@ -84,7 +84,7 @@ class ActiveSetRounds(ExactRounds):
     that Δy crosses first join the active set, and the step is found again. Only a local step releases a limit.
     """
 
-    phase, side, needs_opening = "active-set", ActiveSetSide, True
+    phase, side = "active-set", ActiveSetSide
 
     def __init__(self, run: Run) -> None:
         super().__init__(run)

@@ -1,10 +1,12 @@
-"""ALADIN without second derivatives: the coupled step and the local step both use each agent's damped BFGS matrix."""
+"""ALADIN without second derivatives: an agent's solves and its model both use its damped BFGS matrices."""
 
 from copy import copy
 
 from opfdist.errors import InputError
+from opfdist.methods.aladin.rounds import Rounds
+from opfdist.methods.aladin.side import AladinSide
 from opfdist.methods.base import Method, Run, Setup, Side, begins
-from opfdist.methods.newton.local_step import AladinSide, LocalSteps
+from opfdist.methods.newton.coordinator import Coordinator
 from opfdist.methods.newton.loop import run_rounds
 from opfdist.methods.settings import ALADIN
 from opfdist.methods.variants.secant import SecantFunctions, curved_blocks
@@ -13,17 +15,27 @@ from opfdist.runtime.host import Agent
 from opfdist.runtime.operations import Effect, On, operation
 
 _LARGEST_BLOCK = 1000  # a dense matrix costs the cube of its size to factorise
-_PATIENCE = 100  # the error can stand still for long while the matrices learn
+_PATIENCE = 100  # in interior-point rounds, the error can stand still for long while the matrices learn
 
 
 @begins("bfgs.begin")
 class BfgsSide(AladinSide):
     may_join = False  # a team evaluates exact functions
+    warm_steps, cold_steps = 300, 500
 
     def __init__(self, local: LocalProblem, setup: Setup) -> None:
         local = copy(local)
         local.functions = SecantFunctions(local.functions, Side(local, setup).proximal_weights())
         super().__init__(local, setup)
+
+
+class BfgsRounds(Rounds):
+    phase, side, patience = "bfgs", BfgsSide, 20
+
+    @staticmethod
+    def last_resort(run: Run) -> None:
+        newton = Coordinator(run, BfgsSide)
+        run_rounds(newton, lambda: newton.record("interior-point"), _PATIENCE)
 
 
 @operation("bfgs.largest_block", On.AGENT, Effect.NONE)
@@ -39,8 +51,7 @@ def run_bfgs(run: Run) -> None:
                 f"aladin-bfgs does not suit this problem: {part.name} would need a dense matrix over {size} variables, "
                 f"and the limit is {_LARGEST_BLOCK}. Use more regions, or the method aladin."
             )
-    newton = LocalSteps(run, BfgsSide)
-    run_rounds(newton, lambda: newton.record("bfgs" if newton.has_moved else "coupled-only"), _PATIENCE)
+    BfgsRounds.run(run)
 
 
 METHOD = Method(run_bfgs, max_iter=1000, options=ALADIN, has_own_local_steps=True)

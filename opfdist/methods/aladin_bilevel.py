@@ -8,7 +8,7 @@ import numpy as np
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Method, Run, begins
-from opfdist.methods.newton.local_step import AladinSide, LocalSteps
+from opfdist.methods.newton.local_step import LocalSteps, LocalStepSide
 from opfdist.methods.newton.loop import run_rounds
 from opfdist.methods.newton.messages import Condensed
 from opfdist.methods.newton.schur import row_shift
@@ -22,7 +22,7 @@ _CURVATURE_ACCURACY = 1e-6  # relative; the sign of dᵀHd needs a more exact so
 
 
 @begins("bilevel.begin")
-class BilevelSide(AladinSide):
+class BilevelSide(LocalStepSide):
     may_join = False  # each agent runs its own inner solver
 
     @operation("bilevel.meet")

@@ -106,23 +106,25 @@ class _Group:
     """The blocks that have the same numbers of coupled and of watched variables."""
 
     def __init__(self, entries: Array, matrices: Array, coupled: int) -> None:
-        self.entries, self.matrices = entries, matrices  # each block's places in v, and its W
-        self._coupled, self._watched, self._spring = slice(coupled), slice(coupled, None), np.nan
+        self.entries, self._matrices, self._coupled = entries, matrices, coupled  # each block's places in v, and its W
+
+    def release(self, damping: float, origin: Array) -> Array:
+        """Weaken the coupled variables' springs to δ. Return where the blocks' v then lie, if they lay at `origin`."""
+        springs = np.full((len(self.entries), self._coupled), damping - 1)
+        released = _Stiffened(self._matrices, slice(self._coupled), springs, slice(None))
+        self._released, self._excess = released.matrices, released.excess
+        return released.held(origin[self.entries])
 
     def factorise(self, springs: Array) -> tuple[Array, int]:
-        """Return the blocks on the coupled variables, and their excess, once v has gained these springs.
+        """Return the blocks on the coupled variables, and their excess, once the watched ones gain these springs."""
+        coupled, watched = slice(self._coupled), slice(self._coupled, None)
+        self._limited = _Stiffened(self._released, watched, springs[self.entries[:, watched]], coupled)
+        return self._limited.matrices, self._excess + self._limited.excess
 
-        All coupled variables gain the same one. It changes only with δ, so that part of the work is kept.
-        """
-        springs = springs[self.entries]
-        if springs[0, 0] != self._spring:
-            self._freed = _Stiffened(self.matrices, self._coupled, springs[:, self._coupled], slice(None))
-            self._spring = springs[0, 0]
-        self._limited = _Stiffened(self._freed.matrices, self._watched, springs[:, self._watched], self._coupled)
-        return self._limited.matrices, self._freed.excess + self._limited.excess
-
-    def held(self, steps: Array) -> Array:
-        return self._limited.held(self._freed.held(steps[self.entries]))
+    def respond(self, forces: Array, offsets: Array) -> Array:
+        """Return the step that is left of offsets + W·forces with those springs."""
+        moved = (self._released @ forces[self.entries, None])[:, :, 0]
+        return self._limited.held(offsets[self.entries] + moved)
 
 
 class CouplingRows:
@@ -194,7 +196,7 @@ class CoupledProblem:
     def solve(self, tau: float, damping: float, mu: float) -> CoupledStep | None:
         """Solve for the barrier parameter τ⁺ by Mehrotra's method. The damping grows until the problem is convex."""
         self._slack, self._damping = 1 / mu + newton.ROW_SHIFT, damping
-        self._origin = self._drift + (tau - self._tau) * self._by_tau
+        self._origin, self._released_at = self._drift + (tau - self._tau) * self._by_tau, np.nan
         point = _Point(0 * self._drift, 0 * self._mismatch, self._gaps, self._tau / self._gaps)
         unmet, lifts = 1.0, 0  # the share of the linear equations' residual that is left
         for _ in range(c.COUPLED_STEPS):
@@ -203,12 +205,13 @@ class CoupledProblem:
                 return None
             point, length = self._step(point, tau)
             unmet = (1 - length) * (unmet if before == self._damping else 1.0)
-            if length < c.JAM and lifts < c.LIFTS:
+            if length < c.JAM and lifts < c.COUPLED_LIFTS:
                 product = max(c.COUPLED_LIFT * point.mean_product, self._tau)
                 point, unmet, lifts = point.centred(min(product, c.HIGHEST_COUPLED_LIFT)), 1.0, lifts + 1
-            elif unmet < c.UNMET and np.abs(point.gaps * point.z / tau - 1).max(initial=0) < c.CENTRED:
-                # One more step on the same factor takes out its rounding errors.
-                point = point.moved(self._newton(point, 0 * point.z, factorised), 1.0, 1.0)
+            elif unmet < c.UNMET and np.abs(point.gaps * point.z / tau - 1).max(initial=0) < c.COUPLED_CENTRED:
+                # One more step on the same factor takes out most of what is left.
+                step = self._newton(point, tau - point.gaps * point.z, factorised)
+                point = point.moved(step, 1.0, 1.0) if min(point.longest(step)) > 1 else point
                 break
         if not np.isfinite(point.v.sum() + point.prices.sum() + point.z.sum()):
             return None
@@ -228,7 +231,7 @@ class CoupledProblem:
             step = self._newton(point, aim - products - primal * dual * step.gaps * step.z, point)
         primal, dual = (min(1.0, max(newton.FRACTION_TO_BOUNDARY, 1 - aim) * length) for length in point.longest(step))
         point = point.moved(step, primal, dual)
-        return point._replace(z=np.maximum(point.z, c.LEAST_PRODUCT * aim / point.gaps)), min(primal, dual)
+        return point._replace(z=np.maximum(point.z, c.LEAST_COUPLED_PRODUCT * aim / point.gaps)), min(primal, dual)
 
     def _factorise(self, stiffness: Array) -> bool:
         """Raise δ until the inertia is that of a minimum. At 1, a coupled variable has its whole spring back."""
@@ -236,6 +239,9 @@ class CoupledProblem:
         while self._damping < c.MOST_DAMPING:
             self._dampings = np.where(self._is_watched, self._damping, min(self._damping, 1.0))
             with suppress(np.linalg.LinAlgError):  # of a block that is not finite
+                if (damping := min(self._damping, 1.0)) != self._released_at:
+                    self._rest = self._joined([group.release(damping, self._origin) for group in self._groups])
+                    self._released_at = damping
                 parts = [group.factorise(of_limits + self._dampings - 1) for group in self._groups]
                 blocks = np.concatenate([np.empty(0), *(matrices.ravel() for matrices, _ in parts)])
                 negative = self._coupling.schur.factorise([blocks[at] * by for at, by in self._plans], self._slack)
@@ -257,26 +263,23 @@ class CoupledProblem:
     def _on_rows(self, v: Array) -> Array:
         return np.bincount(self._rows, self._coefficients * v[self._places], len(self._mismatch))
 
-    def _moved(self, forces: Array) -> Array:
-        """Return W·forces."""
-        v = np.empty(len(forces))
-        for group in self._groups:
-            v[group.entries] = (group.matrices @ forces[group.entries, None])[:, :, 0]
+    def _joined(self, by_group: Sequence[Array]) -> Array:
+        v = np.empty(len(self._drift))
+        for group, part in zip(self._groups, by_group, strict=True):
+            v[group.entries] = part
         return v
 
-    def _held(self, steps: Array) -> Array:
-        v = np.empty(len(steps))
-        for group in self._groups:
-            v[group.entries] = group.held(steps)
-        return v
+    def _respond(self, forces: Array, offsets: Array) -> Array:
+        return self._joined([group.respond(forces, offsets) for group in self._groups])
 
     def _newton(self, point: _Point, gain: Array, factorised: _Point) -> _Point:
         """Return the step that meets the linear equations, and raises each product gap·z by its `gain`."""
         outside = self._gaps + self._signs * point.v[self._limited] - point.gaps
-        forces = self._forces(point.v, point.prices, point.z + (gain - factorised.z * outside) / factorised.gaps)
-        step = self._held(self._origin + self._moved(forces) - point.v)
+        z = point.z + (gain - factorised.z * outside) / factorised.gaps
+        # The groups have already taken the coupled variables' springs away.
+        step = self._respond(self._forces(point.v * self._is_watched, point.prices, z), self._rest - point.v)
         mismatch = self._mismatch + self._on_rows(point.v + step) - self._slack * point.prices
         price_step = self._coupling.schur.solve(mismatch)
-        step -= self._held(self._moved(self._of_prices(price_step)))
+        step -= self._respond(self._of_prices(price_step), 0 * step)
         gap_step = self._signs * step[self._limited] + outside
         return _Point(step, price_step, gap_step, (gain - factorised.z * gap_step) / factorised.gaps)

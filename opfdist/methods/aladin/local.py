@@ -55,6 +55,7 @@ class BarrierSolver:
         """Take up to `limit` steps, and return whether every member has reached a minimum."""
         barrier = self._barrier
         self._recent = deque([barrier.point], newton.MEMORY)
+        floors = np.zeros(barrier.of_x.count)  # under the aims of members whose steps have jammed
         before, was_short = np.inf, np.zeros(barrier.of_x.count, bool)
         for count in range(limit):
             errors = self._errors(tau)
@@ -63,18 +64,19 @@ class BarrierSolver:
                 return True
             if not np.isfinite(error) or not self._factorise():
                 return False
-            before, (step, aims) = error, self._direction(tau)
+            before, (step, aims) = error, self._direction(tau, floors)
             fraction = np.maximum(newton.FRACTION_TO_BOUNDARY, 1 - aims)
-            primal, dual = (np.minimum(1.0, fraction * length) for length in barrier.longest_each(step))
+            primal, dual = (
+                np.minimum(1.0, np.where(length < c.SHORT, c.SHORT_FRACTION, fraction) * length)
+                for length in barrier.longest_each(step)
+            )
             share = self._search(step, primal, dual, aims)
             is_short = (share * np.minimum(primal, dual) < c.JAM) & (errors > 1)
             means = self.mean(barrier.point.gap * barrier.z)
             is_jammed = is_short & was_short & (c.LOCAL_LIFT * means < c.HIGHEST_LIFT)
             was_short = is_short & ~is_jammed
-            if is_jammed.any():
-                self.enter(barrier.point.w, barrier.y, barrier.z, np.where(is_jammed, c.LOCAL_LIFT * means, means))
-                self._recent = deque([barrier.point], newton.MEMORY)
-            elif not share:
+            floors = np.where(is_jammed, c.LOCAL_LIFT * means, floors * is_short)
+            if not share and not is_jammed.any():
                 return bool(error <= 1)
             if (count + 1) % c.CYCLE == 0:
                 self._break_cycle((count + 1) // c.CYCLE)
@@ -112,7 +114,7 @@ class BarrierSolver:
             shift = np.where(is_convex, shift, np.where(shift > 0, newton.SHIFT_INCREASE * shift, first))
         return False
 
-    def _direction(self, tau: float) -> tuple[Step, Array]:
+    def _direction(self, tau: float, floors: Array) -> tuple[Step, Array]:
         """Return the corrected step, and the product gap·z at which each member aims."""
         barrier, spread = self._barrier, self._barrier.of_z.spread
         gap, z, violations = barrier.point.gap, barrier.z, np.abs(barrier.point.residual)
@@ -122,8 +124,8 @@ class BarrierSolver:
         left = self.mean((gap + spread(primal) * step.gap) * (z + spread(dual) * step.z)) / np.maximum(means, tau)
         unmet = newton.PRIMAL_LAG * barrier.of_y.total(violations) / self._gap_counts * (length < newton.FULL_STEP)
         aims = np.maximum(means * np.minimum(left, 1) ** newton.SIGMA_POWER, np.minimum(unmet, means))
-        aims = np.where(aims < 2 * tau, tau, aims)
-        corrector = primal * dual * ((length > c.TRUSTED_CORRECTOR) | (means > 2 * tau))
+        aims = np.maximum(np.where(aims < 2 * tau, tau, aims), floors)
+        corrector = primal * dual * ((length > c.SHORT) | (means > 2 * tau))
         rhs = barrier.right_side(tau, spread(aims) - tau - spread(corrector) * step.gap * step.z)
         accuracy = max(c.LOCAL_ACCURACY**2 * self._tol, _FORCING_TERM * violations.max(initial=0))
         return barrier.step(self._refined(rhs, accuracy)), aims

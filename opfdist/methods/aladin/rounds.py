@@ -49,13 +49,32 @@ class Progress:
 
 
 class Rounds:
+    """The variants that solve locally in the same way are subclasses."""
+
     phase, side = "aladin", AladinSide
+    tau_factor, solved, patience = c.TAU_FACTOR, c.SOLVED, c.PATIENCE
+    last_resort = staticmethod(run_interior_point)
+
+    @classmethod
+    def run(cls, run: Run) -> None:
+        """As a last resort the interior-point method starts afresh. It also tells whether the problem is infeasible."""
+        monitor, reason = run.monitor, ""
+        try:
+            cls(run).play()
+        except GivenUp as error:
+            reason = f", because {error}"
+            cls.last_resort(run)
+        count = sum(row.phase != cls.phase for row in monitor.history)  # with those before a change of scale
+        if monitor.verdict is not None and count:
+            note = f"It took {counted(count, 'interior-point round')}{reason}."
+            monitor.end(monitor.verdict.status, f"{monitor.verdict.message} {note}")
 
     def __init__(self, run: Run) -> None:
         self._run, self._monitor, self._scale = run, run.monitor, run.agents.scaling.cost
         run.begin(self.side)
         # A user's Ipopt solves one agent's problem at a time.
-        self._agents = agents = Teams(run.agents, self.side.may_join and run.settings.nlp_solver == "casadi")
+        may_join = self.side.may_join and run.settings.nlp_solver == "casadi"
+        self._agents = agents = Teams(run.agents, may_join)
         self._members = np.maximum(agents.total([np.ones(len(rows)) for rows in agents.rows]), 1)
         self._sizes = agents.scaling.shares * agents.scaling.weights  # the power that a unit of each row drives
         self._longest, self._retries = min(run.settings.step_size or 1.0, 1.0), c.RETRIES
@@ -72,7 +91,7 @@ class Rounds:
         rows = CouplingRows(self._agents, [reply.model for reply in now.replies], np.sqrt(self._sizes))
         while not self._record(now):
             progress.note(now.distance + now.tau, monitor.error)
-            if progress.idle * self._longest >= c.PATIENCE or self._price_level(now.prices) > c.LARGEST_PRICE:
+            if progress.idle * self._longest >= self.patience or self._price_level(now.prices) > c.LARGEST_PRICE:
                 raise GivenUp("ALADIN's rounds made no progress")
             tau = self._next_tau(now)
             now = self._follow(now, self._coupled_step(rows, now, tau), tau)
@@ -83,7 +102,8 @@ class Rounds:
 
     def _weights(self, prices: Array) -> Array:
         """Return R."""
-        return (self._run.settings.rho or c.RHO) * self._price_level(prices) * self._sizes
+        level = self._price_level(prices) if prices.any() or self._run.warm else c.FIRST_RHO_SHARE
+        return (self._run.settings.rho or c.RHO) * level * self._sizes
 
     def _terms(self, prices: Array, tau: float) -> list[Terms]:
         weights = self._weights(prices)
@@ -112,8 +132,10 @@ class Rounds:
     def _next_tau(self, now: Solutions) -> float:
         """τ falls once the agents are near their targets. With nothing to agree on, it falls all the way."""
         tau, least = now.tau, now.residuals.least_tau(self._monitor.tol, self._scale)
-        if now.distance <= c.SOLVED * tau:
-            tau = min(c.TAU_FACTOR * tau, tau**c.TAU_POWER)
+        if now.distance <= self.solved * tau:
+            tau = min(self.tau_factor * tau, tau**c.TAU_POWER)
+        elif now.distance > c.LOST * tau:
+            tau = max(tau, min(c.TAU_RISE * tau, c.HIGHEST_RISE))
         return tau if len(now.prices) and tau > newton.TAU_MIN_ACCEPTED * least else least
 
     def _coupled_step(self, rows: CouplingRows, now: Solutions, tau: float) -> CoupledStep:
@@ -143,17 +165,3 @@ class Rounds:
             if not self._retries:
                 raise GivenUp("an agent found no solution of its own problem")
             length, is_retry, self._retries = c.RETRY_SHARE * length, True, self._retries - 1
-
-
-def run_aladin(run: Run) -> None:
-    """As a last resort the interior-point method starts afresh. It also tells whether the problem is infeasible."""
-    monitor, reason = run.monitor, ""
-    try:
-        Rounds(run).play()
-    except GivenUp as error:
-        reason = f", because {error}"
-        run_interior_point(run)
-    count = sum(row.phase != Rounds.phase for row in monitor.history)  # with those before a change of scale
-    if monitor.verdict is not None and count:
-        note = f"It took {counted(count, 'interior-point round')}{reason}."
-        monitor.end(monitor.verdict.status, f"{monitor.verdict.message} {note}")

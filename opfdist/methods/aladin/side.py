@@ -77,13 +77,19 @@ class Solved:
 class AladinSide(NewtonSide):
     """Both operations reply None if the agent finds no solution."""
 
+    fewest_watched, warm_steps, cold_steps = c.FEWEST_WATCHED, c.WARM_STEPS, c.COLD_STEPS
+
+    @property
+    def uses_ipopt(self) -> bool:
+        return self.setup.settings.nlp_solver != "casadi"
+
     def lead(self, members: Sequence[Self]) -> None:
         super().lead(members)
         barrier, chosen = self.barrier, self.setup.settings.sigma or {}
         assert self._first is not None
         self._start, self._solver = self._first, BarrierSolver(barrier, self.setup.tol)
         self._coupled, self._variable_of_row = np.unique(self._coupling.columns, return_inverse=True)
-        self._watch = Watch(barrier, self._coupled)
+        self._watch = Watch(barrier, self._coupled, self.fewest_watched)
         self._sigma = np.concatenate([member.local.per_variable(chosen) for member in members])
         unnamed = np.concatenate([member.local.per_variable(dict.fromkeys(chosen, 0.0)) for member in members])
         self._inner_curvature = (self.setup.settings.rho or c.RHO) * self._sigma * (unnamed == 0)
@@ -97,22 +103,23 @@ class AladinSide(NewtonSide):
         if is_warm:
             barrier.start(start, terms.tau, terms.tau, warm=True)
             self._solver.enter(barrier.point.w, barrier.y, barrier.z, np.full(barrier.of_x.count, terms.tau))
-        return self._reply() if (is_warm and self._minimise(c.WARM_STEPS)) or self._minimise_afresh() else None
+        return self._reply() if (is_warm and self._minimise(self.warm_steps)) or self._minimise_afresh() else None
 
     @operation("aladin.solve")
     def solve(self, terms: Terms, move: Move) -> Solved | None:
         """Follow the coupled step, and solve from there."""
         barrier = self.barrier
         if not move.is_retry:
-            self._origin = barrier.point.w, barrier.y, barrier.z
+            self._origin = barrier.point, barrier.y, barrier.z
             self._change, self._was_unwatched = self._predict(move.forces, move.tau), self._is_unwatched
-        w, y, z = (now + move.length * change for now, change in zip(self._origin, self._change, strict=True))
+        origin = self._origin[0].w, *self._origin[1:]
+        w, y, z = (now + move.length * change for now, change in zip(origin, self._change, strict=True))
         self._pose(terms, move.targets, w[: barrier.n])
         # The further the prediction lies beyond the limits, the more room the first steps need.
         gap = barrier.gaps(w)
         beyond = self._solver.mean(-np.minimum(np.minimum(gap, z), 0) * np.minimum(np.abs(gap - z), 1))
-        self._solver.enter(w, y, z, np.maximum(np.minimum(c.ROOM * beyond, c.HIGHEST_LIFT), terms.tau))
-        if not (self._minimise(c.WARM_STEPS) or self._minimise_afresh()):
+        self._solver.enter(w, y, z, np.maximum(np.minimum(beyond, c.HIGHEST_LIFT), terms.tau))
+        if not (self._minimise(self.warm_steps) or self._minimise_from_origin() or self._minimise_afresh()):
             return None
         self._watch.compare(gap, self._was_unwatched)
         return self._reply()
@@ -126,16 +133,24 @@ class AladinSide(NewtonSide):
         barrier.price, barrier.centre = coupling.transposed_times(terms.prices), centre
         barrier.curvature = self._springs + self._inner_curvature
 
+    def _minimise_from_origin(self) -> bool:
+        """Go back to the last solution, which meets the constraints, and leave it along a higher barrier."""
+        barrier = self.barrier
+        barrier.point, barrier.y, barrier.z = self._origin
+        barrier.linearise()
+        tau = max(self._tau, c.HIGHEST_LIFT)
+        return self._solver.solve(tau, self.cold_steps) and self._minimise(self.cold_steps)
+
     def _minimise_afresh(self) -> bool:
         barrier = self.barrier
         barrier.start(Iterate.primal(self._start.x, len(self._start.y)), *newton.COLD_START, warm=False)
         barrier.linearise()
-        return self._minimise(c.COLD_STEPS)
+        return self._minimise(self.cold_steps)
 
     def _minimise(self, limit: int) -> bool:
         """A user's Ipopt solves first. Our own steps then only polish its answer, and leave a factor there."""
         barrier, setup = self.barrier, self.setup
-        if setup.settings.nlp_solver != "casadi":
+        if self.uses_ipopt:
             first_tau = float(self._solver.mean(barrier.point.gap * barrier.z).max())
             ipopt_steps(barrier, setup, first_tau, self._tau, setup.tol, newton.EXACT_IPOPT_STEPS, warm=True)
         return self._solver.solve(self._tau, limit)

@@ -16,12 +16,13 @@ from opfdist.problem.ldl import positions_in_blocks
 class Watch:
     """It watches entries of w, each with both of its limits, and counts them for each independent block apart."""
 
-    def __init__(self, barrier: Barrier, coupled: Array) -> None:
+    def __init__(self, barrier: Barrier, coupled: Array, fewest: int) -> None:
         self._barrier, self._coupled = barrier, coupled
         components = barrier.kkt.components[barrier.kkt_rows]
         labels, self.widths = np.unique(components[coupled], return_counts=True)  # coupled variables in each block
         # The block of each entry of w, or -1 if nothing couples its part of the problem.
         self.blocks = np.where(np.isin(components, labels), np.searchsorted(labels, components), -1)
+        self._usual = np.maximum(np.minimum(self.widths, c.MOST_WATCHED), fewest)
         self._risk, self._surprise = np.zeros((2, len(components)))  # a surprise counts the rounds that it has left
 
         # A narrow block is probed one variable at a time. The probes do not depend on who else is in the team.
@@ -44,12 +45,12 @@ class Watch:
         for probe in self._probes:
             forces[self._coupled] = probe * np.sqrt(springs[self._coupled])
             squares += barrier.respond(forces)[0] ** 2
-        self._risk = np.fmax(c.RISK_MEMORY * self._risk, np.sqrt(squares) * barrier.on_w(1 / barrier.point.gap))
+        risk = np.sqrt(squares) * barrier.on_w(1 / barrier.point.gap)
+        self._risk = np.fmax(c.RISK_MEMORY * self._risk, risk)
         candidates = np.flatnonzero((self._risk > 0) & (self.blocks >= 0))
         is_surprise = self._surprise[candidates] > 0
-        usual = np.clip(c.SHARE * self.widths, c.FEWEST_WATCHED, c.MOST_WATCHED)
-        surprises = np.bincount(self.blocks[candidates], is_surprise, len(usual))
-        counts = usual + np.minimum(surprises, c.MOST_SURPRISES * usual)
+        surprises = np.bincount(self.blocks[candidates], is_surprise, len(self._usual))
+        counts = self._usual + np.minimum(surprises, c.MOST_SURPRISES * self._usual)
         risks = self._risk[candidates] * np.where(is_surprise, c.SURPRISE_RISK, 1)
         candidates = candidates[np.argsort(-risks, kind="stable")]
         blocks = self.blocks[candidates]

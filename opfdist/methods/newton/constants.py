@@ -58,10 +58,8 @@ STATIONARY, SETTLED = 1e-3, 0.01  # infeasible: errors below these shares of the
 WEAK_PENALTY = 0.1  # below this slope the barrier outweighs the penalty, which is then tightened
 
 # Local steps.
-RHO, VARIANT_RHO = 10.0, 100.0  # ρ, for aladin and for its variants
-TRUSTED_STEP = 0.4  # a shorter coupled step shows that the prices are too far off for a local step
-DUAL_ERROR_GROWTH = 10  # the factor that a local step may cost, in return for a smaller violation
-INEXACT_STEPS, VARIANT_STEPS = 1, 2  # Newton steps in the local step of aladin and its variants; more save no rounds
+VARIANT_RHO = 100.0  # ρ, for aladin-active-set and aladin-bilevel
+VARIANT_STEPS = 2  # Newton steps in an inexact local step; more save no rounds
 INEXACT_IPOPT_STEPS = 20  # the same for a user's Ipopt
 EXACT_STEPS, EXACT_IPOPT_STEPS = 15, 500  # in a solve to the end: Newton first, and then Ipopt
 LOCAL_COLD_START, LOCAL_WARM_START = (0.1, 0.01), (1e-6, 1e-6)  # (τ, push) of such a solve; cold as in Ipopt

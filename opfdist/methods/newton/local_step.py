@@ -1,4 +1,4 @@
-"""ALADIN's local step on the barrier problem, which follows a coupled Newton step to x in the same message:
+"""An inexact local step on the barrier problem, which follows a coupled Newton step to x in the same message:
 
 yᵢ = argmin fᵢ(y) + λᵀAᵢy + (ρ/2)‖y − xᵢ‖²_Σ − τ Σ log(gap)   over the agent's own constraints.
 """
@@ -18,7 +18,7 @@ from opfdist.methods.newton.side import NewtonSide
 from opfdist.runtime.operations import operation
 
 
-class AladinSide(NewtonSide):
+class LocalStepSide(NewtonSide):
     def lead(self, members: Sequence[Self]) -> None:
         super().lead(members)
         self._sigma = np.concatenate([member.proximal_weights() for member in members])
@@ -71,25 +71,20 @@ class AladinSide(NewtonSide):
 class LocalSteps(Coordinator):
     """Rounds whose local step is always tried, and undone only if the violation becomes the worst error."""
 
-    default_rho, steps = c.VARIANT_RHO, c.VARIANT_STEPS
-
-    def __init__(self, run: Run, side: type[AladinSide]) -> None:
+    def __init__(self, run: Run, side: type[LocalStepSide]) -> None:
         super().__init__(run, side)
-        self._rho = run.settings.rho or self.default_rho
+        self._rho = run.settings.rho or c.VARIANT_RHO
         self.has_moved = False  # whether the last round's local step moved any agent, and was kept
-
-    def is_due(self, length: float) -> bool:
-        return True
 
     def helps(self, coupled: Residuals, local: Residuals) -> bool:
         return local.violation <= max(coupled.violation, coupled.dual_error, coupled.mean_complementarity, self.tau)
 
     def advance(self, order: Advance) -> list[Arrival]:
-        if self.delta_c or not self.is_due(order.length / self.longest):
+        if self.delta_c:
             return super().advance(order)
         length = min(order.length, order.dual_length)
         tau = max((1 - length) * self.residuals.mean_complementarity + length * self.tau, self.tau)
-        return self.agents.ask(AladinSide.advance_locally, order, tau, self._rho, self.steps)
+        return self.agents.ask(LocalStepSide.advance_locally, order, tau, self._rho, c.VARIANT_STEPS)
 
     def arrive(self, trial: Residuals, arrivals: list[Arrival], order: Advance) -> tuple[Residuals, list[Condensed]]:
         self.has_moved = any(own.local for own in arrivals)
@@ -97,6 +92,6 @@ class LocalSteps(Coordinator):
             local = Residuals(self.agents, [own.local or own.report for own in arrivals], trial.prices)
             self.has_moved = local.is_finite and self.helps(trial, local)
             if not self.has_moved:
-                return trial, self.agents.ask(AladinSide.undo_local_step, order.shift)
+                return trial, self.agents.ask(LocalStepSide.undo_local_step, order.shift)
             trial = local
         return super().arrive(trial, arrivals, order)

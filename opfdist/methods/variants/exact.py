@@ -26,11 +26,10 @@ _MU, _LEAST_ERROR = 1e3, 1e-9  # μ is divided by the error, so that the slack d
 
 
 class ExactRounds:
-    """A subclass supplies the coupled step, which is where the variants differ."""
+    """A subclass supplies the coupled step."""
 
     phase: str
     side: type[ExactSide]
-    needs_opening: bool  # whether barrier rounds must come first
 
     def __init__(self, run: Run) -> None:
         self._run, self._agents, self._monitor = run, run.agents, run.monitor
@@ -46,7 +45,7 @@ class ExactRounds:
         raise NotImplementedError
 
     def run(self) -> None:
-        if self._newton.residuals.is_finite and (self._run.warm or not self.needs_opening):
+        if self._newton.residuals.is_finite and self._run.warm:  # a cold start has no active set to go by
             self._play(self._run.start_prices(), None)
         if self._monitor.verdict is None:
             run_rounds(self._newton, self._finish_barrier_round)

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from opfdist.arrays import Array
 from opfdist.methods.base import Setup
-from opfdist.methods.newton.local_step import AladinSide
+from opfdist.methods.newton.local_step import LocalStepSide
 from opfdist.problem.ipopt import Augmentation, Outcome, solve_nlp
 from opfdist.problem.kkt import Kkt
 from opfdist.problem.local import Iterate, LocalProblem
@@ -71,7 +71,7 @@ def positive_eigenvalues(matrix: sparse.sparray, primal: int) -> int:
     return kkt.factorise([lower.data], np.zeros(size))
 
 
-class ExactSide(AladinSide):
+class ExactSide(LocalStepSide):
     """Leaves the barrier's state alone, so that barrier rounds can go on from where they stopped."""
 
     may_join = False  # the exact rounds ask each agent
