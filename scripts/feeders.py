@@ -31,7 +31,8 @@ def run_seed(seed: int) -> list[dict[str, Any]]:
         error = abs(result.objective / central.objective - 1)
         passed = result.status == "optimal" and error <= ERROR and result.iterations <= ROUNDS
         row = {"seed": seed, "kV": grid.bus.base_kv.iloc[0], "method": method, "status": result.status}
-        rows.append(row | {"rounds": result.iterations, "error": error, "passed": passed})
+        row |= {"rounds": result.iterations, "trips": result.round_trips, "error": error}
+        rows.append(row | {"only ALADIN": bool((result.history.phase == "aladin").all()), "passed": passed})
     return rows
 
 
@@ -51,6 +52,8 @@ def main() -> int:
             "passed": int(own.passed.sum()),
             "median rounds": float(own.rounds.median()),
             "most rounds": int(own.rounds.max()),
+            "median trips": float(own.trips.median()),
+            "runs with no interior-point round": f"{own['only ALADIN'].mean():.0%}",
             "worst cost error": f"{own.error.max():.0e}",
         }
         for method, own in runs.groupby("method")

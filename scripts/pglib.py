@@ -9,6 +9,7 @@ A run passes if it ends optimal, which includes the check on the uncut grid, at 
 
 import argparse
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from bench.harness import describe_machine, print_table
 import opfdist
 
 EXCESS = 1e-4
+SIZES = {600: "up to 600 buses", 3375: "601 to 3,375 buses", sys.maxsize: "above 3,375 buses"}
 
 
 def published() -> dict[str, tuple[int, float]]:
@@ -30,10 +32,13 @@ def published() -> dict[str, tuple[int, float]]:
 
 
 def run_case(case: str, cost: float, method: str, regions: int) -> dict[str, Any]:
-    result = opfdist.solve(case, method, regions=regions, workers=1)
+    grid = opfdist.load(case)
+    started = time.process_time()
+    result = opfdist.solve(grid, method, regions=regions, workers=1)
+    seconds = time.process_time() - started
     excess = result.objective / cost - 1
     row = {"case": case.removeprefix("pglib_opf_"), "method": method, "regions": regions, "status": result.status}
-    row |= {"rounds": result.iterations, "trips": result.round_trips}
+    row |= {"rounds": result.iterations, "trips": result.round_trips, "CPU s": round(seconds, 2)}
     row |= {"above PGLib": excess, "violation": result.violation}
     row |= {f"{phase} rounds": int((result.history.phase == phase).sum()) for phase in ("aladin", "restoration")}
     row["passed"] = result.status == "optimal" and excess <= EXCESS
@@ -50,7 +55,9 @@ def summary(method: str, label: str, runs: pd.DataFrame) -> dict[str, Any]:
         "most rounds": int(runs.rounds.max()),
         "round trips": int(runs.trips.sum()),
         "a round": runs.trips.sum() / runs.rounds.sum(),
-        "rounds with a local step": f"{runs['aladin rounds'].sum() / runs.rounds.sum():.0%}",
+        "most trips beyond rounds": int((runs.trips - runs.rounds).max()),
+        "runs with no interior-point round": f"{(runs['aladin rounds'] == runs.rounds).mean():.0%}",
+        "CPU s": float(runs["CPU s"].sum()),
         "runs with restoration": int((runs["restoration rounds"] > 0).sum()),
         "worst violation": f"{runs.violation[runs.passed].max():.0e}",
     }
@@ -69,7 +76,7 @@ def main() -> int:
         for regions in options.regions or [usual]:
             for method in options.methods if regions <= buses <= options.buses else ():
                 jobs.append((case, cost, method, regions))
-                size = f"up to {min(options.buses, 3375):,} buses" if buses <= 3375 else "above 3,375 buses"
+                size = next(name for most, name in SIZES.items() if buses <= most)
                 labels.append(f"{size}, {regions} regions" if options.regions else size)
     with ProcessPoolExecutor(options.jobs) as pool:
         runs = pd.DataFrame(pool.map(run_case, *zip(*jobs, strict=True))).assign(label=labels)

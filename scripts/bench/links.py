@@ -52,6 +52,14 @@ def race(case: str, regions: int) -> dict[str, Any]:
     return row | {"ratio": row["aladin, s"] / row["admm, s"]}
 
 
+def whole_solves(case: str, regions: int) -> dict[str, Any]:
+    row: dict[str, Any] = {"case": case.removeprefix("pglib_opf_")}
+    for method in ("aladin", "interior-point"):
+        result = opfdist.solve(case, method, regions=regions, workers=1, link_delay=DELAY)
+        row |= {f"{method}, trips": result.round_trips, f"{method}, s": result.simulated_seconds}
+    return row | {"ratio": row["aladin, s"] / row["interior-point, s"]}
+
+
 def run(quick: bool) -> None:
     print_table(
         "Whole solves on the simulated network",
@@ -60,6 +68,8 @@ def run(quick: bool) -> None:
     )
     low, high = (14, 14) if quick else BUSES
     typical = {case: buses for case, (buses, _) in pglib.published().items() if "__" not in case}
-    rows = [race(case, 8 if buses > 1000 else 4) for case, buses in typical.items() if low <= buses <= high]
-    median = statistics.median(row["ratio"] for row in rows)
-    print_table(f"Time to a consensus of {CONSENSUS:g}, with a delay of {DELAY}", rows, f"The median is {median:.2f}.")
+    titles = {whole_solves: "Time to the optimum", race: f"Time to a consensus of {CONSENSUS:g}"}
+    for measured, title in titles.items():
+        rows = [measured(case, 8 if buses > 1000 else 4) for case, buses in typical.items() if low <= buses <= high]
+        median = statistics.median(row["ratio"] for row in rows)
+        print_table(f"{title}, with a delay of {DELAY}", rows, f"The median is {median:.2f}.")

@@ -57,16 +57,21 @@ class Rounds:
 
     @classmethod
     def run(cls, run: Run) -> None:
-        """As a last resort the interior-point method starts afresh. It also tells whether the problem is infeasible."""
-        monitor, reason = run.monitor, ""
+        """As a last resort the interior-point method starts afresh. It also tells whether the problem is infeasible.
+
+        A run that has come to that stays there, even when it starts again on a better scale.
+        """
+        monitor, reason = run.monitor, "ALADIN's rounds did not get there"
         try:
+            if any(row.phase != cls.phase for row in monitor.history):
+                raise GivenUp(reason)
             cls(run).play()
         except GivenUp as error:
-            reason = f", because {error}"
+            reason = str(error)
             cls.last_resort(run)
-        count = sum(row.phase != cls.phase for row in monitor.history)  # with those before a change of scale
+        count = sum(row.phase != cls.phase for row in monitor.history)
         if monitor.verdict is not None and count:
-            note = f"It took {counted(count, 'interior-point round')}{reason}."
+            note = f"It took {counted(count, 'interior-point round')}, because {reason}."
             monitor.end(monitor.verdict.status, f"{monitor.verdict.message} {note}")
 
     def __init__(self, run: Run) -> None:
