@@ -6,8 +6,9 @@ from opfdist.errors import InputError
 from opfdist.methods.aladin.rounds import Rounds
 from opfdist.methods.aladin.side import AladinSide
 from opfdist.methods.base import Method, Run, Setup, Side, begins
-from opfdist.methods.newton.coordinator import Coordinator
+from opfdist.methods.newton.local_step import LocalSteps, LocalStepSide
 from opfdist.methods.newton.loop import run_rounds
+from opfdist.methods.newton.side import NewtonSide
 from opfdist.methods.settings import ALADIN
 from opfdist.methods.variants.secant import SecantFunctions, curved_blocks
 from opfdist.problem.local import LocalProblem
@@ -18,10 +19,8 @@ _LARGEST_BLOCK = 1000  # a dense matrix costs the cube of its size to factorise
 _PATIENCE = 100  # in interior-point rounds, the error can stand still for long while the matrices learn
 
 
-@begins("bfgs.begin")
-class BfgsSide(AladinSide):
+class SecantSide(NewtonSide):
     may_join = False  # a team evaluates exact functions
-    warm_steps, cold_steps = 300, 500
 
     def __init__(self, local: LocalProblem, setup: Setup) -> None:
         local = copy(local)
@@ -29,12 +28,22 @@ class BfgsSide(AladinSide):
         super().__init__(local, setup)
 
 
+@begins("bfgs.begin")
+class BfgsSide(SecantSide, AladinSide):
+    warm_steps, cold_steps = 300, 500
+
+
+@begins("bfgs.begin_last_resort")
+class LastResortSide(SecantSide, LocalStepSide):
+    """Its inexact local steps give the matrices more to learn from than the coupled steps alone do."""
+
+
 class BfgsRounds(Rounds):
     phase, side, patience = "bfgs", BfgsSide, 20
 
     @staticmethod
     def last_resort(run: Run) -> None:
-        newton = Coordinator(run, BfgsSide)
+        newton = LocalSteps(run, LastResortSide)
         run_rounds(newton, lambda: newton.record("interior-point"), _PATIENCE)
 
 

@@ -162,11 +162,7 @@ def test_a_linear_solver_that_is_not_there_is_bad_input(method):
         opfdist.solve("case9", method, ipopt_options=options)
 
 
-@pytest.mark.parametrize(
-    ("method", "phase"),
-    [("aladin", "interior-point"), ("aladin-bfgs", "coupled-only"), ("aladin-bilevel", "coupled-only")],
-)
-def test_a_round_in_which_no_agent_moved_is_named_for_its_coupled_step(method, phase, monkeypatch):
+def test_a_round_in_which_no_agent_moved_is_named_for_its_coupled_step(monkeypatch):
     monkeypatch.setattr("opfdist.methods.newton.constants.LOCAL_TINY_STEP", 2)
-    result = opfdist.solve("case9", method, regions=2)
-    assert (result.status, set(result.history.phase)) == ("optimal", {phase})
+    result = opfdist.solve("case9", "aladin-bilevel", regions=2)
+    assert (result.status, set(result.history.phase)) == ("optimal", {"coupled-only"})

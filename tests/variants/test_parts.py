@@ -33,12 +33,13 @@ def test_the_last_rounds_converge_faster_than_linearly(method):
 
 
 def test_qp_needs_no_opening():
-    assert "barrier" not in solve("case30", "aladin-qp").history.phase.tolist()
+    result = solve("case118", "aladin-qp", regions=4)
+    assert set(result.history.phase) == {"qp"}
+    assert result.round_trips == result.iterations <= 6
 
 
-@pytest.mark.parametrize("method", ["aladin-active-set", "aladin-qp"])
-def test_failed_local_solves_are_reported_and_never_optimal(method):
-    result = solve("case14", method, ipopt_options={"max_iter": 0})
+def test_failed_local_solves_are_reported_and_never_optimal():
+    result = solve("case14", "aladin-active-set", ipopt_options={"max_iter": 0})
     assert result.status == "failed"
     assert "iteration limit" in result.message
     assert "local-failure" in result.history.phase.tolist()

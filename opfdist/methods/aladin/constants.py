@@ -25,7 +25,8 @@ MOST_SURPRISES = 2.0  # and adds one to the number that are watched, up to this 
 # The safeguard.
 RETRIES, RETRY_SHARE = 3, 0.25  # steps in a run that may be shortened to this share, after a local solve has failed
 PATIENCE, PROGRESS = 10, 0.5  # ALADIN gives up after this many rounds that fail to halve the least error
-LARGEST_PRICE = 1e8  # or at such a price, since prices grow without bound where the rows cannot be met
+# Prices grow without bound where the rows cannot be met. Above this level, the consensus gets only so many rounds.
+HIGH_PRICE, DEADLOCK = 300.0, 4
 
 # Mehrotra's method, for the agents' problems and the coupled one.
 WARM_STEPS, COLD_STEPS, COUPLED_STEPS = 30, 100, 40

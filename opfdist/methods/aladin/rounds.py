@@ -86,7 +86,7 @@ class Rounds:
 
     def play(self) -> None:
         """Take rounds until the monitor has a verdict, or raise GivenUp."""
-        run, monitor, progress = self._run, self._monitor, Progress()
+        run, monitor, progress, agreement = self._run, self._monitor, Progress(), Progress()
         prices, tau = run.start_prices(), c.WARM_TAU * monitor.tol if run.warm else c.FIRST_TAU
         now = self._gather(
             self._agents.ask_each(AladinSide.open, self._terms(prices, tau), bool(run.warm)), prices, tau
@@ -96,7 +96,11 @@ class Rounds:
         rows = CouplingRows(self._agents, [reply.model for reply in now.replies], np.sqrt(self._sizes))
         while not self._record(now):
             progress.note(now.distance + now.tau, monitor.error)
-            if progress.idle * self._longest >= self.patience or self._price_level(now.prices) > c.LARGEST_PRICE:
+            agreement.note(now.consensus)
+            is_deadlocked = (
+                agreement.idle * self._longest >= c.DEADLOCK and self._price_level(now.prices) > c.HIGH_PRICE
+            )
+            if is_deadlocked or progress.idle * self._longest >= self.patience:
                 raise GivenUp("ALADIN's rounds made no progress")
             tau = self._next_tau(now)
             now = self._follow(now, self._coupled_step(rows, now, tau), tau)
