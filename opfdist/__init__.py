@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from opfdist.applications.federation.public import agent, coordinate
     from opfdist.applications.households.households import households
     from opfdist.applications.prepared import Prepared
+    from opfdist.applications.questions.envelopes import envelopes
+    from opfdist.applications.questions.hosting import hosting
     from opfdist.applications.separable import solve_separable
     from opfdist.applications.write_back import write_back
     from opfdist.dimensions.options import Coupling
@@ -49,7 +51,9 @@ __all__ = [
     "coordinate",
     "coordination_value",
     "define_method",
+    "envelopes",
     "feasible_region",
+    "hosting",
     "households",
     "load",
     "load_result",
@@ -73,6 +77,8 @@ _NAMES_BY_MODULE = {
     "applications.feasible_region": ("feasible_region",),
     "applications.federation.public": ("agent", "coordinate"),
     "applications.households.households": ("households",),
+    "applications.questions.envelopes": ("envelopes",),
+    "applications.questions.hosting": ("hosting",),
     "applications.separable": ("solve_separable",),
     "applications.write_back": ("write_back",),
     "dimensions.options": ("Coupling",),

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfdist.agent.answers import BindingLimit
+from opfdist.arrays import Array
 from opfdist.cells.assembler import Group, Interconnections, assemble
 from opfdist.cells.cell import Cell, Key
 from opfdist.cells.state import own_states
@@ -155,6 +156,20 @@ def with_soft_limits(cell: Cell, prices: LimitPrices) -> Cell:
     unlimited = np.full(len(cell.network.branches), np.inf)
     branches = replace(cell.network.branches, angle_min=-unlimited, angle_max=unlimited)
     return replace(cell, network=replace(cell.network, branches=branches), components=tuple(components))
+
+
+def held_as_planned(network: Network, plan: State, has_free_p: Array, has_free_q: Array) -> Network:
+    """Fix each DC line at its planned powers, and each generator at those of its powers that are not free."""
+    gens = network.gens
+    held = {
+        f"{power}_{end}": np.where(is_free, getattr(gens, f"{power}_{end}"), planned)
+        for power, planned, is_free in (("p", plan.pg, has_free_p), ("q", plan.qg, has_free_q))
+        for end in ("min", "max")
+    }
+    gens = replace(gens, **held, q_per_p=np.full(len(gens), np.nan), capability=gens.capability * has_free_q[:, None])
+    planned = {"p": plan.p_dcline, "q_from": plan.q_dcline_from, "q_to": plan.q_dcline_to}
+    lines = replace(network.dclines, **{f"{name}_{end}": planned[name] for name in planned for end in ("min", "max")})
+    return replace(network, gens=gens, dclines=lines)
 
 
 class Planner:

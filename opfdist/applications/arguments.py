@@ -1,7 +1,10 @@
 """What the public functions take. The commands get their flags from here too."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import KW_ONLY, MISSING, dataclass, field
+from functools import partial
+from numbers import Integral
 from typing import Any
 
 from opfdist.applications.households.options import FLEET_METHODS, FleetOptions
@@ -20,8 +23,10 @@ from opfdist.dimensions.options import (
     SoftLimits,
     Spanning,
     Uncertainty,
+    allowance,
 )
 from opfdist.engine.controls import Controls, SeriesControls
+from opfdist.errors import InputError
 from opfdist.methods.registry import MethodChoice, method_option
 from opfdist.methods.settings import QpSettings, Settings
 from opfdist.options import MODELS, Arguments, FilePath, Reading, Table, choice, keyword, option
@@ -168,3 +173,65 @@ class RegionArguments(StudyArguments, Reading, PeriodTables, Pricing, ControlCho
     partition: str | None = option(str, "operator", "Find the operators in a case that is no study.")
     curtailment_cost: float | None = option(float, "X", "Let fixed generation be cut, at this price for a MWh.")
     out: FilePath | None = option(str, "DIR", "Write pq_region.csv, pq_region.png and a report here.")
+
+
+def _require_percentage(name: str, value: Any, below: float) -> None:
+    with suppress(InputError):
+        share, is_share = allowance(name, value)
+        if (is_share or not share) and share < below:
+            return
+    raise InputError(f"{name} must be a percentage below {below:.0%}, such as 5%, not {value!r}.")
+
+
+def _require_count(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < 0:
+        raise InputError(f"{name} must be zero or a positive whole number, not {value!r}.")
+
+
+@dataclass(frozen=True)
+class QuestionArguments(
+    Arguments, Reading, Layout, PeriodTables, Security, Controlling, Settings, Placement, SeriesControls
+):
+    """What hosting and envelopes share."""
+
+    refuses = {
+        Periods: "{name} has no meaning for this question, which looks at all periods at once.",
+        Operation: "{name} has no meaning for this question, in which every limit must hold.",
+        Uncertainty: "{name} is not for this question. Ask it for each scenario's profile in turn.",
+        Optimality: "{name} is for a solve's cost, which this question does not minimise.",
+        Controls: "checkpoint and resume apply to a single solve, not to a series of them.",
+        SeriesControls: "{name} applies to a single solve, not to a series of different ones.",
+        Layout: "{name} is not for this question, which solves models of its own.",
+    }
+    customize: None = field(init=False, default=None)
+    warm_start: None = field(init=False, default=None)
+    case: Any = keyword("Whatever `solve` takes, but for a split folder.", MISSING)
+    method: MethodChoice = method_option()
+    _: KW_ONLY
+    buses: str | Iterable[int | str] | None = option(
+        str, "5,7", "The buses, in a study also as north:18. By default, those with a load."
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class HostingArguments(QuestionArguments):
+    as_load: bool = option(bool, "", "Add a load, and not generation.", False)
+    plant_profile: Table = option(str, "CSV", "The new plant follows this table of times and shares of its size.")
+    curtail: str | None = option(
+        str, "5%", "The share of its energy that may be curtailed.", check=partial(_require_percentage, below=1.0)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnvelopeArguments(QuestionArguments, Pricing):
+    fair: str = choice(
+        ("equal", "proportional"), "One envelope for all, or the largest product of them.", "proportional"
+    )
+    margin: str = option(
+        str,
+        "SHARE",
+        "What the dispatch of the other units keeps free of each limit.",
+        "10%",
+        check=partial(_require_percentage, below=0.5),
+    )
+    mixes: int = option(int, "N", "The random mixes of exports and imports to try.", 200, check=_require_count)

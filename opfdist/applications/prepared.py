@@ -15,7 +15,7 @@ from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.tables import AT_ONCE
 from opfdist.dimensions.read import DIMENSIONS, CaseReader, statement_for
 from opfdist.drivers.chain import chain
-from opfdist.drivers.task import Task
+from opfdist.drivers.task import Solver, Task
 from opfdist.engine.engine import Engine
 from opfdist.engine.request import Request
 from opfdist.engine.solve import Outcome
@@ -131,6 +131,16 @@ class CaseSolver:
 
         self.engine.request = replace(self.engine.request, stated=statement.changed())
         return run(self.engine, answer, is_first=not self._runs)
+
+    @property
+    def solve_task(self) -> Solver:
+        """The chain of drivers, for whoever solves variants of the case within a run of the engine."""
+        return self._solve_task
+
+    @property
+    def optimum(self) -> Outcome | None:
+        """The last one that `solve` has found."""
+        return self._optimum
 
     def formulate(self, source: Any, statement: Statement) -> CellProblem:
         request, clock = self.engine.request, self.engine.clock

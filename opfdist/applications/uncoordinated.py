@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from opfdist.applications.alone import CellSolver, Optimum, Planner, cell_solver
+from opfdist.applications.alone import CellSolver, Optimum, Planner, cell_solver, held_as_planned
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell
 from opfdist.cells.check import snapshot
@@ -21,7 +21,6 @@ from opfdist.cells.state import gather
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import case_of
 from opfdist.grid.grid import COLUMNS, Grid
-from opfdist.grid.network import Network
 from opfdist.grid.study.alone import Hierarchy, Subgrid, without_limits
 from opfdist.methods.settings import Settings
 from opfdist.models.component import State
@@ -114,7 +113,9 @@ class _PowerFlow:
         self._planned = []
         for whole_cell, cell, whole in zip(case.cells(), case.cells(feeders.network), plans, strict=True):
             plan = _part_of(whole_cell, whole, feeders)
-            self._planned.append(replace(feeders, network=_held_as_planned(cell.settled(plan), plan)))
+            network = cell.settled(plan)
+            is_free = np.isfinite(network.buses.va_reference)[network.gens.bus]
+            self._planned.append(replace(feeders, network=held_as_planned(network, plan, is_free, is_free)))
         self._cells: list[Cell] = []
         self._last: Optimum | None = None
 
@@ -161,20 +162,6 @@ def _part_of(cell: Cell, whole: State, subgrid: Subgrid) -> State:
         inside = values[cell.network.find(elements[name], subgrid.ids(elements[name]))]
         arrays[name] = np.pad(inside, (0, len(subgrid.network.table(elements[name])) - len(inside)))
     return State(**arrays)
-
-
-def _held_as_planned(network: Network, plan: State) -> Network:
-    """Fix each DC line and each generator at its planned powers. Generators at reference buses stay free."""
-    gens, is_free = network.gens, np.isfinite(network.buses.va_reference)[network.gens.bus]
-    held = {
-        f"{power}_{end}": np.where(is_free, getattr(gens, f"{power}_{end}"), planned)
-        for power, planned in (("p", plan.pg), ("q", plan.qg))
-        for end in ("min", "max")
-    }
-    gens = replace(gens, **held, q_per_p=np.full(len(gens), np.nan), capability=np.zeros_like(gens.capability))
-    planned = {"p": plan.p_dcline, "q_from": plan.q_dcline_from, "q_to": plan.q_dcline_to}
-    lines = replace(network.dclines, **{f"{name}_{end}": planned[name] for name in planned for end in ("min", "max")})
-    return replace(network, gens=gens, dclines=lines)
 
 
 def _measure_soft_limits(cells: Sequence[Cell], states: Sequence[State]) -> None:

@@ -93,6 +93,8 @@ def build_command() -> Any:
         federation.keys,
         federation.coordinate,
         federation.agent,
+        solve.hosting,
+        solve.envelopes,
         solve.coordination,
         solve.pq_region,
         solve.plot,

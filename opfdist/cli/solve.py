@@ -1,5 +1,6 @@
 """The commands that solve a case, examine a TSO-DSO study, and draw a saved result."""
 
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
@@ -9,6 +10,8 @@ from opfdist.applications.arguments import (
     NET,
     CompareArguments,
     CoordinationArguments,
+    EnvelopeArguments,
+    HostingArguments,
     HouseholdsArguments,
     RegionArguments,
     SolveArguments,
@@ -137,6 +140,47 @@ def plot(
         print_text(align(list(captions.items())))
         tell("Give a name and --out FILE to draw one.")
     conclude([], out)
+
+
+@with_options(HostingArguments)
+def hosting(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> None:
+    """Find how much generation each bus can take, and what stops it.
+
+    A capacity holds for that bus alone, in every period. Whatever the case lets the OPF move may move.
+
+    Examples:
+        opfdist hosting case33bw --out out
+        opfdist hosting simbench:1-MV-rural--0-no_sw --buses 20,45 --control taps
+    """
+    answer(lambda progress: opfdist.hosting(case, callback=progress, **options), options, as_json, "", _rows("hosting"))
+
+
+@with_options(EnvelopeArguments)
+def envelopes(case: CaseArgument, as_json: JsonOption = False, **options: Any) -> None:
+    """Find the export and the import that each customer may use in each period.
+
+    The limits hold when all export their most, and when all import their most. Only the source is redispatched.
+
+    Examples:
+        opfdist envelopes case33bw --fair equal
+        opfdist envelopes grids/three_feeders.toml --buses north:18,north:33 --out envelopes.xlsx
+    """
+
+    def work(progress: ProgressDisplay) -> Any:
+        return opfdist.envelopes(case, callback=progress, **options)
+
+    answer(work, options, as_json, "", _rows("envelopes"))
+
+
+def _rows(name: str) -> Callable[[Any], dict[str, Any]]:
+    """Return what adds a table's rows to a result's JSON object, if it has that table."""
+
+    def rows(result: Any) -> dict[str, Any]:
+        if (table := result.tables.get(name)) is None:
+            return {}
+        return {name: table.astype(object).where(table.notna(), None).to_dict("records")}
+
+    return rows
 
 
 @with_options(CoordinationArguments, without=("checkpoint", "resume"))

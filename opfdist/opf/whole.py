@@ -74,6 +74,10 @@ class WholeCase(CellProblem):
         """Return the same case on another network of the same elements, or in other regions."""
         return WholeCase(replace(self.stated, network=network), partition, self._is_central, self._customize)
 
+    def of(self, case: Case, partition: Partition | None = None) -> "WholeCase":
+        """Return the problem of another case with the same buses, by default in the same regions."""
+        return WholeCase(case, partition or self.partition, self._is_central, self._customize, self._require_memory)
+
     @cached_property
     def cells(self) -> list[Cell]:
         """Those of the uncut grid."""

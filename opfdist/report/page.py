@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from opfdist.engine.result import ResultData
 from opfdist.formats.atomic import write_bytes, write_text
 from opfdist.report import panels
+from opfdist.report.answer.connections import is_about_connections
 from opfdist.report.answer.run import effort, options_that_apply
 from opfdist.report.markup import facts, folded, frame, tag
 from opfdist.report.plots.catalogue import Plot, available, new_figure, render
@@ -67,6 +68,9 @@ def _solution(result: ResultData, plots: dict[str, Plot], folder: Path) -> tuple
     def images(names: list[str], is_half: bool = False) -> dict[str, str]:
         return {name: image(plots[name], name, folder, is_half=is_half) for name in names if name in plots}
 
+    if is_about_connections(result):
+        first, *further = images(list(plots)).values() if plots else [""]
+        return first + panels.of_connections(result), [_section("Further plots", "".join(further)), run]
     if result.status != "optimal":
         short = {name: rows for name, rows in result.tables.items() if name in _DIAGNOSIS}
         opening = _section("What is short", _tables(short)) + "".join(images(["pq_region"]).values())

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from opfdist.engine.result import ResultData
-from opfdist.report.answer import breakdown, fleet, limits, set_points
+from opfdist.report.answer import breakdown, connections, fleet, limits, set_points
 from opfdist.report.answer.limits import touched
 from opfdist.report.answer.listing import Listing
 from opfdist.report.answer.totals import fleet_terms
@@ -20,6 +20,12 @@ _OPERATORS_ROWS, _OPERATORS_LETTERS = 4000, 750_000  # in all those sections tog
 def answer(result: ResultData, opening: Mapping[str, str]) -> str:
     """`opening` holds the images of the OPENING_PLOTS."""
     panels = _of_fleet(result, opening) if result.model == "households" else _of_grid(result, opening)
+    return f"<div class=panels>{''.join(panels)}</div>" if panels else ""
+
+
+def of_connections(result: ResultData) -> str:
+    """Return the hosting capacities or the envelopes, and what limits them."""
+    panels = [_panel(listing, _ROWS, is_wide=True) for listing in connections.listings(result)]
     return f"<div class=panels>{''.join(panels)}</div>" if panels else ""
 
 

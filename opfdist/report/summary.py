@@ -3,7 +3,7 @@
 from importlib.resources import files
 
 from opfdist.engine.result import ResultData
-from opfdist.report.answer import breakdown, limits
+from opfdist.report.answer import breakdown, connections, limits
 from opfdist.report.answer import run as runs
 from opfdist.report.answer.limits import concessions
 from opfdist.report.answer.listing import Listing
@@ -34,6 +34,8 @@ def _labelled(rows: list[tuple[str, str]]) -> list[str]:
 
 
 def _tables(result: ResultData) -> list[str]:
+    if connections.is_about_connections(result):  # what was found holds, even if the run was stopped
+        return [_table(listing, _ROWS) for listing in connections.listings(result)]
     if result.status != "optimal":
         return []
     tables, shown = result.tables, []

@@ -17,7 +17,7 @@ from opfdist.models.forms.base import Form
 from opfdist.opf.case import Case
 
 # The tables of units that follow a set-point for Q. All others regulate their voltage.
-_KEEPING_Q = ("sgen", "load", "storage", "pv", "battery", "flexible_load", "heat_store", "flexible")
+KEEPING_Q = ("sgen", "load", "storage", "pv", "battery", "flexible_load", "heat_store", "flexible")
 
 
 class ResponseTotals(NamedTuple):
@@ -93,7 +93,7 @@ def read_rules(case: Case, statement: Statement, totals: ResponseTotals) -> Rule
         statement.emergency_rating or 1.0,
         np.full_like(ratings, np.inf) if statement.emergency_rating else ratings,
         islands_of(network),
-        network.gens.id[gen["table"].isin(_KEEPING_Q).to_numpy()],
+        network.gens.id[gen["table"].isin(KEEPING_Q).to_numpy()],
         totals.capacity or 1.0,
     )
 

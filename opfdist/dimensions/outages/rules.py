@@ -11,6 +11,7 @@ from opfdist.cells.cell import Cell, Link, LinkedVariable, Pool, link_in_time
 from opfdist.grid.network import Network
 from opfdist.models.component import BEFORE, Component, Linked
 from opfdist.models.components.agreements import Agreements
+from opfdist.models.components.connections import Connections
 from opfdist.models.components.controls import Controls
 from opfdist.models.components.outage import INTACT, Contingency, Held, Response
 from opfdist.models.components.storage import Storing
@@ -129,6 +130,8 @@ def _without(part: Component, outage: Contingency) -> Component:
         shunts = part.changers["shunt"]
         changers = {**part.changers, "shunt": shunts.take(~np.isin(shunts.id, outage.unswitched))}
         return replace(part, changers={kind: left for kind, left in changers.items() if len(left)})
+    if isinstance(part, Connections):
+        return part.without_buses(outage.dead)
     if isinstance(part, Agreements):
         kept = (agreed for agreed in part.agreed if not np.isin(agreed.branches, outage.branches).all())
         return replace(part, agreed=tuple(kept))

@@ -35,7 +35,7 @@ def binding(result: ResultData) -> Listing:
     bounds = zip(rows["limit"], rows["bound"], rows["unit"].fillna(""), strict=True)
     columns = {
         "Element": element_names(result, rows),
-        "Limit": [f"{_in_words(limit)} {bound:z.5g} {unit}".strip() for limit, bound, unit in bounds],
+        "Limit": [f"{in_words(limit)} {bound:z.5g} {unit}".strip() for limit, bound, unit in bounds],
         "Price": rows["price"],
         "per": rows["per"],
     }
@@ -44,7 +44,7 @@ def binding(result: ResultData) -> Listing:
     return _listing("What binds", result, rows, columns, caption)
 
 
-def _in_words(limit: str) -> str:
+def in_words(limit: str) -> str:
     """Turn vm_max into "max voltage"."""
     words = [_WORDS.get(word, word) for word in limit.split("_")]
     return " ".join(words[-1:] + words[:-1] if words[-1] in ("min", "max") else words)

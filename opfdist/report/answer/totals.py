@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from opfdist.engine.result import ResultData
 from opfdist.options import MODELS
-from opfdist.report.answer import fleet
+from opfdist.report.answer import connections, fleet
 from opfdist.report.answer.listing import Figure, hours_of
 from opfdist.report.text import MISSING, amount, cost, money, span
 
@@ -25,7 +25,7 @@ _LIKE_THE_OBJECTIVE = {
 _REGION = ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar", "area", "voltage_pu")
 # The keys of `extras` that these figures, or a table of the answer, stand for.
 COVERED = {*_LIKE_THE_OBJECTIVE, *_REGION, *(key + end for key in (*_GIVEN_UP, "losses_mw") for end in ("", "h"))}
-COVERED |= {"outages_skipped"}
+COVERED |= {"outages_skipped", *connections.COVERED}
 COVERED |= {"generation_cost", "expected_cost", "gap", "outages", "insecure", "scenarios", "periods", "step_hours"}
 COVERED |= {
     "controlled",
@@ -82,6 +82,8 @@ def totals(result: ResultData, form: Callable[[float], str] = money) -> list[Fig
     """Return the objective in this `form`, and for an optimal run what goes with it. A fleet has its effects."""
     if result.model == "households":  # its moves were applied and simulated, however the rounds ended
         return fleet.effects(result)
+    if connections.is_about_connections(result):
+        return connections.figures(result) if result.status == "optimal" else []
     if "pq_region" in result.tables:
         return _extent(result) if result.status == "optimal" else []
     if result.status != "optimal":

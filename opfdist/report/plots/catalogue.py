@@ -25,7 +25,7 @@ from opfdist.formats.atomic import write_bytes
 from opfdist.formats.tables.times import TimeError, parse_times
 from opfdist.options import as_path, require_choice
 from opfdist.report.answer.listing import has_voltages, in_likeliest_scenario, likeliest_scenario
-from opfdist.report.plots import convergence, households, multistage, operating_point, studies
+from opfdist.report.plots import connections, convergence, households, multistage, operating_point, studies
 from opfdist.report.plots.operating_point import grid_map
 from opfdist.report.plots.style import RC_PARAMS, literal
 from opfdist.report.text import clock
@@ -36,8 +36,8 @@ _UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}  # so that the
 _WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 3.6, 6.2  # inches
 _HALF = (6.0, 2.9)  # of a plot that shares the report's width
 # For these, `time` chooses a day.
-_AGAINST_TIME = ("dispatch", "prices_by_time", "ramps", "charge", "flexible", "demand", "moves")
-_TIMELESS = ("flattening", "rounds_by_step")
+_AGAINST_TIME = ("dispatch", "prices_by_time", "ramps", "charge", "flexible", "demand", "moves", "envelopes_by_time")
+_TIMELESS = ("capacities", "flattening", "rounds_by_step")
 _DPI = 200  # enough for print
 
 _OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d)?")
@@ -70,6 +70,14 @@ def available(subject: Any) -> dict[str, Plot]:
 def _of_solution(result: ResultData) -> list[tuple[str, Callable[[ResultData, Axes], None], bool]]:
     """Return each plot's name and function, and whether it suits this result."""
     rows = Counter({name: len(table) for name, table in result.tables.items()})
+    if "hosting" in rows:
+        has_any = bool(np.isfinite(result.hosting["p_mw"]).any())
+        return [("map", connections.hosting_map, has_any), ("capacities", connections.capacities, has_any)]
+    if "envelopes" in rows:
+        return [
+            ("envelopes", connections.envelopes, rows["envelopes"] > 0),
+            ("envelopes_by_time", connections.envelopes_by_time, rows["envelope_limits"] > 2),
+        ]
     has_periods = "period" in rows and "step_hours" in result.extras
     has_fleet = result.model == "households" and "fleet" in rows
     has_moves = has_fleet and rows["fleet"] > 1
@@ -172,7 +180,8 @@ def _above_legend(ax: Axes) -> float:
 
 def at_time(result: ResultData, given: Any, is_whole_day: bool) -> ResultData:
     """Keep the rows of the period in which the time falls, or those of its whole day."""
-    tables = {name: rows for name, rows in result.tables.items() if "time" in rows and len(rows)}
+    tables = {name: rows for name, rows in result.tables.items() if "time" in rows and rows["time"].notna().any()}
+    tables.pop("hosting", None)  # its times are those of the limits
     main = next((tables[name] for name in ("period", "fleet", "pq_region", "bus") if name in tables), None)
     if main is None:
         raise InputError("time needs a result of several periods, and this one has no times.")

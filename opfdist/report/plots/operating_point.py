@@ -136,27 +136,51 @@ def _draw_by_bus(ax: Axes, view: OperatingPoint, column: str, label: str) -> Arr
     return order
 
 
+@dataclass(frozen=True)
+class MapLayout:
+    """Where a map has the buses and the branches. Points are complex numbers."""
+
+    view: OperatingPoint
+    nodes: Array  # the rows of the buses that are drawn
+    numbers: pd.Index  # of those buses
+    position: Array
+    branch: pd.DataFrame
+    ends: Array
+    is_tie: Array
+    dot: float  # a bus's diameter
+    is_geographic: bool
+
+    @classmethod
+    def of(cls, result: ResultData) -> "MapLayout":
+        view = _operating_point(result, "internal_bus", "dcline")
+        nodes = _nodes(view)
+        numbers = pd.Index(view.bus["bus"].iloc[nodes])
+        near, far = (numbers.get_indexer(view.branch[end]) for end in ("from_bus", "to_bus"))
+        known = (near >= 0) & (far >= 0)
+        near, far = near[known], far[known]
+        given = view.bus.iloc[nodes].reindex(columns=["geo_x", "geo_y"]).to_numpy(float)
+        geographic = placed(given[:, 0] + 1j * given[:, 1], near, far)
+        position = layout(len(numbers), near, far) if geographic is None else geographic
+        ends, is_tie = position[np.column_stack([near, far])], view.region[nodes[near]] != view.region[nodes[far]]
+        dot = _dot_size(position, ends)
+        return cls(view, nodes, numbers, position, view.branch[known], ends, is_tie, dot, geographic is not None)
+
+    def finish(self, ax: Axes) -> None:
+        ax.set(xticks=[], yticks=[], frame_on=False)
+        ax.set_aspect("equal", adjustable="datalim")
+        ax.margins(0.03)
+        ax.set_xlabel("With the net's own positions" if self.is_geographic else "Laid out from its graph")
+
+
 def grid_map(result: ResultData, ax: Axes) -> None:
     """The grid by region. A branch's width shows its power, and its colour its loading."""
-    view = _operating_point(result, "internal_bus", "dcline")
-    nodes = _nodes(view)
-    numbers = pd.Index(view.bus["bus"].iloc[nodes])
-    near, far = (numbers.get_indexer(view.branch[end]) for end in ("from_bus", "to_bus"))
-    known = (near >= 0) & (far >= 0)
-    near, far = near[known], far[known]
-    given = view.bus.iloc[nodes].reindex(columns=["geo_x", "geo_y"]).to_numpy(float)
-    geographic = placed(given[:, 0] + 1j * given[:, 1], near, far)
-    position = layout(len(numbers), near, far) if geographic is None else geographic
-    ends, is_tie = position[np.column_stack([near, far])], view.region[nodes[near]] != view.region[nodes[far]]
-    dot = _dot_size(position, ends)
-    _draw_branches(ax, view.branch[known], ends, is_tie, dot)
-    _draw_buses(ax, position, [str(number) for number in numbers], view.colours()[nodes], dot)
+    drawn = MapLayout.of(result)
+    view, is_tie = drawn.view, drawn.is_tie
+    _draw_branches(ax, drawn.branch, drawn.ends, is_tie, drawn.dot)
+    _draw_buses(ax, drawn.position, [str(number) for number in drawn.numbers], view.colours()[drawn.nodes], drawn.dot)
     ties = [Line2D([], [], color=INK, linestyle=_DASHES, label=f"Tie lines ({is_tie.sum():,})")]
     legend_above(ax, view.region_handles() + (ties if is_tie.any() else []))
-    ax.set(xticks=[], yticks=[], frame_on=False)
-    ax.set_aspect("equal", adjustable="datalim")
-    ax.margins(0.03)
-    ax.set_xlabel("Laid out from its graph" if geographic is None else "With the net's own positions")
+    drawn.finish(ax)
     view.mark_time(ax)
 
 
