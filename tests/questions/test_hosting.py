@@ -76,7 +76,7 @@ def test_a_plant_may_follow_a_profile_and_be_curtailed():
 
 
 def test_storage_spreads_the_output_over_the_periods():
-    battery = pd.DataFrame({"bus": [1], "power_mw": [5], "capacity_mwh": [100], "efficiency": [1.0]})
+    battery = pd.DataFrame({"bus": [1], "power_mw": [5], "capacity_mwh": [100], "round_trip_efficiency": [1.0]})
     result = opfdist.hosting(two_buses(), model="dc", profile=DAY, storage=battery)
     assert result.hosting["p_mw"][0] == pytest.approx(12.5, rel=1e-4)
 
