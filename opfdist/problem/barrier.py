@@ -20,8 +20,8 @@ from opfdist.problem.owners import Owners
 
 _LARGEST_GRADIENT = 100.0  # rows are scaled down to this
 _DAMPING = 1e-5  # a slope, times τ, that keeps a variable with a single bound from running away
-_KEPT_GAP = 0.1  # the share of its gap that a slack must keep, to follow its row
-_MULTIPLIER_SPREAD = 1e10  # z·gap stays within this factor of τ
+KEPT_GAP = 0.1  # the share of its gap that a slack must keep, to follow its row
+MULTIPLIER_SPREAD = 1e10  # z·gap stays within this factor of τ
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ class Barrier:
         w, residual = point.w.copy(), point.residual.copy()
         w[self.n :] += residual[self.inequalities]
         gap = self.gaps(w)
-        stays = self.on_w(~(gap >= _KEPT_GAP * point.gap) | is_held) > 0
+        stays = self.on_w(~(gap >= KEPT_GAP * point.gap) | is_held) > 0
         residual[self.inequalities[~stays[self.n :]]] = 0
         return Evaluation(
             np.where(stays, point.w, w), np.where(stays[self.bounded], point.gap, gap), point.objective, residual
@@ -174,7 +174,8 @@ class Barrier:
     def slope(self) -> Array:
         """The gradient of the Lagrangian over w, without the bounds' terms."""
         slope = self._lagrangian.copy()
-        slope[: self.n] += self.price + self.curvature * (self.x - self.centre)
+        is_drawn = np.ndim(self.curvature) or self.curvature
+        slope[: self.n] += self.price + self.curvature * (self.x - self.centre) if is_drawn else self.price
         return slope
 
     def mismatch(self) -> Array:
@@ -273,4 +274,4 @@ class Barrier:
         self.point = point
         self.y = self.y + y_length * step.y
         central = barrier / point.gap
-        self.z = np.clip(self.z + z_length * step.z, central / _MULTIPLIER_SPREAD, central * _MULTIPLIER_SPREAD)
+        self.z = np.clip(self.z + z_length * step.z, central / MULTIPLIER_SPREAD, central * MULTIPLIER_SPREAD)

@@ -9,7 +9,7 @@ import casadi
 import numpy as np
 
 from opfdist.arrays import Array
-from opfdist.problem.compiled.terms import Instruction, compile_sum
+from opfdist.problem.compiled.terms import Instruction, compile_sum, instructions_of
 from opfdist.problem.shapes import Shape, fill
 
 # From this many terms on, one NumPy call for each operation beats CasADi's interpreter, which takes a term at a time.
@@ -73,9 +73,10 @@ class Kernel:
     def compiled_sum(self) -> Callable[..., None] | None:
         """The kernel as machine code, or None if it cannot be compiled; see `compile_sum`."""
         signature = self._signature
-        if signature is None or self._function.n_instructions() > _LONGEST_COMPILED or self._instructions is None:
+        if signature is None or self._function.n_instructions() > _LONGEST_COMPILED:
             return None
-        return compile_sum(self._instructions, signature.variables, signature.constants, len(signature.shapes))
+        counts = signature.variables, signature.constants, len(signature.shapes)
+        return compile_sum(self._function, *counts)
 
     def _bind_casadi(self, inputs: Array, outputs: Array) -> Callable[[], None]:
         if (count := inputs.shape[1]) not in self._mapped:
@@ -96,16 +97,9 @@ class Kernel:
     @cached_property
     def _instructions(self) -> list[Instruction] | None:
         """The function's operations in order, or None if NumPy lacks one of them."""
-        function = self._function
-        instructions = []
-        for k in range(function.n_instructions()):
-            operation = function.instruction_id(k)
-            if operation not in _UFUNCS and operation not in (casadi.OP_CONST, casadi.OP_INPUT, casadi.OP_OUTPUT):
-                return None
-            constant = function.instruction_constant(k) if operation == casadi.OP_CONST else 0.0
-            sources, targets = function.instruction_input(k), function.instruction_output(k)
-            instructions.append(Instruction(operation, sources, targets, constant))
-        return instructions
+        found = instructions_of(self._function)
+        known = {*_UFUNCS, casadi.OP_CONST, casadi.OP_INPUT, casadi.OP_OUTPUT}
+        return found if all(instruction.operation in known for instruction in found) else None
 
     def _bind_numpy(self, inputs: Array, outputs: Array) -> Callable[[], None]:
         work = list(np.empty((self._function.sz_w(), inputs.shape[1])))

@@ -5,6 +5,8 @@ import pyomo.core as pyo
 import pytest
 
 import opfdist
+from opfdist.problem import evaluation
+from opfdist.problem.compiled import machine
 from opfdist.problem.extract import extract
 from opfdist.problem.functions import Functions
 from tests.core.random_grids import random_grid, random_partition
@@ -34,6 +36,13 @@ def assert_derivatives_match(functions, seed):
             assert exact == pytest.approx(approximate, rel=1e-5, abs=1e-5)
 
 
+@pytest.fixture(params=["plain", "compiled"])
+def either_way(request, monkeypatch):
+    if request.param == "compiled":
+        monkeypatch.setattr(machine, "COMPILED_FROM", 1)
+        monkeypatch.setattr(evaluation, "_COMPILED_TERMS", 1)
+
+
 def random_expression(rng, variables, depth):
     if depth == 0:
         return variables[int(rng.integers(len(variables)))] * rng.uniform(0.5, 1.5)
@@ -49,13 +58,13 @@ def test_regions_of_random_grids(seed):
         assert_derivatives_match(Functions(extract(part.build().model).nlp), seed)
 
 
-def test_a_grid_large_enough_for_the_numpy_kernels():
+def test_a_grid_large_enough_for_the_numpy_kernels(either_way):
     model = model_of("pglib_opf_case179_goc")
     assert_derivatives_match(Functions(extract(model).nlp), 0)
 
 
 @pytest.mark.parametrize("seed", range(15))
-def test_random_expressions(seed):
+def test_random_expressions(seed, either_way):
     rng, model = np.random.default_rng(seed), pyo.ConcreteModel()
     model.x = pyo.Var(range(4), initialize=lambda *_: rng.uniform(-1, 1))
     model.x[3].fix()

@@ -16,6 +16,7 @@ from opfdist.grid.network import Network
 from opfdist.models.component import State, outside
 from opfdist.models.components.outage import Response
 from opfdist.problem.barrier import Barrier
+from opfdist.problem.compiled_barrier import barrier_for
 from opfdist.problem.functions import Functions
 from opfdist.problem.local import Iterate
 
@@ -152,7 +153,7 @@ def with_new_set_points(after: AfterOutage, holds_voltages: bool) -> State | Non
     """
     model = after.model(after.cell.component(Response).shares is not None, has_ratings=True)
     functions, is_free = _within_limits(after, model, holds_voltages)
-    nlp, barrier = functions.nlp, Barrier(functions, 1.0, coupled=np.empty(0, int))
+    nlp, barrier = functions.nlp, barrier_for(functions, 1.0, coupled=np.empty(0, int))
     barrier.start(Iterate.primal(nlp.start, nlp.row_count), 1.0, _RATING_PUSH, warm=False)
     barrier.curvature, least, idle, length = np.where(is_free, _DAMPING, _HELD), np.inf, 0, 0.0
     for _ in range(_BARRIER_STEPS):

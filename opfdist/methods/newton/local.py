@@ -10,6 +10,7 @@ from opfdist.methods.base import Setup
 from opfdist.methods.newton import constants as c
 from opfdist.methods.newton.schur import Shifts
 from opfdist.problem.barrier import Barrier, Step
+from opfdist.problem.compiled_barrier import barrier_for
 from opfdist.problem.ipopt import Augmentation, Outcome, solve_nlp
 from opfdist.problem.local import Iterate, LocalProblem
 
@@ -73,7 +74,7 @@ class LocalSolver:
 
     def __init__(self, local: LocalProblem, setup: Setup) -> None:
         self._setup, self._shifts = setup, Shifts()
-        self._barrier = Barrier(local.functions, setup.scale, np.empty(0, int))
+        self._barrier = barrier_for(local.functions, setup.scale, np.empty(0, int))
         self._is_warm = setup.start is not None
         tau, push = c.LOCAL_WARM_START if self._is_warm else c.LOCAL_COLD_START
         self._barrier.start(local.iterate(setup.start).scaled(setup.scale), tau, push, self._is_warm)

@@ -25,9 +25,12 @@ from opfdist.methods.newton.constants import (
     SHIFT_INCREASE,
 )
 from opfdist.methods.newton.messages import Condensed
+from opfdist.problem.compiled.ldl_loops import add_packed
+from opfdist.problem.compiled.machine import floats, ints, is_compiled
 from opfdist.problem.dense_ldl import DenseLdl
 
 _ONE_FRONT = 250  # up to this many rows, one dense factorisation is quickest
+_COMPILED_BLOCK = 200  # rows. Only a large problem has such a block, so a small one loads no compiler
 
 
 class Constant(NamedTuple):
@@ -101,6 +104,10 @@ def _add(matrix: Array, block: Array | Constant, places: Array) -> None:
         rows, columns = places.reshape(2, -1)
         matrix[rows, columns] += block.values
         matrix[columns, rows] += block.values
+        return
+    if block.ndim == 1 and len(places) >= _COMPILED_BLOCK and is_compiled(block.size):
+        packed = floats(block).reshape(len(places) * (len(places) + 1) // 2)
+        add_packed(len(places), ints(places), packed, len(matrix), matrix)
         return
     block = block.take(unpacking(len(places))) if block.ndim == 1 else block
     if places[-1] - places[0] == len(places) - 1 and (np.diff(places) == 1).all():

@@ -6,7 +6,7 @@ from itertools import pairwise, starmap
 import numpy as np
 
 from opfdist.methods.base import Side
-from opfdist.problem.barrier import Barrier
+from opfdist.problem.compiled_barrier import barrier_for
 from opfdist.problem.local import Coupling, Iterate
 from opfdist.problem.nlp import stack
 
@@ -28,7 +28,7 @@ class Team:
         functions = problems[0].functions
         if len(members) > 1:
             functions = problems[0].team_plans.functions(stack([problem.nlp for problem in problems]))
-        self.barrier = Barrier(functions, self._scale, self.coupling.columns, (variables, rows))
+        self.barrier = barrier_for(functions, self._scale, self.coupling.columns, (variables, rows))
         starts = [member.local.iterate(member.setup.start) for member in members]
         parts = zip(*((own.x, own.y, own.z_lower, own.z_upper) for own in starts), strict=True)
         self.start = Iterate(*map(np.concatenate, parts)).scaled(self._scale)

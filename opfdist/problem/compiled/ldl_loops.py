@@ -238,6 +238,18 @@ def add_product(count: int, ones: Ints, others: Ints, values: Floats, x: Floats,
 
 
 @loop
+def add_packed(count: int, places: Ints, packed: Floats, width: int, matrix: Floats) -> None:
+    """Add a symmetric block, given as the rows of its lower triangle, at these rows and columns of a dense matrix."""
+    at = 0
+    for i in range(count):
+        for j in range(i):
+            matrix[places[i] * width + places[j]] += packed[at + j]
+            matrix[places[j] * width + places[i]] += packed[at + j]
+        matrix[places[i] * (width + 1)] += packed[at + i]
+        at += i + 1
+
+
+@loop
 def find_spans(size: int, parents: Ints, crowds: Ints, lows: Ints, free: Ints, bases: Ints) -> None:
     """Number the chosen rows, so that those in each node's subtree are the `crowds[node]` from `lows[node]` on.
 
@@ -260,17 +272,42 @@ def find_spans(size: int, parents: Ints, crowds: Ints, lows: Ints, free: Ints, b
 
 @loop
 def spread_units(
-    count: int, reach: Ints, lows: Ints, crowds: Ints, homes: Ints, starts: Ints, rows: Ints, data: Floats, x: Floats
+    count: int,
+    reach: Ints,
+    lows: Ints,
+    crowds: Ints,
+    homes: Ints,
+    heads: Ints,
+    starts: Ints,
+    rows: Ints,
+    data: Floats,
+    x: Floats,
 ) -> None:
-    """Turn the chosen unit vectors in x into X = L⁻¹·x. X[node, number] is x[homes[node] + number], within its span."""
-    for k in range(count):
-        node = reach[k]
+    """Turn the chosen unit vectors in x into X = L⁻¹·x. X[node, number] is x[homes[node] + number], within its span.
+
+    Four columns of one supernode and span update their common rows together.
+    """
+    k = 0
+    while k < count:
+        node, width = reach[k], 1
         low, crowd = lows[node], crowds[node]
-        source = homes[node] + low
-        for entry in range(starts[node] + 1, starts[node + 1]):
-            target, value = homes[rows[entry]] + low, data[entry]
+        if k + 3 < count and (heads[reach[k + 3]] == heads[node] and crowds[node + 3] == crowd):
+            width = 4
+        common = (starts[node + width] - starts[node + width - 1] - 1) * (width == 4)
+        for column in range(node, node + width):
+            source = homes[column] + low
+            for entry in range(starts[column] + 1, starts[column + 1] - common):
+                target, p = homes[rows[entry]] + low, data[entry]
+                for i in wide(crowd):
+                    x[target + i] -= p * x[source + i]
+        for back in range(common, 0, -1):
+            a, b, c, d = homes[node] + low, homes[node + 1] + low, homes[node + 2] + low, homes[node + 3] + low
+            p, q = data[starts[node + 1] - back], data[starts[node + 2] - back]
+            r, s = data[starts[node + 3] - back], data[starts[node + 4] - back]
+            target = homes[rows[starts[node + 1] - back]] + low
             for i in wide(crowd):
-                x[target + i] -= value * x[source + i]
+                x[target + i] -= (p * x[a + i] + q * x[b + i]) + (r * x[c + i] + s * x[d + i])
+        k += width
 
 
 @loop

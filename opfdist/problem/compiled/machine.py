@@ -45,7 +45,7 @@ def ints(values: Array) -> Ints:
     return np.ascontiguousarray(values, np.int32)
 
 
-def floats(values: Array) -> Floats:
+def floats(values: Array | float) -> Floats:
     return np.ascontiguousarray(values, float)
 
 
@@ -160,7 +160,7 @@ class Library:
         return call
 
 
-def _address(array: Array) -> int:
+def _address(array: Any) -> int:
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # thrice as quick as the general way
     except (TypeError, ValueError):  # it is read-only, or empty

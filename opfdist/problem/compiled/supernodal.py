@@ -1,7 +1,9 @@
 """A compiled LDLᵀ without pivoting, for the very sparse matrices of grids, on which solvers that build on BLAS lose."""
 
+import hashlib
 from collections.abc import Sequence
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 import qdldl
@@ -17,21 +19,19 @@ _SORTED = 4096
 _LARGEST = 2**31 - 1
 
 
-class SupernodalLdl:
-    """The `Factor` of large matrices. QDLDL finds the ordering and the factor's pattern."""
+class _Structure:
+    """All that depends on a matrix's pattern alone. QDLDL finds the ordering and the pattern of the factor."""
 
     def __init__(self, pieces: Sequence[tuple[Array, Array]], size: int) -> None:
-        self.size, self._pieces = size, [(ints(rows), ints(columns)) for rows, columns in pieces]
-        self._arrange(*_analyse(self._pieces, size))
-        self._slots = [np.empty(len(rows), np.int32) for rows, _ in pieces]
-        for (rows, columns), slots in zip(self._pieces, self._slots, strict=True):
+        self.size, self.pieces = size, pieces
+        self._arrange(*_analyse(pieces, size))
+        self.slots = [np.empty(len(rows), np.int32) for rows, _ in pieces]
+        for (rows, columns), slots in zip(pieces, self.slots, strict=True):
             loops.find_slots(len(rows), rows, columns, self.places, self.starts, self.rows, slots)
-        self._diagonal_slots = self.starts[self.places]
-        self._tree = len(self._firsts) - 1, self._firsts, self.starts, self.rows, self._heads
-        self._maps = np.empty(loops.map_updates(*self._tree, np.empty(0, np.int32), 1), np.int32)
-        loops.map_updates(*self._tree, self._maps, 0)
-        self.data, self.pivots, self.work = np.zeros(len(self.rows)), np.zeros(size), np.empty(size)
-        self.columns = self.starts, self.rows, self.data
+        self.slots.append(self.starts[self.places])  # of the diagonal
+        self.tree = len(self._firsts) - 1, self._firsts, self.starts, self.rows, self.heads
+        self.maps = np.empty(loops.map_updates(*self.tree, np.empty(0, np.int32), 1), np.int32)
+        loops.map_updates(*self.tree, self.maps, 0)
 
     def _arrange(self, pattern: sparse.csc_matrix, order: Array) -> None:
         """Find the supernodes, and sort them. Any order in which a column comes before its parent has the same fill."""
@@ -47,26 +47,42 @@ class SupernodalLdl:
         shapes = np.minimum(widths, 255) * 256 + np.minimum(lengths[lasts], 255)
         turns = np.argsort((lasts // _SORTED * size + heights) * 65536 + shapes, kind="stable")
         self._firsts = ints(np.append(0, np.cumsum(widths[turns])))
-        self._heads = np.repeat(self._firsts[:-1], widths[turns])
-        old = np.repeat(firsts[turns], widths[turns]) + np.arange(size) - self._heads
+        self.heads = np.repeat(self._firsts[:-1], widths[turns])
+        old = np.repeat(firsts[turns], widths[turns]) + np.arange(size) - self.heads
         renamed, self.order = _inverse(old), ints(order[old])
         self.places, self.parents = _inverse(self.order), ints(np.append(renamed, -1)[parents[old]])
         self.starts = _offsets(lengths[old] + 1)
         self.rows = np.empty(self.starts[-1], np.int32)
         loops.copy_pattern(size, starts, rows, renamed, self.starts, self.rows)
 
+
+# Agents of one pattern, as blocks of periods and scenarios are, share its analysis and its place in the cache.
+_STRUCTURES: WeakValueDictionary[tuple[object, ...], _Structure] = WeakValueDictionary()
+
+
+class SupernodalLdl:
+    """The `Factor` of large matrices."""
+
+    def __init__(self, pieces: Sequence[tuple[Array, Array]], size: int) -> None:
+        pieces = [(ints(rows), ints(columns)) for rows, columns in pieces]
+        key = size, *(hashlib.sha256(part.data).digest() for piece in pieces for part in piece)
+        self.structure = structure = _STRUCTURES[key] = _STRUCTURES.get(key) or _Structure(pieces, size)
+        self.size, self.order = size, structure.order
+        self.data, self.pivots, self.work = np.zeros(len(structure.rows)), np.zeros(size), np.empty(size)
+        self.columns = structure.starts, structure.rows, self.data
+
     def factorise(self, values: Sequence[Array], diagonal: Array) -> bool:
         self._values = [floats(piece) for piece in values]
         self.data.fill(0)
-        for slots, piece in zip([*self._slots, self._diagonal_slots], [*self._values, floats(diagonal)], strict=True):
+        for slots, piece in zip(self.structure.slots, [*self._values, floats(diagonal)], strict=True):
             loops.add_at(len(slots), slots, piece.reshape(len(slots)), self.data)
-        loops.factorise(*self._tree, self._maps, self.data, self.pivots, self.work)
+        loops.factorise(*self.structure.tree, self.structure.maps, self.data, self.pivots, self.work)
         return True
 
     def times(self, vector: Array, diagonal: Array) -> Array:
         vector = self._checked(vector)
         product = diagonal * vector
-        for (rows, columns), piece in zip(self._pieces, self._values, strict=True):
+        for (rows, columns), piece in zip(self.structure.pieces, self._values, strict=True):
             loops.add_product(len(rows), rows, columns, piece, vector, product)
         return product
 
@@ -83,7 +99,7 @@ class SupernodalLdl:
 
     def backward(self, half: Array) -> Array:
         solution = np.empty(self.size)
-        loops.backward(self.size, *self.columns, self.places, self._checked(half), self.work, solution)
+        loops.backward(self.size, *self.columns, self.structure.places, self._checked(half), self.work, solution)
         return solution
 
     def border(self, chosen: Array, blocks: Array, is_used_once: bool = False) -> "PathBorder":
@@ -94,10 +110,10 @@ class PathBorder:
     """The `Border` of a `SupernodalLdl`. It touches only the paths of the elimination tree above the chosen rows."""
 
     def __init__(self, factor: SupernodalLdl, chosen: Array) -> None:
-        self._factor, self._places = factor, factor.places[chosen]
+        self._factor, self._places = factor, factor.structure.places[chosen]
         self._crowds, self._lows, free, bases = np.zeros((4, factor.size), np.int32)
         self._crowds[self._places] = 1
-        loops.find_spans(factor.size, factor.parents, self._crowds, self._lows, free, bases)
+        loops.find_spans(factor.size, factor.structure.parents, self._crowds, self._lows, free, bases)
         self._numbers, self._bases = free[self._places], bases[self._places]
         self._reach, self._zeros = ints(np.flatnonzero(self._crowds)), np.zeros(factor.size)
         self._asked: tuple[Array, Array, Array] | None = None
@@ -130,7 +146,7 @@ class PathBorder:
         factor, (nodes, homes, lines, x_size, block_size) = self._factor, self._layout
         x, block, spans = np.zeros(x_size), np.zeros(block_size + 1), (self._lows, self._crowds, homes)
         x[homes[self._places] + self._numbers] = 1
-        loops.spread_units(len(nodes), self._reach, *spans, *factor.columns, x)
+        loops.spread_units(len(nodes), self._reach, *spans, factor.structure.heads, *factor.columns, x)
         loops.add_squares(len(nodes), nodes, *spans, factor.pivots, x, lines, block)
         if self._asked is None or self._asked[0] is not rows or self._asked[1] is not columns:
             one, other = self._numbers[rows], self._numbers[columns]

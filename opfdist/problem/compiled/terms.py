@@ -2,7 +2,8 @@
 
 import struct
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import casadi
 
@@ -47,13 +48,31 @@ _ARRAYS = {
 }
 
 
-def compile_sum(
-    instructions: Sequence[Instruction], variables: int, constants: int, shapes: int
-) -> Callable[..., None]:
+def instructions_of(function: Any) -> list[Instruction]:
+    found = []
+    for k in range(function.n_instructions()):
+        operation = function.instruction_id(k)
+        constant = function.instruction_constant(k) if operation == casadi.OP_CONST else 0.0
+        found.append(Instruction(operation, function.instruction_input(k), function.instruction_output(k), constant))
+    return found
+
+
+def compile_sum(function: Any, variables: int, constants: int, shapes: int) -> Callable[..., None] | None:
     """Return a call on (count, point, variables, constants, weights, rows, slots, sums), for at least one term.
 
     Term t has the inputs point[variables[t]], constants[:, t] and weights[rows[t]], and adds to sums[slots[t]].
+    Return None if the function has an operation that is not known here.
     """
+    counts = variables, constants, shapes
+    key = f"{counts} {casadi.__version__} {function.serialize()} {Path(__file__).read_text(encoding='utf-8')}"
+    try:
+        library = Library(key, lambda: _code(instructions_of(function), *counts))
+    except NotImplementedError:
+        return None
+    return library.function("add_terms", ["int", *_ARRAYS.values()])
+
+
+def _code(instructions: Sequence[Instruction], variables: int, constants: int, shapes: int) -> str:
     outputs = sum(instruction.operation == casadi.OP_OUTPUT for instruction in instructions)
     lines: list[str] = []
     registers: dict[int, str] = {}
@@ -84,10 +103,11 @@ def compile_sum(
             place = address("sums", "slots", outputs, targets[1])
             total = emit(f"fadd double {emit(f'load double, ptr {place}')}, {registers[sources[0]]}")
             lines.append(f"store double {total}, ptr {place}")
+        elif operation not in _OPERATIONS:
+            raise NotImplementedError
         else:
             registers[targets[0]] = emit(_OPERATIONS[operation].format(*(registers[source] for source in sources)))
     head = f"define void @add_terms(i64 %count, {', '.join(f'ptr noalias %{name}' for name in _ARRAYS)}) nounwind {{"
     before = "start:\nbr label %term\nterm:\n%t = phi i64 [0, %start], [%next, %term]"
     after = "%next = add nsw i64 %t, 1\n%more = icmp slt i64 %next, %count\nbr i1 %more, label %term, label %end"
-    code = "\n".join([*_DECLARATIONS, head, before, *lines, after, "end:\nret void\n}"])
-    return Library(code, lambda: code).function("add_terms", ["int", *_ARRAYS.values()])
+    return "\n".join([*_DECLARATIONS, head, before, *lines, after, "end:\nret void\n}"])
