@@ -152,19 +152,21 @@ class Library:
         def call(*arguments: Any, keep_alive: Any = self) -> Any:
             passed = list(arguments)
             for place, dtype in arrays:
-                if (array := passed[place]).dtype != dtype or not array.flags.c_contiguous:
-                    raise TypeError(f"argument {place} of {name} must be a contiguous array of {dtype}")
-                passed[place] = _address(array)
+                passed[place] = _address(passed[place], dtype)
             return run(*passed)
 
         return call
 
 
-def _address(array: Any) -> int:
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # thrice as quick as the general way
-    except (TypeError, ValueError):  # it is read-only, or empty
-        return array.ctypes.data
+def _address(array: Any, dtype: np.dtype) -> int:
+    if array.dtype is dtype:
+        try:
+            return ctypes.addressof(ctypes.c_char.from_buffer(array))  # thrice as quick as the general way
+        except (TypeError, ValueError):  # it is read-only, empty or not contiguous
+            pass
+    if array.dtype != dtype or not array.flags.c_contiguous:
+        raise TypeError(f"a compiled loop needs a contiguous array of {dtype} here")
+    return array.ctypes.data
 
 
 @cache

@@ -159,7 +159,9 @@ def _analyse(pieces: Sequence[tuple[Array, Array]], size: int) -> tuple[sparse.c
     """Return the pattern of L and the ordering, from the factor of an identity that has this pattern."""
     diagonal = np.arange(size, dtype=np.int32)
     rows, columns = (np.concatenate([diagonal, *(piece[k] for piece in pieces)]) for k in range(2))
-    upper = sparse.csc_matrix(((rows == columns) * 1.0, (columns, rows)), (size, size))
+    upper = sparse.csc_matrix(
+        ((rows == columns) * 1.0, (np.minimum(rows, columns), np.maximum(rows, columns))), (size, size)
+    )
     pattern, _, order = qdldl.Solver(upper, upper=True).factors()
     return pattern, order
 
