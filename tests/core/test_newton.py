@@ -77,9 +77,9 @@ def test_a_direction_from_a_broken_factor_is_refused(monkeypatch):
         reply = factorise(side, shift)
         shifts.append(shift)
         if len(shifts) == 9:
-            side.barrier.kkt.solve = lambda rhs: np.full(len(rhs), 1e9)
+            side.barrier.kkt.factor.backward = lambda half: np.full(len(half), 1e9)
         else:
-            vars(side.barrier.kkt).pop("solve", None)
+            vars(side.barrier.kkt.factor).pop("backward", None)
         return reply
 
     monkeypatch.setattr(NewtonSide, "factorise", breaks_once)
