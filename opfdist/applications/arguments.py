@@ -197,6 +197,7 @@ class QuestionArguments(
     refuses = {
         Periods: "{name} has no meaning for this question, which looks at all periods at once.",
         Operation: "{name} has no meaning for this question, in which every limit must hold.",
+        Spanning: "{name} is not for envelopes, at whose ends only the source is redispatched.",
         Uncertainty: "{name} is not for this question. Ask it for each scenario's profile in turn.",
         Optimality: "{name} is for a solve's cost, which this question does not minimise.",
         Controls: "checkpoint and resume apply to a single solve, not to a series of them.",
@@ -214,7 +215,7 @@ class QuestionArguments(
 
 
 @dataclass(frozen=True, kw_only=True)
-class HostingArguments(QuestionArguments):
+class HostingArguments(QuestionArguments, Spanning):
     as_load: bool = option(bool, "", "Add a load, and not generation.", False)
     plant_profile: Table = option(str, "CSV", "The new plant follows this table of times and shares of its size.")
     curtail: str | None = option(

@@ -76,9 +76,17 @@ def test_a_plant_may_follow_a_profile_and_be_curtailed():
 
 
 def test_storage_spreads_the_output_over_the_periods():
+    """The periods have room for 12.5 MW on average, and the battery goes from half full to full."""
     battery = pd.DataFrame({"bus": [1], "power_mw": [5], "capacity_mwh": [100], "round_trip_efficiency": [1.0]})
     result = opfdist.hosting(two_buses(), model="dc", profile=DAY, storage=battery)
-    assert result.hosting["p_mw"][0] == pytest.approx(12.5, rel=1e-4)
+    assert result.hosting["p_mw"][0] == pytest.approx(12.5 + 50 / 24, rel=1e-4)
+
+
+def test_a_reserve_keeps_room_at_the_source():
+    """The new load of 3 MW and the old of 4 leave the source 2 of its 9 MW."""
+    net = two_buses()
+    net.ext_grid["max_p_mw"] = 9.0
+    assert opfdist.hosting(net, model="dc", as_load=True, reserve=2).hosting["p_mw"][0] == pytest.approx(3, rel=1e-4)
 
 
 def test_an_outage_halves_what_two_lines_carry():
