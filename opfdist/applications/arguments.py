@@ -25,7 +25,7 @@ from opfdist.dimensions.options import (
     Uncertainty,
     allowance,
 )
-from opfdist.engine.controls import Controls, SeriesControls
+from opfdist.engine.controls import Controls, Output, SeriesControls
 from opfdist.errors import InputError
 from opfdist.methods.registry import MethodChoice, method_option
 from opfdist.methods.settings import QpSettings, Settings
@@ -51,6 +51,7 @@ class SolveArguments(
     Settings,
     Placement,
     Controls,
+    Output,
 ):
     case: Any = keyword(CASE, MISSING)
     method: MethodChoice = method_option()

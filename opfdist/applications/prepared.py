@@ -8,6 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from opfdist.agent.fingerprint import mark
+from opfdist.applications.checkpoints.identity import problem_marks
 from opfdist.applications.running import run
 from opfdist.cells.renewal import same
 from opfdist.collector import collector_paused
@@ -15,10 +17,14 @@ from opfdist.dimensions.options import Statement
 from opfdist.dimensions.periods.tables import AT_ONCE
 from opfdist.dimensions.read import DIMENSIONS, CaseReader, statement_for
 from opfdist.drivers.chain import chain
+from opfdist.drivers.record import Keeping, with_verdicts
 from opfdist.drivers.task import Solver, Task
+from opfdist.engine.controls import Output
 from opfdist.engine.engine import Engine
+from opfdist.engine.formulation import Answer, Findings
 from opfdist.engine.request import Request
 from opfdist.engine.solve import Outcome
+from opfdist.engine.tables import only
 from opfdist.errors import InputError, warn
 from opfdist.federation.folder import folder_statement, open_folder
 from opfdist.formats.inputs import protecting_inputs
@@ -107,7 +113,8 @@ class CaseSolver:
             statement = folder_statement(source, statement)
         self.engine = Engine(Request.of(method, arguments, *statement.groups()))
         self._statement = replace(statement, limit_set=None) if is_read else statement
-        self._solve_task = chain(self.engine, statement)
+        self._tables = arguments.group(Output).table_names()
+        self._solve_task = chain(self.engine, statement, Keeping(self._marks, self._tables))
         self._reader, self._runs = CaseReader(is_edited), 0
         self._problem: CellProblem | None = None  # of the last run
         self._optimum: Outcome | None = None  # the last one
@@ -125,7 +132,10 @@ class CaseSolver:
                 task = Task(problem, partial(_start_from, self._optimum) if self._optimum else None, is_guess=True)
             outcome = self._solve_task(task)
             self._optimum = outcome if outcome.is_optimal else self._optimum
+            outcome = replace(outcome, answer=_Shown(outcome))
             result = self.engine.result(outcome, Result, is_lazy and not statement.risk_weight, _warn_of)
+            if self._tables is not None:
+                result.tables = only(result.tables, self._tables)
             result.options |= {} if profile is None else {"profile": statement.recorded()["profile"]}
             return result
 
@@ -142,6 +152,13 @@ class CaseSolver:
         """The last one that `solve` has found."""
         return self._optimum
 
+    def _marks(self, sample: CellProblem) -> dict[str, float]:
+        """Return the marks of a run in chunks. Its checkpoint holds finished results, so every option counts."""
+        stated, statement = self.engine.request.stated, self._statement
+        marks = problem_marks(sample, self.engine.agents_for(sample), stated)
+        marks["options"] += mark([statement.discrete, statement.starts], "searches")
+        return marks | {"tables": mark(dict.fromkeys(self._tables or (), 1))}
+
     def formulate(self, source: Any, statement: Statement) -> CellProblem:
         request, clock = self.engine.request, self.engine.clock
         if _is_folder(source):
@@ -157,7 +174,8 @@ class CaseSolver:
             if is_local:
                 stated.require_memory(processes=1 if is_central else request.placement.workers)
 
-        require_memory(case)
+        if not case.may_go_in_chunks():  # otherwise each part is checked when it is solved
+            require_memory(case)
         partition = self._partition(case, statement)
         return WholeCase(case, partition, is_central, statement.customize, require_memory, self._runs)
 
@@ -169,6 +187,18 @@ class CaseSolver:
         if isinstance(last, WholeCase) and statement.partition is None and _are_cut_alike(last.stated, case):
             return last.partition
         return read_partition(case.grid, case.network, statement.regions, statement.partition)
+
+
+class _Shown(Answer):
+    """An answer in which each period has a verdict. Periods that were solved together share it."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        self._answer = outcome.answer
+        self._status = "optimal" if outcome.extras.get("periods_solved") else outcome.status
+
+    def findings(self) -> Findings:
+        found = self._answer.findings()
+        return found if "periods_solved" in found.extras else with_verdicts(found, self._status)
 
 
 def _are_cut_alike(one: Case, other: Case) -> bool:

@@ -57,7 +57,9 @@ def _require_step(name: str, value: Any) -> None:
 @dataclass(frozen=True, kw_only=True)
 class PeriodTables(Options):
     section = "Several periods"
-    profile: Table = option(str, "CSV", "Solve the periods of this table of times and loads, or of simbench:DAY.")
+    profile: Table = option(
+        str, "CSV", "Solve the periods of this table of times and loads, or of simbench:DAY, MONTH or YEAR."
+    )
     step: str | None = option(str, "1h", "Coarsen the profile to periods of this length.", check=_require_step)
     ramp: "float | Table" = option(
         str, "LIMIT", "A share of Pmax an hour (10%), MW an hour, none, or a CSV by generator."
@@ -77,6 +79,8 @@ class PeriodData(PeriodTables):
 class Periods(PeriodData):
     unused_if_central = ("decompose", "time_blocks")
     horizon: int | None = option(int, "T", "Solve this many periods, apply the first, shift, and repeat.")
+    apply: int | None = option(int, "M", "Apply this many periods of each window of the horizon, to the very end.")
+    forecast: Table = option(str, "TABLE", "A profile on which a window plans beyond the periods that it applies.")
     cold_start: bool = option(bool, "", "Start each step of a receding horizon afresh, to compare rounds.", False)
     decompose: str | None = choice(("time", "regions", "both"), "By default time, or both where regions are given.")
     time_blocks: int | None = option(int, "N", "Cut the periods into this many blocks. By default, a number is chosen.")
@@ -84,8 +88,11 @@ class Periods(PeriodData):
     def check_together(self) -> None:
         if self.profile is None and (given := list(self.changed())):
             raise InputError(f"{given[0]} needs a profile: a table of times and load multipliers, as in grids/day.csv.")
-        if self.cold_start and self.horizon is None:
-            raise InputError("cold_start is for a receding horizon. Give horizon too.")
+        for name in ("cold_start", "apply", "forecast"):
+            if name in self.changed() and self.horizon is None:
+                raise InputError(f"{name} is for a receding horizon. Give horizon too.")
+        if self.apply and self.horizon and self.apply > self.horizon:
+            raise InputError(f"apply must be at most the horizon of {self.horizon} periods, not {self.apply}.")
         if self.decompose == "regions" and (self.time_blocks or 1) > 1:
             raise InputError("Decomposing by regions leaves one block of time. With time_blocks, use time or both.")
 

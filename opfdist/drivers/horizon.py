@@ -5,29 +5,44 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from opfdist.agent.answers import BindingLimit
 from opfdist.cells.cell import Key, with_period
-from opfdist.dimensions.periods.timeline import Beginning, Timeline, Window, outer_key, period_key
+from opfdist.dimensions.options import Statement
+from opfdist.dimensions.periods.timeline import Applied, Timeline, Window, outer_key
+from opfdist.drivers.record import (
+    Gathered,
+    Keeping,
+    Record,
+    chunk_length,
+    chunk_of,
+    objective_of,
+    period_of,
+    with_verdicts,
+)
 from opfdist.drivers.task import Solver, Task, answer_of
-from opfdist.engine.engine import Engine, Totals
-from opfdist.engine.formulation import Findings
+from opfdist.engine.engine import Effort, Engine, Totals
+from opfdist.engine.formulation import Answer
 from opfdist.engine.solve import Outcome
+from opfdist.engine.tables import LONG
+from opfdist.formats.results.chunks import Chunk, ChunkFile
 from opfdist.grid.periods.schedule import Schedule
 from opfdist.methods.base import WarmStart
 from opfdist.methods.monitor import Status, Verdict
 from opfdist.models.component import Linked
 from opfdist.models.components import COMPONENTS
-from opfdist.opf.case import Change
 from opfdist.opf.problem import CellAnswer, CellProblem, Shares
 from opfdist.problem.local import Entries, Solution
+
+_MOST_STEPS_A_CHUNK = 24
+_Before = dict[Key, Shares]  # a period's solution, by what stands before the period in its cells' keys
 
 
 class Step(NamedTuple):
@@ -75,102 +90,123 @@ def run_closed_loop(
     return Loop(steps, stop, replace(outcome, state=first_state, consensus=consensus))
 
 
-def with_horizon(solve: Solver, engine: Engine, length: int, is_cold: bool, stride: int = 1) -> Solver:
-    """The solver that this returns plans `length` periods at a time, and applies `stride` of them.
-
-    Its outcome is that of the periods applied.
-    """
-    return lambda task: _Horizon(solve, engine, task, length, is_cold, stride).run()
-
-
-def _period(key: Key) -> int:
-    return int(dict(key)["period"])
-
-
-class _Applied:
-    """What the steps so far have applied, under the keys that the cells have in the whole profile."""
-
-    def __init__(self) -> None:
-        self.periods = 0
-        self._shares: dict[Key, dict[Key, Shares]] = {}  # by what stands before the period in their keys
-        self._limits: list[BindingLimit] = []
-        self._changes: dict[type[Change], list[Change]] = {}
-
-    def add(self, answer: CellAnswer, changes: Sequence[Change], count: int) -> None:
-        """Take a plan's first periods, with the changes that the drivers inside the horizon have made for it."""
-
-        def new_key(key: Key) -> Key | None:
-            return with_period(key, self.periods + _period(key)) if _period(key) < count else None
-
-        for key, shares in answer.shares.items():
-            if new := new_key(key):
-                self._shares.setdefault(outer_key(key), {})[new] = shares
-        self._limits += [limit._replace(key=new) for limit in answer.limits if (new := new_key(limit.key))]
-        for change in changes:
-            self._changes.setdefault(type(change), []).append(change.moved(new_key))
-        self.periods += count
-
-    def last(self) -> dict[Key, Shares] | None:
-        """Return each scenario's solution in the last period, if there is one."""
-        return {outer: cells[period_key(self.periods - 1, outer)] for outer, cells in self._shares.items()} or None
-
-    def answer(self, whole: CellProblem, engine: Engine) -> CellAnswer:
-        """Return the periods as if they had been solved at once."""
-        problem = whole.after(Beginning(self.periods))
-        for kind, changes in self._changes.items():
-            problem = problem.after(kind.joined(changes))
-        shares = {key: shares for cells in self._shares.values() for key, shares in cells.items()}
-        return CellAnswer(problem, engine.agents, shares, self._limits, len(engine.agents.problem.rhs))
+def with_horizon(solve: Solver, engine: Engine, statement: Statement, keeping: Keeping) -> Solver:
+    """The solver that this returns plans a window of periods at a time. Its outcome is that of the periods applied."""
+    return lambda task: _Horizon(solve, engine, task, statement, keeping).run()
 
 
 class _Horizon:
-    def __init__(self, solve: Solver, engine: Engine, task: Task, length: int, is_cold: bool, stride: int) -> None:
-        self._solve, self._engine, self._task, self._is_cold = solve, engine, task, is_cold
-        self._times, self._length, self._stride = task.problem.times, length, stride
-        self._applied, self._counts, self._notes = _Applied(), Counter[str](), dict[str, None]()
-        self._known = 0  # how many of a plan's changes were made outside this driver or by it
+    """A long run, or one with a checkpoint, hands its periods to a `Record` in chunks.
+
+    The step after a chunk starts afresh, as it does when the run is resumed there.
+    """
+
+    def __init__(self, solve: Solver, engine: Engine, task: Task, statement: Statement, keeping: Keeping) -> None:
+        assert statement.horizon is not None
+        self._solve, self._engine, self._task, self._is_cold = solve, engine, task, statement.cold_start
+        self._times, self._length, self._stride = task.problem.times, statement.horizon, statement.apply or 1
+        self._shrinks = statement.apply is not None or statement.forecast is not None
+        self._done, self._before = 0, _Before()  # the periods applied, and the last one's solution
+        self._rounds_before = engine.totals.iterations
+        has_chunks = len(self._times) > LONG or engine.has_checkpoint
+        self._record = Record(engine, keeping, self._times, statement.cvar) if has_chunks else None
 
     def run(self) -> Outcome:
-        steps = math.ceil((len(self._times) - self._length) / self._stride) + 1
-        return self._summary(run_closed_loop(self._engine, steps, self._plan, self._apply))
+        count, record = len(self._times), self._record
+        steps = math.ceil(count / self._stride) if self._shrinks else count - self._length + 1
+        if record is None:
+            loop = self._run_steps(steps)
+            return self._summary(
+                loop,
+                self._answer() if self._done else loop.outcome.answer,
+                len(loop.steps),
+                self._counts,
+                {"step": self._step_table(loop)},
+            )
+        per_chunk = int(np.clip(chunk_length(self._task.problem) // self._stride, 1, _MOST_STEPS_A_CHUNK))
+        record.open(self._window().problem, per_chunk * self._stride, count - 1)
+        if record.last is not None:
+            self._done, self._before = record.periods, _stored_before(record.last)
+        taken = self._done // self._stride
+        while True:
+            effort, loop = self._engine.effort(), self._run_steps(min(per_chunk, steps - taken))
+            if self._applied.periods:
+                record.add(self._chunk(loop, self._engine.effort().since(effort)), is_whole=loop.stop is None)
+            taken += len(loop.steps)
+            if stop := loop.stop or (self._engine.stop(loop.outcome) if taken < steps else None):
+                loop = loop._replace(stop=stop)
+            if loop.stop or taken == steps:
+                break
+        outcome = self._summary(loop, Answer(record.findings()), taken, {}, {})
+        state = outcome.state if taken == len(loop.steps) else None
+        consensus = record.consensus if record.periods else outcome.consensus
+        return replace(outcome, message=record.opening() + outcome.message, state=state, consensus=consensus)
+
+    def _run_steps(self, count: int) -> Loop:
+        self._first, self._first_before = self._done, self._before
+        self._applied, self._counts, self._notes = Gathered(), Counter[str](), dict[str, None]()
+        return run_closed_loop(self._engine, count, self._plan, self._apply)
+
+    def _window(self) -> Task:
+        length = min(self._length, len(self._times) - self._done)
+        return self._task.changed(Window(self._done, length, self._before or None, self._stride))
 
     def _plan(self, previous: Outcome | None) -> Outcome:
-        start = self._applied.periods
-        task = self._task.changed(Window(start, min(self._length, len(self._times) - start), self._applied.last()))
-        self._known = len(task.problem.applied_changes)
-        if previous is not None:
-            task = Task(task.problem, None if self._is_cold else lambda new: shifted(previous, new, self._stride))
+        task = self._window()
+        self._planned = task.problem
+        if self._done:
+            is_cold = self._is_cold or previous is None
+            task = Task(task.problem, None if is_cold else partial(shifted, previous, stride=self._stride))
         return self._solve(task)
 
     def _apply(self, plan: Outcome) -> Verdict | None:
-        """Apply the first periods of an optimal plan. The plan that reaches the profile's end is applied whole."""
+        """Apply an optimal plan's first periods. Unless the windows shrink, the last plan is applied whole."""
         self._counts.update({name: count for name, count in plan.extras.items() if type(count) is int})
         self._notes |= dict.fromkeys(plan.notes)
         if not plan.is_optimal:
             return Verdict(plan.status, plan.message)
-        answer, left = answer_of(plan), len(self._times) - self._applied.periods
-        changes = answer.problem.applied_changes[self._known :]
-        self._applied.add(answer, changes, left if left <= self._length else self._stride)
+        left, place = len(self._times) - self._done, self._done - self._first
+        count = left if left <= self._length and not self._shrinks else min(self._stride, left)
+        self._applied.add(plan, self._planned, {period: place + period for period in range(count)})
+        shares = answer_of(plan).shares
+        self._before = {outer_key(key): shares[key] for key in shares if key[-1] == ("period", count - 1)}
+        self._done += count
+        if self._record is not None:
+            self._record.show_progress(self._done)
         return None
 
-    def _summary(self, loop: Loop) -> Outcome:
+    def _answer(self) -> CellAnswer:
+        """Return the periods that the last steps have applied."""
+        applied = Applied(self._first, self._done - self._first, self._first_before or None)
+        return self._applied.answer(self._task.problem.after(applied), self._engine)
+
+    def _chunk(self, loop: Loop, effort: Effort) -> Chunk:
+        found = with_verdicts(self._answer().findings(), "optimal")
+        tables, notes = found.tables | {"step": self._step_table(loop)}, (*found.notes, *self._notes)
+        found = replace(found, tables=tables, extras=found.extras | self._counts, notes=notes)
+        owners = [(outer, label) for outer, shares in self._before.items() for label in shares]
+        state = WarmStart([self._before[outer][label] for outer, label in owners], np.zeros(0))
+        return chunk_of(found, effort, loop.outcome.consensus, state, owners=owners)
+
+    def _summary(
+        self, loop: Loop, answer: Answer, steps: int, counts: Mapping[str, int], tables: dict[str, pd.DataFrame]
+    ) -> Outcome:
         """The cost and the check are those of the periods that were applied. Without any, they are the first plan's."""
-        last, applied, stop = loop.outcome, self._applied.periods, loop.stop
+        last, stop = loop.outcome, loop.stop
         if stop is None:
-            rounds = sum(step.effort.iterations for step in loop.steps)
+            rounds = self._engine.totals.iterations - self._rounds_before
             message = f"Solved every step of the horizon of {self._length}, in {rounds} rounds in all."
         else:
-            message = f"Stopped at step {len(loop.steps)}, with {applied} of the periods applied. {stop.message}"
-        answer = self._applied.answer(self._task.problem, self._engine) if applied else last.answer
+            message = f"Stopped at step {steps}, with {self._done} of the periods applied. {stop.message}"
         return replace(
             last,
             status=stop.status if stop else "optimal",
             message=message,
-            answer=answer,
-            objective=_objective(answer.findings()) if applied else math.nan,
-            extras={"horizon": self._length, "steps": len(loop.steps), **self._counts},
+            answer=answer if self._done else last.answer,
+            objective=objective_of(answer.findings()) if self._done else math.nan,
+            extras={"horizon": self._length, "steps": steps, "periods_solved": self._done, **counts},
             notes=tuple(self._notes),
-            tables=last.tables | {"step": self._step_table(loop)},
+            tables=last.tables | tables,
         )
 
     def _step_table(self, loop: Loop) -> pd.DataFrame:
@@ -186,18 +222,16 @@ class _Horizon:
                 "floats_sent": step.effort.floats_sent,
                 "seconds": step.seconds,
             }
-            for number, step in enumerate(loop.steps, 1)
+            for number, step in enumerate(loop.steps, self._first // self._stride + 1)
         ]
         return pd.DataFrame(rows)
 
 
-def _objective(found: Findings) -> float:
-    """Return the value that the models would give to the point of these findings."""
-    if "period" not in found.tables:
-        return math.nan
-    mean = found.extras.get("expected_cost", found.tables["period"]["objective"].sum())
-    risk = found.extras.get("risk_weight", 0.0) * (found.extras.get("cvar", mean) - mean)
-    return float(mean + risk + found.tie_break)
+def _stored_before(chunk: ChunkFile) -> _Before:
+    before: _Before = {}
+    for (outer, label), solution in zip(chunk.figures["owners"], chunk.state().solutions, strict=True):
+        before.setdefault(tuple(map(tuple, outer)), {})[label] = solution
+    return before
 
 
 def shifted(previous: Outcome, problem: CellProblem, stride: int) -> WarmStart | None:
@@ -210,13 +244,16 @@ def shifted(previous: Outcome, problem: CellProblem, stride: int) -> WarmStart |
     old = answer.shares
     if state is None or list(old) != list(problem.keys):
         return None
-    last, stocks, changes = max(map(_period, old)), _names("stock"), _names("change")
+    last, stocks, changes = max(map(period_of, old)), _names("stock"), _names("change")
     windows = [case.dimension(Timeline).timed.schedule for case in (answer.problem.stated, problem.stated) if case]
-    like = most_alike(*windows) if windows else last
+    likes = {
+        period: most_alike(*windows, period - stride) if windows else last
+        for period in range(last + 1, last + stride + 1)
+    }
     shares, sources, numbers = [], [], {key: number for number, key in enumerate(old)}
     for key in old:
-        period = _period(key) + stride
-        source = with_period(key, like if period > last else period)
+        period = period_of(key) + stride
+        source = with_period(key, likes.get(period, period))
         source = source if source in old else key
         new = {region: _filled(share, old[source][region]) for region, share in old[key].items()}
         if period > last:
@@ -248,15 +285,15 @@ def _names(in_time: str) -> set[str]:
     return {quantity.name for kind in kinds(Linked) for quantity in kind.quantities if quantity.in_time == in_time}
 
 
-def most_alike(old: Schedule, new: Schedule) -> int:
-    """Return the old window's period that is nearest to the new window's last: the latest, among equals.
+def most_alike(old: Schedule, new: Schedule, period: int = -1) -> int:
+    """Return the old window's period that is nearest to one of the new window's: the latest, among equals.
 
     Its limits bind much as the new period's will, which saves more rounds than repeating the last period does.
     """
     distance = np.zeros(len(old))
     for names in (("load", "p_min", "p_max"), ("price",)):
         with np.errstate(invalid="ignore"):  # an infinite limit
-            gaps = sum(np.nansum(np.abs(getattr(old, name) - getattr(new, name)[-1]), axis=1) for name in names)
+            gaps = sum(np.nansum(np.abs(getattr(old, name) - getattr(new, name)[period]), axis=1) for name in names)
         distance += gaps / (np.max(gaps) or 1.0)
     return len(old) - 1 - int(distance[::-1].argmin())
 

@@ -22,6 +22,7 @@ from opfdist.engine.solve import Outcome, Solve
 from opfdist.engine.watching import Keeper
 from opfdist.methods.base import WarmStart, require_variables
 from opfdist.methods.monitor import Round, Verdict
+from opfdist.options import FilePath
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.interrupts import deferred_interrupts, interrupted
 from opfdist.runtime.launch import BuildAgents, open_runtime
@@ -69,6 +70,25 @@ class Totals(NamedTuple):
         return f"{counted(self.solves, 'solve')} of {self.iterations} rounds in all"
 
 
+class Effort(NamedTuple):
+    """Some solves of a run: their totals, and their rounds with the number of each one's step."""
+
+    totals: Totals
+    histories: Sequence[tuple[int, Sequence[Round]]]
+
+    def since(self, earlier: "Effort") -> "Effort":
+        return Effort(self.totals.since(earlier.totals), self.histories[len(earlier.histories) :])
+
+    def to_plain(self) -> dict[str, Any]:
+        histories = [(step, [vars(row) for row in rounds]) for step, rounds in self.histories]
+        return {"totals": self.totals._asdict(), "histories": histories}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Effort":
+        histories = [(step, [Round(**row) for row in rounds]) for step, rounds in plain["histories"]]
+        return cls(Totals(**plain["totals"]), histories)
+
+
 class Engine:
     """Runs one method, with one set of options, on any number of problems in turn. Close it to end its workers."""
 
@@ -91,12 +111,13 @@ class Engine:
         self._resources.close()
 
     @contextmanager
-    def running(self, make_keeper: MakeKeeper | None = None) -> Iterator[None]:
+    def running(self, make_keeper: MakeKeeper | None = None, resume: FilePath | None = None) -> Iterator[None]:
         """Begin a run. Its first solve gets a keeper from `make_keeper`, and may so have a checkpoint.
 
         Until there are agents, nothing can be lost, so Ctrl-C acts at once. From then on it only sets `interrupted()`.
         """
         self.clock, self.totals, self._make_keeper = Clock(), Totals(), make_keeper
+        self.resume = resume  # the checkpoint that this run goes on from
         self._histories: list[tuple[int, Sequence[Round]]] = []  # of each solve, with the number of its step
         self._steps, self._depth, self._shows_steps, self._is_deferring = 0, 0, False, False
         self._max_iter = self.request.settings.max_iter or self.request.method.max_iter
@@ -120,6 +141,25 @@ class Engine:
         placement = self.request.placement
         is_asked = placement.cluster is not None or (placement.workers or 1) > 1
         return is_asked or (self._agents is not None and self._agents.remote)
+
+    @property
+    def has_checkpoint(self) -> bool:
+        return self.resume is not None or self.request.controls.checkpoint is not None
+
+    def forgo_keeper(self) -> None:
+        """Leave this run's checkpoint to a driver, which keeps more than one solve in it."""
+        self._make_keeper = None
+
+    def effort(self) -> Effort:
+        return Effort(self.totals, tuple(self._histories))
+
+    def count_in(self, effort: Effort) -> None:
+        """Add solves that ran in another process, or before a checkpoint."""
+        self.totals = Totals(*(now + more for now, more in zip(self.totals, effort.totals, strict=True)))  # type: ignore[arg-type]
+        if effort.histories:
+            shift = self._steps + 1 - effort.histories[0][0]
+            self._histories += [(step + shift, rounds) for step, rounds in effort.histories]
+            self._steps = self._histories[-1][0]
 
     @property
     def agents(self) -> Agents:

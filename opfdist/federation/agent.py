@@ -84,6 +84,7 @@ class FilePart:
         else:
             owner.agree(self.terms, is_first=not self.position)
             owner.stated = owner.changed(self.changes)
+            owner.stated.require_memory(processes=1)
             cells = owner.stated.cells(owner.region.network)
         cells = list(map(without_risk, cells)) if self.position else cells
         if [cell.key for cell in cells] != list(self.keys):
@@ -109,6 +110,12 @@ def _owner(agent: Agent) -> Owner:
 @operation("owner.keeps_results", On.AGENT, Effect.NONE)
 def keeps_results(agent: Agent) -> bool:
     return _owner(agent).piece.keep_results
+
+
+@operation("owner.links_periods", On.AGENT, Effect.NONE)
+def links_periods(agent: Agent) -> bool:
+    """Return whether the owner's periods must be solved together. One who keeps the results writes them at once."""
+    return _owner(agent).piece.keep_results or bool(_owner(agent).stated.links_in_time())
 
 
 @operation("owner.limits", On.AGENT)

@@ -1,7 +1,7 @@
 """The coordinator of a split folder. It knows the manifest and the shared tables, and reads no region's file."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from itertools import compress, repeat
@@ -21,10 +21,10 @@ from opfdist.dimensions.options import Statement
 from opfdist.dimensions.outages.dimension import Secured
 from opfdist.dimensions.outages.reader import ResponseTotals, require_form
 from opfdist.dimensions.periods.reader import periods_at_once
-from opfdist.dimensions.periods.timeline import period_key
+from opfdist.dimensions.periods.timeline import Picked, period_key
 from opfdist.dimensions.sums import count_sums
 from opfdist.engine.engine import Engine
-from opfdist.engine.formulation import Diagnosis, Findings
+from opfdist.engine.formulation import Diagnosis, Findings, Formulation
 from opfdist.errors import InputError, WorkerError
 from opfdist.federation import agent as owners
 from opfdist.federation.merge import Merger, OutageNames
@@ -48,6 +48,8 @@ from opfdist.problem.violation import Violation
 from opfdist.results.price_parts import joint_values
 from opfdist.runtime.agents import Agents
 from opfdist.words import listed
+
+_USUAL_REGION = 100  # buses
 
 
 def folder_statement(folder: str | os.PathLike[str], statement: Statement) -> Statement:
@@ -136,22 +138,20 @@ class SplitFolder(CellProblem):
         )
         self._times = pd.DatetimeIndex([]) if shared.profile is None else shared.profile.times
         scenarios = [] if shared.scenarios is None else list(probabilities_of(shared.scenarios))
-        self._intact: list[Key] = [(("scenario", name),) for name in scenarios] or [()]
-        if shared.profile is not None:
-            periods = range(periods_at_once(self._times, statement))
-            self._intact = [period_key(period, outer) for outer in self._intact for period in periods]
+        self._outer: list[Key] = [(("scenario", name),) for name in scenarios] or [()]
+        self._count = 0 if shared.profile is None else periods_at_once(self._times, statement)  # periods at once
 
         files, self._border = manifest.region_files(folder), _border(manifest, folder)
         self.case, self.model, self.regions = manifest.case, statement.model, len(files)
         self.links, self.tie_count = [np.array(file.links, int) for file in files], len(self._border.admittances)
         self.rows_a_cell = len(self._border.weights(1, self._form))
         self._merger = Merger([file.label for file in files], self._times.tz, scenarios, statement.cvar, None)
-        self._is_secured = False
+        self.buses_a_period, self._is_secured = _USUAL_REGION * len(files) * len(self._outer), False
         for_owners = replace(statement, profile=None, scenarios=None, outages=None)
         self._state_parts(
             [
                 owners.FilePart(
-                    file, position, len(files), self._intact[:1], self._border, for_owners, shared, method, edition
+                    file, position, len(files), self._intact(1)[:1], self._border, for_owners, shared, method, edition
                 )
                 for position, file in enumerate(files)
             ]
@@ -162,22 +162,36 @@ class SplitFolder(CellProblem):
         self._parts, self._problem = parts, SeparableProblem(parts, 0 * weights, weights)
 
     def agreed(self, terms: Sequence[Terms], outages: OutageNames | None = None) -> Self:
-        """Return the problem with all its cells, under each owner's terms.
-
-        Beside the ties, a row sums each scenario's cost for CVaR, and rows hold each preventive response equal in all.
-        The reserve and each coupling have rows too.
-        """
-        after = [(("outage", name),) for name in (outages.listed if outages else ())]
-        keys = [(*intact, *state) for intact in self._intact for state in ((), *after)]
-        sums = len(self._merger.scenarios) if self._statement.risk_weight and self.regions > 1 else 0
-        scenarios = len(self._merger.scenarios) or 1
-        sums += count_sums(self._statement, scenarios, len(self._intact) // scenarios) if self.regions > 1 else 0
-        responses = len(self._intact) * len(after) if self._statement.correction is None else 0
+        """Return the problem with all its cells, under each owner's terms."""
         other = copy(self)
         other._merger = replace(self._merger, outages=outages)
-        parts = [replace(part, keys=keys, terms=agreed) for part, agreed in zip(self._parts, terms, strict=True)]
-        other._state_parts(parts, sums + responses * (self.regions - 1))
+        parts = [replace(part, terms=agreed) for part, agreed in zip(self._parts, terms, strict=True)]
+        other._state_cells(parts, self._count)
         return other
+
+    def _intact(self, count: int) -> list[Key]:
+        """Return the keys of the intact grid's cells, with this many periods if there is a profile."""
+        if not self._count:
+            return self._outer
+        return [period_key(period, outer) for outer in self._outer for period in range(count)]
+
+    def _state_cells(self, parts: Sequence[owners.FilePart], count: int) -> None:
+        """Beside the ties, a row sums each scenario's cost for CVaR, and rows hold each preventive response equal.
+
+        The reserve and each coupling have rows too.
+        """
+        outages, intact = self._merger.outages, self._intact(count)
+        after = [(("outage", name),) for name in (outages.listed if outages else ())]
+        keys = [(*key, *state) for key in intact for state in ((), *after)]
+        sums = len(self._merger.scenarios) if self._statement.risk_weight and self.regions > 1 else 0
+        sums += count_sums(self._statement, len(self._outer), len(intact) // len(self._outer)) if self.regions > 1 else 0
+        responses = len(intact) * len(after) if self._statement.correction is None else 0
+        self._state_parts([replace(part, keys=keys) for part in parts], sums + responses * (self.regions - 1))
+
+    def links_periods(self, agents_for: Callable[[Formulation], Agents]) -> bool:
+        if self._statement.customize is not None:
+            return True
+        return any(agents_for(self.after(Picked([0]))).manage(owners.links_periods))
 
     @property
     def problem(self) -> SeparableProblem:
@@ -202,8 +216,8 @@ class SplitFolder(CellProblem):
             return other
         if not isinstance(change, OwnersChange):
             raise InputError(f"The owners of a split folder do not take the change {type(change).__name__}.")
-        other._parts = [replace(part, changes=(*part.changes, change.seen_by(part.label))) for part in self._parts]
-        other._problem = replace(self._problem, parts=other._parts)
+        parts = [replace(part, changes=(*part.changes, change.seen_by(part.label))) for part in self._parts]
+        other._state_cells(parts, change.length)
         return other
 
     def answer(self, agents: Agents, prices: Array, state: WarmStart | None) -> CellAnswer:
@@ -276,6 +290,8 @@ def _refuse_options(folder: str | os.PathLike[str], statement: Statement) -> Non
         raise InputError(
             f"{folder}: a schedule holds the owners' own data. Give it to `opfdist split`, and here `case`."
         )
+    if statement.forecast is not None:
+        raise InputError(f"{folder}: forecast does not go with a split folder, whose owners each hold one profile.")
     if statement.costs is not None:
         raise InputError(f"{folder}: a cost table holds the owners' own data. Give it to `opfdist split` instead.")
     if statement.control is not None and not control_kinds(statement.control):

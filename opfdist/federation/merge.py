@@ -10,6 +10,7 @@ import pandas as pd
 
 from opfdist.dimensions.outages.assessment import FIGURES
 from opfdist.dimensions.outages.table import headline
+from opfdist.dimensions.scenarios.dimension import cvar
 from opfdist.engine.formulation import Findings
 from opfdist.federation.messages import Report, Responses, to_table
 from opfdist.opf.limits import merged_limits
@@ -60,8 +61,7 @@ class Merger:
             extras[key] = sum(report.extras.get(key, 0.0) for report in reports)
         if self.cvar_level is not None:
             costs, probabilities = tables["scenarios"][["cost", "probability"]].to_numpy(float).T
-            tails = np.maximum(costs[None] - costs[:, None], 0) @ probabilities
-            extras["cvar"] = float((costs + tails / (1 - self.cvar_level)).min())
+            extras["cvar"] = cvar(costs, probabilities, self.cvar_level)
         verdict = ""
         if self.outages is not None and (outages := tables.get("outages")) is not None:
             extras["insecure"] = int(outages["outage"][outages["status"] == "insecure"].nunique())
@@ -83,6 +83,8 @@ class Merger:
             return merged_limits(rows, cell)
         if name == "shed":
             return rows.sort_values([*cell, "element", "id", "kind"], ignore_index=True)
+        if name == "totals":
+            return rows.sort_values(["element", "id"], ignore_index=True)
         if name == "outages":
             return self._sorted(self._outage_table(rows, cell, has_keepers), cell)
         if name == "actions":

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from opfdist.arrays import Array
-from opfdist.dimensions.periods.timeline import Beginning, Window
+from opfdist.dimensions.periods.timeline import Applied, Picked, Window
 from opfdist.problem.violation import Violation
 
-OwnersChange = Window | Beginning  # all that a driver may alter in an owner's case
+OwnersChange = Window | Applied | Picked  # all that a driver may alter in an owner's case
 
 
 class Column(NamedTuple):

@@ -154,7 +154,6 @@ class Owner:
         if terms.outages is not None:
             outages = self.outages(terms.outages.listing).dimension(terms.outages)
             case = replace(case, dimensions=(*case.dimensions, outages))
-            case.require_memory(processes=1)
         self._agreed, self._terms = case, terms
 
     def changed(self, changes: Sequence[Change]) -> Case:
@@ -272,7 +271,7 @@ class Owner:
     def _without_nodes(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
         """Put the far buses' own numbers where the nodes stood for them."""
         far_bus = self.piece.nodes["far_bus"]
-        if name in ("shed", "instructions"):  # the buses of `instructions` have the operators' own numbers
+        if name in ("shed", "totals", "instructions"):  # the buses of `instructions` have the operators' own numbers
             return table
         if name == "internal_bus":
             return table[~table["bus"].isin(far_bus.index)]

@@ -1,6 +1,7 @@
 """A checkpoint file: a primal-dual point, the history up to it, and the marks of the problem that they belong to.
 
 It is a NumPy .npz archive: the arrays of a saved result's state, and a `header` with the bytes of a JSON object.
+That of a long run has version 3 and no point. Its finished chunks lie beside it, in the folder FILE.chunks.
 """
 
 import io
@@ -24,7 +25,8 @@ from opfdist.methods.monitor import Round
 from opfdist.words import listed
 
 FORMAT = "opfdist checkpoint"
-VERSION = 2
+VERSION = 3
+_OF_ONE_SOLVE = 2  # the version that such a checkpoint still has
 _ROUNDING = 1e-8  # of a mark, since another machine may round a sine differently
 _COLUMNS = {column.name for column in fields(Round)}  # one with a default is missing in earlier files
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
@@ -52,6 +54,10 @@ class Checkpoint:
         """Those that may go on from it, with its own first. What version 1 calls aladin took interior-point rounds."""
         method = self.identity.method
         return ("interior-point", method) if (self.version, method) == (1, "aladin") else (method,)
+
+    @property
+    def has_chunks(self) -> bool:
+        return self.version > _OF_ONE_SOLVE
 
     def require_method(self, method: str) -> None:
         if method not in self.methods:
@@ -83,10 +89,13 @@ class CheckpointFile:
     path: str | os.PathLike[str]
     identity: Identity
 
-    def write(self, state: WarmStart, history: Sequence[Round]) -> None:
+    def write_for_chunks(self) -> None:
+        self.write(WarmStart([], np.zeros(0)), [], VERSION)
+
+    def write(self, state: WarmStart, history: Sequence[Round], version: int = _OF_ONE_SOLVE) -> None:
         header = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": version,
             "title": self.identity.title,
             "method": self.identity.method,
             "marks": self.identity.marks,
@@ -96,6 +105,21 @@ class CheckpointFile:
         arrays: dict[str, Any] = state_to_arrays(state)
         np.savez(content, header=np.frombuffer(json.dumps(header, default=float).encode(), np.uint8), **arrays)
         write_bytes(Path(self.path), content.getvalue())
+
+
+def chunk_path(checkpoint: str, number: int) -> Path:
+    return Path(f"{checkpoint}.chunks", f"chunk-{number + 1:06}.npz")
+
+
+def remove_chunks(checkpoint: str) -> None:
+    """Remove those of an earlier run, and nothing else."""
+    try:
+        for path in sorted(chunk_path(checkpoint, 0).parent.glob(f"chunk-{'[0-9]' * 6}.npz"), reverse=True):
+            path.unlink()
+    except OSError as error:
+        raise InputError(
+            f"{checkpoint}.chunks: an earlier run's chunks cannot be removed ({error.strerror})."
+        ) from None
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> Checkpoint:

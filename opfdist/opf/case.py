@@ -7,8 +7,10 @@ from typing import Any, Self, TypeVar
 
 import pandas as pd
 
+from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key
 from opfdist.engine.formulation import Diagnosis, Findings
+from opfdist.engine.tables import LONG
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
 from opfdist.models.component import BEFORE, Component, Excess, State
@@ -86,6 +88,10 @@ class Dimension:
         """Return what it adds that ties periods together, but that the first period's cell may not show."""
         return []
 
+    def picked(self, periods: Array) -> Self:
+        """Return the dimension with these periods only, in this order. Nothing links them."""
+        return self
+
     def obstacle(self, case: "Case", deadline: float) -> Diagnosis | None:
         """Return a proof of infeasibility that needs no rounds, if there is one."""
         return None
@@ -136,6 +142,12 @@ class Case:
         is_pooled = "period" in dict(cell.key) and any(pool.variable is None for pool in cell.pools)
         links = [reading.variable for reading in readings if len(reading.ids)] + (["cost"] if is_pooled else [])
         return list(dict.fromkeys([*links, *(name for part in self.dimensions for name in part.links_in_time())]))
+
+    def may_go_in_chunks(self) -> bool:
+        """Return whether it has many periods that nothing links."""
+        return (
+            any(part.times is not None and part.count > LONG for part in self.dimensions) and not self.links_in_time()
+        )
 
     def dimension(self, kind: type[Kind]) -> Kind:
         return next(dimension for dimension in self.dimensions if isinstance(dimension, kind))

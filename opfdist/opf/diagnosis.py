@@ -219,7 +219,7 @@ def _row(grid: Grid, cell: Cell, state: State, relaxation: RelaxedLimit, name: s
     if (quantity := _declared(cell, name)) is None:
         origin, words, unit = ("model component", entry_name(name, key)), "value", ""
     else:
-        origin, words, unit = _origin(grid, quantity.element, key), quantity.words, quantity.unit
+        origin, words, unit = origin_of(grid, quantity.element, key), quantity.words, quantity.unit
         origin = ("grid", grid.name) if quantity.is_overall else origin
         words = f"initial {words}" if "." in name else words
         if unit == LOADING:
@@ -242,7 +242,7 @@ def _restated(cell: Cell, state: State, quantity: Quantity, key: Any) -> tuple[f
     return owner.broken_limit(quantity.name, at, cell.actual, state)
 
 
-def _origin(grid: Grid, table: str, key: Any) -> tuple[str, Any]:
+def origin_of(grid: Grid, table: str, key: Any) -> tuple[str, Any]:
     """Return the table and id under which the user knows a row of the Grid. In a study, its operator comes first."""
     row = getattr(grid, table).loc[key]
     owner, own_id = (f"{row['operator']} ", int(row["own_id"])) if row.get("operator") else ("", key)

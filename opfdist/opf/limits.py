@@ -1,6 +1,6 @@
 """The table of the limits that bind, with their shadow prices."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -52,3 +52,29 @@ def merged_limits(table: pd.DataFrame, labels: Sequence[str]) -> pd.DataFrame:
     merged.index = pd.RangeIndex(len(merged))
     merged["price"] = np.bincount(groups.ravel(), columns["price"][order]).astype(float)
     return merged
+
+
+def with_hours_at_limit(tables: Mapping[str, pd.DataFrame], extras: Mapping[str, Any]) -> pd.DataFrame:
+    """Return the table `totals`, with the hours in which any of an element's limits binds.
+
+    A bus or a branch has a row only if it has such hours. Over scenarios, the hours are a mean.
+    """
+    totals, limits, element = tables["totals"], tables["limits"], ["element", "id"]
+    limits = limits[limits["element"] != USERS_LIMIT]
+    limits = limits.drop_duplicates([*element, *limits.columns.intersection(["scenario", "time"])])
+    share = (
+        limits["scenario"].map(tables["scenarios"].set_index("scenario")["probability"])
+        if "scenario" in limits
+        else 1.0
+    )
+    limits = limits.assign(hours_at_limit=share * extras["step_hours"]).astype({"id": int, "hours_at_limit": float})
+    return summed_totals([totals, limits[limits.columns.intersection(totals.columns)]])
+
+
+def summed_totals(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Add up tables like `totals`, element by element."""
+    rows = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+    element, columns = ["element", "id"], parts[0].columns
+    sums = rows.groupby(element)[[name for name in columns if rows[name].dtype.kind == "f"]].sum()
+    names = rows.drop_duplicates(element).drop(columns=sums.columns)
+    return sums.reset_index().merge(names, on=element)[columns]

@@ -1,6 +1,6 @@
 """The OPF of any cells as a Formulation. What differs is only who holds the grid's tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, Self
@@ -16,6 +16,7 @@ from opfdist.cells.state import by_block, by_cell, joined
 from opfdist.engine.formulation import Answer, Findings, Formulation
 from opfdist.methods.base import WarmStart
 from opfdist.opf.case import Case, Change
+from opfdist.opf.limits import with_hours_at_limit
 from opfdist.problem.local import Solution
 from opfdist.problem.violation import Violation
 from opfdist.runtime.agents import Agents
@@ -56,6 +57,8 @@ class CellAnswer(Answer):
     @cached_property
     def _found(self) -> Findings:
         found = self.problem.report(self)
+        if "totals" in found.tables:
+            found = replace(found, tables=found.tables | {"totals": with_hours_at_limit(found.tables, found.extras)})
         has_dimensions = self.problem.keys != [()]
         return replace(found, extras=found.extras | {"coupling_rows": self.coupling_rows}) if has_dimensions else found
 
@@ -71,6 +74,7 @@ class CellProblem(Formulation):
     """It never changes. Drivers make others from it, with `after`."""
 
     rows_a_cell: int  # its coupling rows between regions
+    buses_a_period: int  # over all its scenarios; a guess where only the owners know
     stated: Case | None = None  # if the coordinator has read it
     applied_changes: tuple[Change, ...] = ()  # those that led to it, in their order
     own_check = staticmethod(check_by_agents)
@@ -86,6 +90,10 @@ class CellProblem(Formulation):
     @property
     def times(self) -> pd.DatetimeIndex:
         """Those of its periods, or none."""
+        raise NotImplementedError
+
+    def links_periods(self, agents_for: Callable[[Formulation], Agents]) -> bool:
+        """Return whether anything may tie a period to others. `agents_for` gives agents, if they must be asked."""
         raise NotImplementedError
 
     def changed(self, change: Change) -> Self:

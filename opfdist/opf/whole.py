@@ -1,5 +1,6 @@
 """A case that the coordinator has read. It cuts the grid, and reports and checks each answer on the uncut one."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
@@ -14,7 +15,7 @@ from opfdist.cells.assembler import Group, Interconnections, assemble
 from opfdist.cells.cell import Cell, Key
 from opfdist.cells.model import Customize
 from opfdist.cells.state import gather
-from opfdist.engine.formulation import Diagnosis, Findings
+from opfdist.engine.formulation import Diagnosis, Findings, Formulation
 from opfdist.engine.result import ResultData
 from opfdist.grid.network import Network
 from opfdist.methods.base import WarmStart
@@ -61,13 +62,19 @@ class WholeCase(CellProblem):
             networks = list(self._networks.values())
             case = replace(case, dimensions=tuple(part.grouped(networks, case.form) for part in case.dimensions))
         self.stated, self._border = case, border_of(case.network, self.cut)
+        copies = (part.count for part in case.dimensions if part.adds_rows and part.times is None)
+        self.buses_a_period = len(case.network.buses) * math.prod(copies)
         self.regions, self.rows_a_cell = len(self._networks), len(self._border.weights(1, case.form))
 
     def changed(self, change: Change) -> Self:
+        return self.restated(change.applied(self.stated, self._networks))
+
+    def restated(self, case: Case) -> Self:
+        """Return the problem of another case on the same network."""
         other = copy(self)
         for name in ("_assembled", "cells"):
             vars(other).pop(name, None)
-        other.stated = change.applied(self.stated, self._networks)
+        other.stated = case
         return other
 
     def on(self, network: Network, partition: Partition) -> "WholeCase":
@@ -106,6 +113,13 @@ class WholeCase(CellProblem):
     def times(self) -> pd.DatetimeIndex:
         found = (dimension.times for dimension in self.stated.dimensions if dimension.times is not None)
         return next(found, pd.DatetimeIndex([]))
+
+    def links_periods(self, agents_for: Callable[[Formulation], Agents]) -> bool:
+        return self._customize is not None or bool(self.stated.links_in_time())
+
+    def uncut(self, case: Case) -> "WholeCase":
+        """Return a case on the same grid as one agent, with tables that still show the regions."""
+        return WholeCase(case, self.partition, is_central=True)
 
     def states(self, shares: Mapping[Key, Shares]) -> dict[Key, State]:
         return {

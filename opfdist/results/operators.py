@@ -16,7 +16,7 @@ CURTAILABLE = ("pv", "sgen")
 STORAGE = ("battery", "storage", "heat_store")
 
 # The columns that are not sums over an operator's buses.
-EXTREMES = {"vm_min_pu": "min", "vm_max_pu": "max", "max_loading_percent": "max"}
+EXTREMES = {"vm_min_pu": "min", "vm_max_pu": "max", "max_loading_percent": "max", "stress_percent": "max"}
 
 
 class _ByOperator:

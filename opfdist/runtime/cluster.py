@@ -5,8 +5,9 @@ import logging
 import os
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import closing, contextmanager, nullcontext, suppress
 from importlib import metadata
 from typing import Any
 
@@ -211,6 +212,15 @@ def addresses(client: Any) -> dict[str, str]:
     raise WorkerError(
         "The connection to the Dask scheduler is lost. Its log may say why. With a checkpoint, a run can be resumed."
     )
+
+
+@contextmanager
+def cluster_executor(cluster: Any) -> Iterator[tuple[Executor, int]]:
+    """Yield an executor for jobs that need no agents of this process, and how many it can do at once."""
+    distributed = import_extra("distributed", "cluster", "--cluster")
+    is_borrowed = isinstance(cluster, distributed.Client)
+    with nullcontext(cluster) if is_borrowed else closing(_connect(distributed, cluster, _patience())) as client:
+        yield client.get_executor(pure=False), max(len(client.nthreads()), 1)
 
 
 def _patience() -> float:

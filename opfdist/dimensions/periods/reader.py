@@ -55,15 +55,36 @@ def with_periods(case: Case, given: PeriodInput, statement: Statement) -> Case:
     grid = replace(grid, gen=gen, notes=(*grid.notes, *_notes(grid, profile, statement.ramp)))
     network = to_network(grid)
     schedule = schedule_of(replace(case, grid=grid, network=network), given, statement)
+    forecast = (
+        None if statement.forecast is None else _forecast(replace(case, grid=grid, network=network), given, statement)
+    )
+    schedule = schedule if forecast is None else schedule.ready_for(forecast)
     peak, count = schedule.peak(network), periods_at_once(profile.times, statement)
     network = with_sizes(network, peak)
     decompose = _decomposition(statement, grid, count)
     blocks = 1 if decompose == "regions" else statement.time_blocks
-    timeline = Timeline(TimedSchedule(network, schedule, profile.times), count, blocks)
+    timeline = Timeline(TimedSchedule(network, schedule, profile.times), count, blocks, forecast=forecast)
     dimensions = (*case.dimensions, timeline)
     return replace(
         case, grid=grid, network=network, dimensions=dimensions, peak=peak, is_left_whole=decompose == "time"
     )
+
+
+def _forecast(case: Case, given: PeriodInput, statement: Statement) -> Schedule:
+    """Read the forecast, which is a second profile for the same periods."""
+    if statement.scenarios is not None:
+        raise InputError("forecast does not go with scenarios, which are the forecast on which each step plans.")
+    try:
+        forecast, profile = case_profile(statement.forecast, statement.step, given.grid), given.profile
+    except InputError as error:
+        raise InputError(f"The forecast cannot be read. {error}") from None
+    if len(forecast.times) != len(profile.times) or list(forecast.times[[0, -1]]) != list(profile.times[[0, -1]]):
+        ours, theirs = (f"{len(each.times):,} from {each.times[0]} to {each.times[-1]}" for each in (profile, forecast))
+        raise InputError(f"The forecast needs the profile's periods, which are {ours}. It has {theirs}.")
+    if (differs := forecast.has_own_price != profile.has_own_price).any():
+        units = listed(labels(given.grid, given.grid.gen[differs]))
+        raise InputError(f"The profile and the forecast must price the same units, but only one prices {units}.")
+    return schedule_of(case, replace(given, profile=forecast), statement)
 
 
 def _with_free_storage(grid: Grid) -> Grid:

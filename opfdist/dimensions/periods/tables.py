@@ -5,6 +5,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.cells.check import worst
+from opfdist.dimensions.periods.totals import period_figures
 from opfdist.engine.formulation import Findings
 from opfdist.grid.periods.names import gen_name
 from opfdist.grid.periods.profile import TimedSchedule
@@ -115,7 +116,7 @@ def _periods(case: Case, timed: TimedSchedule, path: State, solved: Solved) -> p
     is_stay = case.grid.gen["stay"].notna().loc[case.network.gens.id].to_numpy()
     pairs = zip(solved.cells, solved.states, strict=True)
     columns = {
-        "period": timed.offset + np.arange(len(schedule)),
+        "period": timed.number(np.arange(len(schedule))),
         "time": timed.times,
         "load_mw": (schedule.load.real.sum(axis=1) - path.pg[:, is_stay].sum(axis=1)) * base,
         "generation_mw": path.pg[:, ~is_stay].sum(axis=1) * base,
@@ -127,7 +128,7 @@ def _periods(case: Case, timed: TimedSchedule, path: State, solved: Solved) -> p
             worst(found[name] for name in found if kind == _LINK_KINDS.get(name, "grid")).absolute
             for found in solved.excesses
         ]
-    return pd.DataFrame(columns | {"objective": solved.objectives})
+    return pd.DataFrame(columns | {"objective": solved.objectives} | period_figures(case, solved))
 
 
 def _charging_at_once(case: Case, timed: TimedSchedule, split: Array) -> list[str]:

@@ -2,7 +2,8 @@
 
 minimise Σₜ hours·costₜ + penalty·Σₜ (pg_stepₜ² + qg_stepₜ²)
 
-`Window` and `Beginning` are the changes by which a receding horizon picks the periods that it plans or has applied.
+`Window` and `Applied` are the changes by which a receding horizon chooses the periods that it plans or has applied.
+`Picked` chooses any periods that nothing links.
 """
 
 import math
@@ -18,9 +19,11 @@ from opfdist.cells.cell import Cell, Key, link_in_time, with_period
 from opfdist.cells.state import gather
 from opfdist.dimensions.periods.obstacles import period_obstacle
 from opfdist.dimensions.periods.tables import period_findings
+from opfdist.dimensions.periods.totals import energy_totals
 from opfdist.engine.formulation import Diagnosis, Findings
 from opfdist.grid.network import Network
 from opfdist.grid.periods.profile import TimedSchedule
+from opfdist.grid.periods.schedule import Schedule
 from opfdist.models.component import BEFORE, Linked, Period, State
 from opfdist.models.components.profile import Profile
 from opfdist.models.components.ramps import Ramping
@@ -53,6 +56,7 @@ class Timeline(Dimension):
     by_scenario: Mapping[str, TimedSchedule] = field(default_factory=dict)  # where each has its own data
     # Under a horizon, the state of the period before the first. Its key is what stands before the period in a cell's.
     earlier: Mapping[Key, State] = field(default_factory=dict)
+    forecast: Schedule | None = None  # what a horizon takes the periods beyond those that it applies to be
     plural = "periods"
 
     @property
@@ -88,7 +92,7 @@ class Timeline(Dimension):
         return list(map(self.adopted, cells))
 
     def _period(self, t: int) -> Period:
-        return Period(self.timed.offset + t, self.timed.schedule.hours, t == 0, t == len(self.timed.times) - 1)
+        return Period(int(self.timed.number(t)), self.timed.schedule.hours, t == 0, t == len(self.timed.times) - 1)
 
     def adopted(self, cell: Cell) -> Cell:
         """Tell each new `Linked` component its period and what it inherits, and link the cell to the one before."""
@@ -108,16 +112,23 @@ class Timeline(Dimension):
 
     def between(self, start: int, stop: int) -> Self:
         by_scenario = {name: timed.between(start, stop) for name, timed in self.by_scenario.items()}
-        return replace(self, timed=self.timed.between(start, stop), by_scenario=by_scenario)
+        return replace(self, timed=self.timed.between(start, stop), by_scenario=by_scenario, forecast=None)
 
-    def window(self, start: int, stop: int, earlier: Mapping[Key, State]) -> Self:
-        """Return the periods that one step of a horizon plans, after these states."""
+    def picked(self, periods: Array) -> Self:
+        by_scenario = {name: timed.picked(periods) for name, timed in self.by_scenario.items()}
+        return replace(self, timed=self.timed.picked(periods), by_scenario=by_scenario, count=len(periods), blocks=())
+
+    def window(self, start: int, stop: int, known: int, earlier: Mapping[Key, State]) -> Self:
+        """Return the periods that one step of a horizon plans, after these states. The first ones are `known`."""
 
         def window_of(timed: TimedSchedule) -> TimedSchedule:
-            return replace(timed.between(start, stop), schedule=timed.schedule.window(start, stop))
+            schedule = timed.schedule.window(start, stop)
+            if self.forecast is not None:
+                schedule = schedule.continued(known, self.forecast.between(start, stop))
+            return replace(timed.between(start, stop), schedule=schedule)
 
         by_scenario = {name: window_of(timed) for name, timed in self.by_scenario.items()}
-        return replace(self, timed=window_of(self.timed), by_scenario=by_scenario, earlier=earlier)
+        return replace(self, timed=window_of(self.timed), by_scenario=by_scenario, earlier=earlier, forecast=None)
 
     def _started(self, timed: TimedSchedule, outer: Key = ()) -> TimedSchedule:
         """For proofs and tables, which read a schedule: return it with the dispatch and charge that it follows."""
@@ -178,7 +189,8 @@ class Timeline(Dimension):
         parts = [period_findings(case, timed, solved.part(number, len(each))) for number, timed in enumerate(each)]
         tables = {name: pd.concat([part.tables[name] for part in parts], ignore_index=True) for name in parts[0].tables}
         found = replace(parts[0], tables=tables, notes=tuple(note for part in parts for note in part.notes))
-        return replace(found, extras=found.extras | {"time_blocks": max(len(self.blocks), 1)})
+        extras = found.extras | {"time_blocks": max(len(self.blocks), 1)}
+        return replace(found, extras=extras, summaries={"totals": energy_totals(case, solved)})
 
     def changed(self, case: Case, timed: TimedSchedule) -> Case:
         """Return the case with other periods in this dimension's place, which start as their schedule says."""
@@ -194,22 +206,21 @@ def _name(block: range) -> str:
 
 
 @dataclass(frozen=True)
-class Window(Change):
-    """The periods that one step plans, from the state that the period before them has left."""
+class _Stretch(Change):
+    """Consecutive periods, which go on from the state that the period before them has left."""
 
     start: int
     length: int
     # That period's solution in each region. The key is what stands before the period in a cell's, such as a scenario.
     before: dict[Key, dict[int | str, Solution]] | None = None
 
-    def applied(self, case: Case, regions: Mapping[int | str, Network]) -> Case:
-        earlier, stop = {}, self.start + self.length
+    def _earlier(self, case: Case, regions: Mapping[int | str, Network]) -> dict[Key, State]:
+        earlier = {}
         if self.before is not None:
             for cell in case.first_cells():
                 shares = self.before[outer := outer_key(cell.key)]
                 earlier[outer] = gather(cell, ((regions[label], share) for label, share in shares.items()))
-        timeline = case.dimension(Timeline).window(self.start, stop, earlier)
-        return case.between(self.start, stop).with_dimensions(timeline)
+        return earlier
 
     def seen_by(self, label: int | str) -> Self:
         return replace(
@@ -218,10 +229,41 @@ class Window(Change):
 
 
 @dataclass(frozen=True)
-class Beginning(Change):
-    """The first periods of the profile."""
+class Window(_Stretch):
+    """The periods that one step plans. With a forecast, only the first are `known`."""
 
-    count: int
+    known: int = 1
 
     def applied(self, case: Case, regions: Mapping[int | str, Network]) -> Case:
-        return case.between(0, self.count)
+        stop = self.start + self.length
+        timeline = case.dimension(Timeline).window(self.start, stop, self.known, self._earlier(case, regions))
+        return case.between(self.start, stop).with_dimensions(timeline)
+
+
+@dataclass(frozen=True)
+class Applied(_Stretch):
+    """Periods that a horizon has applied, for their tables."""
+
+    def applied(self, case: Case, regions: Mapping[int | str, Network]) -> Case:
+        part = case.between(self.start, self.start + self.length)
+        return part.with_dimensions(replace(part.dimension(Timeline), earlier=self._earlier(case, regions)))
+
+
+@dataclass(frozen=True)
+class Picked(Change):
+    """Any of the periods, if nothing links them. One may be picked twice, to fill a model that was built for more."""
+
+    periods: list[int]
+    blocks: int | None = None  # by default, as for any profile
+
+    @property
+    def length(self) -> int:
+        return len(self.periods)
+
+    def applied(self, case: Case, regions: Mapping[int | str, Network]) -> Case:
+        periods = np.array(self.periods)
+        case = replace(case, dimensions=tuple(dimension.picked(periods) for dimension in case.dimensions))
+        timeline = case.dimension(Timeline)
+        wanted = self.blocks or timeline.wanted_blocks
+        timeline = replace(timeline, wanted_blocks=wanted and min(wanted, self.length))
+        return case.with_dimensions(timeline.grouped(list(regions.values()), case.form))

@@ -21,6 +21,12 @@ from opfdist.opf.case import Case, Dimension, Solved
 _LEAST_EMPHASIS = 1e-3
 
 
+def cvar(costs: Array, probabilities: Array, level: float) -> float:
+    """Return the mean cost of the worst 1 − level of the scenarios."""
+    tails = np.maximum(costs[None] - costs[:, None], 0) @ probabilities
+    return float((costs + tails / (1 - level)).min())
+
+
 @dataclass(frozen=True)
 class Scenarios(Dimension):
     """It comes before any periods, which take each scenario's own data."""
@@ -80,6 +86,9 @@ class Planned(Dimension):
         money = self.money * ((stop - start) / len(self.lower))
         return replace(self, lower=self.lower[start:stop], upper=self.upper[start:stop], money=money)
 
+    def picked(self, periods: Array) -> Self:
+        return replace(self, lower=self.lower[periods], upper=self.upper[periods])
+
     @property
     def _emphasis(self) -> float:
         return max(1 - self.risk_weight, _LEAST_EMPHASIS)
@@ -114,8 +123,7 @@ class Planned(Dimension):
         outcomes = pd.DataFrame({"scenario": names, "probability": probabilities, "cost": costs} | columns)
         extras = {"scenarios": len(names), "expected_cost": float(probabilities @ costs)}
         if self.alpha is not None:
-            tails = np.maximum(costs[None] - costs[:, None], 0) @ probabilities
-            extras["cvar"] = float((costs + tails / (1 - self.alpha)).min())
+            extras["cvar"] = cvar(costs, probabilities, self.alpha)
         if self.risk_weight:
             extras["risk_weight"] = self.risk_weight
         summaries = {"plan": self._plan(case, solved), "scenarios": outcomes}

@@ -1,7 +1,6 @@
 """A SimBench grid's own profiles: quarter-hours of 2016, in German local time."""
 
 import re
-from datetime import date
 from typing import Any
 
 import numpy as np
@@ -14,8 +13,8 @@ from opfdist.grid.grid import Grid
 from opfdist.grid.periods.profile import Profile
 from opfdist.grid.study.members import Origin
 
-_DAY = r"(\d{4}-\d\d-\d\d)"
-_REQUEST = re.compile(rf"simbench(?::{_DAY}(?:\.\.{_DAY})?)?", re.IGNORECASE)
+_DATE = r"(\d{4}(?:-\d\d){0,2})"  # a year, a month or a day
+_REQUEST = re.compile(rf"simbench(?::{_DATE}(?:\.\.{_DATE})?)?", re.IGNORECASE)
 _ZONE = "Europe/Berlin"
 # For each of pandapower's tables: the sets of profiles that it draws on, and its sign as consumption.
 _SOURCES = {
@@ -49,7 +48,7 @@ def simbench_net(grid: Grid) -> Any:
 def simbench_profile(
     request: str, net: Any, grid: Grid, load_scale: float = 1.0, generation_scale: float = 1.0
 ) -> Profile:
-    """`request` is `simbench` for the first day, `simbench:2016-06-21`, or `simbench:2016-06-21..2016-06-27`.
+    """`request` is `simbench` for the first day, or names a day, a month, a year or a range of them.
 
     Fixed elements follow their profile. For a controllable one it is the availability, but storage is left free.
     The scales are a feeder's, by which the grid's fixed powers differ from the net's.
@@ -80,14 +79,14 @@ def _times(texts: pd.Series) -> pd.DatetimeIndex:
 
 
 def _chosen(request: str, times: pd.DatetimeIndex) -> Array:
-    match, days = _REQUEST.fullmatch(request.strip()), times.date
+    match, days = _REQUEST.fullmatch(request.strip()), times.tz_localize(None).to_numpy().astype("datetime64[D]")
     try:
         if match is None:
             raise ValueError(request)
-        first = date.fromisoformat(match[1]) if match[1] else days[0]
-        last = date.fromisoformat(match[2]) if match[2] else first
+        first = np.datetime64(match[1] or days[0]).astype("datetime64[D]")
+        last = (np.datetime64(match[2] or match[1] or days[0]) + 1).astype("datetime64[D]") - 1
     except ValueError:
-        forms = "simbench, simbench:2016-06-21 or simbench:2016-06-21..2016-06-27"
+        forms = "simbench, simbench:2016, simbench:2016-06, simbench:2016-06-21 or simbench:2016-06-21..2016-06-27"
         raise InputError(f"The profile {request!r} names no day. Write {forms}.") from None
     if not days[0] <= first <= last <= days[-1]:
         raise InputError(f"The profile {request!r} needs days in rising order, from {days[0]} to {days[-1]}.")

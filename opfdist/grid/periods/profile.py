@@ -47,7 +47,7 @@ class Profile:
         if len(times) * (len(gen) + len(load)) > MAX_VALUES:
             raise InputError(
                 f"{len(times):,} periods are too many for {grid.name}. "
-                "Cut the profile into shorter ones, and solve each with --horizon."
+                "Cut the profile into shorter ones, such as months."
             )
         columns = (load["p_mw"] + 1j * load["q_mvar"], gen["p_min_mw"], gen["p_max_mw"], zeros, zeros)
         load, p_min, p_max, price, fee = (np.tile(np.asarray(column), (len(times), 1)) for column in columns)
@@ -120,18 +120,26 @@ class TimedSchedule:
     network: Network  # whose loads and generators are the schedule's columns
     schedule: Schedule
     times: pd.DatetimeIndex  # at which the periods start
-    offset: int = 0  # the first period's number in the user's profile
+    numbers: Array | None = None  # of the periods in the user's profile, if they are only some of it
 
     def between(self, start: int, stop: int) -> Self:
         schedule = self.schedule.between(start, stop)
-        return replace(self, schedule=schedule, times=self.times[start:stop], offset=self.offset + start)
+        return replace(self, schedule=schedule, times=self.times[start:stop], numbers=self.number(range(start, stop)))
+
+    def picked(self, periods: Array) -> Self:
+        schedule = self.schedule.picked(periods)
+        return replace(self, schedule=schedule, times=self.times[periods], numbers=self.number(periods))
+
+    def number(self, periods: Any) -> Array:
+        """Return the numbers that these periods have in the user's profile."""
+        return np.asarray(periods) if self.numbers is None else self.numbers[np.asarray(periods)]
 
     def clock(self, period: int) -> str:
         time = self.times[period]
         return time.isoformat(" ", "seconds" if time.second else "minutes")
 
     def period_name(self, period: int) -> str:
-        return f"period {self.offset + period} ({self.clock(period)})"
+        return f"period {self.number(period)} ({self.clock(period)})"
 
 
 def to_schedule(
@@ -154,7 +162,8 @@ def to_schedule(
         p_range = q_range = np.full(len(gens), np.inf)
     links_p = (np.minimum(up, down) < p_range) | (weight > 0) & (p_range > 0)
     links_q = (weight > 0) & (q_range > 0) & has_q
-    load = profile.load[:, grid.load.index.get_indexer(network.loads.id)] / base
+    load = profile.load[:, grid.load.index.get_indexer(network.loads.id)]
+    load /= base
     return Schedule(
         hours,
         load,

@@ -5,7 +5,7 @@ The bounds on what ramps and storage can reach hold for every dispatch, so they 
 
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,6 +18,7 @@ _LONGEST_SWING = 96  # periods
 # What else a profile may set for single elements, with their kind of element. A share multiplies the rating.
 SERIES = {"rating": "branch", "rating_share": "branch", "vm_min": "bus", "vm_max": "bus"}
 SERIES |= dict.fromkeys(("outflow", "e_min", "e_max"), "gen")
+_BY_PERIOD = ("load", "p_min", "p_max", "price", "fee")
 
 
 @dataclass(frozen=True)
@@ -174,24 +175,39 @@ class Schedule:
 
     def between(self, start: int, stop: int) -> Self:
         """Return the periods from start up to stop. The initial values stay; the final ones only at the true end."""
-        rows, storage = slice(start, stop), self.storage
+        storage = self.storage
         if stop < len(self):
             storage = replace(storage, e_final_min=storage.e_min, e_final_max=storage.e_max)
-        part = replace(
-            self,
-            load=self.load[rows],
-            p_min=self.p_min[rows],
-            p_max=self.p_max[rows],
-            price=self.price[rows],
-            fee=self.fee[rows],
-            storage=storage,
-            series={kind: Series(series.ids, series.values[rows]) for kind, series in self.series.items()},
-        )
+        part = replace(self.picked(slice(start, stop)), storage=storage)
         if not self.varies_storage:
             return part
         outflow, lowest, highest = (values[-1] for values in part.storage_by_period())
         lowest, highest = np.maximum(storage.e_final_min, lowest), np.minimum(storage.e_final_max, highest)
         return replace(part, storage=replace(storage, outflow=outflow, e_final_min=lowest, e_final_max=highest))
+
+    def picked(self, periods: Array | slice) -> Self:
+        """Return these periods, in this order."""
+        arrays: dict[str, Any] = {name: getattr(self, name)[periods] for name in _BY_PERIOD}
+        series = {kind: Series(series.ids, series.values[periods]) for kind, series in self.series.items()}
+        return replace(self, series=series, **arrays)
+
+    def continued(self, known: int, forecast: Self) -> Self:
+        """Return the first `known` periods as they are, and the others as the forecast has them."""
+        arrays: dict[str, Any] = {
+            name: np.vstack([getattr(self, name)[:known], getattr(forecast, name)[known:]]) for name in _BY_PERIOD
+        }
+        series = {
+            kind: Series(series.ids, np.vstack([series.values[:known], forecast.series[kind].values[known:]]))
+            for kind, series in self.series.items()
+        }
+        return replace(self, series=series, **arrays)
+
+    def ready_for(self, other: Self) -> Self:
+        """Return the schedule for a model that must also be able to take another one's data."""
+        flags: dict[str, Any] = {
+            name: getattr(self, name) | getattr(other, name) for name in ("load_varies", "limits_vary", "is_priced")
+        }
+        return replace(self, ramps=replace(self.ramps, links_p=self.ramps.links_p | other.ramps.links_p), **flags)
 
     def within(self, network: Network, region: Network) -> Self:
         """Return the share of one region of the network."""

@@ -1,0 +1,361 @@
+"""Solves periods that nothing links, a batch at a time, and gives each its own verdict.
+
+A batch is one problem of many periods, which is far quicker than a solve for each. All batches have the same size, so
+they share one model. A period starts from the optimum of the most similar *example*, a period that was solved first.
+
+One period without a solution spoils its batch. So a batch that fails, or that looks like examples that have failed, is
+solved for the least violation of its voltage bands and ratings. That shows which periods have no solution, and the
+others go into a new batch. If that fails too, its periods are solved one by one.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from opfdist.arrays import Array
+from opfdist.cells.cell import Cell, Key, with_period
+from opfdist.dimensions.outages.dimension import Outages
+from opfdist.dimensions.periods.timeline import Picked, Timeline
+from opfdist.drivers.record import Gathered, in_order, period_of, with_verdicts
+from opfdist.drivers.task import Solver, Task, answer_of
+from opfdist.engine.controls import Controls
+from opfdist.engine.engine import Engine
+from opfdist.engine.formulation import Findings
+from opfdist.engine.solve import Outcome
+from opfdist.engine.tables import joined
+from opfdist.grid.sizes import usual_cost
+from opfdist.methods.base import LastOptimum, WarmStart
+from opfdist.methods.monitor import Verdict
+from opfdist.methods.registry import find_method
+from opfdist.methods.settings import Settings
+from opfdist.models.components.soft_limits import Overload, VoltageExcess
+from opfdist.opf.case import Case, Dimension
+from opfdist.opf.diagnosis import origin_of
+from opfdist.opf.problem import CellAnswer, CellProblem, Shares
+from opfdist.opf.whole import WholeCase
+from opfdist.problem.violation import Violation
+from opfdist.runtime.placement import Placement
+
+_BATCH_BUSES = 3_000  # over all its periods. In a larger problem, the factor leaves the processor's cache
+_LARGEST_BATCH = 96  # periods
+_PATIENCE = 1.5  # a batch's first try may take this many times the rounds of a cold start
+_FEATURES = 16  # random mixtures of a period's data, which keep the distances between periods
+_SUSPECT = 0.4  # the suspicion from which a period is expected to fail. At 0.5 it lies half way to a failed example
+_BROKEN = 1e-6  # per unit of voltage, or share of a rating
+_COST_SHARE = 1e-4  # in the least violation, the cost only chooses among equals
+_NO_MEANING = ("lam_p", "lam_q", "lam_energy", "lam_loss", "lam_congestion", "cost", "objective", "payment")
+
+Example = dict[Key, tuple[Shares, Array]]  # a period's cells as those of period 0, each with the prices at its ties
+
+
+class Stopped(Exception):
+    """Ctrl-C, the time limit or a lost worker has ended the run."""
+
+    def __init__(self, verdict: Verdict) -> None:
+        super().__init__(verdict)
+        self.verdict = verdict
+
+
+class Guide(NamedTuple):
+    """What the examples tell of some periods."""
+
+    examples: Sequence[Example] = ()
+    nearest: Array | None = None  # for each period, the example that is most like it
+    suspicion: Array | None = None  # from 0 at a solved example to 1 at one that has failed
+    patience: int | None = None  # rounds
+
+    def between(self, start: int, stop: int) -> "Guide":
+        nearest, suspicion = (None if rows is None else rows[start:stop] for rows in (self.nearest, self.suspicion))
+        return self._replace(nearest=nearest, suspicion=suspicion)
+
+
+def batch_size(problem: CellProblem) -> int:
+    return int(np.clip(_BATCH_BUSES // problem.buses_a_period, 1, _LARGEST_BATCH))
+
+
+class Batches:
+    """Solves periods in batches of one `size`. `blocks` is the number of agents in time, by default as usual."""
+
+    def __init__(self, solve: Solver, engine: Engine, triage: "Triage", size: int, blocks: int | None) -> None:
+        self._solve, self._engine, self._triage, self._size, self._blocks = solve, engine, triage, size, blocks
+        self.last: Outcome | None = None
+        self.consensus = 0.0  # the worst of the optima
+
+    def guide(self, problem: CellProblem, count: int) -> Guide:
+        """Solve this many examples, spread over the periods by the golden ratio so that no time of day is favoured."""
+        chosen = np.unique((np.arange(count) * (5**0.5 - 1) / 2 % 1 * len(problem.times)).astype(int))
+        self._run(problem, chosen.tolist(), Guide())
+        solved = sorted(self._solved.periods)
+        if not solved:
+            return Guide(suspicion=np.ones(len(problem.times)))
+        examples: dict[int, Example] = {period: {} for period in solved}
+        for key, shares in self._solved.shares.items():
+            examples[period_of(key)][with_period(key, 0)] = shares, self._tie_prices[key]
+        patience = int(_PATIENCE * self._most_rounds) + 5
+        if problem.stated is None:  # only the owners know which periods are alike
+            return Guide(patience=patience)
+        features = _features(problem.stated.dimension(Timeline))
+        to_solved, nearest = _nearest(features, solved)
+        failed = np.setdiff1d(chosen, solved).tolist()
+        suspicion = to_solved / (to_solved + _nearest(features, failed)[0] + 1e-300) if failed else None
+        return Guide(list(examples.values()), nearest, suspicion, patience)
+
+    def findings(self, problem: CellProblem, count: int, guide: Guide) -> Findings:
+        """Solve the periods, and return their tables. A failed period's rows hold the point where its solve ended."""
+        self._run(problem, list(range(count)), guide)
+        parts = [with_verdicts(_unsolved(found), status) for status, found in self._failed]
+        if self._overstepping.periods:
+            assert isinstance(problem, WholeCase)
+            parts.append(with_verdicts(_unsolved(self._triage.findings(problem, self._overstepping)), "infeasible"))
+        if not self._solved.periods:
+            return _merged(parts, count)
+        solved = problem.after(Picked(sorted(self._solved.periods), self._blocks))
+        found = with_verdicts(self._solved.answer(solved, self._engine).findings(), "optimal")
+        found = replace(found, extras=found.extras | self._counts, notes=(*found.notes, *self._notes))
+        return _merged([found, *parts], count) if parts else found
+
+    def _run(self, problem: CellProblem, periods: list[int], guide: Guide) -> None:
+        self._problem, self._guide, self._most_rounds = problem, guide, 0
+        self._solved, self._overstepping, self._failed = Gathered(), Gathered(), list[tuple[str, Findings]]()
+        self._tie_prices, self._counts, self._notes = dict[Key, Array](), Counter[str](), dict[str, None]()
+        suspects, can_sort = list[int](), self._triage.applies_to(problem)
+        if guide.suspicion is not None and can_sort:
+            periods = sorted(periods, key=guide.suspicion.__getitem__)  # so that doubtful ones share a batch
+            expected = sum(guide.suspicion[periods] < _SUSPECT)
+            periods, suspects = periods[:expected], periods[expected:]
+        for batch in self._cut(periods):
+            suspects += [] if self._try(batch, guide.patience if can_sort else None) else batch
+        cleared, doubtful = list[int](), [] if can_sort else suspects
+        for batch in self._cut(suspects) if can_sort else ():
+            left = self._triage.sort(problem, batch, self._filled(batch), self._overstepping)
+            self._require_time(None)
+            cleared, doubtful = (cleared, doubtful + batch) if left is None else (cleared + left, doubtful)
+        for batch in self._cut(cleared):
+            doubtful += [] if self._try(batch, None) else batch
+        for period in doubtful:
+            self._try_alone(period)
+
+    def _cut(self, periods: list[int]) -> Iterator[list[int]]:
+        return (periods[first : first + self._size] for first in range(0, len(periods), self._size))
+
+    def _filled(self, batch: list[int]) -> list[int]:
+        return batch + batch[-1:] * (self._size - len(batch))
+
+    def _try(self, batch: list[int], patience: int | None) -> bool:
+        periods = self._filled(batch)
+        problem = self._problem.after(Picked(periods, self._blocks))
+        task = Task(problem, lambda new: self._start(new, periods), False, patience, wants_diagnosis=False)
+        return self._take(task, batch)
+
+    def _try_alone(self, period: int) -> None:
+        problem = self._problem.after(Picked([period]))
+        if not self._take(Task(problem, lambda new: self._start(new, [period]), is_guess=True), [period]):
+            assert self.last is not None
+            found = self.last.answer.findings()
+            self._failed.append((self.last.status, replace(found, tables=found.tables | self.last.tables)))
+
+    def _take(self, task: Task, batch: list[int]) -> bool:
+        """Solve, and keep an optimum."""
+        self._require_time(None)
+        with self._engine.step():
+            self.last = outcome = self._solve(task)
+        if not isinstance(outcome.answer, CellAnswer):
+            raise Stopped(Verdict(outcome.status, outcome.message))
+        if not outcome.is_optimal:
+            self._require_time(outcome)
+            return False
+        self._solved.add(outcome, task.problem, dict(enumerate(batch)))
+        keys, rows = list(answer_of(outcome).shares), self._problem.rows_a_cell
+        assert outcome.state is not None
+        for key, prices in zip(keys, outcome.state.prices[: len(keys) * rows].reshape(len(keys), rows), strict=True):
+            if period_of(key) < len(batch):
+                self._tie_prices[with_period(key, batch[period_of(key)])] = prices
+        self._counts.update({name: count for name, count in outcome.extras.items() if type(count) is int})
+        self._notes |= dict.fromkeys(outcome.notes)
+        self._most_rounds = max(self._most_rounds, len(outcome.history))
+        self.consensus = max(self.consensus, outcome.consensus)
+        return True
+
+    def _require_time(self, last: Outcome | None) -> None:
+        if verdict := self._engine.stop(last):
+            raise Stopped(verdict)
+
+    def _start(self, problem: CellProblem, periods: list[int]) -> WarmStart | None:
+        """There is none if an example lacks a cell, as when screening has added an outage."""
+        examples, nearest = self._guide.examples, self._guide.nearest
+        if nearest is None:
+            return None
+        found = [examples[nearest[periods[period_of(key)]]].get(with_period(key, 0)) for key in problem.keys]
+        if not all(found):
+            return None
+        shares, prices = zip(*filter(None, found), strict=True)
+        start = problem.start(shares, np.concatenate(prices))
+        return LastOptimum(start.solutions, start.prices)
+
+
+def _features(timeline: Timeline) -> Array:
+    """Return a point for each period. Powers and prices each count as much as they vary."""
+    schedule, random = timeline.timed.schedule, np.random.default_rng(0)
+    points = np.zeros((len(schedule), _FEATURES))
+    for arrays in ((schedule.load.real, schedule.load.imag, schedule.p_min, schedule.p_max), (schedule.price,)):
+        mixed = np.zeros_like(points)
+        for values in arrays:
+            weights = random.normal(size=(values.shape[1], _FEATURES))
+            for first in range(0, len(values), 1000):
+                rows = slice(first, first + 1000)
+                mixed[rows] += np.nan_to_num(values[rows], posinf=0, neginf=0) @ weights
+        points += mixed / spread if (spread := np.ptp(mixed, axis=0).max()) > 1e-9 * np.abs(mixed).max() else 0.0
+    return points
+
+
+def _nearest(points: Array, among: list[int]) -> tuple[Array, Array]:
+    """Return each point's distance to the nearest of some of them, and which that is."""
+    from scipy.spatial import KDTree
+
+    distances, nearest = KDTree(points[among]).query(points)
+    return distances, nearest
+
+
+def _unsolved(found: Findings) -> Findings:
+    """A point that is no solution has no prices and no cost, and adds nothing to the totals."""
+    tables = {
+        name: table.assign(**dict.fromkeys(table.columns.intersection(_NO_MEANING), np.nan))
+        for name, table in found.tables.items()
+        if "time" in table
+    }
+    tables |= {name: tables[name][:0] for name in ("limits", "shed") if name in tables}
+    return Findings(found.violation, tables, {"step_hours": found.extras["step_hours"]})
+
+
+def _merged(parts: Sequence[Findings], count: int) -> Findings:
+    """The first part has the figures."""
+    tables = {}
+    for name in dict.fromkeys(name for part in parts for name in part.tables):
+        rows = joined([part.tables[name] for part in parts if name in part.tables])
+        tables[name] = in_order(rows) if "time" in rows else rows
+    violation = Violation.worst(part.violation for part in parts)
+    return replace(parts[0], violation=violation, tables=tables, extras=parts[0].extras | {"periods": count})
+
+
+class Triage:
+    """Finds the periods in which no dispatch keeps the voltage bands and ratings.
+
+    Like any diagnosis, it solves the uncut grid in this process. Its engine keeps the model from batch to batch.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        plain: dict[str, Any] = {"settings": Settings(), "placement": Placement(workers=1), "controls": Controls()}
+        self.engine = Engine(replace(engine.request, method=find_method("interior-point"), **plain))
+
+    @staticmethod
+    def applies_to(problem: CellProblem) -> bool:
+        """Limits that the user has made soft cannot be the cause, and the relaxation has no voltages to ease."""
+        case = problem.stated
+        if case is None or case.form.is_relaxed:
+            return False
+        return not any(isinstance(part, Overload | VoltageExcess) for part in case.components)
+
+    def sort(self, problem: CellProblem, batch: list[int], filled: list[int], failed: Gathered) -> list[int] | None:
+        """Add the periods that break a limit to `failed`, and return the others. None if it cannot tell."""
+        assert isinstance(problem, WholeCase)
+        eased = problem.uncut(_least_violation(_intact(problem, filled)))
+        with self.engine.running():
+            outcome = self.engine.solve(eased, wants_diagnosis=False)
+        if not outcome.is_optimal:
+            return None
+        branches = eased.stated.network.branches
+        sizes = {"vm_over": 1.0, "vm_under": 1.0, "overload": np.minimum(branches.rate_from, branches.rate_to)}
+        broken = {
+            period_of(key)
+            for key, shares in answer_of(outcome).shares.items()
+            for name, entries in shares[1].variables.items()
+            if name in sizes and (entries.values > _BROKEN * sizes[name]).any()
+        }
+        failed.add(outcome, eased, {place: period for place, period in enumerate(batch) if place in broken})
+        return [period for place, period in enumerate(batch) if place not in broken]
+
+    def findings(self, problem: WholeCase, failed: Gathered) -> Findings:
+        """Check and tabulate the points of least violation against the true limits."""
+        answer = failed.answer(problem.uncut(_intact(problem, sorted(failed.periods))), self.engine)
+        found = replace(answer, limits=[]).findings()
+        return replace(found, tables=found.tables | {"relaxed": _broken_limits(problem.stated, found.tables)})
+
+
+def _intact(problem: WholeCase, periods: list[int]) -> Case:
+    case = problem.changed(Picked(periods, 1)).stated
+    return replace(case, dimensions=tuple(part for part in case.dimensions if not isinstance(part, Outages)))
+
+
+class _PricedOverload(Overload):
+    """Its price counts in full, however little the cost does."""
+
+    def penalty(self, block: Any) -> Any:
+        return 0
+
+    def overall_penalty(self, block: Any) -> Any:
+        return block.overload_cost
+
+
+class _PricedVoltage(VoltageExcess):
+    def penalty(self, block: Any) -> Any:
+        return 0
+
+    def overall_penalty(self, block: Any) -> Any:
+        return block.voltage_cost
+
+
+@dataclass(frozen=True)
+class _Discounted(Dimension):
+    """It makes no further cells, and scales the cost of each."""
+
+    factor: float
+
+    def expand(self, cell: Cell) -> list[Cell]:
+        return [replace(cell, emphasis=cell.emphasis * self.factor)]
+
+    def labels(self, cell: Cell) -> dict[str, Any]:
+        return {}
+
+
+def _least_violation(case: Case) -> Case:
+    """A voltage that is off by 0.01 pu counts as much as an overload of 10% on a usual branch."""
+    network = case.peak or case.network
+    ratings = network.branches.rate_from[np.isfinite(network.branches.rate_from)]
+    usual_mva = (np.median(ratings) if len(ratings) else 1.0) * network.base_mva
+    parts = [_PricedOverload(float(10 / usual_mva)), *([_PricedVoltage(1.0)] if "q" in case.form.powers else [])]
+    discounted = _Discounted(_COST_SHARE / usual_cost(replace(network, price_cap=case.network.price_cap)))
+    form = case.form.sharing("overload")
+    return replace(case, form=form, components=(*case.components, *parts), dimensions=(*case.dimensions, discounted))
+
+
+def _broken_limits(case: Case, tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Return the table `relaxed`, as a diagnosis has it, from the tables of points that break limits."""
+    buses = joined([tables["bus"], tables["internal_bus"]])
+    buses = buses[buses["bus"].isin(case.grid.bus.index) & ("q" in case.form.powers)]
+    branches = tables["branch"].assign(rating=100.0)
+    parts = []
+    for rows, element, quantity, kind, value, limit, unit in (
+        (buses, "bus", "voltage", "max", "vm_pu", "vm_max_pu", "pu"),
+        (buses, "bus", "voltage", "min", "vm_pu", "vm_min_pu", "pu"),
+        (branches, "branch", "loading", "max", "loading_percent", "rating", "%"),
+    ):
+        excess = (rows[value] - rows[limit]) * (1 if kind == "max" else -1)
+        rows = rows[excess > _BROKEN / 2 * rows[limit]]
+        origins = {number: origin_of(case.grid, element, number) for number in rows[element].unique().tolist()}
+        columns = {
+            "element": [origins[number][0] for number in rows[element].tolist()],
+            "id": [origins[number][1] for number in rows[element].tolist()],
+            "quantity": quantity,
+            "kind": kind,
+            "limit": rows[limit],
+            "needed": rows[value],
+            "excess": excess[rows.index],
+            "unit": unit,
+        }
+        labels = {name: rows[name] for name in ("scenario", "time", "file_id") if name in rows}
+        parts.append(pd.DataFrame(columns | labels, rows.index))
+    return joined(parts)
