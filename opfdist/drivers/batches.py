@@ -11,6 +11,7 @@ others go into a new batch. If that fails too, its periods are solved one by one
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from opfdist.cells.cell import Cell, Key, with_period
 from opfdist.dimensions.outages.dimension import Outages
 from opfdist.dimensions.periods.timeline import Picked, Timeline
 from opfdist.drivers.record import Gathered, in_order, period_of, with_verdicts
-from opfdist.drivers.task import Solver, Task, answer_of
+from opfdist.drivers.task import Solver, Start, Task, answer_of, solving_once
 from opfdist.engine.controls import Controls
 from opfdist.engine.engine import Engine
 from opfdist.engine.formulation import Findings
@@ -60,17 +61,40 @@ class Stopped(Exception):
         self.verdict = verdict
 
 
+class Starts(NamedTuple):
+    """Points from which to solve some periods."""
+
+    examples: Sequence[Example]
+    nearest: Array  # for each period, the example that is most like it
+
+    @classmethod
+    def of(cls, solved: Gathered, features: Array) -> "Starts":
+        examples: dict[int, Example] = {period: {} for period in solved.periods}
+        for key, shares in solved.shares.items():
+            examples[period_of(key)][with_period(key, 0)] = shares, solved.tie_prices[key]
+        return cls(list(examples.values()), _nearest(features, list(examples))[1])
+
+    def start(self, periods: list[int], problem: CellProblem) -> WarmStart | None:
+        """There is none if an example lacks a cell, as when screening has added an outage."""
+        found = [self.examples[self.nearest[periods[period_of(key)]]].get(with_period(key, 0)) for key in problem.keys]
+        if not all(found):
+            return None
+        shares, prices = zip(*filter(None, found), strict=True)
+        start = problem.start(shares, np.concatenate(prices))
+        return LastOptimum(start.solutions, start.prices)
+
+
 class Guide(NamedTuple):
     """What the examples tell of some periods."""
 
-    examples: Sequence[Example] = ()
-    nearest: Array | None = None  # for each period, the example that is most like it
+    optima: Starts | None = None
+    least_violations: Starts | None = None
     suspicion: Array | None = None  # from 0 at a solved example to 1 at one that has failed
-    patience: int | None = None  # rounds
+    patience: int | None = None  # the rounds that a batch's first try may take
 
     def between(self, start: int, stop: int) -> "Guide":
-        nearest, suspicion = (None if rows is None else rows[start:stop] for rows in (self.nearest, self.suspicion))
-        return self._replace(nearest=nearest, suspicion=suspicion)
+        optima, least = (each and each._replace(nearest=each.nearest[start:stop]) for each in self[:2])
+        return Guide(optima, least, None if self.suspicion is None else self.suspicion[start:stop], self.patience)
 
 
 def batch_size(problem: CellProblem) -> int:
@@ -89,20 +113,16 @@ class Batches:
         """Solve this many examples, spread over the periods by the golden ratio so that no time of day is favoured."""
         chosen = np.unique((np.arange(count) * (5**0.5 - 1) / 2 % 1 * len(problem.times)).astype(int))
         self._run(problem, chosen.tolist(), Guide())
-        solved = sorted(self._solved.periods)
-        if not solved:
-            return Guide(suspicion=np.ones(len(problem.times)))
-        examples: dict[int, Example] = {period: {} for period in solved}
-        for key, shares in self._solved.shares.items():
-            examples[period_of(key)][with_period(key, 0)] = shares, self._tie_prices[key]
-        patience = int(_PATIENCE * self._most_rounds) + 5
+        solved, failed = self._solved.periods, np.setdiff1d(chosen, self._solved.periods).tolist()
+        patience = int(_PATIENCE * self._most_rounds) + 5 if solved else None
         if problem.stated is None:  # only the owners know which periods are alike
             return Guide(patience=patience)
         features = _features(problem.stated.dimension(Timeline))
-        to_solved, nearest = _nearest(features, solved)
-        failed = np.setdiff1d(chosen, solved).tolist()
-        suspicion = to_solved / (to_solved + _nearest(features, failed)[0] + 1e-300) if failed else None
-        return Guide(list(examples.values()), nearest, suspicion, patience)
+        optima, least = (Starts.of(each, features) if each.periods else None for each in (self._solved, self._eased))
+        if not (solved and failed):
+            return Guide(optima, least, np.full(len(features), float(bool(failed))), patience)
+        to_solved, to_failed = (_nearest(features, among)[0] for among in (solved, failed))
+        return Guide(optima, least, to_solved / (to_solved + to_failed + 1e-300), patience)
 
     def findings(self, problem: CellProblem, count: int, guide: Guide) -> Findings:
         """Solve the periods, and return their tables. A failed period's rows hold the point where its solve ended."""
@@ -121,7 +141,7 @@ class Batches:
     def _run(self, problem: CellProblem, periods: list[int], guide: Guide) -> None:
         self._problem, self._guide, self._most_rounds = problem, guide, 0
         self._solved, self._overstepping, self._failed = Gathered(), Gathered(), list[tuple[str, Findings]]()
-        self._tie_prices, self._counts, self._notes = dict[Key, Array](), Counter[str](), dict[str, None]()
+        self._eased, self._counts, self._notes = Gathered(), Counter[str](), dict[str, None]()
         suspects, can_sort = list[int](), self._triage.applies_to(problem)
         if guide.suspicion is not None and can_sort:
             periods = sorted(periods, key=guide.suspicion.__getitem__)  # so that doubtful ones share a batch
@@ -131,8 +151,7 @@ class Batches:
             suspects += [] if self._try(batch, guide.patience if can_sort else None) else batch
         cleared, doubtful = list[int](), [] if can_sort else suspects
         for batch in self._cut(suspects) if can_sort else ():
-            left = self._triage.sort(problem, batch, self._filled(batch), self._overstepping)
-            self._require_time(None)
+            left = self._sort(batch)
             cleared, doubtful = (cleared, doubtful + batch) if left is None else (cleared + left, doubtful)
         for batch in self._cut(cleared):
             doubtful += [] if self._try(batch, None) else batch
@@ -148,12 +167,24 @@ class Batches:
     def _try(self, batch: list[int], patience: int | None) -> bool:
         periods = self._filled(batch)
         problem = self._problem.after(Picked(periods, self._blocks))
-        task = Task(problem, lambda new: self._start(new, periods), False, patience, wants_diagnosis=False)
+        task = Task(problem, self._start(periods), False, patience, wants_diagnosis=False)
         return self._take(task, batch)
+
+    def _sort(self, batch: list[int]) -> list[int] | None:
+        """Keep the periods that must break a limit, and return the others. None if the triage cannot tell."""
+        assert isinstance(self._problem, WholeCase)
+        outcome, broken = self._triage.solve(self._problem, self._filled(batch), self._guide.least_violations)
+        self._require_time(None)
+        if not outcome.is_optimal:
+            return None
+        eased, places = answer_of(outcome).problem, dict(enumerate(batch))
+        self._eased.add(outcome, eased, places)
+        self._overstepping.add(outcome, eased, {place: places[place] for place in places if place in broken})
+        return [places[place] for place in places if place not in broken]
 
     def _try_alone(self, period: int) -> None:
         problem = self._problem.after(Picked([period]))
-        if not self._take(Task(problem, lambda new: self._start(new, [period]), is_guess=True), [period]):
+        if not self._take(Task(problem, self._start([period]), is_guess=True), [period]):
             assert self.last is not None
             found = self.last.answer.findings()
             self._failed.append((self.last.status, replace(found, tables=found.tables | self.last.tables)))
@@ -169,11 +200,6 @@ class Batches:
             self._require_time(outcome)
             return False
         self._solved.add(outcome, task.problem, dict(enumerate(batch)))
-        keys, rows = list(answer_of(outcome).shares), self._problem.rows_a_cell
-        assert outcome.state is not None
-        for key, prices in zip(keys, outcome.state.prices[: len(keys) * rows].reshape(len(keys), rows), strict=True):
-            if period_of(key) < len(batch):
-                self._tie_prices[with_period(key, batch[period_of(key)])] = prices
         self._counts.update({name: count for name, count in outcome.extras.items() if type(count) is int})
         self._notes |= dict.fromkeys(outcome.notes)
         self._most_rounds = max(self._most_rounds, len(outcome.history))
@@ -184,17 +210,8 @@ class Batches:
         if verdict := self._engine.stop(last):
             raise Stopped(verdict)
 
-    def _start(self, problem: CellProblem, periods: list[int]) -> WarmStart | None:
-        """There is none if an example lacks a cell, as when screening has added an outage."""
-        examples, nearest = self._guide.examples, self._guide.nearest
-        if nearest is None:
-            return None
-        found = [examples[nearest[periods[period_of(key)]]].get(with_period(key, 0)) for key in problem.keys]
-        if not all(found):
-            return None
-        shares, prices = zip(*filter(None, found), strict=True)
-        start = problem.start(shares, np.concatenate(prices))
-        return LastOptimum(start.solutions, start.prices)
+    def _start(self, periods: list[int]) -> Start | None:
+        return self._guide.optima and partial(self._guide.optima.start, periods)
 
 
 def _features(timeline: Timeline) -> Array:
@@ -259,14 +276,12 @@ class Triage:
             return False
         return not any(isinstance(part, Overload | VoltageExcess) for part in case.components)
 
-    def sort(self, problem: CellProblem, batch: list[int], filled: list[int], failed: Gathered) -> list[int] | None:
-        """Add the periods that break a limit to `failed`, and return the others. None if it cannot tell."""
-        assert isinstance(problem, WholeCase)
-        eased = problem.uncut(_least_violation(_intact(problem, filled)))
+    def solve(self, problem: WholeCase, periods: list[int], starts: Starts | None) -> tuple[Outcome, set[int]]:
+        """Return the point of least violation, and the places in the list of the periods that break a limit there."""
+        eased = problem.uncut(_least_violation(_intact(problem, periods)))
+        task = Task(eased, starts and partial(starts.start, periods), is_guess=True, wants_diagnosis=False)
         with self.engine.running():
-            outcome = self.engine.solve(eased, wants_diagnosis=False)
-        if not outcome.is_optimal:
-            return None
+            outcome = solving_once(self.engine)(task)
         branches = eased.stated.network.branches
         sizes = {"vm_over": 1.0, "vm_under": 1.0, "overload": np.minimum(branches.rate_from, branches.rate_to)}
         broken = {
@@ -275,8 +290,7 @@ class Triage:
             for name, entries in shares[1].variables.items()
             if name in sizes and (entries.values > _BROKEN * sizes[name]).any()
         }
-        failed.add(outcome, eased, {place: period for place, period in enumerate(batch) if place in broken})
-        return [period for place, period in enumerate(batch) if place not in broken]
+        return outcome, broken
 
     def findings(self, problem: WholeCase, failed: Gathered) -> Findings:
         """Check and tabulate the points of least violation against the true limits."""

@@ -12,7 +12,7 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -70,7 +70,8 @@ def with_chunks(
         apart = _Apart(make_solver, engine, problem, keeping, statement.cvar, is_second_try=True).run()
         if apart.is_stopped or apart.is_optimal:
             return apart if apart.is_optimal else outcome
-        message = f"{outcome.message} {apart.message}"
+        verdict = _verdict(apart.answer.findings())[1]
+        message = " ".join([outcome.message, verdict, *_remedies(outcome.tables, is_advised=True)])
         return replace(apart, message=message, state=outcome.state, tables=outcome.tables)
 
     return solve
@@ -156,6 +157,8 @@ class _Apart:
             stop = stopped.verdict
         found = record.findings()
         status, message = (stop.status, self._stopped(stop)) if stop else _verdict(found)
+        if stop is None:
+            message = " ".join([message, *_common_limits(found.tables), *_remedies(found.tables)])
         if not self._last:  # it was stopped before its first solve
             self._last.append(self._engine.solve(self._problem.after(Picked([0])), max_iter=1, wants_diagnosis=False))
         return replace(
@@ -291,7 +294,7 @@ def _without_sources(problem: CellProblem) -> CellProblem:
 
 
 def _verdict(found: Findings) -> tuple[Status, str]:
-    """Say how many periods have failed, when, which limits they have in common, and what would help."""
+    """Say how many periods have failed, and when."""
     period = found.tables["period"].drop_duplicates("time")
     failed = period[period["status"] != "optimal"]
     if failed.empty:
@@ -304,7 +307,7 @@ def _verdict(found: Findings) -> tuple[Status, str]:
     ]
     if len(failed) < len(period):
         sentences.append("The others are solved, and the totals are theirs.")
-    return status, " ".join([*sentences, *_causes(found.tables.get("relaxed"), "capacity" in found.tables)])
+    return status, " ".join(sentences)
 
 
 def _spells(failed: pd.DataFrame) -> list[str]:
@@ -323,28 +326,30 @@ def _spells(failed: pd.DataFrame) -> list[str]:
     ]
 
 
-def _causes(relaxed: pd.DataFrame | None, lacks_capacity: bool) -> list[str]:
-    sentences, seen = [], set[tuple[str, str]]()
-    if relaxed is not None and len(relaxed):
-        by_limit = relaxed.groupby(["element", "id", "quantity", "kind"], sort=False)["time"].nunique()
-        sides = {"max": "too high", "min": "too low", "fixed": "off its set value"}
-        common = [
-            f"the {quantity} of {element} {number} is {sides[kind]} in {counted(count, 'period')}"
-            for (element, number, quantity, kind), count in by_limit.sort_values(ascending=False, kind="stable").items()
-        ]
-        sentences.append(f"Most often, {listed(common, most=3)}.")
-        seen = set(zip(relaxed["quantity"], relaxed["kind"], strict=True))
-    remedies = {
-        "For an overvoltage, allow curtailment with --curtailment-cost, or taps with --control taps.": (
-            ("voltage", "max") in seen
-        ),
-        "For an undervoltage, allow taps with --control taps, or shedding with --shed-cost.": ("voltage", "min")
-        in seen,
-        "For an overload, allow curtailment with --curtailment-cost, or shedding with --shed-cost.": any(
-            quantity in ("loading", "flow", "current") for quantity, _ in seen
-        ),
-        "Where generation cannot match the load, give --shed-cost or --curtailment-cost.": (
-            lacks_capacity
-        ),
-    }
-    return sentences + [remedy for remedy, fits in remedies.items() if fits]
+def _common_limits(tables: Mapping[str, pd.DataFrame]) -> list[str]:
+    if (relaxed := tables.get("relaxed")) is None or relaxed.empty:
+        return []
+    by_limit = relaxed.groupby(["element", "id", "quantity", "kind"], sort=False)["time"].nunique()
+    sides = {"max": "too high", "min": "too low", "fixed": "off its set value"}
+    common = [
+        f"the {quantity} of {element} {number} is {sides[kind]} in {counted(count, 'period')}"
+        for (element, number, quantity, kind), count in by_limit.nlargest(3).items()
+    ]
+    more = f" The table relaxed lists all {len(by_limit):,} limits." if len(by_limit) > len(common) else ""
+    return [f"Most often, {listed(common)}.{more}"]
+
+
+def _remedies(tables: Mapping[str, pd.DataFrame], is_advised: bool = False) -> list[str]:
+    """A diagnosis that `is_advised` has already said whether shedding would help."""
+    relaxed = tables.get("relaxed")
+    broken = set() if relaxed is None else set(zip(relaxed["quantity"], relaxed["kind"], strict=True))
+    sentences = []
+    if ("voltage", "max") in broken:
+        sentences.append("For an overvoltage, allow curtailment with --curtailment-cost, or taps with --control taps.")
+    if ("voltage", "min") in broken:
+        sentences.append("For an undervoltage, allow taps with --control taps, or shedding with --shed-cost.")
+    if not is_advised and any(quantity in ("loading", "flow", "current") for quantity, _ in broken):
+        sentences.append("For an overload, allow curtailment with --curtailment-cost, or shedding with --shed-cost.")
+    if not is_advised and "capacity" in tables:
+        sentences.append("Where generation cannot match the load, give --shed-cost or --curtailment-cost.")
+    return sentences

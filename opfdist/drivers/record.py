@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.agent.answers import BindingLimit
+from opfdist.arrays import Array
 from opfdist.cells.cell import Key, with_period
 from opfdist.dimensions.periods.timeline import outer_key
 from opfdist.dimensions.scenarios.dimension import cvar
@@ -53,6 +54,7 @@ class Gathered:
     def __init__(self) -> None:
         self.periods: list[int] = []
         self.shares: dict[Key, Shares] = {}
+        self.tie_prices: dict[Key, Array] = {}
         self._limits: list[BindingLimit] = []
         self._changes: dict[type[Change], list[Change]] = {}
 
@@ -60,6 +62,10 @@ class Gathered:
         """Take some periods of the answer to the `given` problem. `places` has their numbers there and here."""
         answer, new_key = answer_of(outcome), _moving(places)
         self.shares |= {new: shares for key, shares in answer.shares.items() if (new := new_key(key))}
+        assert outcome.state is not None
+        count, rows = len(answer.shares), given.rows_a_cell
+        by_cell = zip(answer.shares, outcome.state.prices[: count * rows].reshape(count, rows), strict=True)
+        self.tie_prices |= {new: prices for key, prices in by_cell if (new := new_key(key))}
         self._limits += [limit._replace(key=new) for limit in answer.limits if (new := new_key(limit.key))]
         for change in answer.problem.applied_changes[len(given.applied_changes) :]:
             self._changes.setdefault(type(change), []).append(change.moved(new_key))

@@ -14,7 +14,7 @@ from opfdist.formats.tables.excel.writer import require_workbook_place
 from opfdist.formats.text import read_text
 from opfdist.options import as_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # of a folder with Parquet tables. Any other has version 1, which earlier releases can read
 RESULT, COMPARISON = "result.json", "comparison.json"
 Folder = str | os.PathLike[str]
 
@@ -42,7 +42,7 @@ def write_manifest(path: Path, content: dict[str, Any]) -> None:
     """Write a manifest that lists the files and folders now beside it."""
     beside = sorted(path.parent.iterdir())
     listing = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if any(file.suffix == ".parquet" for file in beside) else 1,
         "files": [file.name for file in beside],
         "digests": {file.name: digest(file) for file in beside if file.is_file()},
     }

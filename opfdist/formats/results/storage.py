@@ -18,6 +18,7 @@ import pandas as pd
 
 from opfdist.engine.plain import to_plain
 from opfdist.engine.result import ADDED_FIGURES, FIGURES, AnyResult, ResultData
+from opfdist.engine.tables import StoredTable, Tables, row_counts, unloaded
 from opfdist.errors import InputError
 from opfdist.formats.folder import reporting_damage
 from opfdist.formats.inputs import is_input, protecting_inputs, reading_own_output
@@ -32,12 +33,19 @@ from opfdist.formats.results.folder import (
     require_writable,
     write_manifest,
 )
+from opfdist.formats.tables import parquet
 from opfdist.formats.tables.excel.paths import asks_for_workbook, file_of
 from opfdist.formats.tables.excel.writer import with_named_index, write_workbook
-from opfdist.formats.tables.output import describe_columns, read_columns, write_table
+from opfdist.formats.tables.output import describe_columns, describing, read_columns, write_parts, write_table
 from opfdist.results.comparison import ComparisonData
 
 _FIRST_FIGURES = ("status", "message", "case", "objective")
+_EFFORT = (
+    "time_blocks",
+    "coupling_rows",
+    "chunks",
+    "screening_passes",
+)  # further figures that are no part of the answer
 
 
 if TYPE_CHECKING:
@@ -55,6 +63,10 @@ def save_result(result: ResultData, folder: Folder, draw: Draw) -> None:
         return
     with _saving(result, folder, RESULT, draw) as (draft, manifest):
         manifest |= _write_data(result, draft, as_folder(folder))
+    for name, table in unloaded(result.tables).items():
+        if isinstance(table, parquet.ParquetTable):  # the file that it was loaded from may just have been replaced
+            described = manifest["layout"]["tables"][name]
+            result.tables[name] = parquet.ParquetTable(as_folder(folder) / described["file"], described)
 
 
 def save_comparison(comparison: ComparisonData, folder: Folder, draw: Draw) -> None:
@@ -73,6 +85,12 @@ def save_comparison(comparison: ComparisonData, folder: Folder, draw: Draw) -> N
 def _save_workbook(subject: ResultData | ComparisonData, path: Path) -> None:
     with _guarding(subject):
         require_writable(path)
+        for run in subject.values() if isinstance(subject, ComparisonData) else [subject]:
+            if large := [name for name, rows in row_counts(run.tables).items() if rows > parquet.PARQUET_ROWS]:
+                raise InputError(
+                    f"{path}: the table {large[0]} has too many rows for a workbook. Save a folder, or keep fewer "
+                    "tables, as with --tables period,totals."
+                )
         write_workbook(sheets_of(subject), path)
 
 
@@ -138,18 +156,37 @@ def read_result(folder: Folder, kind: type[AnyResult]) -> AnyResult:
             notes=tuple(content["notes"]),
             extras={key: content[key] for key in layout["extras"]},
             options=content["options"],
-            tables={name: read_columns(path / _own_name(t["file"]), t) for name, t in layout["tables"].items()},
+            tables=_read_tables(path, layout["tables"]),
             state=_read_state(path / _STATE) if _STATE in content["files"] else None,
         )
+
+
+def _read_tables(folder: Path, described: Mapping[str, Any]) -> dict[str, pd.DataFrame]:
+    """A Parquet table is read when it is first used."""
+    tables: dict[str, Any] = {}
+    for name, table in described.items():
+        file = folder / _own_name(table["file"])
+        tables[name] = (parquet.ParquetTable if file.suffix == ".parquet" else read_columns)(file, table)
+    return Tables(tables) if any(isinstance(table, StoredTable) for table in tables.values()) else tables
 
 
 def _write_data(result: ResultData, draft: Path, target: Path) -> dict[str, Any]:
     """Write the tables and the state, and return the content of result.json."""
     tables: dict[str, dict[str, Any]] = {}
-    for name, table in result.tables.items():
-        file = _table_file(name, target, taken={entry["file"].lower() for entry in tables.values()})
-        write_table(table, draft / file)
-        tables[name] = {"file": file} | describe_columns(table)
+    rows = row_counts(result.tables)
+    for name, table in unloaded(result.tables).items():
+        is_large = rows[name] > parquet.PARQUET_ROWS
+        taken = {entry["file"].lower() for entry in tables.values()}
+        file = _table_file(name, target, taken, ".parquet" if is_large else ".csv")
+        tables[name] = {"file": file}
+        if is_large:
+            parts = table.parts() if isinstance(table, StoredTable) else [table]
+            parquet.write_parquet(describing(parts, tables[name]), draft / file)
+        elif isinstance(table, StoredTable):
+            write_parts(describing(table.parts(), tables[name]), draft / file)
+        else:
+            write_table(table, draft / file)
+            tables[name] |= describe_columns(table)
     if result.state is not None:
         from opfdist.formats.results.state_arrays import state_to_arrays
 
@@ -159,12 +196,12 @@ def _write_data(result: ResultData, draft: Path, target: Path) -> dict[str, Any]
     return result.to_dict() | {"options": to_plain(result.options), "layout": layout}
 
 
-def _table_file(name: str, target: Path, taken: Collection[str] = ()) -> str:
+def _table_file(name: str, target: Path, taken: Collection[str] = (), suffix: str = ".csv") -> str:
     """Return a file name that is free: `--storage storage.csv --out .` must not replace that input."""
     stem = re.sub(r"[^\w-]", "_", name)
-    while f"{stem}.csv".lower() in taken or is_input(target / f"{stem}.csv"):
+    while f"{stem}{suffix}".lower() in taken or is_input(target / f"{stem}{suffix}"):
         stem += "_result"
-    return f"{stem}.csv"
+    return f"{stem}{suffix}"
 
 
 def _inputs(result: ResultData) -> list[str]:
@@ -226,6 +263,9 @@ def sheets_of(subject: ResultData | ComparisonData) -> dict[str, pd.DataFrame]:
 
 def _result_sheets(result: ResultData, first: str) -> dict[str, pd.DataFrame]:
     figures = dict.fromkeys(_FIRST_FIGURES) | result.to_dict()
+    figures = dict(
+        sorted(figures.items(), key=lambda item: item[0] not in (*_FIRST_FIGURES, *result.extras) or item[0] in _EFFORT)
+    )
     tables = dict(sorted(result.tables.items(), key=lambda item: (item[1].empty, item[0] == "history")))
     return {first: _pairs("figure", figures), **tables, "options": _pairs("option", to_plain(result.options))}
 

@@ -4,10 +4,11 @@ A CSV file forgets its columns' types, and which entries were not text, so a sav
 """
 
 import io
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from opfdist.engine.plain import to_plain
@@ -26,11 +27,25 @@ def write_table(frame: pd.DataFrame, path: str | Path) -> None:
     if asks_for_workbook(path):
         write_workbook({Path(path).stem: frame}, path)
         return
+    write_text(path, _as_csv(frame))
+
+
+def write_parts(parts: Iterable[pd.DataFrame], path: Path) -> None:
+    """Write the parts of one table into a new CSV file, with only one of them in memory."""
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        for number, part in enumerate(parts):
+            file.write(_as_csv(part, has_header=not number))
+
+
+def _as_csv(frame: pd.DataFrame, has_header: bool = True) -> str:
     frame = with_named_index(frame)
     for column, dtype in frame.dtypes.items():
         if dtype.kind in "OU":
             frame[column] = frame[column].astype(object).map(escape)
-    write_text(path, frame.rename(columns=escape).to_csv(index=False, lineterminator="\n"))
+        elif getattr(dtype, "tz", None) is not None:  # pandas is slow to write these, so each is made text once
+            codes, times = pd.factorize(frame[column])
+            frame[column] = np.array([*map(str, times), ""], object)[codes]
+    return frame.rename(columns=escape).to_csv(index=False, header=has_header, lineterminator="\n")
 
 
 def read_written(path: str | Path, texts: Collection[str] = ("name", "table")) -> pd.DataFrame:
@@ -63,6 +78,35 @@ def describe_columns(table: pd.DataFrame) -> dict[str, Any]:
     others = {str(name): _non_texts(table[name]) for name, dtype in table.dtypes.items() if str(dtype) in _TEXT_TYPES}
     optional = {"index": index, "numbered": numbered, "not_text": {name: v for name, v in others.items() if v}}
     return described | {key: value for key, value in optional.items() if value}
+
+
+def describing(parts: Iterable[pd.DataFrame], described: dict[str, Any]) -> Iterator[pd.DataFrame]:
+    """Pass on the parts of one table, and meanwhile fill `described` as `describe_columns` would for the whole."""
+    for part in parts:
+        new = describe_columns(part)
+        for name, dtype in new["columns"].items():
+            if described.get("columns", {}).get(name, dtype) != dtype:  # as ids are, once a user's constraint binds
+                new["columns"][name] = "object"
+        others = described.get("not_text", {})
+        for name, values in new.pop("not_text", {}).items():
+            others[name] = others.get(name, {}) | values
+        described |= new | {"rows": described.get("rows", 0) + len(part)} | ({"not_text": others} if others else {})
+        yield part
+
+
+def is_text(dtype: str) -> bool:
+    return dtype in _TEXT_TYPES
+
+
+def with_types(table: pd.DataFrame, described: Mapping[str, Any]) -> pd.DataFrame:
+    """Give a table the described types, if its file has kept all but those of the entries that are not text."""
+    for name, dtype in described["columns"].items():
+        if name in described.get("not_text", {}):
+            table[name] = _restore(table[name], dtype, described["not_text"][name]).array
+        elif str(table[name].dtype) != dtype:
+            is_zoned = isinstance(table[name].dtype, pd.DatetimeTZDtype)
+            table[name] = (table[name].dt.tz_convert("UTC") if is_zoned else table[name]).astype(dtype)
+    return table
 
 
 def read_columns(path: Path, described: dict[str, Any]) -> pd.DataFrame:

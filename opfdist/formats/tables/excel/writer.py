@@ -127,8 +127,22 @@ def _fill(sheet: Any, table: pd.DataFrame) -> None:
     for cell in header:
         cell.font = Font(bold=True)
     sheet.append(header)
+    is_summary = list(table.columns) == ["figure", "value"]
     for row in table.itertuples(index=False, name=None):
-        sheet.append([_cell(sheet, value) for value in row])
+        cells = [_cell(sheet, value) for value in row]
+        sheet.append([_formatted(sheet, cell) for cell in cells] if is_summary else cells)
+
+
+def _formatted(sheet: Any, value: Any) -> Any:
+    """Show a number with separators and few decimals. The cell keeps all its digits."""
+    from openpyxl.cell import WriteOnlyCell
+
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return value
+    cell, size = WriteOnlyCell(sheet, value), abs(value)
+    is_whole = isinstance(value, int) or not size
+    cell.number_format = "#,##0" if is_whole else "#,##0.00" if size >= 1 else "0.0000" if size >= 1e-3 else "0.0E+00"
+    return cell
 
 
 def _cell(sheet: Any, value: Any) -> Any:
