@@ -130,12 +130,13 @@ class CaseSolver:
                 task = Task(problem, lambda first: first.warm_start(given_start))
             else:
                 task = Task(problem, partial(_start_from, self._optimum) if self._optimum else None, is_guess=True)
-            outcome = self._solve_task(task)
+            outcome = self._solve_task(replace(task, may_go_apart=True))
             self._optimum = outcome if outcome.is_optimal else self._optimum
             outcome = replace(outcome, answer=_Shown(outcome))
             result = self.engine.result(outcome, Result, is_lazy and not statement.risk_weight, _warn_of)
             if self._tables is not None:
                 result.tables = only(result.tables, self._tables)
+            result.options["tables"] = self._tables and ",".join(self._tables)
             result.options |= {} if profile is None else {"profile": statement.recorded()["profile"]}
             return result
 

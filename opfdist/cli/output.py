@@ -19,7 +19,6 @@ from opfdist.errors import InputWarning
 from opfdist.progress import is_bar_open, on_terminal
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-_BAR = 24  # characters
 # Names come from users' files, and must not be able to send commands to the terminal.
 _CONTROL_CODES = dict.fromkeys({*range(32), *range(127, 160)} - {ord("\n"), ord("\t")}, "\ufffd")
 
@@ -27,29 +26,22 @@ _CONTROL_CODES = dict.fromkeys({*range(32), *range(127, 160)} - {ord("\n"), ord(
 class ProgressDisplay:
     """One line on a terminal that follows the rounds. It serves as the `callback` option."""
 
+    is_display = True  # so it need not see the rounds that a long run leaves to other processes
+
     def __init__(self) -> None:
         self._label, self._shown_at = "", 0.0
-        self._first: tuple[float, int] | None = None  # of a long run: when it first reported, and the periods then
 
     def start(self, label: str) -> None:
-        self._label, self._first = label, None
+        self._label = label
         self._draw("preparing")
 
     def __call__(self, row: Any) -> None:
-        if self._first is None and time.monotonic() - self._shown_at > 0.1:
+        if time.monotonic() - self._shown_at > 0.1:
             self._shown_at = time.monotonic()
             self._draw(
                 f"round {row.iteration}  cost {row.objective:.7g}  consensus {row.consensus:.1e}  "
                 f"stationarity {row.stationarity:.1e}  {row.seconds:.1f} s"
             )
-
-    def periods_done(self, done: int, total: int) -> None:
-        """Show a long run's progress as a bar, in place of the rounds."""
-        self._first = began, first = self._first or (time.monotonic(), done)
-        seconds = (time.monotonic() - began) * (total - done) / max(done - first, 1)
-        left = f"{seconds:.0f} s" if seconds < 100 else f"{seconds / 60:.0f} min"
-        bar = "#" * (_BAR * done // total)
-        self._draw(f"[{bar:.<{_BAR}}] {done:,} of {total:,} periods" + (f", {left} left" if done > first else ""))
 
     def _draw(self, text: str) -> None:
         if on_terminal() and not is_bar_open():

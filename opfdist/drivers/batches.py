@@ -48,7 +48,7 @@ _FEATURES = 16  # random mixtures of a period's data, which keep the distances b
 _SUSPECT = 0.4  # the suspicion from which a period is expected to fail. At 0.5 it lies half way to a failed example
 _BROKEN = 1e-6  # per unit of voltage, or share of a rating
 _COST_SHARE = 1e-4  # in the least violation, the cost only chooses among equals
-_NO_MEANING = ("lam_p", "lam_q", "lam_energy", "lam_loss", "lam_congestion", "cost", "objective", "payment")
+_NO_MEANING = ("lam_p", "lam_q", "lam_energy", "lam_loss", "lam_congestion", "cost", "objective", "payment", "price")
 
 Example = dict[Key, tuple[Shares, Array]]  # a period's cells as those of period 0, each with the prices at its ties
 

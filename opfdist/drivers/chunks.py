@@ -57,7 +57,7 @@ def with_chunks(
 
     def solve(task: Task) -> Outcome:
         problem, has_own_start = task.problem, task.start is not None and not task.is_guess
-        may_go_apart = len(problem.times) > 1 and not statement.bound
+        may_go_apart = task.may_go_apart and len(problem.times) > 1 and not statement.bound
         is_long = len(problem.times) > LONG and not (has_own_start or _asks_for_one_solve(engine, statement))
         if may_go_apart and is_long and not problem.links_periods(engine.agents_for):
             return _Apart(make_solver, engine, problem, keeping, statement.cvar).run()
@@ -141,7 +141,7 @@ class _Apart:
     def _may_send(self) -> bool:
         """Whole chunks can go to other processes, unless their agents must stay put or their rounds are watched."""
         placement, callback = self._engine.request.placement, self._engine.request.controls.callback
-        is_watched = callback is not None and not hasattr(callback, "periods_done")
+        is_watched = callback is not None and not getattr(callback, "is_display", False)
         if is_watched or placement.pin or not isinstance(self._problem, WholeCase):
             return False
         return self._count > self._length and (placement.cluster is not None or may_fork())
@@ -150,9 +150,10 @@ class _Apart:
         record, stop = self._record, None
         record.open(self._problem.after(Picked([0])), self._length, self._count)
         try:
-            with self._triage.engine, closing(self._chunks(self._guide())) as chunks:
+            with record.showing_progress(), self._triage.engine, closing(self._chunks(self._guide())) as chunks:
                 for chunk in chunks:
                     record.add(chunk)
+                    record.advance(chunk.periods)
         except Stopped as stopped:
             stop = stopped.verdict
         found = record.findings()
@@ -192,7 +193,6 @@ class _Apart:
 
     def _chunks(self, guide: Guide) -> Iterator[Chunk]:
         """Yield the chunks that the record lacks, in the order of time."""
-        self._record.show_progress(self._record.periods)
         spans = deque(
             (start, min(start + self._length, self._count))
             for start in range(self._record.periods, self._count, self._length)

@@ -127,6 +127,10 @@ class _Horizon:
         record.open(self._window().problem, per_chunk * self._stride, count - 1)
         if record.last is not None:
             self._done, self._before = record.periods, _stored_before(record.last)
+        with record.showing_progress():
+            return self._run_chunks(record, steps, per_chunk)
+
+    def _run_chunks(self, record: Record, steps: int, per_chunk: int) -> Outcome:
         taken = self._done // self._stride
         while True:
             effort, loop = self._engine.effort(), self._run_steps(min(per_chunk, steps - taken))
@@ -172,7 +176,7 @@ class _Horizon:
         self._before = {outer_key(key): shares[key] for key in shares if key[-1] == ("period", count - 1)}
         self._done += count
         if self._record is not None:
-            self._record.show_progress(self._done)
+            self._record.advance(count)
         return None
 
     def _answer(self) -> CellAnswer:

@@ -5,7 +5,8 @@ A chunk is the unit in which a long run is stored. Its tables go to disk at once
 
 import math
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,6 +32,7 @@ from opfdist.opf.case import Change
 from opfdist.opf.limits import summed_totals
 from opfdist.opf.problem import CellAnswer, CellProblem, Shares
 from opfdist.problem.violation import Violation
+from opfdist.progress import progress_bar
 from opfdist.words import counted
 
 _CHUNK_BUSES = 100_000  # over all its periods. The tables of such a chunk take about 30 MB
@@ -148,6 +150,7 @@ class Record:
         self._resume_from = engine.resume if has_checkpoint else None
         engine.forgo_keeper()
         self.periods = self.resumed = 0  # those that are done, and those of them that came from a checkpoint
+        self.advance: Callable[[int], object] = lambda _: None  # moves the progress bar on by so many periods
         self._last_gens: pd.DataFrame | None = None
 
     @property
@@ -206,7 +209,6 @@ class Record:
             self._save(len(self._spool.files), content)
         self._spool.add(content)
         self.periods += chunk.periods
-        self.show_progress(self.periods)
 
     def _save(self, number: int, content: bytes) -> None:
         if self._checkpoint is not None:
@@ -223,9 +225,10 @@ class Record:
         change = rows.groupby(unit)["p_mw"].diff().to_numpy()[len(before) :] / hours
         return gen.assign(ramp_mw_per_h=np.where(gen["in_service"] & ~np.isnan(change), change, gen["ramp_mw_per_h"]))
 
-    def show_progress(self, periods: int) -> None:
-        if show := getattr(self._engine.request.controls.callback, "periods_done", None):
-            show(periods, len(self._times))
+    @contextmanager
+    def showing_progress(self) -> Iterator[None]:
+        with progress_bar("periods", len(self._times) - self.periods, " periods") as self.advance:
+            yield
 
     def opening(self) -> str:
         return f"Resumed after {counted(self.resumed, 'period')}. " if self.resumed else ""
@@ -274,7 +277,7 @@ def _summed_table(name: str, parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _summed_extras(by_chunk: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Energies and costs add up, and powers are means. Any other figure describes a solve, and is the largest."""
+    """Energies and costs add up, and powers and prices are means. Of any other figure, the largest counts."""
     extras: dict[str, Any] = {}
     for name in dict.fromkeys(name for chunk in by_chunk for name in chunk):
         values, weights = zip(
@@ -282,7 +285,7 @@ def _summed_extras(by_chunk: Sequence[dict[str, Any]]) -> dict[str, Any]:
         )
         if name in _SUMS or name.endswith(("_mwh", "_mvah", "_passes", "_solves", "_objective")):
             extras[name] = sum(values)
-        elif name.endswith(("_mw", "_mva")):
+        elif name.endswith(("_mw", "_mva", "_price")):
             extras[name] = float(np.average(values, weights=weights))
         else:
             extras[name] = max(values)

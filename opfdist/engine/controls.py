@@ -43,7 +43,7 @@ class Controls(SeriesControls):
 _TABLES = (
     *("bus", "gen", "branch", "load", "ties", "dcline", "internal_bus", "limits", "shed", "controls", "history"),
     *("period", "totals", "storage", "flexible", "step", "outages", "actions", "scenarios", "plan"),
-    *("operators", "interfaces", "settlement", "instructions", "relaxed", "capacity"),
+    *("operators", "interfaces", "settlement", "instructions", "relaxed", "capacity", "reserve", "couplings"),
 )
 
 

@@ -79,3 +79,16 @@ def only(tables: Mapping[str, Any], names: Collection[str]) -> dict[str, pd.Data
     """Return the tables of these names, and load none."""
     kept: dict[str, Any] = {name: table for name, table in unloaded(tables).items() if name in names}
     return Tables(kept) if isinstance(tables, Tables) else kept
+
+
+def rows_at(tables: Mapping[str, Any], name: str, time: pd.Timestamp | None) -> pd.DataFrame:
+    """Return one period's rows of a table, and load no others. None stands for a result without periods."""
+    if isinstance(table := unloaded(tables)[name], StoredTable):
+        return table.at(time)
+    return table if time is None else table[table["time"] == time]
+
+
+def first_part(tables: Mapping[str, Any], name: str) -> pd.DataFrame | None:
+    """Return a table, or if it is on disk, its first part."""
+    table = unloaded(tables).get(name)
+    return next(table.parts()) if isinstance(table, StoredTable) else table

@@ -184,7 +184,9 @@ class SplitFolder(CellProblem):
         after = [(("outage", name),) for name in (outages.listed if outages else ())]
         keys = [(*key, *state) for key in intact for state in ((), *after)]
         sums = len(self._merger.scenarios) if self._statement.risk_weight and self.regions > 1 else 0
-        sums += count_sums(self._statement, len(self._outer), len(intact) // len(self._outer)) if self.regions > 1 else 0
+        sums += (
+            count_sums(self._statement, len(self._outer), len(intact) // len(self._outer)) if self.regions > 1 else 0
+        )
         responses = len(intact) * len(after) if self._statement.correction is None else 0
         self._state_parts([replace(part, keys=keys) for part in parts], sums + responses * (self.regions - 1))
 

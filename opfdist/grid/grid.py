@@ -19,6 +19,7 @@ _OWNER = {"operator": "", "own_id": -1}
 _ORIGIN = {"name": "", "table": "", "index": -1, "file_id": "", **_OWNER}
 
 # Each table's columns and their defaults. A default's type is the column's type. No limit is ±inf, never NaN or 0.
+NAMELESS = "pandapower net"  # what a net without a name is called
 COLUMNS: dict[str, dict[str, Any]] = {
     "bus": {
         "in_service": True,

@@ -2,6 +2,7 @@
 
 import base64
 import warnings
+from collections.abc import Callable
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
@@ -13,11 +14,12 @@ from opfdist.engine.result import ResultData
 from opfdist.formats.atomic import write_bytes, write_text
 from opfdist.report import panels
 from opfdist.report.answer.connections import is_about_connections
+from opfdist.report.answer.long_run import is_long
 from opfdist.report.answer.run import effort, options_that_apply
 from opfdist.report.markup import facts, folded, frame, tag
-from opfdist.report.plots.catalogue import Plot, available, new_figure, render
+from opfdist.report.plots.catalogue import OF_LONG_RUNS, OF_ONE_PERIOD, Plot, available, new_figure, render
 from opfdist.report.plots.convergence import has_consensus, runs
-from opfdist.report.summary import remarks, stylesheet, verdict
+from opfdist.report.summary import remarks, stylesheet, title, verdict
 from opfdist.results.comparison import ComparisonData
 
 # The panels and the plots stand for these.
@@ -36,6 +38,8 @@ _SCREEN_DPI = (130, 100, 75)
 def write_figures(subject: ResultData | ComparisonData, folder: Path) -> None:
     """Write report.html, and convergence.png or pq_region.png."""
     plots = available(subject)
+    if isinstance(subject, ResultData) and is_long(subject):  # the rounds of hundreds of solves make no picture
+        plots.pop("convergence", None)
     convergence = _convergence(subject, plots["convergence"], folder) if "convergence" in plots else ""
     if isinstance(subject, ComparisonData):
         result = subject.featured
@@ -52,7 +56,7 @@ def write_figures(subject: ResultData | ComparisonData, folder: Path) -> None:
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"{tag('title', f'{result.case} · opfdist')}\n<style>\n{stylesheet()}</style>\n</head>\n"
+        f"{tag('title', f'{title(result)} · opfdist')}\n<style>\n{stylesheet()}</style>\n</head>\n"
         f"<body><main class=opfdist>\n{verdict(subject)}\n{''.join(body)}\n"
         f"{tag('footer', written, 'quiet')}\n</main></body>\n</html>\n",
     )
@@ -71,9 +75,15 @@ def _solution(result: ResultData, plots: dict[str, Plot], folder: Path) -> tuple
     if is_about_connections(result):
         first, *further = images(list(plots)).values() if plots else [""]
         return first + panels.of_connections(result), [_section("Further plots", "".join(further)), run]
+    if is_long(result):
+        return _long_run(result, images, run)
     if result.status != "optimal":
-        short = {name: rows for name, rows in result.tables.items() if name in _DIAGNOSIS}
-        opening = _section("What is short", _tables(short)) + "".join(images(["pq_region"]).values())
+        short = {name: result.tables[name] for name in result.tables if name in _DIAGNOSIS}
+        opening = (
+            _section("What is short", _tables(short))
+            + panels.failed_periods(result)
+            + "".join(images(["pq_region"]).values())
+        )
         opening += panels.answer(result, images(["demand"], True))
         last = "".join(images(list(_STATE_PLOTS)).values()) if result.iterations else ""
         return opening, [_section("Last point, which is not a solution", last), run]
@@ -86,6 +96,18 @@ def _solution(result: ResultData, plots: dict[str, Plot], folder: Path) -> tuple
         _section("Map and plots" if "map" in plots else "Plots", figures),
         _section("Each operator", panels.by_operator(result)),
         _section("Further tables", panels.schedule(result) + _tables(tables, are_open=False)),
+        run,
+    ]
+
+
+def _long_run(result: ResultData, images: Callable[..., dict[str, str]], run: str) -> tuple[str, list[str]]:
+    """Its large tables stay on disk. Only the most stressed period is read from them."""
+    opening = panels.long_answer(result, images(list(OF_LONG_RUNS), True))
+    stressed = "".join(images(list(OF_ONE_PERIOD[:-1])).values()) if "period" in result.tables else ""
+    tables = {name: result.tables[name] for name in ("settlement", "scenarios", "step") if name in result.tables}
+    return opening, [
+        _section("The most stressed period", stressed),
+        _section("Further tables", _tables(tables, are_open=False)),
         run,
     ]
 

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from opfdist.engine.result import ResultData
-from opfdist.report.answer import breakdown, connections, fleet, limits, set_points
+from opfdist.engine.tables import row_counts
+from opfdist.report.answer import breakdown, connections, fleet, limits, long_run, set_points
 from opfdist.report.answer.limits import touched
 from opfdist.report.answer.listing import Listing
 from opfdist.report.answer.totals import fleet_terms
@@ -11,6 +12,14 @@ from opfdist.report.markup import facts, first_rows, folded, listed, panel, tabl
 
 # The plot that says what to do, where a result has it. It stands in the first panel.
 OPENING_PLOTS = ("dispatch", "demand")
+_LONG_RUN_TITLES = {
+    "curtailment_by_day": "When power is curtailed",
+    "loading_by_day": "When the grid is loaded",
+    "voltage_by_day": "When the voltage is high",
+    "energy": "Energy",
+    "power_duration": "How long each power lasts",
+    "loading_duration": "How long the loading lasts",
+}
 _ROWS, _FEWER_ROWS = 10, 6  # the latter where more panels share the screen
 _BESIDE_A_PLOT = 8
 _OWN_ROWS = 100  # of a table in an operator's section
@@ -49,6 +58,8 @@ def _of_grid(result: ResultData, opening: Mapping[str, str]) -> list[str]:
     narrow += [set_points.positions(result)] if "controls" in tables else []
     narrow += [breakdown.scenarios(result)] if "scenarios" in tables else []
     narrow += [set_points.set_points(result)] if {"gen", "bus"} <= tables else []
+    if "totals" in tables and "period" in tables and long_run.periods(result)["curtailment_mw"].any():
+        narrow += [long_run.plants(result)]
     narrow += [limits.passed(result)] if "shed" in tables else []
     rows = _FEWER_ROWS if wide or len(narrow) > 1 else _ROWS
     first = []
@@ -64,6 +75,26 @@ def _of_grid(result: ResultData, opening: Mapping[str, str]) -> list[str]:
     elif {"bus", "gen", "branch"} <= tables:
         first.append(_panel(touched(result), rows))
     return [*first, *(_panel(each, _FEWER_ROWS, True) for each in wide), *(_panel(each, rows) for each in narrow)]
+
+
+def long_answer(result: ResultData, images: Mapping[str, str]) -> str:
+    """`images` holds those of the plots of a long run."""
+    rows = row_counts(result.tables)
+    parts = [_panel(long_run.broken_limits(result), _FEWER_ROWS)] if rows.get("relaxed") else []
+    parts += [_panel(long_run.worst_periods(result), _FEWER_ROWS)] if "period" in rows else []
+    if "totals" in rows:
+        listings = long_run.plants(result), long_run.hours_at_limit(result)
+        parts += [_panel(listing, _FEWER_ROWS) for listing in listings if len(listing)]
+    figures = [panel(title, images[name]) for name, title in _LONG_RUN_TITLES.items() if name in images]
+    months = [_panel(long_run.by_month(result), 12, True)] if "period" in rows else []
+    return f"<div class=panels>{''.join([*figures[:2], *parts, *figures[2:], *months])}</div>"
+
+
+def failed_periods(result: ResultData) -> str:
+    """Return the worst periods of a short run in which only some are solved."""
+    if not long_run.is_partly_solved(result) or "period" not in result.tables or "horizon" in result.extras:
+        return ""
+    return f"<div class=panels>{_panel(long_run.worst_periods(result), _ROWS)}</div>"
 
 
 def _panel(listing: Listing, rows: int, is_wide: bool = False) -> str:

@@ -3,10 +3,13 @@
 from importlib.resources import files
 
 from opfdist.engine.result import ResultData
-from opfdist.report.answer import breakdown, connections, limits
+from opfdist.engine.tables import first_part
+from opfdist.grid.grid import NAMELESS
+from opfdist.report.answer import breakdown, connections, limits, long_run
 from opfdist.report.answer import run as runs
 from opfdist.report.answer.limits import concessions
 from opfdist.report.answer.listing import Listing
+from opfdist.report.answer.long_run import is_long
 from opfdist.report.answer.run import effort, setting
 from opfdist.report.answer.totals import fleet_terms, totals
 from opfdist.report.markup import cards, notes, table, tag
@@ -36,6 +39,8 @@ def _labelled(rows: list[tuple[str, str]]) -> list[str]:
 def _tables(result: ResultData) -> list[str]:
     if connections.is_about_connections(result):  # what was found holds, even if the run was stopped
         return [_table(listing, _ROWS) for listing in connections.listings(result)]
+    if is_long(result):
+        return [_table(long_run.by_month(result), _ROWS)] if "period" in result.tables else []
     if result.status != "optimal":
         return []
     tables, shown = result.tables, []
@@ -86,10 +91,19 @@ def remarks(subject: ResultData | ComparisonData) -> str:
     )
 
 
+def title(result: ResultData) -> str:
+    """Return the case's name. A net that has none goes by its size and its voltages."""
+    if result.case != NAMELESS or (bus := first_part(result.tables, "bus")) is None:
+        return result.case
+    bus = bus.drop_duplicates("bus")
+    levels = "/".join(f"{kv:g}" for kv in sorted(bus["base_kv"].dropna().unique(), reverse=True)[:4])
+    return f"{levels} kV grid of {len(bus):,} buses"
+
+
 def _of_result(result: ResultData) -> str:
     is_solved = result.status == "optimal"
     heading = _heading(
-        result.case, result.status.replace("_", " "), is_solved, f"{setting(result)}, by {result.method}"
+        title(result), result.status.replace("_", " "), is_solved, f"{setting(result)}, by {result.method}"
     )
     if not is_solved:  # where it stopped is no answer, so the objective gets no card
         figures = [figure for figure in totals(result) if figure.value != "none"]

@@ -1,14 +1,11 @@
 """A receding horizon with outages and scenarios, against the solve at once and against loops written by hand."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import opfdist
 from opfdist.cells.model import CellModel
-from opfdist.drivers import chain
 from tests.multistage.samples import by_time, profile, two_buses
 from tests.problems import case_of
 from tests.studies.studies import small
@@ -132,13 +129,12 @@ def test_a_study_under_outages_and_scenarios():
     assert_same(opfdist.solve(study, horizon=3, **options), opfdist.solve(study, "central", **options))
 
 
-def test_a_step_may_apply_several_periods(monkeypatch):
-    monkeypatch.setattr(chain, "with_horizon", partial(chain.with_horizon, stride=2))
+def test_a_step_may_apply_several_periods():
     options = QUICK | {
         "profile": profile([0.2, 0.6, 0.6, 0.6, 0.6, 0.6]),
         "ramp": pd.DataFrame({"gen": [1], "up": [9]}),
     }
-    result = opfdist.solve(two_buses(), horizon=3, **options)
+    result = opfdist.solve(two_buses(), horizon=3, apply=2, **options)
     assert result.step["time"].dt.hour.tolist() == [0, 2, 4]
     assert by_time(result.gen, "p_mw")[:, 0] == pytest.approx([20, 29, 38, 47, 56, 60], abs=1e-3)
 

@@ -39,19 +39,6 @@ def assert_same(one, other, within=0.0, skip=EFFORT):
         pd.testing.assert_frame_equal(one.tables[name], other.tables[name], rtol=within, atol=within, obj=name)
 
 
-class StopAt:
-    """A callback that acts like Ctrl-C once so many periods are done."""
-
-    def __init__(self, periods):
-        self.periods, self.done = periods, 0
-
-    def periods_done(self, done, _):
-        self.done = done
-
-    def __call__(self, _):
-        return self.done >= self.periods
-
-
 @pytest.fixture(scope="module")
 def split(tmp_path_factory):
     opfdist.split(CASE, folder := tmp_path_factory.mktemp("split"), partition="area")
@@ -119,7 +106,7 @@ ROLLING = {"model": "dc", "storage": STORAGE, "ramp": "60", "horizon": 6, "apply
 @pytest.mark.parametrize("options", [{}, ROLLING], ids=["apart", "rolling"])
 def test_a_stopped_run_resumes_to_the_tables_of_an_unbroken_one(tmp_path, options):
     given, checkpoint = {"profile": loads(), "workers": 1, **options}, tmp_path / "run.npz"
-    stopped = opfdist.solve(CASE, checkpoint=checkpoint, callback=StopAt(8), **given)
+    stopped = opfdist.solve(CASE, checkpoint=checkpoint, callback=lambda _: any(tmp_path.glob("*.chunks/*")), **given)
     assert (stopped.status, len(stopped.period)) == ("interrupted", 8)
     resumed, unbroken = opfdist.solve(CASE, resume=checkpoint, **given), opfdist.solve(CASE, **given)
     assert resumed.message.startswith("Resumed after 8 periods.")

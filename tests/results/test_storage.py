@@ -191,7 +191,7 @@ def test_trouble_while_drawing_keeps_the_tables(solved, tmp_path, monkeypatch, e
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("result.json", lambda data: data.replace(b'"format_version": 1', b'"format_version": 2'), "Upgrade opfdist"),
+        ("result.json", lambda data: data.replace(b'"format_version": 1', b'"format_version": 3'), "Upgrade opfdist"),
         ("result.json", lambda data: data[:100], "result.json: the file is damaged"),
         ("result.json", lambda data: b"[]", "not a result that opfdist saved"),
         ("result.json", lambda data: data.replace(b'"status"', b'"state"'), "'status' is missing"),

@@ -84,6 +84,9 @@ def _forecast(case: Case, given: PeriodInput, statement: Statement) -> Schedule:
     if (differs := forecast.has_own_price != profile.has_own_price).any():
         units = listed(labels(given.grid, given.grid.gen[differs]))
         raise InputError(f"The profile and the forecast must price the same units, but only one prices {units}.")
+    if lone := sorted(forecast.series.keys() ^ profile.series.keys()):
+        raise InputError(f"The profile and the forecast must set the same limits, but only one sets a {lone[0][0]}.")
+    forecast = replace(forecast, series={key: forecast.series[key] for key in profile.series})
     return schedule_of(case, replace(given, profile=forecast), statement)
 
 

@@ -15,7 +15,7 @@ from opfdist.formats.pandapower.assembly import assemble
 from opfdist.formats.pandapower.conversion import NetOptions
 from opfdist.formats.pandapower.stored_results import checked_grid
 from opfdist.formats.text import read_bytes, read_text
-from opfdist.grid.grid import Grid
+from opfdist.grid.grid import NAMELESS, Grid
 
 _WHERE_NAMED = {
     "pandapower": "The names are those of the functions in pandapower.networks.",
@@ -36,7 +36,7 @@ def read_net(net: Any, name: str = "") -> Grid:
 def net_name(net: Any) -> str:
     """Return what messages call a net in memory."""
     name = net.get("name")
-    return name if isinstance(name, str) and name else "pandapower net"
+    return name if isinstance(name, str) and name else NAMELESS
 
 
 def read_file(path: Path) -> Grid:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from opfdist.engine.result import ResultData
 from opfdist.report.answer.listing import Listing, circumstances, element_names, has_voltages, hours_of
+from opfdist.report.answer.long_run import is_long
 from opfdist.report.text import amount
 from opfdist.words import counted
 
@@ -80,7 +81,7 @@ def _listing(title: str, result: ResultData, rows: pd.DataFrame, columns: dict[s
 
 def concessions(result: ResultData) -> str:
     """Return a sentence on what passes the soft limits, or nothing."""
-    shed = result.tables.get("shed")
+    shed = None if is_long(result) else result.tables.get("shed")  # a long run's figures say it
     if shed is None or shed.empty or result.status != "optimal":
         return ""
     hours, parts = hours_of(result), []

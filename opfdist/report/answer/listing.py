@@ -3,7 +3,7 @@
 An element is named as its owner knows it: by a pandapower table and index, or by its number in the owner's case.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ import pandas as pd
 
 from opfdist.arrays import Array
 from opfdist.engine.result import ResultData
+from opfdist.engine.tables import first_part
 from opfdist.options import MODELS
 from opfdist.report.text import amounts, clock
 
@@ -89,11 +90,11 @@ def likeliest_scenario(result: ResultData) -> str | None:
     return None if scenarios is None else scenarios["scenario"].iloc[scenarios["probability"].argmax()]
 
 
-def in_likeliest_scenario(result: ResultData) -> ResultData:
-    """Return the result with only that scenario's rows."""
+def in_likeliest_scenario(result: ResultData, names: Collection[str] | None = None) -> ResultData:
+    """Return the result with only that scenario's rows: in the tables of these names, or else in all."""
     if (name := likeliest_scenario(result)) is None:
         return result
-    tables = {key: rows for key, rows in result.tables.items() if "scenario" in rows}
+    tables = {key: result.tables[key] for key in names or result.tables if "scenario" in result.tables[key]}
     narrowed = {key: rows[rows["scenario"] == name].reset_index(drop=True) for key, rows in tables.items()}
     return replace(result, tables=result.tables | narrowed)
 
@@ -124,7 +125,7 @@ def own_numbers(rows: pd.DataFrame, kind: str) -> pd.DataFrame:
 
 def element_names(result: ResultData, rows: pd.DataFrame) -> list[str]:
     """Name the rows of a table such as `limits`. A branch without a name goes by its buses."""
-    ends = _ends(result.tables.get("branch"))
+    ends = _ends(first_part(result.tables, "branch"))
     return [_name(row, ends) for row in rows.to_dict("records")]
 
 

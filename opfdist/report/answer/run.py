@@ -35,6 +35,8 @@ def setting(result: ResultData) -> str:
     extras, parts = result.extras, [f"{result.model.upper()} model", counted(result.regions, "region")]
     if "periods" in extras:
         parts.append(f"{counted(extras['periods'], 'period')} of {extras['step_hours']:g} h")
+    if "chunks" in extras and "period" in result.tables:
+        parts[-1] += " from {:%Y-%m-%d} to {:%Y-%m-%d}".format(*result.period["time"].iloc[[0, -1]])
     if "scenarios" in extras:
         parts.append(counted(extras["scenarios"], "scenario"))
     return ", ".join(parts)

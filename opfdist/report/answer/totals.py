@@ -4,9 +4,11 @@ import math
 from collections.abc import Callable
 
 from opfdist.engine.result import ResultData
+from opfdist.engine.tables import row_counts
 from opfdist.options import MODELS
 from opfdist.report.answer import connections, fleet
 from opfdist.report.answer.listing import Figure, hours_of
+from opfdist.report.answer.long_run import is_long, is_partly_solved
 from opfdist.report.text import MISSING, amount, cost, money, span
 
 STOPPED = ("iteration_limit", "time_limit", "interrupted")  # such a run may have been on its way to a solution
@@ -25,7 +27,7 @@ _LIKE_THE_OBJECTIVE = {
 _REGION = ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar", "area", "voltage_pu")
 # The keys of `extras` that these figures, or a table of the answer, stand for.
 COVERED = {*_LIKE_THE_OBJECTIVE, *_REGION, *(key + end for key in (*_GIVEN_UP, "losses_mw") for end in ("", "h"))}
-COVERED |= {"outages_skipped", *connections.COVERED}
+COVERED |= {"outages_skipped", "periods_solved", *connections.COVERED}
 COVERED |= {"generation_cost", "expected_cost", "gap", "outages", "insecure", "scenarios", "periods", "step_hours"}
 COVERED |= {
     "controlled",
@@ -61,7 +63,7 @@ def objective(result: ResultData, form: Callable[[float], str] = money) -> Figur
     name = objective_name(result)
     if result.status == "optimal":
         mean = ", expected" if "scenarios" in result.extras and not result.options.get("risk_weight") else ""
-        penalties = ", with penalties" if len(result.tables.get("shed", ())) else ""
+        penalties = ", with penalties" if row_counts(result.tables).get("shed") else ""
         return Figure(name, form(result.objective), (_unit(result) + mean + penalties).lstrip(", "))
     if result.status in STOPPED and math.isfinite(result.objective):
         return Figure(name, "none", f"(the run stopped at {cost(result.objective)}, which is not a solution)")
@@ -86,6 +88,14 @@ def totals(result: ResultData, form: Callable[[float], str] = money) -> list[Fig
         return connections.figures(result) if result.status == "optimal" else []
     if "pq_region" in result.tables:
         return _extent(result) if result.status == "optimal" else []
+    if is_partly_solved(result):
+        solved = Figure("solved", f"{result.extras['periods_solved']:,} of {result.extras['periods']:,}", "periods")
+        spent = Figure(f"their {objective_name(result)}", form(result.objective))
+        return (
+            [solved, spent, *_energy(result)]
+            if "horizon" not in result.extras or is_long(result)
+            else [objective(result, form)]
+        )
     if result.status != "optimal":
         return [objective(result, form)]
     return [objective(result, form), *_security(result), *_money(result, form), *_energy(result), *_prices(result)]
@@ -94,8 +104,8 @@ def totals(result: ResultData, form: Callable[[float], str] = money) -> list[Fig
 def _security(result: ResultData) -> list[Figure]:
     if (count := result.extras.get("outages")) is None:
         return []
-    rows = result.tables.get("outages")  # results of earlier releases have only this table
-    skipped = result.extras.get("outages_skipped", 0 if rows is None else rows["outage"].nunique() - count)
+    if (skipped := result.extras.get("outages_skipped")) is None:  # results of earlier releases have only the table
+        skipped = result.outages["outage"].nunique() - count if "outages" in result.tables else 0
     secure = Figure("secure after", f"{count - result.extras['insecure']:,} of {count + skipped:,}", "outages")
     return [secure, Figure("not checked", f"{skipped:,}", "skipped outages")] if skipped else [secure]
 
@@ -121,10 +131,16 @@ def _energy(result: ResultData) -> list[Figure]:
     """Return the load, the losses and what passes the soft limits. With scenarios, these are means."""
     extras, end, figures = result.extras, "h" if hours_of(result) else "", []
     if "period" in result.tables:
-        load = result.period["load_mw"]
-        if "scenarios" not in result.tables:
-            figures.append(Figure("load", amount(load.sum() * extras["step_hours"]), "MWh"))
-        figures.append(Figure("peak load", amount(load.max()), "MW"))
+        rows = result.period.query("status == 'optimal'") if is_partly_solved(result) else result.period
+        has_infeed = "fixed_generation_mw" in rows and rows["fixed_generation_mw"].any()
+        name, load = ("demand", rows["demand_mw"]) if has_infeed else ("load", rows["load_mw"])
+        if "scenarios" not in extras:
+            figures.append(Figure(name, amount(load.sum() * extras["step_hours"]), "MWh"))
+        figures.append(Figure(f"peak {name}", amount(load.max()), "MW"))
+        if has_infeed and "scenarios" not in extras:
+            figures.append(
+                Figure("fixed generation", amount(rows["fixed_generation_mw"].sum() * extras["step_hours"]), "MWh")
+            )
     for key, label in ({"losses_mw": "losses"} | _GIVEN_UP).items():
         is_objective = key == "losses_mw" and _is_losses(result) and "shed" not in result.tables
         if (text := amount(extras.get(key + end, 0.0))) not in ("0", MISSING) and not is_objective:
@@ -135,7 +151,7 @@ def _energy(result: ResultData) -> list[Figure]:
 
 
 def _prices(result: ResultData) -> list[Figure]:
-    prices = result.tables.get("bus", {}).get("lam_p")
+    prices = None if is_long(result) else result.tables.get("bus", {}).get("lam_p")
     if prices is None or prices.isna().all() or _is_losses(result):
         return []
     return [Figure("bus prices", span(prices.min(), prices.max()), "per MWh")]

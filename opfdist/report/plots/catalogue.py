@@ -20,16 +20,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from opfdist.engine.result import ResultData
+from opfdist.engine.tables import StoredTable, first_part, joined, row_counts, unloaded
 from opfdist.errors import InputError, InputWarning
 from opfdist.formats.atomic import write_bytes
 from opfdist.formats.tables.times import TimeError, parse_times
 from opfdist.options import as_path, require_choice
 from opfdist.report.answer.listing import has_voltages, in_likeliest_scenario, likeliest_scenario
-from opfdist.report.plots import connections, convergence, households, multistage, operating_point, studies
+from opfdist.report.answer.long_run import is_long, is_partly_solved, periods
+from opfdist.report.plots import connections, convergence, households, long_run, multistage, operating_point, studies
 from opfdist.report.plots.operating_point import grid_map
 from opfdist.report.plots.style import RC_PARAMS, literal
 from opfdist.report.text import clock
 from opfdist.results.comparison import ComparisonData
+from opfdist.words import counted
 
 FORMATS = ("png", "svg", "pdf")
 _UNDATED = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}  # so that the same plot gives the same file
@@ -37,7 +40,16 @@ _WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 3.6, 6.2  # inches
 _HALF = (6.0, 2.9)  # of a plot that shares the report's width
 # For these, `time` chooses a day.
 _AGAINST_TIME = ("dispatch", "prices_by_time", "ramps", "charge", "flexible", "demand", "moves", "envelopes_by_time")
-_TIMELESS = ("capacities", "flattening", "rounds_by_step")
+OF_LONG_RUNS = (
+    "energy",
+    "curtailment_by_day",
+    "loading_by_day",
+    "voltage_by_day",
+    "power_duration",
+    "loading_duration",
+)
+OF_ONE_PERIOD = ("map", "voltages", "loading", "prices")
+_TIMELESS = ("capacities", "flattening", "rounds_by_step", *OF_LONG_RUNS)
 _DPI = 200  # enough for print
 
 _OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d)?")
@@ -63,13 +75,13 @@ def available(subject: Any) -> dict[str, Plot]:
         plots["convergence"] = Plot(convergence.convergence, subject, follows_rounds=True, panels=2)
         for part in (convergence.consensus, convergence.cost_error, convergence.stationarity):
             plots[part.__name__] = Plot(part, subject, follows_rounds=True)
-    shown = in_likeliest_scenario(result)
+    shown = result if is_long(result) else in_likeliest_scenario(result)  # that would load a long run's tables
     return plots | {name: Plot(function, shown) for name, function, suits in _of_solution(shown) if suits}
 
 
 def _of_solution(result: ResultData) -> list[tuple[str, Callable[[ResultData, Axes], None], bool]]:
     """Return each plot's name and function, and whether it suits this result."""
-    rows = Counter({name: len(table) for name, table in result.tables.items()})
+    rows = Counter(row_counts(result.tables))
     if "hosting" in rows:
         has_any = bool(np.isfinite(result.hosting["p_mw"]).any())
         return [("map", connections.hosting_map, has_any), ("capacities", connections.capacities, has_any)]
@@ -81,13 +93,27 @@ def _of_solution(result: ResultData) -> list[tuple[str, Callable[[ResultData, Ax
     has_periods = "period" in rows and "step_hours" in result.extras
     has_fleet = result.model == "households" and "fleet" in rows
     has_moves = has_fleet and rows["fleet"] > 1
-    has_grid = {"bus", "gen", "branch"} <= rows.keys() and result.bus["vm_pu"].notna().any()
+    bus, branch = (first_part(result.tables, name) for name in ("bus", "branch"))
+
+    def holds(table: pd.DataFrame | None, column: str) -> bool:
+        return table is not None and bool(table[column].notna().any())
+
+    has_grid = {"bus", "gen", "branch"} <= rows.keys() and holds(bus, "vm_pu")
+    period = result.period if has_periods and is_long(result) else None
+    has_days = period is not None and result.extras["step_hours"] < 24
+    has_gens = has_periods and "gen" in rows
     return [
-        ("dispatch", multistage.dispatch, has_periods),
-        ("prices_by_time", multistage.prices_by_time, has_periods),
-        ("ramps", multistage.ramps, has_periods and rows["period"] > 1),
+        ("dispatch", multistage.dispatch, has_gens),
+        ("prices_by_time", multistage.prices_by_time, has_periods and "bus" in rows),
+        ("ramps", multistage.ramps, has_gens and rows["period"] > 1),
         ("charge", multistage.charge, has_periods and rows["storage"] > 0),
         ("flexible", multistage.flexible, has_periods and rows["flexible"] > 0),
+        ("energy", long_run.energy, period is not None),
+        ("curtailment_by_day", long_run.curtailment_by_day, has_days and periods(result)["curtailment_mw"].any()),
+        ("loading_by_day", long_run.loading_by_day, has_days and holds(period, "max_loading_percent")),
+        ("voltage_by_day", long_run.voltage_by_day, has_days and has_voltages(result)),
+        ("power_duration", long_run.power_duration, period is not None),
+        ("loading_duration", long_run.loading_duration, holds(period, "max_loading_percent")),
         ("demand", households.demand, has_fleet),
         ("flattening", households.flattening, has_fleet),
         ("charge", households.charge, has_moves),
@@ -95,8 +121,8 @@ def _of_solution(result: ResultData) -> list[tuple[str, Callable[[ResultData, Ax
         ("rounds_by_step", multistage.rounds_by_step, has_moves or (has_periods and "step" in rows)),
         ("map", grid_map, has_grid),
         ("voltages", operating_point.voltages, has_grid and has_voltages(result)),
-        ("prices", operating_point.prices, has_grid and result.bus["lam_p"].notna().any()),
-        ("loading", operating_point.loading, has_grid and result.branch["loading_percent"].notna().any()),
+        ("prices", operating_point.prices, has_grid and holds(bus, "lam_p")),
+        ("loading", operating_point.loading, has_grid and holds(branch, "loading_percent")),
         ("pq_region", studies.pq_region, rows["pq_region"] > 0),
         ("coordination", studies.coordination, rows["coordination"] > 0),
         ("exchange", studies.exchange, rows["interfaces"] > 0),
@@ -117,6 +143,8 @@ def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike
     if against != "rounds" and not plots[name].follows_rounds:
         warnings.warn(f"against has no effect on the plot {name}.", InputWarning, stacklevel=3)
     plot = plots[name]
+    if not plot.follows_rounds and is_long(plot.subject) and name not in (*OF_LONG_RUNS, *OF_ONE_PERIOD):
+        plot = replace(plot, subject=in_likeliest_scenario(plot.subject))
     if time is not None and (plot.follows_rounds or name in _TIMELESS):
         warnings.warn(f"time has no effect on the plot {name}.", InputWarning, stacklevel=3)
     elif time is not None:
@@ -166,6 +194,9 @@ def _draw_on(plot: Plot, axes: list[Any], against: str) -> Figure:
 
 
 def _caveat(result: ResultData) -> str:
+    if is_partly_solved(result) and "horizon" not in result.extras:
+        missing = result.extras["periods"] - result.extras["periods_solved"]
+        return f"Not a solution in {counted(missing, 'period')}" if missing else "The run has not reached its end"
     if result.status != "optimal":
         return f"Not a solution: {result.status.replace('_', ' ')}"
     name = likeliest_scenario(result)
@@ -180,7 +211,11 @@ def _above_legend(ax: Axes) -> float:
 
 def at_time(result: ResultData, given: Any, is_whole_day: bool) -> ResultData:
     """Keep the rows of the period in which the time falls, or those of its whole day."""
-    tables = {name: rows for name, rows in result.tables.items() if "time" in rows and rows["time"].notna().any()}
+    stored = {name: table for name, table in unloaded(result.tables).items() if isinstance(table, StoredTable)}
+    if stored and "period" not in result.tables:  # only the large tables know the times
+        return at_time(replace(result, tables=dict(result.tables)), given, is_whole_day)
+    tables = {name: result.tables[name] for name in result.tables if name not in stored}
+    tables = {name: rows for name, rows in tables.items() if "time" in rows and rows["time"].notna().any()}
     tables.pop("hosting", None)  # its times are those of the limits
     main = next((tables[name] for name in ("period", "fleet", "pq_region", "bus") if name in tables), None)
     if main is None:
@@ -194,6 +229,8 @@ def at_time(result: ResultData, given: Any, is_whole_day: bool) -> ResultData:
             drop=True
         )
 
+    for name, table in stored.items():
+        tables[name] = joined(list(map(narrowed, table.parts()))) if is_whole_day else table.at(chosen)
     return replace(result, tables=result.tables | {name: narrowed(rows) for name, rows in tables.items()})
 
 

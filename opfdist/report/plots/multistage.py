@@ -11,9 +11,10 @@ from opfdist.arrays import Array
 from opfdist.engine.result import ResultData
 from opfdist.report.answer.listing import own_numbers
 from opfdist.report.answer.set_points import DRAWING
-from opfdist.report.plots.style import ALERT, COLOURS, INK, MUTED, legend_above, literal
+from opfdist.report.plots.style import ALERT, CAUTION, COLOURS, INK, MUTED, legend_above, literal
 
 _MOST_STEPS = 750  # along the axis of time; a longer run is drawn day by day
+_NOISE = 1e-4  # of the largest power; a smaller cut is the solver's
 _NAMED = 8  # series that get a colour of their own; the rest are grey
 
 
@@ -32,7 +33,7 @@ class _Steps:
 
 
 def dispatch(result: ResultData, ax: Axes) -> None:
-    """The dispatch of each period, stacked, against the load. Storage that charges lies below zero."""
+    """The dispatch of each period, stacked, against the load. Exports and charging lie below zero."""
     edges, names = time_axis(result, result.period, ax), _gen_names(result)
     power = by_period(result.gen, "p_mw") * _signs(result)
     is_load = np.isin(result.gen["gen"][: len(names)], result.tables.get("flexible", {}).get("gen", []))
@@ -44,6 +45,12 @@ def dispatch(result: ResultData, ax: Axes) -> None:
     layers = [(names[k], power[:, [k]], colour) for k, colour in zip(shown, COLOURS, strict=False)]
     if len(rest):
         layers.insert(0, (f"{len(rest)} more", power[:, rest], "#b8c0ca"))
+    period = result.period
+    has_infeed = "fixed_generation_mw" in period and period["fixed_generation_mw"].any()
+    if has_infeed:
+        layers.insert(0, ("fixed generation", period[["fixed_generation_mw"]].to_numpy(), COLOURS[-1]))
+    if "curtailment_mw" in period and period["curtailment_mw"].max() > _NOISE * np.abs(power).max(initial=0):
+        layers.append(("curtailed", period[["curtailment_mw"]].to_numpy(), CAUTION))
     steps = _Steps(result, edges, ax)
     above, below, handles, edges = np.zeros(len(steps.starts)), np.zeros(len(steps.starts)), [], steps.edges
     for name, values, colour in layers:
@@ -52,8 +59,10 @@ def dispatch(result: ResultData, ax: Axes) -> None:
         handles.append(ax.stairs(top, edges, baseline=above, fill=True, color=colour, linewidth=0, label=name))
         ax.stairs(bottom, edges, baseline=below, fill=True, color=colour, linewidth=0)
         above, below = top, bottom
-    load = steps.mean(result.period["load_mw"].to_numpy())
-    handles.append(ax.stairs(load, edges, baseline=None, color=INK, linewidth=1.6, label="load"))
+    load = steps.mean(period["demand_mw" if has_infeed else "load_mw"].to_numpy())
+    handles.append(
+        ax.stairs(load, edges, baseline=None, color=INK, linewidth=1.6, label="demand" if has_infeed else "load")
+    )
     ax.set_ylabel("P (MW)")
     legend_above(ax, handles)
 

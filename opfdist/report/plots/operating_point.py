@@ -13,6 +13,9 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from opfdist.arrays import Array
 from opfdist.engine.result import ResultData
+from opfdist.engine.tables import joined, row_counts, rows_at
+from opfdist.report.answer.listing import likeliest_scenario
+from opfdist.report.answer.long_run import by_stress
 from opfdist.report.plots.graph_layout import layout, placed
 from opfdist.report.plots.style import ALERT, CAUTION, COLOURS, INK, MANY, MUTED, legend_above, literal
 
@@ -25,7 +28,7 @@ _LEGIBLE = 4.5  # points; buses show their numbers where type of this size fits
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """The live buses and branches. Of several periods, it is the one with the most generation."""
+    """The live buses and branches. Of several periods, it is the most stressed."""
 
     bus: pd.DataFrame
     branch: pd.DataFrame
@@ -49,7 +52,7 @@ class OperatingPoint:
     def mark_time(self, ax: Axes) -> None:
         if self.time is not None:
             time = f"{self.time:%Y-%m-%d %H:%M}"
-            ax.set_xlabel(f"{ax.get_xlabel()}, at " + (f"peak generation ({time})" if self.is_peak else time))
+            ax.set_xlabel(f"{ax.get_xlabel()}, at " + (f"the most stressed period ({time})" if self.is_peak else time))
 
 
 def _legend_dot(colour: str, label: str) -> Line2D:
@@ -59,19 +62,21 @@ def _legend_dot(colour: str, label: str) -> Line2D:
 def _operating_point(result: ResultData, *more: str) -> OperatingPoint:
     """`more` names further tables of buses or branches to take in: "internal_bus" and "dcline"."""
     time = None
-    if "time" in result.bus:
-        generation = result.gen["p_mw"].clip(lower=0).groupby(result.gen["time"], sort=False).sum()
-        time = generation.idxmax() if len(generation) else result.bus["time"].iloc[0]
+    if "stress_percent" in result.tables.get("period", ()):
+        time = by_stress(result)["time"].iloc[0]
+    elif "time" in result.bus:  # a result of an earlier release
+        loadings = result.branch["loading_percent"].fillna(0).groupby(result.branch["time"], sort=False).max()
+        time = loadings.idxmax() if len(loadings) else result.bus["time"].iloc[0]
 
     def rows(name: str, extra: str) -> pd.DataFrame:
-        further = [result.tables[extra]] if extra in more and len(result.tables.get(extra, ())) else []
-        table = pd.concat([result.tables[name], *further], ignore_index=True)
-        return table if time is None else table[table["time"] == time]
+        names = [name, extra] if extra in more and row_counts(result.tables).get(extra) else [name]
+        table = joined([rows_at(result.tables, each, time) for each in names])
+        return table[table["scenario"] == likeliest_scenario(result)] if "scenarios" in result.tables else table
 
     bus, branch = rows("bus", "internal_bus"), rows("branch", "dcline")
     bus = bus[bus["vm_pu"].notna()]
     region, labels = pd.factorize(bus["region"], sort=bus["region"].dtype.kind in "iuf", use_na_sentinel=False)
-    is_peak = time is not None and result.bus["time"].nunique() > 1
+    is_peak = time is not None and result.tables["period" if "period" in result.tables else "bus"]["time"].nunique() > 1
     return OperatingPoint(bus, branch[branch["in_service"].astype(bool)], time, region, list(labels), is_peak)
 
 
