@@ -81,7 +81,7 @@ def test_a_plot_against_time_shows_the_day(two_days):
     ax = drawn(two_days, "dispatch", time="06:00")  # which only the second day has
     assert ax.patches[-1].get_data().values.tolist() == two_days.period["load_mw"][2:].tolist()
     assert "2026-01-13" in ax.get_xlabel()
-    assert "peak generation (2026-01-12 18:00)" in drawn(two_days, "voltages").get_xlabel()
+    assert "the most stressed period (2026-01-12 18:00)" in drawn(two_days, "voltages").get_xlabel()
     with pytest.warns(InputWarning, match="time has no effect on the plot consensus"):
         drawn(two_days, "consensus", time=0)
 
