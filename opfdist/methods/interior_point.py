@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method, with one distributed Newton step a round: ALADIN without its local step."""
+"""A primal-dual interior-point method, with one distributed Newton step a round."""
 
 from opfdist.methods.base import Method, Run
 from opfdist.methods.newton.coordinator import Coordinator

@@ -76,7 +76,7 @@ class _Stiffened:
             balance = 1 / np.sqrt(np.maximum(np.abs(core.diagonal(0, 1, 2)), 1))[:, :, None]
             self._values, vectors = np.linalg.eigh(balance * core * balance.mT)
             self._vectors = balance * vectors
-            half, negative = self._vectors.mT @ border, np.count_nonzero(self._values < 0)
+            half, negative = self._vectors.mT @ border, int(np.count_nonzero(self._values < 0))
             change = half.mT @ (half / self._values[:, :, None])
         else:
             self._factors = [DenseLdl(matrix) for matrix in core]

@@ -151,6 +151,8 @@ class BarrierSolver:
             violation = np.abs(point.residual).sum()
             if not (np.isfinite(point.objective) and violation <= max(newton.THETA_MAX_FACTOR * worst_violation, 1.0)):
                 continue
+            if (point.gap < np.minimum(_ROUNDING * np.abs(barrier.bound), barrier.point.gap)).any():
+                continue  # a gap that is lost in rounding could never open again
             if violation > worst_violation:
                 worst = max(self._cost(old, aims) for old in self._recent)
                 if self._cost(point, aims) > worst + newton.ROUNDING * abs(worst):

@@ -110,16 +110,16 @@ class AladinSide(NewtonSide):
         """Follow the coupled step, and solve from there."""
         barrier = self.barrier
         if not move.is_retry:
-            self._origin = barrier.point, barrier.y, barrier.z
+            self._last = barrier.point, barrier.y, barrier.z
             self._change, self._was_unwatched = self._predict(move.forces, move.tau), self._is_unwatched
-        origin = self._origin[0].w, *self._origin[1:]
+        origin = self._last[0].w, *self._last[1:]
         w, y, z = (now + move.length * change for now, change in zip(origin, self._change, strict=True))
         self._pose(terms, move.targets, w[: barrier.n])
         # The further the prediction lies beyond the limits, the more room the first steps need.
         gap = barrier.gaps(w)
         beyond = self._solver.mean(-np.minimum(np.minimum(gap, z), 0) * np.minimum(np.abs(gap - z), 1))
         self._solver.enter(w, y, z, np.maximum(np.minimum(beyond, c.HIGHEST_LIFT), terms.tau))
-        if not (self._minimise(self.warm_steps) or self._minimise_from_origin() or self._minimise_afresh()):
+        if not (self._minimise(self.warm_steps) or self._minimise_from_last() or self._minimise_afresh()):
             return None
         self._watch.compare(gap, self._was_unwatched)
         return self._reply()
@@ -133,10 +133,10 @@ class AladinSide(NewtonSide):
         barrier.price, barrier.centre = coupling.transposed_times(terms.prices), centre
         barrier.curvature = self._springs + self._inner_curvature
 
-    def _minimise_from_origin(self) -> bool:
+    def _minimise_from_last(self) -> bool:
         """Go back to the last solution, which meets the constraints, and leave it along a higher barrier."""
         barrier = self.barrier
-        barrier.point, barrier.y, barrier.z = self._origin
+        barrier.point, barrier.y, barrier.z = self._last
         barrier.linearise()
         tau = max(self._tau, c.HIGHEST_LIFT)
         return self._solver.solve(tau, self.cold_steps) and self._minimise(self.cold_steps)

@@ -101,7 +101,7 @@ class Arrival:
 
     report: Report
     condensed: Condensed  # at the last point
-    local: Report | None = None  # after ALADIN's local step, if the agent took one
+    local: Report | None = None  # after the inexact local step, if the agent took one
 
 
 class Residuals:

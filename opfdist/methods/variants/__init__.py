@@ -1,1 +1,1 @@
-"""The parts of aladin-active-set, aladin-qp, aladin-bfgs and aladin-bilevel, and the loop that runs them."""
+"""The parts of aladin-active-set, aladin-bfgs and aladin-bilevel."""
