@@ -57,11 +57,9 @@ def read_scenarios(source: Any, grid: Grid, base: Profile) -> ScenarioSet:
     table = read_cells(source, _NAMING, "The scenario table")
     columns = classify(table, grid)
     _require_differences(table)
+    by_name = _by_period(table, source, base)
     probabilities = probabilities_of(table)
-    profiles = {
-        name: filled(deepcopy(base), rows, columns, grid, base=base)
-        for name, rows in _by_period(table, source, base).items()
-    }
+    profiles = {name: filled(deepcopy(base), rows, columns, grid, base=base) for name, rows in by_name.items()}
     return ScenarioSet(probabilities, profiles, _has_availability(table, columns, grid))
 
 
