@@ -253,9 +253,9 @@ def test_on_dask_each_worker_has_only_its_own_file_and_messages_ignore_a_feeders
             opfdist.solve(tmp_path / "coordinator", cluster=cluster.address, pin=pin | {"north": "south"})
     for method in ("aladin", "admm"):
         before, after = seen["case33bw", method], seen["case141", method]
-        # Some kinds are sent only in a difficult round, and only an agent that keeps its local step reports it.
-        kinds = before.keys() & after.keys() - {"advance_locally"}
-        assert len(kinds) > 7 and max(*after.values(), *before.values()) < 250
+        kinds = before.keys() & after.keys()
+        most = 1500 if method == "aladin" else 250  # ALADIN's matrix also covers the watched limits
+        assert len(kinds) > 7 and max(*after.values(), *before.values()) < most
         assert {kind: before[kind] for kind in kinds} == {kind: after[kind] for kind in kinds}
 
 
