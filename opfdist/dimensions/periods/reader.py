@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from opfdist.dimensions.options import Statement
-from opfdist.dimensions.periods.timeline import Timeline
+from opfdist.dimensions.periods.timeline import MANY_STAYS, Timeline
 from opfdist.errors import InputError
 from opfdist.formats.costs import NO_COSTS
 from opfdist.formats.periods.own import case_profile
@@ -61,7 +61,7 @@ def with_periods(case: Case, given: PeriodInput, statement: Statement) -> Case:
     schedule = schedule if forecast is None else schedule.ready_for(forecast)
     peak, count = schedule.peak(network), periods_at_once(profile.times, statement)
     network = with_sizes(network, peak)
-    decompose = _decomposition(statement, grid, count)
+    decompose = _decomposition(statement, grid, count, schedule)
     blocks = 1 if decompose == "regions" else statement.time_blocks
     timeline = Timeline(TimedSchedule(network, schedule, profile.times), count, blocks, forecast=forecast)
     dimensions = (*case.dimensions, timeline)
@@ -110,13 +110,16 @@ def periods_at_once(times: Sized, statement: Statement) -> int:
     return statement.horizon or len(times)
 
 
-def _decomposition(statement: Statement, grid: Grid, count: int) -> str:
+def _decomposition(statement: Statement, grid: Grid, count: int, schedule: Schedule) -> str:
     has_regions = (statement.regions or 1) > 1 or statement.partition is not None
     if (statement.time_blocks or 1) > count:
         raise InputError(f"{count} periods at a time are too few for {statement.time_blocks} blocks.")
     if statement.decompose == "time" and has_regions:
         raise InputError("Decomposing by time leaves the grid whole. With regions or a partition, use both or regions.")
-    return statement.decompose or ("both" if has_regions or grid.is_study or count == 1 else "time")
+    is_crowded = (
+        statement.time_blocks is None and schedule.stays is not None and schedule.stays.most_at_once() > MANY_STAYS
+    )
+    return statement.decompose or ("both" if has_regions or grid.is_study or count == 1 or is_crowded else "time")
 
 
 def _notes(grid: Grid, profile: Profile, ramp: Any) -> list[str]:

@@ -35,6 +35,8 @@ from opfdist.problem.local import Solution
 
 _AGENT_BUSES = 500  # over all its periods; in a smaller agent, calls cost more than arithmetic
 _AGENT_TIE_ROWS = 150
+MANY_STAYS = 150  # flexible loads at one time, beyond which regions are the cheaper way to share out the work
+_TIE_ROWS_A_STAY = 4  # a stay has a row at both ends of a block, and there are several blocks
 _SHORTEST = 3  # periods, where ties set no limit; shorter blocks spend more on their links than they save
 
 
@@ -170,9 +172,16 @@ class Timeline(Dimension):
 
         An agent sends a dense matrix over its two ends and over its ties in each period. Longer blocks have fewer
         ends, but more tie rows and more fill in their own factor. The count is even, to share among workers.
+
+        Each flexible load that stays across an end is a row too. With many of them, the ties make the smaller matrix.
         """
+        tie_rows = len(form.tie_rows) * max(len(network.ties) for network in regions)
+        if (stays := self.timed.schedule.stays) is not None and stays.most_at_once() > MANY_STAYS:
+            staying = max(stays.take(np.isin(stays.id, network.gens.id)).most_at_once() for network in regions)
+            if tie_rows * self.count <= _TIE_ROWS_A_STAY * staying:
+                return 1
         length = max(_AGENT_BUSES // max(len(network.buses) for network in regions), _SHORTEST)
-        if tie_rows := len(form.tie_rows) * max(len(network.ties) for network in regions):
+        if tie_rows:
             length = min(length, max(_AGENT_TIE_ROWS // tie_rows, 1))
         if length >= self.count and len(regions) > 1:
             return 1

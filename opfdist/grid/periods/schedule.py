@@ -83,6 +83,11 @@ class Stays(Table):
         """Return the share of a period for which each load is present."""
         return np.maximum(np.minimum(self.departure, period + 1) - np.maximum(self.arrival, period), 0)
 
+    def most_at_once(self) -> int:
+        """Return the most loads that stay across one border between periods."""
+        borders = np.unique(np.floor(self.arrival) + 1)[:, None]
+        return int(((self.arrival < borders) & (self.departure > borders)).sum(axis=1).max(initial=0))
+
 
 @dataclass(frozen=True)
 class Series:
