@@ -61,6 +61,7 @@ def test_stays_against_a_separate_model(method):
     assert got[["bus depot", "pump", "fleet"]].tolist() == pytest.approx([30, 25, 5], abs=0.05)
     assert result.shed["amount"].sum() == pytest.approx(60 - got["late"], abs=0.05)
     assert result.period["objective"].sum() == pytest.approx(result.objective, rel=1e-4)
+    assert "MWh not delivered at 1 place" in str(result) and result.totals["shed_mwh"].sum() == 0
 
 
 @pytest.mark.parametrize("method", TOLERANCES)
@@ -129,6 +130,7 @@ def test_times_fall_on_the_profiles_clock(row, drawn, tmp_path):
     night = day().assign(time=pd.date_range("2026-03-28 22:00", periods=4, freq="h", tz="Europe/Berlin"))
     result = solved("case9", model="dc", profile=night, flexible=tmp_path / "cars.csv")
     assert result.flexible["p_mw"].tolist() == pytest.approx(drawn)
+    assert result.flexible["delivered_mwh"].dropna().tolist() == pytest.approx([1, 2])
     assert any("reach beyond the profile" in note for note in result.notes) == row.startswith("21")
 
 
@@ -146,6 +148,12 @@ def test_a_stay_that_cannot_be_met_is_refused_by_its_row_and_name(change, cause,
     STAYS[:1].assign(**change).to_csv(tmp_path / "cars.csv", index=False)
     with pytest.raises(opfdist.InputError, match=rf"cars.csv, row 2: bus depot.*{cause}"):
         opfdist.solve("case9", profile=HALF_HOURS, flexible=tmp_path / "cars.csv")
+
+
+def test_a_crowd_of_vehicles_is_not_cut_into_blocks_of_time():
+    crowd = pd.concat([STAYS[:1].assign(energy_mwh=0.1)] * 200)
+    result = opfdist.solve("case9", model="dc", profile=HALF_HOURS, flexible=crowd, workers=1)
+    assert (result.status, result.regions, result.extras["time_blocks"]) == ("optimal", 2, 1)
 
 
 def test_the_diagnosis_names_a_stay_that_the_grid_cannot_serve():

@@ -17,7 +17,7 @@ TONNES = {1: 0.4, 2: 0.9, 3: 0.1}  # for a MWh
 
 
 def emitted(model, scale=1.0):
-    return sum(scale * TONNES[gen] * model.base_mva * model.pg[gen] for gen in model.gens)
+    return sum(scale * TONNES.get(gen, 0) * model.base_mva * model.pg[gen] for gen in model.gens)
 
 
 @cache

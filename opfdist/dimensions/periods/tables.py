@@ -1,5 +1,7 @@
 """What several periods add to the results: the ramps in `gen`, and the tables `period`, `storage` and `flexible`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +11,7 @@ from opfdist.dimensions.periods.totals import period_figures
 from opfdist.engine.formulation import Findings
 from opfdist.grid.periods.names import gen_name
 from opfdist.grid.periods.profile import TimedSchedule
-from opfdist.grid.periods.schedule import Schedule
+from opfdist.grid.periods.schedule import Schedule, Stays
 from opfdist.models.component import State
 from opfdist.models.components.costs import costs_by_bus
 from opfdist.models.components.storage import charge_and_discharge
@@ -31,7 +33,7 @@ def period_findings(case: Case, timed: TimedSchedule, solved: Solved) -> Finding
         "period": _periods(case, timed, path, solved),
     }
     if schedule.stays is not None:
-        tables["flexible"] = _flexible(case, schedule, path)
+        tables["flexible"] = _flexible(case, timed, schedule.stays, solved.states)
     notes = _charging_at_once(case, timed, split) if solved.violation.relative <= _SETTLED else []
     return Findings(solved.violation, tables, {"periods": len(schedule), "step_hours": schedule.hours}, tuple(notes))
 
@@ -88,26 +90,21 @@ def _storage(case: Case, schedule: Schedule, path: State, split: Array) -> pd.Da
     return pd.DataFrame({name: np.broadcast_to(values, energy.shape).ravel() for name, values in columns.items()})
 
 
-def _flexible(case: Case, schedule: Schedule, path: State) -> pd.DataFrame:
-    """Each stay has a row in every period. `p_mw` is positive when it draws."""
-    gen = case.grid.gen.loc[case.network.gens.id]
-    is_stay = gen["stay"].notna().to_numpy()
-    gen, drawn = gen[is_stay], 0.0 - path.pg[:, is_stay] * case.network.base_mva
+def _flexible(case: Case, timed: TimedSchedule, stays: Stays, states: Sequence[State]) -> pd.DataFrame:
+    """Each stay has a row in every period. `p_mw` is positive when it draws. Its delivery is NaN while it is away."""
+    gen, at, base = case.grid.gen.loc[stays.id], case.network.find("gen", stays.id), case.network.base_mva
+    periods = timed.number(range(len(states)))[:, None]
+    delivered = np.where(stays.has_choice, [state.delivered[at] for state in states], stays.evenly_by(periods + 1))
     columns = {
-        "gen": gen.index,
-        "name": [name or f"flexible {number}" for name, number in zip(gen["name"], gen["index"], strict=True)],
+        "gen": stays.id,
+        "name": np.array([name or f"flexible {k}" for name, k in zip(gen["name"], gen["index"], strict=True)], object),
         "bus": gen["bus"],
-        "p_mw": drawn,
-        "delivered_mwh": schedule.hours * drawn.cumsum(axis=0),
+        "p_mw": 0.0 - np.array([state.pg[at] for state in states]) * base,
+        "delivered_mwh": np.where(stays.shares(periods) > 0, delivered * base, np.nan),
         "energy_mwh": [stay.energy_mwh for stay in gen["stay"]],
         **({"operator": case.grid.bus["operator"].loc[gen["bus"]]} if case.grid.is_study else {}),
     }
-    return pd.DataFrame(
-        {
-            name: np.tile(values, len(drawn)) if np.ndim(values) == 1 else np.ravel(values)
-            for name, values in columns.items()
-        }
-    )
+    return pd.DataFrame({name: np.broadcast_to(values, delivered.shape).ravel() for name, values in columns.items()})
 
 
 def _periods(case: Case, timed: TimedSchedule, path: State, solved: Solved) -> pd.DataFrame:

@@ -42,9 +42,12 @@ def _gens(case: Case, solved: Solved) -> _Powers:
     high = np.array([cell.actual.gens.p_max for cell in solved.cells]) * base
     is_storage = np.isin(kind, STORAGE) | np.isin(case.network.gens.id, case.grid.storage["gen"])
     is_demand = (case.network.gens.p_min < 0) & (case.network.gens.p_max <= 0) & ~is_storage
-    is_plant = (np.isin(kind, CURTAILABLE) | (low == high) & (high > 0)) & np.isfinite(high)
+    is_shifted = pd.notna(column_of(case.grid.gen, case.network.gens.id, "stay"))  # what it spares now, it draws later
+    has_bid = np.isfinite(column_of(case.grid.gen, case.network.gens.id, "curtailment_cost"))
+    is_plant = (np.isin(kind, CURTAILABLE) | has_bid | (low == high) & (high > 0)) & np.isfinite(high)
     curtailed = np.where(is_plant, high - p, 0.0).clip(min=0)
-    return _Powers(p, curtailed, np.where(is_demand & np.isfinite(low), p - low, 0.0).clip(min=0), is_demand)
+    shed = np.where(is_demand & ~is_shifted & np.isfinite(low), p - low, 0.0).clip(min=0)
+    return _Powers(p, curtailed, shed, is_demand | is_shifted)
 
 
 def period_figures(case: Case, solved: Solved) -> dict[str, Array]:

@@ -191,10 +191,7 @@ def _series(given: SeriesByElement, base: float) -> dict[str, Series]:
 
 
 def _with_stays(grid: Grid, network: Network, profile: Profile, p_min: Array, p_max: Array) -> Stays:
-    """Narrow the limits on P, in place, to the time for which each flexible load is present.
-
-    Return those that have a choice. The others, which must draw all or as little as they can, get a fixed power.
-    """
+    """Narrow the limits on P, in place, to the time for which each flexible load is present. Return the loads."""
     gens, base, count = network.gens, network.base_mva, len(profile.times)
     given = grid.gen["stay"].loc[gens.id]
     at, given = np.flatnonzero(given.notna()), given.dropna()
@@ -209,14 +206,14 @@ def _with_stays(grid: Grid, network: Network, profile: Profile, p_min: Array, p_
     gives_back = (gens.p_max[at] > 0) & np.isfinite(capacity)
     initial = np.where(np.isfinite(initial), initial, np.where(gives_back, capacity - energy, 0.0))
     battery = np.where(gives_back, [-initial, capacity - initial], [[-np.inf], [np.inf]]) / base
-    stays = Stays(gens.id[at], arrival, departure, gens.p_min[at], gens.p_max[at], energy / base, *battery, price)
-    even = -stays.energy / (profile.hours * (departure - arrival))
-    is_rigid = np.isclose(even, stays.p_min, ROUNDING, 0) & np.isinf(price) | np.isclose(even, stays.p_max, ROUNDING, 0)
+    even, least, most = -energy / base / (profile.hours * (departure - arrival)), gens.p_min[at], gens.p_max[at]
+    is_rigid = np.isclose(even, least, ROUNDING, 0) & np.isinf(price) | np.isclose(even, most, ROUNDING, 0)
+    stays = Stays(gens.id[at], arrival, departure, least, most, energy / base, battery[0], battery[1], price, ~is_rigid)
     shares = stays.shares(np.arange(count)[:, None])
     p_min[:, at], p_max[:, at] = (
         shares * np.where(is_rigid, even, limit) + 0.0 for limit in (stays.p_min, stays.p_max)
     )
-    return stays.take(~is_rigid)
+    return stays
 
 
 def _limits(by_period_mw: Array, case_mw: Array, case_limit: Array, base: float) -> Array:

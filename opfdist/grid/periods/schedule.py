@@ -68,7 +68,7 @@ class Storage(Table):
 
 @dataclass(frozen=True)
 class Stays(Table):
-    """A row for each flexible load that has a choice, under the id of the generator that stands for it."""
+    """A row for each flexible load, under the id of the generator that stands for it."""
 
     arrival: Array  # in periods since the start of the whole profile
     departure: Array
@@ -78,15 +78,20 @@ class Stays(Table):
     emptied: Array  # the energy delivered at which its battery is empty, and that at which it is full
     filled: Array
     price: Array  # of a MWh that is not delivered, or inf
+    has_choice: Array  # otherwise it must draw all that it can, or as little, and the schedule fixes its power
 
     def shares(self, period: Array | int) -> Array:
         """Return the share of a period for which each load is present."""
         return np.maximum(np.minimum(self.departure, period + 1) - np.maximum(self.arrival, period), 0)
 
+    def evenly_by(self, time: Array | int) -> Array:
+        """Return the energy that each load has at this time, if it draws the same power throughout its stay."""
+        return self.energy * np.clip((time - self.arrival) / (self.departure - self.arrival), 0, 1)
+
     def most_at_once(self) -> int:
         """Return the most loads that stay across one border between periods."""
         borders = np.unique(np.floor(self.arrival) + 1)[:, None]
-        return int(((self.arrival < borders) & (self.departure > borders)).sum(axis=1).max(initial=0))
+        return int(((self.arrival < borders) & (self.departure > borders) & self.has_choice).sum(axis=1).max(initial=0))
 
 
 @dataclass(frozen=True)

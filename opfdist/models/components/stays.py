@@ -38,7 +38,7 @@ from opfdist.problem.units import bounded_size, declare_units
 class Delivery(Linked):
     """In a stay's last period, it must have its energy. In a window's last, the rest must fit into the time left."""
 
-    loads: Stays  # those that are present in this period
+    loads: Stays  # those that are present in this period, and have a choice
     has_arrived: Array = field(default_factory=lambda: np.empty(0, bool))  # in an earlier one
     # What each must have by the end of this period, or else pay for. NaN where nothing is due at a price.
     due: Array = field(default_factory=lambda: np.empty(0))
@@ -52,7 +52,7 @@ class Delivery(Linked):
     )
 
     def during(self, period: Period) -> Self:
-        loads = self.loads.take(self.loads.shares(period.index) > 0)
+        loads = self.loads.take((self.loads.shares(period.index) > 0) & self.loads.has_choice)
         now = replace(self, period=period, loads=loads, has_arrived=loads.arrival < period.index)
         is_priced = now._is_closing() & np.isfinite(loads.price)
         return replace(now, due=np.where(is_priced, now._within_reach(period.index + 1)[0], np.nan))
@@ -89,8 +89,7 @@ class Delivery(Linked):
         if not gens:
             return
         sizes = network.sizes("gen")[network.find("gen", loads.id)]
-        elapsed = np.minimum(self.period.index + 1, loads.departure) - loads.arrival
-        add_variables(block, "delivered", gens, sizes, start=loads.energy * elapsed / (loads.departure - loads.arrival))
+        add_variables(block, "delivered", gens, sizes, start=loads.evenly_by(self.period.index + 1))
         terms = [Term(pick(block.delivered) + self.period.hours * entries(block.pg, gens), every)]
         if earlier := loads.id[self.has_arrived].tolist():
             terms.append(Term(-entries(linked[BEFORE].delivered, earlier), every[self.has_arrived]))

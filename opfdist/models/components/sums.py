@@ -181,8 +181,8 @@ class Coupled(IntactOnly):
             term = self.term(block)
         except (AttributeError, KeyError) as error:
             raise InputError(
-                f"{place} reads what the model of region {block.model().region} lacks: {error}. It gets one period of "
-                "one region, so take its elements from sets such as `model.gens`."
+                f"{place} raised {type(error).__name__}: {error}. It gets one period of one region, so take its "
+                "elements from sets such as `model.gens`, which holds storage and flexible loads too."
             ) from error
         if term is None:
             return 0.0

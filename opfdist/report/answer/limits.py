@@ -15,7 +15,7 @@ from opfdist.report.text import amount
 from opfdist.words import counted
 
 _WORDS = {"vm": "voltage", "p": "P", "q": "Q"}
-_CONCESSIONS = {"shed": "load shed", "curtailed": "curtailed", "overload": "overload"}
+_CONCESSIONS = {"shed": "load shed", "curtailed": "curtailed", "overload": "overload", "undelivered": "not delivered"}
 _VOLTAGE_STEP = 0.01  # pu, as for voltage_cost
 
 # An interior-point solution stops just short of a limit that binds.
@@ -91,9 +91,12 @@ def concessions(result: ResultData) -> str:
         if unit == "pu":
             parts.append(f"up to {rows['amount'].max():.3g} pu {kind} at {where}")
         else:
-            total = rows.groupby(["kind", *states])["amount"].sum().max() * (hours or 1)
+            is_energy = unit == "MWh"
+            total = rows.groupby(["kind", *states])["amount"].sum().max() * (1 if is_energy else hours or 1)
             most = "up to " if states else ""
-            parts.append(f"{most}{amount(total)} {unit}{'h' if hours else ''} {_CONCESSIONS[kind]} at {where}")
+            parts.append(
+                f"{most}{amount(total)} {unit}{'h' if hours and not is_energy else ''} {_CONCESSIONS[kind]} at {where}"
+            )
     when = f", in {counted(shed['time'].nunique(), 'period')}" if "time" in shed else ""
     return f"It needs {', '.join(parts)}{when}."
 
