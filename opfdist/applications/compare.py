@@ -53,6 +53,7 @@ def sweep(arguments: SweepArguments) -> Comparison:
     """Solve a case with each combination of some options' values, such as `vary={"rho": [1, 10], "regions": [2, 4]}`.
 
     The results go by labels such as "rho=1 regions=2". A run that does not suit the problem ends as `failed`.
+    `summary` has a column for each varied name, and `plot("rounds", against="ties")` draws the rounds against one.
     """
     return run_comparison(arguments, announce=lambda label: None)
 
@@ -204,4 +205,8 @@ def _comparison(entries: list[Entry], outcomes: dict[str, Result | Verdict]) -> 
         seconds, tables = dict.fromkeys(example.seconds, 0.0), {"history": example.history.iloc[:0]}
         return Result(end.status, end.message, example.case, method, example.model, seconds=seconds, tables=tables)
 
-    return Comparison({name: run if isinstance(run, Result) else empty(name, run) for name, run in outcomes.items()})
+    results = {label: run if isinstance(run, Result) else empty(label, run) for label, run in outcomes.items()}
+    for entry in entries:
+        if entry.varied and entry.label in results:
+            results[entry.label].extras |= {"varied": entry.varied}
+    return Comparison(results)

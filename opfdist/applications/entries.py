@@ -5,8 +5,11 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from opfdist.errors import InputError, suggest
 from opfdist.methods.registry import REFERENCE, MethodChoice, find_method
@@ -23,6 +26,7 @@ class Entry:
     label: str
     method: MethodChoice
     options: dict[str, Any]  # a key such as "sigma.vm" is one entry of a dict
+    varied: dict[str, Any] = field(default_factory=dict)  # in a sweep, its values as a table shows them
 
     def applied_to(self, arguments: Any) -> Any:
         changes: dict[str, Any] = {}
@@ -68,7 +72,8 @@ def swept(method: MethodChoice, vary: Any, arguments: Arguments) -> list[Entry]:
     for chosen in itertools.product(*(enumerate(values, 1) for values in grid.values())):
         options = {key: value for key, (_, value) in zip(grid, chosen, strict=True)}
         words = [_word(key, value, number) for key, (number, value) in zip(grid, chosen, strict=True)]
-        entries.append(Entry(_as_label(" ".join(words)), options.pop("method", method), options))
+        varied = {key: _cell(key, options[key], word) for key, word in zip(grid, words, strict=True)}
+        entries.append(Entry(_as_label(" ".join(words)), options.pop("method", method), options, varied))
     return _distinct(entries)
 
 
@@ -138,6 +143,13 @@ def _word(key: str, value: Any, number: int | None = None) -> str:
         return " ".join(_word(f"{key}.{inner}", entry) for inner, entry in value.items())
     text = str(value)
     return f"{key}={text}" if len(text) <= 40 and "\n" not in text and " at 0x" not in text else f"{key} {number or ''}"
+
+
+def _cell(key: str, value: Any, word: str) -> Any:
+    """Return a varied value for a table: a number or a switch as it is, and anything else as its label shows it."""
+    if key != "method" and isinstance(value, Real | np.bool_ | None):
+        return value.item() if isinstance(value, np.generic) else value
+    return word.removeprefix(f"{key}=")
 
 
 def _as_label(text: str) -> str:

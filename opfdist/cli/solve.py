@@ -110,7 +110,10 @@ def plot(
     against: Annotated[
         str,
         typer.Option(
-            "--against", metavar="AXIS", help="The x axis: rounds, seconds, floats, round-trips or simulated-seconds."
+            "--against",
+            metavar="AXIS",
+            help="The x axis: rounds, seconds, floats, round-trips or simulated-seconds. For a sweep's plot rounds: "
+            "a varied name, ties, coupling-rows or round-trips.",
         ),
     ] = "rounds",
     time: Annotated[
@@ -126,6 +129,7 @@ def plot(
         opfdist plot out map --out map.pdf
         opfdist plot day voltages --time 18:00 --out evening.png
         opfdist plot out convergence --against floats --out traffic.svg
+        opfdist plot sweep rounds --against ties --out ties.pdf
     """
     if out is None and (name is not None or against != "rounds" or time is not None):
         raise InputError(f"To draw a plot, give --out FILE. `opfdist plot {folder}` lists the plots.")

@@ -45,7 +45,8 @@ def write_figures(subject: ResultData | ComparisonData, folder: Path) -> None:
         result = subject.featured
         opening, rest = _solution(result, plots, folder)
         shown = tag("h1", f"The run {subject.label(result)}", "part")
-        body = [convergence, remarks(subject), shown, opening, *rest]
+        rounds = _rounds(subject, plots["rounds"], folder) if "rounds" in plots else ""
+        body = [rounds, convergence, remarks(subject), shown, opening, *rest]
     else:
         result = subject
         opening, rest = _solution(result, plots, folder)
@@ -131,6 +132,13 @@ def _convergence(subject: ResultData | ComparisonData, plot: Plot, folder: Path)
         for against, words in axes.items()
     ]
     return "".join(figures) if runs(subject) else tag("p", "No round was run.")
+
+
+def _rounds(sweep: ComparisonData, plot: Plot, folder: Path) -> str:
+    """Show the rounds against each varied option, and against the ties if the runs differ in them."""
+    axes = [*sweep.varied, *(["ties"] if sweep.summary["ties"].nunique() > 1 else [])]
+    figures = [image(plot, "rounds", folder, name, f"Rounds against {name}.", is_half=True) for name in axes]
+    return f"<div class=panels>{''.join(f'<section>{figure}</section>' for figure in figures)}</div>"
 
 
 def _tables(tables: dict[str, pd.DataFrame], are_open: bool = True) -> str:

@@ -38,6 +38,7 @@ class _Shown:
 
         "convergence" has two panels, and takes a pair of axes. It and its parts are drawn `against` "rounds",
         "seconds", "floats", "round_trips" or "simulated_seconds". Runs that are drawn on the same `ax` share it.
+        A sweep has the plot "rounds", `against` a varied name, "ties", "coupling_rows" or "round_trips".
 
         Of several periods, `time` chooses one: "18:00", a date and time, or its number from 0. A plot against time
         then shows that day.

@@ -68,7 +68,8 @@ def _table(listing: Listing, most: int) -> str:
 def describe_comparison(comparison: ComparisonData) -> str:
     """Return a row for each run, and the remarks."""
     heading = f"{comparison.featured.case}: {runs.shared_setting(comparison)}".rstrip(": ")
-    table = align(runs.summary_rows(comparison), "  ", runs.NUMBERS)
+    rows, numbers = runs.summary_rows(comparison)
+    table = align(rows, "  ", numbers)
     return "\n".join([heading, table, *(in_lines("", remark).lstrip() for remark in runs.remarks(comparison))])
 
 
@@ -114,11 +115,14 @@ def _of_result(result: ResultData) -> str:
 
 def _of_comparison(comparison: ComparisonData) -> str:
     solved = sum(result.status == "optimal" for result in comparison.values())
-    is_good, (headings, *rows) = solved == len(comparison), runs.summary_rows(comparison)
+    is_good = solved == len(comparison)
+    (headings, *rows), numbers = runs.summary_rows(comparison)
     status = "optimal" if is_good else f"{solved} of {len(comparison)} optimal"
-    about = ", ".join(filter(None, [counted(len(comparison), headings[0]), runs.shared_setting(comparison)]))
+    about = ", ".join(
+        filter(None, [counted(len(comparison), runs.run_noun(comparison)), runs.shared_setting(comparison)])
+    )
     heading = _heading(comparison.featured.case, status, is_good, about)
-    return heading + cards(runs.winners(comparison)) + table(headings, rows, runs.NUMBERS)
+    return heading + cards(runs.winners(comparison)) + table(headings, rows, numbers)
 
 
 def _heading(case: str, status: str, is_good: bool, about: str) -> str:

@@ -6,9 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from opfdist.engine.result import AnyResult
+from opfdist.engine.result import AnyResult, ResultData
+from opfdist.engine.tables import first_part
 from opfdist.errors import suggest
 from opfdist.methods.registry import REFERENCE
+
+COUNTS = ("ties", "coupling_rows", "round_trips")  # the columns of `summary` that a run may lack
 
 
 class ComparisonData(Mapping[str, AnyResult]):
@@ -47,6 +50,13 @@ class ComparisonData(Mapping[str, AnyResult]):
         return min(self.values(), key=rank)
 
     @property
+    def varied(self) -> pd.DataFrame:
+        """The value of each varied option in each run. Only a sweep has any columns."""
+        values = [result.extras.get("varied", {}) for result in self.values()]
+        names = dict.fromkeys(name for own in values for name in own)
+        return pd.DataFrame({name: [own.get(name) for own in values] for name in names}, list(self), dtype=object)
+
+    @property
     def summary(self) -> pd.DataFrame:
         """A row for each run, indexed by its label. `cost_error` is relative to the reference."""
         reference = self.reference.objective if self.reference else math.nan
@@ -58,14 +68,35 @@ class ComparisonData(Mapping[str, AnyResult]):
             | {"consensus": result.consensus, "violation": result.violation}
             | {"seconds": result.seconds.get("total", math.nan), "solve_seconds": result.seconds.get("solve", math.nan)}
             | {"floats_sent": result.floats_sent, "message": result.message}
-            | ({key: getattr(result, key) for key in ("round_trips", "simulated_seconds")} if is_simulated else {})
+            | {"round_trips": result.round_trips}
+            | ({"simulated_seconds": result.simulated_seconds} if is_simulated else {})
+            | {"ties": _ties(result), "coupling_rows": _coupling_rows(result)}
             for label, result in self.items()
         ]
-        return pd.DataFrame(rows).set_index("method")
+        table = pd.DataFrame(rows).set_index("method")
+        for name in COUNTS:
+            table[name] = table[name].astype("Int64" if table[name].isna().any() else int)
+        for name, values in self.varied.items():
+            if name == "regions":  # the same column, but a run that was refused has only the number that it asked for
+                table[name] = [used or asked or 0 for used, asked in zip(table[name], values, strict=True)]
+            else:
+                table[f"varied_{name}" if name == "method" or name in table else name] = values.infer_objects()
+        return table
 
     def to_list(self) -> list[dict[str, Any]]:
         """Return the list that `--json` prints."""
         return [run.to_dict() | ({} if label == run.method else {"label": label}) for label, run in self.items()]
+
+
+def _ties(result: ResultData) -> int | None:
+    """Return the number of branches that are cut, if the run has that table. It has a row for each period."""
+    ties = first_part(result.tables, "ties")
+    return None if ties is None else ties["branch"].nunique()
+
+
+def _coupling_rows(result: ResultData) -> int | None:
+    """A run of one period does not state their number, but has a price for each."""
+    return result.extras.get("coupling_rows", None if result.state is None else len(result.state.prices))
 
 
 def relative_error(objective: Any, reference: Any) -> Any:

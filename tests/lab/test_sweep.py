@@ -1,7 +1,9 @@
 """Sweeps, options for each method of a comparison, and several runs on one plot."""
 
 import json
+from html import unescape
 
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -26,6 +28,55 @@ def test_a_sweep_runs_each_combination(grid, runs, tmp_path, monkeypatch):
     monkeypatch.setattr(opfdist.Comparison, "_write_figures", lambda *_: None)  # which is most of the time
     runs.save(tmp_path / "out")
     assert opfdist.load_result(tmp_path / "out").to_list() == runs.to_list()
+
+
+def test_the_summary_has_the_varied_values_and_the_cut(grid, runs, tmp_path, monkeypatch):
+    monkeypatch.setattr(opfdist.Comparison, "_write_figures", lambda *_: None)
+    runs.save(tmp_path / "out")
+    runs.save(tmp_path / "out.xlsx")
+    regions = [run.bus.set_index("bus")["region"] for run in runs.values()]
+    ties = [(of[grid.branch["from_bus"]].values != of[grid.branch["to_bus"]].values).sum() for of in regions]
+    expected = {"rho": [0.3, 0.3, 3, 3], "regions": [2, 3, 2, 3], "ties": ties}
+    expected["coupling_rows"] = [2 * count for count in ties]  # the angle and the power of each
+    expected["round_trips"] = [run.history["round_trips"].iloc[-1] for run in runs.values()]
+    saved = [pd.read_csv(tmp_path / "out" / "summary.csv"), pd.read_excel(tmp_path / "out.xlsx", "summary")]
+    for table in (runs.summary, opfdist.load_result(tmp_path / "out").summary, *saved):
+        assert table[list(expected)].to_dict("list") == expected
+    headings, first = (line.split() for line in str(runs).splitlines()[1:3])
+    assert headings[:8] == ["rho", "regions", "status", "rounds", "trips", "ties", "coupling", "rows"]
+    assert first[:3] + first[5:7] == ["0.3", "2", "optimal", str(ties[0]), str(2 * ties[0])]
+
+
+@pytest.mark.parametrize(
+    ("against", "lines"),
+    [
+        ("rho", ["regions=2", "regions=3"]),
+        *((name, ["rho=0.3", "rho=3"]) for name in ("regions", "ties", "coupling-rows")),
+    ],
+)
+def test_rounds_are_drawn_against_any_column(runs, against, lines):
+    ax = Figure().subplots()
+    runs.plot("rounds", ax, against=against)
+    assert [line.get_label() for line in ax.lines] == lines
+    drawn = sorted(tuple(point) for line in ax.lines for point in line.get_xydata())
+    assert drawn == sorted(zip(runs.summary[against.replace("-", "_")], runs.summary["iterations"], strict=True))
+
+
+def test_a_varied_name_hides_no_figure_and_a_refused_run_keeps_its_values(grid, tmp_path):
+    vary = {"method": ["admm"], "objective": ["cost"], "regions": [2, 99], "max_iter": [2, None]}
+    found = opfdist.sweep(grid, vary, model="dc", out=tmp_path)
+    summary = pd.read_csv(tmp_path / "summary.csv")
+    assert summary["method"].tolist() == list(found) and set(summary["varied_method"]) == {"admm"}
+    assert summary["objective"][1] == pytest.approx(5216.03, rel=1e-3) and set(summary["varied_objective"]) == {"cost"}
+    assert summary["regions"].tolist() == [2, 2, 99, 99] and summary["ties"].isna().tolist() == [0, 0, 1, 1]
+    report = unescape((tmp_path / "report.html").read_text("utf-8"))
+    assert "Rounds against max_iter" in report and "could not be drawn" not in report
+    ax = Figure().subplots()
+    opfdist.load_result(tmp_path).plot(ax=ax, against="max-iter")
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["2", "default"]
+    assert ax.lines[-1].get_label() == "not optimal" and ax.lines[-1].get_ydata().tolist() == [2]
+    with pytest.raises(opfdist.InputError, match="coupling_rows"):
+        found.plot("rounds", ax, against="seconds")
 
 
 @pytest.mark.parametrize("against", ["round_trips", "simulated_seconds"])

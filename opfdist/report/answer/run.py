@@ -6,6 +6,8 @@ from dataclasses import fields
 from numbers import Integral
 from typing import Any
 
+import pandas as pd
+
 from opfdist.engine.result import ResultData
 from opfdist.methods.registry import METHODS, REFERENCE, find_method
 from opfdist.methods.settings import STOPPING, Settings
@@ -23,8 +25,6 @@ _LABELS = {"global_optimum": "proven_global", "uncoordinated_violation": "uncoor
 _ONLY_DISTRIBUTED = (*LINKS, "decompose", "time_blocks", "coupling_rows")
 _HOW = {*_ONLY_DISTRIBUTED, "regions", "partition", "workers", "cluster", "pin", "seed", "batches", "cold_start"}
 _HOW |= {*_DEFAULTS, "callback", "out", "warm_start", "no_screening"}
-
-NUMBERS = range(2, 9)  # the columns of `summary_rows` that hold them
 
 
 def setting(result: ResultData) -> str:
@@ -63,6 +63,7 @@ def _further_figures(result: ResultData) -> dict[str, Any]:
     """Return the extras that are shown nowhere else. An unsolved run shows only its counts and verdicts."""
     hidden = {
         *COVERED,
+        "varied",
         *(["steps"] if result.model == "households" else []),
         *(_ONLY_DISTRIBUTED if result.method == REFERENCE else ()),
     }
@@ -116,19 +117,41 @@ def _is_one_problem(comparison: ComparisonData) -> bool:
     return all(options == first for options in others)
 
 
-def summary_rows(comparison: ComparisonData) -> list[tuple[str, ...]]:
-    """Return the headings and the runs. One that was stopped has no cost, but shows how near it came."""
+def summary_rows(comparison: ComparisonData) -> tuple[list[tuple[str, ...]], range]:
+    """Return the headings and the runs, and which columns hold numbers.
+
+    A sweep's runs go by their varied values. A run that was stopped has no cost, but shows how near it came.
+    """
+    summary, varied = comparison.summary, comparison.varied
+    columns = [(name, ["default" if value is None else readable(value) for value in varied[name]]) for name in varied]
+    columns = columns or [(run_noun(comparison), list(comparison))]
+    columns.append(("status", list(summary["status"])))
+    first_number = len(columns)
+    counts = {"rounds": "iterations", "trips": "round_trips"}
+    if not varied.empty and (summary["coupling_rows"] > 0).any():
+        counts |= {"ties": "ties", "coupling rows": "coupling_rows"}
+    for heading, name in counts.items():
+        columns.append((heading, [MISSING if pd.isna(count) else f"{count:,}" for count in summary[name]]))
     names = {objective_name(run) for run in comparison.values() if run.options}
-    first = "method" if all(label == run.method for label, run in comparison.items()) else "run"
     apart = "relative error" if _is_one_problem(comparison) else "relative difference"
-    name = names.pop() if len(names) == 1 else "objective"
-    return [(first, "status", "rounds", name, apart, "consensus", "violation", "seconds", "floats sent")] + [
-        (row.Index, row.status, f"{row.iterations:,}", cost(row.objective) if row.status == "optimal" else MISSING)
-        + (small(row.cost_error) if row.status in ("optimal", *STOPPED) else MISSING,)
-        + (small(row.consensus), small(row.violation))
-        + (f"{row.seconds:.2f}", f"{row.floats_sent:,}")
-        for row in comparison.summary.itertuples()
+    rows = list(summary.itertuples())
+    columns += [
+        (
+            names.pop() if len(names) == 1 else "objective",
+            [cost(row.objective) if row.status == "optimal" else MISSING for row in rows],
+        ),
+        (apart, [small(row.cost_error) if row.status in ("optimal", *STOPPED) else MISSING for row in rows]),
+        ("consensus", [small(row.consensus) for row in rows]),
+        ("violation", [small(row.violation) for row in rows]),
+        ("seconds", [f"{row.seconds:.2f}" for row in rows]),
+        ("floats sent", [f"{row.floats_sent:,}" for row in rows]),
     ]
+    table = list(zip(*([heading, *texts] for heading, texts in columns), strict=True))
+    return table, range(first_number, len(columns))
+
+
+def run_noun(comparison: ComparisonData) -> str:
+    return "method" if all(label == run.method for label, run in comparison.items()) else "run"
 
 
 def winners(comparison: ComparisonData) -> list[Figure]:

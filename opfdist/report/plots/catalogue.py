@@ -5,7 +5,7 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date, time
@@ -27,7 +27,16 @@ from opfdist.formats.tables.times import TimeError, parse_times
 from opfdist.options import as_path, require_choice
 from opfdist.report.answer.listing import has_voltages, in_likeliest_scenario, likeliest_scenario
 from opfdist.report.answer.long_run import is_long, is_partly_solved, periods
-from opfdist.report.plots import connections, convergence, households, long_run, multistage, operating_point, studies
+from opfdist.report.plots import (
+    connections,
+    convergence,
+    households,
+    long_run,
+    multistage,
+    operating_point,
+    studies,
+    sweep,
+)
 from opfdist.report.plots.operating_point import grid_map
 from opfdist.report.plots.style import RC_PARAMS, literal
 from opfdist.report.text import clock
@@ -61,6 +70,7 @@ class Plot:
     subject: Any  # a ResultData, or for the convergence plots a ComparisonData too
     follows_rounds: bool = False  # it takes `against`
     panels: int = 1
+    x_axes: Collection[str] = tuple(convergence.AGAINST)  # what `against` may be
 
     @property
     def caption(self) -> str:
@@ -75,6 +85,8 @@ def available(subject: Any) -> dict[str, Plot]:
         plots["convergence"] = Plot(convergence.convergence, subject, follows_rounds=True, panels=2)
         for part in (convergence.consensus, convergence.cost_error, convergence.stationarity):
             plots[part.__name__] = Plot(part, subject, follows_rounds=True)
+    if isinstance(subject, ComparisonData) and not subject.varied.empty:
+        plots["rounds"] = Plot(sweep.rounds, subject, follows_rounds=True, x_axes=sweep.axes_of(subject))
     shown = result if is_long(result) else in_likeliest_scenario(result)  # that would load a long run's tables
     return plots | {name: Plot(function, shown) for name, function, suits in _of_solution(shown) if suits}
 
@@ -139,7 +151,13 @@ def draw(subject: Any, name: str, ax: Any, against: str, save: str | os.PathLike
         name = next(iter(plots))  # the default, for a result that has no rounds
     require_choice("plot", name, plots)
     against = against.replace("-", "_") if isinstance(against, str) else against
-    require_choice("x axis", against, convergence.AGAINST)
+    if "rounds" in plots:
+        swept = list(plots["rounds"].x_axes)
+        if name == "convergence" and against in swept and against not in plots[name].x_axes:
+            name = "rounds"  # no other plot has this axis
+        if name == "rounds" and against == "rounds":
+            against = swept[0]
+    require_choice("x axis", against, plots[name].x_axes)
     if against != "rounds" and not plots[name].follows_rounds:
         warnings.warn(f"against has no effect on the plot {name}.", InputWarning, stacklevel=3)
     plot = plots[name]

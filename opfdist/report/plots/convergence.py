@@ -23,9 +23,10 @@ AGAINST = {"rounds": "Rounds", "seconds": "Time in the rounds (s)", "floats": "F
 AGAINST |= {"round_trips": "Round trips", "simulated_seconds": "Time on the simulated network (s)"}
 _PALETTE = (COLOURS[0], "#e07b1a", *COLOURS[1:])
 _DASHES = ("-", "-.", (0, (5, 1)), (0, (3, 1, 1, 1, 1, 1)))  # for when the colours run out
+LINE_STYLES = [(colour, dashes) for dashes in _DASHES for colour in _PALETTE]
 _MOST_NOTES = 5
-_METHOD_COLOURS = dict(zip(METHODS, (*_PALETTE[:2], MUTED, *_PALETTE[2:]), strict=False))
-_WIDE_RANGE = 25  # runs that differ in length by more than this factor get a logarithmic x axis
+METHOD_COLOURS = dict(zip(METHODS, (*_PALETTE[:2], MUTED, *_PALETTE[2:]), strict=False))
+WIDE_RANGE = 25  # runs that differ in length by more than this factor get a logarithmic x axis
 
 Subject = ResultData | ComparisonData
 
@@ -144,8 +145,8 @@ def _draw(ax: Axes, curves: list[_Curve], against: str, quantity: str, with_phas
 def _add_run(drawn: _Drawn, label: str) -> str:
     """Give a run a name and a style that no other on these axes has. A method keeps its usual colour if it can."""
     name = next(n for n in chain([label], (f"{label} ({k})" for k in count(2))) if n not in drawn.styles)
-    usual = [(_METHOD_COLOURS[label], "--" if label == REFERENCE else "-")] if label in _METHOD_COLOURS else []
-    styles = [*usual, *((colour, dashes) for dashes in _DASHES for colour in _PALETTE)]
+    usual = [(METHOD_COLOURS[label], "--" if label == REFERENCE else "-")] if label in METHOD_COLOURS else []
+    styles = [*usual, *LINE_STYLES]
     drawn.styles[name] = next((style for style in styles if style not in drawn.styles.values()), styles[-1])
     return name
 
@@ -155,7 +156,7 @@ def _scale(ax: Axes, ends: list[float], against: str) -> None:
     if np.ptp(np.log10(ax.get_ylim())) > 2:
         ax.yaxis.set_minor_locator(NullLocator())
         ax.yaxis.set_major_formatter(_power_of_ten)
-    is_wide = max(ends) > _WIDE_RANGE * min(ends)
+    is_wide = max(ends) > WIDE_RANGE * min(ends)
     ax.set_xscale("log" if is_wide else "linear")
     ax.autoscale(axis="x")
     if is_wide:
