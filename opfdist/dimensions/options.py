@@ -174,7 +174,7 @@ class Coupling:
             bound = getattr(self, name)
             if isinstance(bound, bool) or not isinstance(bound, Real) or not (abs(bound) < inf or bound == no_limit):
                 raise InputError(f"A Coupling's {name} must be a number, not {bound!r}.")
-        if self.lower > self.upper or (self.lower, self.upper) == (-inf, inf):
+        if float(self.lower) > float(self.upper) or (self.lower, self.upper) == (-inf, inf):
             raise InputError("A Coupling needs lower or upper, and lower must not be above upper.")
 
 

@@ -69,7 +69,7 @@ def _figures(table: Table) -> dict[str, list[Any]]:
     for name, values in figures.items():
         table.refuse(values < 0, f"{name} is negative")
         table.refuse_unknown(name, np.isnan(values), "leave the cell empty for none")
-    return {name: np.where(np.isnan(values), None, values).tolist() for name, values in figures.items()}
+    return {name: np.where(np.isnan(values), np.array(None), values).tolist() for name, values in figures.items()}
 
 
 def _times(table: Table) -> dict[str, list[Any]]:
