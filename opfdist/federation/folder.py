@@ -301,7 +301,7 @@ def _refuse_options(folder: str | os.PathLike[str], statement: Statement) -> Non
     if statement.decompose in ("time", "both") or (statement.time_blocks or 1) > 1:
         raise InputError(
             f"{folder}: a split folder is not cut into blocks of time, because its plants' outputs would leave their "
-            "region at each seam. Leave out decompose and time_blocks, or give a horizon."
+            "region between blocks. Leave out decompose and time_blocks, or give a horizon."
         )
 
 
