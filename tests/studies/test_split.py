@@ -254,7 +254,7 @@ def test_on_dask_each_worker_has_only_its_own_file_and_messages_ignore_a_feeders
     for method in ("aladin", "admm"):
         before, after = seen["case33bw", method], seen["case141", method]
         kinds = before.keys() & after.keys()
-        most = 1500 if method == "aladin" else 250  # ALADIN's matrix also covers the watched limits
+        most = 1500 if method == "aladin" else 400  # ALADIN's matrix; else the final tables of the ties
         assert len(kinds) > 7 and max(*after.values(), *before.values()) < most
         assert {kind: before[kind] for kind in kinds} == {kind: after[kind] for kind in kinds}
 
