@@ -1,12 +1,14 @@
 """Checks and measures federations of real processes on 127.0.0.1, at sizes beyond the tests'.
 
-    .venv/bin/python scripts/check_federation.py meshed day kills overhead hundred
+    .venv/bin/python scripts/check_federation.py meshed day kills lies overhead hundred
     .venv/bin/python scripts/check_federation.py cgmes --files FOLDER
 
 FOLDER holds ENTSO-E's MicroGrid as micro_be.zip, micro_nl.zip and both together as micro_be_plus_nl.zip.
 """
 
 import argparse
+import itertools
+import logging
 import os
 import random
 import statistics
@@ -14,8 +16,10 @@ import sys
 import tempfile
 import time
 import warnings
+from collections import Counter
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -24,6 +28,7 @@ import pandas as pd
 
 import opfdist
 from opfdist.federation.parties.hub import Parties
+from opfdist.federation.parties.party import Party
 from opfdist.runtime.operations import find
 from tests.federation import grids
 from tests.federation.stage import HUB, PROCESSES, Stage, boundary, take_part
@@ -82,9 +87,10 @@ def kills(_: Any) -> bool:
                 stage.start(name, **own[name])
             victims = draw.sample([HUB, *draw.choices(list(parties), k=2)], 3)
             for name in victims:
-                due, deadline = log.read_bytes().count(b"\n") + draw.randint(4, 36 if horizon else 18), time.time() + 60
-                while log.read_bytes().count(b"\n") < due:
-                    assert time.time() < deadline, "the run stands still"
+                due = log.read_bytes().count(b'"reply"') + draw.randint(1, 12 if horizon else 5)
+                deadline = time.monotonic() + 60
+                while log.read_bytes().count(b'"reply"') < due:
+                    assert time.monotonic() < deadline and stage.processes[HUB].is_alive(), "no run is left to kill"
                     time.sleep(0.002)
                 stage.kill(name)
                 stage.start(name, **own[name])
@@ -93,6 +99,40 @@ def kills(_: Any) -> bool:
         label = f"seed {seed}, killed {', '.join(victims)}: cost {result.objective:.7f}"
         verdicts.append(judged(label, result, costs[seed % 2]) and is_shared)
     return all(verdicts)
+
+
+def lies(_: Any) -> bool:
+    """One party sends well-formed replies with wrong numbers. Every other member must come to a verdict."""
+    answer, endings = Party.answer, Counter[str]()
+
+    def distorted(tree: Any, draw: random.Random) -> Any:
+        if isinstance(tree, dict | list):
+            keys = tree if isinstance(tree, dict) else range(len(tree))
+            values = [distorted(tree[key], draw) for key in keys]
+            return dict(zip(keys, values, strict=True)) if isinstance(tree, dict) else values
+        if tree is None or isinstance(tree, str | bool) or getattr(tree, "dtype", None) == bool or draw.random() > 0.2:
+            return tree
+        is_whole = isinstance(tree, int) or getattr(tree, "dtype", float) == "int64"
+        return tree * draw.choice([0, -1, 2**40] if is_whole else [0.0, -1.0, 1e-200, 1e9, 1e99])
+
+    for seed in range(45):
+        draw, calls = random.Random(seed), itertools.count()
+        first = draw.randrange(12)
+
+        def lying(self: Party, name: str, arguments: Any, own: Any = (draw, calls, first)) -> Any:
+            reply = answer(self, name, arguments)
+            return distorted(reply, own[0]) if self.site.party == "dso1" and next(own[1]) >= own[2] else reply
+
+        with (
+            mock.patch.object(Party, "answer", lying),
+            tempfile.TemporaryDirectory() as folder,
+            Stage(folder, *grids.star(1)[:2]) as stage,
+        ):
+            honest, _liar = stage.thread("tso"), stage.thread("dso1")
+            endings[stage.call(HUB, method=METHODS[seed % 3], max_iter=40).status] += 1
+            honest.result(60)
+    print(f"45 runs with a party that lies: {dict(endings)}")
+    return True
 
 
 def overhead(_: Any) -> bool:
@@ -130,7 +170,7 @@ def hundred(options: Any) -> bool:
     return judged(f"100 parties in {options.processes} processes", result, central(whole))
 
 
-CHECKS = {check.__name__: check for check in (meshed, day, cgmes, kills, overhead, hundred)}
+CHECKS = {check.__name__: check for check in (meshed, day, cgmes, kills, lies, overhead, hundred)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -141,5 +181,6 @@ if __name__ == "__main__":
     if "cgmes" in given.checks and given.files is None:
         parser.error("cgmes needs --files")
     warnings.simplefilter("ignore", opfdist.InputWarning)
+    logging.getLogger("opfdist").setLevel(logging.ERROR)
     verdicts = [CHECKS[name](given) for name in given.checks]
     sys.exit(0 if all(verdicts) else 1)

@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import opfdist
@@ -139,3 +140,41 @@ def test_boundary_points_of_ucte_files_need_no_bus(tmp_path):
         results = stage.run(in_threads=True)
     assert results[HUB].objective == pytest.approx(opfdist.solve(folder, "central").objective, rel=1e-5)
     assert results[HUB].boundaries["p_mw"][0] == pytest.approx(100.2, abs=0.1)  # and not the files' 50 MW
+
+
+@pytest.mark.filterwarnings("ignore::opfdist.InputWarning")
+def test_taps_soft_limits_and_a_party_below_another(tmp_path):
+    """The reference is a study of the same three files. The lowest party lies behind two shifts of 150°."""
+    upper, middle = grids.EXAMPLE / "transmission.m", grids.feeder(1)
+    middle.bus["vm_min_pu"], middle.bus["vm_max_pu"] = [0.9, 0.99, 0.99, 0.99], [1.1, 1.0, 1.0, 1.0]
+    middle.branch.loc[1, "has_tap"] = True
+    middle.branch.loc[2, ["rate_from_mva", "rate_to_mva"]] = 0.2
+    lowest, options = grids.feeder(2, base_kv=20, load_mw=0.5), {"shed_cost": 900.0, "control": "taps"}
+    parties = {
+        "tso": {"case": upper, "at": {"high": 3}},
+        "middle": {"case": middle, "at": {"high": 1, "low": 3}} | options,
+        "lowest": {"case": lowest, "at": {"low": 1}},
+    }
+    with Stage(tmp_path, parties, [boundary("high", "tso", "middle"), boundary("low", "middle", "lowest", 20)]) as stage:
+        results = stage.run(in_threads=True)
+    study = opfdist.Study(upper)
+    study.add_feeder(middle, at=3, name="middle", transformer=False)
+    study.add_feeder(lowest, at=3, name="lowest", parent="middle", transformer=False)
+    reference = central({"case": study}, **options)
+    assert results[HUB].objective == pytest.approx(reference.objective, rel=1e-5)
+    assert results["middle"].extras["shed_mw"] > 0.1 and len(results["middle"].controls) == 1
+
+
+def test_a_party_with_two_separate_feeders(tmp_path):
+    parties, boundaries, whole = grids.star(2)
+    one, other = parties["dso1"]["case"], parties.pop("dso2")["case"]
+    tables = {}
+    for name in ("bus", "load", "gen", "branch"):
+        rows = getattr(other, name)
+        ends = {end: rows[end] + 10 for end in ("bus", "from_bus", "to_bus") if end in rows}
+        tables[name] = pd.concat([getattr(one, name), rows.assign(**ends).set_axis(rows.index + 10)])
+    parties["dso1"] = {"case": replace(one, **tables), "at": {"dso1": 1, "dso2": 11}}
+    with Stage(tmp_path, parties, [row | {"between": ["tso", "dso1"]} for row in boundaries]) as stage:
+        results = stage.run(in_threads=True)
+    assert results[HUB].objective == pytest.approx(central(whole).objective, rel=1e-5)
+    assert results["dso1"].bus["lam_p"].notna().all()

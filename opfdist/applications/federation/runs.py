@@ -225,7 +225,9 @@ class _Checkpoint:
         party.on_progress = self._write_or_warn
 
     def write(self) -> None:
-        wire.write(value := wire.Value(), converter(_Stored, False)(_Stored(*self._about, self._party.memory)))
+        version, party, boundaries, times = self._about
+        stored = _Stored(version, party, boundaries, times, self._party.memory)
+        wire.write(value := wire.Value(), converter(_Stored, False)(stored))
         write_bytes(self._path, value.SerializeToString())
 
     def _write_or_warn(self) -> None:

@@ -178,7 +178,8 @@ class Hub:
 
     def _join(self, requests: Iterator[bytes], context: Any) -> Iterator[bytes]:
         shown = context.auth_context().get("x509_pem_cert")
-        if not shown or (party := self._names.get(fingerprint_of(shown[0]))) is None:
+        party = self._names.get(fingerprint_of(shown[0]), "") if shown else ""
+        if not party:
             context.abort(_DENIAL, "its certificate is not in the coordinator's agreement.")
         with self._news:
             earlier, self._greeting[party] = self._greeting.get(party), context
