@@ -24,6 +24,7 @@ from unittest import mock
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
+import numpy as np
 import pandas as pd
 
 import opfdist
@@ -110,9 +111,9 @@ def lies(_: Any) -> bool:
             keys = tree if isinstance(tree, dict) else range(len(tree))
             values = [distorted(tree[key], draw) for key in keys]
             return dict(zip(keys, values, strict=True)) if isinstance(tree, dict) else values
-        if tree is None or isinstance(tree, str | bool) or getattr(tree, "dtype", None) == bool or draw.random() > 0.2:
+        if tree is None or isinstance(tree, str) or np.asarray(tree).dtype.kind == "b" or draw.random() > 0.2:
             return tree
-        is_whole = isinstance(tree, int) or getattr(tree, "dtype", float) == "int64"
+        is_whole = np.asarray(tree).dtype.kind == "i"
         return tree * draw.choice([0, -1, 2**40] if is_whole else [0.0, -1.0, 1e-200, 1e9, 1e99])
 
     for seed in range(45):

@@ -53,6 +53,7 @@ def _of_grid(result: ResultData, opening: Mapping[str, str]) -> list[str]:
         return []
     wide = [breakdown.coordination(result)] if "coordination" in tables else []
     wide += [breakdown.operators(result)] if "operators" in tables else []
+    wide += [breakdown.boundaries(result)] if "boundaries" in tables else []
     wide += [breakdown.outages(result)] if "outages" in tables else []
     narrow = [set_points.plan(result)] if "plan" in tables else []
     narrow += [set_points.positions(result)] if "controls" in tables else []

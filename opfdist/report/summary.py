@@ -48,6 +48,8 @@ def _tables(result: ResultData) -> list[str]:
         shown.append(_table(breakdown.coordination(result), 2 * _ROWS))
     elif "operators" in tables:
         shown.append(_table(breakdown.operators(result), _ROWS))
+    if "boundaries" in tables:
+        shown.append(_table(breakdown.boundaries(result), _ROWS))
     if "scenarios" in tables:
         shown.append(_table(breakdown.scenarios(result), _ROWS))
     if len(tables.get("outages", ())):

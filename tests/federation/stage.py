@@ -5,6 +5,7 @@ import logging
 import multiprocessing
 import pickle
 import socket
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -81,6 +82,15 @@ class Stage:
         arguments = self.folder, {name: self.keywords(name, **changes)}
         self.processes[name] = PROCESSES.Process(target=take_part, args=arguments, daemon=True)
         self.processes[name].start()
+
+    def ready(self, begin, name):
+        """Begin an agent, and return once it has read its case. Its log is made just before it dials."""
+        log, deadline = self.folder / f"{name}.jsonl", time.monotonic() + 120
+        begun = begin(name, log=log)
+        while not log.exists():
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+        return begun
 
     def kill(self, name):
         process = self.processes.pop(name)

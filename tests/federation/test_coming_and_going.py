@@ -106,10 +106,10 @@ def test_an_absent_party_keeps_its_exchange_and_joins_later_without_a_rebuild(tm
             assert has_joined.wait(60)
 
         cues = {"Step 1": come, "dso2 has joined.": has_joined.set, "Step 2": lambda: stage.kill("dso1")}
-        stage.start("dso1")
-        upper = stage.thread("tso")
+        stage.ready(stage.start, "dso1")
+        upper = stage.ready(stage.thread, "tso")
         with Cue(cues) as cue:
-            hub = stage.call(HUB, wait=3)
+            hub = stage.call(HUB, wait=2.5)
         upper, late = upper.result(), late[0].result()
     assert hub.status == upper.status == late.status == "optimal", hub.message
     assert hub.steps["absent"].tolist() == ["dso2", "", "dso1", "dso1", "dso1"] and "Waiting for dso2." in cue.seen

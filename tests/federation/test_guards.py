@@ -2,8 +2,10 @@
 
 import random
 import shutil
+import socketserver
 import stat
 import sys
+import threading
 import time
 from contextlib import contextmanager
 from dataclasses import replace
@@ -172,6 +174,16 @@ def test_a_port_in_use_and_a_missing_side_are_named(stage, hub):
     assert stage.call("dso1", wait=0.1).message.startswith("No coordinator answered")
 
 
+def test_an_agent_waits_behind_a_forwarder_that_hangs_up(stage):
+    class HangsUp(socketserver.BaseRequestHandler):
+        pass
+
+    with socketserver.TCPServer(("127.0.0.1", int(stage.address.partition(":")[2])), HangsUp) as forwarder:
+        threading.Thread(target=forwarder.serve_forever, args=(0.01,), daemon=True).start()
+        assert stage.call("dso1", wait=0.5).message.startswith("No coordinator answered")
+        forwarder.shutdown()
+
+
 def with_value(fill):
     fill((message := wire.FromParty()).reply.value)
     return message.SerializeToString()
@@ -180,16 +192,22 @@ def with_value(fill):
 @pytest.mark.parametrize(
     ("reply", "message"),
     [
-        (None, "did not answer within 1 s"),
+        (None, "did not answer within 1.5 s"),
         (lambda: b"\x07", "does not follow the schema"),
         (lambda: with_value(lambda value: setattr(value, "real", np.nan)), "not finite"),
         (lambda: with_value(lambda value: wire.write(value, np.zeros(3))), "expected None"),
         (lambda: bytes(wire.MAX_BYTES + 1), "lost its connection"),
     ],
 )
-def test_a_faulty_party_cannot_crash_or_hang_the_others(stage, reply, message):
+def test_a_faulty_party_cannot_crash_or_hang_the_others(stage, reply, message, monkeypatch):
+    wait_for = Hub.wait_for  # a busy machine may take longer than the coordinator's patience to start the run
+
+    def patient_at_first(hub, missing, seconds):
+        return wait_for(hub, missing, seconds if hub.calendar else 60)
+
+    monkeypatch.setattr(Hub, "wait_for", patient_at_first)
     other, first, began = stage.thread("tso"), greeting(stage), time.monotonic()
-    coordinator = stage.thread(HUB, wait=1 if reply is None or "lost" in message else 30)
+    coordinator = stage.thread(HUB, wait=1.5 if reply is None or "lost" in message else 30)
     with dialled(stage, first) as (stream, outbox):
         next(data for data in stream if wire.parse(wire.ToParty, data).HasField("call"))
         outbox.put(reply()) if reply else None

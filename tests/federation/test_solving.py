@@ -48,6 +48,7 @@ def test_each_party_brings_its_own_storage_and_gets_its_own_report(tmp_path):
     assert own.storage["e_mwh"].tolist() == pytest.approx(expected.tolist(), abs=1e-2)
     assert np.ptp(expected) > 1 and set(own.bus["bus"]) == {1, 2, 3, 4}
     assert set(own.boundaries["boundary"]) == {"dso1"} and own.extras["earnings"] < 0
+    assert "over 4 h" in str(results[HUB]) and "Boundaries" in (tmp_path / "mine" / "report.html").read_text("utf-8")
     assert set(opfdist.load_result(tmp_path / "all").tables) == {"boundaries", "parties", "history"}
 
 
@@ -155,11 +156,13 @@ def test_taps_soft_limits_and_a_party_below_another(tmp_path):
         "middle": {"case": middle, "at": {"high": 1, "low": 3}} | options,
         "lowest": {"case": lowest, "at": {"low": 1}},
     }
-    with Stage(tmp_path, parties, [boundary("high", "tso", "middle"), boundary("low", "middle", "lowest", 20)]) as stage:
+    with Stage(
+        tmp_path, parties, [boundary("high", "tso", "middle"), boundary("low", "middle", "lowest", 20)]
+    ) as stage:
         results = stage.run(in_threads=True)
     study = opfdist.Study(upper)
-    study.add_feeder(middle, at=3, name="middle", transformer=False)
-    study.add_feeder(lowest, at=3, name="lowest", parent="middle", transformer=False)
+    study.add_feeder("middle", middle, at=3, transformer=False)
+    study.add_feeder("lowest", lowest, at=3, parent="middle", transformer=False)
     reference = central({"case": study}, **options)
     assert results[HUB].objective == pytest.approx(reference.objective, rel=1e-5)
     assert results["middle"].extras["shed_mw"] > 0.1 and len(results["middle"].controls) == 1
@@ -178,3 +181,12 @@ def test_a_party_with_two_separate_feeders(tmp_path):
         results = stage.run(in_threads=True)
     assert results[HUB].objective == pytest.approx(central(whole).objective, rel=1e-5)
     assert results["dso1"].bus["lam_p"].notna().all()
+
+
+def test_storage_runs_one_way_at_a_negative_price(tmp_path):
+    parties, boundaries, _ = grids.star(1, [0.5, 0.5, 0.5])
+    parties["tso"]["profile"] = grids.profile([0.5] * 3).assign(price=-20.0)
+    with Stage(tmp_path, parties, boundaries, horizon=2) as stage:
+        results = stage.run(in_threads=True)
+    assert results[HUB].status == "optimal" and results[HUB].extras["one_way_cost"] > 0.1
+    assert results["dso1"].storage[["charge_mw", "discharge_mw"]].min(axis=1).max() < 1e-3

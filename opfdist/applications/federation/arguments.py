@@ -8,14 +8,25 @@ from numbers import Real
 from typing import Any
 
 from opfdist.dimensions.controls.options import ControlData, Controlling
-from opfdist.dimensions.options import Layout, Operation, Optimality, PeriodData, Periods, Security, Uncertainty
+from opfdist.dimensions.options import (
+    Layout,
+    Operation,
+    Optimality,
+    PeriodData,
+    Periods,
+    Security,
+    Spanning,
+    Uncertainty,
+)
 from opfdist.errors import InputError
 from opfdist.methods.settings import QpSettings, Settings
-from opfdist.options import Arguments, FilePath, Reading, as_path, keyword, option, require_callable
+from opfdist.options import Arguments, FilePath, Options, Reading, as_path, keyword, option, require_callable
 from opfdist.runtime.placement import Placement
 
 METHODS = ("aladin", "admm", "interior-point")
-ACROSS_PARTIES = ("reserve", "couple")
+_NO_KEYS: dict[type[Options], str] = {
+    Spanning: "{name} is not possible in a federation, because an agreement has no keys for it."
+}
 _SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
@@ -42,18 +53,10 @@ def _require_buses(name: str, given: Any) -> None:
 
 
 @dataclass(frozen=True)
-class _Federated(Arguments):
-    @classmethod
-    def accepted(cls, keywords: dict[str, Any]) -> dict[str, Any]:
-        for name in ACROSS_PARTIES:
-            if keywords.get(name) is not None:
-                raise InputError(f"{name} is not possible in a federation, because an agreement has no keys for it.")
-        return super().accepted({name: given for name, given in keywords.items() if name not in ACROSS_PARTIES})
-
-
-@dataclass(frozen=True)
-class CoordinateArguments(_Federated, QpSettings):
-    refuses = {Settings: "{name} is not possible in a federation, where each party has its own solver and variables."}
+class CoordinateArguments(Arguments, QpSettings):
+    refuses = _NO_KEYS | {
+        Settings: "{name} is not possible in a federation, where each party has its own solver and variables."
+    }
     agreement: FilePath = keyword("The agreement's .toml file.", MISSING, check=as_path)
     key: FilePath = option(str, "FILE", "The coordinator's private key.", MISSING, check=as_path)
     method: str = option(str, "M", f"One of {', '.join(METHODS)}.", METHODS[0], check=_require_method)
@@ -72,8 +75,8 @@ class CoordinateArguments(_Federated, QpSettings):
 
 
 @dataclass(frozen=True)
-class AgentArguments(_Federated, Reading, PeriodData, Operation, ControlData):
-    refuses = {
+class AgentArguments(Arguments, Reading, PeriodData, Operation, ControlData):
+    refuses = _NO_KEYS | {
         Layout: "{name} is not a party's to choose: its grid is one region, and the agreement names the model.",
         Periods: "{name} is not a party's to choose: it plans its periods at once, and the agreement names a horizon.",
         Settings: "{name} is not a party's to choose: the coordinator runs the method.",

@@ -140,7 +140,8 @@ def _own_result(party: Party, agreement: FederationAgreement, closing: Closing) 
     status, message, found = closing.status, closing.message, _joined(list(party.findings()))
     if status == "optimal" and not ledger:
         status, message = "failed", f"The run ended, but {site.party} took part in none of its periods."
-    tables, extras, notes = found.tables, found.extras, list(found.notes)
+    tables, notes = found.tables, list(found.notes)
+    extras = {name: figure for name, figure in found.extras.items() if name != "time_blocks"}
     if ledger:
         rows = [
             {"boundary": boundary.name, "neighbour": boundary.neighbour(site.party), "bus": site.buses[at]}
@@ -151,6 +152,7 @@ def _own_result(party: Party, agreement: FederationAgreement, closing: Closing) 
         ]
         tables = tables | {"boundaries": pd.DataFrame(rows)}
         extras = extras | {"earnings": float(tables["boundaries"]["earnings"].sum())}
+        extras |= {"periods": len(ledger), "step_hours": party.hours} if len(party.times) else {}
         if status == "optimal" and (missed := len(party.times) - len(ledger)) > 0:
             notes.append(f"{site.party} has no record of {counted(missed, 'period')}, which its tables and cost lack.")
         if (earlier := len(ledger) - len(tables.get("period", ledger))) > 0:

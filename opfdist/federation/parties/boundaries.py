@@ -168,7 +168,8 @@ class Site:
                 )
         neighbours = Loads(np.zeros(len(at), int), at, opening.capacities / BASE_MVA + 0j)
         network = with_sizes(network, replace(peak, loads=Loads.join([peak.loads, neighbours])))
-        network = replace(network, buses=replace(network.buses, va_reference=reference, va_start=start))
+        buses = replace(network.buses, va_reference=reference, va_start=start, size=roughly(network.buses.size))
+        network = replace(network, buses=buses)
         network = next((part.sized(network) for part in case.components if isinstance(part, Controls)), network)
         return replace(case, network=network)
 
@@ -184,6 +185,12 @@ class Site:
         ones = np.ones(len(self.signs))
         factors = {"va": self.signs, "p": ones, "vm": self.signs * self.own_kv / self.agreed_kv, "q": ones}
         return np.column_stack([factors[quantity] for quantity in QUANTITIES[model]])
+
+
+def roughly(values: Array) -> Array:
+    """Return the nearest powers of two. A scale needs no more, and an exact size would tell the sum of the loads."""
+    with np.errstate(divide="ignore"):
+        return 2.0 ** np.round(np.log2(values))
 
 
 def _bus_of(grid: Grid, boundary: Boundary, given: Any) -> int:

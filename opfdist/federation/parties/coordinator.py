@@ -41,6 +41,8 @@ from opfdist.words import counted, listed
 
 _log = logging.getLogger("opfdist.federation")
 _OWN_POINT = Solution({}, {}, {})  # tells a party to go on from where it is
+_HOLDS = 10  # further solves, each with more directions held
+_BOTH_WAYS = "No optimum was found in which each DC line and each storage unit runs only one way at a time."
 _STIFFEST = 1e4  # per unit: the admittance of a boundary at which a party has no branch
 
 
@@ -233,6 +235,7 @@ class FederationEngine(Engine):
         self._away: set[str] = set()  # nobody waits for these, unless the others need them to stay joined
         self._step_rows: list[dict[str, Any]] = []
         self._last: Outcome | None = None
+        self._one_way_cost: float | None = None
         self._violations: list[Violation] = []
         self._times, self._hours = pd.DatetimeIndex([]), 1.0
 
@@ -243,7 +246,8 @@ class FederationEngine(Engine):
     def coordinate(self) -> tuple[Verdict, Outcome | None]:
         """Run all steps. Return the verdict, and the outcome of them all, unless no solve came to an end."""
         try:
-            verdict = self._run_steps()
+            with np.errstate(all="ignore"):  # a party may send any numbers
+                verdict = self._run_steps()
         except Absent as absent:
             verdict = Verdict("failed", str(absent))
         except (
@@ -316,8 +320,7 @@ class FederationEngine(Engine):
             books.recall(surveys, resumed)
             try:
                 with self.step(is_shown=self._agreement.horizon is not None):
-                    outcome = self.solve(StepProblem(books, surveys, start, length))
-                outcome = self._if_real(outcome, list(lines))
+                    outcome = self._one_way(self.solve(StepProblem(books, surveys, start, length)))
                 if outcome.is_optimal:
                     self._settle(outcome, list(lines), range(start, start + applied))
                 break
@@ -340,17 +343,20 @@ class FederationEngine(Engine):
             _log.info("Step %d: %s%s.", start + 1, outcome.status, absent and f", without {absent}")
         return outcome
 
-    def _if_real(self, outcome: Outcome, parties: list[str]) -> Outcome:
-        """To search for one direction of flow, the coordinator would have to see the parties' own elements."""
-        replies = _ask(self.agents, "party.wastes") if outcome.is_optimal else []
-        if not any(replies):
+    def _one_way(self, first: Outcome) -> Outcome:
+        """Solve again while a DC line or a storage unit runs both ways at once. Its owner chooses its direction."""
+        outcome, holds = first, 0
+        while outcome.is_optimal and any(_ask(self.agents, "party.wastes")):
+            if (holds := holds + 1) > _HOLDS:
+                return replace(outcome, status="failed", message=_BOTH_WAYS)
+            _ask(self.agents, "party.hold_directions")
+            outcome = self.solve(first.formulation, outcome.state, wants_diagnosis=False)
+        if outcome is first or outcome.is_stopped:
             return outcome
-        wasting = listed([party for party, wastes in zip(parties, replies, strict=True) if wastes])
-        message = (
-            f"The optimum runs a DC line or a storage unit of {wasting} both ways at once, which is no real operating "
-            "point. Its owner must allow it only one direction, or give wasted energy a price."
-        )
-        return replace(outcome, status="failed", message=message)
+        if not outcome.is_optimal:
+            return replace(outcome, status="failed", message=_BOTH_WAYS)
+        self._one_way_cost = (self._one_way_cost or 0.0) + max(outcome.objective - first.objective, 0.0)
+        return outcome
 
     def _settle(self, outcome: Outcome, parties: list[str], periods: range) -> None:
         assert outcome.state is not None
@@ -376,15 +382,23 @@ class FederationEngine(Engine):
         self._parties.close()
 
     def _summary(self, last: Outcome, verdict: Verdict) -> Outcome:
-        tables, extras, notes = self.books.tables(self._times, self._hours), {}, []
+        tables, extras, notes = self.books.tables(self._times, self._hours), dict[str, Any](), []
         violation = Violation.worst(self._violations) if self._violations else last.violation
         objective = float(tables["parties"]["cost"].sum()) if tables else last.objective
         if self._agreement.horizon is not None:
             tables["steps"] = pd.DataFrame(self._step_rows)
-            extras = {"horizon": self._agreement.horizon, "steps": len(self._step_rows)}
+            extras |= {"horizon": self._agreement.horizon, "steps": len(self._step_rows)}
             for party in self._agreement.parties:
                 if count := sum(party not in entries for entries in self.books.entries.values()):
                     notes.append(f"{party} was absent for {counted(count, 'period')}, whose cost lacks its share.")
+        if len(self._times):
+            extras |= {"periods": len(self.books.entries) or len(self._times), "step_hours": self._hours}
+        if self._one_way_cost is not None:
+            extras["one_way_cost"] = self._one_way_cost
+            notes.append(
+                "Some DC lines or storage units were held to one direction at a time. That costs "
+                f"{self._one_way_cost:.4g} more than running both ways. Other directions were not tried."
+            )
         answer = Answer(Findings(violation, tables, extras, tuple(notes)))
         return replace(
             last, status=verdict.status, message=verdict.message, answer=answer, objective=objective, state=None

@@ -155,8 +155,12 @@ class Dialler:
 
 
 def _is_handshake(details: str) -> bool:
-    """Whether something listens, but no TLS session came about. gRPC tells that only in its text."""
-    return any(
-        sign in details
-        for sign in ("CERTIFICATE_VERIFY_FAILED", "_ALERT_", "Socket closed", "reset by peer", "Broken pipe")
-    )
+    """Whether one side has refused the other's certificate. gRPC tells that only in its text.
+
+    A server checks ours last, so it hangs up just after the handshake. One that hangs up before that is no coordinator:
+    it may be a forwarder with nobody behind it yet.
+    """
+    if "CERTIFICATE_VERIFY_FAILED" in details or "_ALERT_" in details:
+        return True
+    has_hung_up = any(sign in details for sign in ("Socket closed", "reset by peer", "Broken pipe"))
+    return has_hung_up and "handshake" not in details.lower()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from opfdist.agent.answers import BindingLimit, binding_limits, group_of
-from opfdist.agent.edits import dcline_waste, relaxations
+from opfdist.agent.edits import dcline_waste, relaxations, set_directions
 from opfdist.arrays import Array
 from opfdist.cells.assembler import Group, GroupProblem
 from opfdist.cells.cell import Key, with_period
@@ -18,7 +18,7 @@ from opfdist.cells.model import Customize
 from opfdist.cells.state import by_cell, gather
 from opfdist.dimensions.periods.timeline import Timeline, Window
 from opfdist.engine.formulation import Diagnosis, Findings
-from opfdist.federation.parties.boundaries import BoundaryEnds, Site
+from opfdist.federation.parties.boundaries import BoundaryEnds, Site, roughly
 from opfdist.federation.parties.messages import (
     BASE_MVA,
     QUANTITIES,
@@ -111,6 +111,7 @@ class Party(Host):
         self._ledger: dict[int, LedgerEntry] = {}
         self._solutions: dict[int, Solution] = {}
         self._applied: dict[int, _Applied] = {}
+        self._directions: Array | None = None
         self._shortfalls: list[pd.DataFrame] = []
         self.on_progress: Callable[[], None] = lambda: None  # called whenever its `memory` has changed
         self.on_close: Callable[[Closing], None] = lambda _: None
@@ -155,8 +156,8 @@ class Party(Host):
             self.hours,
             site.islands,
             np.radians(np.degrees(network.buses.va_start[at]).round()),
-            _roughly(capacities),
-            _roughly(admittances),
+            roughly(capacities),
+            roughly(admittances),
             self._step,
             self.ledger,
         )
@@ -187,6 +188,9 @@ class Party(Host):
         if not 0 <= start < start + count <= max(len(self.times), 1) or (opening.capacities < 0).any():
             raise BadMessage("the periods or the sizes are out of range")
         self._forget([*opening.missed, *(period for period in self._ledger if period >= start)])
+        if self._directions is not None:
+            self._agent.change(set_directions, 0 * self._directions)
+            self._directions = None
         if self._joined is None or self._joined[0] != opening.is_reference.tolist():
             self._joined = opening.is_reference.tolist(), self.site.joined(self._read, opening)
         self._opening, self._step, self._shortfalls, self._checked = opening, start, [], Violation()
@@ -258,11 +262,19 @@ class Party(Host):
         """Return whether something of its own runs both ways at once, which is no real operating point."""
         return bool((dcline_waste(self._agent)[0] > CHECK_MARGIN * self._tol).any())
 
+    @operation("party.hold_directions", On.HOST, Effect.MODEL)
+    def hold_directions(self) -> None:
+        """Hold all that `wastes` in the direction of its net flow, until the next problem is opened."""
+        waste, signs, _ = dcline_waste(self._agent)
+        held = np.zeros(len(signs)) if self._directions is None else self._directions
+        self._directions = np.where((waste > CHECK_MARGIN * self._tol) & (held == 0), signs, held)
+        self._agent.change(set_directions, self._directions)
+
     @operation("party.settle", On.HOST)
     def settle(self, prices: Array, count: int) -> list[LedgerEntry]:
         """Agree to the first `count` periods of a point that has passed this party's own check."""
         agent, opening = self._agent, self._opening
-        if not self._checked.relative <= min(CHECK_MARGIN * self._tol, _LOOSEST_CHECK) or agent.is_changed:
+        if not self._checked.relative <= min(CHECK_MARGIN * self._tol, _LOOSEST_CHECK) or group_of(agent).is_spent:
             raise BadMessage("the point has not passed this party's check")
         if not 0 < count <= opening.count or self.wastes():
             raise BadMessage("these periods cannot be settled")
@@ -352,11 +364,6 @@ def _with_boundaries_named(table: pd.DataFrame, names: Sequence[str]) -> pd.Data
                 table.loc[rows, ["limit", "needed", "excess"]] *= BASE_MVA
                 table.loc[rows, ["element", "id", "quantity", "unit"]] = ["boundary", name, "export", unit]
     return table
-
-
-def _roughly(values: Array) -> Array:
-    with np.errstate(divide="ignore"):
-        return 2.0 ** np.round(np.log2(values))
 
 
 def _without_texts(tree: Tree) -> Tree:

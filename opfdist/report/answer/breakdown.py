@@ -1,4 +1,4 @@
-"""A result broken down by operator, by outage and by scenario."""
+"""A result broken down by operator, by boundary, by outage and by scenario."""
 
 import pandas as pd
 
@@ -37,6 +37,22 @@ def coordination(result: ResultData) -> Listing:
     caption += f" Alone, the feeders plan with a price of {result.extras['planned_price']:.6g} per MWh."
     table = _headed(result, totals).reset_index(names=["Operator", "Dispatch"])
     return Listing.of("Alone and coordinated", table, caption)
+
+
+def boundaries(result: ResultData) -> Listing:
+    """Return a federation's exchanges over the run: all of them for its coordinator, and for a party its own."""
+    rows, hours, unit = result.boundaries, hours_of(result) or 1, "MWh" if hours_of(result) else "MW"
+    if "neighbour" in rows:
+        names, flow, money = {"neighbour": "To"}, "export_mw", "earnings"
+        caption = "Below zero, the party imports and pays."
+    else:
+        names, flow, money = {"from_party": "From", "to_party": "To"}, "p_mw", "payment"
+        caption = "The payment goes to the first of the two. Below zero, both it and the power go the other way."
+    by = rows.groupby(["boundary", *names], sort=False)
+    prices = {"Price min (per MWh)": by["price_p"].min(), "Price max (per MWh)": by["price_p"].max()}
+    prices = prices if hours_of(result) else {"Price (per MWh)": by["price_p"].min()}
+    table = pd.DataFrame({f"Sent ({unit})": by[flow].sum() * hours, **prices, money.title(): by[money].sum()})
+    return Listing.of("Boundaries", table.reset_index(names=["Boundary", *names.values()]), caption)
 
 
 def _over_the_run(result: ResultData, rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from opfdist.options import MODELS
 from opfdist.report.text import amounts, clock
 
 _DECIMALS = {"(pu)": 3, "(%)": 1}  # by the end of a heading
-_MONEY = ("Own cost", "Penalties", "Payment", "Total", "Penalty", "Price", "Objective")  # at least in cents
+_MONEY = ("Own cost", "Penalties", "Payment", "Earnings", "Total", "Penalty", "Price", "Objective")  # at least in cents
 
 _LONGEST = 28  # letters of a user's own name
 
