@@ -3,14 +3,17 @@
 import json
 import logging
 import multiprocessing
+import os
 import pickle
 import socket
+import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import opfdist
+from opfdist.cli import main
 from opfdist.federation.parties.keys import write_keys
 
 HUB = "hub"
@@ -122,3 +125,9 @@ def take_part(folder, members):
 
     with ThreadPoolExecutor(len(members)) as threads:
         list(threads.map(run, members))
+
+
+def run_command(folder, arguments):
+    os.chdir(folder)
+    with open(arguments[arguments.index("--key") + 1] + ".out", "w") as sys.stdout:
+        sys.exit(main(arguments))

@@ -1,6 +1,7 @@
 """A federation reaches the joined grid's optimum, and each member gets its own share of the answer."""
 
 import json
+import runpy
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,9 @@ import pandas as pd
 import pytest
 
 import opfdist
+from opfdist.federation.parties.keys import write_keys
 from tests.federation import grids
-from tests.federation.stage import HUB, Stage, boundary
+from tests.federation.stage import HUB, PROCESSES, Stage, boundary, free_port, run_command
 
 LOADS = [0.5, 0.6, 1.0, 0.9]
 
@@ -190,3 +192,33 @@ def test_storage_runs_one_way_at_a_negative_price(tmp_path):
         results = stage.run(in_threads=True)
     assert results[HUB].status == "optimal" and results[HUB].extras["one_way_cost"] > 0.1
     assert results["dso1"].storage[["charge_mw", "discharge_mw"]].min(axis=1).max() < 1e-3
+
+
+def test_the_shipped_example_runs_by_its_commands(tmp_path):
+    example = runpy.run_path(str(grids.EXAMPLE / "run.py"))
+    for name in example["COMMANDS"]:
+        write_keys(name, tmp_path, days=1)
+    example["lay_out"](tmp_path)
+    agreement = tmp_path / "agreement.toml"
+    agreement.write_text(agreement.read_text().replace("50551", str(free_port())))
+    commands = [f"{line} --key {name}.key --wait 1min --json".split() for name, line in example["COMMANDS"].items()]
+    processes = [PROCESSES.Process(target=run_command, args=(tmp_path, own), daemon=True) for own in commands]
+    for process in processes:
+        process.start()
+    assert [process.join(120) or process.exitcode for process in processes] == [0] * 4
+    hub, *parties = (json.loads((tmp_path / f"{name}.key.out").read_text()) for name in example["COMMANDS"])
+    assert (hub["method"], hub["periods"]) == ("aladin", 6)
+    assert sum(party["objective"] for party in parties) == pytest.approx(hub["objective"])
+    assert sum(party["earnings"] for party in parties) == pytest.approx(0, abs=0.1)
+
+
+def test_a_fault_in_customize_is_raised_at_its_owner_alone(tmp_path):
+    def broken(model):
+        raise KeyError("MARKED")
+
+    with Stage(tmp_path, *grids.star(1)[:2]) as stage:
+        hub, upper = stage.thread(HUB), stage.thread("tso")
+        with pytest.raises(KeyError, match="MARKED"):
+            stage.call("dso1", customize=broken)
+        assert stage.call("dso1").status == upper.result().status == "optimal"
+    assert hub.result().notes == ("dso1 lost its connection, came back and caught up.",)
