@@ -39,6 +39,7 @@ def test_meshed_operators_on_different_bases_reach_matpowers_cost(tmp_path, meth
         assert hub.boundaries["vm_kv"].tolist() == pytest.approx((135 * whole["vm_pu"][buses]).tolist(), rel=1e-4)
 
 
+@pytest.mark.filterwarnings("error:The plot")
 def test_each_party_brings_its_own_storage_and_gets_its_own_report(tmp_path):
     parties, boundaries, whole = grids.star(2, LOADS)
     parties["dso1"]["out"] = tmp_path / "mine"

@@ -14,6 +14,7 @@ import pandas as pd
 from opfdist.applications.federation.arguments import AgentArguments, CoordinateArguments, as_seconds
 from opfdist.dimensions.controls.reader import require_control
 from opfdist.dimensions.read import case_of, statement_for, warn_of_stored_mismatch
+from opfdist.drivers.record import with_verdicts
 from opfdist.engine.formulation import Findings
 from opfdist.engine.request import Request, warn_unused
 from opfdist.errors import InputError, WorkerError, warn
@@ -137,7 +138,11 @@ def read_party(agreement: FederationAgreement, name: str, arguments: AgentArgume
 def _own_result(party: Party, agreement: FederationAgreement, closing: Closing) -> Result:
     """A party calls a run optimal only if it has checked and settled a point itself."""
     site, ledger, diagnosis = party.site, party.ledger, party.diagnosis(closing)
-    status, message, found = closing.status, closing.message, _joined(list(party.findings()))
+    status, message, found = (
+        closing.status,
+        closing.message,
+        _joined([with_verdicts(run, "optimal") for run in party.findings()]),
+    )
     if status == "optimal" and not ledger:
         status, message = "failed", f"The run ended, but {site.party} took part in none of its periods."
     tables, notes = found.tables, list(found.notes)
@@ -152,7 +157,9 @@ def _own_result(party: Party, agreement: FederationAgreement, closing: Closing) 
         ]
         tables = tables | {"boundaries": pd.DataFrame(rows)}
         extras = extras | {"earnings": float(tables["boundaries"]["earnings"].sum())}
-        extras |= {"periods": len(ledger), "step_hours": party.hours} if len(party.times) else {}
+        if len(party.times):
+            periods = len(ledger) if status == "optimal" else len(party.times)
+            extras |= {"periods": periods, "periods_solved": len(ledger), "step_hours": party.hours}
         if status == "optimal" and (missed := len(party.times) - len(ledger)) > 0:
             notes.append(f"{site.party} has no record of {counted(missed, 'period')}, which its tables and cost lack.")
         if (earlier := len(ledger) - len(tables.get("period", ledger))) > 0:

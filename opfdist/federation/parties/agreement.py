@@ -98,6 +98,7 @@ def read_agreement(path: Path) -> FederationAgreement:
         raise InputError(f"{path}: {error}") from None
     except (ValueError, RecursionError) as error:
         hint = " Write a path with / or in 'single quotes'." if "\\" in text else ""
+        hint += " The file has no-break spaces, which TOML does not take for spaces." if "\xa0" in text else ""
         raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
 
 

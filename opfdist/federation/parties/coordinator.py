@@ -392,7 +392,7 @@ class FederationEngine(Engine):
                 if count := sum(party not in entries for entries in self.books.entries.values()):
                     notes.append(f"{party} was absent for {counted(count, 'period')}, whose cost lacks its share.")
         if len(self._times):
-            extras |= {"periods": len(self.books.entries) or len(self._times), "step_hours": self._hours}
+            extras |= {"periods": len(self._times), "step_hours": self._hours}
         if self._one_way_cost is not None:
             extras["one_way_cost"] = self._one_way_cost
             notes.append(
