@@ -22,7 +22,7 @@ from opfdist.cells.cell import Cell, Key, with_period
 from opfdist.dimensions.outages.dimension import Outages
 from opfdist.dimensions.periods.timeline import Picked, Timeline
 from opfdist.drivers.record import Gathered, in_order, period_of, with_verdicts
-from opfdist.drivers.task import Solver, Start, Task, answer_of, solving_once
+from opfdist.drivers.task import Solver, Task, answer_of
 from opfdist.engine.controls import Controls
 from opfdist.engine.engine import Engine
 from opfdist.engine.formulation import Findings
@@ -44,8 +44,9 @@ from opfdist.runtime.placement import Placement
 _BATCH_BUSES = 3_000  # over all its periods. In a larger problem, the factor leaves the processor's cache
 _LARGEST_BATCH = 96  # periods
 _PATIENCE = 1.5  # a batch's first try may take this many times the rounds of a cold start
-_FEATURES = 16  # random mixtures of a period's data, which keep the distances between periods
-_SUSPECT = 0.4  # the suspicion from which a period is expected to fail. At 0.5 it lies half way to a failed example
+_FEATURES, _NEAR_FEATURES = 64, 16  # random mixtures of a period's data. A few keep the distances between periods
+_CALM = -0.1  # below this stress no limit will begin to bind, so an example's multipliers can be trusted
+_WATCHED_LIMITS = 100  # the tightest, for which a period's stress is guessed
 _BROKEN = 1e-6  # per unit of voltage, or share of a rating
 _COST_SHARE = 1e-4  # in the least violation, the cost only chooses among equals
 _NO_MEANING = ("lam_p", "lam_q", "lam_energy", "lam_loss", "lam_congestion", "cost", "objective", "payment", "price")
@@ -61,40 +62,30 @@ class Stopped(Exception):
         self.verdict = verdict
 
 
-class Starts(NamedTuple):
-    """Points from which to solve some periods."""
+class Guide(NamedTuple):
+    """What the examples tell of some periods."""
 
-    examples: Sequence[Example]
-    nearest: Array  # for each period, the example that is most like it
+    examples: Sequence[Example] = ()
+    nearest: Array | None = None  # for each period, the example that is most like it
+    stress: Array | None = None  # for each period, a guess at how far it passes its tightest limit
+    suspect_from: float = np.inf  # the stress at which a period is expected to have no solution
+    patience: int | None = None  # the rounds that a batch's first try may take
 
-    @classmethod
-    def of(cls, solved: Gathered, features: Array) -> "Starts":
-        examples: dict[int, Example] = {period: {} for period in solved.periods}
-        for key, shares in solved.shares.items():
-            examples[period_of(key)][with_period(key, 0)] = shares, solved.tie_prices[key]
-        return cls(list(examples.values()), _nearest(features, list(examples))[1])
+    def between(self, start: int, stop: int) -> "Guide":
+        nearest, stress = (None if rows is None else rows[start:stop] for rows in (self.nearest, self.stress))
+        return self._replace(nearest=nearest, stress=stress)
 
     def start(self, periods: list[int], problem: CellProblem) -> WarmStart | None:
         """There is none if an example lacks a cell, as when screening has added an outage."""
+        if self.nearest is None:
+            return None
         found = [self.examples[self.nearest[periods[period_of(key)]]].get(with_period(key, 0)) for key in problem.keys]
         if not all(found):
             return None
         shares, prices = zip(*filter(None, found), strict=True)
         start = problem.start(shares, np.concatenate(prices))
-        return LastOptimum(start.solutions, start.prices)
-
-
-class Guide(NamedTuple):
-    """What the examples tell of some periods."""
-
-    optima: Starts | None = None
-    least_violations: Starts | None = None
-    suspicion: Array | None = None  # from 0 at a solved example to 1 at one that has failed
-    patience: int | None = None  # the rounds that a batch's first try may take
-
-    def between(self, start: int, stop: int) -> "Guide":
-        optima, least = (each and each._replace(nearest=each.nearest[start:stop]) for each in self[:2])
-        return Guide(optima, least, None if self.suspicion is None else self.suspicion[start:stop], self.patience)
+        is_calm = self.stress is not None and self.stress[periods].max() < _CALM
+        return LastOptimum(start.solutions, start.prices) if is_calm else start
 
 
 def batch_size(problem: CellProblem) -> int:
@@ -112,40 +103,48 @@ class Batches:
     def guide(self, problem: CellProblem, count: int) -> Guide:
         """Solve this many examples, spread over the periods by the golden ratio so that no time of day is favoured."""
         chosen = np.unique((np.arange(count) * (5**0.5 - 1) / 2 % 1 * len(problem.times)).astype(int))
-        self._run(problem, chosen.tolist(), Guide())
-        solved, failed = self._solved.periods, np.setdiff1d(chosen, self._solved.periods).tolist()
-        patience = int(_PATIENCE * self._most_rounds) + 5 if solved else None
+        found = self.findings(problem, chosen.tolist(), Guide())
+        examples: dict[int, Example] = {period: {} for period in self._solved.periods}
+        if not examples:
+            return Guide(stress=np.zeros(len(problem.times)), suspect_from=0.0)
+        patience = int(_PATIENCE * self._most_rounds) + 5
         if problem.stated is None:  # only the owners know which periods are alike
             return Guide(patience=patience)
+        for key, shares in self._solved.shares.items():
+            examples[period_of(key)][with_period(key, 0)] = shares, self._solved.tie_prices[key]
         features = _features(problem.stated.dimension(Timeline))
-        optima, least = (Starts.of(each, features) if each.periods else None for each in (self._solved, self._eased))
-        if not (solved and failed):
-            return Guide(optima, least, np.full(len(features), float(bool(failed))), patience)
-        to_solved, to_failed = (_nearest(features, among)[0] for among in (solved, failed))
-        return Guide(optima, least, to_solved / (to_solved + to_failed + 1e-300), patience)
+        from scipy.spatial import KDTree
 
-    def findings(self, problem: CellProblem, count: int, guide: Guide) -> Findings:
+        nearest = KDTree(features[list(examples), :_NEAR_FEATURES]).query(features[:, :_NEAR_FEATURES])[1]
+        known = np.sort([*examples, *self._overstepping.periods])
+        stress, error = _stress(features, known, problem.times[known], found.tables)
+        least = stress[self._overstepping.periods].min(initial=np.inf)
+        least = min(least, -2 * error) if np.isfinite(least) else least
+        is_telling = sum(stress[list(examples)] >= least) <= 2 * len(self._overstepping.periods)
+        return Guide(list(examples.values()), nearest, stress, least if is_telling else np.inf, patience)
+
+    def findings(self, problem: CellProblem, periods: list[int], guide: Guide) -> Findings:
         """Solve the periods, and return their tables. A failed period's rows hold the point where its solve ended."""
-        self._run(problem, list(range(count)), guide)
+        self._run(problem, periods, guide)
         parts = [with_verdicts(_unsolved(found), status) for status, found in self._failed]
         if self._overstepping.periods:
             assert isinstance(problem, WholeCase)
             parts.append(with_verdicts(_unsolved(self._triage.findings(problem, self._overstepping)), "infeasible"))
         if not self._solved.periods:
-            return _merged(parts, count)
+            return _merged(parts, len(periods))
         solved = problem.after(Picked(sorted(self._solved.periods), self._blocks))
         found = with_verdicts(self._solved.answer(solved, self._engine).findings(), "optimal")
         found = replace(found, extras=found.extras | self._counts, notes=(*found.notes, *self._notes))
-        return _merged([found, *parts], count) if parts else found
+        return _merged([found, *parts], len(periods)) if parts else found
 
     def _run(self, problem: CellProblem, periods: list[int], guide: Guide) -> None:
         self._problem, self._guide, self._most_rounds = problem, guide, 0
         self._solved, self._overstepping, self._failed = Gathered(), Gathered(), list[tuple[str, Findings]]()
-        self._eased, self._counts, self._notes = Gathered(), Counter[str](), dict[str, None]()
+        self._counts, self._notes = Counter[str](), dict[str, None]()
         suspects, can_sort = list[int](), self._triage.applies_to(problem)
-        if guide.suspicion is not None and can_sort:
-            periods = sorted(periods, key=guide.suspicion.__getitem__)  # so that doubtful ones share a batch
-            expected = sum(guide.suspicion[periods] < _SUSPECT)
+        if guide.stress is not None:
+            periods = sorted(periods, key=guide.stress.__getitem__)  # so that the hard ones share a batch
+            expected = sum(guide.stress[periods] < guide.suspect_from) if can_sort else len(periods)
             periods, suspects = periods[:expected], periods[expected:]
         for batch in self._cut(periods):
             suspects += [] if self._try(batch, guide.patience if can_sort else None) else batch
@@ -167,24 +166,23 @@ class Batches:
     def _try(self, batch: list[int], patience: int | None) -> bool:
         periods = self._filled(batch)
         problem = self._problem.after(Picked(periods, self._blocks))
-        task = Task(problem, self._start(periods), False, patience, wants_diagnosis=False)
+        task = Task(problem, partial(self._guide.start, periods), False, patience, wants_diagnosis=False)
         return self._take(task, batch)
 
     def _sort(self, batch: list[int]) -> list[int] | None:
         """Keep the periods that must break a limit, and return the others. None if the triage cannot tell."""
         assert isinstance(self._problem, WholeCase)
-        outcome, broken = self._triage.solve(self._problem, self._filled(batch), self._guide.least_violations)
+        outcome, broken = self._triage.solve(self._problem, self._filled(batch))
         self._require_time(None)
         if not outcome.is_optimal:
             return None
         eased, places = answer_of(outcome).problem, dict(enumerate(batch))
-        self._eased.add(outcome, eased, places)
         self._overstepping.add(outcome, eased, {place: places[place] for place in places if place in broken})
         return [places[place] for place in places if place not in broken]
 
     def _try_alone(self, period: int) -> None:
         problem = self._problem.after(Picked([period]))
-        if not self._take(Task(problem, self._start([period]), is_guess=True), [period]):
+        if not self._take(Task(problem, partial(self._guide.start, [period]), is_guess=True), [period]):
             assert self.last is not None
             found = self.last.answer.findings()
             self._failed.append((self.last.status, replace(found, tables=found.tables | self.last.tables)))
@@ -210,9 +208,6 @@ class Batches:
         if verdict := self._engine.stop(last):
             raise Stopped(verdict)
 
-    def _start(self, periods: list[int]) -> Start | None:
-        return self._guide.optima and partial(self._guide.optima.start, periods)
-
 
 def _features(timeline: Timeline) -> Array:
     """Return a point for each period. Powers and prices each count as much as they vary."""
@@ -229,12 +224,31 @@ def _features(timeline: Timeline) -> Array:
     return points
 
 
-def _nearest(points: Array, among: list[int]) -> tuple[Array, Array]:
-    """Return each point's distance to the nearest of some of them, and which that is."""
-    from scipy.spatial import KDTree
+def _stress(
+    features: Array, known: Array, times: pd.DatetimeIndex, tables: Mapping[str, pd.DataFrame]
+) -> tuple[Array, float]:
+    """Guess how far each period passes its tightest limit, in steps of 0.01 pu or 10% of a rating, and the error.
 
-    distances, nearest = KDTree(points[among]).query(points)
-    return distances, nearest
+    Each voltage and loading is fitted as a linear function of the features of the `known` periods. The guess only
+    orders the work: no verdict rests on it.
+    """
+    bus, branch = (tables[name][tables[name]["time"].isin(times)] for name in ("bus", "branch"))
+    is_free = bus["vm_min_pu"] < bus["vm_max_pu"]
+    columns = [
+        (bus, 100 * (bus["vm_pu"] - bus["vm_max_pu"]).where(is_free)),
+        (bus, 100 * (bus["vm_min_pu"] - bus["vm_pu"]).where(is_free)),
+        (branch, branch["loading_percent"] / 10 - 10),
+    ]
+    by_time = [np.argsort(pd.DatetimeIndex(rows["time"]).asi8, kind="stable") for rows, _ in columns]
+    excess = np.hstack(
+        [values.to_numpy()[order].reshape(len(known), -1) for (_, values), order in zip(columns, by_time, strict=True)]
+    )
+    excess = excess[:, np.isfinite(excess).all(axis=0)]
+    excess = excess[:, np.argsort(-excess.max(axis=0))[:_WATCHED_LIMITS]]
+    terms = np.column_stack([np.ones(len(features)), features[:, : len(known) // 3]])
+    fitted = np.linalg.lstsq(terms[known], excess, rcond=1e-6)[0]
+    stress = np.concatenate([(part @ fitted).max(axis=1, initial=-10) for part in np.array_split(terms, 100)])
+    return stress, float(np.std(stress[known] - excess.max(axis=1, initial=-10)))
 
 
 def _unsolved(found: Findings) -> Findings:
@@ -276,12 +290,11 @@ class Triage:
             return False
         return not any(isinstance(part, Overload | VoltageExcess) for part in case.components)
 
-    def solve(self, problem: WholeCase, periods: list[int], starts: Starts | None) -> tuple[Outcome, set[int]]:
+    def solve(self, problem: WholeCase, periods: list[int]) -> tuple[Outcome, set[int]]:
         """Return the point of least violation, and the places in the list of the periods that break a limit there."""
         eased = problem.uncut(_least_violation(_intact(problem, periods)))
-        task = Task(eased, starts and partial(starts.start, periods), is_guess=True, wants_diagnosis=False)
         with self.engine.running():
-            outcome = solving_once(self.engine)(task)
+            outcome = self.engine.solve(eased, wants_diagnosis=False)  # a warm start takes more rounds here
         branches = eased.stated.network.branches
         sizes = {"vm_over": 1.0, "vm_under": 1.0, "overload": np.minimum(branches.rate_from, branches.rate_to)}
         broken = {

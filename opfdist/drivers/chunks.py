@@ -113,7 +113,7 @@ def _do(sent: bytes) -> Chunk:
 def _solved(batches: Batches, engine: Engine, problem: CellProblem, count: int, guide: Guide) -> Chunk:
     before = engine.effort()
     with collector_paused():
-        found = batches.findings(problem, count, guide)
+        found = batches.findings(problem, list(range(count)), guide)
     return chunk_of(found, engine.effort().since(before), batches.consensus)
 
 
