@@ -214,3 +214,25 @@ def test_a_study_of_several_levels_keeps_its_tree_and_its_agreements(stored):
     assert imports["transmission", "north"] == pytest.approx(3, abs=1e-5)
     assert imports["north", "street"] == pytest.approx(0.2 * 1.2264)  # of case15da's load
     assert abs(imports["east", "north"]) <= 0.25 + 1e-6
+
+
+def long_run(**options):
+    """The run of the folder `long`. Its result was saved with Parquet files from 1,000 rows on."""
+    load = [0.7 + 0.01 * (hour % 24) for hour in range(204)]
+    profile = pd.DataFrame({"time": pd.date_range("2026-03-25", periods=204, freq="h", tz="Europe/Berlin"), "load": load})
+    return opfdist.solve(CASE, model="dc", regions=1, profile=profile, workers=1, **options)
+
+
+def test_a_result_with_parquet_tables_opens_whole():
+    result = opfdist.load_result(DATA / "stored" / "long" / "result")
+    assert (result.status, len(result.bus), len(result.period)) == ("optimal", 6 * 204, 204)
+    assert result.bus["time"].iloc[-1] == pd.Timestamp("2026-04-02 12:00", tz="Europe/Berlin")
+    assert result.bus["region"].tolist() == [1] * 6 * 204
+
+
+def test_a_checkpoint_of_chunks_resumes():
+    """It was interrupted in its second chunk."""
+    rolling = {"horizon": 8, "apply": 8, "ramp": 200, "tables": "period,gen"}
+    result = long_run(resume=DATA / "stored" / "long" / "run.ckpt", **rolling)
+    assert result.message.startswith("Resumed after 192 periods.")
+    assert result.objective == pytest.approx(opfdist.load_result(DATA / "stored" / "long" / "result").objective)

@@ -85,8 +85,12 @@ class Dimension:
         return self
 
     def links_in_time(self) -> list[str]:
-        """Return what it adds that ties periods together, but that the first period's cell may not show."""
-        return []
+        """Return what it adds that ties periods together, but that the first period's cell may not show.
+
+        One that has data by period, but cannot pick any of them, must keep them together too.
+        """
+        kind = type(self)
+        return [kind.__name__] if kind.between is not Dimension.between and kind.picked is Dimension.picked else []
 
     def picked(self, periods: Array) -> Self:
         """Return the dimension with these periods only, in this order. Nothing links them."""
