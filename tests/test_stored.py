@@ -219,7 +219,9 @@ def test_a_study_of_several_levels_keeps_its_tree_and_its_agreements(stored):
 def long_run(**options):
     """The run of the folder `long`. Its result was saved with Parquet files from 1,000 rows on."""
     load = [0.7 + 0.01 * (hour % 24) for hour in range(204)]
-    profile = pd.DataFrame({"time": pd.date_range("2026-03-25", periods=204, freq="h", tz="Europe/Berlin"), "load": load})
+    profile = pd.DataFrame(
+        {"time": pd.date_range("2026-03-25", periods=204, freq="h", tz="Europe/Berlin"), "load": load}
+    )
     return opfdist.solve(CASE, model="dc", regions=1, profile=profile, workers=1, **options)
 
 

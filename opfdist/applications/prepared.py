@@ -126,6 +126,9 @@ class CaseSolver:
             with collector_paused():
                 problem = self.formulate(source, statement)
             self._statement, self._problem, self._runs = statement, problem, self._runs + 1
+            if given_start is not None and given_start.state is None and "chunks" in given_start.extras:
+                warn("warm_start has no effect: the result of a long run holds no solver state.")
+                given_start = None
             if given_start is not None:
                 task = Task(problem, lambda first: first.warm_start(given_start))
             else:

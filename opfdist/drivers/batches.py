@@ -172,7 +172,8 @@ class Batches:
     def _sort(self, batch: list[int]) -> list[int] | None:
         """Keep the periods that must break a limit, and return the others. None if the triage cannot tell."""
         assert isinstance(self._problem, WholeCase)
-        outcome, broken = self._triage.solve(self._problem, self._filled(batch))
+        with self._engine.spending("solve"):
+            outcome, broken = self._triage.solve(self._problem, self._filled(batch))
         self._require_time(None)
         if not outcome.is_optimal:
             return None

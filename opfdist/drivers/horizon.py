@@ -131,18 +131,17 @@ class _Horizon:
             return self._run_chunks(record, steps, per_chunk)
 
     def _run_chunks(self, record: Record, steps: int, per_chunk: int) -> Outcome:
-        taken = self._done // self._stride
+        taken, state = self._done // self._stride, None
         while True:
             effort, loop = self._engine.effort(), self._run_steps(min(per_chunk, steps - taken))
             if self._applied.periods:
                 record.add(self._chunk(loop, self._engine.effort().since(effort)), is_whole=loop.stop is None)
-            taken += len(loop.steps)
+            state, taken = state if taken else loop.outcome.state, taken + len(loop.steps)
             if stop := loop.stop or (self._engine.stop(loop.outcome) if taken < steps else None):
                 loop = loop._replace(stop=stop)
             if loop.stop or taken == steps:
                 break
         outcome = self._summary(loop, Answer(record.findings()), taken, {}, {})
-        state = outcome.state if taken == len(loop.steps) else None
         consensus = record.consensus if record.periods else outcome.consensus
         return replace(outcome, message=record.opening() + outcome.message, state=state, consensus=consensus)
 

@@ -1,6 +1,7 @@
 """Long runs: periods solved apart, their verdicts, chunks, checkpoints, rolling schedules and large tables."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -180,3 +181,26 @@ def test_fewer_tables_still_give_a_summary_and_a_report(tmp_path):
     assert result.totals.groupby("element")["energy_mwh"].sum()["gen"] == pytest.approx(
         loads()["load"].sum() * opfdist.load(CASE).load["p_mw"].sum(), rel=0.02
     )
+
+
+def test_a_long_result_is_still_accepted_as_a_warm_start():
+    given = {"model": "dc", "profile": loads(13), "workers": 1}
+    first = opfdist.solve(CASE, **given)
+    with pytest.warns(opfdist.InputWarning, match="warm_start has no effect"):
+        assert opfdist.solve(CASE, warm_start=first, **given).objective == first.objective
+
+
+def test_a_day_with_plants_shows_demand_generation_and_the_most_stressed_period(tmp_path):
+    grid = opfdist.load(CASE)
+    plant = grid.load.iloc[:1].assign(p_mw=-400.0, q_mvar=0.0, is_demand=False, name="sun")
+    grid = replace(grid, load=pd.concat([grid.load, plant.set_axis(pd.Index([99], name=grid.load.index.name))]))
+    result = opfdist.solve(grid, model="dc", profile=profile([1.0, 0.3, 0.8]), curtailment_cost=50)
+    period, sun = result.period, result.totals.query("name == 'sun'").squeeze()
+    assert period["demand_mw"].to_numpy() == pytest.approx(np.array([1.0, 0.3, 0.8]) * (grid.load["p_mw"].sum() + 400))
+    assert (period["fixed_generation_mw"] + period["curtailment_mw"]).tolist() == pytest.approx([400] * 3)
+    assert sun["curtailed_mwh"] == pytest.approx(result.extras["curtailment_mwh"], rel=1e-5)
+    assert "peak demand" in str(result)
+    dispatch, loading = (result.plot(name, save=tmp_path / "plot.svg").axes[0] for name in ("dispatch", "loading"))
+    assert {"fixed generation", "curtailed"} <= {text.get_text() for text in dispatch.get_legend().texts}
+    busiest = result.branch["time"][result.branch["loading_percent"].idxmax()]
+    assert f"the most stressed period ({busiest:%Y-%m-%d %H:%M})" in loading.get_xlabel()

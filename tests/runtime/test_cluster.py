@@ -29,6 +29,7 @@ def test_a_cluster_from_start_to_its_last_worker(solve, reference, tmp_path, mon
         check_pins(solve, cluster, tmp_path, monkeypatch)
         check_restate(cluster)
         check_peers(solve, cluster)
+        check_chunks(cluster, monkeypatch)
         check_a_users_client(solve, reference, cluster)
 
         result = solve(cluster=cluster.address, callback=at_round(4, lambda: cluster.kill("a")))
@@ -44,6 +45,15 @@ def test_a_cluster_from_start_to_its_last_worker(solve, reference, tmp_path, mon
         assert "b is lost. It did not come back" in result.message
         with pytest.raises(opfdist.InputError, match="has no workers"):
             solve(cluster=cluster.address)
+
+
+def check_chunks(cluster, monkeypatch):
+    """Whole chunks of a long run go to the workers, and a bad period among them costs only itself."""
+    monkeypatch.setattr("opfdist.drivers.record._LONGEST_CHUNK", 8)
+    monkeypatch.setattr("opfdist.drivers.chunks.LONG", 12)
+    given = {"model": "dc", "profile": profile([1 + hour / 100 for hour in range(15)] + [9.0])}
+    there, here = opfdist.solve("case9", cluster=cluster.address, **given), opfdist.solve("case9", workers=1, **given)
+    assert (there.extras["periods_solved"], there.objective) == (15, pytest.approx(here.objective, rel=1e-9))
 
 
 def check_peers(solve, cluster):

@@ -89,7 +89,8 @@ def totals(result: ResultData, form: Callable[[float], str] = money) -> list[Fig
     if "pq_region" in result.tables:
         return _extent(result) if result.status == "optimal" else []
     if is_partly_solved(result):
-        solved = Figure("solved", f"{result.extras['periods_solved']:,} of {result.extras['periods']:,}", "periods")
+        count, tried = result.extras["periods_solved"], result.extras["periods"]
+        solved = Figure("solved", f"{count:,}" + (f" of {tried:,}" if tried > count else ""), "periods")
         spent = Figure(f"their {objective_name(result)}", form(result.objective))
         return (
             [solved, spent, *_energy(result)]
