@@ -39,7 +39,7 @@ def run(engine: Engine, answer: Callable[[Result | None], Result], is_first: boo
         warn_unused(request.unused, [request.method.name])
     if controls.out is not None:
         require_writable(controls.out)
-    with plain_memory_errors(), engine.running(partial(_keeper, request, resumed), resumed and resumed.path):
+    with plain_memory_errors(), engine.running(partial(_keeper, request, resumed), resumed.path if resumed else None):
         result = answer(start)
         if controls.out is not None:
             result.save(controls.out)

@@ -297,7 +297,8 @@ class Triage:
         with self.engine.running():
             outcome = self.engine.solve(eased, wants_diagnosis=False)  # a warm start takes more rounds here
         branches = eased.stated.network.branches
-        sizes = {"vm_over": 1.0, "vm_under": 1.0, "overload": np.minimum(branches.rate_from, branches.rate_to)}
+        ratings = np.minimum(branches.rate_from, branches.rate_to)
+        sizes: dict[str, Any] = {"vm_over": 1.0, "vm_under": 1.0, "overload": ratings}
         broken = {
             period_of(key)
             for key, shares in answer_of(outcome).shares.items()

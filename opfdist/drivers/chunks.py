@@ -12,7 +12,7 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -191,7 +191,7 @@ class _Apart:
         finally:
             self._last += filter(None, [batches.last])
 
-    def _chunks(self, guide: Guide) -> Iterator[Chunk]:
+    def _chunks(self, guide: Guide) -> Generator[Chunk, None, None]:
         """Yield the chunks that the record lacks, in the order of time."""
         spans = deque(
             (start, min(start + self._length, self._count))

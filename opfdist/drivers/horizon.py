@@ -158,8 +158,8 @@ class _Horizon:
         task = self._window()
         self._planned = task.problem
         if self._done:
-            is_cold = self._is_cold or previous is None
-            task = Task(task.problem, None if is_cold else partial(shifted, previous, stride=self._stride))
+            start = None if self._is_cold or previous is None else partial(shifted, previous, stride=self._stride)
+            task = Task(task.problem, start)
         return self._solve(task)
 
     def _apply(self, plan: Outcome) -> Verdict | None:
@@ -250,7 +250,7 @@ def shifted(previous: Outcome, problem: CellProblem, stride: int) -> WarmStart |
     last, stocks, changes = max(map(period_of, old)), _names("stock"), _names("change")
     windows = [case.dimension(Timeline).timed.schedule for case in (answer.problem.stated, problem.stated) if case]
     likes = {
-        period: most_alike(*windows, period - stride) if windows else last
+        period: most_alike(windows[0], windows[1], period - stride) if windows else last
         for period in range(last + 1, last + stride + 1)
     }
     shares, sources, numbers = [], [], {key: number for number, key in enumerate(old)}

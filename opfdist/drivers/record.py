@@ -240,7 +240,8 @@ class Record:
         figures, tables = [file.figures for file in files], self._tables()
         extras = _summed_extras([chunk["extras"] for chunk in figures])
         if self._cvar_level is not None and "scenarios" in tables:
-            extras["cvar"] = cvar(*tables["scenarios"][["cost", "probability"]].to_numpy().T, self._cvar_level)
+            costs, probabilities = tables["scenarios"][["cost", "probability"]].to_numpy().T
+            extras["cvar"] = cvar(costs, probabilities, self._cvar_level)
         return Findings(
             Violation.worst(Violation(*chunk["violation"]) for chunk in figures),
             tables,

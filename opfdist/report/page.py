@@ -105,7 +105,7 @@ def _long_run(result: ResultData, images: Callable[..., dict[str, str]], run: st
     """Its large tables stay on disk. Only the most stressed period is read from them."""
     opening = panels.long_answer(result, images(list(OF_LONG_RUNS), True))
     stressed = "".join(images(list(OF_ONE_PERIOD[:-1])).values()) if "period" in result.tables else ""
-    tables = {name: result.tables[name] for name in ("settlement", "scenarios", "step") if name in result.tables}
+    tables = {name: result.tables[name] for name in result.tables if name in ("settlement", "scenarios", "step")}
     return opening, [
         _section("The most stressed period", stressed),
         _section("Further tables", _tables(tables, are_open=False)),

@@ -93,7 +93,7 @@ def long_answer(result: ResultData, images: Mapping[str, str]) -> str:
 
 def failed_periods(result: ResultData) -> str:
     """Return the worst periods of a short run in which only some are solved."""
-    if not long_run.is_partly_solved(result) or "period" not in result.tables or "horizon" in result.extras:
+    if not long_run.is_partly_solved(result) or "period" not in result.tables:
         return ""
     return f"<div class=panels>{_panel(long_run.worst_periods(result), _ROWS)}</div>"
 

@@ -26,8 +26,9 @@ def is_long(result: ResultData) -> bool:
 
 
 def is_partly_solved(result: ResultData) -> bool:
-    """Whether it holds true results for some periods, though not for all."""
-    return result.status != "optimal" and bool(result.extras.get("periods_solved"))
+    """Whether its totals are of value, though not all periods are solved. A short horizon that has stopped is not."""
+    stands_apart = is_long(result) or "horizon" not in result.extras
+    return result.status != "optimal" and bool(result.extras.get("periods_solved")) and stands_apart
 
 
 def periods(result: ResultData) -> pd.DataFrame:

@@ -91,12 +91,7 @@ def totals(result: ResultData, form: Callable[[float], str] = money) -> list[Fig
     if is_partly_solved(result):
         count, tried = result.extras["periods_solved"], result.extras["periods"]
         solved = Figure("solved", f"{count:,}" + (f" of {tried:,}" if tried > count else ""), "periods")
-        spent = Figure(f"their {objective_name(result)}", form(result.objective))
-        return (
-            [solved, spent, *_energy(result)]
-            if "horizon" not in result.extras or is_long(result)
-            else [objective(result, form)]
-        )
+        return [solved, Figure(f"their {objective_name(result)}", form(result.objective)), *_energy(result)]
     if result.status != "optimal":
         return [objective(result, form)]
     return [objective(result, form), *_security(result), *_money(result, form), *_energy(result), *_prices(result)]

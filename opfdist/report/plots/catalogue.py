@@ -212,7 +212,7 @@ def _draw_on(plot: Plot, axes: list[Any], against: str) -> Figure:
 
 
 def _caveat(result: ResultData) -> str:
-    if is_partly_solved(result) and "horizon" not in result.extras:
+    if is_partly_solved(result):
         missing = result.extras["periods"] - result.extras["periods_solved"]
         return f"Not a solution in {counted(missing, 'period')}" if missing else "The run has not reached its end"
     if result.status != "optimal":
