@@ -23,7 +23,7 @@ def side_by_side(name: str) -> dict[str, Any]:
     """Each builds its model and solves it, in this one process. Neither pays for reading the file or for imports."""
     opfdist.solve("case9", bound=True, workers=1)
     grid = opfdist.load(f"pglib_opf_{name}")
-    solved, ac = _timed(lambda: opfdist.solve(grid, workers=1))
+    solved, ac = _timed(lambda: opfdist.solve(grid, "interior-point", workers=1))
     relaxation, bound = _timed(lambda: relax(read_case(grid, Statement()), Statement()))
     gap = 100 * (1 - relaxation.bound / solved.objective)
     return {"case": name, f"{solved.method}, s": ac, "bound, s": bound, "ratio": bound / ac, "gap, %": gap}
@@ -39,5 +39,5 @@ def run(quick: bool) -> None:
     names = ["case30_ieee"] if quick else ["case2869_pegase", "case9241_pegase"]
     rows = [measure_call(side_by_side, name).figures for name in names]
     print_table("The lower bound", rows, f"CPU time in one process. The target is a ratio of at most {TARGET}.")
-    starts = measure_call(further_starts, "case30" if quick else SEVERAL_OPTIMA, "aladin", 3).figures
+    starts = measure_call(further_starts, "case30" if quick else SEVERAL_OPTIMA, "interior-point", 3).figures
     print_table("Further starts", [starts], "" if quick else f"PGLib's cost is {PUBLISHED_COST:,.0f}.")

@@ -14,7 +14,7 @@ GROWTH = ("case1354_pegase", "case2869_pegase", "case9241_pegase", "case13659_pe
 TURNS = 4  # each runs every solver once, since a shared host's speed drifts
 # The method, the workers and the regions, where 0 is the default.
 CONTROL, CUT, HALVED = ("interior-point", 1, 1), ("interior-point", 2, 0), ("interior-point", 2, 2)
-KINDS = (CONTROL, CUT, HALVED, ("aladin", 2, 0))
+KINDS = (CONTROL, CUT, HALVED)
 BASELINE_NOTE = (
     "The baseline is central Ipopt with MUMPS: its solve alone, less all time spent on functions and derivatives. "
     "Compiled derivatives could not be faster than that. PGLib reports that MA27 is 2 to 6 times as fast as MUMPS."

@@ -1,5 +1,6 @@
 """All methods side by side, and rounds against those published for PowerModelsADA."""
 
+import time
 from typing import Any
 
 import opfdist
@@ -26,7 +27,7 @@ def run(quick: bool) -> None:
         print_table(
             f"The methods on {case}, {model.upper()}, {regions} regions",
             measure_call(compare_methods, case, model, regions)["rows"],
-            "One process, default tolerances. The time is that of all rounds; the error is against `central`.",
+            "One process, default tolerances. The time is the CPU time of the whole solve; the error is against `central`.",
         )
     print_table(
         "Rounds against PowerModelsADA",
@@ -44,7 +45,9 @@ def compare_methods(case: str, model: str, regions: int) -> dict[str, Any]:
     variants.insert(2, ("admm --plain", "admm", {"plain": True}))
     for label, method, extra in variants:
         opfdist.solve(grid, method, max_iter=1, **options, **extra)  # so that no method pays for its imports
+        started = time.process_time()
         result = opfdist.solve(grid, method, **options, **extra)
+        seconds = time.process_time() - started
         last = result.history.iloc[-1]
         rows.append(
             {
@@ -52,7 +55,7 @@ def compare_methods(case: str, model: str, regions: int) -> dict[str, Any]:
                 "status": result.status,
                 "rounds": result.iterations,
                 "round trips": int(last["round_trips"]),
-                "seconds": result.seconds["solve"],
+                "CPU s": seconds,
                 "floats to agents": int(last["floats_to_agents"]),
                 "floats from agents": int(last["floats_from_agents"]),
                 "cost error": f"{abs(result.objective / cost - 1):.0e}",

@@ -52,14 +52,14 @@ def _sizes(quick: bool) -> None:
     problems = [("case118", short), ("case118", long), *([] if quick else [(PEGASE, 24)])]
     runs, rows = {}, []
     for case, periods in problems:
-        for method, workers in (("central", 1), ("interior-point", 2), ("aladin", 2)):
+        for method, workers in (("central", 1), ("interior-point", 2)):
             run = runs[case, periods, method] = _measure(case, method, periods, ramp=LARGE_RAMP, workers=workers)
             speedup = runs[case, periods, "central"].seconds("solve") / run.seconds("solve")
             setting = {"case": case, "periods": periods, "method": method, "workers": workers}
             rows.append(setting | _figures(run) | {"central / solve": speedup})
     print_table(f"Multi-stage OPF with ramps of {LARGE_RAMP}", rows)
     growth = []
-    for method in ("central", "interior-point", "aladin"):
+    for method in ("central", "interior-point"):
         small, large = (runs["case118", periods, method] for periods in (short, long))
         times, memory = _round_seconds(large) / _round_seconds(small), large.peak_mb / small.peak_mb
         growth.append({"method": method, "time a round": times, "peak memory": memory})
@@ -85,13 +85,12 @@ def _admm() -> None:
 
 
 def _warm_starts(quick: bool) -> None:
-    settings: list[tuple[str, str, dict[str, Any]]] = [("case30", "aladin", {})]
+    settings: list[tuple[str, str, dict[str, Any]]] = [("case30", "interior-point", {})]
     if not quick:
         settings += [
-            ("case30", "aladin", {"storage": GRIDS / "storage.csv"}),
-            ("case30", "interior-point", {}),
+            ("case30", "interior-point", {"storage": GRIDS / "storage.csv"}),
+            ("case30", "aladin", {}),
             ("case30", "admm", {}),
-            ("case118", "aladin", {}),
             ("case118", "interior-point", {}),
         ]
     rows = []

@@ -17,7 +17,7 @@ def run(quick: bool) -> None:
 
 def _time_options(case: str, repeats: int) -> None:
     rows = []
-    for method in ("aladin", "central"):
+    for method in ("interior-point", "central"):
         runs = {name: fastest(partial(measure_solve, case, method, **own), repeats) for name, own in RUNS.items()}
         rows += [
             {"method": method, "options": name, "status": own.status, "objective": f"{own['objective']:.7g}"}
@@ -32,7 +32,7 @@ def _time_options(case: str, repeats: int) -> None:
 def _compare_steps(cases: list[str]) -> None:
     rows = []
     for case in cases:
-        solve = partial(measure_solve, case, "aladin", objective="losses", regions=3)
+        solve = partial(measure_solve, case, "interior-point", objective="losses", regions=3)
         fixed, stepped = solve()["objective"], solve(discrete=True, **TAPS)
         losses = {"fixed": fixed, "continuous": stepped["continuous_objective"], "whole steps": stepped["objective"]}
         kept = (fixed - losses["whole steps"]) / (fixed - losses["continuous"])
@@ -42,4 +42,4 @@ def _compare_steps(cases: list[str]) -> None:
             | {"saving kept": f"{kept:.1%}", "further solves": stepped["discrete_solves"]}
             | {"seconds": stepped.seconds("total")}
         )
-    print_table("Losses with whole tap steps", rows, "ALADIN in 3 regions.")
+    print_table("Losses with whole tap steps", rows, "interior-point in 3 regions.")

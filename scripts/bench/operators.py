@@ -10,7 +10,7 @@ SOFT = {"voltage_cost": 1000, "overload_cost": 1000}
 DAY = {"profile": "simbench:2016-06-21"}
 RUNS = {"1-HVMV-urban-all-0-no_sw": CONTROLS | DAY, "1-EHVHVMVLV-mixed-all-0-no_sw": CONTROLS | SOFT}
 QUICK_RUNS = {"1-MVLV-rural-1.108-0-no_sw": CONTROLS | DAY | {"step": "6h"}}
-METHODS = ("central", "interior-point", "aladin")
+METHODS = ("central", "interior-point")
 
 
 def solve_simbench(code: str, method: str, **options: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ LISTS = {"case_ACTIVSg500": "contab_ACTIVSg500", "case_ACTIVSg2000": "branches"}
 def screen(case: str, outages: str) -> dict[str, Any]:
     import opfdist
 
-    result = opfdist.solve(case, outages=outages, workers=2, **SOFT)
+    result = opfdist.solve(case, "interior-point", outages=outages, workers=2, **SOFT)
     table = result.tables.get("outages")
     names = {} if table is None else table.groupby("status")["outage"].agg(", ".join).to_dict()
     return result.to_dict() | {f"names {status}": names.get(status, "") for status in ("binding", "insecure")}
@@ -25,4 +25,4 @@ def run(quick: bool) -> None:
         figures = {"cost": f"{found['objective']:.1f}", "start to exit, s": found.wall, "MB": found.peak_mb}
         names = {status: found[f"names {status}"] for status in ("binding", "insecure")}
         rows.append({"case": case, "status": found.status} | counts | figures | names)
-    print_table("Screening on 2 workers", rows)
+    print_table("Screening by interior-point on 2 workers", rows)

@@ -10,7 +10,7 @@ import opfdist
 from bench.harness import SCRIPTS, Measurement, measure_call, measure_cli, measure_solve, print_table
 
 GROUPED = 11  # the transmission grid, and ten groups of whole feeders
-RUNS = (("interior-point", None), ("aladin", None), ("interior-point", GROUPED), ("admm", GROUPED))
+RUNS = (("interior-point", None), ("interior-point", GROUPED), ("admm", GROUPED))
 STUDY = """transmission = "case118"
 
 [[feeder]]
@@ -98,7 +98,7 @@ def _worked_studies() -> None:
     for name in ("three_feeders", "pandapower_feeders"):
         path = str(SCRIPTS.parent / "grids" / f"{name}.toml")
         value = measure_call("opfdist:coordination_value", path, "central")
-        for method in ("aladin", "admm"):
+        for method in ("interior-point", "aladin", "admm"):
             found = measure_solve(path, method)
             rows.append(
                 {
