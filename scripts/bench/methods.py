@@ -27,7 +27,7 @@ def run(quick: bool) -> None:
         print_table(
             f"The methods on {case}, {model.upper()}, {regions} regions",
             measure_call(compare_methods, case, model, regions)["rows"],
-            "One process, default tolerances. The time is the CPU time of the whole solve; the error is against `central`.",
+            "One process, default tolerances. CPU time of the whole solve; the error is against `central`.",
         )
     print_table(
         "Rounds against PowerModelsADA",

@@ -44,8 +44,8 @@ def rounds(sweep: ComparisonData, ax: Axes, against: str) -> None:
         colour = METHOD_COLOURS.get(name, colour)
         solved = line[line["is_solved"]].sort_values("x")
         is_curve = numbers is not None and solved["x"].is_unique
-        style = {"color": colour, "linestyle": dashes if is_curve else "", "marker": "o", "markersize": 4}
-        drawn = ax.plot(solved["x"], solved["rounds"], label=literal(name, 60), **style)
+        style: dict[str, Any] = {"color": colour, "linestyle": dashes if is_curve else "", "marker": "o"}
+        drawn = ax.plot(solved["x"], solved["rounds"], label=literal(name, 60), markersize=4, **style)
         handles += drawn if name else []
     if len(unsolved := points[~points["is_solved"]]):  # where they stopped says nothing of their convergence
         handles += ax.plot(unsolved["x"], unsolved["rounds"], "x", color=ALERT, label="not optimal")
