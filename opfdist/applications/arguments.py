@@ -20,7 +20,6 @@ from opfdist.dimensions.options import (
     Pricing,
     Scheduling,
     Security,
-    SoftLimits,
     Spanning,
     Uncertainty,
     allowance,
@@ -148,14 +147,13 @@ class StudyArguments(Arguments):
 
 @dataclass(frozen=True)
 class CoordinationArguments(
-    StudyArguments, Reading, Layout, PeriodData, Pricing, SoftLimits, ControlChoice, Settings, Placement, Controls
+    StudyArguments, Reading, Layout, PeriodData, Operation, Security, Controlling, Settings, Placement, Controls
 ):
     refuses = {
         Layout: "coordination_value takes no {name}, because the operators alone have other models.",
         Periods: "coordination_value takes no {name}, because each operator alone plans all periods at once.",
-        Operation: "coordination_value takes no {name}, because the operators alone each minimise their cost.",
         Spanning: "coordination_value takes no {name}, because no operator alone can keep a sum over all.",
-        Controlling: "coordination_value takes no {name}, because the operators alone move their taps freely.",
+        Uncertainty: "coordination_value takes no {name}, because each operator alone plans for one future.",
     }
     customize: None = field(init=False, default=None)
     method: MethodChoice = method_option()

@@ -1,4 +1,4 @@
-"""What coordination is worth: a study's optimum, against operators who each optimise alone."""
+"""What coordination is worth: a study's optimum, against operators who plan alone or by offers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,23 +7,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.applications.alone import require_study
+from opfdist.applications.alone import cell_solver, require_study
 from opfdist.applications.arguments import CoordinationArguments
-from opfdist.applications.prepared import solve_case
-from opfdist.applications.uncoordinated import NoOperatingPoint, uncoordinated
+from opfdist.applications.prepared import CaseSolver
+from opfdist.applications.schemes.comparison import SchemeComparison
+from opfdist.applications.uncoordinated import Dispatch, NoOperatingPoint, plan_alone
 from opfdist.arrays import Array
 from opfdist.cells.cell import Key
 from opfdist.cells.check import excesses, snapshot
+from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import case_of, statement_for
 from opfdist.engine.plain import to_plain
 from opfdist.engine.request import Request, warn_unused
+from opfdist.engine.solve import Outcome
 from opfdist.errors import InputError, suggest
 from opfdist.formats.inputs import protecting_inputs
 from opfdist.formats.load import read_grid
 from opfdist.formats.partition import read_partition
 from opfdist.formats.results.folder import require_writable
+from opfdist.grid.grid import Grid
 from opfdist.grid.study import keys
-from opfdist.grid.study.alone import Hierarchy, expected_voltage
+from opfdist.grid.study.alone import expected_voltage
 from opfdist.methods.settings import IPOPT, Settings
 from opfdist.models.component import State
 from opfdist.models.forms import find_form
@@ -31,6 +35,7 @@ from opfdist.opf.case import Case
 from opfdist.opf.findings import case_findings
 from opfdist.options import Reading, takes
 from opfdist.partition.operators import with_operators
+from opfdist.progress import progress_bar
 from opfdist.report.result import Result
 from opfdist.report.summary import cost as cost_text
 from opfdist.runtime.interrupts import deferred_interrupts, deferred_termination, interrupted
@@ -43,11 +48,14 @@ _BROKEN = 1e-5  # per unit: a limit that is passed by more counts as broken, as 
 @deferred_termination()
 @protecting_inputs()
 def coordination_value(arguments: CoordinationArguments) -> Result:
-    """Solve a study, and compare it with the uncoordinated dispatch.
+    """Solve a study, and compare its joint optimum with operators who plan alone, or by one round of offers.
 
-    Each feeder plans alone with its imports at `price` (one for all, or by feeder), and the bus above it at
-    `voltage` in per unit. The Result is the coordinated one, with the table `coordination` and, in `extras`, `saving`,
-    `uncoordinated_cost` and `uncoordinated_violation`. Uncoordinated limits may be broken; a note then says where.
+    The Result is the joint optimum. Its table `schemes` judges all three by one objective, with every broken limit
+    priced, and `scheme_operators` says what each operator gains. Alone, each feeder plans with its imports at `price`
+    (one for all, or by feeder), and the bus above it at `voltage` in per unit.
+
+    The table `coordination` and the extras `saving`, `uncoordinated_cost` and `uncoordinated_violation` are of those
+    first plans, before any operator mends its limits. They count no price for a broken limit unless you give one.
     """
     request, price, voltage = Request.of(arguments.method, arguments), arguments.price, arguments.voltage
     settings, controls = request.settings, request.controls
@@ -63,14 +71,16 @@ def coordination_value(arguments: CoordinationArguments) -> Result:
     if voltage is not None and "q" not in find_form(arguments.model).powers:
         warn_unused({"voltage": ""}, ["the DC model"])
     withheld = ["out", *(name for name in IPOPT if name in request.unused)]  # the operators alone do call Ipopt
-    result = solve_case(grid, arguments.method, arguments.without([*withheld, "limit_set"]))  # the grid is read
+    solver = CaseSolver(grid, arguments.method, arguments.without([*withheld, "limit_set"]))  # the grid is read
+    with solver.engine:
+        result = solver.solve(grid)
     result.options |= {name: request.recorded[name] for name in withheld}
     result.options |= {"price": to_plain(price), "voltage": voltage, "limit_set": arguments.limit_set}
-    if result.status == "optimal":
+    if solver.optimum is not None:
         try:
             if interrupted():
                 raise KeyboardInterrupt
-            result = _compared(result, case_of(grid, statement_for(grid, arguments)), settings, price, voltage)
+            result = _compared(result, solver.optimum, grid, statement_for(grid, arguments), settings, price, voltage)
         except KeyboardInterrupt:
             found = f"The coordinated optimum costs {cost_text(result.objective)}, but the comparison was interrupted."
             result = replace(result, status="interrupted", message=found)
@@ -90,16 +100,42 @@ def _check_price(price: Any, feeders: list[str]) -> None:
         raise InputError(f"price must be a number, or a dict by feeder, not {keys.shown(price)}.")
 
 
-def _compared(result: Result, case: Case, settings: Settings, price: Any, voltage: float | None) -> Result:
-    """Return the coordinated result, with the figures, tables and notes of the uncoordinated dispatch added."""
-    grid, cells, hierarchy = case.grid, case.cells(), Hierarchy(case.grid, case.network)
-    prices = _prices(result, price, [name for name, level in hierarchy.levels.items() if level], len(cells))
-    try:
-        states = uncoordinated(case, hierarchy, prices, voltage, settings)
-    except NoOperatingPoint as cause:
-        extras = dict.fromkeys(("uncoordinated_cost", "uncoordinated_violation", "saving"), np.nan)
-        return replace(result, extras=result.extras | extras, notes=(*result.notes, f"Without coordination, {cause}."))
+def _compared(
+    result: Result,
+    joint: Outcome,
+    grid: Grid,
+    statement: Statement,
+    settings: Settings,
+    price: Any,
+    voltage: float | None,
+) -> Result:
+    """Return the coordinated result, with the figures, tables and notes of the other schemes added."""
+    case = case_of(grid, statement)
+    with cell_solver(settings, statement) as solver, cell_solver(settings) as flow_solver:
+        alone, offers = (Dispatch(case, voltage, solver, flow_solver) for _ in range(2))
+        prices = _prices(result, price, alone.feeders, len(alone.states))
+        comparison = SchemeComparison(result, joint, offers, statement, settings)
+        with progress_bar("schemes", 3 * len(alone.feeders) + 2, "step") as advance:
+            try:
+                plan_alone(alone, prices, advance)
+            except NoOperatingPoint as cause:
+                extras = dict.fromkeys(("uncoordinated_cost", "uncoordinated_violation", "saving"), np.nan)
+                notes = (*result.notes, f"Without coordination, {cause}.")
+                result = replace(result, extras=result.extras | extras, notes=notes)
+            else:
+                result = _with_first_plans(result, alone.intact, alone.states, prices, voltage)
+                comparison.add_alone(alone, prices)
+            advance()
+            comparison.add_offers(prices, advance)
+            advance()
+    return comparison.added_to(result)
 
+
+def _with_first_plans(
+    result: Result, case: Case, states: Sequence[State], prices: Mapping[str, Array], voltage: float | None
+) -> Result:
+    """Add what the operators' first plans come to, before any of them mends its limits."""
+    grid, cells = case.grid, case.cells()
     found, by_key = case_findings(case, states, read_partition(grid, case.network)), _by_key(case, states)
     alone = found.tables | {"interfaces": _with_plans(found.tables["interfaces"], case, prices, voltage)}
     cost = sum(cell.weight * part.value(snapshot(cell, by_key)) for cell in cells for part in cell.components)

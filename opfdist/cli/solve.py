@@ -191,8 +191,8 @@ def _rows(name: str) -> Callable[[Any], dict[str, Any]]:
 def coordination(case: StudyArgument, as_json: JsonOption = False, **options: Any) -> None:
     """Show what coordination is worth in a study.
 
-    The coordinated optimum is compared with the dispatch in which each feeder plans alone, at a fixed price and
-    voltage, and the transmission grid then serves the exchange.
+    The joint optimum is compared with operators who plan alone, and with operators who exchange one round of P-Q
+    offers. All three are judged by one objective on the real grid, with every broken limit priced.
 
     Example:
         opfdist coordination grids/three_feeders.toml --out out

@@ -25,6 +25,7 @@ from opfdist.results.comparison import ComparisonData
 # The panels and the plots stand for these.
 _SHOWN_TABLES = {"bus", "gen", "branch", "load", "internal_bus", "history", "limits", "shed", "controls", "plan"}
 _SHOWN_TABLES |= {"operators", "settlement", "instructions", "coordination", "outages", "scenarios", "homes", "metrics"}
+_SHOWN_TABLES |= {"schemes", "scheme_operators", "scheme_bus", "scheme_branch", "scheme_load"}
 _DIAGNOSIS = ("capacity", "relaxed")
 _STATE_PLOTS = ("map", "voltages", "loading", "operator_voltages")  # they hold no price and no set-point
 _TABLE_ROWS = 100

@@ -75,6 +75,8 @@ def _of_grid(result: ResultData, opening: Mapping[str, str]) -> list[str]:
         first.append(panel("What binds", tag("p", "No limit binds.")))
     elif {"bus", "gen", "branch"} <= tables:
         first.append(_panel(touched(result), rows))
+    if "schemes" in tables:  # they are the answer
+        first = [_panel(each, 2 * _FEWER_ROWS) for each in (breakdown.schemes(result), breakdown.gains(result))] + first
     return [*first, *(_panel(each, _FEWER_ROWS, True) for each in wide), *(_panel(each, rows) for each in narrow)]
 
 

@@ -44,6 +44,8 @@ def _tables(result: ResultData) -> list[str]:
     if result.status != "optimal":
         return []
     tables, shown = result.tables, []
+    if "schemes" in tables:
+        shown += [_table(breakdown.schemes(result), _ROWS), _table(breakdown.gains(result), _ROWS)]
     if "coordination" in tables:
         shown.append(_table(breakdown.coordination(result), 2 * _ROWS))
     elif "operators" in tables:

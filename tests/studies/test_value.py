@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 from functools import cache
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -110,8 +111,9 @@ def test_passes_and_points_build_and_read_no_further_model(monkeypatch):
     monkeypatch.setattr(CellSolver, "solve", lambda *given: solves.append(1) or solve(*given))
     study, north = small()
     north.add_pv(18, 1.0, q_mvar=0.5)
-    opfdist.coordination_value(study, "central")
-    assert len(read) == 4 < len(solves)  # the joint OPF, the feeder's, the transmission grid's and the power flow
+    opfdist.coordination_value(study, "central", model="dc")
+    # The joint OPF; alone the feeder's, the transmission grid's and the power flow; and the offer, choice and delivery.
+    assert len(read) <= 9 < len(solves) / 2
     read.clear()
     assert len(opfdist.feasible_region(study, points=16).pq_region) == 16
     assert len(read) == 2  # the feeder, and the whole study for the operating point
@@ -170,7 +172,7 @@ def test_a_feeder_with_no_resources_has_one_point_or_none():
 
 
 def test_a_point_that_fails_the_check_is_left_out(monkeypatch):
-    monkeypatch.setattr("opfdist.agent.answers.worst", lambda *_: Violation(1e-3, 1e-3))
+    monkeypatch.setattr(import_module("opfdist.agent.answers"), "worst", lambda *_: Violation(1e-3, 1e-3))
     result = opfdist.feasible_region(small()[0])
     assert (result.status, len(result.pq_region)) == ("infeasible", 0)
 

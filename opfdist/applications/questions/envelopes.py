@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.applications.alone import Optimum, cell_solver, held_as_planned
+from opfdist.applications.alone import Optimum, cell_solver, held_as_planned, without_outages
 from opfdist.applications.arguments import EnvelopeArguments
 from opfdist.applications.questions.asking import (
     SAFE,
@@ -61,7 +61,7 @@ _SIGNS = {"export": 1.0, "import": -1.0}
 _SHRINKING = (1.0, 0.3, 0.1)  # the shares of the margin that are tried in turn
 _WIDEST_BAND = 0.5  # per unit. A wider band of voltages stands for none
 _BROKEN = 1e-5  # a limit that is passed by a larger share counts as broken, as in a solve's check
-_GRID_LIMITS = ("vm", "flow", "angle", "agreed")  # the kinds of excess that count in a mix
+_GRID_LIMITS = ("vm", "angle", "agreed")  # the kinds of excess that count in a mix, beside the ratings
 _MIX_COLUMNS = ["mix", "time", "exporting", "max_loading_percent", "vm_min_pu", "vm_max_pu", "violation"]
 
 
@@ -155,20 +155,16 @@ def _plan(question: Question, roles: _Roles, margin: float) -> tuple[list[tuple[
         notes.append(f"The envelopes hold for the dispatch in the table gen, which is the cheapest {which}.")
     problem = outcome.formulation
     assert isinstance(problem, WholeCase)
-    states, intact = problem.states(answer_of(outcome).shares), _without_outages(case)
+    states, intact = problem.states(answer_of(outcome).shares), without_outages(case)
     plan = [(cell, states[cell.key]) for cell in intact.cells()]
     if kept:
         question.before.tables |= case_findings(intact, [state for _, state in plan], problem.partition).tables
     return plan, notes
 
 
-def _without_outages(case: Case) -> Case:
-    return replace(case, dimensions=tuple(part for part in case.dimensions if not isinstance(part, Outages)))
-
-
 def _has_choice(case: Case, roles: _Roles) -> bool:
     """Return whether the OPF has anything to decide, or is only a power flow."""
-    for cell in _without_outages(case).cells():
+    for cell in without_outages(case).cells():
         gens, buses = cell.actual.gens, cell.actual.buses
         moves = (gens.p_min < gens.p_max) & ~roles.is_source | (gens.q_min < gens.q_max) & ~roles.regulates
         sets_voltage = roles.regulates & (buses.vm_min < buses.vm_max)[gens.bus]
@@ -275,7 +271,7 @@ def _mixes(question: Question, held: Sequence[Case], buses: Array, found: Array,
     periods = (np.arange(count) + 0.5) * len(held) // count
     with cell_solver(question.engine.request.settings) as solver, progress_bar("mixes", count, "mix") as advance:
         for period, numbers in groupby(range(count), lambda number: int(periods[number])):
-            (limited,) = _without_outages(held[period]).cells()
+            (limited,) = without_outages(held[period]).cells()
             free, at = _power_flow(limited), limited.network.find("bus", buses)
             for number in numbers:
                 is_exporting = random.random(len(buses)) < random.random()
@@ -314,7 +310,8 @@ def _measured(cell: Cell, flow: Optimum | None) -> tuple[float, ...]:
     found = (excess for kind, excess in excesses(cell, seen).items() if kind.startswith(_GRID_LIMITS))
     limits = branch_limits(seen.network, state)
     loading = (np.abs(seen.flows) / limits)[np.isfinite(limits)]
-    return 100 * loading.max() if len(loading) else np.nan, state.vm.min(), state.vm.max(), worst(found).relative
+    violation = max(worst(found).relative, loading.max(initial=0.0) - 1)
+    return 100 * loading.max() if len(loading) else np.nan, state.vm.min(), state.vm.max(), violation
 
 
 def _worst_mix(mixes: pd.DataFrame, has_voltages: bool) -> tuple[dict[str, Any], str]:

@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 
 from opfdist.arrays import Array
+from opfdist.grid.changers import KINDS
 from opfdist.grid.network import Network
 from opfdist.models.blocks import add_parameters, add_variables, set_bounds, set_parameters
-from opfdist.models.component import DEFINITION, Component, Excess, Quantity, Snapshot, State, constraint
+from opfdist.models.component import DEFINITION, Component, Excess, IntactOnly, Quantity, Snapshot, State, constraint
 from opfdist.problem.rows import Rows, Term, Total, pick
 from opfdist.problem.units import bounded_size, declare_units
+
+_SET_POINTS = {"vm": "bus", "pg": "gen", "qg": "gen", "p_shed": "load", "p_curtailed": "load"}
+_SET_POINTS |= dict.fromkeys(("p_dcline", "q_dcline_from", "q_dcline_to"), "dcline")
+_SET_POINTS |= {kind.variable: kind.element for kind in KINDS.values()}
+_ROOM = 1e-6  # times the size of its place: a held power may move so far, since the plan meets its rules only so well
 
 
 @dataclass(frozen=True)
@@ -55,22 +61,53 @@ def imports(state: State) -> Array:
 
 
 @dataclass(frozen=True)
-class ImportCost(Component):
-    """What the imports of an `Exchange` cost: price·Σ p_import. Q is free."""
+class ImportCost(IntactOnly):
+    """What the imports of an `Exchange` cost: Re(price)·Σ p_import + Im(price)·Σ q_import."""
 
-    price: float  # of a MWh
+    price: complex  # of a MWh, plus j times that of a Mvarh
     renewable = ("price",)
 
     def add_rules(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
-        count = len(block.p_import)
-        add_parameters(block, "import_price", block.p_import.index_set(), np.zeros(count))
-        block.import_cost = Total(network.base_mva * pick(block.import_price) * pick(block.p_import), count)
+        count, cost = len(block.p_import), 0
+        for power in (power for power in "pq" if block.component(f"{power}_import") is not None):
+            add_parameters(block, f"{power}_import_price", block.p_import.index_set(), np.zeros(count))
+            cost += pick(block.component(f"{power}_import_price")) * pick(block.component(f"{power}_import"))
+        block.import_cost = Total(network.base_mva * cost, count)
 
     def penalty(self, block: Any) -> Any:
         return block.import_cost
 
     def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
-        set_parameters(block.import_price, np.full(len(block.import_price), self.price))
+        for name, price in (("p_import_price", self.price.real), ("q_import_price", self.price.imag)):
+            if (parameter := block.component(name)) is not None:
+                set_parameters(parameter, np.full(len(parameter), price))
+
+
+@dataclass(frozen=True, eq=False)
+class SetPoints(IntactOnly):
+    """Keeps a cell at a planned state. Only the units at reference buses stay free, to take up the rounding.
+
+    It narrows the bounds that the other components set, so it must stand first among them.
+    """
+
+    plan: State
+
+    def set_data(self, block: Any, network: Network, linked: Mapping[str, Any]) -> None:
+        is_reference = np.isfinite(network.buses.va_reference)
+        for name, element in _SET_POINTS.items():
+            if (variable := block.component(name)) is None or not len(variable):
+                continue
+            at = network.find(element, np.array(list(variable)))
+            at_reference = is_reference[network.place(element)][at]
+            is_held = at_reference if name == "vm" else ~(at_reference & (element == "gen"))
+            room = _ROOM * network.sizes(element)[at] * (element in ("gen", "load", "dcline"))
+            for entry, planned, held, slack in zip(
+                variable.values(), getattr(self.plan, name)[at], is_held, room, strict=True
+            ):
+                if held:
+                    lower, upper = -np.inf if entry.lb is None else entry.lb, np.inf if entry.ub is None else entry.ub
+                    set_bounds(entry, *np.clip([planned - slack, planned + slack], lower, upper))
+                    entry.set_value(float(planned), skip_validation=True)
 
 
 @dataclass(frozen=True)

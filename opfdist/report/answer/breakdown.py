@@ -36,6 +36,8 @@ def coordination(result: ResultData) -> Listing:
     caption = f"Money counts {duration(result)}, before payments."
     caption += f" Alone, the feeders plan with a price of {result.extras['planned_price']:.6g} per MWh."
     table = _headed(result, totals).reset_index(names=["Operator", "Dispatch"])
+    if "schemes" in result.tables:
+        caption += " These are their first plans, before they mend their limits, and with no penalties."
     return Listing.of("Alone and coordinated", table, caption)
 
 
@@ -53,6 +55,28 @@ def boundaries(result: ResultData) -> Listing:
     prices = prices if hours_of(result) else {"Price (per MWh)": by["price_p"].min()}
     table = pd.DataFrame({f"Sent ({unit})": by[flow].sum() * hours, **prices, money.title(): by[money].sum()})
     return Listing.of("Boundaries", table.reset_index(names=["Boundary", *names.values()]), caption)
+
+
+def schemes(result: ResultData) -> Listing:
+    rows, unit = result.schemes, "MWh" if hours_of(result) else "MW"
+    columns = {"Scheme": rows["scheme"], "Cost": rows["cost"], "Penalty": rows["penalty"], "Total": rows["total"]}
+    columns |= {"Limits broken": rows["limits_broken"].astype(float)}
+    columns |= {f"Curtailed ({unit})": unless_zero(rows["curtailment_mwh"], 10)}
+    caption = (
+        f"Each scheme on the real grid, {duration(result)}. The penalty is the price of the limits that it breaks."
+    )
+    return Listing.of("What coordination is worth", pd.DataFrame(columns), caption)
+
+
+def gains(result: ResultData) -> Listing:
+    """Return each operator's money under each scheme."""
+    rows = result.scheme_operators
+    rows = rows.iloc[pd.factorize(rows["operator"])[0].argsort(kind="stable")]
+    columns = {"Operator": rows["operator"], "Scheme": rows["scheme"], "Own cost": rows["cost"]}
+    columns |= {"Penalty": unless_zero(rows["penalty"]), "Payment": rows["payment"], "Total": rows["total"]}
+    columns |= {"Gain": rows["gain"].mask(rows["scheme"] == "alone")}
+    caption = "A gain is against planning alone. All imports are paid at the joint optimum's prices."
+    return Listing.of("What each operator gains", pd.DataFrame(columns), caption)
 
 
 def _over_the_run(result: ResultData, rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -16,8 +16,9 @@ from opfdist.engine.tables import first_part
 from opfdist.options import MODELS
 from opfdist.report.text import amounts, clock
 
-_DECIMALS = {"(pu)": 3, "(%)": 1}  # by the end of a heading
-_MONEY = ("Own cost", "Penalties", "Payment", "Earnings", "Total", "Penalty", "Price", "Objective")  # at least in cents
+_DECIMALS = {"(pu)": 3, "(%)": 1, "broken": 0}  # by the end of a heading
+# These are shown at least in cents.
+_MONEY = ("Cost", "Own cost", "Penalties", "Payment", "Earnings", "Total", "Gain", "Penalty", "Price", "Objective")
 
 _LONGEST = 28  # letters of a user's own name
 

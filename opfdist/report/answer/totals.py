@@ -12,12 +12,15 @@ from opfdist.report.answer.long_run import is_long, is_partly_solved
 from opfdist.report.text import MISSING, amount, cost, money, span
 
 STOPPED = ("iteration_limit", "time_limit", "interrupted")  # such a run may have been on its way to a solution
+_BROKEN = 1e-5  # per unit
 _NOT_MONEY = "(not money: it scores the first plan's flatness and battery use)"
 _GIVEN_UP = {"shed_mw": "load shed", "curtailment_mw": "curtailed", "overload_mva": "overload"}
 # Keys of `extras` that are in the objective's unit.
 _LIKE_THE_OBJECTIVE = {
     "uncoordinated_cost": "uncoordinated",
     "saving": "saving",
+    "saving_against_alone": "saving against planning alone",
+    "saving_against_offers": "saving against offers",
     "continuous_objective": "with free positions",
     "lower_bound": "lower bound",
     "cvar": "CVaR",
@@ -27,7 +30,7 @@ _LIKE_THE_OBJECTIVE = {
 _REGION = ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar", "area", "voltage_pu")
 # The keys of `extras` that these figures, or a table of the answer, stand for.
 COVERED = {*_LIKE_THE_OBJECTIVE, *_REGION, *(key + end for key in (*_GIVEN_UP, "losses_mw") for end in ("", "h"))}
-COVERED |= {"outages_skipped", "periods_solved", *connections.COVERED}
+COVERED |= {"outages_skipped", "periods_solved", "overload_price", "voltage_price", *connections.COVERED}
 COVERED |= {"generation_cost", "expected_cost", "gap", "outages", "insecure", "scenarios", "periods", "step_hours"}
 COVERED |= {
     "controlled",
@@ -110,13 +113,32 @@ def _money(result: ResultData, form: Callable[[float], str]) -> list[Figure]:
     extras, unit = result.extras, ("MWh" if hours_of(result) else "MW") if _is_losses(result) else duration(result)
     named = {"expected_cost": "expected"} if result.options.get("risk_weight") else {}
     found = {key: extras[key] for key in named | _LIKE_THE_OBJECTIVE if math.isfinite(_number(extras.get(key)))}
-    figures = [Figure((named | _LIKE_THE_OBJECTIVE)[key], form(value), unit) for key, value in found.items()]
+    if not _are_first_plans_fair(result):
+        found = {key: value for key, value in found.items() if key not in ("uncoordinated_cost", "saving")}
+    figures = [
+        Figure((named | _LIKE_THE_OBJECTIVE)[key], form(value), unit + _penalties(result, key))
+        for key, value in found.items()
+    ]
     if math.isfinite(gap := _number(extras.get("gap"))):
         figures.append(Figure("gap", f"{100 * gap:z.2g}", "% of the objective"))
     spent = _number(extras.get("generation_cost"))
     if math.isfinite(spent) and not math.isclose(spent, result.objective, rel_tol=1e-4, abs_tol=1e-5):
         figures.append(Figure("generation cost", form(spent), duration(result)))
     return figures
+
+
+def _penalties(result: ResultData, key: str) -> str:
+    """Say how much of a saving against a scheme is the price of broken limits."""
+    if not key.startswith("saving_against_"):
+        return ""
+    penalties = result.schemes.set_index("scheme")["penalty"]
+    saved = penalties[key.removeprefix("saving_against_")] - penalties["joint"]
+    return f", of which {money(saved)} is penalties" if saved > 0 else ""
+
+
+def _are_first_plans_fair(result: ResultData) -> bool:
+    """Whether to show the saving against the first plans: only if there are no schemes, and they break nothing."""
+    return "schemes" not in result.tables and _number(result.extras.get("uncoordinated_violation")) <= _BROKEN
 
 
 def _number(value: object) -> float:
@@ -141,7 +163,7 @@ def _energy(result: ResultData) -> list[Figure]:
         is_objective = key == "losses_mw" and _is_losses(result) and "shed" not in result.tables
         if (text := amount(extras.get(key + end, 0.0))) not in ("0", MISSING) and not is_objective:
             figures.append(Figure(label, text, ("MVA" if "mva" in key else "MW") + end))
-    if "curtailment_saved_mwh" in extras:  # of one period, in its hour
+    if "curtailment_saved_mwh" in extras and _are_first_plans_fair(result):  # of one period, in its hour
         figures.append(Figure("curtailment saved", amount(extras["curtailment_saved_mwh"]), f"MW{end}"))
     return figures
 

@@ -136,6 +136,7 @@ def _of_solution(result: ResultData) -> list[tuple[str, Callable[[ResultData, Ax
         ("prices", operating_point.prices, has_grid and holds(bus, "lam_p")),
         ("loading", operating_point.loading, has_grid and holds(branch, "loading_percent")),
         ("pq_region", studies.pq_region, rows["pq_region"] > 0),
+        ("schemes", studies.schemes, rows["scheme_operators"] > 0 and result.scheme_operators["gain"].notna().any()),
         ("coordination", studies.coordination, rows["coordination"] > 0),
         ("exchange", studies.exchange, rows["interfaces"] > 0),
         ("interface_prices", studies.interface_prices, rows["interfaces"] > 0),

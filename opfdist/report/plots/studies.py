@@ -35,7 +35,7 @@ def pq_region(result: ResultData, ax: Axes) -> None:
 
 
 def coordination(result: ResultData, ax: Axes) -> None:
-    """How coordination changes each operator's own cost, before payments. Below zero is a saving."""
+    """How the optimum changes each operator's own cost from its first plan, before payments and penalties."""
     table = result.coordination.groupby(["dispatch", "operator"], sort=False)["cost"].mean().reset_index()
     alone, together = (table[table["dispatch"] == name] for name in ("uncoordinated", "coordinated"))
     change = together["cost"].to_numpy() - alone["cost"].to_numpy()
@@ -43,6 +43,19 @@ def coordination(result: ResultData, ax: Axes) -> None:
     ax.axhline(0, color=MUTED, linewidth=0.8)
     ax.set_ylabel("Change in cost (an hour)")
     _name_ticks(ax, [*together["operator"], "all"], "Operator")
+
+
+def schemes(result: ResultData, ax: Axes) -> None:
+    """What each operator gains against planning alone, with its payments and its penalties."""
+    rows, handles = result.scheme_operators, []
+    for scheme, offset, colour in zip(("offers", "joint"), (-0.18, 0.18), COLOURS, strict=False):
+        if len(gains := rows["gain"][rows["scheme"] == scheme]):
+            at = np.arange(len(gains) + 1) + offset
+            handles.append(ax.bar(at, [*gains, gains.sum()], 0.36, color=colour, label=scheme))
+    ax.axhline(0, color=MUTED, linewidth=0.8)
+    ax.set_ylabel("Gain")
+    _name_ticks(ax, [*rows["operator"].unique(), "all"], "Operator")
+    legend_above(ax, handles)
 
 
 def exchange(result: ResultData, ax: Axes) -> None:
