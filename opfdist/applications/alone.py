@@ -19,7 +19,7 @@ from opfdist.cells.cell import Cell, Key
 from opfdist.cells.state import own_states
 from opfdist.dimensions.options import Statement
 from opfdist.dimensions.outages.dimension import Outages
-from opfdist.drivers.chain import chain
+from opfdist.drivers.chain import for_one_problem
 from opfdist.drivers.task import Task
 from opfdist.engine.controls import Controls
 from opfdist.engine.engine import Engine
@@ -33,6 +33,7 @@ from opfdist.methods.settings import Settings
 from opfdist.models.component import Component, State
 from opfdist.models.components.agreements import Agreements, SoftAgreements
 from opfdist.models.components.costs import Costs
+from opfdist.models.components.exchange import ImportCost
 from opfdist.models.components.objectives import Redispatch
 from opfdist.models.components.offers import Order
 from opfdist.models.components.soft_limits import Overload, VoltageExcess
@@ -97,7 +98,7 @@ class CellSolver:
     """Solves one problem after another with Ipopt, in this process. `cell_solver` makes one."""
 
     def __init__(self, engine: Engine, statement: Statement) -> None:
-        self._solve_task = chain(engine, statement)
+        self._solve_task = for_one_problem(statement, engine)
 
     def solve(self, stated: Case | Sequence[Cell], near: Optimum | None = None) -> Optimum | None:
         """Return the optimum, or None if none is found or Ctrl-C ends the solve. `near` is tried first as a start."""
@@ -119,12 +120,12 @@ class CellSolver:
         """Solve a case that has its `Neighbours`, with its limits soft at these prices.
 
         At a very high price Ipopt leaves a limit only in tiny steps. So a solve at lower prices gives the start. That
-        one has no order to deliver, for which it would pay to break the limits.
+        one buys its imports in place of delivering an order, for which it would pay to break the limits.
         """
         neighbours = case.dimension(Neighbours)
         wanted = case.with_dimensions(replace(neighbours, prices=prices))
         found = None if near is None else self.solve(wanted, near)
-        unordered = [tuple(part for part in parts if not isinstance(part, Order)) for parts in neighbours.last]
+        unordered = [tuple(map(_without_order, parts)) for parts in neighbours.last]
         for share in _EASIER:
             if found is not None or interrupted():
                 break
@@ -132,6 +133,10 @@ class CellSolver:
             start = self.solve(case.with_dimensions(replace(neighbours, last=unordered, prices=lower)))
             found = None if start is None else self.solve(wanted, start)
         return found
+
+
+def _without_order(part: Component) -> Component:
+    return ImportCost(part.price.real / 10) if isinstance(part, Order) else part
 
 
 @contextmanager
@@ -230,10 +235,10 @@ class Neighbours(Dimension):
         return {}
 
 
-def with_neighbours(case: Case, neighbours: Neighbours) -> Case:
-    """They stand before the outages, whose cells are made from those of the intact grid."""
+def before_outages(case: Case, added: Dimension) -> Case:
+    """Return the case with one more dimension. The outages stay last, to be made from the intact grid's cells."""
     outages = [part for part in case.dimensions if isinstance(part, Outages)]
-    return replace(case, dimensions=(*without_outages(case).dimensions, neighbours, *outages))
+    return replace(case, dimensions=(*without_outages(case).dimensions, added, *outages))
 
 
 def without_outages(case: Case) -> Case:

@@ -73,7 +73,7 @@ def coordination_value(arguments: CoordinationArguments) -> Result:
     withheld = ["out", *(name for name in IPOPT if name in request.unused)]  # the operators alone do call Ipopt
     solver = CaseSolver(grid, arguments.method, arguments.without([*withheld, "limit_set"]))  # the grid is read
     with solver.engine:
-        result = solver.solve(grid)
+        result = solver.solve(grid, may_go_apart=False)
     result.options |= {name: request.recorded[name] for name in withheld}
     result.options |= {"price": to_plain(price), "voltage": voltage, "limit_set": arguments.limit_set}
     if solver.optimum is not None:

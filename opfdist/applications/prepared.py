@@ -18,7 +18,7 @@ from opfdist.dimensions.periods.tables import AT_ONCE
 from opfdist.dimensions.read import DIMENSIONS, CaseReader, statement_for
 from opfdist.drivers.chain import chain
 from opfdist.drivers.record import Keeping, with_verdicts
-from opfdist.drivers.task import Solver, Task
+from opfdist.drivers.task import Task
 from opfdist.engine.controls import Output
 from opfdist.engine.engine import Engine
 from opfdist.engine.formulation import Answer, Findings
@@ -119,7 +119,8 @@ class CaseSolver:
         self._problem: CellProblem | None = None  # of the last run
         self._optimum: Outcome | None = None  # the last one
 
-    def solve(self, source: Any, profile: Table = None, is_lazy: bool = False) -> Result:
+    def solve(self, source: Any, profile: Table = None, is_lazy: bool = False, may_go_apart: bool = True) -> Result:
+        """Unless it `may_go_apart`, all periods are one problem, so that the `optimum` is one point."""
         statement = self._statement if profile is None else replace(self._statement, profile=profile)
 
         def answer(given_start: Result | None) -> Result:
@@ -133,7 +134,7 @@ class CaseSolver:
                 task = Task(problem, lambda first: first.warm_start(given_start))
             else:
                 task = Task(problem, partial(_start_from, self._optimum) if self._optimum else None, is_guess=True)
-            outcome = self._solve_task(replace(task, may_go_apart=True))
+            outcome = self._solve_task(replace(task, may_go_apart=may_go_apart))
             self._optimum = outcome if outcome.is_optimal else self._optimum
             outcome = replace(outcome, answer=_Shown(outcome))
             result = self.engine.result(outcome, Result, is_lazy and not statement.risk_weight, _warn_of)
@@ -145,11 +146,6 @@ class CaseSolver:
 
         self.engine.request = replace(self.engine.request, stated=statement.changed())
         return run(self.engine, answer, is_first=not self._runs)
-
-    @property
-    def solve_task(self) -> Solver:
-        """The chain of drivers, for whoever solves variants of the case within a run of the engine."""
-        return self._solve_task
 
     @property
     def optimum(self) -> Outcome | None:

@@ -24,8 +24,8 @@ from opfdist.applications.alone import (
     Optimum,
     PerPeriod,
     Planner,
+    before_outages,
     held_as_planned,
-    with_neighbours,
     without_outages,
 )
 from opfdist.arrays import Array
@@ -108,7 +108,7 @@ class Dispatch:
             for leaving, *own in zip(exports, *further, strict=True)
         ]
         outages = [_own_outages(part, subgrid) for part in self.case.dimensions if isinstance(part, Outages)]
-        return with_neighbours(replace(self.case, network=subgrid.network).with_dimensions(*outages), Neighbours(parts))
+        return before_outages(replace(self.case, network=subgrid.network).with_dimensions(*outages), Neighbours(parts))
 
     def voltages_above(self, feeder: str) -> PerPeriod:
         """Return what holds a feeder's sources at the voltages that the buses above it have so far.

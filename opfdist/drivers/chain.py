@@ -23,17 +23,17 @@ def chain(engine: Engine, statement: Statement, keeping: Keeping | None = None) 
     _refuse_what_has_no_meaning(engine, statement)
     relaxations, keeping = Relaxations(engine, statement), keeping or Keeping()
     if statement.horizon is not None:
-        solve = with_horizon(_for_one_problem(statement, engine, relaxations), engine, statement, keeping)
+        solve = with_horizon(for_one_problem(statement, engine, relaxations), engine, statement, keeping)
     else:
-        at_once = _for_one_problem(statement, engine, relaxations)
-        solve = with_chunks(at_once, partial(_for_one_problem, statement), engine, statement, keeping)
+        at_once = for_one_problem(statement, engine, relaxations)
+        solve = with_chunks(at_once, partial(for_one_problem, statement), engine, statement, keeping)
     if statement.value_of_information:
         solve = with_value_of_information(solve)
     return with_bound(solve, relaxations) if statement.bound else solve
 
 
-def _for_one_problem(statement: Statement, engine: Engine, relaxations: Relaxations | None = None) -> Solver:
-    """Return the drivers that lie inside those of time."""
+def for_one_problem(statement: Statement, engine: Engine, relaxations: Relaxations | None = None) -> Solver:
+    """Return the drivers that lie inside those of time. Their answer is one point, over all periods at once."""
     solve = with_one_direction(solving_once(engine), engine)
     if statement.discrete:
         solve = with_whole_steps(solve, engine)

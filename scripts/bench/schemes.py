@@ -59,19 +59,20 @@ def power_flow(grid: Any, tables: dict[str, pd.DataFrame]) -> tuple[pd.Series, p
         np.zeros(count, complex),
     )
     np.add.at(injected, at, signs * (gen["p_mw"] + 1j * gen["q_mvar"]) / base)
-    drawn = np.where(load["table"] == "sgen", -1, 1) * (load["p_mw"] + 1j * load["q_mvar"])
+    drawn = np.where(grid.load["table"][load["load"]] == "sgen", -1, 1) * (load["p_mw"] + 1j * load["q_mvar"])
     np.add.at(injected, bus.index.get_indexer(load["bus"]), -drawn / base)
 
     known = tables["bus"].set_index("bus")
     angles = known["va_degree"].reindex(bus.index).to_numpy()
     angles = np.where(np.isnan(angles), _angles_of_neighbours(angles, ends), angles)
     is_slack, is_held = bus["is_reference"].to_numpy(bool).copy(), np.zeros(count, bool)
-    is_slack[at[gen["table"] == "ext_grid"]] = is_held[at[gen["table"].isin(("", "gen", "ext_grid"))]] = True
+    kinds = grid.gen["table"][gen["gen"]]
+    is_slack[at[kinds == "ext_grid"]] = is_held[at[kinds.isin(("", "gen", "ext_grid"))]] = True
     start = np.where(is_held | is_slack, known["vm_pu"].reindex(bus.index), 1.0)
     start = start * np.exp(1j * np.radians(np.where(is_slack, angles, angles.round())))
-    kinds = map(np.flatnonzero, (is_slack, is_held & ~is_slack, ~is_held & ~is_slack))
+    bus_types = map(np.flatnonzero, (is_slack, is_held & ~is_slack, ~is_held & ~is_slack))
     voltage, has_converged, _ = newtonpf(
-        matrix, injected, start, *kinds, ppoption(VERBOSE=0, PF_TOL=1e-8, PF_MAX_IT=30)
+        matrix, injected, start, *bus_types, ppoption(VERBOSE=0, PF_TOL=1e-8, PF_MAX_IT=30)
     )
     assert has_converged
 
@@ -92,7 +93,8 @@ def _angles_of_neighbours(angles: np.ndarray, ends: list[np.ndarray]) -> np.ndar
 
 def figures(grid: Any, result: Any, scheme: str) -> tuple[float, float, int]:
     """Return a scheme's cost, penalty and broken limits, from power flows."""
-    tables = {name: result.tables[f"scheme_{name}"].query("scheme == @scheme") for name in ("bus", "gen", "load")}
+    tables = {name: result.tables[f"scheme_{name}"] for name in ("bus", "gen", "load")}
+    tables = {name: rows[rows["scheme"] == scheme] for name, rows in tables.items()}
     hours, cost, penalty, count = result.extras.get("step_hours", 1.0), 0.0, 0.0, 0
     for moment in tables["bus"]["time"].unique() if "time" in tables["bus"] else [None]:
         now = {name: rows if moment is None else rows[rows["time"] == moment] for name, rows in tables.items()}

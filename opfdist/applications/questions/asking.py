@@ -15,7 +15,9 @@ from opfdist.applications.running import run
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Pool
 from opfdist.dimensions.read import statement_for
-from opfdist.drivers.task import Task
+from opfdist.drivers.chain import for_one_problem
+from opfdist.drivers.task import Solver, Task
+from opfdist.engine.engine import Engine
 from opfdist.engine.plain import to_plain
 from opfdist.engine.solve import Outcome
 from opfdist.errors import InputError, suggest, warn
@@ -55,8 +57,8 @@ class _Replacement(Change):
 class Question:
     """A case that holds its limits as it is, and the solver for its variants. It lasts for one run of the engine."""
 
-    def __init__(self, solver: CaseSolver, problem: WholeCase, optimum: Outcome, before: Result) -> None:
-        self.engine, self.solve = solver.engine, solver.solve_task
+    def __init__(self, engine: Engine, solve: Solver, problem: WholeCase, optimum: Outcome, before: Result) -> None:
+        self.engine, self.solve = engine, solve
         self.problem, self.case, self.optimum = problem, problem.stated, optimum
         self.before = before  # the result of that first solve
         self.violation = 0.0  # the largest that the check has found in an answer
@@ -133,13 +135,14 @@ def ask(name: str, arguments: Any, prepare: Callable[[Case], Callable[[Question]
         respond, is_cut = prepare(problem.stated), arguments.regions or arguments.partition is not None
         if not is_cut and not problem.stated.grid.is_study:  # many small solves are quickest on the uncut grid
             problem = problem.of(problem.stated, Partition(0 * problem.partition.assignment, [1]))
-        optimum = solver.solve_task(Task(problem))
+        solve = for_one_problem(statement, solver.engine)
+        optimum = solve(Task(problem))
         before = solver.engine.result(optimum, Result)
         before.options |= _own_options(arguments)
         if optimum.is_optimal:
             for note in (note for note in before.notes if LEFT_ITS_ANGLE in note):
                 warn(note)
-            return respond(Question(solver, problem, optimum, before))
+            return respond(Question(solver.engine, solve, problem, optimum, before))
         told = "breaks its limits" if optimum.status == "infeasible" else "has not been solved"
         return replace(before, message=f"The grid {told} before anything is added. {before.message}")
 

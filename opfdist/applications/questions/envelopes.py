@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.applications.alone import Optimum, cell_solver, held_as_planned, without_outages
+from opfdist.applications.alone import Optimum, before_outages, cell_solver, held_as_planned, without_outages
 from opfdist.applications.arguments import EnvelopeArguments
 from opfdist.applications.questions.asking import (
     SAFE,
@@ -47,7 +47,7 @@ from opfdist.models.components.connections import Connections
 from opfdist.models.components.controls import Controls
 from opfdist.models.components.exchange import Exchange
 from opfdist.models.forms.base import branch_limits
-from opfdist.opf.case import Case
+from opfdist.opf.case import Case, Dimension
 from opfdist.opf.findings import case_findings
 from opfdist.opf.whole import WholeCase
 from opfdist.options import takes
@@ -145,8 +145,11 @@ def _plan(question: Question, roles: _Roles, margin: float) -> tuple[list[tuple[
     """
     case, outcome, notes, kept = question.case, question.optimum, [], 0.0
     if _has_choice(case, roles):
+        ids = case.network.gens.id
         for share in _SHRINKING if margin else ():
-            problem = question.variant(_with_margin(case, roles, share * margin))
+            problem = question.variant(
+                before_outages(case, _Margin(share * margin, ids[roles.is_source], ids[roles.regulates]))
+            )
             if (tighter := question.solve(Task(problem, wants_diagnosis=False))).is_optimal:
                 outcome, kept = tighter, share * margin
             if kept or question.engine.stop(tighter):
@@ -174,36 +177,46 @@ def _has_choice(case: Case, roles: _Roles) -> bool:
     return False
 
 
-def _with_margin(case: Case, roles: _Roles, margin: float) -> Case:
-    """Return the case with each rating lower by this share, and each range narrower by it at either end."""
+@dataclass(frozen=True)
+class _Margin(Dimension):
+    """It makes no further cells. In each, a rating is lower by a share, and a range narrower by it at either end."""
 
-    def narrowed(lower: Any, upper: Any, is_chosen: Array | bool = True) -> tuple[Any, Any]:
+    share: float
+    sources: Array  # the numbers of these units
+    regulators: Array
+
+    def expand(self, cell: Cell) -> list[Cell]:
+        buses, gens, branches = cell.network.buses, cell.network.gens, cell.network.branches
+        is_banded = (buses.vm_max - buses.vm_min < _WIDEST_BAND) & (np.arange(len(buses)) < cell.network.own_buses)
+        vm_min, vm_max = self._narrowed(buses.vm_min, buses.vm_max, is_banded)
+        p_min, p_max = self._narrowed(gens.p_min, gens.p_max, np.isin(gens.id, self.sources))
+        q_min, q_max = self._narrowed(gens.q_min, gens.q_max, np.isin(gens.id, self.regulators))
+        rates = {name: (1 - self.share) * getattr(branches, name) for name in ("rate_from", "rate_to")}
+        network = replace(
+            cell.network,
+            buses=replace(buses, vm_min=vm_min, vm_max=vm_max),
+            gens=replace(gens, p_min=p_min, p_max=p_max, q_min=q_min, q_max=q_max),
+            branches=replace(branches, **rates),
+        )
+        components = (
+            replace(part, agreed=tuple(map(self._narrower, part.agreed))) if isinstance(part, Agreements) else part
+            for part in cell.components
+        )
+        return [replace(cell, network=network, components=tuple(components))]
+
+    def _narrowed(self, lower: Any, upper: Any, is_chosen: Array | bool = True) -> tuple[Any, Any]:
         """A range with one end counts from zero."""
         ends = np.nan_to_num([lower, upper], posinf=0.0, neginf=0.0)
-        step = margin * np.abs(ends[1] - ends[0]) * is_chosen
+        step = self.share * np.abs(ends[1] - ends[0]) * is_chosen
         return lower + step, upper - step
 
-    def narrower(agreed: Agreement) -> Agreement:
-        p_min, p_max = map(float, narrowed(agreed.p_min_mw, agreed.p_max_mw))
-        q_min, q_max = map(float, narrowed(agreed.q_min_mvar, agreed.q_max_mvar))
+    def _narrower(self, agreed: Agreement) -> Agreement:
+        p_min, p_max = map(float, self._narrowed(agreed.p_min_mw, agreed.p_max_mw))
+        q_min, q_max = map(float, self._narrowed(agreed.q_min_mvar, agreed.q_max_mvar))
         return replace(agreed, p_min_mw=p_min, p_max_mw=p_max, q_min_mvar=q_min, q_max_mvar=q_max)
 
-    buses, gens, branches = case.network.buses, case.network.gens, case.network.branches
-    vm_min, vm_max = narrowed(buses.vm_min, buses.vm_max, buses.vm_max - buses.vm_min < _WIDEST_BAND)
-    p_min, p_max = narrowed(gens.p_min, gens.p_max, roles.is_source)
-    q_min, q_max = narrowed(gens.q_min, gens.q_max, roles.regulates)
-    rates = {name: (1 - margin) * getattr(branches, name) for name in ("rate_from", "rate_to")}
-    network = replace(
-        case.network,
-        buses=replace(buses, vm_min=vm_min, vm_max=vm_max),
-        gens=replace(gens, p_min=p_min, p_max=p_max, q_min=q_min, q_max=q_max),
-        branches=replace(branches, **rates),
-    )
-    components = (
-        replace(part, agreed=tuple(map(narrower, part.agreed))) if isinstance(part, Agreements) else part
-        for part in case.components
-    )
-    return replace(case, network=network, components=tuple(components))
+    def labels(self, cell: Cell) -> dict[str, Any]:
+        return {}
 
 
 def _held_case(case: Case, cell: Cell, plan: State, roles: _Roles) -> Case:

@@ -11,7 +11,7 @@ from statistics import median_low
 import numpy as np
 import pandas as pd
 
-from opfdist.applications.alone import CellSolver, LimitPrices, Neighbours, largest_power, with_neighbours
+from opfdist.applications.alone import CellSolver, LimitPrices, Neighbours, before_outages, largest_power
 from opfdist.applications.uncoordinated import Dispatch, overloads, required
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key
@@ -77,7 +77,7 @@ class Point:
 def after_outages(dispatch: Dispatch, prices: LimitPrices, solver: CellSolver) -> Point:
     """Return a dispatch with what each outage comes to, under the same rules as at the joint optimum."""
     held = [(SetPoints(state),) for state in dispatch.states]
-    case = with_neighbours(dispatch.case, Neighbours(first=held))
+    case = before_outages(dispatch.case, Neighbours(first=held))
     found = required(solver.solve_soft(case, prices), "an outage leaves no operating point")
     return replace(point := Point.of(found.outcome), states={**point.states, **_as_planned(point, dispatch)})
 

@@ -116,10 +116,18 @@ class _Below:
 
 
 def _offer(dispatch: Dispatch, feeder: str, below: _Below, price: Array, planner: Planner) -> _Points:
-    """Each solve covers all periods, so a point respects the energy of storage and of flexible loads."""
+    """Each solve covers all periods, so a point respects the energy of storage and of loads with a deadline.
+
+    But the chooser mixes the points of each period apart. So what such a unit moves from the feeder's own optimum is
+    offered at the dearest price: it must be made up for in another period.
+    """
     subgrid = dispatch.subgrids[feeder]
     dearest = max(dearest_price(dispatch.case_of(subgrid).cells()), float(np.abs(price).max()))
     same, points, costs = _SAME * subgrid.network.buses.size[subgrid.sources].max(), list[Array](), list[Array]()
+
+    grid, network, stored = dispatch.case.grid, subgrid.network, list[Array]()
+    stores = np.isin(network.gens.id, [*grid.storage["gen"], *grid.gen.index[grid.gen["stay"].notna()]])
+    stores &= len(price) > 1
 
     def add(step: complex) -> None:
         goal = [(ImportCost(complex(each + dearest * step)),) for each in price]
@@ -130,7 +138,9 @@ def _offer(dispatch: Dispatch, feeder: str, below: _Below, price: Array, planner
         point = np.array([imports(state)[subgrid.sources] for state in optimum.states])
         if all(np.abs(point - other).max() > same for other in points):
             points.append(point)
-            costs.append(_hourly_costs(optimum) + below.costs(optimum))
+            stored.append(np.array([state.pg[stores] for state in optimum.states]) * network.base_mva)
+            moved = np.abs(stored[-1] - stored[0]).sum(axis=1)
+            costs.append(_hourly_costs(optimum) + below.costs(optimum) + dearest * moved)
 
     for step in (0j, *_AXES):
         add(step)
