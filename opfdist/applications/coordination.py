@@ -194,8 +194,8 @@ def _broken_limits(case: Case, states: Sequence[State]) -> list[str]:
             what = "voltage" if kind == "vm" else "flow"
             when = f" in {case.place(cells[cell])}" if len(cells) > 1 else ""
             notes.append(
-                f"Without coordination, {count} {what} limit{'s are' if count > 1 else ' is'} broken. "
-                f"The worst is {worst} of {operator}{when}."
+                f"Without coordination, {count} {what} limit{'s are' if count > 1 else ' is'} broken "
+                f"before any mending. The worst is {worst} of {operator}{when}."
             )
     if any(
         (by_kind[kind].amount > _BROKEN).any() for by_kind in found for kind in by_kind if kind.startswith("agreed")

@@ -136,7 +136,7 @@ class CaseSolver:
                 task = Task(problem, partial(_start_from, self._optimum) if self._optimum else None, is_guess=True)
             outcome = self._solve_task(replace(task, may_go_apart=may_go_apart))
             self._optimum = outcome if outcome.is_optimal else self._optimum
-            outcome = replace(outcome, answer=_Shown(outcome))
+            outcome = replace(outcome, answer=ShownAnswer(outcome))
             result = self.engine.result(outcome, Result, is_lazy and not statement.risk_weight, _warn_of)
             if self._tables is not None:
                 result.tables = only(result.tables, self._tables)
@@ -189,7 +189,7 @@ class CaseSolver:
         return read_partition(case.grid, case.network, statement.regions, statement.partition)
 
 
-class _Shown(Answer):
+class ShownAnswer(Answer):
     """An answer in which each period has a verdict. Periods that were solved together share it."""
 
     def __init__(self, outcome: Outcome) -> None:

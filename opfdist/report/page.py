@@ -26,7 +26,7 @@ from opfdist.results.comparison import ComparisonData
 _SHOWN_TABLES = {"bus", "gen", "branch", "load", "internal_bus", "history", "limits", "shed", "controls", "plan"}
 _SHOWN_TABLES |= {"operators", "settlement", "instructions", "coordination", "outages", "scenarios", "homes", "metrics"}
 _SHOWN_TABLES |= {"schemes", "scheme_operators", "scheme_bus", "scheme_branch", "scheme_load"}
-_DIAGNOSIS = ("capacity", "relaxed")
+_DIAGNOSIS = ("broken", "capacity", "relaxed")
 _STATE_PLOTS = ("map", "voltages", "loading", "operator_voltages")  # they hold no price and no set-point
 _TABLE_ROWS = 100
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -124,6 +124,20 @@ def test_a_grid_that_breaks_its_limits_already_is_told_where():
         assert "breaks its limits before anything is added" in result.message and "line 0" in result.message
 
 
+def test_a_high_voltage_is_blamed_on_its_bus_and_a_lack_of_power_on_no_flag():
+    net = cigre()
+    net.sgen.loc[net.sgen["p_mw"].idxmax(), "p_mw"] = 5.0
+    result = opfdist.hosting(net)
+    excess(net, 1, 0.0)
+    vm, worst = net.res_bus["vm_pu"], result.broken.query("kind == 'overvoltage'").iloc[0]
+    assert (worst["id"], worst["amount"]) == (vm.idxmax(), pytest.approx(vm.max() - 1.05, abs=1e-6))
+    assert f"overvoltage at bus {vm.idxmax()}" in result.message
+    short = two_buses()
+    short.ext_grid["max_p_mw"] = 3.0
+    result = opfdist.hosting(short, model="dc")
+    assert result.status == "infeasible" and "MW" in result.message and "-cost" not in result.message
+
+
 def test_a_stopped_run_keeps_the_buses_that_it_has_tried():
     starts = []
     result = opfdist.hosting(cigre(), callback=lambda row: starts.append(row.iteration) or starts.count(1) > 4)

@@ -1,19 +1,24 @@
 """What the questions share: a case that is first solved as it is, the buses that are asked about, and the result."""
 
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from opfdist.agent.answers import BindingLimit
+from opfdist.applications.alone import LimitPrices, Neighbours, before_outages, cell_solver
 from opfdist.applications.arguments import SolveArguments
-from opfdist.applications.prepared import CaseSolver
+from opfdist.applications.prepared import CaseSolver, ShownAnswer
 from opfdist.applications.running import run
+from opfdist.applications.schemes.judge import Point, broken_limits
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Pool
+from opfdist.dimensions.options import Statement
 from opfdist.dimensions.read import statement_for
 from opfdist.drivers.chain import for_one_problem
 from opfdist.drivers.task import Solver, Task
@@ -24,6 +29,7 @@ from opfdist.errors import InputError, suggest, warn
 from opfdist.formats.split.folder import is_split
 from opfdist.grid.grid import Grid
 from opfdist.grid.network import Network
+from opfdist.methods.settings import Settings
 from opfdist.models.components.connections import Connections
 from opfdist.models.forms import find_form
 from opfdist.opf.case import Case, Change, Dimension
@@ -32,14 +38,19 @@ from opfdist.opf.limits import limits_table
 from opfdist.opf.whole import WholeCase
 from opfdist.options import declarations
 from opfdist.partition.cut import Partition
-from opfdist.report.answer.listing import element_names
+from opfdist.report.answer.listing import circumstances, element_names
 from opfdist.report.result import Result
+from opfdist.words import counted
 
 SAFE = 1 - 1e-5  # the factor on each answer, so that the solver's tolerance cannot leave it beyond a limit
 UNLIMITED = 0.99  # times the ceiling
 UNSOLVED = "unsolved"  # in the column `limit`
 _CEILING = 1e3  # times the largest size or rating in the grid
 _EASING = {"pu": 0.05, "degrees": 10.0, "steps": 1.0}  # of a limit in these units, like doubling a limit on a power
+_NAMED = 5  # broken limits in a message
+_KINDS = dict.fromkeys(("agreed_p", "agreed_q"), "beyond the agreement") | {"angle": "beyond the limit on the angle"}
+_SHEDDING = "; --shed-cost allows that"
+_ADVICE = re.compile(r"\s*[A-Z][^.]*--[a-z]+-cost[^.]*\.")
 _KEPT_TABLES = ("bus", "gen", "branch", "load", "dcline", "internal_bus", "controls", "storage")
 _KEPT_FIGURES = ("periods", "step_hours", "outages", "outages_skipped")
 
@@ -78,9 +89,7 @@ class Question:
     def limit_columns(self, case: Case, limits: Sequence[BindingLimit | None]) -> pd.DataFrame:
         """Return a row for each of these limits, which is empty for None. `place` names the element in words."""
         table = limits_table(case, [limit for limit in limits if limit is not None])
-        places = element_names(self.before, table)
-        if "operator" in table:
-            places = [f"{place} of {operator}" for place, operator in zip(places, table["operator"], strict=True)]
+        places = _places(self.before, table)
         labels = [name for name in ("time", "outage") if name in table]
         table = table.assign(place=places)[["limit", "element", "id", *labels, "bound", "unit", "place"]]
         table.index = pd.Index([number for number, limit in enumerate(limits) if limit is not None], int)
@@ -137,17 +146,50 @@ def ask(name: str, arguments: Any, prepare: Callable[[Case], Callable[[Question]
             problem = problem.of(problem.stated, Partition(0 * problem.partition.assignment, [1]))
         solve = for_one_problem(statement, solver.engine)
         optimum = solve(Task(problem))
-        before = solver.engine.result(optimum, Result)
+        before = solver.engine.result(replace(optimum, answer=ShownAnswer(optimum)), Result)
         before.options |= _own_options(arguments)
         if optimum.is_optimal:
             for note in (note for note in before.notes if LEFT_ITS_ANGLE in note):
                 warn(note)
             return respond(Question(solver.engine, solve, problem, optimum, before))
-        told = "breaks its limits" if optimum.status == "infeasible" else "has not been solved"
-        return replace(before, message=f"The grid {told} before anything is added. {before.message}")
+        if optimum.status != "infeasible":
+            return replace(before, message=f"The grid has not been solved before anything is added. {before.message}")
+        return _told_where(before, problem.stated, solver.engine.request.settings, statement)
 
     with solver.engine:
         return run(solver.engine, answer)
+
+
+def _told_where(result: Result, case: Case, settings: Settings, statement: Statement) -> Result:
+    """Name the limits that stay broken when all that can move has done its best, with the source's voltage held.
+
+    If that finds none, as when power is short, the solve's own diagnosis stays, without its advice on soft limits.
+    """
+    opening, prices = "The grid breaks its limits before anything is added.", LimitPrices.default(case.cells())
+    with cell_solver(settings, replace(statement, discrete=False)) as solver:
+        nearest = solver.solve_soft(before_outages(case, Neighbours()), prices)
+    broken = pd.DataFrame() if nearest is None else broken_limits(Point.of(nearest.outcome), prices)
+    if broken.empty:
+        return replace(result, message=f"{opening} {_ADVICE.sub('', result.message.replace(_SHEDDING, ''))}")
+    broken = broken.sort_values("penalty", ascending=False, kind="stable", ignore_index=True).drop(columns="penalty")
+    worst = broken.drop_duplicates(["element", "id", "kind"])
+    places = zip(_places(result, worst), circumstances(result, worst), worst.itertuples(), strict=True)
+    items = [
+        f"{row.amount:.3g} {row.unit} {_KINDS.get(row.kind, row.kind)} at {place}{when and f' ({when})'}"
+        for place, when, row in islice(places, _NAMED)
+    ]
+    items += [f"and {len(worst) - _NAMED:,} more, which the table broken lists"] if len(worst) > _NAMED else []
+    message = f"{opening} It cannot keep {counted(len(worst), 'limit')}: {'; '.join(items)}."
+    tables = {name: rows for name, rows in result.tables.items() if name != "relaxed"}
+    return replace(result, message=message, tables={"broken": broken} | tables)
+
+
+def _places(result: Result, rows: pd.DataFrame) -> list[str]:
+    """Name the element of each row in words."""
+    names = element_names(result, rows)
+    if "operator" not in rows:
+        return names
+    return [f"{name} of {operator}" for name, operator in zip(names, rows["operator"], strict=True)]
 
 
 def _own_options(arguments: Any) -> dict[str, Any]:
