@@ -18,6 +18,7 @@ Status = Literal["optimal", "infeasible", "iteration_limit", "time_limit", "fail
 CHECK_MARGIN = 10  # the independent check may exceed the tolerance by this factor
 _GO_ON = "or go on from this result with warm_start."
 _FINEST_TOL = 1e-10
+_AGREED = 1e-4  # a consensus error below this share of the tolerance is not why a check has failed
 _FIRST_REVIEW = 32  # a run that takes this many rounds has its scale reviewed, and again after twice as many
 
 
@@ -165,5 +166,6 @@ class Monitor:
         self._checking += time.perf_counter() - before
         if violation <= CHECK_MARGIN * self.tol:
             return True
-        self._check_below, self._checked_at = self.consensus * CHECK_MARGIN * self.tol / violation, row.iteration
+        self._check_below = self.tol * max(self.consensus * CHECK_MARGIN / violation, _AGREED)
+        self._checked_at = row.iteration
         return False

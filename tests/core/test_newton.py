@@ -8,8 +8,10 @@ import pyomo.core as pyo
 import pytest
 
 import opfdist
+from opfdist.methods.monitor import Monitor
 from opfdist.methods.newton.coordinator import Coordinator
 from opfdist.methods.newton.side import NewtonSide
+from opfdist.runtime.agents import Traffic
 
 try:
     import pymetis
@@ -166,3 +168,11 @@ def test_a_round_in_which_no_agent_moved_is_named_for_its_coupled_step(monkeypat
     monkeypatch.setattr("opfdist.methods.newton.constants.LOCAL_TINY_STEP", 2)
     result = opfdist.solve("case9", "aladin-bilevel", regions=2)
     assert (result.status, set(result.history.phase)) == ("optimal", {"coupled-only"})
+
+
+def test_a_failed_check_is_repeated_at_once_where_the_consensus_is_not_to_blame():
+    violations = [1e-4, 1e-7]
+    monitor = Monitor(1e-6, 100, None, Traffic(), lambda: violations.pop(0), id, lambda: False, lambda _: False)
+    for stationarity in [1.0] * 25 + [1e-7] * 2:
+        monitor.record(1.0, np.array([1e-20]), stationarity, np.zeros(1), "interior-point")
+    assert monitor.verdict.status == "optimal" and len(monitor.history) == 27
