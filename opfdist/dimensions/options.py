@@ -172,7 +172,8 @@ class Coupling:
         require_callable("A Coupling's term", self.term)
         for name, no_limit in (("lower", -inf), ("upper", inf)):
             bound = getattr(self, name)
-            if isinstance(bound, bool) or not isinstance(bound, Real) or not (abs(bound) < inf or bound == no_limit):
+            is_number = isinstance(bound, Real) and not isinstance(bound, bool)
+            if not (is_number and (abs(bound) < inf or bound == no_limit)):
                 raise InputError(f"A Coupling's {name} must be a number, not {bound!r}.")
         if float(self.lower) > float(self.upper) or (self.lower, self.upper) == (-inf, inf):
             raise InputError("A Coupling needs lower or upper, and lower must not be above upper.")

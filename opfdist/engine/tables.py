@@ -57,7 +57,7 @@ class Tables(dict[str, Any]):
     def copy(self) -> "Tables":
         return Tables(unloaded(self))
 
-    def __or__(self, other: Any) -> "Tables":
+    def __or__(self, other: Any) -> Any:
         return Tables(unloaded(self) | unloaded(other))
 
     def __reduce__(self) -> tuple[Any, ...]:

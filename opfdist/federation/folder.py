@@ -138,7 +138,8 @@ class SplitFolder(CellProblem):
         )
         self._times = pd.DatetimeIndex([]) if shared.profile is None else shared.profile.times
         scenarios = [] if shared.scenarios is None else list(probabilities_of(shared.scenarios))
-        self._outer: list[Key] = [(("scenario", name),) for name in scenarios] or [()]
+        outer: list[Key] = [(("scenario", name),) for name in scenarios]
+        self._outer = outer or [()]
         self._count = 0 if shared.profile is None else periods_at_once(self._times, statement)  # periods at once
 
         files, self._border = manifest.region_files(folder), _border(manifest, folder)

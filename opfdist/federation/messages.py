@@ -32,7 +32,7 @@ def to_columns(table: pd.DataFrame) -> Columns:
 
 def _column(name: str, values: pd.Series) -> Column:
     if values.dtype.kind == "M":
-        return Column(name, "times", pd.DatetimeIndex(values).as_unit("ns").asi8)  # type: ignore[attr-defined]
+        return Column(name, "times", pd.DatetimeIndex(values).as_unit("ns").asi8)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return Column(name, "numbers", values.to_numpy())
     items = [None if item is pd.NA else item for item in values.tolist()]

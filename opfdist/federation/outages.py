@@ -50,7 +50,7 @@ class Match(NamedTuple):
 class Pieces(NamedTuple):
     """The connected pieces, numbered from 0, into which an outage leaves a region. Links are ties and DC lines."""
 
-    count: int
+    number: int  # of pieces
     at_links: Array  # the piece at the region's end of each link
     is_open: Array  # whether the outage opens each link
     opened: Array  # the two pieces of each open branch that joined them
@@ -214,7 +214,7 @@ class JoinedPieces:
     def __init__(self, regions: Sequence[Pieces], links: Sequence[Array], tie_count: int) -> None:
         """`links` has the numbers of each region's links. Those below `tie_count` are ties."""
         self._regions, self._links, numbers = regions, links, np.concatenate(links)
-        self._starts = np.cumsum([0, *(region.count for region in regions)])
+        self._starts = np.cumsum([0, *(region.number for region in regions)])
         self._count, self._twin = int(self._starts[-1]), other_ends(numbers)
         self._near = self._joined([region.at_links for region in regions])
         self._far, is_first_end = self._near[self._twin], np.arange(len(numbers)) < self._twin

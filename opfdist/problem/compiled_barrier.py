@@ -77,8 +77,8 @@ class CompiledBarrier(Barrier):
         y = floats(solution).reshape(self.n + len(self.y))[self.n :]
         w, z, gap = np.empty(len(self.lower)), np.empty(self._count), np.empty(self._count)
         w[: self.n] = solution[: self.n]
-        slacks = *self._slacks, self._slack_descent, self.slack_stiffness
-        _step(*self._gaps, *slacks, y, self._pull, self.z, self.point.gap, w, z, gap)
+        descent, stiffness = self._slack_descent, np.asarray(self.slack_stiffness)
+        _step(*self._gaps, *self._slacks, descent, stiffness, y, self._pull, self.z, self.point.gap, w, z, gap)
         return Step(w, y, z, gap)
 
     def move(

@@ -20,7 +20,7 @@ _HELD = 1e-6  # in a warm start, a scaled multiplier above this belongs to a lim
 # Where hundreds of limits bind, the dense rows outgrow the programme. Beyond both of these, Ipopt is the quicker.
 _DENSEST, _FEW_ENTRIES = 10, 1_000_000  # times the programme's entries, and entries
 _FINEST = 1e-10  # HiGHS takes no smaller tolerance
-_OPTIONS = {
+_OPTIONS: dict[str, bool | float | str] = {
     "output_flag": False,
     "solver": "simplex",
     "presolve": "off",  # a pass starts from a basis
@@ -143,7 +143,7 @@ class _Simplex:
 
     def _has_proof(self) -> bool:
         """Return whether HiGHS's reason for infeasibility holds in the programme's own rows."""
-        _, has_ray, ray = self._highs.getDualRay()
+        _, has_ray, ray = self._highs.getDualRay()  # type: ignore[attr-defined]
         return has_ray and self._lp.is_refuted_by(self._multipliers(ray, 0.0))
 
     def _worst(self, excesses: Array) -> Array:

@@ -29,7 +29,8 @@ class _Structure:
         for (rows, columns), slots in zip(pieces, self.slots, strict=True):
             loops.find_slots(len(rows), rows, columns, self.places, self.starts, self.rows, slots)
         self.slots.append(self.starts[self.places])  # of the diagonal
-        self.tree = len(self._firsts) - 1, self._firsts, self.starts, self.rows, self.heads
+        count = len(self._firsts) - 1
+        self.tree: tuple[int, Array, Array, Array, Array] = count, self._firsts, self.starts, self.rows, self.heads
         self.maps = np.empty(loops.map_updates(*self.tree, np.empty(0, np.int32), 1), np.int32)
         loops.map_updates(*self.tree, self.maps, 0)
 
