@@ -88,7 +88,7 @@ def test_the_mixes_are_seeded_power_flows_and_the_worst_is_told():
         is_exporting = random.random(len(table)) < random.random()
         found = excess(net, table["bus"], np.where(is_exporting, table["export_mw"], -table["import_mw"]))
         assert mix.vm_max_pu == pytest.approx(net.res_bus["vm_pu"].max(), abs=1e-6)
-        assert (mix.violation > 1e-5) == (found > 1e-5)
+        assert mix.violation == pytest.approx(max(found, 0), abs=1e-6)
     assert result.extras["mixes_broken"] == (result.mixes["violation"] > 1e-5).sum() > 0
     assert f"{result.mixes['max_loading_percent'].max():.2f}%" in result.notes[-1]
 

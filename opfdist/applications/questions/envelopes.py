@@ -147,10 +147,10 @@ def _plan(question: Question, roles: _Roles, margin: float) -> tuple[list[tuple[
     if _has_choice(case, roles):
         ids = case.network.gens.id
         for share in _SHRINKING if margin else ():
-            problem = question.variant(
+            narrowed = question.variant(
                 before_outages(case, _Margin(share * margin, ids[roles.is_source], ids[roles.regulates]))
             )
-            if (tighter := question.solve(Task(problem, wants_diagnosis=False))).is_optimal:
+            if (tighter := question.solve(Task(narrowed, wants_diagnosis=False))).is_optimal:
                 outcome, kept = tighter, share * margin
             if kept or question.engine.stop(tighter):
                 break
@@ -280,7 +280,7 @@ def _mixes(question: Question, held: Sequence[Case], buses: Array, found: Array,
 
     The mixes are spread evenly over the periods. Each has its own chance of exporting, so that lopsided ones occur too.
     """
-    random, rows, last = np.random.default_rng(seed), [], None
+    random, rows, last = np.random.default_rng(seed), list[tuple[Any, ...]](), None
     periods = (np.arange(count) + 0.5) * len(held) // count
     with cell_solver(question.engine.request.settings) as solver, progress_bar("mixes", count, "mix") as advance:
         for period, numbers in groupby(range(count), lambda number: int(periods[number])):

@@ -122,7 +122,9 @@ def _capacities(plant: _Plant, question: Question) -> Result:
                 break
             found.append(_capacity(plant, last, case.network.base_mva))
             advance()
-    table = _table(question, last.formulation.stated if last else case, plant.buses[: len(found)], found)
+    # A limit's cell may be one after an outage, which screening has added by the last solve.
+    stated = last.formulation.stated if last and isinstance(last.formulation, WholeCase) else case
+    table = _table(question, stated, plant.buses[: len(found)], found)
     unsolved = table["bus"][table["limit"] == UNSOLVED]
     if stop:
         status, message = stop.status, f"{stop.message} {len(found)} of {len(plant.buses)} buses have been tried."

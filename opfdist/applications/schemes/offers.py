@@ -6,18 +6,17 @@
 3. Each feeder delivers its order as nearly as its limits allow, at the voltage that the operator above has planned.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from opfdist.applications.alone import LimitPrices, Optimum, Planner, dearest_price
+from opfdist.applications.alone import LimitPrices, Optimum, PerPeriod, Planner, dearest_price
 from opfdist.applications.uncoordinated import Dispatch, Goals, required
 from opfdist.arrays import Array
 from opfdist.cells.check import snapshot
 from opfdist.drivers.task import answer_of
 from opfdist.grid.study.alone import Subgrid
-from opfdist.models.component import Component
 from opfdist.models.components.exchange import ImportCost, imports
 from opfdist.models.components.offers import WEIGHT, Offer, Offers, Order
 from opfdist.opf.whole import WholeCase
@@ -54,8 +53,9 @@ def by_offers(
 
     below = _Below(dispatch, dispatch.transmission, offered, "")
     plan = Planner(dispatch.solver, limits).plan(dispatch.case_of(dispatch.transmission, below.parts))
-    dispatch.add_transmission(required(plan, "no choice among the offers can be served").states)
-    orders, goals = below.orders(required(plan, "")), {}
+    choice = required(plan, "no choice among the offers can be served")
+    dispatch.add_transmission(choice.states)
+    orders, goals = below.orders(choice), dict[str, PerPeriod]()
     for feeder in reversed(dispatch.feeders):
         subgrid, below = dispatch.subgrids[feeder], _Below(dispatch, dispatch.subgrids[feeder], offered, feeder)
         goals[feeder] = [() for _ in dispatch.states]
@@ -88,7 +88,7 @@ class _Below:
             for offers, powers, costs in zip(by_period, points.imports, points.costs, strict=True):
                 offers.append(Offer(network.find("bus", ids[is_here]), powers[:, is_here], costs))
         self._components = [Offers.at(network, offers, dispatch.powers) for offers in by_period if offers]
-        self.parts: Sequence[tuple[Component, ...]] = [(part,) for part in self._components] or [()] * len(by_period)
+        self.parts: PerPeriod = [(part,) for part in self._components] or [()] * len(by_period)
 
     def _mixes(self, optimum: Optimum) -> list[list[Array]]:
         """Return the chosen shares of the points, by period and feeder."""
@@ -153,7 +153,7 @@ def _hourly_costs(optimum: Optimum) -> Array:
     """Return an operator's own objective in each period, with its penalties. What it pays for imports is left out."""
     problem = optimum.outcome.formulation
     assert isinstance(problem, WholeCase)
-    states, costs = problem.states(answer_of(optimum.outcome).shares), []
+    states, costs = problem.states(answer_of(optimum.outcome).shares), list[float]()
     for cell in problem.cells:  # the cells after outages follow their period's
         seen = snapshot(cell, states)
         value = sum(part.value(seen) for part in cell.components)

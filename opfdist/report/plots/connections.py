@@ -1,5 +1,7 @@
 """Plots of hosting capacities and of operating envelopes."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -29,7 +31,7 @@ def hosting_map(result: ResultData, ax: Axes) -> None:
     for chosen, colour, width in ((~is_full, _LINES, 1.0), (is_full, ALERT, 2.2)):
         lines = list(segments[chosen])
         ax.add_collection(LineCollection(lines, colors=colour, linewidths=width, rasterized=len(lines) > MANY))
-    small = {"linewidths": 0, "rasterized": len(points) > MANY, "zorder": 2.5}
+    small: dict[str, Any] = {"linewidths": 0, "rasterized": len(points) > MANY, "zorder": 2.5}
     ax.scatter(points.real, points.imag, (drawn.dot / 3) ** 2, MUTED, **small)
 
     found = rows[np.isfinite(rows["p_mw"]) & rows["bus"].isin(drawn.numbers)]
@@ -55,7 +57,7 @@ def capacities(result: ResultData, ax: Axes) -> None:
     rows = result.hosting[np.isfinite(result.hosting["p_mw"])].sort_values("p_mw", ignore_index=True)
     (unit, factor), handles = power_unit(rows["p_mw"]), []
     for (limit, group), colour in zip(rows.groupby("limit"), COLOURS, strict=False):
-        style = {"color": colour, "label": in_words(str(limit)), "rasterized": len(rows) > MANY}
+        style: dict[str, Any] = {"color": colour, "label": in_words(str(limit)), "rasterized": len(rows) > MANY}
         handles.append(ax.bar(group.index, factor * group["p_mw"], 0.8 if len(rows) < 150 else 1.0, **style))
     ax.set(xlabel="Bus, by capacity", ylabel=f"Hosting capacity ({unit})")
     _name_places(ax, [str(bus) for bus in rows["bus"]], 30)
@@ -68,7 +70,7 @@ def envelopes(result: ResultData, ax: Axes) -> None:
     unit, factor = power_unit(rows[[f"{direction}_mw" for direction in DIRECTIONS]])
     for direction, sign, colour in zip(DIRECTIONS, (factor, -factor), COLOURS, strict=False):
         by = rows.groupby("bus", sort=False)[f"{direction}_mw"]
-        style = {"width": 0.8 if len(by) < 150 else 1.0, "color": colour, "rasterized": len(by) > MANY}
+        style: dict[str, Any] = {"width": 0.8 if len(by) < 150 else 1.0, "color": colour, "rasterized": len(by) > MANY}
         if len(rows) > len(by):
             ax.bar(np.arange(len(by)), sign * by.max(), alpha=0.3, **style)
         handles.append(ax.bar(np.arange(len(by)), sign * by.min(), label=direction.title(), **style))
@@ -90,7 +92,7 @@ def envelopes_by_time(result: ResultData, ax: Axes) -> None:
     _both_ways(ax, f"All customers ({unit})", handles)
 
 
-def _both_ways(ax: Axes, label: str, handles: list[object]) -> None:
+def _both_ways(ax: Axes, label: str, handles: list[Any]) -> None:
     ax.axhline(0, color=INK, linewidth=0.7)
     ax.set_ylabel(label)
     legend_above(ax, handles)
