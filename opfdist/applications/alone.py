@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from opfdist.agent.answers import BindingLimit
 from opfdist.arrays import Array
 from opfdist.cells.assembler import Group, Interconnections, assemble
 from opfdist.cells.cell import Cell, Key
@@ -43,6 +42,7 @@ from opfdist.opf.whole import WholeCase
 from opfdist.partition.cut import Partition, Region
 from opfdist.problem.separable import SeparableProblem
 from opfdist.problem.violation import Violation
+from opfdist.region_agent.answers import BindingLimit
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.interrupts import interrupted
 from opfdist.runtime.placement import Placement

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from opfdist.agent.fingerprint import mark
 from opfdist.applications.checkpoints.identity import problem_marks
 from opfdist.applications.running import run
 from opfdist.cells.renewal import same
@@ -40,6 +39,7 @@ from opfdist.opf.problem import CellProblem
 from opfdist.opf.whole import WholeCase
 from opfdist.options import Arguments, Reading, Table
 from opfdist.partition.cut import Partition
+from opfdist.region_agent.fingerprint import mark
 from opfdist.report.result import Result
 
 

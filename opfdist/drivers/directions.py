@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfdist.agent import edits
 from opfdist.arrays import Array
 from opfdist.drivers.task import Solver, Task
 from opfdist.engine.engine import Engine, Totals
@@ -20,6 +19,7 @@ from opfdist.engine.solve import Outcome
 from opfdist.errors import warn
 from opfdist.methods.monitor import CHECK_MARGIN
 from opfdist.opf.case import Case
+from opfdist.region_agent import edits
 
 _GAP = 1e-5  # of the objective: a smaller gain is not worth a solve
 _SOLVES, _SOLVES_WITHOUT_ANSWER = 12, 30  # after which the search ends

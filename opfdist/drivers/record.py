@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.agent.answers import BindingLimit
 from opfdist.arrays import Array
 from opfdist.cells.cell import Key, with_period
 from opfdist.dimensions.periods.timeline import outer_key
@@ -33,6 +32,7 @@ from opfdist.opf.limits import summed_totals
 from opfdist.opf.problem import CellAnswer, CellProblem, Shares
 from opfdist.problem.violation import Violation
 from opfdist.progress import progress_bar
+from opfdist.region_agent.answers import BindingLimit
 from opfdist.words import counted
 
 _CHUNK_BUSES = 100_000  # over all its periods. The tables of such a chunk take about 30 MB

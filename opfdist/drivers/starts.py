@@ -10,7 +10,6 @@ from itertools import islice
 
 import numpy as np
 
-from opfdist.agent import edits
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell
 from opfdist.drivers.relaxation import GLOBAL_GAP, Relaxation, Relaxations, reported_objective
@@ -21,6 +20,7 @@ from opfdist.errors import InputError
 from opfdist.grid.network import middle
 from opfdist.opf.warm_start import Point, across_cut
 from opfdist.opf.whole import WholeCase
+from opfdist.region_agent import edits
 from opfdist.runtime.agents import Agents
 from opfdist.words import counted
 

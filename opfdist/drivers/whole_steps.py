@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from opfdist.agent import edits
 from opfdist.arrays import Array
 from opfdist.drivers.task import Solver, Task
 from opfdist.engine.engine import Engine
 from opfdist.engine.solve import Outcome
 from opfdist.methods.monitor import Status
+from opfdist.region_agent import edits
 
 _GAP = 1e-5  # of the objective: a smaller gain is not worth a solve
 # A trial that takes this many times the continuous solve's rounds, and at least so many, counts as having no optimum.

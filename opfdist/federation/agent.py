@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfdist.agent.answers import BindingLimit, binding_limits, group_of
-from opfdist.agent.edits import relaxations
 from opfdist.arrays import Array
 from opfdist.cells.assembler import Group, GroupProblem, Interconnections
 from opfdist.cells.cell import Key
@@ -23,6 +21,8 @@ from opfdist.methods.base import Method, own_solution
 from opfdist.opf.diagnosis import WORKING_COLUMNS, relaxed_limits
 from opfdist.problem.local import Solution
 from opfdist.problem.separable import Subproblem
+from opfdist.region_agent.answers import BindingLimit, binding_limits, group_of
+from opfdist.region_agent.edits import relaxations
 from opfdist.runtime.host import Agent
 from opfdist.runtime.operations import Effect, On, operation
 

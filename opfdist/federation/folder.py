@@ -11,7 +11,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from opfdist.agent.answers import BindingLimit
 from opfdist.arrays import Array
 from opfdist.cells.assembler import Interconnections
 from opfdist.cells.cell import Key
@@ -45,6 +44,7 @@ from opfdist.opf.problem import CellAnswer, CellProblem
 from opfdist.options import Reading
 from opfdist.problem.separable import SeparableProblem
 from opfdist.problem.violation import Violation
+from opfdist.region_agent.answers import BindingLimit
 from opfdist.results.price_parts import joint_values
 from opfdist.runtime.agents import Agents
 from opfdist.words import listed

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from opfdist.agent.answers import BindingLimit
 from opfdist.arrays import Array
 from opfdist.cells.assembler import Interconnections
 from opfdist.cells.cell import Cell, Key
@@ -59,6 +58,7 @@ from opfdist.opf.shed import ADDITIVE
 from opfdist.partition.cut import Partition, Region, cut
 from opfdist.problem.local import Solution
 from opfdist.problem.units import bounded_size
+from opfdist.region_agent.answers import BindingLimit
 from opfdist.results.price_parts import PriceParts
 from opfdist.results.stack import Stack, stack
 from opfdist.words import listed

@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.agent import edits
 from opfdist.cells.assembler import Group
 from opfdist.cells.cell import Cell, Key, prefix
 from opfdist.cells.ends import limiting_pools
@@ -33,6 +32,7 @@ from opfdist.problem.elastic import RelaxedLimit
 from opfdist.problem.local import Solution
 from opfdist.problem.programme import entry_name
 from opfdist.problem.separable import SeparableProblem
+from opfdist.region_agent import edits
 from opfdist.runtime.agents import Agents, InProcess
 from opfdist.words import counted, listed
 

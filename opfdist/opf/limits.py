@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.agent.answers import USERS_LIMIT, BindingLimit
 from opfdist.grid.columns import columns_of
 from opfdist.opf.case import Case
+from opfdist.region_agent.answers import USERS_LIMIT, BindingLimit
 from opfdist.results.tables import with_identity
 
 COLUMNS = ("element", "id", "limit", "value", "bound", "price", "unit")

@@ -8,7 +8,6 @@ from typing import Protocol, Self
 import numpy as np
 import pandas as pd
 
-from opfdist.agent.answers import BindingLimit, check_by_agents
 from opfdist.arrays import Array
 from opfdist.cells.cell import Cell, Key, links_of, prefix
 from opfdist.cells.ends import End, LinkEnd
@@ -19,6 +18,7 @@ from opfdist.opf.case import Case, Change
 from opfdist.opf.limits import with_hours_at_limit
 from opfdist.problem.local import Solution
 from opfdist.problem.violation import Violation
+from opfdist.region_agent.answers import BindingLimit, check_by_agents
 from opfdist.runtime.agents import Agents
 
 Shares = dict[int | str, Solution]  # one cell's solution in each region

@@ -10,7 +10,6 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from opfdist.agent.answers import BindingLimit, binding_limits
 from opfdist.cells.assembler import Group, Interconnections, assemble
 from opfdist.cells.cell import Cell, Key
 from opfdist.cells.model import Customize
@@ -28,6 +27,7 @@ from opfdist.opf.problem import CellAnswer, CellProblem, Shares
 from opfdist.opf.warm_start import Point, across_cut, read_points
 from opfdist.partition.cut import Cut, Partition, cut
 from opfdist.problem.separable import SeparableProblem
+from opfdist.region_agent.answers import BindingLimit, binding_limits
 from opfdist.runtime.agents import Agents
 
 

@@ -23,11 +23,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # A name is "family.verb". This table gives the module that declares each family, and no other is imported for a call.
 FAMILIES = {
     "agent": "runtime.agents",
-    "answer": "agent.answers",
-    "edit": "agent.edits",
+    "answer": "region_agent.answers",
+    "edit": "region_agent.edits",
     "owner": "federation.agent",
     "party": "federation.parties.party",
-    "fingerprint": "agent.fingerprint",
+    "fingerprint": "region_agent.fingerprint",
     "identity": "applications.checkpoints.identity",
     "version_1": "applications.checkpoints.version_1",
     "outage": "dimensions.outages.tester",

@@ -9,12 +9,12 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import opfdist
-from opfdist.agent.fingerprint import mark
 from opfdist.engine import watching
 from opfdist.errors import InputError
 from opfdist.formats import checkpoint
 from opfdist.formats.checkpoint import read_checkpoint
 from opfdist.grid.grid import COLUMNS
+from opfdist.region_agent.fingerprint import mark
 from tests.multistage.samples import profile
 from tests.runtime.helpers import at_round
 

@@ -172,7 +172,7 @@ def test_a_feeder_with_no_resources_has_one_point_or_none():
 
 
 def test_a_point_that_fails_the_check_is_left_out(monkeypatch):
-    monkeypatch.setattr(import_module("opfdist.agent.answers"), "worst", lambda *_: Violation(1e-3, 1e-3))
+    monkeypatch.setattr(import_module("opfdist.region_agent.answers"), "worst", lambda *_: Violation(1e-3, 1e-3))
     result = opfdist.feasible_region(small()[0])
     assert (result.status, len(result.pq_region)) == ("infeasible", 0)
 

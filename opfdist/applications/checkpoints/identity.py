@@ -13,8 +13,6 @@ from typing import Any
 
 import pandas as pd
 
-from opfdist.agent.answers import group_of
-from opfdist.agent.fingerprint import mark, users_model_mark
 from opfdist.dimensions.options import Coupling
 from opfdist.engine.formulation import Formulation
 from opfdist.errors import InputError
@@ -24,6 +22,8 @@ from opfdist.formats.tables.records import read_records
 from opfdist.grid.grid import COLUMNS, Grid
 from opfdist.opf.problem import CellProblem
 from opfdist.opf.whole import WholeCase
+from opfdist.region_agent.answers import group_of
+from opfdist.region_agent.fingerprint import mark, users_model_mark
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.host import Agent
 from opfdist.runtime.operations import Effect, On, operation

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.agent.answers import BindingLimit
 from opfdist.applications.alone import LimitPrices, Neighbours, before_outages, cell_solver
 from opfdist.applications.arguments import SolveArguments
 from opfdist.applications.prepared import CaseSolver, ShownAnswer
@@ -38,6 +37,7 @@ from opfdist.opf.limits import limits_table
 from opfdist.opf.whole import WholeCase
 from opfdist.options import declarations
 from opfdist.partition.cut import Partition
+from opfdist.region_agent.answers import BindingLimit
 from opfdist.report.answer.listing import circumstances, element_names
 from opfdist.report.result import Result
 from opfdist.words import counted

@@ -11,7 +11,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from opfdist.agent.answers import BindingLimit
 from opfdist.applications.arguments import HostingArguments
 from opfdist.applications.questions.asking import (
     SAFE,
@@ -42,6 +41,7 @@ from opfdist.opf.case import Case
 from opfdist.opf.whole import WholeCase
 from opfdist.options import takes
 from opfdist.progress import progress_bar
+from opfdist.region_agent.answers import BindingLimit
 from opfdist.report.answer.connections import power_span
 from opfdist.report.result import Result
 from opfdist.words import listed

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.agent import edits
 from opfdist.arrays import Array
 from opfdist.engine.engine import Engine
 from opfdist.engine.formulation import Answer, Diagnosis, Findings, Formulation
@@ -34,6 +33,7 @@ from opfdist.methods.monitor import Verdict
 from opfdist.problem.local import Solution
 from opfdist.problem.separable import SeparableProblem
 from opfdist.problem.violation import Violation
+from opfdist.region_agent import edits
 from opfdist.runtime.agents import Agents
 from opfdist.runtime.interrupts import interrupted
 from opfdist.runtime.operations import Call, find

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from opfdist.agent.answers import BindingLimit, binding_limits, group_of
-from opfdist.agent.edits import dcline_waste, relaxations, set_directions
 from opfdist.arrays import Array
 from opfdist.cells.assembler import Group, GroupProblem
 from opfdist.cells.cell import Key, with_period
@@ -43,6 +41,8 @@ from opfdist.partition.cut import Partition
 from opfdist.problem.local import Solution
 from opfdist.problem.separable import Subproblem
 from opfdist.problem.violation import Violation
+from opfdist.region_agent.answers import BindingLimit, binding_limits, group_of
+from opfdist.region_agent.edits import dcline_waste, relaxations, set_directions
 from opfdist.results.price_parts import PriceParts
 from opfdist.results.stack import Stack
 from opfdist.runtime.codec import BadMessage, Tree, decode_arguments, encode_reply

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from opfdist.agent.answers import current_states, group_of
 from opfdist.arrays import Array
 from opfdist.cells.assembler import GroupProblem
 from opfdist.cells.cell import Cell, prefix
@@ -23,6 +22,7 @@ from opfdist.models.components.storage import Storing
 from opfdist.problem.elastic import Elastic, Prices, RelaxedLimit
 from opfdist.problem.local import Solution
 from opfdist.problem.units import bounded_size
+from opfdist.region_agent.answers import current_states, group_of
 from opfdist.runtime.host import Agent
 from opfdist.runtime.operations import Effect, On, operation
 
