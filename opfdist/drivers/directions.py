@@ -62,7 +62,7 @@ def with_one_direction(solve: Solver, engine: Engine) -> Solver:
             return first
         if case is not None and case.form.is_relaxed:  # to hold a direction could lift its cost above the true optimum
             return _noted(first, f"In this relaxation {search.words.both_ways}. The cost is still a lower bound.")
-        return search.run()
+        return search.run(task.is_one_of_many)
 
     return solve_one_way
 
@@ -93,9 +93,9 @@ class _Search:
     def words(self) -> _Words:
         return _BOTH if len(self._wasting) > 1 else _STORAGE if True in self._wasting else _LINES
 
-    def run(self) -> Outcome:
+    def run(self, takes_first: bool) -> Outcome:
         best, directions, cost, last = None, self._free, math.inf, self._first
-        while self.open and not last.is_stopped:
+        while self.open and not last.is_stopped and not (takes_first and best):
             if self._effort().solves >= (_SOLVES_WITHOUT_ANSWER if best is None else _SOLVES):
                 break
             choice = self.open.pop()
@@ -111,7 +111,7 @@ class _Search:
         if best is not None and best is not last and not last.is_stopped:
             best = last = self._solve(directions)  # whoever goes on from here reads the agents' last point
         self._hold(self._free)  # the next solve starts free
-        return self._verdict(best, last)
+        return self._verdict(best, last, takes_first)
 
     def _branches(self, held: Array, outcome: Outcome, flows: Array) -> list[_Choice]:
         """Divide a choice at the elements that waste power. The last branch has them all follow their net flows.
@@ -138,7 +138,7 @@ class _Search:
     def _effort(self) -> Totals:
         return self._engine.totals.since(self._before)
 
-    def _verdict(self, best: Outcome | None, last: Outcome) -> Outcome:
+    def _verdict(self, best: Outcome | None, last: Outcome, takes_first: bool) -> Outcome:
         effort, words = self._effort().in_words(), self.words
         bounds = [*self._unsettled, *(choice.bound for choice in self.open)]
         relaxed = f"In the tables {words.both_ways}."
@@ -159,6 +159,8 @@ class _Search:
         gain = best.cost - min(bounds, default=math.inf)
         if gain <= self._gap:
             return best
+        if takes_first:
+            return best.adding(f"The first directions of {words.things} that would do were kept. Others may cost less.")
         return _noted(
             best,
             f"Not all directions of {words.things} were tried. Others may improve the objective by up to {gain:.4g}.",

@@ -160,7 +160,7 @@ class _Horizon:
         if self._done:
             start = None if self._is_cold or previous is None else partial(shifted, previous, stride=self._stride)
             task = Task(task.problem, start)
-        return self._solve(task)
+        return self._solve(replace(task, is_one_of_many=self._shrinks))
 
     def _apply(self, plan: Outcome) -> Verdict | None:
         """Apply an optimal plan's first periods. Unless the windows shrink, the last plan is applied whole."""

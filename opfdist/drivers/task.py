@@ -22,6 +22,7 @@ class Task:
     is_guess: bool = False  # whether the start is only our guess, so that a cold start follows if it leads nowhere
     max_iter: int | None = None  # a lower cap than the user's
     wants_diagnosis: bool = True
+    is_one_of_many: bool = False  # then a search ends at its first answer, as for a window of a rolling schedule
     may_go_apart: bool = False  # whether tables will do as its answer, so that its periods need not be solved together
 
     def changed(self, change: Change) -> Self:

@@ -20,11 +20,12 @@ import pandas as pd
 
 import opfdist
 from bench.harness import RIVAL, SCRIPTS, Measurement, _measure, print_table
+from bench.prepared import _opf_net
 from opfdist.formats.pandapower.reader import named_net
 
 NET = "simbench:1-MV-rural--2-no_sw"
 YEAR, TENTH, FORTNIGHT = "2016", "2016-03-01..2016-04-06", "2016-06-14..2016-06-27"
-CALM_DAY = "2016-06-24"  # all its periods have a solution
+CALM_DAY = "2016-06-24"  # every period of it has a solution
 CURTAILING = {"curtailment_cost": 100}
 BATTERIES = {"bus": [15, 47, 68], "capacity_mwh": 4.0, "power_mw": 1.0, "round_trip_efficiency": 0.9}
 
@@ -84,20 +85,18 @@ def setter(net: Any) -> Any:
     return set_period
 
 
-def pandapower_step(net: Any, periods: list[int]) -> float:
-    """Return the mean milliseconds of those calls of `runopp` that succeed."""
+def pandapower_step() -> float:
+    """Return the milliseconds of `runopp`. It fails on the year's net, so it gets the same grid with today's plants."""
     import pandapower
 
-    set_period, times = setter(net), []
-    for period in periods:
-        set_period(period)
+    net, times = _opf_net(), []
+    for table in ("ext_grid", "storage"):  # runopp cannot read an empty cell here
+        net[table]["controllable"] = False
+    for _ in range(4):
         started = time.process_time()
-        try:
-            pandapower.runopp(net, init="pf", numba=False)
-        except pandapower.OPFNotConverged:
-            continue
+        pandapower.runopp(net, init="pf", numba=False)
         times.append(time.process_time() - started)
-    return 1e3 * float(np.mean(times)) if times else np.nan
+    return 1e3 * min(times)
 
 
 def accuracy(net: Any, folder: Path, count: int) -> dict[str, Any]:
@@ -174,7 +173,7 @@ def run(quick: bool) -> None:
         print_table("A long run, from the command's start to its exit", rows)
         print_table("With batteries", batteries(net, long))
         steps = {"within a day's profile": step_in_a_day(net, CALM_DAY, folder)}
-        steps["pandapower's runopp"] = pandapower_step(net, list(range(0, 35_000, 7_000)))
+        steps["pandapower's runopp"] = pandapower_step()
         print_table("Milliseconds a period otherwise", [steps])
         print_table("Accuracy", [accuracy(net, folder / "long", 10 if quick else 200)])
         days, unbroken = (long, "long") if quick else (short, "short")
