@@ -159,7 +159,8 @@ class _Horizon:
         self._planned = task.problem
         if self._done:
             start = None if self._is_cold or previous is None else partial(shifted, previous, stride=self._stride)
-            task = Task(task.problem, start)
+            # Among hundreds of steps some warm start will stall, and that must not end the run.
+            task = Task(task.problem, start, is_guess=self._shrinks or self._record is not None)
         return self._solve(replace(task, is_one_of_many=self._shrinks))
 
     def _apply(self, plan: Outcome) -> Verdict | None:
