@@ -1,14 +1,13 @@
 """Reads a study from a TOML file."""
 
 import os
-import tomllib
 from pathlib import Path
 from typing import Any
 
 from opfdist.errors import InputError
 from opfdist.formats.names import PANDAPOWER_PREFIXES
 from opfdist.formats.periods.simbench import asks_for_simbench
-from opfdist.formats.text import read_text
+from opfdist.formats.text import read_toml
 from opfdist.grid.study import keys
 from opfdist.grid.study.spec import Study
 
@@ -19,15 +18,7 @@ _CASE = keys.Rule("a case's name or file, in quotes", lambda value: isinstance(v
 
 def read_study(path: Path) -> Study:
     """Return the study in a file. Files that it names are looked for from the file's own folder."""
-    text = read_text(path, limit=2**24, comment="#")
-    try:
-        return _study(tomllib.loads(text), path)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (ValueError, RecursionError) as error:
-        hint = " Write a path with / or in 'single quotes'." if "\\" in text else ""
-        hint += " The file has no-break spaces, which TOML does not take for spaces." if "\xa0" in text else ""
-        raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
+    return read_toml(path, _study)
 
 
 def _study(given: dict[str, Any], path: Path) -> Study:

@@ -4,13 +4,17 @@ import codecs
 import os
 import re
 import stat
+import tomllib
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar
 
 from opfdist.errors import InputError, warn
 from opfdist.formats.inputs import note_input
 
 MAX_FILE_BYTES = 128 * 2**20
+Read = TypeVar("Read")
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -107,3 +111,16 @@ def _marked_encoding(data: bytes) -> str | None:
         if 2 * high.count(0) > len(high) and 10 * low.count(0) < len(low):
             return encoding
     return None
+
+
+def read_toml(path: Path, interpret: Callable[[dict[str, Any], Path], Read]) -> Read:
+    """Return what `interpret` makes of a TOML file's keys. Every error names the file."""
+    text = read_text(path, limit=2**24, comment="#")
+    try:
+        return interpret(tomllib.loads(text), path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ValueError, RecursionError) as error:
+        hint = " Write a path with / or in 'single quotes'." if "\\" in text else ""
+        hint += " The file has no-break spaces, which TOML does not take for spaces." if "\xa0" in text else ""
+        raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None

@@ -2,7 +2,6 @@
 
 import os
 import re
-import tomllib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 from opfdist.errors import InputError, suggest
 from opfdist.federation.parties.keys import Certificate, PrivateKey
 from opfdist.federation.parties.messages import Boundary
-from opfdist.formats.text import read_text
+from opfdist.formats.text import read_toml
 from opfdist.grid.study import keys
 from opfdist.words import listed
 
@@ -91,15 +90,7 @@ class FederationAgreement:
 
 def read_agreement(path: Path) -> FederationAgreement:
     """Return the agreement in a file, once its certificates are found valid. Paths start from the file's folder."""
-    text = read_text(path, limit=2**24, comment="#")
-    try:
-        return _agreement(tomllib.loads(text), path)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (ValueError, RecursionError) as error:
-        hint = " Write a path with / or in 'single quotes'." if "\\" in text else ""
-        hint += " The file has no-break spaces, which TOML does not take for spaces." if "\xa0" in text else ""
-        raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
+    return read_toml(path, _agreement)
 
 
 def _agreement(given: dict[str, Any], path: Path) -> FederationAgreement:
