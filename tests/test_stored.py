@@ -17,6 +17,7 @@ AC_COST, DC_COST = pytest.approx(6737.11452, rel=1e-6), pytest.approx(6603.94671
 def versions(name):
     """Run a test on each version's folder that holds this file."""
     folders = [folder for folder in sorted((DATA / "stored").iterdir()) if (folder / name).exists()]
+    folders = [folder for folder in folders if folder.name != "long"]  # another problem, with tests of its own
     return pytest.mark.parametrize("stored", folders, ids=lambda folder: folder.name)
 
 

@@ -39,8 +39,6 @@ _SCREEN_DPI = (130, 100, 75)
 def write_figures(subject: ResultData | ComparisonData, folder: Path) -> None:
     """Write report.html, and convergence.png or pq_region.png."""
     plots = available(subject)
-    if isinstance(subject, ResultData) and is_long(subject):  # the rounds of hundreds of solves make no picture
-        plots.pop("convergence", None)
     convergence = _convergence(subject, plots["convergence"], folder) if "convergence" in plots else ""
     if isinstance(subject, ComparisonData):
         result = subject.featured
@@ -127,7 +125,7 @@ def _convergence(subject: ResultData | ComparisonData, plot: Plot, folder: Path)
         if any(run.floats_sent for run in runs(subject)):
             axes["floats"] = "the floats sent, both ways"
     has_steps = any("step" in run.history and run.history["step"].nunique() > 1 for run in runs(subject))
-    strokes = " Each stroke is one step of the receding horizon." if has_steps else ""
+    strokes = " Each stroke is one step of a horizon, or one batch of periods." if has_steps else ""
     figures = [
         image(plot, "convergence", folder, against, f"{residual} and cost error against {words}.{strokes}")
         for against, words in axes.items()

@@ -180,7 +180,7 @@ def test_info_and_the_script_report_the_mismatch(tmp_path, capsys):
     (tmp_path / "solved.m").write_text("mpc = loadcase('case39');")
     (tmp_path / "edited.m").write_text("mpc = loadcase('case39');\nmpc.bus(4, 3) = 540;")
     (tmp_path / "broken.m").write_text("mpc.bus = [")
-    info(case=str(tmp_path / "edited.m"), as_json=True, limit_set=None, hold_angles=False)
+    info(case=str(tmp_path / "edited.m"), as_json=True, limit_set=None, hold_angles=False, inverter_limits=False)
     figures = json.loads(capsys.readouterr().out)
     assert (figures["stored_mismatch_mva"], figures["stored_mismatch_bus"]) == (pytest.approx(40, abs=0.01), 4)
     main = runpy.run_path(str(ROOT / "scripts/check_files.py"))["main"]

@@ -67,7 +67,7 @@ def test_a_draft_is_made_with_its_folders_own_permissions(monkeypatch, tmp_path)
 def test_progress_needs_no_escape_codes(monkeypatch):
     """The classic console prints them as they are."""
     console = io.StringIO()
-    monkeypatch.setattr(output, "_on_terminal", lambda: True)
+    monkeypatch.setattr(output, "on_terminal", lambda: True)
     monkeypatch.setattr(sys, "stderr", console)
     output.ProgressDisplay().start("aladin")
     output.tell("done")

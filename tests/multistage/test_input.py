@@ -157,7 +157,8 @@ def test_simbench_profiles_match_simbenchs_own_values():
 def test_more_periods_than_the_memory_holds_are_refused(monkeypatch):
     assert memory.machine_bytes() > 1e8
     monkeypatch.setattr(memory, "machine_bytes", lambda: 8e9)
-    refused("Solve a few at a time with --horizon", profile=pd.DataFrame({"period": range(87_600), "load": 1}))
+    decade = pd.DataFrame({"period": range(87_600), "load": 1})
+    refused("Solve a few at a time with --horizon", profile=decade, ramp="50%")  # unlinked ones are solved apart
     monkeypatch.setattr(memory, "machine_bytes", lambda: 5e5)
     refused("3 periods at once need", profile=profile([1] * 4), horizon=3)
     assert opfdist.solve("case9", "central", profile=profile([1] * 3), horizon=2).status == "optimal"

@@ -108,7 +108,7 @@ def test_a_newer_version_is_refused(saved, tmp_path):
         arrays = dict(archive)
     header = json.loads(arrays["header"].tobytes()) | {"version": checkpoint.VERSION + 1}
     np.savez(tmp_path / "new.npz", **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    with pytest.raises(InputError, match="format version 3.*Upgrade"):
+    with pytest.raises(InputError, match=f"format version {checkpoint.VERSION + 1}.*Upgrade"):
         read_checkpoint(tmp_path / "new.npz")
 
 
@@ -161,14 +161,14 @@ def test_a_warm_start_from_a_result_or_its_folder(solve, reference, tmp_path):
     assert from_folder.objective == pytest.approx(reference.objective, rel=1e-5)
 
 
-def test_several_periods_resume_but_a_horizon_does_not(tmp_path):
+def test_several_periods_resume_but_not_as_a_horizon(tmp_path):
     path, options = tmp_path / "run", {"model": "dc", "profile": profile([0.6, 0.8, 1.0, 0.9]), "ramp": "15%"}
     opfdist.solve("case9", max_iter=3, checkpoint=path, **options)
     result = opfdist.solve("case9", resume=path, **options)
     assert result.status == "optimal" and result.message.startswith("Resumed after round 3")
     assert result.objective == pytest.approx(opfdist.solve("case9", "central", **options).objective, rel=1e-6)
-    for change, message in (({"ramp": "20%"}, "another problem"), ({"horizon": 2}, "a single solve")):
-        with pytest.raises(InputError, match=message):
+    for change in ({"ramp": "20%"}, {"horizon": 2}):
+        with pytest.raises(InputError, match="another problem"):
             opfdist.solve("case9", resume=path, **options | change)
 
 
