@@ -176,3 +176,15 @@ def test_a_failed_check_is_repeated_at_once_where_the_consensus_is_not_to_blame(
     for stationarity in [1.0] * 25 + [1e-7] * 2:
         monitor.record(1.0, np.array([1e-20]), stationarity, np.zeros(1), "interior-point")
     assert monitor.verdict.status == "optimal" and len(monitor.history) == 27
+
+
+def test_a_raised_dual_shift_is_dropped_once_only_the_check_is_unmet(monkeypatch):
+    """Its residual can fail the check at a small bus for ever. Here the check passes only without it."""
+    shifts, start, advance = [], Coordinator.start, Coordinator.advance
+    monkeypatch.setattr(Coordinator, "start", lambda self, *a: (start(self, *a), setattr(self, "_suspect_rounds", 99)))
+    monkeypatch.setattr(
+        Coordinator, "advance", lambda self, order: (shifts.append(self._least_dual_shift()), advance(self, order))[1]
+    )
+    monkeypatch.setattr(Monitor, "_verified", lambda *_: shifts[-1] == 0)
+    assert opfdist.solve("case9", regions=2, max_iter=25).status == "optimal"
+    assert shifts[0] > 0

@@ -108,6 +108,8 @@ class Coordinator:
         # At the end only feasibility is missing. A little damping stops the drift along directions that cost nothing.
         is_final = self.tau <= c.TAU_MIN_REACHED * self._tau_min() and now.dual_error < self.tol and not self.delta_c
         self._shifts.least = c.NEAR_TOL * self.tol if is_final else 0.0
+        if is_final and now.violation < self.tol:  # only the check is unmet, and a raised dual shift leaves a residual
+            self._suspect_rounds = 0
         attempts = 0
         for shift in self._shifts:
             self.shift = shift
