@@ -101,7 +101,7 @@ RIVAL = Rival()
 def _best_times(runs: Sequence[Measurement]) -> dict[str, float]:
     times: dict[str, float] = {}
     for run in runs:
-        found = {row["method"]: row.get("seconds") or row["CPU s"] for row in run.figures.get("rows", ())}
+        found = {row["method"]: row["seconds"] for row in run.figures.get("rows", ())}
         for name, seconds in (found | {"start to exit": run.wall, "all rounds": run.seconds("solve")}).items():
             if not math.isnan(seconds):
                 times[name] = min(seconds, times.get(name, math.inf))

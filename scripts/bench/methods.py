@@ -27,7 +27,7 @@ def run(quick: bool) -> None:
         print_table(
             f"The methods on {case}, {model.upper()}, {regions} regions",
             measure_call(compare_methods, case, model, regions)["rows"],
-            "One process, default tolerances. CPU time of the whole solve; the error is against `central`.",
+            "One process, default tolerances. The seconds are those of the rounds, and the CPU time is the whole solve's.",
         )
     print_table(
         "Rounds against PowerModelsADA",
@@ -55,6 +55,7 @@ def compare_methods(case: str, model: str, regions: int) -> dict[str, Any]:
                 "status": result.status,
                 "rounds": result.iterations,
                 "round trips": int(last["round_trips"]),
+                "seconds": result.seconds["solve"],
                 "CPU s": seconds,
                 "floats to agents": int(last["floats_to_agents"]),
                 "floats from agents": int(last["floats_from_agents"]),
