@@ -27,7 +27,7 @@ def run(quick: bool) -> None:
         print_table(
             f"The methods on {case}, {model.upper()}, {regions} regions",
             measure_call(compare_methods, case, model, regions)["rows"],
-            "One process, default tolerances. The seconds are those of the rounds, and the CPU time is the whole solve's.",
+            "One process, default tolerances. The seconds are the rounds', and the CPU time is the whole solve's.",
         )
     print_table(
         "Rounds against PowerModelsADA",
